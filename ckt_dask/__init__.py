@@ -1,0 +1,78 @@
+"""Conditional Kendall's tau: how strongly two variables move together, given covariates."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+
+# Names load on first use, so that the command starts without Dask or scikit-learn.
+_HOMES = {
+    "AllPairs": "pairs.modes",
+    "AutoCKT": "estimators.auto",
+    "ClassifierCKT": "estimators.classifier",
+    "ConsecutivePairs": "pairs.modes",
+    "ForestCKT": "estimators.forest",
+    "KNeighborsCKT": "estimators.neighbors",
+    "KernelCKT": "estimators.kernel",
+    "LogitCKT": "estimators.linear",
+    "NearbyPairs": "pairs.modes",
+    "NeuralNetCKT": "estimators.network",
+    "ProbitCKT": "estimators.linear",
+    "Result": "analysis.result",
+    "SplineCKT": "estimators.spline",
+    "TreeCKT": "estimators.tree",
+    "XGBoostCKT": "estimators.boosting",
+    "estimate": "analysis.estimate",
+    "load": "analysis.result",
+    "make_pairs": "pairs.dataset",
+}
+__all__ = [
+    "AllPairs",
+    "AutoCKT",
+    "ClassifierCKT",
+    "ConsecutivePairs",
+    "ForestCKT",
+    "KNeighborsCKT",
+    "KernelCKT",
+    "LogitCKT",
+    "NearbyPairs",
+    "NeuralNetCKT",
+    "ProbitCKT",
+    "Result",
+    "SplineCKT",
+    "TreeCKT",
+    "XGBoostCKT",
+    "datasets",
+    "estimate",
+    "load",
+    "make_pairs",
+]
+
+if TYPE_CHECKING:
+    from ckt_dask import datasets
+    from ckt_dask.analysis.estimate import estimate
+    from ckt_dask.analysis.result import Result, load
+    from ckt_dask.estimators.auto import AutoCKT
+    from ckt_dask.estimators.boosting import XGBoostCKT
+    from ckt_dask.estimators.classifier import ClassifierCKT
+    from ckt_dask.estimators.forest import ForestCKT
+    from ckt_dask.estimators.kernel import KernelCKT
+    from ckt_dask.estimators.linear import LogitCKT, ProbitCKT
+    from ckt_dask.estimators.neighbors import KNeighborsCKT
+    from ckt_dask.estimators.network import NeuralNetCKT
+    from ckt_dask.estimators.spline import SplineCKT
+    from ckt_dask.estimators.tree import TreeCKT
+    from ckt_dask.pairs.dataset import make_pairs
+    from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, NearbyPairs
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("ckt_dask.datasets")
+    if name in _HOMES:
+        return getattr(import_module(f"ckt_dask.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'ckt_dask' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

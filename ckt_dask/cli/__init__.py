@@ -1,0 +1,1 @@
+"""The ckt command: parse arguments, call, print."""

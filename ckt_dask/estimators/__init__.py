@@ -1,0 +1,1 @@
+"""One module per method, on one small base class."""

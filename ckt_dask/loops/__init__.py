@@ -1,0 +1,1 @@
+"""The numba loops: NumPy in, NumPy out, no Dask."""

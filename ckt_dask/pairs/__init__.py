@@ -1,0 +1,1 @@
+"""Checked rows, partitioning, the pair modes and pooling: the Dask graphs."""

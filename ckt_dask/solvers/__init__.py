@@ -1,0 +1,1 @@
+"""Links, consensus ADMM and penalised Newton."""
