@@ -1,0 +1,100 @@
+"""The k-d tree whose leaves are the cells that pairs are pooled into."""
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array, compiled
+
+# Not a half: pairs of two neighbouring discrete values have their midpoint exactly there.
+_BETWEEN = 0.382
+
+
+@compiled
+def grow_tree(
+    points: Array, orders: Array, starts: Array, budgets: Array
+) -> tuple[Array, Array, Array]:
+    """Split each level's distinct points at medians, taking the axes in turn.
+
+    `orders[a]` sorts the points by (level, axis a) and is overwritten. Level l is rooted at node
+    l. Returns each node's axis (-1 for a leaf), threshold, and left child (for a leaf, its cell).
+    Cells are numbered depth first, so cells with close numbers are close in space.
+    """
+    n_axes, n_levels = points.shape[1], len(budgets)
+    size = 2 * budgets.sum()
+    axis, threshold, child = np.full(size, -1), np.zeros(size), np.zeros(size, np.int64)
+    spare = np.empty(len(points), np.int64)
+    n_nodes, n_cells = n_levels, 0
+    for level in range(n_levels):
+        stack = [(level, starts[level], starts[level + 1], budgets[level], 0)]
+        while stack:
+            node, low, high, budget, turn = stack.pop()
+            cut = a = -1
+            for attempt in range(n_axes if budget > 1 else 0):
+                a = (turn + attempt) % n_axes
+                cut = _nearest_step(points, orders[a], a, low, high)
+                if cut >= 0:
+                    break
+            if cut < 0:
+                child[node] = n_cells
+                n_cells += 1
+                continue
+            below, above = points[orders[a, cut - 1], a], points[orders[a, cut], a]
+            axis[node], child[node] = a, n_nodes
+            threshold[node] = (1 - _BETWEEN) * below + _BETWEEN * above
+            for other in range(n_axes):
+                if other != a:
+                    _partition(orders[other, low:high], points, a, below, spare)
+            share = min(max(budget * (cut - low) // (high - low), 1), budget - 1)
+            stack.append((n_nodes + 1, cut, high, budget - share, a + 1))
+            stack.append((n_nodes, low, cut, share, a + 1))
+            n_nodes += 2
+    return axis[:n_nodes], threshold[:n_nodes], child[:n_nodes]
+
+
+@compiled
+def _nearest_step(points: Array, order: Array, axis: int, low: int, high: int) -> int:
+    """The place nearest the middle where the sorted values change, or -1."""
+    middle = (low + high) // 2
+    for distance in range(high - low):
+        for cut in (middle - distance, middle + distance):
+            if low < cut < high and points[order[cut - 1], axis] < points[order[cut], axis]:
+                return cut
+    return -1
+
+
+@compiled
+def _partition(order: Array, points: Array, axis: int, limit: float, spare: Array) -> None:
+    n_left = n_right = 0
+    for index in order:
+        if points[index, axis] <= limit:
+            order[n_left] = index
+            n_left += 1
+        else:
+            spare[n_right] = index
+            n_right += 1
+    for i in range(n_right):
+        order[n_left + i] = spare[i]
+
+
+@compiled
+def locate(axis: Array, threshold: Array, child: Array, level: Array, points: Array) -> Array:
+    """The cell of each point. Points come nearly in order, so the last cell is tried first."""
+    n_axes = points.shape[1]
+    cell = np.empty(len(points), np.int64)
+    low, high = np.zeros(n_axes), np.zeros(n_axes)
+    node, last_level = 0, -1
+    for i in range(len(points)):
+        inside = level[i] == last_level
+        for a in range(n_axes):
+            inside &= (low[a] < points[i, a]) & (points[i, a] <= high[a])
+        if not inside:
+            node = last_level = level[i]
+            for a in range(n_axes):
+                low[a], high[a] = -np.inf, np.inf
+            while axis[node] >= 0:
+                a = axis[node]
+                if points[i, a] <= threshold[node]:
+                    high[a], node = threshold[node], child[node]
+                else:
+                    low[a], node = threshold[node], child[node] + 1
+        cell[i] = child[node]
+    return cell

@@ -1,0 +1,52 @@
+"""All randomness about rows: hashes of their position, so that chunking cannot matter."""
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array, compiled
+
+TIE_BITS = 40
+
+
+@compiled
+def mix(value: np.uint64) -> np.uint64:
+    """The SplitMix64 finaliser."""
+    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return value ^ (value >> np.uint64(31))
+
+
+@compiled
+def uniform(unit: np.uint64, salt: np.uint64) -> float:
+    bits = mix(unit * np.uint64(0x9E3779B97F4A7C15) + salt) >> np.uint64(11)
+    return float(np.int64(bits)) * 2.0**-53
+
+
+@compiled
+def uniforms(units: Array, salt: np.uint64) -> Array:
+    """One number in [0, 1) per unit."""
+    out = np.empty(len(units))
+    for i in range(len(units)):
+        out[i] = uniform(units[i], salt)
+    return out
+
+
+@compiled
+def tiebreaks(position: Array, salt: np.uint64) -> Array:
+    """Scramble positions one-to-one in TIE_BITS bits, so that no two rows ever draw."""
+    mask = np.uint64((1 << TIE_BITS) - 1)
+    out = np.empty(len(position), np.int64)
+    for i in range(len(position)):
+        value = np.uint64(position[i]) + salt
+        for _ in range(3):
+            value = (value * np.uint64(0xBF58476D1CE4E5B9)) & mask
+            value ^= value >> np.uint64(TIE_BITS // 2)
+        out[i] = value
+    return out
+
+
+@compiled
+def narrow(member: Array, units: Array, salt: np.uint64, low: float, width: float) -> None:
+    """Clear `member` for the units whose number is outside [low, low + width), modulo 1."""
+    for i in range(len(units)):
+        past = uniform(units[i], salt) - low
+        member[i] &= past + (past < 0) < width
