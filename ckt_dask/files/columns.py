@@ -1,0 +1,154 @@
+"""Decide what a column holds, and how its file spells it, from some of its cells."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ckt_dask.files.dates import best_orders
+from ckt_dask.files.numerals import Numerals
+from ckt_dask.files.words import FALSE_WORDS, TRUE_WORDS, is_among, tidy_labels, tidy_values
+
+
+class Role(Enum):
+    """What the caller wants of a column."""
+
+    ANY = "any"
+    NUMERIC = "numeric"
+    CATEGORICAL = "categorical"
+    LABEL = "label"
+    COPIED = "copied"
+
+
+class Kind(Enum):
+    """What a column holds. Where files disagree, the earlier kind wins and the rest is stray."""
+
+    NUMBER = "number"
+    DATE = "date"
+    BOOLEAN = "true or false value"
+    TEXT = "text"
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of one file. A field that is None has not been settled."""
+
+    name: str
+    position: int
+    role: Role
+    missing: tuple[str, ...] = ()
+    marks_missing: bool = False
+    kind: Kind | None = None
+    decimal: str | None = None
+    point_is_usual: bool = True
+    unit: str | None = None
+    date_order: str | None = None
+    # The cells seen so far can be read in more than one way.
+    ambiguous: bool = False
+    # The type in which a copied column is kept, if not as text.
+    stored_type: pa.DataType | None = None
+
+    @property
+    def plain_decimal(self) -> str | None:
+        """The decimal mark with which a parser may read the cells as they are, if any."""
+        if self.kind is not Kind.NUMBER or self.unit:
+            return None
+        return self.decimal or ("." if self.point_is_usual else None)
+
+
+def study(
+    column: Column, cells: pa.Array, neighbours: Callable[[], Sequence[pa.Array]] = tuple
+) -> Column:
+    """Settle what `cells` can settle. `neighbours` fetches other columns, for the decimal mark."""
+    if column.role in (Role.CATEGORICAL, Role.LABEL, Role.COPIED):
+        return replace(column, kind=Kind.TEXT)
+    cells = decoded(cells)
+    if not pa.types.is_string(cells.type):
+        return replace(column, kind=column.kind or stored_kind(cells.type))
+    text = tidy_values(cells, column.missing).drop_null()
+    if not len(text):
+        return column
+    numerals = Numerals(text)
+    kind = column.kind or _spelled_kind(column, text, numerals)
+    if kind is Kind.NUMBER:
+        return _study_numbers(replace(column, kind=kind), numerals, neighbours)
+    if kind is Kind.DATE and column.date_order is None:
+        (order, dates), *others = best_orders(text.unique()).items()
+        ambiguous = any(not dates.equals(other) for _, other in others)
+        return replace(column, kind=kind, date_order=None if others else order, ambiguous=ambiguous)
+    return replace(column, kind=kind)
+
+
+def only_placeholders(column: Column, cells: pa.Array) -> bool:
+    """Whether cells that hold no value still hold labels, such as "None" or "unknown"."""
+    cells = decoded(cells)
+    if column.role is not Role.ANY or not pa.types.is_string(cells.type):
+        return False
+    return tidy_labels(cells, column.missing, column.marks_missing).null_count < len(cells)
+
+
+def decoded(cells: pa.Array) -> pa.Array:
+    """Bring Arrow's several types for text down to one."""
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    text_like = (pa.types.is_large_string, pa.types.is_string_view, pa.types.is_null)
+    return cells.cast(pa.string()) if any(test(cells.type) for test in text_like) else cells
+
+
+def stored_kind(stored: pa.DataType) -> Kind:
+    types = pa.types
+    if any(test(stored) for test in (types.is_integer, types.is_floating, types.is_decimal)):
+        return Kind.NUMBER
+    if types.is_duration(stored):
+        return Kind.NUMBER
+    if types.is_timestamp(stored) or types.is_date(stored):
+        return Kind.DATE
+    return Kind.BOOLEAN if types.is_boolean(stored) else Kind.TEXT
+
+
+def is_mostly(text: pa.Array, parsed: pa.Array) -> bool:
+    """Whether half the cells, or half the distinct ones, were parsed: the rest are then strays."""
+    good = text.filter(parsed.is_valid())
+    return len(good) > 0 and (
+        2 * len(good) >= len(text) or 2 * len(good.unique()) > len(text.unique())
+    )
+
+
+def _spelled_kind(column: Column, text: pa.Array, numerals: Numerals) -> Kind:
+    unit = numerals.usual_unit()
+    if is_mostly(text, pc.coalesce(numerals.parse(".", unit), numerals.parse(",", unit))):
+        return Kind.NUMBER
+    # Elsewhere "yes" and "no" are levels, and keep their spelling.
+    words = (*TRUE_WORDS, *FALSE_WORDS) if column.role is Role.NUMERIC else ("true", "false")
+    if pc.all(is_among(pc.utf8_lower(text), words)).as_py():
+        return Kind.BOOLEAN
+    has_digits = pc.any(pc.match_substring_regex(text, r"\d\d")).as_py()
+    if has_digits and is_mostly(text, next(iter(best_orders(text).values()))):
+        return Kind.DATE
+    return Kind.NUMBER if column.role is Role.NUMERIC else Kind.TEXT
+
+
+def _study_numbers(
+    column: Column, numerals: Numerals, neighbours: Callable[[], Sequence[pa.Array]]
+) -> Column:
+    unit = numerals.usual_unit() if column.unit is None else column.unit
+    decimal = column.decimal or next(iter(numerals.evident_marks()), None)
+    points, commas = (bool(pc.any(numerals.ambiguous(mark)).as_py()) for mark in ".,")
+    usual = column.point_is_usual
+    if decimal is None:
+        marks = _marks_of(neighbours())
+        # Decimal commas elsewhere, in a kind of file that favours points, only cast doubt.
+        if len(marks) == 1 and not (marks == {","} and points and usual):
+            decimal = marks.pop()
+        usual = usual and "," not in marks
+    ambiguous = decimal is None and (commas or (points and not usual))
+    return replace(column, decimal=decimal, unit=unit, point_is_usual=usual, ambiguous=ambiguous)
+
+
+def _marks_of(columns: Sequence[pa.Array]) -> set[str]:
+    texts = [cells[:200] for cells in map(decoded, columns) if pa.types.is_string(cells.type)]
+    if not texts:
+        return set()
+    return set(Numerals(tidy_values(pa.concat_arrays(texts), ())).evident_marks())

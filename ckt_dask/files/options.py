@@ -1,0 +1,81 @@
+"""The choices that settle what a file leaves open."""
+
+import codecs
+from dataclasses import dataclass
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+DECIMAL_MARKS = (".", ",")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read files. Whatever is left out is worked out from the file.
+
+    Each field is also a flag of the command: ``date_order`` is ``--date-order``.
+
+    Parameters
+    ----------
+    delimiter
+        The character between the cells of a text file, or ``"tab"`` or ``"space"``.
+    decimal
+        The decimal mark, ``"."`` or ``","``. The other one then separates thousands.
+    date_order
+        ``"dmy"``, ``"mdy"`` or ``"ymd"``: how to read a date such as 03/04/20.
+    encoding
+        The encoding of a text file, such as ``"cp1250"``.
+    sheet
+        The name of a workbook's sheet.
+    missing
+        More words or numbers that stand for a missing value, such as ``("trace", "-999")``.
+    header_line
+        The line, or the sheet's row, that holds the column names, counted from 1.
+    """
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    missing: tuple[str, ...] = ()
+    header_line: int | None = None
+
+    def __post_init__(self) -> None:
+        words = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
+        object.__setattr__(self, "missing", tuple(str(word).strip() for word in words or ()))
+        if self.delimiter is not None:
+            delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+            object.__setattr__(self, "delimiter", delimiter)
+            if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+                self._refuse("delimiter", "one character such as ';', or 'tab' or 'space'")
+        if self.decimal not in (None, *DECIMAL_MARKS):
+            self._refuse("decimal", "'.' or ','")
+        if self.date_order not in (None, *DATE_ORDERS):
+            self._refuse("date_order", "'dmy', 'mdy' or 'ymd'")
+        if self.header_line is not None and not (
+            isinstance(self.header_line, int) and self.header_line >= 1
+        ):
+            self._refuse("header_line", "a line number, counted from 1")
+        if self.encoding is not None:
+            try:
+                " ".encode(self.encoding)
+            except LookupError:
+                self._refuse("encoding", "an encoding such as 'utf-8' or 'cp1252'")
+            object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    def _refuse(self, field: str, expected: str) -> None:
+        raise ValueError(
+            f"{_flag(field)} ({field}= in Python) cannot be {getattr(self, field)!r}: "
+            f"give {expected}."
+        )
+
+
+def spell_option(field: str, value: object) -> str:
+    """Spell an option both as a flag and as a keyword, for a message."""
+    plain = isinstance(value, int) or str(value).isalnum()
+    keyword = [value] if field == "missing" else value
+    return f"{_flag(field)} {value if plain else repr(value)} (ReadOptions({field}={keyword!r}))"
+
+
+def _flag(field: str) -> str:
+    return "--" + field.replace("_", "-")

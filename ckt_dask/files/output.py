@@ -1,0 +1,153 @@
+"""Check output paths before the work starts, and write each file whole or not at all."""
+
+import os
+import secrets
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ckt_dask.files.sources import PathLike, Source, existing_paths
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+
+_COMPRESSIONS = (".gz", ".bz2", ".xz", ".zst")
+_TEXT_FORMATS = (".csv", ".tsv")
+_BINARY_FORMATS = (".parquet", ".pq", ".xlsx")
+
+
+def check_outputs(outputs: Iterable[PathLike | None], inputs: Source = ()) -> None:
+    """Refuse outputs that cannot be written, or that would overwrite an input or each other.
+
+    None stands for an output that was not asked for, and ``"-"`` for standard output.
+    """
+    sources = {_identity(path): path for path in existing_paths(inputs)}
+    if "-" in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs):
+        sources |= _redirected_input()
+    taken = set()
+    for output in outputs:
+        if output is None:
+            continue
+        path = os.path.expanduser(output)
+        identity = path if path == "-" else _identity(path)
+        if identity in sources:
+            raise ValueError(
+                f"Writing {path} would overwrite the input {sources[identity]}. "
+                "Give the output another name."
+            )
+        if identity in taken:
+            raise ValueError(f"Two outputs would both go to {path}. Give each its own name.")
+        taken.add(identity)
+        if path != "-":
+            _check_writable(path)
+
+
+def check_table_path(path: PathLike) -> None:
+    """Refuse a path whose suffix names no format that `write_table` writes."""
+    _table_format(path)
+
+
+@contextmanager
+def whole_file(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which becomes `path` if the block succeeds."""
+    path = os.path.expanduser(path)
+    _check_writable(path)
+    if _is_stream(path):
+        yield Path(path)
+        return
+    # Through a link, so that the link stays and the rename stays on one disk.
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".{secrets.token_hex(6)}-{os.path.basename(path)[-40:]}")
+    try:
+        yield temporary
+        with open(temporary, "rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_table(frame: "pd.DataFrame | dd.DataFrame", path: PathLike) -> None:
+    """Write `frame`, without its index, in the format of the path's suffix.
+
+    ``"-"`` writes CSV to standard output. A Dask frame is computed a few partitions at a time.
+    """
+    from ckt_dask.files import writers
+
+    suffix, compression = _table_format(path)
+    if os.fspath(path) == "-":
+        writers.print_text(frame)
+        return
+    with whole_file(path) as temporary:
+        if suffix in _TEXT_FORMATS:
+            writers.write_text(frame, temporary, "," if suffix == ".csv" else "\t", compression)
+        elif suffix == ".xlsx":
+            writers.write_workbook(frame, temporary)
+        else:
+            writers.write_parquet(frame, temporary)
+
+
+def _table_format(path: PathLike) -> tuple[str, str]:
+    name = os.fspath(path)
+    stem, suffix = os.path.splitext(name.lower())
+    if suffix in _TEXT_FORMATS + _BINARY_FORMATS:
+        return suffix, ""
+    if suffix in _COMPRESSIONS and stem.endswith(_TEXT_FORMATS):
+        return stem[-4:], suffix
+    if name == "-" or _is_stream(name):
+        return ".csv", ""
+    raise ValueError(
+        f"The name {name} does not say which format to write. End it in .csv, .tsv, .parquet or "
+        f".xlsx; .csv and .tsv may be followed by {', '.join(_COMPRESSIONS)}."
+    )
+
+
+def _check_writable(path: str) -> None:
+    if not os.path.basename(path) or os.path.isdir(path):
+        raise IsADirectoryError(f"The output {path!r} names a folder. Add the name of a file.")
+    if os.path.exists(path) and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only. Allow writing to it, or choose another name.")
+    if _is_stream(path):
+        return
+    folder, name = os.path.split(os.path.realpath(path))
+    if not os.path.isdir(folder):
+        raise FileNotFoundError(
+            f"Cannot write {path}: there is no folder {folder}. Create it, or choose another path."
+        )
+    if len(os.fsencode(name)) > 255:
+        raise ValueError(f"The name of {path} is too long for a file. Choose a shorter one.")
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise PermissionError(
+            f"Cannot write {path}: the folder {folder} takes no new file ({error.strerror}). "
+            "Choose another folder."
+        ) from error
+
+
+def _is_stream(path: str) -> bool:
+    """Whether `path` is a pipe or a device, which a rename would destroy."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _identity(path: str) -> object:
+    """Return what two names of one file share, through hard links too."""
+    if not os.path.exists(path):
+        return os.path.normcase(os.path.realpath(path))
+    status = os.stat(path)
+    return status.st_dev, status.st_ino
+
+
+def _redirected_input() -> dict[object, str]:
+    try:
+        status = os.fstat(sys.stdin.fileno())
+    except (AttributeError, OSError, ValueError):
+        return {}
+    return {(status.st_dev, status.st_ino): "on standard input"}

@@ -1,0 +1,128 @@
+"""Plan the reading: each file's format, and each column's place, kind and spelling in it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import pyarrow as pa
+
+from ckt_dask.files.columns import Column, Kind, Role, decoded, only_placeholders, study
+from ckt_dask.files.delimited import open_text
+from ckt_dask.files.headers import column_names, find_column, list_names
+from ckt_dask.files.options import ReadOptions
+from ckt_dask.files.parquet import open_parquet
+from ckt_dask.files.sources import File
+from ckt_dask.files.tables import Piece, Table
+from ckt_dask.files.workbook import is_workbook, open_workbook
+
+_NEIGHBOURS = 100
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A table and its wanted columns, all of a settled kind."""
+
+    table: Table
+    columns: tuple[Column, ...]
+
+
+def plan_files(
+    files: Sequence[File], roles: Mapping[str, Role], others: Role | None, options: ReadOptions
+) -> list[Plan]:
+    """Plan the columns in `roles` and, in the role `others` if given, the first file's others."""
+    tables = [_open(file, list(roles), options) for file in files]
+    if others is not None:
+        roles = _with_others(tables[0], roles, others)
+    studied = [_study_sample(table, roles, options) for table in tables]
+    settled = [_settle(tables, columns) for columns in zip(*studied, strict=True)]
+    return [Plan(table, tuple(columns[i] for columns in settled)) for i, table in enumerate(tables)]
+
+
+def _open(file: File, wanted: Sequence[str], options: ReadOptions) -> Table:
+    with open(file.path, "rb") as stream:
+        magic = stream.read(64)
+    if magic.startswith(b"PAR1") and not magic[4:5].isalnum() and magic[4:5] not in b",;\t_ ":
+        return open_parquet(file)
+    if magic.startswith(b"PK") and is_workbook(file):
+        return open_workbook(file, wanted, options)
+    if magic.startswith(b"\xd0\xcf\x11\xe0") or b"mimetypeapplication/vnd.oasis" in magic:
+        raise ValueError(
+            f"{file.name} is an xls, ods or password-protected workbook. "
+            "Save it as xlsx without a password, or as CSV."
+        )
+    return open_text(file, wanted, options)
+
+
+def _with_others(table: Table, roles: Mapping[str, Role], others: Role) -> dict[str, Role]:
+    """List every named column in the file's order, under the caller's spelling if it has one."""
+    asked = {find_column(name, table.header, table.name): name for name in roles}
+    names = column_names(table.header) | asked
+    listed = {names[i]: roles.get(names[i], others) for i in sorted(names)}
+    return {n: role for n, role in listed.items() if not n.startswith("__index_level_")} | {**roles}
+
+
+def _study_sample(table: Table, roles: Mapping[str, Role], options: ReadOptions) -> list[Column]:
+    columns = [
+        Column(
+            name,
+            find_column(name, table.header, table.name),
+            role,
+            missing=options.missing,
+            marks_missing=table.marks_missing,
+            decimal=options.decimal,
+            point_is_usual=table.point_is_usual,
+            date_order=options.date_order,
+        )
+        for name, role in roles.items()
+    ]
+    neighbours = cache(lambda: table.sample(range(min(len(table.header), _NEIGHBOURS))))
+    samples = table.sample([column.position for column in columns])
+    return [
+        replace(column, kind=Kind.TEXT, stored_type=_stored_type(cells))
+        if column.role is Role.COPIED
+        else study(column, cells, neighbours)
+        for column, cells in zip(columns, samples, strict=True)
+    ]
+
+
+def _stored_type(cells: pa.Array) -> pa.DataType | None:
+    stored = decoded(cells).type
+    return None if pa.types.is_string(stored) else stored
+
+
+def _settle(tables: Sequence[Table], columns: Sequence[Column]) -> list[Column]:
+    """Give one column the same kind in every file."""
+    columns = list(columns)
+    for i, table in enumerate(tables):
+        if columns[i].ambiguous or not any(column.kind for column in columns):
+            columns[i] = _study_further(table, columns[i])
+    kinds = {column.kind for column in columns}
+    kind = next((kind for kind in Kind if kind in kinds), None)
+    if kind is None:
+        cells = tables[0].sample([columns[0].position])[0]
+        kind = Kind.TEXT if only_placeholders(columns[0], cells) else Kind.NUMBER
+    units = sorted({column.unit for column in columns if column.unit})
+    if len(units) > 1:
+        raise ValueError(
+            f"Column {columns[0].name!r} is in different units from file to file: "
+            f"{list_names(units)}. Convert it to one unit."
+        )
+    stored = columns[0].stored_type if len({c.stored_type for c in columns}) == 1 else None
+    return [replace(column, kind=kind, stored_type=stored) for column in columns]
+
+
+def _study_further(table: Table, column: Column) -> Column:
+    """Read on, a piece at a time, until a column that its first rows left open is settled."""
+    import dask
+
+    pieces = table.pieces()
+    for piece in pieces:
+        look = partial(_study_piece, table, piece, column)
+        column = look() if len(pieces) == 1 else dask.delayed(look)().compute()
+        if column.kind and not column.ambiguous:
+            break
+    return column
+
+
+def _study_piece(table: Table, piece: Piece, column: Column) -> Column:
+    return study(column, table.read(piece, [column.position], {})[0])

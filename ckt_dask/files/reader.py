@@ -1,0 +1,123 @@
+"""The one reader behind the command and ``estimate()``."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ckt_dask.files import limits
+from ckt_dask.files.columns import Role
+from ckt_dask.files.convert import BadCell, convert, dtype_of
+from ckt_dask.files.options import ReadOptions
+from ckt_dask.files.plans import Plan, plan_files
+from ckt_dask.files.sources import Source, find_files
+from ckt_dask.files.tables import Piece
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
+
+def read_table(
+    source: Source,
+    columns: Sequence[str] | None,
+    *,
+    numeric: Collection[str] = (),
+    categorical: Collection[str] = (),
+    labels: Collection[str] = (),
+    keep_others: bool = False,
+    options: ReadOptions | None = None,
+) -> "pd.DataFrame | dd.DataFrame":
+    """Read columns from CSV, TSV, Parquet or xlsx files.
+
+    Parameters
+    ----------
+    source
+        A path, a folder, a pattern or ``"-"`` for standard input, or a sequence of those.
+    columns
+        The columns to read, or None for all. They come back spelled as given here.
+    numeric
+        Columns that must be numbers or dates. True and false become 1 and 0.
+    categorical, labels
+        Columns to read as text, spelled alike in every format: levels, and ids of groups.
+    keep_others
+        Also return the other columns, unchecked and as the file has them, in the file's order.
+    options
+        What settles an ambiguous file.
+
+    Returns
+    -------
+    A pandas DataFrame or, for input beyond about two million rows, a lazy Dask DataFrame, which
+    reports a bad cell when it is computed. Each column is ``float64``, ``datetime64[us]``,
+    ``boolean`` or ``str``. Wholly empty rows are left out.
+    """
+    roles = dict.fromkeys(columns or (), Role.ANY)
+    named = {Role.LABEL: labels, Role.CATEGORICAL: categorical, Role.NUMERIC: numeric}
+    for role, names in named.items():
+        roles |= {name: role for name in names if columns is None or name in roles}
+    others = Role.COPIED if keep_others else Role.ANY if columns is None else None
+    plans = plan_files(find_files(source), roles, others, options or ReadOptions())
+    parts = _partitions(plans)
+    if sum(part.load for part in parts) > limits.EAGER_PARTITIONS:
+        return _lazy_frame(parts, plans[0])
+    frame = _joined([_read_partition(part) for part in parts])
+    if frame.empty:
+        raise ValueError(
+            f"{plans[0].table.name} has a header but no rows. Export it again, with its data."
+        )
+    return frame
+
+
+@dataclass
+class _Partition:
+    pieces: list[tuple[Plan, Piece]] = field(default_factory=list)
+    load: float = 0.0
+
+
+def _partitions(plans: Sequence[Plan]) -> list[_Partition]:
+    """Gather the pieces, in order, so that many small files do not make many small tasks."""
+    parts: list[_Partition] = []
+    for plan in plans:
+        for piece in plan.table.pieces():
+            if not parts or parts[-1].load + piece.load > 1:
+                parts.append(_Partition())
+            parts[-1].pieces.append((plan, piece))
+            parts[-1].load += piece.load
+    return parts
+
+
+def _lazy_frame(parts: list[_Partition], plan: Plan) -> "dd.DataFrame":
+    import dask
+    import dask.dataframe as dd
+
+    meta = pd.DataFrame({c.name: pd.Series(dtype=dtype_of(c)) for c in plan.columns})
+    # Left on, this would give text another type than it has in a small file.
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_map(
+            _read_partition, parts, meta=meta, label="read-table", enforce_metadata=False
+        )
+
+
+def _read_partition(part: _Partition) -> pd.DataFrame:
+    return _joined([_read_piece(plan, piece) for plan, piece in part.pieces])
+
+
+def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
+
+
+def _read_piece(plan: Plan, piece: Piece) -> pd.DataFrame:
+    table, positions = plan.table, [column.position for column in plan.columns]
+    numbers = {
+        column.position: column.plain_decimal
+        for column in plan.columns
+        if column.plain_decimal and positions.count(column.position) == 1
+    }
+    values = {}
+    for column, cells in zip(plan.columns, table.read(piece, positions, numbers), strict=True):
+        try:
+            values[column.name] = convert(column, cells)
+        except BadCell as bad:
+            place = f"{table.name}, {table.locate(piece, bad.row)}, column {column.name!r}"
+            raise ValueError(f"{place}: {bad.problem}") from None
+    return pd.DataFrame(values, copy=False)

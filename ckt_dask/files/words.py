@@ -1,0 +1,65 @@
+"""The words that stand for a missing value or for true and false, and tidy text."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+# Spelled out for Arrow's parser; any other spelling takes the slower path to the same result.
+COMMON_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "#N/A", "-", "."]
+
+_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv")
+# Among labels, "None" or "-" may well be a level, and so may "Na" or "Nan".
+MISSING_LABELS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "#N/A", "\\N")
+MISSING_VALUES = (
+    *dict.fromkeys(word.lower() for word in MISSING_LABELS),
+    *("n.a.", "n.a", "none", "nil", "nat", "missing", "unknown", "-nan"),
+    *("-", "--", "---", "\u2014", ".", "..", "...", "?"),
+    *_SPREADSHEET_ERRORS,
+)
+TRUE_WORDS, FALSE_WORDS = ("true", "yes"), ("false", "no")
+
+# Not NFKC, which would turn 10 squared into 102.
+_PLAIN_FORMS = {
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
+    **dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), ord("-")),
+    **dict.fromkeys(map(ord, "\u00a0\u202f\u2009\u2007\u3000"), ord(" ")),
+    0x2019: ord("'"),
+}
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff]")
+
+
+def tidy_values(text: pa.Array, missing: Sequence[str]) -> pa.Array:
+    """Prepare text that should spell numbers or dates: plain characters, null if missing."""
+    text = _tidy(text, lambda value: value.translate(_PLAIN_FORMS))
+    words = (*MISSING_VALUES, *(word.lower() for word in missing))
+    return null_where(is_among(pc.utf8_lower(text), words), text)
+
+
+def tidy_labels(text: pa.Array, missing: Sequence[str], marks_missing: bool) -> pa.Array:
+    """Give labels one spelling in every file, so that equal ones compare equal."""
+    text = _tidy(text, lambda value: unicodedata.normalize("NFC", value).replace("\u00a0", " "))
+    absent = pc.or_(
+        is_among(text, ("",) if marks_missing else MISSING_LABELS),
+        is_among(pc.utf8_lower(text), (word.lower() for word in missing)),
+    )
+    text = pc.replace_substring_regex(text, r"^'([-+=@])", r"\1")
+    return null_where(absent, pc.replace_substring_regex(text, r"^(-?\d+)\.0+$", r"\1"))
+
+
+def is_among(text: pa.Array, words: Iterable[str]) -> pa.Array:
+    return pc.is_in(text, pa.array(list(words), pa.string()))
+
+
+def null_where(mask: pa.Array, values: pa.Array) -> pa.Array:
+    return pc.if_else(mask, pa.scalar(None, values.type), values)
+
+
+def _tidy(text: pa.Array, respell: Callable[[str], str]) -> pa.Array:
+    foreign = pc.invert(pc.string_is_ascii(text)).fill_null(False)
+    if pc.any(foreign).as_py():
+        values = [respell(_INVISIBLE.sub("", value)) for value in text.filter(foreign).to_pylist()]
+        text = pc.replace_with_mask(text, foreign, pa.array(values, text.type))
+    return pc.utf8_trim_whitespace(pc.utf8_trim(text, "\0 "))

@@ -1,0 +1,176 @@
+"""Sheets of xlsx workbooks."""
+
+import datetime as dt
+import re
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from ckt_dask.files import limits
+from ckt_dask.files.headers import count_matches, find_header, list_names, summary_label
+from ckt_dask.files.options import ReadOptions, spell_option
+from ckt_dask.files.sources import File
+from ckt_dask.files.tables import Piece, warn_of_summary
+
+_FILLED_CELL = re.compile(rb'\sr="([A-Z]{1,3})([0-9]{1,9})"[^>/]*>')
+
+
+@dataclass(frozen=True)
+class SheetTable:
+    """A sheet, held in memory: a workbook cannot be read in parts."""
+
+    name: str
+    header: Sequence[str]
+    arrays: Sequence[pa.Array]
+    row_numbers: np.ndarray
+
+    point_is_usual = True
+    marks_missing = False
+
+    def pieces(self) -> list[Piece]:
+        rows = len(self.row_numbers)
+        return [Piece(0, rows, rows / limits.PARTITION_ROWS)]
+
+    def sample(self, columns: Sequence[int]) -> list[pa.Array]:
+        return [self.arrays[i][: limits.SAMPLE_ROWS] for i in columns]
+
+    def read(
+        self, piece: Piece, columns: Sequence[int], numbers: Mapping[int, str]
+    ) -> list[pa.Array]:
+        return [self.arrays[i] for i in columns]
+
+    def locate(self, piece: Piece, row: int) -> str:
+        return f"row {self.row_numbers[row]}"
+
+
+def is_workbook(file: File) -> bool:
+    """Whether a zip file is a workbook, as opposed to a compressed text file."""
+    try:
+        with zipfile.ZipFile(file.path) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+    except zipfile.BadZipFile:
+        return file.name.lower().endswith((".xlsx", ".xlsm"))
+
+
+def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> SheetTable:
+    """Read the sheet that `options` names, or else the one that has the wanted columns."""
+    try:
+        _check_size(file)
+        with open(file.path, "rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
+            sheet, header = _choose_sheet(book, file.name, wanted, options)
+            rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise ValueError(
+            f"{file.name} is a damaged workbook ({error}). Open it and save it again."
+        ) from error
+    name = f"{file.name}, sheet {sheet!r}"
+    body = [i for i in range(header + 1, len(rows)) if any(str(c).strip() for c in rows[i])]
+    label = summary_label(_texts(rows[body[-1]])) if len(body) > 1 else None
+    if label and not any(label in rows[i] for i in body[:-1]):
+        warn_of_summary(name, label)
+        body.pop()
+    columns = ([rows[i][j] for i in body] for j in range(len(rows[header])))
+    arrays = [_as_array(cells, options.decimal or ".") for cells in columns]
+    return SheetTable(name, _texts(rows[header]), arrays, np.array(body, dtype=np.int64) + 1)
+
+
+def _choose_sheet(
+    book: CalamineWorkbook, name: str, wanted: Sequence[str], options: ReadOptions
+) -> tuple[str, int]:
+    """Return a sheet's name and the index of its header row."""
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    if options.sheet is None:
+        names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+    else:
+        key = str(options.sheet).strip().casefold()
+        names = [sheet.name for sheet in sheets if sheet.name.strip().casefold() == key]
+        if not names:
+            raise ValueError(
+                f"{name} has no sheet {options.sheet!r}. "
+                f"Choose among {list_names([sheet.name for sheet in sheets])}."
+            )
+    found = {}
+    for sheet in names:
+        count = options.header_line or 2 * limits.MAX_TITLE_ROWS
+        cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False, nrows=count)
+        rows = [_texts(row) for row in cells]
+        header = options.header_line - 1 if options.header_line else find_header(rows, wanted)
+        if header is not None and header < len(rows):
+            found[sheet] = count_matches(rows[header], wanted), header
+    if not found:
+        where = f" from row {options.header_line} on" if options.header_line else ""
+        raise ValueError(f"{name} is empty{where}. Save it with a header and rows.")
+    best = max(found, key=lambda sheet: found[sheet][0])
+    complete = [sheet for sheet in found if found[sheet][0] == len(wanted)]
+    if len(complete) > 1:
+        raise ValueError(
+            f"{name} has the columns on more than one sheet: {list_names(complete)}. "
+            f"Choose one with {spell_option('sheet', complete[0])}."
+        )
+    return best, found[best][1]
+
+
+def _check_size(file: File) -> None:
+    remedy = "Save the sheet as CSV or Parquet, which have no limit."
+    with zipfile.ZipFile(file.path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        if size > limits.MAX_WORKBOOK_BYTES:
+            raise ValueError(
+                f"{file.name} unpacks to {size:,} bytes, over the limit of "
+                f"{limits.MAX_WORKBOOK_BYTES:,} for a workbook. {remedy}"
+            )
+        for member in archive.namelist():
+            if member.startswith("xl/worksheets/") and member.endswith(".xml"):
+                rows, columns = _extent(archive, member)
+                if rows * columns > limits.MAX_SHEET_CELLS:
+                    raise ValueError(
+                        f"{file.name} has a sheet of {rows:,} rows by {columns:,} columns, over "
+                        f"the limit of {limits.MAX_SHEET_CELLS:,} cells. Delete any stray cell "
+                        f"far from the table. Otherwise: {remedy}"
+                    )
+
+
+def _extent(archive: zipfile.ZipFile, member: str) -> tuple[int, int]:
+    """Measure a sheet before the parser allots memory to every cell up to its farthest one."""
+    rows, columns, rest = 0, 0, b""
+    with archive.open(member) as stream:
+        while data := stream.read(2**22):
+            if cells := _FILLED_CELL.findall(rest + data):
+                letters, numbers = zip(*cells, strict=True)
+                rows = max(rows, *map(int, set(numbers)))
+                columns = max(columns, *map(_column_number, set(letters)))
+            rest = data[-256:]
+    return rows, columns
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
+def _as_array(cells: list[Any], decimal: str) -> pa.Array:
+    """Keep a column in its cells' type if they share one; otherwise write each as text."""
+    values = [None if cell == "" else cell for cell in cells]
+    types = set(map(type, values)) - {type(None)}
+    if types == {bool}:
+        return pa.array(values, pa.bool_())
+    if types and types <= {int, float}:
+        return pa.array([None if v is None else float(v) for v in values], pa.float64())
+    if types and types <= {dt.date, dt.datetime}:
+        return pa.array(np.array(values, dtype="datetime64[us]"), from_pandas=True)
+    return pa.array(_texts(cells, decimal), pa.string())
+
+
+def _texts(cells: Sequence[Any], decimal: str = ".") -> list[str]:
+    return [_number_text(c, decimal) if isinstance(c, float) else str(c) for c in cells]
+
+
+def _number_text(number: float, decimal: str) -> str:
+    text = repr(number).removesuffix(".0")
+    # A fourth decimal keeps 1.234 from being taken for a thousand and more.
+    return (text + "0" if text[-4:-3] == "." and "e" not in text else text).replace(".", decimal)

@@ -1,0 +1,112 @@
+"""Write a pandas or Dask frame as text, as Parquet or as a workbook."""
+
+import bz2
+import lzma
+import re
+import sys
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+_OPENERS: dict[str, Any] = {
+    "": lambda path: open(path, "wb"),  # noqa: SIM115
+    ".gz": lambda path: pa.CompressedOutputStream(str(path), "gzip"),
+    ".zst": lambda path: pa.CompressedOutputStream(str(path), "zstd"),
+    ".bz2": lambda path: bz2.open(path, "wb"),  # noqa: SIM115
+    ".xz": lambda path: lzma.open(path, "wb"),  # noqa: SIM115
+}
+_FORMULA = re.compile(r"\s*[-+=@]")
+_NEGATIVE_NUMBER = re.compile(r"\s*-[\d.,]*\d([eE][-+]?\d+)?\s*")
+_SHEET_ROWS = 2**20
+_PARTITIONS_AT_ONCE = 2
+
+
+def print_text(frame: Any) -> None:
+    for text in _text_chunks(frame, ","):
+        sys.stdout.write(text)
+    sys.stdout.flush()
+
+
+def write_text(frame: Any, path: Path, delimiter: str, compression: str) -> None:
+    with _OPENERS[compression](path) as stream:
+        for text in _text_chunks(frame, delimiter):
+            stream.write(text.encode())
+
+
+def write_parquet(frame: Any, path: Path) -> None:
+    tables = (pa.Table.from_pandas(part, preserve_index=False) for part in _partitions(frame))
+    first = next(tables)
+    # A column of Python objects has no type in a partition that holds none of them.
+    fields = [f.with_type(pa.string()) if pa.types.is_null(f.type) else f for f in first.schema]
+    schema = pa.schema(fields)
+    with pq.ParquetWriter(path, schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(schema))
+
+
+def write_workbook(frame: Any, path: Path) -> None:
+    from openpyxl import Workbook
+
+    parts, rows = [], 1
+    for part in _partitions(frame):
+        parts.append(part)
+        rows += len(part)
+        if rows > _SHEET_ROWS:
+            raise ValueError(
+                f"The table has more than the {_SHEET_ROWS:,} rows that fit on a sheet. "
+                "Write it as .csv or .parquet."
+            )
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("table")
+    for row in chain([frame.columns], *(part.itertuples(index=False) for part in parts)):
+        sheet.append([_sheet_cell(sheet, value) for value in row])
+    book.save(path)
+
+
+def _partitions(frame: Any) -> Iterator[pd.DataFrame]:
+    if isinstance(frame, pd.DataFrame):
+        yield frame
+        return
+    import dask
+
+    parts = frame.to_delayed()
+    for start in range(0, len(parts), _PARTITIONS_AT_ONCE):
+        yield from dask.compute(*parts[start : start + _PARTITIONS_AT_ONCE])
+
+
+def _text_chunks(frame: Any, delimiter: str) -> Iterator[str]:
+    header: list[Any] | bool = [_guarded(name) for name in frame.columns]
+    for part in _partitions(frame):
+        safe = part.copy(deep=False)
+        for position, dtype in enumerate(part.dtypes):
+            if dtype.kind in "OU":
+                safe.isetitem(position, part.iloc[:, position].astype(object).map(_guarded))
+        yield safe.to_csv(sep=delimiter, header=header, index=False, lineterminator="\n")
+        header = False
+
+
+def _guarded(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    risky = isinstance(value, str) and _FORMULA.match(value)
+    return f"'{value}" if risky and not _NEGATIVE_NUMBER.fullmatch(value) else value
+
+
+def _sheet_cell(sheet: Any, value: Any) -> Any:
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return None
+    if isinstance(value, pd.Timestamp):
+        return value.tz_convert(None) if value.tz else value
+    if pd.api.types.is_bool(value):
+        return bool(value)
+    if pd.api.types.is_number(value) and abs(value) != float("inf"):
+        return value
+    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", str(value)))
+    cell.data_type = "s"
+    return cell
