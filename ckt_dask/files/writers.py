@@ -27,8 +27,14 @@ _PARTITIONS_AT_ONCE = 2
 
 
 def print_text(frame: Any) -> None:
+    """Write CSV to standard output: in UTF-8 like a file, whatever the locale."""
+    sys.stdout.flush()
+    binary = getattr(sys.stdout, "buffer", None)
     for text in _text_chunks(frame, ","):
-        sys.stdout.write(text)
+        if binary is None:
+            sys.stdout.write(text)
+        else:
+            binary.write(text.encode())
     sys.stdout.flush()
 
 
