@@ -70,10 +70,9 @@ def study(
     text = tidy_values(cells, column.missing).drop_null()
     if not len(text):
         return column
-    numerals = Numerals(text)
-    kind = column.kind or _spelled_kind(column, text, numerals)
+    kind = column.kind or _spelled_kind(column, text)
     if kind is Kind.NUMBER:
-        return _study_numbers(replace(column, kind=kind), numerals, neighbours)
+        return _study_numbers(replace(column, kind=kind), Numerals(text), neighbours)
     if kind is Kind.DATE and column.date_order is None:
         (order, dates), *others = best_orders(text.unique()).items()
         ambiguous = any(not dates.equals(other) for _, other in others)
@@ -116,7 +115,8 @@ def is_mostly(text: pa.Array, parsed: pa.Array) -> bool:
     )
 
 
-def _spelled_kind(column: Column, text: pa.Array, numerals: Numerals) -> Kind:
+def _spelled_kind(column: Column, text: pa.Array) -> Kind:
+    numerals = Numerals(text)
     unit = numerals.usual_unit()
     if is_mostly(text, pc.coalesce(numerals.parse(".", unit), numerals.parse(",", unit))):
         return Kind.NUMBER

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ckt_dask.files import limits
 from ckt_dask.files.columns import Column, Kind, Role, decoded, is_mostly, stored_kind, study
 from ckt_dask.files.dates import TIMESTAMP, best_orders, parse_dates
 from ckt_dask.files.numerals import Numerals
@@ -17,6 +18,7 @@ from ckt_dask.files.tables import warn
 from ckt_dask.files.words import (
     FALSE_WORDS,
     TRUE_WORDS,
+    cast_if_plain,
     is_among,
     null_where,
     tidy_labels,
@@ -24,6 +26,7 @@ from ckt_dask.files.words import (
 )
 
 _TEXT = pd.StringDtype("pyarrow", na_value=float("nan"))
+_MANY_LEVELS = 10
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -118,8 +121,9 @@ def _labels(column: Column, cells: pa.Array) -> pa.Array:
 
 def _check_not_numbers(column: Column, labels: pa.Array, levels: pa.Array) -> None:
     """Catch a column of numbers whose first rows happen to hold only words."""
-    if len(levels) > 20 and is_mostly(levels, Numerals(levels).parse(".", "")):
-        number = levels.filter(Numerals(levels).parse(".", "").is_valid())[0].as_py()
+    levels = levels[: limits.SAMPLE_ROWS]
+    if len(levels) >= _MANY_LEVELS and is_mostly(levels, parsed := Numerals(levels).parse(".", "")):
+        number = levels.filter(parsed.is_valid())[0].as_py()
         _refuse(
             pc.equal(labels, number),
             labels,
@@ -146,6 +150,14 @@ def _warn_of_twins(column: Column, levels: pa.Array) -> None:
 
 
 def _parse(column: Column, cells: pa.Array) -> pa.Array:
+    encoded = cells.dictionary_encode()
+    try:
+        return _parse_distinct(column, encoded.dictionary).take(encoded.indices)
+    except BadCell as bad:
+        raise BadCell(pc.index(encoded.indices, bad.row).as_py(), bad.problem) from None
+
+
+def _parse_distinct(column: Column, cells: pa.Array) -> pa.Array:
     text = tidy_values(cells, column.missing)
     if column.kind is Kind.NUMBER:
         values = _parse_numbers(column, text)
@@ -162,11 +174,8 @@ def _parse(column: Column, cells: pa.Array) -> pa.Array:
 
 
 def _parse_numbers(column: Column, text: pa.Array) -> pa.Array:
-    if column.plain_decimal == ".":
-        try:
-            return text.cast(pa.float64())
-        except pa.ArrowInvalid:
-            pass
+    if column.plain_decimal == "." and (plain := cast_if_plain(text, pa.float64())) is not None:
+        return plain
     numerals = Numerals(text)
     if column.decimal is None or column.unit is None:
         column = study(column, text)

@@ -55,7 +55,7 @@ def find_column(name: str, header: Sequence[str], where: str) -> int:
         ""
         if close
         else " If those are not the names, give the line that has them, as in "
-        f"{spell_option('header_line', 3)}, or the {spell_option('delimiter', ';')}."
+        f"{spell_option('header_line', 3)}, or check --delimiter."
     )
     raise ValueError(
         f"{where} has no column {name!r}.{hint} "

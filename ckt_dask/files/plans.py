@@ -1,5 +1,6 @@
 """Plan the reading: each file's format, and each column's place, kind and spelling in it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -41,7 +42,7 @@ def plan_files(
 def _open(file: File, wanted: Sequence[str], options: ReadOptions) -> Table:
     with open(file.path, "rb") as stream:
         magic = stream.read(64)
-    if magic.startswith(b"PAR1") and not magic[4:5].isalnum() and magic[4:5] not in b",;\t_ ":
+    if re.match(rb"PAR1[^\t\n\r -~]", magic):
         return open_parquet(file)
     if magic.startswith(b"PK") and is_workbook(file):
         return open_workbook(file, wanted, options)

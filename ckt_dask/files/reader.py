@@ -56,6 +56,8 @@ def read_table(
     for role, names in named.items():
         roles |= {name: role for name in names if columns is None or name in roles}
     others = Role.COPIED if keep_others else Role.ANY if columns is None else None
+    if not roles and others is None:
+        raise ValueError("No column was asked for. Name at least one, or pass None for all.")
     plans = plan_files(find_files(source), roles, others, options or ReadOptions())
     parts = _partitions(plans)
     if sum(part.load for part in parts) > limits.EAGER_PARTITIONS:

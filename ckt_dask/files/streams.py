@@ -79,7 +79,7 @@ def evident_encoding(head: bytes) -> str | None:
 def guess_encoding(data: bytes) -> str | None:
     """Return None for UTF-8, which vouches for itself, and otherwise the likeliest encoding."""
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(data)
+        data.decode()
     except UnicodeDecodeError:
         pass
     else:

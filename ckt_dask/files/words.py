@@ -49,6 +49,16 @@ def tidy_labels(text: pa.Array, missing: Sequence[str], marks_missing: bool) -> 
     return null_where(absent, pc.replace_substring_regex(text, r"^(-?\d+)\.0+$", r"\1"))
 
 
+def cast_if_plain(text: pa.Array, target: pa.DataType) -> pa.Array | None:
+    """Let Arrow convert text that needs no interpreting, or return None."""
+    try:
+        # A cast goes on to the end, slowly, after it has failed: try a few values first.
+        text[:50].cast(target)
+        return text.cast(target)
+    except pa.ArrowInvalid:
+        return None
+
+
 def is_among(text: pa.Array, words: Iterable[str]) -> pa.Array:
     return pc.is_in(text, pa.array(list(words), pa.string()))
 

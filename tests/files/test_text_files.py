@@ -132,6 +132,11 @@ def test_a_guessed_encoding_is_reported(label, encoding, save):
     assert frame["city"][0] == label
 
 
+def test_an_accent_as_the_last_byte(save):
+    with pytest.warns(UserWarning, match="cp1252"):
+        assert read_table(save("x,place\n1,Café".encode("cp1252")), None)["place"][0] == "Café"
+
+
 def test_an_accent_far_down_the_file(read, save):
     path = save(inserted("Zürich,2012-01-01,1,0,1,1,1").encode("cp1252"))
     with pytest.warns(UserWarning, match="cp1252"):
