@@ -44,8 +44,6 @@ def sweep_pieces(
     by_x2: Array,
     place: Array,
     weight: Array,
-    label: Array,
-    n_labels: int,
     own: Array,
     other: Array,
     factor: Array,
@@ -53,10 +51,10 @@ def sweep_pieces(
 ) -> Array:
     """Sum the channels of each row of piece `own[t]` over its partners in piece `other[t]`.
 
-    Returns their totals by (t, the row's label). Unless it is empty, `row_sums` takes each row's
-    sums times `factor[t]`.
+    Returns their totals for each t. Unless it is empty, `row_sums` takes each row's sums times
+    `factor[t]`.
     """
-    totals = np.zeros((len(own), n_labels, N_SUMS))
+    totals = np.zeros((len(own), N_SUMS))
     longest = 0
     for piece in range(len(starts) - 1):
         longest = max(longest, starts[piece + 1] - starts[piece])
@@ -108,7 +106,7 @@ def sweep_pieces(
                 sums[UNTIED] = whole - tied1 - tied2 + at_after - at_before[r]
                 sums[UNTIED1], sums[UNTIED2] = whole - tied1, whole - tied2
                 for channel in range(N_SUMS):
-                    totals[t, label[row], channel] += weight[row] * sums[channel]
+                    totals[t, channel] += weight[row] * sums[channel]
                 if len(row_sums):
                     scale = factor[t] * weight[row]
                     for channel in range(N_SUMS):
@@ -147,7 +145,9 @@ def mean_kernel(
                 stop += 1
             terms = kernel_terms(kernel, (centre[other[t]] - z[i]) / bandwidth)
             for power in range(3):
-                weighted += weight[i] * terms[power] * (running[stop, power] - running[begin, power])
+                weighted += (
+                    weight[i] * terms[power] * (running[stop, power] - running[begin, power])
+                )
             whole += weight[i] * (running[end, 0] - running[begin, 0])
             within += stop - begin
             count += end - begin

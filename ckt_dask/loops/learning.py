@@ -1,0 +1,102 @@
+"""The inner loops of the learners: lasso sweeps, tree walks and nearest records."""
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array, compiled
+
+
+@compiled
+def lasso_sweep(gram: Array, target: Array, penalty: Array, coef: Array) -> None:
+    """One pass of coordinate descent on coef' gram coef / 2 - target' coef + penalty' |coef|."""
+    for j in range(len(coef)):
+        pull = target[j] + gram[j, j] * coef[j]
+        for other in range(len(coef)):
+            pull -= gram[j, other] * coef[other]
+        coef[j] = np.sign(pull) * max(abs(pull) - penalty[j], 0.0) / gram[j, j]
+
+
+@compiled
+def sum_trees(
+    roots: Array, feature: Array, threshold: Array, children: Array, value: Array, columns: Array
+) -> Array:
+    """Add up the leaves that each row of `columns` falls in. A leaf's feature is negative."""
+    out = np.zeros(len(columns))
+    for root in roots:
+        for i in range(len(columns)):
+            node = root
+            while feature[node] >= 0:
+                node = children[node, np.int64(columns[i, feature[node]] > threshold[node])]
+            out[i] += value[node]
+    return out
+
+
+@compiled
+def _radius(distance: Array, count: Array, wanted: float, index: Array) -> float:
+    """The least distance within which the counts reach `wanted`: a weighted quickselect."""
+    for i in range(len(distance)):
+        index[i] = i
+    low, high, pivot = 0, len(distance), 0.0
+    while low < high:
+        pivot = distance[index[low + (high - low) * 382 // 1000]]
+        less, i, more = low, low, high
+        nearer = equal = 0.0
+        while i < more:
+            record = index[i]
+            if distance[record] < pivot:
+                nearer += count[record]
+                index[i], index[less] = index[less], record
+                less, i = less + 1, i + 1
+            elif distance[record] > pivot:
+                more -= 1
+                index[i], index[more] = index[more], record
+            else:
+                equal += count[record]
+                i += 1
+        if nearer >= wanted:
+            high = less
+        elif nearer + equal >= wanted:
+            break
+        else:
+            wanted, low = wanted - nearer - equal, more
+    return pivot
+
+
+@compiled
+def nearest_tau(
+    distance: Array, count: Array, weight: Array, signed: Array, wanted: float
+) -> float:
+    """Tau over the `wanted` nearest pairs. Records at the last distance share what is left."""
+    radius = _radius(distance, count, wanted, np.empty(len(distance), np.int64))
+    sums = np.zeros((2, 3))
+    for i in range(len(distance)):
+        if distance[i] <= radius:
+            edge = np.int64(distance[i] == radius)
+            sums[edge, 0] += count[i]
+            sums[edge, 1] += weight[i]
+            sums[edge, 2] += signed[i]
+    part = min((wanted - sums[0, 0]) / sums[1, 0], 1.0) if sums[1, 0] > 0 else 0.0
+    total = sums[0, 1] + part * sums[1, 1]
+    return (sums[0, 2] + part * sums[1, 2]) / total if total > 0 else 0.0
+
+
+@compiled
+def squared_distances(columns: Array, query: Array) -> Array:
+    """`columns` has one row per feature."""
+    out = np.zeros(columns.shape[1])
+    for a in range(len(query)):
+        for i in range(len(out)):
+            out[i] += (columns[a, i] - query[a]) ** 2
+    return out
+
+
+@compiled
+def nearest_taus(
+    columns: Array, count: Array, weight: Array, signed: Array, queries: Array, wanted: Array
+) -> Array:
+    """`nearest_tau` for each query and each entry of its row of `wanted`."""
+    out = np.empty(wanted.shape)
+    for q in range(len(queries)):
+        distance = squared_distances(columns, queries[q])
+        for size in range(wanted.shape[1]):
+            out[q, size] = nearest_tau(distance, count, weight, signed, wanted[q, size])
+    return out

@@ -1,0 +1,111 @@
+"""The order of the rows: by level, then by a key made from z, then by a hash of the position."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from dask.delayed import Delayed
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.hashing import tiebreaks
+from ckt_dask.loops.ordering import counting_sort, find_blocks, hilbert_keys, ranks_between
+from ckt_dask.pairs.runner import Runner, task
+from ckt_dask.pairs.shuffle import shuffle
+from ckt_dask.pairs.support import quantiles
+from ckt_dask.pairs.survey import Sample, Survey
+from ckt_dask.pairs.tables import Rows
+
+_KEY_BITS = 52  # what a float holds exactly
+_KNOTS = np.linspace(0, 1, 257)
+
+
+@dataclass(frozen=True)
+class HilbertKey:
+    """Orders by the discrete covariates, then along a Hilbert curve through the others' ranks."""
+
+    discrete: dict[int, Array]
+    knots: dict[int, Array]
+
+    @classmethod
+    def of(cls, found: Survey, k: int) -> "HilbertKey":
+        """A covariate counts as discrete while each combination of values still has many rows."""
+        discrete, rows = {}, found.n_rows / np.count_nonzero(found.support.rows)
+        for axis, values in sorted(enumerate(found.support.values), key=lambda item: len(item[1])):
+            if len(values) and rows / len(values) > k:
+                discrete[axis], rows = values, rows / len(values)
+        sample = found.sample
+        others = [axis for axis in range(sample.z.shape[1]) if axis not in discrete]
+        return cls(
+            discrete, {a: quantiles(sample.z[:, a], sample.stands_for, _KNOTS) for a in others}
+        )
+
+    def __call__(self, z: Array) -> Array:
+        key, used = np.zeros(len(z), np.int64), 1
+        for axis, values in self.discrete.items():
+            key, used = key * len(values) + np.searchsorted(values, z[:, axis]), used * len(values)
+        if not self.knots:
+            return key.astype(float)
+        bits = min((_KEY_BITS - used.bit_length()) // len(self.knots), 40 // len(self.knots) + 1)
+        grid = np.empty((len(self.knots), len(z)), np.int64)
+        for row, (axis, knots) in enumerate(self.knots.items()):
+            column = np.ascontiguousarray(z[:, axis])
+            grid[row] = ranks_between(column, knots, _KNOTS * (2.0**bits - 1)) + 0.382
+        return ((key << bits * len(grid)) + hilbert_keys(grid, bits)).astype(float)
+
+
+def sort_rows(
+    runner: Runner,
+    blocks: list[Delayed],
+    sample: Sample,
+    key: int | HilbertKey,
+    n_blocks: int,
+    drawn: np.uint64,
+) -> list[Delayed]:
+    """Even blocks in order, by one covariate or a stored key. Empties `blocks`."""
+    axis = key if isinstance(key, int) else 0
+    if isinstance(key, HilbertKey):
+        blocks[:] = [task(_add_key, block, key=key) for block in blocks]
+    cuts: tuple[Array, ...] = ()
+    if n_blocks > 1:
+        keys = sample.z[:, key] if isinstance(key, int) else key(sample.z)
+        ties = tiebreaks(sample.position, drawn)
+        order = np.lexsort((ties, keys, sample.level))
+        before = np.cumsum(sample.stands_for[order])
+        wanted = np.arange(1, n_blocks) * before[-1] / n_blocks
+        at = order[np.unique(np.searchsorted(before, wanted, "right").clip(max=len(order) - 1))]
+        cuts, n_blocks = (sample.level[at], keys[at], ties[at]), len(at) + 1
+    route = partial(_route, cuts=cuts, axis=axis, drawn=drawn)
+    return shuffle(runner, blocks, n_blocks, route, partial(_sort_block, axis=axis, drawn=drawn))
+
+
+def run_starts(level: Array, key: Array) -> Array:
+    """Where each run of equal (level, key) starts, and the end of the last."""
+    changes = np.flatnonzero((key[1:] != key[:-1]) | (level[1:] != level[:-1])) + 1
+    return np.concatenate([[0], changes, [len(key)]]) if len(key) else np.zeros(1, np.int64)
+
+
+def _add_key(rows: Rows, key: HilbertKey) -> Rows:
+    return replace(rows, key=key(rows.z))
+
+
+def _route(
+    rows: Rows, bounds: Array, cuts: tuple[Array, ...], axis: int, drawn: np.uint64
+) -> Array:
+    place = (rows.levels, rows.keys(axis), tiebreaks(rows.position, drawn))
+    return find_blocks(*place, *(cut[bounds - 1] for cut in cuts))
+
+
+def _sort_block(rows: Rows, axis: int, drawn: np.uint64) -> Rows:
+    keys = rows.keys(axis)
+    order = np.argsort(keys)
+    ordered = keys[order]
+    same = ordered[1:] == ordered[:-1]
+    if same.any():
+        # Only rows that share a key need the hash: sort them by it, then stably by their run.
+        run = np.append(0, np.cumsum(~same))
+        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        by_hash = tied[np.argsort(tiebreaks(rows.position[order[tied]], drawn))]
+        order[tied] = order[by_hash[counting_sort(run[by_hash], run[-1] + 1)[0]]]
+    if rows.level is not None and len(rows):
+        order = order[counting_sort(rows.level[order], rows.level.max() + 1)[0]]
+    return rows.take(order)

@@ -1,0 +1,81 @@
+"""Rows cut into pieces and arranged for the sweep that counts all pairs between two pieces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pooling import N_SUMS, SQUARE
+from ckt_dask.loops.sweep import sweep_pieces
+
+_NO_ROWS = np.empty((0, SQUARE + 1))
+_FIRST = np.zeros(1, np.int64)
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Within each piece `order` lists the rows by X1, and `by_x2` lists that list by X2."""
+
+    starts: Array
+    order: Array
+    by_x2: Array
+    x1: Array
+    x2: Array
+
+    @classmethod
+    def arrange(cls, x1: Array, x2: Array, starts: Array) -> "Pieces":
+        order = _sort_within(x1, starts)
+        x2 = x2[order]
+        by_x2 = _sort_within(x2, starts)
+        return cls(starts, order, by_x2, x1[order], x2[by_x2])
+
+    def among(self, member: Array) -> "Pieces":
+        """The same pieces with only some of the rows, and no new sort."""
+        kept = member[self.order]
+        before = np.concatenate([_FIRST, np.cumsum(kept)])
+        first, second = np.flatnonzero(kept), np.flatnonzero(kept[self.by_x2])
+        by_x2 = before[self.by_x2[second]]
+        return Pieces(
+            before[self.starts], self.order[first], by_x2, self.x1[first], self.x2[second]
+        )
+
+    def totals(self, weight: Array, own: Array, other: Array) -> Array:
+        """The channels of the pairs between each two pieces, or within one."""
+        sums = self._sweep(weight, own, other, np.ones(len(own)), _NO_ROWS)
+        return sums / np.where(own == other, 2, 1)[:, None]
+
+    def row_sums(
+        self, weight: Array, own: Array, other: Array, factor: Array
+    ) -> tuple[Array, Array]:
+        """Each row's sums over its partners, times `factor`, and the totals of each sweep."""
+        arranged, sums = (
+            np.zeros((len(self.order), SQUARE + 1)),
+            np.zeros((len(weight), SQUARE + 1)),
+        )
+        totals = self._sweep(weight, own, other, factor, arranged)
+        sums[self.order] = arranged
+        return sums, totals / np.where(own == other, 2, 1)[:, None]
+
+    def _sweep(self, weight: Array, own: Array, other: Array, factor: Array, rows: Array) -> Array:
+        place = np.empty(len(self.order), np.int64)
+        place[self.by_x2] = np.arange(len(place)) - np.repeat(
+            self.starts[:-1], np.diff(self.starts)
+        )
+        arranged = (self.starts, self.x1, self.x2, self.by_x2, place, weight[self.order])
+        return sweep_pieces(*arranged, own, other, factor, rows)
+
+
+def sum_all_pairs(x1: Array, x2: Array, weight: Array) -> Array:
+    """The channels of every pair of these rows."""
+    if len(x1) < 2:
+        return np.zeros(N_SUMS)
+    return Pieces.arrange(x1, x2, np.array([0, len(x1)])).totals(weight, _FIRST, _FIRST)[0]
+
+
+def _sort_within(values: Array, starts: Array) -> Array:
+    if len(values) < 200 * len(starts):
+        return np.lexsort((values, np.repeat(np.arange(len(starts) - 1), np.diff(starts))))
+    order = np.empty(len(values), np.int64)
+    for low, high in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
+        order[low:high] = low + np.argsort(values[low:high])
+    return order

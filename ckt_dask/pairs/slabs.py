@@ -1,0 +1,68 @@
+"""Pool all pairs on one covariate in O(n log n).
+
+The rows are cut into slabs much thinner than the bandwidth. All pairs between two slabs get the
+same weight, their exact mean, so that a sweep can count them without listing them.
+"""
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pooling import COUNT, N_SUMS, TOTAL
+from ckt_dask.loops.sweep import mean_kernel
+from ckt_dask.pairs.order import run_starts
+from ckt_dask.pairs.pieces import Pieces
+from ckt_dask.pairs.tally import Counter
+
+
+def count_slabs(
+    counter: Counter, slab: Array, first_partner: int, bandwidth: float, kernel: int, scale: float
+) -> None:
+    """Count the pairs among all the rows, or those across `first_partner` if that is not 0."""
+    rows = counter.rows
+    z, weight = rows.keys(0), rows.weights
+    starts = np.union1d(run_starts(rows.levels, slab), [first_partner])
+    level, low, high = rows.levels[starts[:-1]], z[starts[:-1]], z[starts[1:] - 1]
+    one, other = _within_reach(level, low, high, np.searchsorted(starts, first_partner), bandwidth)
+    mean, share = mean_kernel(starts, z, weight, one, other, bandwidth, kernel)
+    one, other, share, mean = (array[mean > 0] for array in (one, other, share, mean))
+    mean, share = scale * mean, scale * share
+
+    pieces, apart = Pieces.arrange(rows.x1, rows.x2, starts), one != other
+    if counter.request.variance:
+        # Each row needs its sums over both sides, so two slabs are swept in both directions.
+        both = [np.append(a, b[apart]) for a, b in ((one, other), (other, one), (mean, mean))]
+        counter.row_sums, totals = pieces.row_sums(weight, *both)
+        totals = totals[: len(one)]
+    else:
+        totals = pieces.totals(weight, one, other)
+    offsets = weight * (z - np.repeat(low, np.diff(starts)))
+    centre = low + np.add.reduceat(offsets, starts[:-1]) / np.add.reduceat(weight, starts[:-1])
+    midpoint = (centre[one] / 2 + centre[other] / 2)[:, None]
+    cell = counter.place_pairs(level[one], midpoint, mean * totals[:, TOTAL])
+
+    for index, (sums, member) in enumerate(counter.members()):
+        some = pieces.among(member) if index else pieces
+        totals = some.totals(weight, one, other) if index else totals
+        size = np.diff(some.starts).astype(float)
+        n_pairs = np.where(apart, size[one] * size[other], size[one] * (size[one] - 1) / 2)
+        for channel in range(N_SUMS):
+            sums[:, channel] += np.bincount(
+                cell, mean * totals[:, channel] * (n_pairs > 0), len(sums)
+            )
+        sums[:, COUNT] += np.bincount(cell, share * n_pairs, len(sums))
+
+
+def _within_reach(
+    level: Array, low: Array, high: Array, first_partner: int, reach: float
+) -> tuple[Array, Array]:
+    """The indices of every two pieces of one level that come within reach."""
+    own = np.arange(first_partner or len(level))
+    begin, end = np.zeros(len(own), np.int64), np.zeros(len(own), np.int64)
+    for at in np.unique(level[own]):
+        start, stop = first_partner + np.searchsorted(level[first_partner:], [at, at + 1])
+        mine = own[level[own] == at]
+        begin[mine] = np.maximum(start, mine)
+        end[mine] = start + np.searchsorted(low[start:stop], high[mine] + reach, "right")
+    counts = np.maximum(end - begin, 0)
+    steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(own, counts), np.repeat(begin, counts) + steps

@@ -1,0 +1,111 @@
+"""Dataclasses of arrays with one entry per row: points, rows of data, and records of pairs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.ordering import counting_sort
+
+
+@dataclass(frozen=True)
+class Table:
+    """Fields that are None are absent in every piece of the same table."""
+
+    def _arrays(self) -> dict[str, Array]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def __len__(self) -> int:
+        return len(next(iter(self._arrays().values())))
+
+    def __sizeof__(self) -> int:
+        # Dask decides from this what to move and what to spill.
+        return sum(array.nbytes for array in self._arrays().values())
+
+    def take(self, index: Array | slice) -> Self:
+        arrays = self._arrays()
+        if isinstance(index, slice):
+            return replace(self, **{name: array[index] for name, array in arrays.items()})
+        index = np.flatnonzero(index) if index.dtype == bool else index
+        return replace(self, **{name: array.take(index, axis=0) for name, array in arrays.items()})
+
+
+def concatenate(tables: Sequence[Any]) -> Any:
+    first = tables[0]
+    if len(tables) == 1:
+        return first
+    joined = {name: np.concatenate([vars(t)[name] for t in tables]) for name in first._arrays()}
+    return replace(first, **joined)
+
+
+@dataclass(frozen=True)
+class Points(Table):
+    """Places in covariate space. `level` numbers the combinations of the categorical covariates."""
+
+    level: Array
+    z: Array
+
+    def by_level(self) -> list[tuple[int, Array]]:
+        """Each level that occurs, with the indices of its points."""
+        order, starts = counting_sort(self.level, self.level.max(initial=0) + 1)
+        return [(at, order[starts[at] : starts[at + 1]]) for at in np.flatnonzero(np.diff(starts))]
+
+
+@dataclass(frozen=True)
+class Rows(Table):
+    """Complete rows of the input. `z` is one column of zeros if no covariate is numeric."""
+
+    z: Array
+    x1: Array
+    x2: Array
+    position: Array
+    level: Array | None = None
+    weight: Array | None = None
+    group: Array | None = None
+    key: Array | None = None
+
+    @property
+    def levels(self) -> Array:
+        return np.zeros(len(self), np.int64) if self.level is None else self.level
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    def units(self, span: int = 1) -> Array:
+        """What is resampled as one: a group, or else `span` neighbouring positions."""
+        if self.group is not None:
+            return self.group
+        return (self.position // span if span > 1 else self.position).view(np.uint64)
+
+    def keys(self, axis: int) -> Array:
+        """What the rows are sorted by: the stored key, or else one covariate."""
+        return np.ascontiguousarray(self.z[:, axis]) if self.key is None else self.key
+
+    def shifted(self, axis: int, period: float) -> "Rows":
+        """The same rows, one turn of a cyclic covariate later."""
+        return replace(self, z=self.z + period * (np.arange(self.z.shape[1]) == axis))
+
+
+@dataclass(frozen=True)
+class Records(Points):
+    """What a learner sees: cells of pairs, or single pairs, under the chosen rule for ties.
+
+    `signed / weight` is the record's tau and `count` its number of pairs. Single pairs can carry
+    the `units` of their two rows, from which subsamples are drawn.
+    """
+
+    weight: Array
+    signed: Array
+    count: Array
+    units: Array | None = None
+
+    @property
+    def tau(self) -> Array:
+        return np.clip(self.signed / self.weight, -1, 1)
+
+    def brier(self, tau: Array) -> Array:
+        """The weighted squared error of predictions (last axis: records), up to a constant."""
+        return (tau * tau) @ self.weight - 2 * tau @ self.signed
