@@ -1,0 +1,173 @@
+"""The default: a penalised spline logit whose smoothness is chosen at the level of rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ckt_dask.estimators.base import PairEstimator, check_number
+from ckt_dask.estimators.spline_basis import SplineBasis
+from ckt_dask.inference.anchors import pick_anchors
+from ckt_dask.inference.bands import Band, ByLevel, LinearCurve, LinearSpread, draw_maxima
+from ckt_dask.inference.sandwich import degrees_of_freedom, linear_score_variance, square_root
+from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.engine import PairSet
+from ckt_dask.pairs.pool import Pool
+from ckt_dask.pairs.runner import task
+from ckt_dask.pairs.tables import Records
+from ckt_dask.solvers.links import Likelihood
+from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge
+
+# The band comes from a fit with this share of the penalty, whose bias is small beside its noise.
+_UNDERSMOOTH = 0.1
+# The sandwich is mixed with the model's own variance as if that came from so many more rows.
+_PRIOR_ROWS = 10.0
+
+
+@dataclass(frozen=True)
+class SplineFit:
+    """One level's fit. `dispersion` is its noise relative to the pool's effective weights."""
+
+    basis: SplineBasis
+    smoothed: Smoothed
+    dispersion: float
+
+    @property
+    def curve(self) -> LinearCurve:
+        return LinearCurve(self.basis, "logit", self.smoothed.coef)
+
+
+@dataclass(eq=False, repr=False)
+class SplineCKT(PairEstimator):
+    """A penalised spline logit, with a separate curve for each level of the categories.
+
+    Two covariates get a tensor product; more get main effects and pairwise interactions.
+
+    Parameters
+    ----------
+    smoothing : "auto" or float
+        "auto" is restricted maximum likelihood, with the noise measured on rows. A number fixes
+        the penalty per unit of weight: 1e-6 is rough, 1e-3 smooth and 10 all but straight.
+
+    Attributes
+    ----------
+    edf_ : the effective degrees of freedom, over all levels.
+    """
+
+    smoothing: float | str = "auto"
+
+    _bytes_per_pair = 700
+
+    def _check(self) -> None:
+        super()._check()
+        check_number("smoothing", self.smoothing, -1e-300, word="auto")
+
+    def _fit(self, pairs: PairSet) -> dict[str, Any]:
+        exact = [pairs.records()] if pairs.exact else []
+        levels = pairs.runner.spread(
+            lambda item: task(_fit_level, pairs.pool, *exact, smoothing=self.smoothing, **item),
+            level_items(pairs),
+        )
+        curves, bands, freedom = zip(*pairs.runner.compute("Fitting", levels), strict=True)
+        return {
+            "_curve_": ByLevel(curves),
+            "_band_": join_bands(pairs, bands),
+            "edf_": sum(freedom),
+        }
+
+    def _details(self) -> dict[str, str]:
+        return {"Smoothness": f"{vars(self)['edf_']:.1f} effective degrees of freedom"}
+
+
+def level_items(pairs: PairSet) -> list[dict[str, Any]]:
+    """For each level: its number, its spline basis, its independent units and a seed."""
+    support, periods = pairs.found.support, pairs.covariates.periods
+    return [
+        {
+            "level": level,
+            "basis": SplineBasis.of(support.percentiles[level], periods, rows),
+            "n_units": min(pairs.layout.intake.n_groups or rows, rows),
+            "seed": (pairs.seed, level),
+        }
+        for level, rows in enumerate(support.rows.tolist())
+    ]
+
+
+def join_bands(pairs: PairSet, bands: Any) -> Band:
+    """One band from each level's spread and maxima, or None."""
+    spreads = tuple(band and band[0] for band in bands)
+    maxima = np.max([band[1] for band in bands if band], axis=0)
+    return Band(ByLevel(spreads), maxima, degrees_of_freedom(pairs.layout.intake.n_groups))
+
+
+def likelihood_of(columns: Array, records: Records, dispersion: float | Array) -> Likelihood:
+    return Likelihood.of("logit", columns, records.weight / dispersion, records.signed / dispersion)
+
+
+def fit_spline(pool: Pool, basis: SplineBasis, n_units: int, smoothing: float | str) -> SplineFit:
+    """Fit one level's pool, alternating between the curve and the noise around it."""
+    records, roughness = pool.effective(), basis.roughness()
+    columns, dispersion = basis.columns(records), 1.0
+    smoothed = None
+    for is_last in (False, False, True):
+        likelihood = likelihood_of(columns, records, dispersion)
+        if isinstance(smoothing, str):
+            smoothed = fit_reml(likelihood, roughness, smoothed)
+        else:
+            strengths = np.full(len(roughness), smoothing * records.weight.sum() / dispersion)
+            smoothed = fit_ridge(likelihood, roughness, strengths, np.zeros(columns.shape[1]))
+        fit = SplineFit(basis, smoothed, dispersion)
+        if not is_last:
+            inverse = np.linalg.inv(smoothed.hessian + np.diag(smoothed.ridge))
+            ratio = np.sum(inverse * _variance(pool, fit, n_units)) / np.sum(
+                inverse * smoothed.hessian
+            )
+            dispersion *= float(np.clip(ratio, 0.05, 1e6))
+    return fit
+
+
+def spline_band(pool: Pool, fit: SplineFit, n_units: int, seed: Any) -> tuple[LinearSpread, Array]:
+    records, roughness = pool.effective(), fit.basis.roughness()
+    likelihood = likelihood_of(fit.basis.columns(records), records, fit.dispersion)
+    # Even a fit that came out straight gets a band that allows for a bend.
+    information = fit.smoothed.hessian[0, 0]
+    strengths = _UNDERSMOOTH * np.minimum(fit.smoothed.strengths, information)
+    loose = fit_ridge(likelihood, roughness, strengths, fit.smoothed.coef)
+    rough = replace(fit, smoothed=loose)
+    # The unpenalised part's prior keeps the band wide where the data say nothing.
+    variance = _variance(pool, rough, n_units) + np.diag(loose.ridge - strengths @ roughness)
+    root = np.linalg.solve(loose.hessian + np.diag(loose.ridge), square_root(variance))
+    maxima = draw_maxima(fit.basis.columns(pick_anchors(pool.points, 600)) @ root, seed)
+    return LinearSpread(rough.curve, root), maxima
+
+
+def _variance(pool: Pool, fit: SplineFit, n_units: int) -> Array:
+    sandwich = linear_score_variance(pool, fit.curve, inflated=True) / fit.dispersion**2
+    # Residuals are smaller than errors, by the share of the units that the fit has used up.
+    left = max(n_units - fit.smoothed.freedom.sum(), n_units / 2)
+    trust = n_units / (n_units + _PRIOR_ROWS * (pool.sketch is None))
+    return trust * sandwich * n_units / left + (1 - trust) * fit.smoothed.hessian
+
+
+def _fit_level(
+    pool: Pool,
+    exact: Records | None = None,
+    *,
+    level: int,
+    basis: SplineBasis,
+    n_units: int,
+    seed: Any,
+    smoothing: float | str,
+) -> tuple[LinearCurve | None, Any, float]:
+    pool = pool.of_level(level)
+    if not pool.weight[0].any():
+        return None, None, 0.0
+    fit = fit_spline(pool, basis, n_units, smoothing)
+    band, smoothed = spline_band(pool, fit, n_units, seed), fit.smoothed
+    if exact is not None:
+        pairs = exact.take(exact.level == level)
+        scale = pool.inflation_at(pairs) * fit.dispersion
+        likelihood = likelihood_of(basis.columns(pairs), pairs, scale)
+        final = fit_ridge(likelihood, basis.roughness(), smoothed.strengths, smoothed.coef)
+        fit = replace(fit, smoothed=final)
+    return fit.curve, band, float(smoothed.freedom.sum())

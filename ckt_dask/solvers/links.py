@@ -1,0 +1,92 @@
+"""The logit and probit likelihoods of pooled or single pairs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.loops.compiled import Array
+
+# Labels are pulled this far towards a half, so that perfect concordance has a finite optimum.
+_SHRINK = 1e-7
+_LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+
+
+class Logit:
+    @staticmethod
+    def tau(eta: Array) -> Array:
+        return np.tanh(eta / 2)
+
+    @staticmethod
+    def gain(eta: Array) -> Array:
+        """The factor that turns signed - tau x weight into the score for eta."""
+        return np.full(np.shape(eta), 0.5)
+
+    @staticmethod
+    def terms(eta: Array, up: Array, down: Array) -> tuple[float, Array, Array]:
+        """The loss, and its first two derivatives in eta, for concordant and discordant weight."""
+        size, weight = np.abs(eta), up + down
+        small = np.exp(-size)
+        loss = weight @ np.log1p(small) + np.where(eta > 0, down, up) @ size
+        larger = 1 / (1 + small)
+        smaller = small * larger
+        slope = np.where(eta > 0, down - weight * smaller, weight * smaller - up)
+        return float(loss), slope, weight * larger * smaller
+
+
+class Probit:
+    @staticmethod
+    def tau(eta: Array) -> Array:
+        return special.erf(eta / np.sqrt(2))
+
+    @staticmethod
+    def gain(eta: Array) -> Array:
+        both = special.log_ndtr(eta) + special.log_ndtr(-eta)
+        return np.exp(-eta * eta / 2 - _LOG_ROOT_2PI - both) / 2
+
+    @staticmethod
+    def terms(eta: Array, up: Array, down: Array) -> tuple[float, Array, Array]:
+        log_up, log_down = special.log_ndtr(eta), special.log_ndtr(-eta)
+        log_density = -eta * eta / 2 - _LOG_ROOT_2PI
+        rise, fall = np.exp(log_density - log_up), np.exp(log_density - log_down)
+        curvature = up * rise * (rise + eta) + down * fall * (fall - eta)
+        return float(-up @ log_up - down @ log_down), down * fall - up * rise, curvature
+
+
+LINKS: dict[str, type[Logit] | type[Probit]] = {"logit": Logit, "probit": Probit}
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The negative log-likelihood of coefficients for the columns of `design`."""
+
+    link: str
+    design: Array
+    up: Array
+    down: Array
+
+    @classmethod
+    def of(cls, link: str, design: Array, weight: Array, signed: Array) -> "Likelihood":
+        signed = np.clip(signed, -weight, weight) * (1 - _SHRINK)
+        return cls(link, design, (weight + signed) / 2, (weight - signed) / 2)
+
+    def __sizeof__(self) -> int:
+        return self.design.nbytes + 2 * self.up.nbytes
+
+    def loss(self, coef: Array) -> float:
+        return LINKS[self.link].terms(self.design @ coef, self.up, self.down)[0]
+
+    def expand(self, coef: Array) -> tuple[float, Array, Array]:
+        """The loss, its gradient and its Hessian."""
+        loss, gradient, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef)))
+        # In runs that stay in the processor's cache.
+        for start in range(0, len(self.up), 16_384):
+            run = slice(start, start + 16_384)
+            design = self.design[run]
+            part, slope, curvature = LINKS[self.link].terms(
+                design @ coef, self.up[run], self.down[run]
+            )
+            loss += part
+            gradient += slope @ design
+            hessian += (design.T * curvature) @ design
+        return loss, gradient, hessian

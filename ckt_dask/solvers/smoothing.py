@@ -1,0 +1,71 @@
+"""A ridge-penalised logit whose penalties are chosen by restricted maximum likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.solvers.links import Likelihood
+from ckt_dask.solvers.newton import Penalty, minimise
+
+# Each unpenalised coefficient gets a normal prior with this precision, so that it stays finite.
+VAGUE = 1e-3
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """`strengths[t]` multiplies term t's roughness, which gives the diagonal penalty `ridge`."""
+
+    coef: Array
+    hessian: Array
+    strengths: Array
+    ridge: Array
+
+    @property
+    def freedom(self) -> Array:
+        """The effective degrees of freedom of each coefficient."""
+        return 1 - np.diag(np.linalg.inv(self.hessian + np.diag(self.ridge))) * self.ridge
+
+
+def fit_ridge(likelihood: Likelihood, roughness: Array, strengths: Array, start: Array) -> Smoothed:
+    """`roughness` is by (term, coefficient); no coefficient is in two terms."""
+    ridge = strengths @ roughness + VAGUE
+    coef, hessian = minimise(likelihood, Penalty(np.diag(ridge)), start, 1e-6)
+    return Smoothed(coef, hessian, strengths, ridge)
+
+
+def fit_reml(likelihood: Likelihood, roughness: Array, start: Smoothed | None = None) -> Smoothed:
+    """The likelihood's weights must count independent pairs.
+
+    Uses the update of Wood and Fasiolo (Biometrics 73, 2017) on the quadratic expansion of the
+    likelihood, which is renewed until the strengths settle.
+    """
+    size = float((likelihood.up + likelihood.down).sum())
+    strengths = np.full(len(roughness), 1e-3 * size) if start is None else start.strengths
+    coef = np.zeros(roughness.shape[1]) if start is None else start.coef
+    fit = fit_ridge(likelihood, roughness, strengths, coef)
+    for _ in range(8 if len(roughness) else 0):
+        strengths = _settle(fit, roughness, 1e3 * size + 1e3)
+        previous, fit = fit, fit_ridge(likelihood, roughness, strengths, fit.coef)
+        change = fit.coef - previous.coef
+        if change @ fit.hessian @ change < 1e-4:
+            break
+    return fit
+
+
+def _settle(fit: Smoothed, roughness: Array, most: float) -> Array:
+    strengths, coef = fit.strengths, fit.coef
+    target = fit.hessian @ coef + fit.ridge * coef
+    for _ in range(100 if len(coef) < 300 else 15):
+        ridge = strengths @ roughness + VAGUE
+        inverse = np.linalg.inv(fit.hessian + np.diag(ridge))
+        previous, coef = coef, inverse @ target
+        freedom = (roughness > 0) @ np.maximum(1 - np.diag(inverse) * ridge, 0)
+        updated = np.clip(
+            freedom / np.maximum(roughness @ coef**2, 1e-300), 1e-12 * most / 1e3, most
+        )
+        moved = np.abs(np.log(updated / strengths)) * np.minimum(freedom, 1)
+        strengths = updated
+        if moved.max() < 1e-3 and (coef - previous) @ fit.hessian @ (coef - previous) < 1e-4:
+            break
+    return strengths
