@@ -41,7 +41,7 @@ def ranks_between(values: Array, knots: Array, ranks: Array) -> Array:
     out = np.empty(len(values))
     for i in range(len(values)):
         value = min(max(values[i], knots[0]), knots[-1])
-        low, step = 0, len(knots) // 2
+        low, step = 0, len(knots) - 1
         while step > 1:
             step //= 2
             low += step * (knots[low + step] <= value)

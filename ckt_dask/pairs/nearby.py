@@ -61,7 +61,7 @@ class _Edge:
 
 @dataclass(frozen=True)
 class Halo:
-    """The rows that follow a block, its own rows that others borrow, and values with over k rows."""
+    """The rows that follow a block, its own that others borrow, and values with over k rows."""
 
     rows: list[Rows]
     turned: list[bool]

@@ -17,7 +17,7 @@ _SHARED = 1 / 9
 
 @dataclass(frozen=True)
 class RowMoments(Points):
-    """Rows pooled by their own z: the variance of signed, its covariance with weight, and that's."""
+    """Rows pooled by their own z: the variances and covariance of their signed and weight sums."""
 
     signed_signed: Array
     signed_weight: Array
