@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ckt_dask.estimators.base import PairEstimator, check_number
 from ckt_dask.estimators.features import Features, check_basis, make_features
+from ckt_dask.estimators.validation import best, held_out_losses
 from ckt_dask.inference.anchors import pick_anchors
 from ckt_dask.inference.bands import Band, LinearCurve, LinearSpread, draw_maxima
 from ckt_dask.inference.sandwich import degrees_of_freedom, linear_score_variance, square_root
@@ -180,28 +181,21 @@ def _likelihood(records: Records, design: Standardised, link: str, total: float)
 
 
 def _cross_validate(pairs: PairSet, design: Standardised, link: str) -> float:
-    largest, usable = pairs.use("Choosing the penalty", _path_start, design=design, link=link)
-    shared = {"design": design, "link": link, "alphas": largest * PATH}
-    paths = pairs.runner.spread(
-        lambda f: task(_held_out_path, pairs.pool, fold=f, **shared), usable
-    )
-    losses = pairs.runner.compute("Choosing the penalty", paths)
-    return float(largest * PATH[np.argmin(np.sum(losses, axis=0)) if losses else 0])
+    model = {"design": design, "link": link}
+    alphas = PATH * pairs.use("Cross-validating", _largest_alpha, **model)
+    return float(alphas[best(held_out_losses(pairs, N_FOLDS, _path, alphas=alphas, **model))])
 
 
-def _path_start(pool: Pool, design: Standardised, link: str) -> tuple[float, list[tuple[int, int]]]:
+def _largest_alpha(pool: Pool, design: Standardised, link: str) -> float:
     records = pool.records()
     whole = _likelihood(records, design, link, records.weight.sum())
     constant = replace(whole, design=whole.design[:, :1])
     coef = np.zeros(whole.design.shape[1])
     coef[:1] = minimise(constant, Penalty(np.array([[RIDGE]])), coef[:1], 1e-14)[0]
-    return float(np.abs(whole.expand(coef)[1][1:]).max(initial=1e-12)), pool.folds(N_FOLDS)
+    return float(np.abs(whole.expand(coef)[1][1:]).max(initial=1e-12))
 
 
-def _held_out_path(
-    pool: Pool, fold: tuple[int, int], design: Standardised, link: str, alphas: Array
-) -> Array:
-    train, held = (pool.records(subset) for subset in fold)
+def _path(train: Records, held: Records, design: Standardised, link: str, alphas: Array) -> Array:
     likelihood, columns = _likelihood(train, design, link, train.weight.sum()), design.columns(held)
     coef, losses = np.zeros(columns.shape[1]), []
     ridge, penalised = RIDGE * np.eye(len(coef)), np.arange(len(coef)) > 0
