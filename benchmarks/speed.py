@@ -1,0 +1,247 @@
+"""Time and memory beside their targets, as ratios to baselines measured in the same run."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from common import (
+    WARM_ROWS,
+    Report,
+    at_least,
+    at_most,
+    count,
+    curve_error,
+    error_grid,
+    in_fresh_process,
+    make_model,
+    measure_fit,
+    note,
+    paper_error,
+    parser_with_parts,
+    run_parts,
+    timed,
+)
+from scipy.stats import kendalltau
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+
+from ckt_dask import AllPairs, LogitCKT, SplineCKT, datasets
+from ckt_dask.bases import expand
+from ckt_dask.datasets.copulas import gaussian
+from ckt_dask.estimators.linear import PATH
+from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.subsets import folds
+
+_METHOD_TARGETS = {"tree": 4, "knn": 4, "forest": 20, "network": 20, "xgboost": 20, "auto": 30}
+_METHOD_SIZES = {"forest": {"n_estimators": 100}, "network": {"n_estimators": 10}}
+_READ_AND_CORRELATE = (
+    "import sys, pandas, scipy.stats; rows = pandas.read_csv(sys.argv[1]); "
+    "scipy.stats.kendalltau(rows.x1, rows.x2)"
+)
+
+
+@cache
+def kendalltau_seconds(n_rows: int) -> float:
+    _, y = datasets.simulate("reference", n_rows)
+    first, second = np.ascontiguousarray(y.T)
+    kendalltau(first[:100], second[:100])
+    return timed(lambda: kendalltau(first, second), repeats=3 if n_rows <= 2e6 else 1)
+
+
+def timing(name: str, seconds: float, baseline: float, most: float = 0) -> dict[str, object]:
+    note(f"{name}: {seconds:.2f} s")
+    target = at_most(seconds / baseline, most) if most else None
+    return {"What": name, "Seconds": seconds, "Ratio": seconds / baseline, "Target": target}
+
+
+def large(report: Report, options: argparse.Namespace) -> None:
+    n_rows, baseline = options.rows, kendalltau_seconds(options.rows)
+    z, _ = datasets.simulate("reference", n_rows)
+    sort = timed(z.argsort)
+    rows = [timing("scipy.stats.kendalltau", baseline, baseline)]
+    rows.append(timing("np.argsort of z: the limit", sort, baseline))
+    cases = [
+        ("Logit, nearby pairs", LogitCKT(), "reference", False, 1.5),
+        ("Logit, all pairs", LogitCKT(pairs="all"), "reference", False, 4),
+        ("Logit, consecutive pairs", LogitCKT(pairs="consecutive"), "reference", False, 0.5),
+        ("Spline with its band", SplineCKT(), "reference", True, 1.5),
+        ("Default", SplineCKT(), "reference", False, 1.0),
+        ("Default, all pairs", SplineCKT(pairs="all"), "reference", False, 2.5),
+        ("Default, two covariates", SplineCKT(), "2d-2", False, 3),
+    ]
+    fits = {}
+    for name, model, setting, band, target in cases:
+        fit = fits[name] = in_fresh_process(measure_fit, model, setting, n_rows, band)
+        memory = 1 + fit.extra_bytes / fit.input_bytes
+        used = {"Memory / input": memory, "Its target": at_most(memory, 5)}
+        rows.append(timing(name, fit.seconds, baseline, target) | used)
+    remark = "Memory is the input plus the fit's peak of resident memory, in a fresh process."
+    report.table(f"{n_rows:,} rows", rows, remark)
+
+    fit = fits["Default"]
+    stages = fit.stages | {"Between the stages": fit.seconds - sum(fit.stages.values())}
+    shares = [
+        {"Stage": name, "Seconds": s, "Share": f"{s / fit.seconds:.0%}", "Sorts of z": s / sort}
+        for name, s in (stages | {"Whole fit": fit.seconds}).items()
+    ]
+    report.table("Where the default fit's time goes", shares)
+
+
+def methods(report: Report, options: argparse.Namespace) -> None:
+    n_rows, baseline = options.method_rows, kendalltau_seconds(options.method_rows)
+    rows = [timing("scipy.stats.kendalltau", baseline, baseline)]
+    for method in options.methods:
+        fit = measure_fit(make_model(method, **_METHOD_SIZES.get(method, {})), "reference", n_rows)
+        rows.append(timing(method, fit.seconds, baseline, _METHOD_TARGETS[method]))
+    report.table(f"{n_rows:,} rows", rows, "The forest has 100 trees; there are ten networks.")
+
+
+def few_values(report: Report, options: argparse.Namespace) -> None:
+    rows = []
+    for n_rows in (options.rows // 10, options.rows):
+        uniform, *noise = np.random.default_rng(0).random((3, n_rows))
+        covariates = {
+            "uniform": uniform,
+            "three values": (np.floor(3 * uniform) + 0.5) / 3,
+            "90% on one value": np.where(uniform < 0.9, 0.5, 10 * (uniform - 0.9)),
+        }
+        baselines: dict[str, float] = {}
+        for name, z in covariates.items():
+            y = np.column_stack(gaussian(datasets.true_tau("reference", z), np.array(noise)))
+            for pairs in ("nearby", "all"):
+                model = SplineCKT(pairs=pairs).fit(z[:WARM_ROWS], y[:WARM_ROWS])
+                seconds = timed(partial(model.fit, z, y))
+                about = {"Rows": n_rows, "Covariate": name, "Pairs": pairs, "Seconds": seconds}
+                rows.append(
+                    about | {"Over uniform": seconds / baselines.setdefault(pairs, seconds)}
+                )
+    remark = "Target: as fast as a uniform covariate with nearby pairs, and usable with all pairs."
+    report.table("Covariates with few values", rows, remark)
+
+
+def command(report: Report, options: argparse.Namespace) -> None:
+    def run(*words: object) -> None:
+        subprocess.run(list(map(str, words)), check=True, stdout=subprocess.DEVNULL)
+
+    python, ckt = sys.executable, Path(sys.executable).with_name("ckt")
+    columns = "--between", "x1", "x2", "--given", "z"
+    with tempfile.TemporaryDirectory() as folder:
+        small, path = Path(folder, "small.csv"), Path(folder, "rows.csv")
+        run(ckt, "simulate", "reference", "--rows", WARM_ROWS, "--out", small)
+        run(ckt, "simulate", "reference", "--rows", options.rows, "--out", path)
+        # The first run compiles the loops.
+        run(ckt, "fit", small, *columns)
+        theirs = timed(lambda: run(python, "-c", _READ_AND_CORRELATE, path))
+        ours = timed(lambda: run(ckt, "fit", path, *columns))
+    numpy = timed(lambda: run(python, "-c", "import numpy"), repeats=10)
+    rows = [
+        timing("pandas.read_csv and scipy.stats.kendalltau", theirs, theirs),
+        timing("ckt fit", ours, theirs, 1.5),
+        timing('python -c "import numpy"', numpy, numpy),
+        timing("ckt --help", timed(lambda: run(ckt, "--help"), repeats=10), numpy, 2),
+    ]
+    report.table(f"Whole processes, on a CSV file of {options.rows:,} rows", rows)
+
+
+class ListedPairs:
+    """Algorithm 1 in plain NumPy, with the basis psi6 at the pairs' midpoints."""
+
+    def __init__(self, z: Array, y: Array, bandwidth: float) -> None:
+        first, second = np.nonzero(np.triu(np.abs(z[:, None] - z) < bandwidth, 1))
+        self.first, self.second, self._low, self._range = first, second, z.min(), np.ptp(z)
+        self.weight = 1 - ((z[first] - z[second]) / bandwidth) ** 2
+        self.concordant = np.equal(*(y[first] > y[second]).T)
+        self.columns = self.basis((z[first] + z[second]) / 2)
+
+    def basis(self, z: Array) -> Array:
+        return np.column_stack(expand("psi6", (z - self._low) / self._range))
+
+    def within(self, rows: Array) -> Array:
+        return rows[self.first] & rows[self.second]
+
+
+def sklearn_lasso(z: Array, y: Array, bandwidth: float) -> Array:
+    """The curve from scikit-learn's L1 logistic regression, with LogitCKT's folds and penalties."""
+    pairs = ListedPairs(z, y, bandwidth)
+    label, weight = pairs.concordant, pairs.weight
+    mean = np.average(pairs.columns, axis=0, weights=weight)
+    deviation = np.sqrt(np.average((pairs.columns - mean) ** 2, axis=0, weights=weight))
+    X = (pairs.columns - mean) / deviation
+    alphas = PATH * np.abs((weight * label) @ X).max() / weight.sum()
+
+    def fit(chosen: Array | slice, alpha: float) -> LogisticRegression:
+        model = LogisticRegression(solver="liblinear", C=1 / (alpha * weight[chosen].sum()))
+        # Before version 1.8, l1_ratio alone does not choose the penalty.
+        model.set_params(**{"penalty": "l1"} if model.penalty == "l2" else {"l1_ratio": 1})
+        # liblinear penalises the intercept, less so the larger its column is.
+        model.set_params(intercept_scaling=100, random_state=0)
+        return model.fit(X[chosen], label[chosen], weight[chosen])
+
+    positions, losses = np.arange(len(z), dtype=np.uint64), np.zeros(len(alphas))
+    subsets = [pairs.within(subset.members(positions)) for subset in folds(seed=0)]
+    for train, held in zip(subsets[::2], subsets[1::2], strict=True):
+        for index, alpha in enumerate(alphas):
+            chance = fit(train, alpha).predict_proba(X[held])[:, 1]
+            losses[index] += weight[held] @ (chance - label[held]) ** 2
+    best = fit(slice(None), alphas[losses.argmin()])
+    return 2 * best.predict_proba((pairs.basis(error_grid()) - mean) / deviation)[:, 1] - 1
+
+
+def sklearn_forest(z: Array, y: Array, bandwidth: float) -> Array:
+    pairs = ListedPairs(z, y, bandwidth)
+    forest = RandomForestClassifier(100, n_jobs=-1, random_state=0)
+    forest.fit(pairs.columns, pairs.concordant, pairs.weight)
+    return 2 * forest.predict_proba(pairs.basis(error_grid()))[:, 1] - 1
+
+
+def against_sklearn(report: Report, options: argparse.Namespace) -> None:
+    z, y = datasets.simulate("reference", options.listed_rows)
+    # A third of Scott's rule, as AllPairs would choose.
+    bandwidth = float(z.std() * len(z) ** -0.2 / 3)
+    truth = datasets.true_tau("reference", error_grid())
+    contests = [
+        ("L1 logistic regression", sklearn_lasso, ["logit"], 50),
+        ("random forest", sklearn_forest, [m for m in options.methods if m != "auto"], 10),
+    ]
+    for name, rival, ours, target in contests:
+        start = time.perf_counter()
+        error = paper_error(rival(z, y, bandwidth), truth)
+        baseline = time.perf_counter() - start
+        rows = [{"What": f"NumPy and scikit-learn's {name}", "Seconds": baseline, "Error": error}]
+        for method in ours:
+            model = make_model(method, pairs=AllPairs(bandwidth), **_METHOD_SIZES.get(method, {}))
+            seconds = timed(partial(model.fit, z, y), repeats=4)
+            gain, error = baseline / seconds, curve_error(model, "reference")
+            verdict = {"Times faster": gain, "Target": at_least(gain, target)}
+            rows.append({"What": method, "Seconds": seconds, "Error": error} | verdict)
+        remark = "The error is 1000 x the mean squared error of tau, on this one sample."
+        report.table(f"All pairs of {len(z):,} rows, against the {name}", rows, remark)
+
+
+PARTS = {
+    "large": large,
+    "methods": methods,
+    "few-values": few_values,
+    "command": command,
+    "sklearn": against_sklearn,
+}
+
+
+def main() -> None:
+    parser = parser_with_parts(__doc__, PARTS)
+    parser.set_defaults(parts=[part for part in PARTS if part != "sklearn"])
+    add, names = parser.add_argument, list(_METHOD_TARGETS)
+    add("--rows", type=count, default=10_000_000, help="for large, few-values and command")
+    add("--method-rows", type=count, default=1_000_000, help="for methods")
+    add("--listed-rows", type=count, default=3000, help="for sklearn")
+    add("--methods", nargs="*", choices=names, default=names, help="for methods and sklearn")
+    run_parts("speed", PARTS, parser.parse_args())
+
+
+if __name__ == "__main__":
+    main()
