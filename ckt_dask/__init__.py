@@ -18,6 +18,7 @@ _HOMES = {
     "NearbyPairs": "pairs.modes",
     "NeuralNetCKT": "estimators.network",
     "ProbitCKT": "estimators.linear",
+    "ReadOptions": "files.options",
     "Result": "analysis.result",
     "SplineCKT": "estimators.spline",
     "TreeCKT": "estimators.tree",
@@ -38,6 +39,7 @@ __all__ = [
     "NearbyPairs",
     "NeuralNetCKT",
     "ProbitCKT",
+    "ReadOptions",
     "Result",
     "SplineCKT",
     "TreeCKT",
@@ -62,6 +64,7 @@ if TYPE_CHECKING:
     from ckt_dask.estimators.network import NeuralNetCKT
     from ckt_dask.estimators.spline import SplineCKT
     from ckt_dask.estimators.tree import TreeCKT
+    from ckt_dask.files.options import ReadOptions
     from ckt_dask.pairs.dataset import make_pairs
     from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, NearbyPairs
 

@@ -1,0 +1,111 @@
+"""Fit several methods on some of the rows, and score each on the others."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from ckt_dask.analysis.sample import Sample, frame_of
+from ckt_dask.datasets import simulate
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.estimators.spline import SplineCKT
+from ckt_dask.pairs.columns import read_groups, read_weights
+from ckt_dask.pairs.runner import Runner, task
+from ckt_dask.pairs.subsets import Subset, subsample
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`scores` has a row per method, best first. `note` says what the numbers mean."""
+
+    models: dict[str, Estimator]
+    scores: pd.DataFrame
+    note: str
+
+
+def compare(models: dict[str, Estimator], sample: Sample, held_out: float, seed: int) -> Comparison:
+    """Fit the models in place. One that cannot run on this data is left out, with a warning."""
+    Z, y, training, testing, groups = _split(sample, subsample(seed, "compare", 0, held_out))
+    units = "rows" if groups is None else "groups"
+    # Loading the compiled loops would otherwise count against the first method.
+    SplineCKT().fit(*simulate(n=200))
+    rows: list[tuple[str, float, float]] = []
+    failures = {}
+    for method, model in models.items():
+        try:
+            if method == "xgboost":
+                _load_xgboost()
+            started = time.perf_counter()
+            model.fit(Z, y, training, groups)
+        except (ValueError, ImportError) as error:
+            failures[method] = error
+            continue
+        seconds = time.perf_counter() - started
+        try:
+            rows.append((method, model.score(Z, y, testing, groups), seconds))
+        except ValueError as error:
+            raise ValueError(
+                f"The held-out {units} are too few to score on. Hold out more with --held-out, "
+                f"or use more {units}. ({error})"
+            ) from error
+    if not rows:
+        raise next(iter(failures.values()))
+    for method, failure in failures.items():
+        warnings.warn(f"Skipped {method}. {failure}", stacklevel=2)
+    scores = pd.DataFrame(rows, columns=["method", "score", "seconds"])
+    scores.insert(2, "behind", scores["score"].max() - scores["score"])
+    note = (
+        f"Fitted on about {1 - held_out:.0%} of the {units}. The score is minus the Brier score "
+        "on pairs of the others: higher is better."
+    )
+    return Comparison(
+        {method: model for method, model in models.items() if method not in failures},
+        scores.sort_values("behind", kind="stable", ignore_index=True),
+        note,
+    )
+
+
+def _load_xgboost() -> None:
+    try:
+        import_module("xgboost")
+    except ImportError:
+        raise ImportError("It needs XGBoost: pip install 'ckt-dask[xgboost]'.") from None
+
+
+def _split(sample: Sample, held: Subset) -> tuple[Any, ...]:
+    """Z, y, the weights for training and for testing, and groups.
+
+    A weight of 0 leaves a row out but keeps its position, on which `min_lag` and consecutive
+    pairs depend, and its level, which the other side may need.
+    """
+    frame = sample.frame
+    roles = {"held": held, "weights": sample.sample_weight, "groups": sample.groups}
+    if dask.is_dask_collection(frame):
+        with Runner() as runner:
+            parts = runner.persist("Reading", frame.to_delayed())
+            starts = np.cumsum([0, *runner.compute("Reading", [task(len, p) for p in parts])])
+        sides = [task(_sides, p, start=s, **roles) for p, s in zip(parts, starts, strict=False)]
+        both = frame_of(sides, pd.DataFrame({"training": [], "testing": []}, dtype=float))
+        frame = frame_of(parts, frame._meta)
+    else:
+        both = _sides(frame, start=0, **roles)
+    groups = None if sample.groups is None else frame[sample.groups]
+    return frame[sample.given], frame[sample.between], both["training"], both["testing"], groups
+
+
+def _sides(
+    part: pd.DataFrame, start: int, held: Subset, weights: str | None, groups: str | None
+) -> pd.DataFrame:
+    if groups is None:
+        units = np.arange(start, start + len(part), dtype=np.uint64)
+    else:
+        read = read_groups(part[groups])
+        units = np.append(np.asarray(read.labels, np.uint64), np.uint64(0))[read.codes]
+    is_held = held.members(units)
+    weight = 1.0 if weights is None else read_weights(part[weights]).values[:, 0]
+    return pd.DataFrame({"training": weight * ~is_held, "testing": weight * is_held})

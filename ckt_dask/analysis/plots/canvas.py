@@ -1,0 +1,97 @@
+"""What all figures share: making and saving them, plain text, and a covariate's axis."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ckt_dask.analysis.plots.formats import figure_format
+from ckt_dask.files.output import whole_file
+from ckt_dask.files.sources import PathLike
+from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.covariates import Covariate
+
+TAU_LABELS = {"a": "tau-a", "b": "tau-b", "drop": "gamma"}
+
+_LETTERS_PER_INCH = 11
+_DPI = 150
+
+
+def new_figure(size: tuple[float, float], path: PathLike | None) -> Figure:
+    """A figure for a file stays out of pyplot, which would look for a display and keep it alive."""
+    if path is not None:
+        figure_format(path)
+        return Figure(figsize=size, layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def panel_shape(n_panels: int) -> tuple[int, int]:
+    """Rows and columns, somewhat wider than tall."""
+    n_columns = n_panels if n_panels <= 3 else math.ceil(math.sqrt(n_panels))
+    return math.ceil(n_panels / n_columns), n_columns
+
+
+def grid_size(shape: tuple[int, int]) -> tuple[float, float]:
+    return (8.0, 4.8) if shape == (1, 1) else (max(1.2 + 3.1 * shape[1], 8.0), 1.4 + 2.5 * shape[0])
+
+
+def add_panels(parent: Any, n_panels: int, shape: tuple[int, int], **sharing: Any) -> list[Axes]:
+    axes = list(parent.subplots(*shape, squeeze=False, **sharing).ravel())
+    for spare in axes[n_panels:]:
+        spare.remove()
+    for ax in axes[:n_panels]:
+        ax.spines[["top", "right"]].set_visible(False)
+    return axes[:n_panels]
+
+
+def finish(figure: Figure, title: str, notes: list[str], path: PathLike | None) -> Figure:
+    """Put the title above and the notes below, and save the figure if there is a path."""
+    letters = int(figure.get_figwidth() * _LETTERS_PER_INCH)
+    figure.suptitle(plain(textwrap.fill(title, letters)))
+    caption = textwrap.fill(" ".join(filter(None, notes)), int(1.35 * letters))
+    figure.supxlabel(plain(caption), fontsize="small", color="0.35")
+    if path is not None:
+        with whole_file(path) as temporary:
+            figure.savefig(temporary, format=figure_format(path), dpi=_DPI)
+    return figure
+
+
+def plain(text: str, most: int | None = None) -> str:
+    """Text as it is: Matplotlib would set what lies between dollar signs as a formula."""
+    if most is not None and len(text) > most:
+        text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def interval_name(level: float, simultaneous: bool) -> str:
+    return f"{100 * level:g}% {'simultaneous band' if simultaneous else 'pointwise intervals'}"
+
+
+def levels_note(n_shown: int, rows: Array) -> str:
+    n_levels = np.count_nonzero(rows)
+    return f"Only the largest {n_shown} of {n_levels} levels are shown." * int(n_shown < n_levels)
+
+
+def coordinates(values: Array, covariate: Covariate) -> Array:
+    """Dates are days since 1970, and Matplotlib may be set to count from another year."""
+    return values + (dates.date2num(np.datetime64(0, "s")) if covariate.kind == "date" else 0.0)
+
+
+def label_axis(axis: Axis, covariate: Covariate, values: Array, narrow: bool) -> None:
+    """`values` are the covariate's observed ones, if they are few."""
+    axis.set_label_text(plain(covariate.name, 40))
+    if covariate.kind == "date":
+        zone = covariate.timezone
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=6 if narrow else 10)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+    elif len(values) and (values % 1 == 0).all():
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

@@ -1,0 +1,99 @@
+"""Tau along one covariate at a time: a line, its band, and the density of the rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ckt_dask.analysis.grid import axis_values, mesh
+from ckt_dask.analysis.plots.canvas import TAU_LABELS, coordinates, label_axis
+from ckt_dask.analysis.table import Tabulator
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.support import SHARES, Support
+
+_STEPS = 300
+_BINS = 20
+# The share of a panel's height that the density takes.
+_STRIP = 0.11
+
+
+def span(model: Estimator, level: int, axis: int, steps: int) -> Array:
+    """The values to draw: the table's, and on a circle, which has no tails, the whole range."""
+    support = model._support_
+    if model._covariates_.periods[axis] and not len(support.values[axis]):
+        return np.unique(np.linspace(*support.percentiles[level, axis, [0, -1]], steps))
+    return axis_values(support, level, axis, steps)
+
+
+def trace(model: Estimator, tabulator: Tabulator, level: int, axis: int) -> pd.DataFrame:
+    """The table along an axis, as far as the level's rows reach, indexed by the plot's x."""
+    values = span(model, level, axis, _STEPS)
+    table = tabulator.at(mesh(model._support_, level, {axis: values}))
+    table.index = pd.Index(coordinates(values, model._covariates_.numeric[axis]))
+    return table[~table["extrapolated"]]
+
+
+def draw_curve(ax: Axes, table: pd.DataFrame, colour: Any, **style: Any) -> Any:
+    """Draw a trace, with a dot at each value if those are few, and return the line."""
+    x, marker = table.index.to_numpy(), "o" if len(table) < _STEPS // 2 else ""
+    if len(table) == 1:
+        ax.vlines(x, table["lower"], table["upper"], color=colour, alpha=0.4)
+    elif table["lower"].notna().any():
+        ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
+    return ax.plot(x, table["tau"], color=colour, marker=marker, markersize=3, **style)[0]
+
+
+def draw_density(ax: Axes, model: Estimator, level: int, axis: int, colour: Any) -> None:
+    """A histogram along the bottom, rebuilt from the percentiles that the model keeps."""
+    edges = _edges(model._support_, span(model, level, axis, _BINS + 1), axis)
+    shares = np.diff(np.interp(edges, model._support_.percentiles[level, axis], SHARES))
+    if shares.any():
+        ax.stairs(
+            _STRIP * shares / shares.max(),
+            coordinates(edges, model._covariates_.numeric[axis]),
+            fill=True,
+            color=colour,
+            alpha=0.25,
+            transform=ax.get_xaxis_transform(),
+        ).sticky_edges.y.clear()
+
+
+def frame_panels(axes: list[Axes], along: list[int], model: Estimator) -> None:
+    """Label the panels, and give them one range of tau with room below for the density."""
+    heights = [np.asarray(line.get_ydata()) for ax in axes for line in ax.lines]
+    heights += [p.vertices[:, 1] for ax in axes for c in ax.collections for p in c.get_paths()]
+    drawn = np.concatenate([np.empty(0), *heights])
+    low, high = (drawn.min(), drawn.max()) if len(drawn) else (-1.0, 1.0)
+    # A flat curve's noise should not fill the panel.
+    margin = max(0.05 * (high - low), 0.1 - (high - low) / 2)
+    low, high = low - margin, high + margin
+    bottom = low - (high - low) * _STRIP / (1 - _STRIP)
+    for ax, axis in zip(axes, along, strict=True):
+        covariate, values = model._covariates_.numeric[axis], model._support_.values[axis]
+        label_axis(ax.xaxis, covariate, values, narrow=len(axes) > 1)
+        if low < 0 < high:
+            ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
+        ax.margins(x=0.01)
+        ax.set_ylim(bottom, high)
+        ax.set_yticks([tick for tick in ax.get_yticks() if max(low, -1) <= tick <= min(high, 1)])
+        ax.grid(axis="y", color="0.92")
+        ax.set_axisbelow(True)
+        if (place := ax.get_subplotspec()) and place.is_first_col():
+            ax.set_ylabel(TAU_LABELS[model.ties])
+        else:
+            ax.tick_params(labelleft=False)
+
+
+def slice_note(model: Estimator) -> str:
+    several = len(model._covariates_.numeric) > 1
+    return "In each panel, the other numeric covariates are at their medians." * several
+
+
+def _edges(support: Support, values: Array, axis: int) -> Array:
+    """The bins: between the grid's values, or else one around each observed value."""
+    if not len(support.values[axis]) or len(values) < 2:
+        return values
+    middles = (values[1:] + values[:-1]) / 2
+    return np.concatenate([[2 * values[0] - middles[0]], middles, [2 * values[-1] - middles[-1]]])

@@ -1,0 +1,38 @@
+"""Tau in each level, when every covariate is a category."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ckt_dask.analysis.grid import level_name
+from ckt_dask.analysis.plots.canvas import TAU_LABELS, plain
+from ckt_dask.analysis.table import Tabulator
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.pairs.tables import Points
+
+
+def dots_size(n_levels: int) -> tuple[float, float]:
+    return 8.0, 2.2 + 0.22 * n_levels
+
+
+def draw_dots(
+    ax: Axes, tabulator: Tabulator, levels: list[int], colour: Any, shift: float = 0.0
+) -> Any:
+    """A dot and its interval on each level's line, `shift` lines lower. Return the dots."""
+    table = tabulator.at(Points(np.array(levels, np.int64), np.zeros((len(levels), 1))))
+    table = table[~table["extrapolated"]]
+    y = table.index.to_numpy() + shift
+    ax.hlines(y, table["lower"], table["upper"], color=colour)
+    return ax.plot(table["tau"], y, "o", color=colour, markersize=5)[0]
+
+
+def frame_dots(ax: Axes, model: Estimator, levels: list[int]) -> None:
+    covariates, rows = model._covariates_, model._support_.rows
+    names = [f"{plain(level_name(covariates.levels[i]), 40)} ({rows[i]:,})" for i in levels]
+    ax.set_yticks(range(len(levels)), names)
+    ax.set_ylim(len(levels) - 0.5, -0.5)
+    ax.set_xlabel(TAU_LABELS[model.ties])
+    ax.axvline(0, color="0.5", linewidth=0.7, zorder=0)
+    ax.grid(axis="x", color="0.92")
+    ax.set_axisbelow(True)

@@ -1,0 +1,61 @@
+"""Tau over two covariates, as a heat map."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from ckt_dask.analysis.grid import mesh
+from ckt_dask.analysis.plots.canvas import coordinates, label_axis
+from ckt_dask.analysis.plots.curves import span
+from ckt_dask.analysis.table import Tabulator
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.loops.compiled import Array
+
+_STEPS = 70
+_LEAST_RANGE = 0.1
+
+
+def surface(model: Estimator, tabulator: Tabulator, level: int) -> tuple[Array, Array]:
+    """Tau and its interval's width, by (second, first covariate); NaN beyond the level's rows."""
+    first, second = (span(model, level, axis, _STEPS) for axis in (0, 1))
+    table = tabulator.at(mesh(model._support_, level, {0: first, 1: second}))
+    tau, width = (
+        column.mask(table["extrapolated"]).to_numpy().reshape(len(first), len(second)).T
+        for column in (table["tau"], table["upper"] - table["lower"])
+    )
+    return tau, width
+
+
+def draw_maps(
+    figure: Figure,
+    axes: list[Axes],
+    model: Estimator,
+    surfaces: dict[int, Array],
+    label: str,
+    signed: bool,
+) -> None:
+    """One map for each level, on one scale of colour. If `signed`, white is 0."""
+    known = np.concatenate([values[np.isfinite(values)] for values in surfaces.values()])
+    low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
+    reach = max(-low, high, _LEAST_RANGE)
+    colours: dict[str, Any] = {"cmap": "Greys", "norm": Normalize(0, reach)}
+    if signed:
+        colours = {"cmap": "RdBu_r", "norm": Normalize(-reach, reach)}
+    numeric, support = model._covariates_.numeric, model._support_
+    for ax, (level, values) in zip(axes, surfaces.items(), strict=True):
+        x, y = (coordinates(span(model, level, a, _STEPS), numeric[a]) for a in (0, 1))
+        image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
+        if signed and min(values.shape) > 1 and np.ptp(np.nan_to_num(values)) > _LEAST_RANGE:
+            lines = ax.contour(x, y, values, levels=6, colors="0.15", linewidths=0.5)
+            ax.clabel(lines, fontsize="x-small")
+        ax.set_autoscale_on(False)
+        x, y = (coordinates(support.percentiles[level, a, 5:-1:5], numeric[a]) for a in (0, 1))
+        rug: dict[str, Any] = {"color": "0.1", "markersize": 9, "markeredgewidth": 0.7}
+        ax.plot(x, np.zeros(len(x)), "|", transform=ax.get_xaxis_transform(), **rug)
+        ax.plot(np.zeros(len(y)), y, "_", transform=ax.get_yaxis_transform(), **rug)
+        for a, axis in enumerate((ax.xaxis, ax.yaxis)):
+            label_axis(axis, numeric[a], support.values[a], narrow=True)
+    figure.colorbar(image, ax=axes, label=label, aspect=30)

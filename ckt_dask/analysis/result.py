@@ -1,0 +1,87 @@
+"""A fitted curve with its labels: the table, the summary, the plot and the saved file."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from ckt_dask.analysis.grid import default_points
+from ckt_dask.analysis.saving.models import load_model, save_model
+from ckt_dask.analysis.summary import Summary, summarise
+from ckt_dask.analysis.table import Tabulator, beside, places
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.files.sources import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `estimate` and `load` return. ``Result(model)`` wraps any fitted estimator.
+
+    Attributes
+    ----------
+    model : the fitted estimator.
+    weights, groups : the names of those columns, for the summary.
+    """
+
+    model: Estimator
+    weights: str | None = None
+    groups: str | None = None
+
+    def __post_init__(self) -> None:
+        check_is_fitted(self.model)
+
+    def table(self, at: Any = None, level: float = 0.95, simultaneous: bool = False) -> Any:
+        """A DataFrame of the covariates, `tau`, `lower`, `upper` and `extrapolated`.
+
+        Parameters
+        ----------
+        at
+            A DataFrame of the covariates, or the values of the only numeric one. A Dask frame
+            gives a lazy table. By default, for each level: 100 points from the 1st to the 99th
+            percentile, or the observed values if there are at most 50; a coarser grid for
+            several numeric covariates.
+        level, simultaneous
+            As in `predict_interval`. The ends are NaN for a model without intervals.
+        """
+        tabulator, covariates = (
+            Tabulator.of(self.model, level, simultaneous),
+            self.model._covariates_,
+        )
+        if at is not None:
+            return tabulator.extend(places(covariates, at))
+        points = default_points(self.model)
+        return beside(covariates.decode(points), tabulator.at(points))
+
+    def summary(self) -> Summary:
+        """Text for a report: the rows, pairs and ties, the curve's range and the constancy test."""
+        return summarise(self.model, self.weights, self.groups)
+
+    def plot(
+        self, path: PathLike | None = None, level: float = 0.95, simultaneous: bool = False
+    ) -> "Figure":
+        """Draw the curve with its band, and return the Matplotlib figure.
+
+        With `path` the figure is saved there. Without, it is pyplot's, and `plt.show()` shows it.
+        """
+        from ckt_dask.analysis.plots.fit import plot_fit
+
+        return plot_fit(self.model, path, level, simultaneous)
+
+    def save(self, path: PathLike) -> None:
+        """Write one file that `load` reads back. It holds no pickle and no rows."""
+        save_model(self.model, {"weights": self.weights, "groups": self.groups}, path)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def load(path: PathLike) -> Result:
+    """Read a model that `Result.save` or ``ckt fit --save`` wrote."""
+    model, labels = load_model(path)
+    return Result(model, labels.get("weights"), labels.get("groups"))

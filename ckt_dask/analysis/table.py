@@ -1,0 +1,116 @@
+"""A fitted curve and its intervals as a labelled table."""
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from ckt_dask.analysis.sample import frame_of
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.estimators.predicting import Predictor
+from ckt_dask.pairs.columns import as_frame
+from ckt_dask.pairs.covariates import Covariate, Covariates, is_named
+from ckt_dask.pairs.support import Support
+from ckt_dask.pairs.tables import Points
+
+COLUMNS = ("tau", "lower", "upper", "extrapolated")
+
+
+@dataclass(frozen=True)
+class Tabulator:
+    """Evaluates a model. The interval's ends are NaN if it was fitted without intervals."""
+
+    predictor: Predictor
+    support: Support
+
+    @classmethod
+    def of(cls, model: Estimator, level: float | None, simultaneous: bool = False) -> "Tabulator":
+        if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise ValueError(f"level={level!r} is not valid. Pass a share such as 0.95.")
+        return cls(model._predictor(level, simultaneous), model._support_)
+
+    def at(self, points: Points) -> pd.DataFrame:
+        """The COLUMNS at these points."""
+        values = np.full((3, len(points)), np.nan)
+        found = self.predictor.at(points)
+        values[: len(found)] = found
+        outside = self.support.outside(points, self.predictor.covariates.periods)
+        return pd.DataFrame(
+            dict(zip(COLUMNS, [*values, outside & ~np.isnan(values[0])], strict=True))
+        )
+
+    def extend(self, frame: Any) -> Any:
+        """The frame with the COLUMNS added, lazily if it is a Dask frame."""
+        if dask.is_dask_collection(frame):
+            # One copy of the model in the graph, however many partitions there are.
+            shared = dask.delayed([self], name=f"model-{uuid.uuid4().hex}", traverse=False)
+            parts = [dask.delayed(_extend)(shared, part) for part in frame.to_delayed()]
+            return frame_of(parts, self.extend(frame._meta))
+        return beside(frame, self.at(self.predictor.covariates.encode(frame)))
+
+
+def beside(frame: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """Join by position. A column of `frame` that has a result's name gets an underscore."""
+    taken, renamed = {*frame.columns, *results.columns}, {}
+    for name in results.columns.intersection(frame.columns):
+        renamed[name] = name
+        while renamed[name] in taken:
+            renamed[name] += "_"
+    return frame.rename(columns=renamed).assign(**{c: results[c].to_numpy() for c in results})
+
+
+def places(covariates: Covariates, at: Any) -> Any:
+    """`at` as a frame of the covariates. Values of the only numeric one apply to every level."""
+    at = pd.DataFrame(at) if isinstance(at, Mapping) else at
+    names = [column.name for column in covariates.columns]
+    if dask.is_dask_collection(at) and hasattr(at, "chunks"):
+        at = at.to_dask_dataframe()
+    if dask.is_dask_collection(at):
+        chosen = covariates.select(at.to_frame() if at.ndim == 1 else at)
+        return chosen.rename(columns=dict(zip(chosen.columns, names, strict=True)))
+    if np.ndim(at) == 2:
+        frame = as_frame(at, "at")
+        by_name = is_named(frame) and set(names) <= set(frame.columns)
+        return frame[names] if by_name else covariates.select(frame).set_axis(names, axis=1)
+    values = values_frame(covariates, at)
+    if len(names) == 1:
+        return values
+    levels = pd.DataFrame(covariates.levels, columns=[c.name for c in covariates.categorical])
+    return levels.merge(values, how="cross")[names]
+
+
+def values_frame(covariates: Covariates, values: Any) -> pd.DataFrame:
+    """Bare values as a typed column of the one covariate that they can belong to."""
+    candidates = covariates.numeric or covariates.categorical
+    if len(candidates) > 1:
+        names = [column.name for column in covariates.columns]
+        raise ValueError(
+            f"A list of values does not say where to evaluate a curve of {names}. Give a table "
+            "with a column for each: a DataFrame as at, or --at-file."
+        )
+    (column,) = candidates
+    return _typed(as_frame(values, "at").iloc[:, 0], column).to_frame(column.name)
+
+
+def _typed(values: pd.Series, column: Covariate) -> pd.Series:
+    try:
+        if column.kind == "number" and values.dtype.kind in "OU":
+            return pd.to_numeric(values)
+        if column.kind == "date" and not isinstance(values.dtype, pd.PeriodDtype):
+            dates = pd.to_datetime(values.astype(str), format="ISO8601")
+            return dates if dates.dt.tz else dates.dt.tz_localize(column.timezone)
+    except (TypeError, ValueError):
+        example = "dates such as 2020-03-31" if column.kind == "date" else "numbers such as 0.5"
+        raise ValueError(
+            f"{values.tolist()[:10]} are not all values of {column.name!r}. Give {example}."
+        ) from None
+    return values
+
+
+def _extend(shared: list[Tabulator], part: pd.DataFrame) -> pd.DataFrame:
+    return shared[0].extend(part)

@@ -1,0 +1,33 @@
+"""ckt compare: the methods side by side, with their held-out scores and times."""
+
+from argparse import Namespace
+
+from ckt_dask.analysis.comparison import compare
+from ckt_dask.analysis.methods import estimator_class, make_model
+from ckt_dask.analysis.plots.comparison import plot_comparison
+from ckt_dask.cli.connect import connect
+from ckt_dask.cli.inputs import sample_of
+from ckt_dask.cli.outputs import check_paths, tell_written
+from ckt_dask.cli.parameters import parameters_of
+from ckt_dask.files.output import write_table
+
+_FORMATS = {"score": "{:.5f}".format, "behind": "{:.5f}".format, "seconds": "{:.2f}".format}
+
+
+def run(args: Namespace) -> None:
+    check_paths(args.files, args.out, args.plot)
+    models = {
+        # From an estimator and not a name, so that no time goes into intervals.
+        method: make_model(estimator_class(method)(), parameters_of(args, method, strict=False))
+        for method in args.methods
+    }
+    with connect(args.workers, args.scheduler):
+        comparison = compare(models, sample_of(args), args.held_out, args.seed)
+        if args.out != "-":
+            print(comparison.scores.to_string(index=False, formatters=_FORMATS))
+            print(f"\n{comparison.note}", flush=True)
+        if args.out is not None:
+            write_table(comparison.scores, args.out)
+            tell_written("scores", args.out)
+        plot_comparison(comparison, args.plot)
+    tell_written("figure", args.plot)

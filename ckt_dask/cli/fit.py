@@ -1,0 +1,79 @@
+"""ckt fit: a summary, a table, a figure and a saved model from the user's files."""
+
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import dask
+
+from ckt_dask.analysis.estimate import fit_sample
+from ckt_dask.analysis.grid import default_points
+from ckt_dask.analysis.methods import estimator_class, make_model
+from ckt_dask.analysis.result import Result
+from ckt_dask.analysis.table import values_frame
+from ckt_dask.cli.connect import connect
+from ckt_dask.cli.inputs import read_covariates, read_options, sample_of
+from ckt_dask.cli.outputs import check_paths, curve_text, tell_written
+from ckt_dask.cli.parameters import parameters_of
+from ckt_dask.files.output import write_table
+from ckt_dask.pairs.covariates import Covariates
+
+_MOST_PRINTED = 60
+
+
+def run(args: Namespace) -> None:
+    check_paths([*args.files, args.at_file], args.out, args.plot, args.save)
+    parameters = parameters_of(args, args.method) | _resamples(args) | dict(args.set)
+    model = make_model(args.method, parameters)
+    with connect(args.workers, args.scheduler):
+        sample = sample_of(args)
+        at = _places(args, Covariates.describe(sample.types, True, model.cyclic))
+        result = fit_sample(model, sample)
+        # Saved first, so that a long fit outlives a level in --at that the data lacks.
+        if args.save is not None:
+            result.save(args.save)
+            tell_written("model", args.save)
+        if args.plot is not None:
+            result.plot(args.plot, args.level, args.simultaneous)
+            tell_written("figure", args.plot)
+        _report(result, at, args)
+
+
+def _resamples(args: Namespace) -> dict[str, int]:
+    if args.resamples is None:
+        return {}
+    if "n_resamples" not in estimator_class(args.method)().get_params():
+        raise ValueError(
+            f"The {args.method} method gets its intervals without refits. Leave out --resamples."
+        )
+    return {"n_resamples": args.resamples}
+
+
+def _places(args: Namespace, covariates: Covariates) -> Any:
+    """What --at or --at-file asks for, read before the fit so that a mistake costs no time."""
+    if args.at is not None:
+        return values_frame(covariates, args.at).iloc[:, 0]
+    if args.at_file is None:
+        return None
+    # These three describe the layout of the data's own file.
+    options = replace(read_options(args), delimiter=None, sheet=None, header_line=None)
+    return read_covariates(args.at_file, covariates, options, keep_others=False)
+
+
+def _report(result: Result, at: Any, args: Namespace) -> None:
+    interval = {"level": args.level, "simultaneous": args.simultaneous}
+    print(result.summary(), file=sys.stderr if args.out == "-" else sys.stdout, flush=True)
+    if args.out is not None:
+        write_table(result.table(at, **interval), args.out)
+        tell_written("table", args.out)
+    elif at is not None:
+        print(f"\n{curve_text(*dask.compute(result.table(at, **interval)))}")
+    else:
+        # Few enough points to take in at a glance.
+        model = result.model
+        steps = {1: 11, 2: 5}.get(len(model._covariates_.numeric), 3)
+        points = default_points(model, steps).take(slice(_MOST_PRINTED))
+        print(f"\n{curve_text(result.table(model._covariates_.decode(points), **interval))}")
+        if (n_rows := len(default_points(model))) > len(points):
+            print(f"\n--out FILE writes the full table, of {n_rows:,} rows.")

@@ -1,0 +1,34 @@
+"""From parsed flags to the data that they name."""
+
+from argparse import Namespace
+from dataclasses import fields
+from typing import Any
+
+from ckt_dask.analysis.sample import Sample, read_sample
+from ckt_dask.files.options import ReadOptions
+from ckt_dask.files.reader import read_table
+from ckt_dask.files.sources import Source
+from ckt_dask.pairs.covariates import Covariates
+
+
+def read_options(args: Namespace) -> ReadOptions:
+    return ReadOptions(**{field.name: getattr(args, field.name) for field in fields(ReadOptions)})
+
+
+def sample_of(args: Namespace) -> Sample:
+    columns = (args.between, args.given, args.weights, args.groups, args.categorical)
+    return read_sample(args.files, *columns, read_options(args))
+
+
+def read_covariates(
+    source: Source, covariates: Covariates, options: ReadOptions, keep_others: bool
+) -> Any:
+    """Read the covariates' columns with the kinds that they have in the model."""
+    return read_table(
+        source,
+        [column.name for column in covariates.columns],
+        numeric=[column.name for column in covariates.numeric],
+        categorical=[column.name for column in covariates.categorical],
+        keep_others=keep_others,
+        options=options,
+    )

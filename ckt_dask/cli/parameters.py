@@ -1,0 +1,45 @@
+"""From parsed flags to an estimator's parameters."""
+
+import warnings
+from argparse import Namespace
+from dataclasses import fields
+from typing import Any
+
+from ckt_dask.analysis.methods import estimator_class
+from ckt_dask.pairs.modes import MODES, Mode
+
+_PAIR_FLAGS = ("pairs", "bandwidth", "kernel", "min_lag")
+
+
+def parameters_of(args: Namespace, method: str, strict: bool = True) -> dict[str, Any]:
+    """Unless `strict`, a flag that does not apply to the method is left out with a warning."""
+    accepted = estimator_class(method)().get_params()
+    flags = {name: value for name in _PAIR_FLAGS if (value := getattr(args, name)) is not None}
+    if len(flags.get("bandwidth", ())) == 1:
+        flags["bandwidth"] = flags["bandwidth"][0]
+    if "pairs" in accepted:
+        flags = {"pairs": _mode(flags)}
+    for name in [name for name in flags if name not in accepted]:
+        problem = f"The {method} method weighs all pairs itself, so {_flag(name)} does not apply"
+        if strict:
+            raise ValueError(f"{problem}. Leave it out, or choose another method.")
+        warnings.warn(f"{problem} to it.", stacklevel=1)
+        del flags[name]
+    cyclic = dict(args.cyclic) or None
+    return flags | {"ties": args.ties, "cyclic": cyclic, "random_state": args.seed}
+
+
+def _mode(flags: dict[str, Any]) -> Mode:
+    name = flags.pop("pairs", "all" if {"bandwidth", "kernel"} & set(flags) else "nearby")
+    for flag in flags:
+        takers = [mode for mode, kind in MODES.items() if flag in {f.name for f in fields(kind)}]
+        if name not in takers:
+            raise ValueError(
+                f"{_flag(flag)} does not apply to {name} pairs. Leave it out, or use "
+                f"--pairs {' or --pairs '.join(takers)}."
+            )
+    return MODES[name](**flags)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,225 @@
+"""The command's arguments and help."""
+
+import argparse
+import json
+from collections.abc import Callable
+from typing import Any
+
+from ckt_dask import __version__
+from ckt_dask.analysis.methods import METHODS, RESAMPLES
+
+_TABLE = "a .csv, .tsv, .parquet or .xlsx file, or - for CSV on standard output"
+_FIGURE = "a .png, .svg or .pdf file"
+_FILES = "CSV, TSV, Parquet or xlsx files, a folder, a pattern, or - for standard input"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ckt",
+        description="Conditional Kendall's tau: how strongly two variables move together, as a "
+        "function of others.",
+        epilog="Start with 'ckt demo'. 'ckt COMMAND --help' lists a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"ckt {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, add, about in (
+        ("fit", _fit, "estimate tau between two columns, given others"),
+        ("predict", _predict, "add a saved model's tau and interval to the rows of a file"),
+        ("compare", _compare, "fit several methods, and score them on held-out rows"),
+        ("simulate", _simulate, "write a sample from one of the paper's settings"),
+        ("demo", _demo, "temperature and rain through the year in Seattle and New York"),
+    ):
+        add(commands.add_parser(name, help=about, description=f"{about[0].upper()}{about[1:]}."))
+    return parser
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    _columns(parser)
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--method",
+        choices=METHODS,
+        default="spline",
+        metavar="M",
+        help=f"{', '.join(METHODS)} (default: spline)",
+    )
+    add(
+        "--resamples",
+        type=_whole,
+        metavar="N",
+        help=f"refits for the intervals of methods that resample (default: {RESAMPLES}; 0: none)",
+    )
+    add(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="another parameter of the method, such as basis=psi3; may be repeated",
+    )
+    _pairs(parser)
+    output = parser.add_argument_group("output")
+    where = output.add_mutually_exclusive_group().add_argument
+    where("--at", nargs="+", metavar="V", help="values of the one numeric covariate to tabulate")
+    where("--at-file", metavar="FILE", help="a table of the covariates' values to tabulate")
+    _interval(output)
+    output.add_argument("--out", metavar="FILE", help=f"write the table to {_TABLE}")
+    output.add_argument("--plot", metavar="FILE", help=f"draw the curve in {_FIGURE}")
+    output.add_argument("--save", metavar="FILE", help="save the model, for 'ckt predict'")
+    _reading(parser)
+    _cluster(parser)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file from 'ckt fit --save'")
+    parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
+    parser.add_argument("--out", default="-", metavar="FILE", help=f"{_TABLE} (default: -)")
+    _interval(parser)
+    _reading(parser)
+    _cluster(parser)
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    _columns(parser)
+    add = parser.add_argument_group("comparison").add_argument
+    add(
+        "--methods",
+        nargs="+",
+        choices=METHODS,
+        default=list(METHODS),
+        metavar="M",
+        help=f"any of {', '.join(METHODS)} (default: all)",
+    )
+    add(
+        "--held-out",
+        type=_share,
+        default=0.25,
+        metavar="SHARE",
+        help="the share of rows, or of groups, kept for scoring (default: 0.25)",
+    )
+    add("--out", metavar="FILE", help=f"write the scores to {_TABLE}")
+    add(
+        "--plot",
+        default="ckt-compare.png",
+        metavar="FILE",
+        help=f"{_FIGURE} (default: %(default)s)",
+    )
+    _pairs(parser)
+    _reading(parser)
+    _cluster(parser)
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("setting", metavar="SETTING", help="such as reference, clayton, margins2, f3 or 2d-1")
+    add("--rows", type=_whole, metavar="N", help="how many rows (default: the setting's own)")
+    add("--out", default="-", metavar="FILE", help=f"{_TABLE} (default: -)")
+    add("--seed", type=_whole, default=0, metavar="N", help="the random seed (default: 0)")
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plot", default="ckt-demo.png", metavar="FILE", help=f"{_FIGURE} (default: %(default)s)"
+    )
+
+
+def _columns(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
+    add = parser.add_argument_group("columns").add_argument
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add("--between", nargs=2, required=True, metavar=("A", "B"), help="the two variables")
+    add("--given", required=True, metavar="Z", help="the covariates", **many)
+    add("--categorical", metavar="Z", help="covariates to read as labels", **many)
+    add("--cyclic", type=_period, metavar="Z=PERIOD", help="covariates that wrap around", **many)
+    add("--groups", metavar="COL", help="marks dependent rows, such as a patient's or a week's")
+    add("--weights", metavar="COL", help="the rows' weights")
+
+
+def _pairs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("pairs").add_argument
+    add(
+        "--pairs",
+        choices=("nearby", "all", "consecutive"),
+        help="which rows pair up (default: nearby; all, with --bandwidth or --kernel)",
+    )
+    add(
+        "--ties",
+        choices=("a", "b", "drop"),
+        default="a",
+        help="tau-a (default), the tau-b of SciPy and R, or Goodman and Kruskal's gamma",
+    )
+    add(
+        "--bandwidth",
+        type=float,
+        nargs="+",
+        metavar="H",
+        help="the kernel's half-width in Z's units: one, or one per numeric covariate",
+    )
+    add("--kernel", metavar="K", help="epanechnikov (default), triangular, uniform or gaussian")
+    add("--min-lag", type=_whole, metavar="M", help="pair only rows more than M apart in the file")
+    add("--seed", type=_whole, default=0, metavar="N", help="seeds the folds (default: 0)")
+
+
+def _interval(group: Any) -> None:
+    add = group.add_argument
+    add("--level", type=_share, default=0.95, metavar="L", help="confidence (default: 0.95)")
+    add("--simultaneous", action="store_true", help="a band that holds the whole curve at once")
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading (only if the file leaves it open)").add_argument
+    add("--delimiter", metavar="CHAR", help="between cells: a character, tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add("--sheet", metavar="NAME", help="the workbook's sheet")
+    add(
+        "--missing",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="WORD",
+        help="more words or numbers that mean a missing value",
+    )
+    add("--header-line", type=_whole, metavar="N", help="the line of the column names, from 1")
+
+
+def _cluster(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("where to run (default: threads)").add_argument
+    add("--workers", type=int, metavar="N", help="start N worker processes on this machine")
+    add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
+
+
+def _number(text: str, is_valid: Callable[[float], bool], wanted: str) -> float:
+    try:
+        if is_valid(number := float(text)):
+            return number
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+
+def _share(text: str) -> float:
+    return _number(text, lambda number: 0 < number < 1, "a share between 0 and 1, such as 0.9")
+
+
+def _whole(text: str) -> int:
+    number = _number(text, lambda n: n >= 0 and n.is_integer(), "a whole number, 0 or more")
+    return int(text) if text.isdigit() else int(number)
+
+
+def _period(text: str) -> tuple[str, float]:
+    name, _, period = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name and a period, such as hour=24")
+    return name, _number(period, lambda number: number > 0, "a positive period")
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name and a value, such as alpha=0.01")
+    try:
+        return name, json.loads("null" if value == "None" else value)
+    except ValueError:
+        return name, value
