@@ -79,13 +79,13 @@ class SplineCKT(PairEstimator):
         return {"Smoothness": f"{vars(self)['edf_']:.1f} effective degrees of freedom"}
 
 
-def level_items(pairs: PairSet) -> list[dict[str, Any]]:
+def level_items(pairs: PairSet, order: int = 2) -> list[dict[str, Any]]:
     """For each level: its number, its spline basis, its independent units and a seed."""
     support, periods = pairs.found.support, pairs.covariates.periods
     return [
         {
             "level": level,
-            "basis": SplineBasis.of(support.percentiles[level], periods, rows),
+            "basis": SplineBasis.of(support.percentiles[level], periods, rows, order),
             "n_units": min(pairs.layout.intake.n_groups or rows, rows),
             "seed": (pairs.seed, level),
         }

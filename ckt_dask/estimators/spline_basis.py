@@ -23,21 +23,24 @@ def _b_splines(u: Array, n_knots: int, cyclic: bool) -> tuple[Array, Array]:
 
 
 @cache
-def _modes(n_knots: int, cyclic: bool) -> tuple[Array, Array]:
+def _modes(n_knots: int, cyclic: bool, order: int) -> tuple[Array, Array]:
     """Splines of mean square 1 in order of roughness, without the constant, and that roughness.
 
-    Roughness is the mean squared second difference, relative to that of the first curved mode.
+    Roughness is the mean squared difference of this order, relative to the first curved mode's.
     """
     size = n_knots if cyclic else n_knots + 3
     grid = (np.arange(20 * n_knots) + 0.5) / (20 * n_knots)
     index, values = _b_splines(grid, n_knots, cyclic)
     dense = np.zeros((len(grid), size))
     np.put_along_axis(dense, index, values, axis=1)
-    identity = np.eye(size)
-    second = np.diff(np.vstack([identity, identity[:2]]) if cyclic else identity, 2, axis=0)
-    roughness, vectors = eigh(second.T @ second, dense.T @ dense / len(grid))
+    identity, gram = np.eye(size), dense.T @ dense / len(grid)
+    differences = np.diff(np.vstack([identity, identity[:order]]) if cyclic else identity, order, 0)
+    roughness, vectors = eigh(differences.T @ differences, gram)
     if not cyclic:
-        roughness[1], vectors[:, 1] = 0.0, np.sqrt(12) * ((np.arange(size) - 1) / n_knots - 0.5)
+        # Polynomials below the order are not rough at all, and come out mixed: sort them by degree.
+        powers = np.vander(np.linspace(-1, 1, size), order, increasing=True)
+        vectors[:, :order] = powers @ np.linalg.inv(np.linalg.cholesky(powers.T @ gram @ powers)).T
+        roughness[:2], roughness[2:order] = 0.0, roughness[order] / 64
     return vectors[:, 1:], roughness[1:] / roughness[1 if cyclic else 2]
 
 
@@ -45,26 +48,28 @@ def _modes(n_knots: int, cyclic: bool) -> tuple[Array, Array]:
 class SplineBasis:
     """An intercept, each covariate's spline, and products of two covariates' first `rank` modes.
 
-    `modes[a]` turns the B-splines of covariate `axes[a]` into modes. `steps` lists (a, u) for
-    jumps at scaled values u.
+    `modes[a]` turns the B-splines of covariate `axes[a]` into modes. `steps` lists (a, u, width)
+    for jumps at scaled values u, blurred by what is unknown of their place. The penalty is on
+    derivatives of `order` 2 or 3.
     """
 
     axes: tuple[int, ...]
     scalings: tuple[Scaling, ...]
     modes: tuple[Array, ...]
     rank: int
-    steps: tuple[tuple[int, float], ...] = ()
+    order: int
+    steps: tuple[tuple[int, float, float], ...] = ()
 
     @classmethod
-    def of(cls, percentiles: Array, periods: Array, n_rows: float) -> "SplineBasis":
+    def of(cls, percentiles: Array, periods: Array, n_rows: float, order: int = 2) -> "SplineBasis":
         """The size grows with the rows, so that the basis sets no floor to the error."""
         axes = np.flatnonzero(percentiles[:, 0] < percentiles[:, -1])
         scaled = scalings(percentiles[axes], periods[axes], unskew=True)
         n_knots = int(np.clip(6 * n_rows**0.2 / max(len(axes), 1) ** 0.7, 8, 160))
         products = np.clip(15 * n_rows**0.2, 25, 400) * min(len(axes) / 2, 2)
         rank = int(np.sqrt(products / max(len(axes) * (len(axes) - 1) / 2, 1)))
-        modes = tuple(_modes(n_knots, scaling.cyclic)[0] for scaling in scaled)
-        return cls(tuple(axes.tolist()), scaled, modes, int(np.clip(rank, 1, n_knots - 1)))
+        modes = tuple(_modes(n_knots, scaling.cyclic, order)[0] for scaling in scaled)
+        return cls(tuple(axes.tolist()), scaled, modes, int(np.clip(rank, 1, n_knots - 1)), order)
 
     def scaled(self, points: Points) -> list[Array]:
         return [s(points.z[:, axis]) for axis, s in zip(self.axes, self.scalings, strict=True)]
@@ -78,16 +83,24 @@ class SplineBasis:
             (one[:, : self.rank, None] * other[:, None, : self.rank]).reshape(-1, self.rank**2)
             for one, other in combinations(mains, 2)
         ]
-        steps = [(scaled[a] > u)[:, None] - (1 - u) for a, u in self.steps]
+        steps = [np.tanh((scaled[a] - u) / width)[:, None] / 2 for a, u, width in self.steps]
         return np.hstack([np.ones((len(points), 1)), *mains, *products, *steps])
 
     def roughness(self) -> Array:
         """By (term, column). A term is one covariate's curvature, or one interaction."""
         both = zip(self.scalings, self.modes, strict=True)
-        mains = [_modes(self._knots(scaling, modes), scaling.cyclic)[1] for scaling, modes in both]
+        mains = [
+            _modes(self._knots(scaling, modes), scaling.cyclic, self.order)[1]
+            for scaling, modes in both
+        ]
         # As for a thin plate, squared frequencies add; a straight line counts as a slow wave.
-        roots = [np.sqrt(main[: self.rank]) + 0.15 * (main[: self.rank] == 0) for main in mains]
-        terms = mains + [np.add.outer(a, b).ravel() ** 2 for a, b in combinations(roots, 2)]
+        roots = [
+            main[: self.rank] ** (1 / self.order) + 0.15 * (main[: self.rank] == 0)
+            for main in mains
+        ]
+        terms = mains + [
+            np.add.outer(a, b).ravel() ** self.order for a, b in combinations(roots, 2)
+        ]
         out, start = np.zeros((len(terms), 1 + sum(map(len, terms)) + len(self.steps))), 1
         for row, term in zip(out, terms, strict=True):
             row[start : start + len(term)], start = term, start + len(term)

@@ -9,8 +9,9 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.links import Likelihood, Logit
 
-# Normal priors: wide for the hidden layer, so that a unit can make a sharp step.
-_HIDDEN_PRECISION, _OUTPUT_PRECISION = 1e-3, 0.1
+# A unit pays _TAIL log(1 + |its weights|^2 / _GENTLE): it stays gentle unless the data ask for a
+# sharp step. The output layer has a wide normal prior.
+_TAIL, _GENTLE, _OUTPUT_PRECISION = 2.0, 3.0, 0.03
 _MOST_STEPS = 150
 _STARTS, _TRIAL_STEPS = 3, 12
 
@@ -43,13 +44,14 @@ def _layers(weights: Array, n_hidden: int) -> tuple[Array, Array]:
 
 
 def _descend(data: Likelihood, weights: Array, n_hidden: int, n_steps: int) -> tuple[float, Array]:
-    precision = np.full(len(weights), _HIDDEN_PRECISION)
-    precision[-n_hidden - 1 :] = _OUTPUT_PRECISION
+    precision = np.full(len(weights), _OUTPUT_PRECISION)
 
     def evaluate(weights: Array) -> tuple[float, Array, Array, Array]:
-        eta, units = forward(data.design, *_layers(weights, n_hidden))
+        hidden, output = _layers(weights, n_hidden)
+        eta, units = forward(data.design, hidden, output)
         loss, slope, curvature = Logit.terms(eta, data.up, data.down)
-        return loss + precision @ weights**2 / 2, slope, curvature, units
+        loss += _TAIL * np.log1p((hidden**2).sum(axis=1) / _GENTLE).sum()
+        return loss + _OUTPUT_PRECISION * output @ output / 2, slope, curvature, units
 
     loss, slope, curvature, units = evaluate(weights)
     damping, jacobian = 0.01 * curvature.sum(), np.ones((len(weights), len(slope)))
@@ -57,6 +59,8 @@ def _descend(data: Likelihood, weights: Array, n_hidden: int, n_steps: int) -> t
         through = (1 - units * units) * weights[-n_hidden:, None]
         jacobian[: -n_hidden - 1] = (through[:, None] * data.design.T).reshape(-1, len(slope))
         jacobian[-n_hidden:] = units
+        sizes = (_layers(weights, n_hidden)[0] ** 2).sum(axis=1)
+        precision[: -n_hidden - 1] = np.repeat(2 * _TAIL / (_GENTLE + sizes), data.design.shape[1])
         gradient = jacobian @ slope + precision * weights
         hessian = (jacobian * curvature) @ jacobian.T
         for _ in range(30):

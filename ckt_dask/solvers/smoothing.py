@@ -27,6 +27,12 @@ class Smoothed:
         return 1 - np.diag(np.linalg.inv(self.hessian + np.diag(self.ridge))) * self.ridge
 
 
+def evidence(likelihood: Likelihood, fit: Smoothed) -> float:
+    """The log marginal likelihood, by Laplace's approximation."""
+    volume = np.linalg.slogdet(fit.hessian + np.diag(fit.ridge))[1] - np.log(fit.ridge).sum()
+    return float(-likelihood.loss(fit.coef) - (fit.ridge @ fit.coef**2 + volume) / 2)
+
+
 def fit_ridge(likelihood: Likelihood, roughness: Array, strengths: Array, start: Array) -> Smoothed:
     """`roughness` is by (term, coefficient); no coefficient is in two terms."""
     ridge = strengths @ roughness + VAGUE
