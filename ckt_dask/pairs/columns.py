@@ -1,6 +1,7 @@
 """Turn one partition of users' columns into checked NumPy arrays."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,10 +39,18 @@ def as_frame(data: Any, what: str = "Z") -> pd.DataFrame:
         raise TypeError(f"{what} is a sparse matrix. Convert it with .toarray().")
     if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
         data = pd.Series(data)
+    if isinstance(data, np.ma.MaskedArray) and 1 <= data.ndim <= 2:
+        data = pd.DataFrame(data)
     if isinstance(data, pd.Series):
         data = data.to_frame()
     if not isinstance(data, pd.DataFrame):
-        array = np.atleast_1d(np.asarray(data))
+        try:
+            array = np.atleast_1d(np.asarray(data))
+        except ValueError:
+            raise ValueError(
+                f"{what} has rows that differ in length. Pass a value in every column of every "
+                "row, with NaN for a missing one."
+            ) from None
         if array.dtype.kind in "US" and isinstance(data, list | tuple):
             array = np.asarray(data, object)  # keeps the numbers beside the text
         if array.ndim > 2:
@@ -57,6 +66,10 @@ def as_frame(data: Any, what: str = "Z") -> pd.DataFrame:
 def _typed(column: pd.Series) -> pd.Series:
     if types.is_object_dtype(column.dtype):
         found = types.infer_dtype(column, skipna=True)
+        if found == "integer":
+            # As floats, long identifiers would run together.
+            with suppress(OverflowError, TypeError):
+                return column.astype("Int64")
         if found in ("integer", "floating", "mixed-integer-float", "decimal"):
             return column.where(column.notna(), np.nan).astype(float)
         if found in ("date", "datetime", "datetime64"):
@@ -132,14 +145,17 @@ def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Co
 
 
 def read_variables(data: Any) -> Columns:
-    if isinstance(data, np.ndarray) and data.dtype == np.float64:
-        return Columns(data)
-    frame, columns = as_frame(data, "y"), []
+    """`labels` holds the categories, in order, of each variable that has them."""
+    if type(data) is np.ndarray and data.dtype == np.float64:
+        return Columns(data, labels=[(), ()])
+    frame, columns, orders = as_frame(data, "y"), [], []
     for name, column in frame.items():
-        if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        graded = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+        orders.append(tuple(column.cat.categories) if graded else ())
+        if graded:
             column = column.cat.codes.where(column.notna())
         columns.append(_numbers(column, str(name)))
-    return Columns(_stacked(columns, len(frame)))
+    return Columns(_stacked(columns, len(frame)), labels=orders)
 
 
 def read_weights(data: Any) -> Columns:
@@ -155,8 +171,8 @@ def read_groups(data: Any) -> Columns:
     """The labels become hashes that do not depend on the type a partition happened to get."""
     codes, found = pd.factorize(as_frame(data, "groups").iloc[:, 0])
     found = np.asarray(found)
-    if found.dtype.kind == "M":
-        found = found.astype("datetime64[us]").view(np.int64)
+    if found.dtype.kind in "Mm":
+        found = found.astype(f"{found.dtype.kind}8[us]").view(np.int64)
     if found.dtype.kind == "f":
         found = found.astype(float)
         whole = (found == np.round(found)) & (np.abs(found) < 2.0**62)

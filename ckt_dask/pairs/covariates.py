@@ -1,7 +1,9 @@
 """The covariates' names and kinds, and the way between users' columns and points."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timezone
 from numbers import Integral, Real
 from typing import Any
 
@@ -51,13 +53,13 @@ class Covariates:
         periods = _periods(cyclic, names)
         columns = []
         for name, period, dtype in zip(names, periods, frame.dtypes, strict=True):
-            kind, zone = kind_of(dtype), getattr(dtype, "tz", None)
+            kind = kind_of(dtype)
             if period and kind == "category":
                 raise ValueError(
                     f"The covariate {name!r} is categorical, so it cannot be cyclic. "
                     "Convert it to numbers, or leave it out of cyclic."
                 )
-            columns.append(Covariate(name, kind, period, None if zone is None else str(zone)))
+            columns.append(Covariate(name, kind, period, _zone_name(dtype)))
         return cls(tuple(columns), named)
 
     @property
@@ -196,6 +198,21 @@ def _periods(cyclic: Any, names: list[str]) -> list[float]:
             raise ValueError(f"The period of {column!r} is {period!r}. Give a positive number.")
         periods[names.index(column) if column in names else column] = float(period)
     return periods
+
+
+def _zone_name(dtype: Any) -> str | None:
+    """A name by which pandas finds the column's time zone again; UTC if it has no such name."""
+    zone = getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
+    if zone is None or isinstance(zone, str):
+        return zone
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(timezone(offset))
+    name = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(zone))
+    try:
+        pd.Timestamp(0, tz=name)
+    except (KeyError, ValueError):
+        return "UTC"
+    return name
 
 
 def _as_number(text: str) -> float:

@@ -85,7 +85,7 @@ def make_pairs(
         intake = layout.intake
         layout.arrange(listed=True)
         blocks = [
-            task(_list_pairs, *tile.inputs, build=tile.build, scale=intake.weight_scale**2)
+            task(_list_pairs, *tile.inputs, build=tile.build, scale=intake.weight_scale)
             for tile in layout.tiles(pooled=False)
         ]
     return PairDataset(blocks, intake.covariates)
@@ -98,7 +98,7 @@ def _list_pairs(*inputs: Any, build: Callable[..., Tile], scale: float) -> _List
     for one, other, weight, outcome, midpoint in tile.pairs():
         first, second = np.sort([position[one], position[other]], axis=0)
         sign = OUTCOMES[outcome, SIGNED].astype(np.int8)
-        parts.append(_Listed(level[one], midpoint, first, second, sign, scale * weight))
+        parts.append(_Listed(level[one], midpoint, first, second, sign, weight * scale * scale))
     return concatenate(parts)
 
 
@@ -116,4 +116,5 @@ def _midpoint(pairs: _Listed, covariates: Covariates) -> Array:
 
 def _frame(pairs: _Listed, covariates: Covariates) -> pd.DataFrame:
     frame = pd.DataFrame({n: getattr(pairs, n) for n in ("first", "second", "sign", "weight")})
-    return frame.join(covariates.decode(pairs), rsuffix="_midpoint")
+    clashes = {name: f"{name}_midpoint" for name in frame}
+    return pd.concat([frame, covariates.decode(pairs).rename(columns=clashes)], axis=1)

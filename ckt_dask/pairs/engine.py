@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
+from math import prod
 from operator import getitem
 from typing import Any
 
@@ -13,7 +14,7 @@ from dask.utils import format_bytes
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import COUNT, N_SUMS, OUTCOMES, SIGNED, TOTAL, UNTIED
-from ckt_dask.pairs.cells import CellCutter
+from ckt_dask.pairs.cells import CellCutter, Cells
 from ckt_dask.pairs.layout import Layout
 from ckt_dask.pairs.pool import Pool, make_pool
 from ckt_dask.pairs.runner import combine, task
@@ -22,7 +23,7 @@ from ckt_dask.pairs.tables import Points, Records, concatenate
 from ckt_dask.pairs.tally import Request, RowSums, Tally, Tile, add_tallies, count_tile, settle
 from ckt_dask.pairs.ties import TieRule, rule_weights
 
-_ROWS_PER_REGION, _MOST_REGIONS = 100, 256
+_ROWS_PER_REGION, _ROWS_PER_VALUE, _MOST_REGIONS = 100, 10, 256
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,15 @@ class PairSet:
             self.cells = self.cutter.cut(self._automatic_cells(), fewest_per_level=16)
         else:
             self.cells = self.cutter.cut(max_cells)
-        self.regions = self.cutter.cut(min(self.found.n_rows / _ROWS_PER_REGION, _MOST_REGIONS))
+        self.regions = self._cut_regions()
+
+    def _cut_regions(self) -> Cells:
+        """The share of ties can jump between discrete values, so each of those gets a region."""
+        n_rows, support = self.found.n_rows, self.found.support
+        n_values = prod(len(values) for values in support.values)
+        affordable = min(n_rows // _ROWS_PER_VALUE, len(self.cells)) // len(support.rows)
+        fewest = max(min(n_values, affordable), 1)
+        return self.cutter.cut(min(n_rows / _ROWS_PER_REGION, _MOST_REGIONS), fewest)
 
     def _automatic_cells(self) -> int:
         if self.layout.intake.n_groups:
@@ -119,7 +128,7 @@ class PairSet:
                 f"close enough in Z. To get some, {self.layout.remedy}; lower min_lag if it is "
                 f"set; and merge levels that have a single row{barred}."
             )
-        if np.isnan(mean_tau):
+        if self.rule != "a" and totals[UNTIED] <= 1e-12 * totals[TOTAL]:
             raise ValueError(
                 f"Every pair is tied, so tau with ties={self.rule!r} is undefined. A variable is "
                 "constant wherever Z is: choose other covariates, or use ties='a'."

@@ -22,6 +22,7 @@ from ckt_dask.pairs.columns import (
     read_weights,
 )
 from ckt_dask.pairs.covariates import MAX_LEVELS, Covariates, is_named, n_columns
+from ckt_dask.pairs.grades import Order, common_order, on_common_scale
 from ckt_dask.pairs.runner import Runner, task
 from ckt_dask.pairs.tables import Rows, concatenate
 
@@ -86,6 +87,8 @@ def take_in(
     scale = max((fact["largest"] for fact in weights), default=0.0) or 1.0
     hashes = [fact["groups"] for fact in facts.get("groups", [])]
     known = np.unique(np.concatenate([np.empty(0, np.uint64), *hashes]))[: GROUP_BUCKETS + 1]
+    names = [str(name) for name in y.columns] if is_named(y) else ["X1", "X2"]
+    orders = [common_order(names[v], [fact["orders"][v] for fact in facts["y"]]) for v in (0, 1)]
 
     blocks = [
         task(
@@ -95,10 +98,10 @@ def take_in(
             covariates=covariates,
             weight_scale=scale,
             known_groups=known,
+            orders=orders,
         )
         for start, stop in pairwise(_cuts(edges["Z"], runner.block_rows(n_input), span))
     ]
-    names = [str(name) for name in y.columns] if is_named(y) else ["X1", "X2"]
     return Intake(
         blocks,
         covariates,
@@ -113,9 +116,7 @@ def take_in(
 
 
 def _checked(name: str, value: Any) -> Any:
-    plain = isinstance(value, np.ndarray) and type(value) is np.ndarray and value.dtype == float
-    if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+    plain = type(value) is np.ndarray and value.dtype == float
     if not dask.is_dask_collection(value) and not (plain and name == "y"):
         value = as_frame(value, name)
     width = n_columns(value)
@@ -158,6 +159,8 @@ def _facts(part: Columns, name: str) -> dict[str, Any]:
     if name == "Z":
         counts = [len(part)] if part.codes is None else np.bincount(part.codes + 1)[1:].tolist()
         facts["levels"] = dict(zip(part.labels[: MAX_LEVELS + 1], counts, strict=False))
+    elif name == "y":
+        facts["orders"] = part.labels
     elif name == "sample_weight":
         facts["largest"] = float(np.nanmax(part.values, initial=0.0))
         facts["weightless"] = int((part.values == 0).sum())
@@ -194,19 +197,20 @@ def _assemble(
     covariates: Covariates,
     weight_scale: float,
     known_groups: Array,
+    orders: list[Order],
 ) -> Rows:
-    def values(name: str) -> Array:
-        arrays = [piece.values for piece in pieces[name]]
+    def joined(arrays: list[Array]) -> Array:
         return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
-    points, y = concatenate([covariates.points(piece) for piece in pieces["Z"]]), values("y")
+    points = concatenate([covariates.points(piece) for piece in pieces["Z"]])
+    y = joined([on_common_scale(piece, orders) for piece in pieces["y"]])
     level = points.level if covariates.categorical else None
     keep = np.ones(len(y), bool) if level is None else level >= 0
     for column in (*points.z.T, *y.T):
         keep &= ~np.isnan(column)
     weight = group = None
     if "sample_weight" in pieces:
-        weight = values("sample_weight")[:, 0] / weight_scale
+        weight = joined([piece.values[:, 0] for piece in pieces["sample_weight"]]) / weight_scale
         keep &= weight > 0
     if "groups" in pieces:
         group = np.concatenate([_group_hashes(piece, known_groups) for piece in pieces["groups"]])

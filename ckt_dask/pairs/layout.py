@@ -129,6 +129,8 @@ class _KernelLayout(Layout):
                 f"bandwidth={shown(bandwidth)} is more than half the period of a cyclic "
                 "covariate, so the window would overlap itself. Lower it to half or less."
             )
+        # Just under half a turn, or rounding would find opposite points both ways round.
+        bandwidth = np.where(periods > 0, np.minimum(bandwidth, 0.499999998 * periods), bandwidth)
         min_lag = int(getattr(mode, "min_lag", 0))
         axis = int(np.argmax(found.spreads() / bandwidth))
         slab = 0.0

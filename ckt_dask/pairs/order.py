@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 
 import numpy as np
 from dask.delayed import Delayed
@@ -16,6 +17,7 @@ from ckt_dask.pairs.survey import Sample, Survey
 from ckt_dask.pairs.tables import Rows
 
 _KEY_BITS = 52  # what a float holds exactly
+_ROWS_PER_POINT = 6
 _KNOTS = np.linspace(0, 1, 257)
 
 
@@ -30,8 +32,12 @@ class HilbertKey:
     def of(cls, found: Survey, k: int) -> "HilbertKey":
         """A covariate counts as discrete while each combination of values still has many rows."""
         discrete, rows = {}, found.n_rows / np.count_nonzero(found.support.rows)
+        # With no continuous covariate to search along, a handful of rows at each point will do.
+        enough = k
+        if 0 < prod(map(len, found.support.values)) * _ROWS_PER_POINT < rows:
+            enough = min(k, _ROWS_PER_POINT)
         for axis, values in sorted(enumerate(found.support.values), key=lambda item: len(item[1])):
-            if len(values) and rows / len(values) > k:
+            if len(values) and rows / len(values) > enough:
                 discrete[axis], rows = values, rows / len(values)
         sample = found.sample
         others = [axis for axis in range(sample.z.shape[1]) if axis not in discrete]

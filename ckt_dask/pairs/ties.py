@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import N_SUMS, TOTAL, UNTIED, UNTIED1, UNTIED2
+from ckt_dask.loops.pooling import COUNT, N_SUMS, TOTAL, UNTIED, UNTIED1, UNTIED2
 from ckt_dask.pairs.cells import Cells
 from ckt_dask.pairs.tables import Points
 
@@ -40,8 +40,8 @@ class TieRule:
     def of(cls, rule: str, regions: Cells, points: Points, sums: Array) -> "TieRule":
         totals = np.zeros((len(regions), N_SUMS))
         np.add.at(totals, regions.locate(points.level, points.z), sums[:, :N_SUMS])
-        # A little of the overall shares, for regions with few pairs or none.
-        totals += 1e-3 * totals.mean(axis=0) + 1e-300
+        # A tenth of a pair with the overall shares, for regions with few pairs or none.
+        totals += 0.1 * totals.sum(axis=0) / max(sums[:, COUNT].sum(), 1) + 1e-300
         weights = rule_weights(rule, totals)
         return cls(regions, weights, (weights * totals).sum(axis=1) / totals[:, TOTAL])
 
