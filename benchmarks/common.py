@@ -23,8 +23,8 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-import ckt_dask
 from ckt_dask import datasets
+from ckt_dask.analysis.methods import estimator_class
 from ckt_dask.datasets.settings import find_setting
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.runner import Runner
@@ -33,23 +33,12 @@ T = TypeVar("T")
 
 RESULTS = Path(__file__).parent / "results"
 WARM_ROWS = 20_000
-METHODS = {
-    "logit": "LogitCKT",
-    "probit": "ProbitCKT",
-    "tree": "TreeCKT",
-    "forest": "ForestCKT",
-    "knn": "KNeighborsCKT",
-    "network": "NeuralNetCKT",
-    "xgboost": "XGBoostCKT",
-    "kernel": "KernelCKT",
-    "spline": "SplineCKT",
-    "auto": "AutoCKT",
-}
 _PACKAGES = ("ckt-dask", "dask", "numba", "numpy", "pandas", "scikit-learn", "scipy")
 
 
 def make_model(method: str, **parameters: Any) -> Any:
-    return getattr(ckt_dask, METHODS[method])(**parameters)
+    """The estimator with its own defaults: estimate() would add refits for intervals."""
+    return estimator_class(method)(**parameters)
 
 
 def error_grid(n_covariates: int = 1) -> Array:
@@ -86,7 +75,10 @@ def resident_bytes() -> int:
 
 
 class Peak:
-    """Samples `probe` while the block runs. `start` is its first value and `value` its highest."""
+    """Samples `probe` while the block runs, at a cost of `cpu_seconds`.
+
+    `start` is its first value and `value` its highest.
+    """
 
     def __init__(self, probe: Callable[[], float] = resident_bytes, every: float = 0.01) -> None:
         self._probe, self._every, self._done = probe, every, threading.Event()
@@ -105,6 +97,7 @@ class Peak:
     def _watch(self) -> None:
         while not self._done.wait(self._every):
             self.value = max(self.value, self._probe())
+        self.cpu_seconds = time.thread_time()
 
 
 @contextmanager
