@@ -134,8 +134,8 @@ def spline_band(pool: Pool, fit: SplineFit, n_units: int, seed: Any) -> tuple[Li
     strengths = _UNDERSMOOTH * np.minimum(fit.smoothed.strengths, information)
     loose = fit_ridge(likelihood, roughness, strengths, fit.smoothed.coef)
     rough = replace(fit, smoothed=loose)
-    # The unpenalised part's prior keeps the band wide where the data say nothing.
-    variance = _variance(pool, rough, n_units) + np.diag(loose.ridge - strengths @ roughness)
+    # Read as a prior, the penalty allows for the bias that is left, and for gaps in the data.
+    variance = _variance(pool, rough, n_units) + np.diag(loose.ridge)
     root = np.linalg.solve(loose.hessian + np.diag(loose.ridge), square_root(variance))
     maxima = draw_maxima(fit.basis.columns(pick_anchors(pool.points, 600)) @ root, seed)
     return LinearSpread(rough.curve, root), maxima
@@ -143,6 +143,7 @@ def spline_band(pool: Pool, fit: SplineFit, n_units: int, seed: Any) -> tuple[Li
 
 def _variance(pool: Pool, fit: SplineFit, n_units: int) -> Array:
     sandwich = linear_score_variance(pool, fit.curve, inflated=True) / fit.dispersion**2
+    n_units = max(min(n_units, round(pool.count[0].sum())), 1)
     # Residuals are smaller than errors, by the share of the units that the fit has used up.
     left = max(n_units - fit.smoothed.freedom.sum(), n_units / 2)
     trust = n_units / (n_units + _PRIOR_ROWS * (pool.sketch is None))

@@ -1,6 +1,6 @@
 """Does tau change with the covariates at all?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -15,6 +15,7 @@ from ckt_dask.pairs.tables import Points
 _DEGREES = (1, 2, 4, 8, 16)
 _MOST_INTERACTIONS = 200
 _UNITS_PER_COLUMN = 3
+_DRAWS, _TAIL = 20_000, 0.005
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class ConstancyTest:
     ----------
     statistic : the chi-square score statistic of the most significant of several nested
         alternatives, from a trend to a curve with sixteen turns.
-    pvalue : the p-value over all of them, combined by Simes's rule.
+    pvalue : its p-value, allowing for that choice.
     df : the degrees of freedom of `statistic`.
     """
 
@@ -57,9 +58,18 @@ def score_test(pool: Pool, support: Support, periods: Array, n_units: int) -> Co
             tests[df] = ConstancyTest(statistic, float(special.chdtrc(df, statistic)), df)
     if not tests:
         return ConstancyTest(0.0, 1.0, 0)
-    ranked = sorted(tests.values(), key=lambda test: (test.pvalue, -test.statistic))
-    simes = min(test.pvalue * len(ranked) / (i + 1) for i, test in enumerate(ranked))
-    return ConstancyTest(ranked[0].statistic, simes, ranked[0].df)
+    least = min(tests.values(), key=lambda test: (test.pvalue, -test.statistic))
+    return replace(least, pvalue=_allow_for_choice(least.pvalue, sorted(tests)))
+
+
+def _allow_for_choice(pvalue: float, sizes: list[int]) -> float:
+    """The chance of so small a least p-value. Nested chi-squares have independent increments."""
+    steps = np.diff([0, *sizes])
+    draws = np.random.default_rng(0).chisquare(steps, (_DRAWS, len(steps)))
+    # Too few draws lie beyond _TAIL, so the factor found there serves for all smaller p-values.
+    at = max(pvalue, _TAIL)
+    beyond = (draws.cumsum(axis=1) > special.chdtri(sizes, at)).any(axis=1)
+    return float(min(pvalue * np.clip(beyond.mean() / at, 1, len(sizes)), 1.0))
 
 
 def _alternatives(

@@ -11,7 +11,7 @@ from ckt_dask.solvers.links import Likelihood, Logit
 
 # A unit pays _TAIL log(1 + |its weights|^2 / _GENTLE): it stays gentle unless the data ask for a
 # sharp step. The output layer has a wide normal prior.
-_TAIL, _GENTLE, _OUTPUT_PRECISION = 2.0, 3.0, 0.03
+_TAIL, _GENTLE, _OUTPUT_PRECISION = 1.5, 3.0, 0.03
 _MOST_STEPS = 150
 _STARTS, _TRIAL_STEPS = 3, 12
 
