@@ -15,6 +15,8 @@ import dask.base
 import dask.system
 import psutil
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 from dask.utils import funcname, parse_bytes
 from threadpoolctl import ThreadpoolController
 
@@ -27,9 +29,30 @@ _FAN_IN = 16
 
 
 def task(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
-    """A lazy call. Dask searches `inputs` for other tasks, and leaves `constants` closed."""
-    key = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}"
-    return dask.delayed(partial(function, **constants), name=key)(*inputs, dask_key_name=key)
+    """A lazy call. `inputs` may be tasks, or lists and dicts of them; `constants` stay closed.
+
+    dask.delayed would copy the graph behind each task in a list, so that shared work ran again for
+    every use, and would let go of the futures in it.
+    """
+    key, needed = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}", []
+    call = Task(key, partial(function, **constants), *(_refer(item, needed) for item in inputs))
+    return Delayed(key, HighLevelGraph.from_collections(key, {key: call}, needed))
+
+
+def _refer(value: Any, needed: list[Delayed]) -> Any:
+    if isinstance(value, Delayed):
+        needed.append(value)
+        return TaskRef(value.key)
+    if type(value) in (list, tuple):
+        items = Task(None, _as_list, *(_refer(item, needed) for item in value))
+        return items if type(value) is list else Task(None, tuple, items)
+    if type(value) is dict:
+        return Task(None, dict, _refer(list(value.items()), needed))
+    return value
+
+
+def _as_list(*items: Any) -> list[Any]:
+    return list(items)
 
 
 def combine(function: Callable[[list[Any]], Any], parts: Sequence[Delayed]) -> Delayed:
