@@ -1,18 +1,20 @@
 """The points at which tables and plots show a fitted curve."""
 
-from collections.abc import Sequence
+import re
 
 import numpy as np
 
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.columns import label_key
+from ckt_dask.pairs.covariates import Covariates
 from ckt_dask.pairs.support import MAX_LISTED, Support
 from ckt_dask.pairs.tables import Points, concatenate
 
 # Points per axis, by the number of numeric covariates. Beyond these, they vary one at a time.
 _STEPS = {0: 1, 1: 100, 2: 20, 3: 8, 4: 5, 5: 4, 6: 3}
 _STEPS_ALONE = 10
+_TERSE = re.compile(r"-?[\d.]+|True|False|yes|no")
 
 
 def default_points(model: Estimator, most_steps: int = _STEPS[1]) -> Points:
@@ -21,20 +23,28 @@ def default_points(model: Estimator, most_steps: int = _STEPS[1]) -> Points:
     steps = min(_STEPS.get(n_axes, _STEPS_ALONE), most_steps)
     listed = MAX_LISTED if n_axes <= 2 else steps
     grids = []
-    for level in np.flatnonzero(support.rows):
-        axes = {axis: axis_values(support, level, axis, steps, listed) for axis in range(n_axes)}
+    for level in np.flatnonzero(support.rows).tolist():
+        axes = {axis: axis_values(model, level, axis, steps, listed) for axis in range(n_axes)}
         crossed = [axes] if n_axes in _STEPS else [{axis: axes[axis]} for axis in axes]
         grids += [mesh(support, level, some) for some in crossed]
     return concatenate(grids)
 
 
 def axis_values(
-    support: Support, level: int, axis: int, steps: int, listed: int = MAX_LISTED
+    model: Estimator, level: int, axis: int, steps: int, listed: int = MAX_LISTED
 ) -> Array:
     """The observed values if there are at most `listed`, else from percentile 1 to 99."""
-    if 0 < len(support.values[axis]) <= listed:
-        return support.values[axis]
-    return np.unique(np.linspace(*support.percentiles[level, axis, [1, 99]], steps))
+    observed = model._support_.values[axis]
+    if 0 < len(observed) <= listed:
+        return observed
+    low, high = model._support_.percentiles[level, axis, [1, 99]]
+    values = np.linspace(low, high, steps)
+    if len(observed):
+        values = observed[np.abs(values[:, None] - observed).argmin(axis=1)]
+    elif model._covariates_.numeric[axis].kind == "date" and high - low > 2 * steps:
+        # Over so many days, a time of day would only clutter the table.
+        values = np.clip(np.round(values), np.ceil(low), np.floor(high))
+    return np.unique(values)
 
 
 def mesh(support: Support, level: int, axes: dict[int, Array]) -> Points:
@@ -51,5 +61,9 @@ def largest_levels(support: Support, most: int) -> list[int]:
     return sorted(ranked[support.rows[ranked] > 0].tolist())
 
 
-def level_name(labels: Sequence[object]) -> str:
-    return ", ".join(map(label_key, labels))
+def level_name(covariates: Covariates, level: int) -> str:
+    """The level's labels. A number or a truth value says little without its column's name."""
+    labels = zip(covariates.categorical, map(label_key, covariates.levels[level]), strict=True)
+    return ", ".join(
+        f"{column.name} = {label}" if _TERSE.fullmatch(label) else label for column, label in labels
+    )

@@ -66,9 +66,13 @@ class Result:
 
         With `path` the figure is saved there. Without, it is pyplot's, and `plt.show()` shows it.
         """
+        from ckt_dask.analysis.plots.canvas import save_figure
         from ckt_dask.analysis.plots.fit import plot_fit
 
-        return plot_fit(self.model, path, level, simultaneous)
+        figure = plot_fit(self.model, level, simultaneous, in_pyplot=path is None)
+        if path is not None:
+            save_figure(figure, path)
+        return figure
 
     def save(self, path: PathLike) -> None:
         """Write one file that `load` reads back. It holds no pickle and no rows."""

@@ -21,7 +21,7 @@ _WIDTH = 100
 class Summary(str):
     """Text that shows without quotes at a prompt, and as a table in a notebook."""
 
-    title: str
+    heading: str
     lines: dict[str, str]
 
     @classmethod
@@ -39,7 +39,7 @@ class Summary(str):
                 break_long_words=False,
             )
         summary = cls("\n".join(text))
-        summary.title, summary.lines = title, lines
+        summary.heading, summary.lines = title, lines
         return summary
 
     def __repr__(self) -> str:
@@ -54,7 +54,7 @@ class Summary(str):
         # The classes keep a notebook from taking what lies between two dollar signs for a formula.
         return (
             '<table class="tex2jax_ignore mathjax_ignore">'
-            f"<caption {left}>{html.escape(self.title)}</caption>{rows}</table>"
+            f"<caption {left}>{html.escape(self.heading)}</caption>{rows}</table>"
         )
 
 

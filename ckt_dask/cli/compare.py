@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from ckt_dask.analysis.comparison import compare
 from ckt_dask.analysis.methods import estimator_class, make_model
+from ckt_dask.analysis.plots.canvas import save_figure
 from ckt_dask.analysis.plots.comparison import plot_comparison
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import sample_of
@@ -29,5 +30,5 @@ def run(args: Namespace) -> None:
         if args.out is not None:
             write_table(comparison.scores, args.out)
             tell_written("scores", args.out)
-        plot_comparison(comparison, args.plot)
+        save_figure(plot_comparison(comparison), args.plot)
     tell_written("figure", args.plot)

@@ -5,8 +5,13 @@ from argparse import Namespace
 import pandas as pd
 
 from ckt_dask.analysis.estimate import estimate
+from ckt_dask.analysis.plots.canvas import save_figure
+from ckt_dask.analysis.plots.fit import plot_fit
+from ckt_dask.analysis.result import Result
 from ckt_dask.cli.outputs import check_paths, tell_written
 from ckt_dask.datasets import load_weather
+
+_MONTHS = pd.date_range("2013-01-01", periods=12, freq="MS")
 
 
 def run(args: Namespace) -> None:
@@ -24,16 +29,25 @@ def run(args: Namespace) -> None:
         ties="b",
     )
     print(result.summary())
-    print(
-        "\nTau in the middle of the month, with its 95% interval; above 0, warm days are wetter:\n"
-    )
-    days = pd.date_range("2013-01-01", periods=6, freq="2MS") + pd.Timedelta(days=14)
-    table = result.table(at=days.dayofyear)
-    table["month"] = table["day_of_year"].map(
-        dict(zip(days.dayofyear, days.month_name(), strict=True))
-    )
-    table["text"] = [f"{r.tau:+.2f} ({r.lower:+.2f} to {r.upper:+.2f})" for r in table.itertuples()]
-    wide = table.pivot(index="month", columns="location", values="text").loc[days.month_name()]
-    print(wide.rename_axis(index=None, columns=None).to_string(), end="\n\n", flush=True)
-    result.plot(args.plot)
+    print("\nTau in mid-month, with its 95% interval. Above 0, warmer days are wetter.\n")
+    print(_by_month(result), end="\n\n", flush=True)
+    _draw(result, args.plot)
     tell_written("figure", args.plot)
+
+
+def _by_month(result: Result) -> str:
+    months = _MONTHS[::2]
+    cities = {
+        city: [f"{r.tau:+.2f} ({r.lower:+.2f} to {r.upper:+.2f})" for r in rows.itertuples()]
+        for city, rows in result.table(at=months.dayofyear + 14).groupby("location")
+    }
+    return pd.DataFrame(cities, index=months.month_name()).to_string()
+
+
+def _draw(result: Result, path: str) -> None:
+    figure = plot_fit(result.model, level=0.95, simultaneous=False, in_pyplot=False)
+    figure.suptitle("Warm days are wet in early winter, and dry in spring and summer")
+    (ax,) = figure.axes
+    ax.set_xticks(_MONTHS.dayofyear, _MONTHS.month_name().str[:3])
+    ax.set(xlabel="", ylabel="Kendall's tau-b of temperature and precipitation")
+    save_figure(figure, path)

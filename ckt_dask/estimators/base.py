@@ -31,9 +31,8 @@ def check_number(name: str, value: Any, low: float, high: float = np.inf, word: 
     if not (isinstance(value, Real) and low < float(value) <= high and np.isfinite(float(value))):
         span = "of 0 or more" if low < 0 else f"above {low:g}"
         span += f" and at most {high:g}" if high < np.inf else ""
-        raise ValueError(
-            f"{name}={value!r} is not valid. Pass a number {span}{f', or {word!r}' if word else ''}."
-        )
+        span += f", or {word!r}" if word else ""
+        raise ValueError(f"{name}={value!r} is not valid. Pass a number {span}.")
 
 
 # Dataclasses write the constructors that scikit-learn asks for: keywords stored unchanged.
@@ -105,7 +104,8 @@ class Estimator(BaseEstimator):
         self.n_features_in_ = len(covariates.columns)
         if covariates.named:
             self.feature_names_in_ = np.array([c.name for c in covariates.columns], object)
-        vars(self).update(fitted)
+        for name, value in fitted.items():
+            setattr(self, name, value)
         return self
 
     def predict(self, Z: Any) -> Any:
@@ -131,7 +131,7 @@ class Estimator(BaseEstimator):
         return lower, upper
 
     def score(self, Z: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
-        """Minus the Brier score of the tau-a fit on the default pairs of these rows, with seed 0."""
+        """Minus the Brier score of the tau-a fit on these rows' default pairs, with seed 0."""
         predictor, own = self._predictor(), self._covariates_
         with Runner() as runner:
             data = (own.select(Z), y, sample_weight, groups)

@@ -9,7 +9,7 @@ from ckt_dask.pairs.runner import Runner, task
 
 
 class Held:
-    """Persisted blocks, or blocks in this process. Pickling fetches them, so a copy stands alone."""
+    """Blocks on the workers or in this process. Pickling fetches them, so a copy stands alone."""
 
     def __init__(self, blocks: Sequence[Any]) -> None:
         self.blocks = list(blocks)

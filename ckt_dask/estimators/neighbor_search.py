@@ -89,4 +89,5 @@ def _nearest(block: Records, features: Features, points: Points, wanted: Array) 
 
 def _merge(nearest: list[list[Array]], wanted: Array) -> Array:
     each = zip(zip(*nearest, strict=True), wanted, strict=True)
-    return np.array([nearest_tau(*np.hstack(parts), size) for parts, size in each])
+    merged = ((np.hstack(parts), size) for parts, size in each)
+    return np.array([nearest_tau(near[0], near[1], near[2], near[3], n) for near, n in merged])

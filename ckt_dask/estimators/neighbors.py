@@ -130,7 +130,7 @@ class _Rule:
         n_rows = max(total / self.pairs_per_row, 1.0)
         fewest = min(max(total / n_rows**0.55, total / len(records)), total / 2)
         sizes = np.geomspace(fewest, total / 2, _N_SIZES)
-        n_parts = np.count_nonzero(self.parts.level == records.level[0])
+        n_parts = int(np.sum(self.parts.level == records.level[0]))
         probes = pick_anchors(records, _PROBES_PER_PART * n_parts)
         taus = curve.search(probes, np.tile(sizes, (len(probes), 1)))
         independent = sizes / self.pairs_per_row if self.by_rows else sizes

@@ -103,7 +103,7 @@ def member_subsamples(seed: int, n_members: int, share: float) -> list[Subset]:
 def fit_members(
     pairs: PairSet, n_members: int, fit: Callable[..., Any], **constants: Any
 ) -> tuple[Any, ...]:
-    """Call `fit(records, seed=...)` on each of the last subsets, as tasks spread over the workers."""
+    """Call `fit(records, seed=...)` on each of the last subsets, as tasks on all the workers."""
     samples = pairs.subsamples(range(-n_members, 0))
     everyone = task(Pool.records, pairs.pool)
     members = pairs.runner.spread(

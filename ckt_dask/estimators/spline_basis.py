@@ -78,7 +78,7 @@ class SplineBasis:
         scaled, mains = self.scaled(points), []
         for u, scaling, modes in zip(scaled, self.scalings, self.modes, strict=True):
             index, values = _b_splines(u, self._knots(scaling, modes), scaling.cyclic)
-            mains.append(sum(values[:, [j]] * modes[index[:, j]] for j in range(4)))
+            mains.append(np.einsum("ij,ijk->ik", values, modes[index]))
         products = [
             (one[:, : self.rank, None] * other[:, None, : self.rank]).reshape(-1, self.rank**2)
             for one, other in combinations(mains, 2)

@@ -48,7 +48,8 @@ def score_test(pool: Pool, support: Support, periods: Array, n_units: int) -> Co
     def terms(points: Points) -> tuple[Array, Array]:
         return _alternatives(points, support, periods, levels)[0] - mean, np.full(len(points), tau)
 
-    variance, tests = score_variance(pool, terms), {}
+    variance = score_variance(pool, terms)
+    tests: dict[int, ConstancyTest] = {}
     for most in (0, *_DEGREES):
         used = degree <= most
         white = whitener(variance[np.ix_(used, used)])

@@ -34,7 +34,7 @@ def score_variance(pool: Pool, terms: Callable[[Points], tuple[Array, Array]]) -
 
 
 def linear_score_variance(pool: Pool, curve: LinearCurve, inflated: bool = False) -> Array:
-    """The covariance of a linear model's score; with `inflated`, on the pool's effective weights."""
+    """The covariance of a linear model's score; with `inflated`, on effective weights."""
     link = LINKS[curve.link]
 
     def terms(points: Points) -> tuple[Array, Array]:

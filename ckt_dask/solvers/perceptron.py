@@ -25,7 +25,7 @@ def forward(columns: Array, hidden: Array, output: Array) -> tuple[Array, Array]
 def train_perceptron(
     columns: Array, weight: Array, signed: Array, n_hidden: int, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The weights of both layers, from the best of a few starts. `weight` counts independent pairs."""
+    """Both layers, from the best of a few starts. `weight` counts independent pairs."""
     data, width = (
         Likelihood.of("logit", np.asfortranarray(columns), weight, signed),
         columns.shape[1],

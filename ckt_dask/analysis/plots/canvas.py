@@ -23,10 +23,9 @@ _LETTERS_PER_INCH = 11
 _DPI = 150
 
 
-def new_figure(size: tuple[float, float], path: PathLike | None) -> Figure:
+def new_figure(size: tuple[float, float], in_pyplot: bool) -> Figure:
     """A figure for a file stays out of pyplot, which would look for a display and keep it alive."""
-    if path is not None:
-        figure_format(path)
+    if not in_pyplot:
         return Figure(figsize=size, layout="constrained")
     from matplotlib import pyplot
 
@@ -52,16 +51,18 @@ def add_panels(parent: Any, n_panels: int, shape: tuple[int, int], **sharing: An
     return axes[:n_panels]
 
 
-def finish(figure: Figure, title: str, notes: list[str], path: PathLike | None) -> Figure:
-    """Put the title above and the notes below, and save the figure if there is a path."""
+def add_texts(figure: Figure, title: str, notes: list[str]) -> None:
+    """Put the title above and the notes below."""
     letters = int(figure.get_figwidth() * _LETTERS_PER_INCH)
     figure.suptitle(plain(textwrap.fill(title, letters)))
     caption = textwrap.fill(" ".join(filter(None, notes)), int(1.35 * letters))
     figure.supxlabel(plain(caption), fontsize="small", color="0.35")
-    if path is not None:
-        with whole_file(path) as temporary:
-            figure.savefig(temporary, format=figure_format(path), dpi=_DPI)
-    return figure
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    kind = figure_format(path)
+    with whole_file(path) as temporary:
+        figure.savefig(temporary, format=kind, dpi=_DPI)
 
 
 def plain(text: str, most: int | None = None) -> str:

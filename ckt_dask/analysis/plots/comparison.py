@@ -11,19 +11,18 @@ from ckt_dask.analysis.plots import canvas, curves, dots
 from ckt_dask.analysis.summary import title_of
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.estimators.base import Estimator
-from ckt_dask.files.sources import PathLike
 
 _MOST_PANELS = 12
 _MOST_DOTS = 24
 _LEGEND_INCHES = 3.0
 
 
-def plot_comparison(comparison: Comparison, path: PathLike | None) -> Figure:
+def plot_comparison(comparison: Comparison) -> Figure:
     scores = comparison.scores
     models = {method: comparison.models[method] for method in scores["method"]}
     best = next(iter(models.values()))
     draw = _curves if best._covariates_.numeric else _dots
-    figure, handles, n_levels = draw(models, best, path)
+    figure, handles, n_levels = draw(models, best)
     figure.set_figwidth(figure.get_figwidth() + _LEGEND_INCHES)
     font = {"family": "monospace", "size": "small"}
     figure.legend(
@@ -39,17 +38,16 @@ def plot_comparison(comparison: Comparison, path: PathLike | None) -> Figure:
         curves.slice_note(best),
         canvas.levels_note(n_levels, best._support_.rows),
     ]
-    return canvas.finish(figure, title_of(best), notes, path)
+    canvas.add_texts(figure, title_of(best), notes)
+    return figure
 
 
-def _curves(
-    models: dict[str, Estimator], best: Estimator, path: PathLike | None
-) -> tuple[Figure, list[Any], int]:
+def _curves(models: dict[str, Estimator], best: Estimator) -> tuple[Figure, list[Any], int]:
     n_axes = len(best._covariates_.numeric)
     levels = largest_levels(best._support_, max(_MOST_PANELS // n_axes, 1))
     panels = [(level, axis) for level in levels for axis in range(n_axes)]
     shape = canvas.panel_shape(len(panels))
-    figure = canvas.new_figure(canvas.grid_size(shape), path)
+    figure = canvas.new_figure(canvas.grid_size(shape), in_pyplot=False)
     axes = canvas.add_panels(figure, len(panels), shape)
     for ax, (level, axis) in zip(axes, panels, strict=True):
         lines = []
@@ -58,17 +56,15 @@ def _curves(
             style = {"linewidth": 2.6, "zorder": 3} if model is best else {"linewidth": 1.1}
             lines.append(curves.draw_curve(ax, table, _colour(method), **style))
         curves.draw_density(ax, best, level, axis, "0.4")
-        name = level_name(best._covariates_.levels[level])
+        name = level_name(best._covariates_, level)
         ax.set_title(canvas.plain(name, 32), fontsize="medium")
     curves.frame_panels(axes, [axis for _, axis in panels], best)
     return figure, lines, len(levels)
 
 
-def _dots(
-    models: dict[str, Estimator], best: Estimator, path: PathLike | None
-) -> tuple[Figure, list[Any], int]:
+def _dots(models: dict[str, Estimator], best: Estimator) -> tuple[Figure, list[Any], int]:
     levels = largest_levels(best._support_, _MOST_DOTS)
-    figure = canvas.new_figure(dots.dots_size(max(2 * len(levels), 8)), path)
+    figure = canvas.new_figure(dots.dots_size(max(2 * len(levels), 8)), in_pyplot=False)
     (ax,) = canvas.add_panels(figure, 1, (1, 1))
     handles = []
     for i, (method, model) in enumerate(models.items()):

@@ -23,8 +23,9 @@ def span(model: Estimator, level: int, axis: int, steps: int) -> Array:
     """The values to draw: the table's, and on a circle, which has no tails, the whole range."""
     support = model._support_
     if model._covariates_.periods[axis] and not len(support.values[axis]):
-        return np.unique(np.linspace(*support.percentiles[level, axis, [0, -1]], steps))
-    return axis_values(support, level, axis, steps)
+        low, high = support.percentiles[level, axis, [0, -1]]
+        return np.unique(np.linspace(low, high, steps))
+    return axis_values(model, level, axis, steps)
 
 
 def trace(model: Estimator, tabulator: Tabulator, level: int, axis: int) -> pd.DataFrame:
@@ -63,7 +64,8 @@ def draw_density(ax: Axes, model: Estimator, level: int, axis: int, colour: Any)
 def frame_panels(axes: list[Axes], along: list[int], model: Estimator) -> None:
     """Label the panels, and give them one range of tau with room below for the density."""
     heights = [np.asarray(line.get_ydata()) for ax in axes for line in ax.lines]
-    heights += [p.vertices[:, 1] for ax in axes for c in ax.collections for p in c.get_paths()]
+    bands = [path for ax in axes for drawn in ax.collections for path in drawn.get_paths()]
+    heights += [np.asarray(path.vertices)[:, 1] for path in bands]
     drawn = np.concatenate([np.empty(0), *heights])
     low, high = (drawn.min(), drawn.max()) if len(drawn) else (-1.0, 1.0)
     # A flat curve's noise should not fill the panel.

@@ -29,7 +29,7 @@ def draw_dots(
 
 def frame_dots(ax: Axes, model: Estimator, levels: list[int]) -> None:
     covariates, rows = model._covariates_, model._support_.rows
-    names = [f"{plain(level_name(covariates.levels[i]), 40)} ({rows[i]:,})" for i in levels]
+    names = [f"{plain(level_name(covariates, i), 40)} ({rows[i]:,})" for i in levels]
     ax.set_yticks(range(len(levels)), names)
     ax.set_ylim(len(levels) - 0.5, -0.5)
     ax.set_xlabel(TAU_LABELS[model.ties])

@@ -51,6 +51,7 @@ def draw_maps(
         if signed and min(values.shape) > 1 and np.ptp(np.nan_to_num(values)) > _LEAST_RANGE:
             lines = ax.contour(x, y, values, levels=6, colors="0.15", linewidths=0.5)
             ax.clabel(lines, fontsize="x-small")
+        ax.autoscale_view()
         ax.set_autoscale_on(False)
         x, y = (coordinates(support.percentiles[level, a, 5:-1:5], numeric[a]) for a in (0, 1))
         rug: dict[str, Any] = {"color": "0.1", "markersize": 9, "markeredgewidth": 0.7}

@@ -57,7 +57,8 @@ def load_model(path: PathLike) -> tuple[Estimator, dict[str, Any]]:
         state = decoder.fields(document["state"])
         if not all(name.endswith("_") and not name.startswith("__") for name in state):
             raise ValueError("its state is not a fitted model's")
-        vars(model).update(state)
+        for name, value in state.items():
+            setattr(model, name, value)
         # Parts that do not fit together should fail here, not at some later prediction.
         Tabulator.of(model, 0.95).at(default_points(model, 2).take(slice(10)))
         return model, decoder.fields(document["labels"])

@@ -13,8 +13,10 @@ TYPES = {
     "anchored": "inference.anchors.Anchored",
     "anchored-spread": "inference.bands.AnchoredSpread",
     "band": "inference.bands.Band",
+    "blend": "estimators.auto.Blend",
     "by-level": "inference.bands.ByLevel",
     "cells": "pairs.cells.Cells",
+    "committee": "estimators.resampled.Committee",
     "consecutive-pairs": "pairs.modes.ConsecutivePairs",
     "constancy-test": "inference.constancy.ConstancyTest",
     "counts": "pairs.engine.Counts",
@@ -24,6 +26,9 @@ TYPES = {
     "linear-curve": "inference.bands.LinearCurve",
     "linear-spread": "inference.bands.LinearSpread",
     "nearby-pairs": "pairs.modes.NearbyPairs",
+    "neighbor-curve": "estimators.neighbor_search.NeighborCurve",
+    "network-curve": "estimators.network.NetworkCurve",
+    "network-inputs": "estimators.network.Inputs",
     "points": "pairs.tables.Points",
     "records": "pairs.tables.Records",
     "scaling": "estimators.scaling.Scaling",
@@ -31,6 +36,8 @@ TYPES = {
     "standardised": "estimators.linear.Standardised",
     "support": "pairs.support.Support",
     "tie-rule": "pairs.ties.TieRule",
+    "tree-curve": "estimators.tree_curve.TreeCurve",
+    "tree-nodes": "estimators.tree_curve.Nodes",
 }
 _NAMES = {f"ckt_dask.{home}": name for name, home in TYPES.items()}
 

@@ -1,0 +1,100 @@
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+from ckt_dask import estimate
+from tests.analysis.samples import RAIN, X, simulated
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def draw(weather, tmp_path):
+    def figure(given, **options):
+        return estimate(weather, RAIN, given, ties="b", **options).plot(tmp_path / "figure.png")
+
+    return figure
+
+
+def test_a_few_levels_share_a_panel(seasons, tmp_path):
+    figure = seasons.plot(tmp_path / "figure.pdf", level=0.9, simultaneous=True)
+    (ax,) = figure.axes
+    assert [text.get_text() for text in figure.legends[0].texts] == ["New York", "Seattle"]
+    days, tau = ax.lines[1].get_data()
+    seattle = seasons.table({"day_of_year": days, "location": "Seattle"}, 0.9, simultaneous=True)
+    np.testing.assert_allclose(tau, seattle["tau"])
+    assert ax.collections[1].get_paths()[0].vertices[:, 1].min() == seattle["lower"].min()
+    assert "90% simultaneous band" in figure.get_supxlabel()
+    assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_density_follows_the_rows(draw, weather):
+    heights, edges, _ = draw("wind").axes[0].patches[0].get_data()
+    assert np.corrcoef(heights, np.histogram(weather["wind"], edges)[0])[0, 1] > 0.97
+
+
+def test_many_levels_get_a_panel_each(draw):
+    titles = [ax.get_title() for ax in draw(["wind", "month"], categorical="month").axes]
+    assert titles == [f"month = {month}" for month in range(1, 13)]
+
+
+def test_categories_alone_get_dots(draw):
+    labels = draw("location").axes[0].get_yticklabels()
+    assert [label.get_text() for label in labels] == ["New York (1,461)", "Seattle (1,461)"]
+
+
+def test_levels_left_out_are_owned_up_to(tmp_path):
+    frame = simulated(n=1400).assign(site=np.arange(1400) % 70)
+    figure = estimate(frame, X, "site", categorical="site").plot(tmp_path / "figure.png")
+    assert "largest 60 of 70 levels" in figure.get_supxlabel().replace("\n", " ")
+
+
+def test_dates_are_on_a_date_axis(draw):
+    labels = {label.get_text() for label in draw("date").axes[0].get_xticklabels()}
+    assert {"2013", "2014", "2015"} <= labels
+
+
+def test_two_covariates_get_maps_of_tau_and_of_its_uncertainty(tmp_path):
+    figure = estimate(simulated("2d-1"), X, ["z1", "z2"]).plot(tmp_path / "figure.png")
+    tau, width = figure.axes[:2]
+    values = tau.collections[0].get_array()
+    assert min(values[0, 0], values[-1, -1]) > 0.5
+    assert max(values[0, -1], values[-1, 0]) < -0.5
+    assert width.get_xlim() == tau.get_xlim() == pytest.approx((-2.35, 2.35), abs=0.2)
+
+
+def test_three_covariates_get_a_slice_each(draw):
+    given = ["wind", "month", "temp_min"]
+    assert [ax.get_xlabel() for ax in draw(given, method="logit").axes] == given
+
+
+@pytest.mark.parametrize("given", [["$z^$", "site"], ["site"], ["$z^$", "other", "site"]])
+def test_dollar_signs_stay_text(given, tmp_path):
+    frame = simulated(n=400).rename(columns={"z": "$z^$"})
+    frame = frame.assign(site=["$5 to $10", "_rest"] * 200, other=np.arange(400.0))
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        estimate(frame, X, given).plot(tmp_path / "figure.svg")
+    drawn = (tmp_path / "figure.svg").read_text()
+    assert ">$5 to $10" in drawn
+    assert ">_rest" in drawn
+
+
+@pytest.mark.parametrize("given", [["z", "site"], ["site"], ["z", "other", "site"]])
+def test_levels_of_one_row_or_one_value_are_drawn(given, tmp_path):
+    frame = simulated(n=200).assign(site=["one"] + ["flat"] * 49 + ["rest"] * 150)
+    frame["other"] = np.arange(200.0)
+    frame.loc[frame["site"] == "flat", "z"] = 0.5
+    assert estimate(frame, X, given).plot(tmp_path / "figure.png").axes
+
+
+def test_without_a_path_the_figure_is_pyplots(seasons):
+    matplotlib.use("agg")
+    figure = seasons.plot()
+    assert pyplot.gcf() is figure
+    pyplot.close(figure)
+
+
+def test_an_unknown_suffix_is_refused(seasons, tmp_path):
+    with pytest.raises(ValueError, match=r"End it in \.png"):
+        seasons.plot(tmp_path / "figure.csv")

@@ -1,0 +1,36 @@
+"""Every estimator gives the same curve on worker processes as on threads."""
+
+import dask
+import numpy as np
+import pytest
+
+from ckt_dask.datasets import simulate, true_tau
+from tests.estimators.samples import GRID, every_method, model, rms
+
+
+@every_method
+def test_the_same_curve(method, cluster):
+    with dask.config.set(scheduler="threads"):
+        expected = model(method).fit(*simulate(n=1500)).predict(GRID)
+    with dask.config.set({"ckt.block-rows": 500}):
+        found = model(method).fit(*simulate(n=1500, chunks=400)).predict(GRID)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("max_cells", ["auto", None])
+def test_xgboost_on_records_that_stay_on_the_workers(max_cells, cluster):
+    with dask.config.set({"ckt.block-rows": 1000, "ckt.gather-bytes": 0}):
+        fitted = model("xgboost", max_cells=max_cells).fit(*simulate())
+    assert rms(fitted.predict(GRID), true_tau("reference", GRID)) < 0.06
+
+
+def test_xgboost_says_what_happened_when_its_training_dies(cluster, monkeypatch):
+    def lose_worker(*_, **__):
+        raise ConnectionResetError("peer closed")
+
+    monkeypatch.setattr("xgboost.dask.train", lose_worker)
+    with (
+        dask.config.set({"ckt.gather-bytes": 0}),
+        pytest.raises(RuntimeError, match="peer closed.*lost worker.*Fit again"),
+    ):
+        model("xgboost", n_estimators=3).fit(*simulate(n=300))

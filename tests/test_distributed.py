@@ -1,0 +1,258 @@
+"""Fits on a cluster of two worker processes."""
+
+import gc
+import os
+import time
+import uuid
+from collections import Counter, defaultdict
+from contextlib import contextmanager, suppress
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import SchedulerPlugin, WorkerPlugin
+
+from ckt_dask import AllPairs, ForestCKT, LogitCKT, SplineCKT, datasets, make_pairs
+from ckt_dask.pairs.progress import Progress
+from tests.pairs.test_progress import stderr_of_a_fit
+
+GRID = np.linspace(0.05, 0.95, 19)
+Z, Y = datasets.simulate(n=1200, random_state=0)
+ON_WORKERS = {"ckt.block-rows": 300, "ckt.gather-bytes": 0}
+
+
+def curve(model, z=Z, y=Y, **settings):
+    with dask.config.set(ON_WORKERS | settings):
+        return model.fit(z, y).predict(GRID)
+
+
+def exact_logit(**parameters):
+    return LogitCKT("psi1", 0.001, max_cells=None, **parameters)
+
+
+def kind(key):
+    return str(key).rsplit("-", 1)[0]
+
+
+class Log(SchedulerPlugin):
+    """Where each task ran, and the size of its result."""
+
+    name = "log"
+
+    def __init__(self):
+        self.finished = []
+
+    def transition(self, key, start, finish, *args, **details):
+        if (start, finish) == ("processing", "memory"):
+            self.finished.append((kind(key), details["worker"], details.get("nbytes")))
+
+
+@contextmanager
+def logged(client):
+    # A LocalCluster's scheduler lives in this process.
+    log, scheduler = Log(), client.cluster.scheduler
+    scheduler.add_plugin(log)
+    try:
+        yield log.finished
+    finally:
+        scheduler.remove_plugin(log.name)
+
+
+def tasks_left(client, expected=0):
+    """The kinds of tasks on the scheduler, once the messages that release them have arrived."""
+    for _ in range(500):
+        left = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
+        if len(left) <= expected:
+            break
+        time.sleep(0.02)
+    return Counter(map(kind, left))
+
+
+@pytest.fixture
+def client(cluster):
+    """The cluster, whole and idle. With no garbage collector, nothing is freed by luck."""
+    cluster.wait_for_workers(2, timeout=120)
+    gc.collect()
+    assert not tasks_left(cluster)
+    gc.disable()
+    yield cluster
+    gc.enable()
+
+
+@pytest.mark.parametrize("pairs", ["nearby", "all", "consecutive"])
+@pytest.mark.parametrize("make", [SplineCKT, LogitCKT, exact_logit])
+def test_the_curve_is_that_of_threads_and_nothing_is_left(client, make, pairs):
+    model = make(pairs=pairs)
+    found = curve(model, da.from_array(Z, 250), da.from_array(Y, 500))
+    assert not tasks_left(client)
+    np.testing.assert_allclose(found, curve(make(pairs=pairs), scheduler="threads"), atol=1e-5)
+
+
+def test_listed_pairs_live_as_long_as_their_dataset(client):
+    with dask.config.set(ON_WORKERS):
+        pairs = make_pairs(Z, Y, "all")
+    with dask.config.set(scheduler="threads"):
+        wanted = make_pairs(Z, Y, "all").to_frame().compute()
+    assert pairs.weight.sum().compute() == pytest.approx(wanted["weight"].sum())
+    assert len(pairs.to_frame()) == len(wanted)
+    del pairs
+    gc.collect()
+    assert not tasks_left(client)
+
+
+def noted_read(part, folder):
+    (folder / uuid.uuid4().hex).touch()
+    return part
+
+
+@pytest.mark.parametrize("threads", [False, True])
+@pytest.mark.parametrize("container", ["array", "frame"])
+def test_the_input_is_computed_once(client, tmp_path, container, threads):
+    table = np.column_stack([Z, Y, np.ones(len(Y)), np.arange(len(Y)) % 50])
+    if container == "array":
+        lazy = da.from_array(table, (200, 5)).map_blocks(noted_read, tmp_path, meta=table[:0])
+        data = lazy[:, 0], lazy[:, 1:3], lazy[:, 3], lazy[:, 4]
+    else:
+        frame = pd.DataFrame(table, columns=list("zabwg"))
+        lazy = dd.from_pandas(frame, 6).map_partitions(noted_read, tmp_path, meta=frame[:0])
+        data = lazy["z"], lazy[["a", "b"]], lazy["w"], lazy["g"]
+    with dask.config.set(ON_WORKERS | ({"scheduler": "threads"} if threads else {})):
+        LogitCKT().fit(*data)
+    assert len(list(tmp_path.iterdir())) == 6
+
+
+def broken_basis(z):
+    if len(z) > 2000:
+        raise ZeroDivisionError("a fault in the user's basis")
+    return z
+
+
+@pytest.mark.parametrize(
+    ("model", "z", "error"),
+    [
+        (SplineCKT(), np.where(Z > 0.99, np.inf, Z), ValueError),
+        (SplineCKT(pairs=AllPairs(1e-12)), Z, ValueError),
+        (LogitCKT(broken_basis, max_cells=None), Z, ZeroDivisionError),
+    ],
+    ids=["reading", "no pairs", "learning"],
+)
+def test_an_error_leaves_nothing_even_while_its_traceback_lives(client, model, z, error):
+    with pytest.raises(error) as caught:
+        curve(model, z)
+    assert not tasks_left(client), caught
+
+
+@pytest.mark.parametrize("stage", ["Reading", "Sorting", "Counting pairs", "ADMM"])
+def test_an_interrupt_frees_the_cluster_but_keeps_the_users_data(client, monkeypatch, stage):
+    def interrupt(self, current, done, total):
+        if current == stage:
+            raise KeyboardInterrupt
+
+    y = da.from_array(Y, 600).persist()
+    monkeypatch.setattr(Progress, "show", interrupt)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        curve(exact_logit(), y=y)
+    assert tasks_left(client, 2).total() == 2, caught
+    np.testing.assert_array_equal(y.compute(), Y)
+
+
+def test_fits_inside_every_worker_thread_do_not_deadlock(client):
+    futures = [client.submit(curve, SplineCKT(), pure=False) for _ in range(3)]
+    wanted = curve(SplineCKT(), scheduler="threads")
+    for future in futures:
+        np.testing.assert_allclose(future.result(timeout=120), wanted, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["nearby", "all", "consecutive"])
+def test_the_graph_grows_about_linearly_with_the_blocks(client, name):
+    sizes = []
+    for n_blocks in (16, 64):
+        # The window shrinks with the blocks, so that each overlaps as many as before.
+        pairs = AllPairs(0.5 / n_blocks) if name == "all" else name
+        with logged(client) as finished:
+            curve(SplineCKT(pairs=pairs), **{"ckt.block-rows": -(-len(Y) // n_blocks)})
+        sizes.append(len(finished))
+    print(sizes)
+    assert sizes[1] < 5 * sizes[0]
+    assert sizes[1] < 50 * 64
+
+
+def test_admm_runs_on_both_workers_and_only_small_results_come_back(client, monkeypatch):
+    fetched, gather = set(), client.gather
+
+    def noted_gather(futures, *arguments, **options):
+        fetched.update(kind(future.key) for future in dask.core.flatten([futures], list))
+        return gather(futures, *arguments, **options)
+
+    monkeypatch.setattr(client, "gather", noted_gather)
+    model = exact_logit(pairs=AllPairs(0.3))
+    with logged(client) as finished:
+        curve(model)
+    steps = Counter(worker for name, worker, _ in finished if name == "proximal_step")
+    largest = defaultdict(int)
+    for name, _, size in finished:
+        largest[name] = max(largest[name], size)
+    print(steps, {name: largest[name] for name in fetched}, largest, model.n_iter_)
+    assert len(steps) == 2
+    assert min(steps.values()) >= steps.total() / 4
+    assert model.n_iter_ <= 30
+    assert "proximal_step" in fetched
+    assert not fetched & {"single_pairs", "likelihood", "finish_block", "assemble"}
+    assert max(largest[name] for name in fetched) < 50_000 < largest["likelihood"]
+
+
+def test_forest_members_grow_on_both_workers(client):
+    with logged(client) as finished:
+        found = curve(ForestCKT(n_estimators=8))
+    print(Counter(name for name, _, _ in finished))
+    assert len({worker for name, worker, _ in finished if name == "fit_member"}) == 2
+    np.testing.assert_allclose(found, curve(ForestCKT(n_estimators=8), scheduler="threads"))
+
+
+def test_progress_shows_on_a_terminal_only(client, monkeypatch):
+    assert "Sorting [" in stderr_of_a_fit(monkeypatch, True, 1)
+    assert stderr_of_a_fit(monkeypatch, False, 1) == ""
+
+
+class DieOnce(WorkerPlugin):
+    """Ends its own process as it starts a task of one kind, unless a worker already has."""
+
+    name = "die-once"
+
+    def __init__(self, task, after, marker):
+        self.task, self.after, self.marker = task, after, marker
+
+    def transition(self, key, start, finish, **details):
+        if finish == "executing" and kind(key) == self.task:
+            self.after -= 1
+            if self.after < 0:
+                with suppress(FileExistsError):
+                    self.marker.touch(exist_ok=False)
+                    os._exit(1)
+
+
+@pytest.mark.parametrize(
+    ("task", "after", "model"),
+    [
+        ("finish_block", 0, SplineCKT()),
+        ("count", 1, SplineCKT(pairs="all")),
+        ("proximal_step", 5, exact_logit()),
+        ("fit_member", 0, ForestCKT(n_estimators=8)),
+    ],
+    ids=["shuffle", "counting", "admm", "forest"],
+)
+def test_a_lost_worker_does_not_change_the_curve(client, tmp_path, task, after, model):
+    wanted = curve(model, scheduler="threads")
+    client.register_plugin(DieOnce(task, after, tmp_path / "died"))
+    try:
+        found = curve(model)
+    finally:
+        client.wait_for_workers(2, timeout=120)
+        client.unregister_worker_plugin(DieOnce.name)
+    assert (tmp_path / "died").exists()
+    np.testing.assert_allclose(found, wanted, atol=1e-8)
+    assert not tasks_left(client)
