@@ -114,7 +114,7 @@ def _add(sums: Array, at: int, counts: tuple[int, int, int, int, int]) -> None:
 @compiled
 def count_members(sums: Array, masks: Array, member: Array, cell: Array) -> None:
     """Add the pairs whose two rows are both members to the cell of their earlier row."""
-    window, at = 0, 0
+    window, at = np.int64(0), 0
     run = (0, 0, 0, 0, 0)
     for i in range(len(cell) - 1, -1, -1):
         if cell[i] != at:

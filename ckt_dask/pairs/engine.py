@@ -216,4 +216,5 @@ def _single_pairs(ties: TieRule, *inputs: Any, build: Callable[..., Tile], span:
 
 def _among(records: Records, subset: Subset) -> Records:
     assert records.units is not None
-    return records.take(subset.members(records.units.ravel()).reshape(-1, 2).all(axis=1))
+    member = subset.members(records.units.ravel())
+    return records.take(member[::2] & member[1::2])

@@ -83,7 +83,7 @@ def _edge(rows: Rows, nearness: Nearness) -> _Edge:
     spans = {int(level[low]): slice(low, high) for low, high in pairwise(starts)}
     wanted = list(spans) if nearness.turn else [int(level[0])]
     heads = {at: nearness.thin(rows.take(spans[at])) for at in wanted}
-    counts = {}
+    counts: dict[Value, int] = {}
     for at, values in [*((at, heads[at].keys(0)) for at in heads), (int(level[-1]), key[-1:])]:
         own = key[spans[at]]
         sizes = np.searchsorted(own, values, "right") - np.searchsorted(own, values, "left")

@@ -70,7 +70,9 @@ class Pool:
         own, moments = self.points.level == level, self.moments
         return Pool(
             self.points.take(own),
-            *(array[:, own] for array in (self.weight, self.signed, self.count)),
+            self.weight[:, own],
+            self.signed[:, own],
+            self.count[:, own],
             self.inflation,
             self.totals,
             self.ties,
@@ -112,6 +114,6 @@ def _inflation(regions: Cells, rows: Points, load: Array) -> Array:
     """From the weights alone, so that it cannot follow the noise in the signs."""
     region = regions.locate(rows.level, rows.z)
     variance = _SHARED * load[:, 1] + (0.5 - _SHARED) * load[:, 2]
-    variance, weight = (np.bincount(region, x, len(regions)) for x in (variance, load[:, 0] / 2))
-    overall = np.full(len(regions), variance.sum() / weight.sum())
-    return np.divide(variance, weight, out=overall, where=weight > 0)
+    noise, weight = (np.bincount(region, x, len(regions)) for x in (variance, load[:, 0] / 2))
+    overall = np.full(len(regions), noise.sum() / weight.sum())
+    return np.divide(noise, weight, out=overall, where=weight > 0)

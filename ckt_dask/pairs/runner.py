@@ -34,7 +34,8 @@ def task(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Del
     dask.delayed would copy the graph behind each task in a list, so that shared work ran again for
     every use, and would let go of the futures in it.
     """
-    key, needed = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}", []
+    key = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}"
+    needed: list[Delayed] = []
     call = Task(key, partial(function, **constants), *(_refer(item, needed) for item in inputs))
     return Delayed(key, HighLevelGraph.from_collections(key, {key: call}, needed))
 

@@ -22,7 +22,8 @@ def count_slabs(
     z, weight = rows.keys(0), rows.weights
     starts = np.union1d(run_starts(rows.levels, slab), [first_partner])
     level, low, high = rows.levels[starts[:-1]], z[starts[:-1]], z[starts[1:] - 1]
-    one, other = _within_reach(level, low, high, np.searchsorted(starts, first_partner), bandwidth)
+    first_piece = int(np.searchsorted(starts, first_partner))
+    one, other = _within_reach(level, low, high, first_piece, bandwidth)
     mean, share = mean_kernel(starts, z, weight, one, other, bandwidth, kernel)
     one, other, share, mean = (array[mean > 0] for array in (one, other, share, mean))
     mean, share = scale * mean, scale * share

@@ -39,7 +39,9 @@ class Widened:
         if y is None:
             return None
         first = np.asarray(y, float).reshape(len(np.asarray(y)), -1)[:, 0]
-        return np.column_stack([first + np.sin(np.arange(len(first))), np.cos(np.arange(len(first)))])
+        return np.column_stack(
+            [first + np.sin(np.arange(len(first))), np.cos(np.arange(len(first)))]
+        )
 
 
 def widened(method):
@@ -73,7 +75,10 @@ def test_pickling_and_lazy_prediction(method, max_cells):
 
 def test_prediction_on_a_dask_frame_computes_nothing_until_asked():
     Z, y = simulate(n=300)
-    fitted, frame = ckt.SplineCKT().fit(pd.Series(Z, name="z"), y), pd.DataFrame({"x": 0, "z": GRID})
+    fitted, frame = (
+        ckt.SplineCKT().fit(pd.Series(Z, name="z"), y),
+        pd.DataFrame({"x": 0, "z": GRID}),
+    )
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
         lazy = fitted.predict_interval(dd.from_pandas(frame, 3))
     np.testing.assert_allclose(dask.compute(*lazy), fitted.predict_interval(GRID))
@@ -99,7 +104,7 @@ def test_a_grid_search_prefers_the_basis_that_can_bend(library):
 def test_the_score_is_the_brier_score_of_tau_a():
     Z, y = simulate(n=1500)
     y = np.round(y)
-    with pytest.warns(UserWarning, match="tied.*ties='b'"):
+    with pytest.warns(UserWarning, match=r"tied.*ties='b'"):
         fitted = ckt.SplineCKT().fit(Z, y)
     pairs = ckt.make_pairs(Z, y)
     sign, p = pairs.sign.compute(), (1 + fitted.predict(pairs.midpoint.compute())) / 2

@@ -15,7 +15,9 @@ TRUTH = true_tau("reference", GRID)
 PAIRED = [method for method in MODELS if method != "kernel"]
 
 
-@pytest.mark.parametrize(("pairs", "n"), [("nearby", 3000), ("all", 3000), ("consecutive", 600_000)])
+@pytest.mark.parametrize(
+    ("pairs", "n"), [("nearby", 3000), ("all", 3000), ("consecutive", 600_000)]
+)
 @pytest.mark.parametrize("method", PAIRED)
 def test_the_reference_curve(method, pairs, n):
     # A constant is 0.22 away.
@@ -39,7 +41,10 @@ def test_the_spline_finds_an_interaction_among_three_covariates():
 def test_a_date_and_a_category(method):
     u, city = uniform(4000), np.array(["Oslo", "Lima"] * 2000)
     days = pd.Timestamp("2020-01-01") + pd.to_timedelta((u * 1000).astype(int), "D")
-    Z, tau = pd.DataFrame({"city": city, "day": days}), np.where(city == "Oslo", 0.3, -0.6) + 0.4 * u
+    Z, tau = (
+        pd.DataFrame({"city": city, "day": days}),
+        np.where(city == "Oslo", 0.3, -0.6) + 0.4 * u,
+    )
     assert rms(model(method).fit(Z, coupled(tau)).predict(Z[["day", "city"]]), tau) < 0.09
 
 
@@ -108,20 +113,28 @@ def test_blocks_leave_the_curve_of_all_pairs_alone(method):
     Z, y = simulate()
     whole = model(method, pairs="all").fit(Z, y).predict(GRID)
     with dask.config.set({"ckt.block-rows": 700}):
-        np.testing.assert_allclose(model(method, pairs="all").fit(Z, y).predict(GRID), whole, atol=1e-3)
+        np.testing.assert_allclose(
+            model(method, pairs="all").fit(Z, y).predict(GRID), whole, atol=1e-3
+        )
 
 
 @pytest.mark.parametrize("pairs", ["nearby", "all"])
 @pytest.mark.parametrize("method", ["logit", "probit", "spline"])
 def test_pooling_barely_moves_the_curve(method, pairs):
-    pooled, exact = (model(method, pairs=pairs, max_cells=c).fit(*simulate()) for c in ("auto", None))
+    pooled, exact = (
+        model(method, pairs=pairs, max_cells=c).fit(*simulate()) for c in ("auto", None)
+    )
     np.testing.assert_allclose(pooled.predict(GRID), exact.predict(GRID), atol=0.01)
 
 
 @every_method
 def test_perfect_concordance_and_far_queries(method):
     x = uniform(300, seed=1)
-    tau = model(method).fit(uniform(300), np.column_stack([x, x**3])).predict([-1e9, 0.5, 1e9, np.nan])
+    tau = (
+        model(method)
+        .fit(uniform(300), np.column_stack([x, x**3]))
+        .predict([-1e9, 0.5, 1e9, np.nan])
+    )
     assert ((tau[:3] > 0.97) & (tau[:3] <= 1)).all()
     assert np.isnan(tau[3])
 
@@ -132,20 +145,26 @@ def test_auto_finds_a_jump_that_the_spline_blurs():
     auto = ckt.AutoCKT().fit(Z, y)
     assert auto.choice_ in ("spline with jumps", "networks")
     assert sum(auto.weights_.values()) == pytest.approx(1)
-    assert rms(auto.predict(GRID), truth) < 0.7 * rms(ckt.SplineCKT().fit(Z, y).predict(GRID), truth)
+    assert rms(auto.predict(GRID), truth) < 0.7 * rms(
+        ckt.SplineCKT().fit(Z, y).predict(GRID), truth
+    )
 
 
 def test_subsamples_of_rows_differ_more_than_those_of_pairs():
     def spread(resample):
         one_leaf = ckt.ForestCKT(n_estimators=1, resample=resample)
         data = uniform(1000), coupled(np.zeros(1000))
-        return np.std([one_leaf.set_params(random_state=s).fit(*data).predict(GRID).mean() for s in range(12)])
+        return np.std(
+            [one_leaf.set_params(random_state=s).fit(*data).predict(GRID).mean() for s in range(12)]
+        )
 
     assert spread("rows") > 2 * spread("pairs")
 
 
 def test_lepskis_rule_as_printed_takes_fewer_neighbours():
-    rows, pairs = (ckt.KNeighborsCKT(lepski_size=size).fit(*simulate()) for size in ("rows", "pairs"))
+    rows, pairs = (
+        ckt.KNeighborsCKT(lepski_size=size).fit(*simulate()) for size in ("rows", "pairs")
+    )
     assert pairs.n_neighbors_.mean() < rows.n_neighbors_.mean() / 2
 
 

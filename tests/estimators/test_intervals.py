@@ -15,7 +15,10 @@ TRUTH = true_tau("reference", GRID)
 def test_intervals_nest_around_the_estimate(method):
     fitted = with_intervals(method).fit(*simulate(n=1500))
     tau, (lower, upper) = fitted.predict(GRID), fitted.predict_interval(GRID)
-    narrow, whole = fitted.predict_interval(GRID, 0.5), fitted.predict_interval(GRID, simultaneous=True)
+    narrow, whole = (
+        fitted.predict_interval(GRID, 0.5),
+        fitted.predict_interval(GRID, simultaneous=True),
+    )
     nested = np.array([whole[0], lower, narrow[0], tau, narrow[1], upper, whole[1]])
     assert (np.diff(nested, axis=0) >= 0).all()
     assert np.abs(nested).max() <= 1
@@ -55,9 +58,9 @@ def test_a_dozen_rows(method):
 
 
 def test_intervals_must_be_asked_for():
-    with pytest.raises(ValueError, match="without intervals.*n_resamples"):
+    with pytest.raises(ValueError, match=r"without intervals.*n_resamples"):
         ckt.TreeCKT().fit(*simulate(n=200)).predict_interval(GRID)
-    with pytest.raises(ValueError, match="level=95.*0.95"):
+    with pytest.raises(ValueError, match=r"level=95.*0.95"):
         ckt.SplineCKT().fit(*simulate(n=200)).predict_interval(GRID, 95)
 
 

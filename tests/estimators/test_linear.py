@@ -40,7 +40,7 @@ def test_admm_meets_the_optimality_conditions_in_few_rounds(n_blocks, alpha):
 
 
 def test_admm_warns_when_it_runs_out_of_rounds():
-    with pytest.warns(ConvergenceWarning, match="max_iter=2.*Raise max_iter"):
+    with pytest.warns(ConvergenceWarning, match=r"max_iter=2.*Raise max_iter"):
         assert ckt.LogitCKT(max_iter=2).fit(*simulate(n=500)).n_iter_ == 2
 
 
@@ -62,7 +62,9 @@ def test_other_bases(basis, width):
 
 
 def test_cross_validation_on_rows_keeps_a_flat_curve_flat():
-    fits = [ckt.LogitCKT().fit(uniform(1500, seed=s), coupled(np.full(1500, 0.4), s)) for s in range(10)]
+    fits = [
+        ckt.LogitCKT().fit(uniform(1500, seed=s), coupled(np.full(1500, 0.4), s)) for s in range(10)
+    ]
     assert np.median([np.ptp(fit.predict(GRID)) for fit in fits]) < 0.04
 
 
@@ -84,5 +86,5 @@ def test_coefficients_are_named():
 
 
 def test_a_basis_that_gives_nan_is_refused():
-    with pytest.raises(ValueError, match="NaN.*finite columns"):
+    with pytest.raises(ValueError, match=r"NaN.*finite columns"):
         ckt.LogitCKT(lambda z: np.where(z > 0.5, z, np.nan)).fit(*simulate(n=200))

@@ -31,6 +31,6 @@ def test_xgboost_says_what_happened_when_its_training_dies(cluster, monkeypatch)
     monkeypatch.setattr("xgboost.dask.train", lose_worker)
     with (
         dask.config.set({"ckt.gather-bytes": 0}),
-        pytest.raises(RuntimeError, match="peer closed.*lost worker.*Fit again"),
+        pytest.raises(RuntimeError, match=r"peer closed.*lost worker.*Fit again"),
     ):
         model("xgboost", n_estimators=3).fit(*simulate(n=300))

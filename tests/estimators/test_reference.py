@@ -48,7 +48,9 @@ def test_unpenalised_coefficients(link, setting):
 @pytest.mark.parametrize("alpha", [0.01, 0.001])
 @pytest.mark.parametrize("link", LINKS)
 def test_lasso(link, alpha, setting):
-    assert_curve(LINKS[link](basis=mixed_basis, alpha=alpha, **EXACT), f"{link}_lasso_{alpha}", 1e-3)
+    assert_curve(
+        LINKS[link](basis=mixed_basis, alpha=alpha, **EXACT), f"{link}_lasso_{alpha}", 1e-3
+    )
 
 
 @pytest.mark.parametrize("size", [200, 2000])
