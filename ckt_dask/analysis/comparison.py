@@ -3,7 +3,6 @@
 import time
 import warnings
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import dask
@@ -38,8 +37,8 @@ def compare(models: dict[str, Estimator], sample: Sample, held_out: float, seed:
     failures = {}
     for method, model in models.items():
         try:
-            if method == "xgboost":
-                _load_xgboost()
+            # This also loads the method's library, outside its time.
+            model._check()
             started = time.perf_counter()
             model.fit(Z, y, training, groups)
         except (ValueError, ImportError) as error:
@@ -68,13 +67,6 @@ def compare(models: dict[str, Estimator], sample: Sample, held_out: float, seed:
         scores.sort_values("behind", kind="stable", ignore_index=True),
         note,
     )
-
-
-def _load_xgboost() -> None:
-    try:
-        import_module("xgboost")
-    except ImportError:
-        raise ImportError("It needs XGBoost: pip install 'ckt-dask[xgboost]'.") from None
 
 
 def _split(sample: Sample, held: Subset) -> tuple[Any, ...]:

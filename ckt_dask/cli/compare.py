@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from ckt_dask.analysis.comparison import compare
-from ckt_dask.analysis.methods import estimator_class, make_model
+from ckt_dask.analysis.methods import estimator_class
 from ckt_dask.analysis.plots.canvas import save_figure
 from ckt_dask.analysis.plots.comparison import plot_comparison
 from ckt_dask.cli.connect import connect
@@ -18,8 +18,8 @@ _FORMATS = {"score": "{:.5f}".format, "behind": "{:.5f}".format, "seconds": "{:.
 def run(args: Namespace) -> None:
     check_paths(args.files, args.out, args.plot)
     models = {
-        # From an estimator and not a name, so that no time goes into intervals.
-        method: make_model(estimator_class(method)(), parameters_of(args, method, strict=False))
+        # With its own defaults, so that no time goes into intervals.
+        method: estimator_class(method)(**parameters_of(args, method, strict=False))
         for method in args.methods
     }
     with connect(args.workers, args.scheduler):

@@ -39,7 +39,7 @@ def _by_month(result: Result) -> str:
     months = _MONTHS[::2]
     cities = {
         city: [f"{r.tau:+.2f} ({r.lower:+.2f} to {r.upper:+.2f})" for r in rows.itertuples()]
-        for city, rows in result.table(at=months.dayofyear + 14).groupby("location")
+        for city, rows in result.table(at=months.day_of_year + 14).groupby("location")
     }
     return pd.DataFrame(cities, index=months.month_name()).to_string()
 
@@ -48,6 +48,6 @@ def _draw(result: Result, path: str) -> None:
     figure = plot_fit(result.model, level=0.95, simultaneous=False, in_pyplot=False)
     figure.suptitle("Warm days are wet in early winter, and dry in spring and summer")
     (ax,) = figure.axes
-    ax.set_xticks(_MONTHS.dayofyear, _MONTHS.month_name().str[:3])
+    ax.set_xticks(_MONTHS.day_of_year, _MONTHS.month_name().str[:3])
     ax.set(xlabel="", ylabel="Kendall's tau-b of temperature and precipitation")
     save_figure(figure, path)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -61,7 +61,6 @@ class XGBoostCKT(ResampledEstimator):
         return folds(seed) if isinstance(self.n_estimators, str) else []
 
     def _tune(self, pairs: PairSet) -> tuple[Learner, dict[str, Any]]:
-        scale, tau = pairs.use("Scaling", _scale_and_mean)
         n_covariates = len(pairs.covariates.columns)
         params = {
             "max_depth": 2 if n_covariates == 1 else 4,
@@ -72,17 +71,17 @@ class XGBoostCKT(ResampledEstimator):
             "seed": pairs.seed % 2**31,
             **(self.params or {}),
             "objective": "reg:logistic",
-            "base_score": float(np.clip((1 + tau) / 2, 1e-3, 1 - 1e-3)),
         }
-        job = _Job(make_features(pairs, "auto", "psi1"), scale, params)
+        job = _Job(make_features(pairs, "auto", "psi1"), pairs.use("Scaling", _scale), params)
         rounds = self.n_estimators
         if isinstance(rounds, str):
             rounds = 1 + best(held_out_losses(pairs, N_FOLDS, job.losses))
 
         def learn(pairs: PairSet, n_members: int) -> TreeCurve:
+            own = job.starting_from(pairs.use("Boosting", _mean_tau))
             if pairs.runner.client and not pairs.gathers():
-                return job.train_on_cluster(pairs, rounds)
-            return pairs.runner.call("Boosting", job.train, pairs.records(), rounds=rounds)
+                return own.train_on_cluster(pairs, rounds)
+            return pairs.runner.call("Boosting", own.train, pairs.records(), rounds=rounds)
 
         return learn, {"n_estimators_": int(rounds)}
 
@@ -101,9 +100,12 @@ def _xgboost() -> Any:
     return xgboost
 
 
-def _scale_and_mean(pool: Pool) -> tuple[float, float]:
-    weight = pool.weight[0].sum()
-    return float(pool.effective().weight.sum() / weight), float(pool.signed[0].sum() / weight)
+def _scale(pool: Pool) -> float:
+    return float(pool.effective().weight.sum() / pool.weight[0].sum())
+
+
+def _mean_tau(pool: Pool) -> float:
+    return float(pool.signed[0].sum() / pool.weight[0].sum())
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,10 @@ class _Job:
     features: Features
     scale: float
     params: dict[str, Any]
+
+    def starting_from(self, tau: float) -> "_Job":
+        share = float(np.clip((1 + tau) / 2, 1e-3, 1 - 1e-3))
+        return replace(self, params=self.params | {"base_score": share})
 
     def table(self, records: Records) -> Array:
         """The concordant share and the weight, then the columns."""
@@ -123,7 +129,8 @@ class _Job:
 
     def losses(self, train: Records, held: Records) -> Array:
         training, testing = self.matrix(train), self.matrix(held)
-        booster = _xgboost().Booster(self.params, [training, testing])
+        params = self.starting_from(train.signed.sum() / train.weight.sum()).params
+        booster = _xgboost().Booster(params, [training, testing])
         losses: list[float] = []
         while len(losses) < _MOST_ROUNDS and (
             not losses or len(losses) - np.argmin(losses) <= _PATIENCE
@@ -168,9 +175,8 @@ class _Job:
         share = self.params["base_score"]
         start = np.array([np.log(share / (1 - share))])
         trees = [Nodes(np.array([-1]), np.zeros(1), np.zeros((1, 2), np.int64), start)]
-        for tree in json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"][
-            "trees"
-        ]:
+        learner = json.loads(booster.save_raw("json"))["learner"]
+        for tree in learner["gradient_booster"]["model"]["trees"]:
             children = np.column_stack([tree["left_children"], tree["right_children"]])
             # A leaf keeps its value where a split keeps its threshold, which goes right itself.
             stored = np.array(tree["split_conditions"], np.float32)

@@ -40,6 +40,8 @@ from ckt_dask.pairs.window import Window
 _MULTIPLES = np.geomspace(6, 0.375, 9)
 # The band is centred on an estimate with this share of the bandwidth, and so half the bias.
 _UNDERSMOOTH = 0.7
+# The loss of a bandwidth whose windows hold no pair. If none does, the widest wins.
+_NO_FIT = 1e300
 
 
 @dataclass(frozen=True)
@@ -176,6 +178,8 @@ def _held_out_loss(
     if usable:
         totals = window_totals(lane, smoother, anchors, [subsets[train] for train, _ in usable])
         for tau, (_, held) in zip(tau_of(totals, rule)[0].T, usable, strict=True):
+            if np.isnan(tau).all():
+                return _NO_FIT
             records = pool.records(held)
             loss += float(records.brier(replace(blank, anchors=anchors, values=tau).tau(records)))
     return loss

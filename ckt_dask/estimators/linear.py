@@ -12,7 +12,7 @@ from ckt_dask.estimators.base import PairEstimator, check_number
 from ckt_dask.estimators.features import Features, check_basis, make_features
 from ckt_dask.estimators.validation import best, held_out_losses
 from ckt_dask.inference.anchors import pick_anchors
-from ckt_dask.inference.bands import Band, LinearCurve, LinearSpread, draw_maxima
+from ckt_dask.inference.bands import Band, ByLevel, LinearCurve, LinearSpread, draw_maxima
 from ckt_dask.inference.sandwich import degrees_of_freedom, linear_score_variance, square_root
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.engine import PairSet
@@ -223,4 +223,7 @@ def _infer(pool: Pool, curve: LinearCurve, freedom: float, seed: int) -> tuple[B
     slopes = design.to_basis()[:, kept] @ np.linalg.inv((hessian + prior)[np.ix_(kept, kept)])
     errors = np.full(len(coef), np.nan)
     errors[kept] = np.linalg.norm(slopes @ square_root(variance[np.ix_(kept, kept)]), axis=1)[kept]
-    return Band(LinearSpread(replace(curve, coef=coef), root), maxima, freedom), errors
+    spread, with_pairs = LinearSpread(replace(curve, coef=coef), root), set(records.level.tolist())
+    levels = range(len(design.features.dummies))
+    spreads = ByLevel(tuple(spread if level in with_pairs else None for level in levels))
+    return Band(spreads, maxima, freedom), errors

@@ -134,7 +134,8 @@ class _Rule:
         probes = pick_anchors(records, _PROBES_PER_PART * n_parts)
         taus = curve.search(probes, np.tile(sizes, (len(probes), 1)))
         independent = sizes / self.pairs_per_row if self.by_rows else sizes
-        allowed = self.scale * np.ptp(taus) * np.sqrt(np.log(sizes[-1] / sizes) / independent)
+        penalty = np.log(sizes.max() / sizes) / independent
+        allowed = self.scale * np.ptp(taus) * np.sqrt(penalty)
         part = self.parts.locate(probes.level, probes.z)
         curve.sizes[self.parts.level == records.level[0]] = fewest
         for index in np.unique(part):

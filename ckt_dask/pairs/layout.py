@@ -53,11 +53,19 @@ class Layout:
     def tiles(self, pooled: bool) -> list[TilePlan]:
         raise NotImplementedError
 
-    def _sort(self, key: int | HilbertKey, n_tasks: float) -> list[Delayed]:
+    def _sort(
+        self, key: int | HilbertKey, n_tasks: float, window: Window | None = None
+    ) -> list[Delayed]:
         n_rows = self.found.n_rows
         size = self.runner.block_rows(n_rows, most=max(n_rows / max(n_tasks, 1), 1000))
         blocks, drawn = self.intake.blocks, salt(self.seed, "order")
-        return sort_rows(self.runner, blocks, self.found.sample, key, ceil(n_rows / size), drawn)
+        how = (
+            key,
+            ceil(n_rows / size),
+            drawn,
+            window.slab_starts if window and window.slab else None,
+        )
+        return sort_rows(self.runner, blocks, self.found.sample, *how)
 
 
 def widths(name: str, value: Any, intake: Intake) -> Array:
@@ -156,7 +164,7 @@ class AllLayout(_KernelLayout):
     def arrange(self, listed: bool) -> None:
         visited = 0 if self.window.slab and not listed else self.n_candidates / _VISITED_PAIRS
         n_tasks = min(max(visited, listed * self.n_pairs / _LISTED_PAIRS), 256)
-        self.blocks = self._sort(self.window.axis, n_tasks)
+        self.blocks = self._sort(self.window.axis, n_tasks, self.window)
         asked = [task(extent, block, axis=self.window.axis) for block in self.blocks]
         self.extents = self.runner.compute("Linking blocks", asked)
 

@@ -1,5 +1,6 @@
 """The order of the rows: by level, then by a key made from z, then by a hash of the position."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -66,8 +67,13 @@ def sort_rows(
     key: int | HilbertKey,
     n_blocks: int,
     drawn: np.uint64,
+    slab_starts: Callable[[Array], Array] | None = None,
 ) -> list[Delayed]:
-    """Even blocks in order, by one covariate or a stored key. Empties `blocks`."""
+    """Even blocks in order, by one covariate or a stored key. Empties `blocks`.
+
+    With `slab_starts`, only a slab larger than a block is cut, so that the blocks do not change
+    which pairs share a weight.
+    """
     axis = key if isinstance(key, int) else 0
     if isinstance(key, HilbertKey):
         blocks[:] = [task(_add_key, block, key=key) for block in blocks]
@@ -78,8 +84,17 @@ def sort_rows(
         order = np.lexsort((ties, keys, sample.level))
         before = np.cumsum(sample.stands_for[order])
         wanted = np.arange(1, n_blocks) * before[-1] / n_blocks
-        at = order[np.unique(np.searchsorted(before, wanted, "right").clip(max=len(order) - 1))]
-        cuts, n_blocks = (sample.level[at], keys[at], ties[at]), len(at) + 1
+        level, keys, ties = sample.level[order], keys[order], ties[order]
+        at = np.searchsorted(before, wanted, "right").clip(max=len(order) - 1)
+        if slab_starts is not None:
+            lowest = slab_starts(keys)
+            starts = run_starts(level, lowest)
+            slab = np.searchsorted(starts, at, "right") - 1
+            small = np.diff(np.append(0, before)[starts])[slab] <= before[-1] / n_blocks
+            at[small] = first = starts[slab[small]]
+            keys[first], ties[first] = np.minimum(lowest[first], keys[first]), 0
+        at = np.unique(at)
+        cuts, n_blocks = (level[at], keys[at], ties[at]), len(at) + 1
     route = partial(_route, cuts=cuts, axis=axis, drawn=drawn)
     return shuffle(runner, blocks, n_blocks, route, partial(_sort_block, axis=axis, drawn=drawn))
 

@@ -41,6 +41,17 @@ class Window:
     def turn(self) -> float:
         return float(self.periods[self.axis])
 
+    @property
+    def margin(self) -> float:
+        """How far from a block its partners' rows are taken: whole slabs, and some for rounding."""
+        return 1.001 * (self.reach + self.slab)
+
+    def slabs(self, key: Array) -> Array:
+        return np.floor((key - self.origin) / self.slab)
+
+    def slab_starts(self, key: Array) -> Array:
+        return self.origin + self.slab * self.slabs(key)
+
     def weigh(self, rows: Rows, first: Array, second: Array) -> tuple[Array, Array, Array]:
         """Those of the candidates that are pairs, with their kernel weights."""
         weight = kernel_weights(rows.z, self.periods, self.bandwidth, self.kernel, first, second)
@@ -125,14 +136,13 @@ def _near(rows: Rows, ranges: dict[int, tuple[float, float]], axis: int, reach: 
     for level, span in ranges.items():
         bounds[level : level + 1] = span
     low, high = bounds[0] if rows.level is None else bounds[rows.level].T
-    # The margin is for rounding: a few rows too many do no harm.
-    return np.maximum(low - rows.z[:, axis], rows.z[:, axis] - high) <= 1.001 * reach
+    return np.maximum(low - rows.z[:, axis], rows.z[:, axis] - high) <= reach
 
 
 def border(rows: Rows, facing: Extent, window: Window, shift: float) -> Rows:
     """The rows, moved by `shift`, that can pair with another block. Only these have to travel."""
     moved = rows.shifted(window.axis, shift) if shift else rows
-    return rows.take(_near(moved, facing[1], window.axis, window.reach))
+    return rows.take(_near(moved, facing[1], window.axis, window.margin))
 
 
 class WindowTile(Tile):
@@ -141,6 +151,7 @@ class WindowTile(Tile):
     def __init__(self, *blocks: Rows, window: Window, link: Link) -> None:
         own = blocks[0]
         self.window, self.scale, self.n_own = window, link.scale, len(own)
+        self.blocks = blocks
         if link.inner:
             self.first_partner = 0
             super().__init__(own, window.periods, [np.flatnonzero(self._at_the_ends(own))])
@@ -150,7 +161,7 @@ class WindowTile(Tile):
         super().__init__(rows, window.periods, np.split(np.arange(len(rows)), [len(own)]))
 
     def _at_the_ends(self, rows: Rows) -> Array:
-        axis, reach = self.window.axis, self.window.reach
+        axis, reach = self.window.axis, self.window.margin
         ranges = extent(rows, axis)[1]
         lows, highs = (
             {at: (span[end], span[end]) for at, span in ranges.items()} for end in (0, 1)
@@ -170,7 +181,7 @@ class WindowTile(Tile):
         window = self.window
         if not window.slab:
             return super().count(counter)
-        slab = np.floor((self.rows.z[:, 0] - window.origin) / window.slab)
+        slab = np.concatenate([window.slabs(block.z[:, 0]) for block in self.blocks])
         count_slabs(counter, slab, self.first_partner, window.reach, window.kernel, self.scale)
 
 

@@ -51,6 +51,7 @@ def test_workers_report_a_note_and_an_error_once(tmp_path):
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, **PIPES)
     assert done.returncode == 2
     assert "6,000 used" in done.stdout
+    assert len(done.stderr.splitlines()) == 2, done.stderr
     note, error = done.stderr.splitlines()
     assert note.startswith("Note: The last row of a.csv")
     assert error.startswith("ckt: error: b.csv, line 6002")

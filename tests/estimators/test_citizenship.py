@@ -21,7 +21,8 @@ from tests.estimators.samples import GRID, MODELS, every_method, model
 
 EXPECTED_FAILURES = {
     "check_sample_weight_equivalence_on_dense_data": "a repeated row would pair with itself",
-    "check_complex_data": "",
+    "check_fit1d": "one covariate may be passed as (n,)",
+    "check_n_features_in_after_fitting": "it wants the message to call the covariates X",
 }
 
 
@@ -82,6 +83,15 @@ def test_prediction_on_a_dask_frame_computes_nothing_until_asked():
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
         lazy = fitted.predict_interval(dd.from_pandas(frame, 3))
     np.testing.assert_allclose(dask.compute(*lazy), fitted.predict_interval(GRID))
+
+
+@every_method
+def test_few_rows_of_many_covariates_and_a_wrong_width(method):
+    Z, y = np.split(np.random.default_rng(0).normal(size=(15, 6)), [4], axis=1)
+    fitted = model(method).fit(Z, y)
+    assert np.abs(fitted.predict(Z)).max() <= 1
+    with pytest.raises(ValueError, match="Z has 1 features, but the model is expecting 4"):
+        fitted.predict(Z[:, :1])
 
 
 def test_a_pipeline():

@@ -16,7 +16,7 @@ PAIRED = [method for method in MODELS if method != "kernel"]
 
 
 @pytest.mark.parametrize(
-    ("pairs", "n"), [("nearby", 3000), ("all", 3000), ("consecutive", 600_000)]
+    ("pairs", "n"), [("nearby", 3000), ("all", 3000), ("consecutive", 2_000_000)]
 )
 @pytest.mark.parametrize("method", PAIRED)
 def test_the_reference_curve(method, pairs, n):
@@ -153,9 +153,9 @@ def test_auto_finds_a_jump_that_the_spline_blurs():
 def test_subsamples_of_rows_differ_more_than_those_of_pairs():
     def spread(resample):
         one_leaf = ckt.ForestCKT(n_estimators=1, resample=resample)
-        data = uniform(1000), coupled(np.zeros(1000))
+        data = uniform(3000), coupled(np.zeros(3000))
         return np.std(
-            [one_leaf.set_params(random_state=s).fit(*data).predict(GRID).mean() for s in range(12)]
+            [one_leaf.set_params(random_state=s).fit(*data).predict(GRID).mean() for s in range(25)]
         )
 
     assert spread("rows") > 2 * spread("pairs")

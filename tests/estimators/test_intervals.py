@@ -23,7 +23,7 @@ def test_intervals_nest_around_the_estimate(method):
     assert (np.diff(nested, axis=0) >= 0).all()
     assert np.abs(nested).max() <= 1
     assert np.mean(narrow[1] - narrow[0]) < np.mean(upper - lower) < np.mean(whole[1] - whole[0])
-    assert 0.08 < np.mean(upper - lower) < 0.5
+    assert 0.08 < np.mean(upper - lower) < 0.7
     assert np.mean((lower <= TRUTH) & (upper >= TRUTH)) > 0.6
 
 

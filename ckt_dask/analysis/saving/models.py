@@ -11,6 +11,7 @@ from ckt_dask.analysis.table import Tabulator
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.files.sources import PathLike
 
+_ALWAYS_SAVED = {"_counts_", "_ties_", "_test_", "n_rows_", "n_pairs_"}
 _INSTEAD = "save result.table() instead, or pickle the model yourself"
 
 
@@ -61,4 +62,6 @@ def load_model(path: PathLike) -> tuple[Estimator, dict[str, Any]]:
             setattr(model, name, value)
         # Parts that do not fit together should fail here, not at some later prediction.
         Tabulator.of(model, 0.95).at(default_points(model, 2).take(slice(10)))
+        if missing := _ALWAYS_SAVED - set(state):
+            raise ValueError(f"it lacks {min(missing)}")
         return model, decoder.fields(document["labels"])
