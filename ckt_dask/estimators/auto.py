@@ -9,7 +9,7 @@ from ckt_dask.estimators.features import make_features
 from ckt_dask.estimators.jumps import add_jumps
 from ckt_dask.estimators.network import Inputs, scale_inputs, train_network
 from ckt_dask.estimators.resampled import Committee, Learner, ResampledEstimator
-from ckt_dask.estimators.spline import SplineFit, fit_spline, level_items, likelihood_of
+from ckt_dask.estimators.spline import SplineFit, fit_spline, level_items, likelihood_of, stiffened
 from ckt_dask.estimators.spline_basis import SplineBasis
 from ckt_dask.estimators.validation import held_out_losses
 from ckt_dask.inference.bands import ByLevel, Curve, LinearCurve
@@ -100,8 +100,8 @@ class _Recipe:
         dispersions = np.ones(len(levels))
         for level in np.unique(pool.records().level):
             item = levels[level]
-            fit = fit_spline(pool.of_level(level), item["basis"], item["n_units"], "auto")
-            dispersions[level] = fit.dispersion
+            fit, own = fit_spline(pool.of_level(level), item["basis"], item["n_units"], "auto")
+            dispersions[level], pool = fit.dispersion, replace(pool, inflation=own.inflation)
         bases = [
             (one["basis"], other["basis"]) for one, other in zip(levels, smoother, strict=True)
         ]
@@ -141,9 +141,5 @@ def _splines(records: Records, basis: SplineBasis, smoother: SplineBasis) -> lis
     stiff = np.full(len(roughness), 1e6 * (1 + records.weight.sum()))
     line = fit_ridge(likelihood, roughness, stiff, np.zeros(roughness.shape[1]))
     third = fit_reml(replace(likelihood, design=smoother.columns(records)), smoother.roughness())
-    return [
-        SplineFit(basis, line, 1.0),
-        spline,
-        SplineFit(smoother, third, 1.0),
-        add_jumps(records, spline),
-    ]
+    curved = spline, SplineFit(smoother, third, 1.0), add_jumps(records, spline)
+    return [SplineFit(basis, line, 1.0), *(stiffened(fit, records) for fit in curved)]

@@ -53,7 +53,9 @@ class BlockSearch:
 
     @classmethod
     def of(cls, pairs: PairSet, grid: NeighborCurve) -> "BlockSearch":
-        return cls(Held(pairs.runner.persist("Listing pairs", pairs.blocks())), grid)
+        # Tied pairs count among the neighbours, as they do in a cell.
+        blocks = pairs.blocks(weightless=True)
+        return cls(Held(pairs.runner.persist("Listing pairs", blocks)), grid)
 
     def tau(self, points: Points) -> Array:
         wanted, merged = self.grid.wanted(points), []

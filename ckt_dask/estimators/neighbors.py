@@ -40,7 +40,7 @@ class KNeighborsCKT(ResampledEstimator):
     n_neighbors : "lepski" or int
         The number of pairs. Lepski's rule chooses it in each tenth of the data.
     lepski_scale : float
-        The paper's A. A larger one gives a smoother curve.
+        The paper's A, which it sets to 1. A larger one gives a smoother curve.
     lepski_size : "rows" or "pairs"
         What the threshold counts as independent. "pairs" is the rule as printed, and is too tight.
     n_estimators, subsample : int, float
@@ -53,7 +53,7 @@ class KNeighborsCKT(ResampledEstimator):
 
     basis: Any = "auto"
     n_neighbors: int | str = "lepski"
-    lepski_scale: float = 1.0
+    lepski_scale: float = 0.5
     lepski_size: str = "rows"
     n_estimators: int = 1
     subsample: float = 0.8

@@ -18,6 +18,8 @@ from ckt_dask.pairs.tables import Records
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge
 
+# REML expects a curve as rough as its prior, and so undersmooths one that is smoother.
+_STIFFEN = 1.5
 # The band comes from a fit with this share of the penalty, whose bias is small beside its noise.
 _UNDERSMOOTH = 0.1
 # The sandwich is mixed with the model's own variance as if that came from so many more rows.
@@ -104,26 +106,45 @@ def likelihood_of(columns: Array, records: Records, dispersion: float | Array) -
     return Likelihood.of("logit", columns, records.weight / dispersion, records.signed / dispersion)
 
 
-def fit_spline(pool: Pool, basis: SplineBasis, n_units: int, smoothing: float | str) -> SplineFit:
-    """Fit one level's pool, alternating between the curve and the noise around it."""
-    records, roughness = pool.effective(), basis.roughness()
-    columns, dispersion = basis.columns(records), 1.0
-    smoothed = None
-    for is_last in (False, False, True):
+def fit_spline(
+    pool: Pool, basis: SplineBasis, n_units: int, smoothing: float | str
+) -> tuple[SplineFit, Pool]:
+    """Fit one level's pool, alternating between the curve and the noise around it.
+
+    Also returns the pool with the effective weights that the fit ended on.
+    """
+    roughness, columns = basis.roughness(), basis.columns(pool.points)
+
+    def refit(dispersion: float, start: Smoothed | None) -> SplineFit:
+        records = pool.effective()
         likelihood = likelihood_of(columns, records, dispersion)
         if isinstance(smoothing, str):
-            smoothed = fit_reml(likelihood, roughness, smoothed)
-        else:
-            strengths = np.full(len(roughness), smoothing * records.weight.sum() / dispersion)
-            smoothed = fit_ridge(likelihood, roughness, strengths, np.zeros(columns.shape[1]))
-        fit = SplineFit(basis, smoothed, dispersion)
-        if not is_last:
-            inverse = np.linalg.inv(smoothed.hessian + np.diag(smoothed.ridge))
-            ratio = np.sum(inverse * _variance(pool, fit, n_units)) / np.sum(
-                inverse * smoothed.hessian
-            )
-            dispersion *= float(np.clip(ratio, 0.05, 1e6))
-    return fit
+            return SplineFit(basis, fit_reml(likelihood, roughness, start), dispersion)
+        strengths = np.full(len(roughness), smoothing * records.weight.sum() / dispersion)
+        smoothed = fit_ridge(likelihood, roughness, strengths, np.zeros(columns.shape[1]))
+        return SplineFit(basis, smoothed, dispersion)
+
+    pilot = refit(1.0, None)
+    pilot = refit(_dispersion(pool, pilot, n_units), pilot.smoothed)
+    pool = pool.given(pilot.curve.tau(pool.points))
+    fit = refit(pilot.dispersion, pilot.smoothed)
+    return refit(_dispersion(pool, fit, n_units), fit.smoothed), pool
+
+
+def stiffened(fit: SplineFit, records: Records) -> SplineFit:
+    """A REML fit to these effective records, with the penalty that serves the curve best."""
+    likelihood = likelihood_of(fit.basis.columns(records), records, fit.dispersion)
+    strengths = _STIFFEN * fit.smoothed.strengths
+    smoothed = fit_ridge(likelihood, fit.basis.roughness(), strengths, fit.smoothed.coef)
+    return replace(fit, smoothed=smoothed)
+
+
+def _dispersion(pool: Pool, fit: SplineFit, n_units: int) -> float:
+    """The noise that the rows show, over the noise that the effective weights imply."""
+    hessian = fit.smoothed.hessian
+    inverse = np.linalg.inv(hessian + np.diag(fit.smoothed.ridge))
+    ratio = np.sum(inverse * _variance(pool, fit, n_units)) / np.sum(inverse * hessian)
+    return fit.dispersion * float(np.clip(ratio, 0.05, 1e6))
 
 
 def spline_band(pool: Pool, fit: SplineFit, n_units: int, seed: Any) -> tuple[LinearSpread, Array]:
@@ -163,8 +184,11 @@ def _fit_level(
     pool = pool.of_level(level)
     if not pool.weight[0].any():
         return None, None, 0.0
-    fit = fit_spline(pool, basis, n_units, smoothing)
-    band, smoothed = spline_band(pool, fit, n_units, seed), fit.smoothed
+    fit, pool = fit_spline(pool, basis, n_units, smoothing)
+    band = spline_band(pool, fit, n_units, seed)
+    if isinstance(smoothing, str):
+        fit = stiffened(fit, pool.effective())
+    smoothed = fit.smoothed
     if exact is not None:
         pairs = exact.take(exact.level == level)
         scale = pool.inflation_at(pairs) * fit.dispersion

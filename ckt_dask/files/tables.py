@@ -1,5 +1,6 @@
 """What the reader asks of each file format."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
@@ -55,7 +56,14 @@ def warn(message: str) -> None:
     """Warn the user, even from a worker."""
     import distributed
 
-    distributed.warn(message)
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return warnings.warn(message, stacklevel=2)
+    # The client shows it, so the worker need not.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=__name__)
+        distributed.warn(message)
 
 
 def warn_of_summary(name: str, label: str) -> None:

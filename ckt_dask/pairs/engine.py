@@ -147,17 +147,21 @@ class PairSet:
         )
         return counts, ties
 
-    def blocks(self, units: bool = False) -> list[Delayed]:
-        """The learner's records as lazy blocks: single pairs, or else runs of cells."""
+    def blocks(self, units: bool = False, weightless: bool = False) -> list[Delayed]:
+        """The learner's records as lazy blocks: single pairs, or else runs of cells.
+
+        With `weightless`, single pairs to which the rule for ties gives no weight stay in.
+        """
         tiles = self.layout.tiles(pooled=False)
         if not self.exact:
             count = min(len(tiles), 64)
             return self.runner.spread(
                 lambda i: task(_cells, self.pool, i=i, of=count), range(count)
             )
-        ties, span = task(getattr, self.pool, "ties"), self.span if units else 0
+        ties = task(getattr, self.pool, "ties")
+        how = {"span": self.span if units else 0, "weightless": weightless}
         return self.runner.spread(
-            lambda tile: task(_single_pairs, ties, *tile.inputs, build=tile.build, span=span), tiles
+            lambda tile: task(_single_pairs, ties, *tile.inputs, build=tile.build, **how), tiles
         )
 
     def gathers(self) -> bool:
@@ -196,7 +200,9 @@ def _cells(pool: Pool, i: int, of: int) -> Records:
     return records.take(slice(len(records) * i // of, len(records) * (i + 1) // of))
 
 
-def _single_pairs(ties: TieRule, *inputs: Any, build: Callable[..., Tile], span: int) -> Records:
+def _single_pairs(
+    ties: TieRule, *inputs: Any, build: Callable[..., Tile], span: int, weightless: bool
+) -> Records:
     tile = build(*inputs)
     rows, nothing = tile.rows, np.empty(0)
     level, units = rows.levels, rows.units(max(span, 1))
@@ -208,9 +214,8 @@ def _single_pairs(ties: TieRule, *inputs: Any, build: Callable[..., Tile], span:
         counted = weight * by_outcome[ties.regions.locate(at.level, at.z), outcome]
         ends = np.column_stack([units[first], units[second]]) if span else None
         signed = weight * OUTCOMES[outcome, SIGNED]
-        parts.append(
-            Records(at.level, at.z, counted, signed, np.ones(len(at)), ends).take(counted > 0)
-        )
+        records = Records(at.level, at.z, counted, signed, np.ones(len(at)), ends)
+        parts.append(records if weightless else records.take(counted > 0))
     return concatenate(parts)
 
 

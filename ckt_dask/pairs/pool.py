@@ -13,6 +13,8 @@ from ckt_dask.pairs.ties import TieRule
 
 # Under independence a sign has variance 1, and two signs that share a row have covariance 1/9.
 _SHARED = 1 / 9
+# Keeps the weight of a region with perfect concordance finite.
+_MOST_SHARED = 0.9
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,21 @@ class Pool:
 
     def inflation_at(self, points: Points) -> Array:
         return self.inflation[self.ties.regions.locate(points.level, points.z)]
+
+    def given(self, tau: Array) -> "Pool":
+        """With the inflation that suits this tau at each cell.
+
+        A sign's variance falls as 1 - tau^2, and the part that pairs share through their rows
+        about as its square. So strong dependence is known better than a logit would assume.
+        """
+        region, weight = self.ties.regions.locate(self.points.level, self.points.z), self.weight[0]
+        squares, weights, counts = (
+            np.bincount(region, x, len(self.inflation))
+            for x in (weight * tau * tau, weight, self.count[0])
+        )
+        shared = np.clip(1 - weights / self.inflation / np.maximum(counts, 1), 0, _MOST_SHARED)
+        factor = 1 - shared * squares / np.maximum(weights, 1e-300)
+        return replace(self, inflation=self.inflation * factor)
 
     def of_level(self, level: int) -> "Pool":
         own, moments = self.points.level == level, self.moments

@@ -87,7 +87,10 @@ class Runner:
         _SINGLE_BLAS.release()
         self._progress.clear()
         if kind is not None and self.client and self.client.status == "running":
-            self.client.cancel(list(self._futures))
+            # Dask then drops the work. Client.cancel can trip the scheduler on tasks that no
+            # future holds, and the client would lose the user's own data with its connection.
+            for future in list(self._futures):
+                future.release()
 
     @property
     def n_threads(self) -> int:
