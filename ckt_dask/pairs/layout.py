@@ -25,6 +25,8 @@ from ckt_dask.pairs.window import ConsecutiveTile, Window, WindowTile, border, e
 
 # The most pairs that one task should write down, and the most that it should visit one by one.
 _LISTED_PAIRS, _VISITED_PAIRS = 2e6, 5e7
+# Slabs per bandwidth, on many rows and on few. With m, the default kernel is off by about 1 / (3 m^2).
+_SLABS = 6, 16
 
 
 @dataclass(frozen=True)
@@ -143,9 +145,8 @@ class _KernelLayout(Layout):
         axis = int(np.argmax(found.spreads() / bandwidth))
         slab = 0.0
         if len(periods) == 1 and not min_lag and not self.intake.n_groups:
-            slab = min(
-                bandwidth[0] / (16 if found.n_rows < 500_000 else 8), found.spreads()[0] / 50
-            )
+            per_bandwidth = int(np.clip(6 * (2e6 / found.n_rows) ** 0.5, *_SLABS))
+            slab = min(bandwidth[0] / per_bandwidth, found.spreads()[0] / 50)
         # Slabs start off the data's own grid, where rounding would decide the side.
         origin = found.support.overall[axis, 50] + 0.382 * slab
         kernel = KERNELS.index(mode.kernel)

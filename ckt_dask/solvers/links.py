@@ -80,13 +80,16 @@ class Likelihood:
         """The loss, its gradient and its Hessian."""
         loss, gradient, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef)))
         # In runs that stay in the processor's cache.
-        for start in range(0, len(self.up), 16_384):
-            run = slice(start, start + 16_384)
+        length = max(200_000 // len(coef), 1024)
+        for start in range(0, len(self.up), length):
+            run = slice(start, start + length)
             design = self.design[run]
             part, slope, curvature = LINKS[self.link].terms(
                 design @ coef, self.up[run], self.down[run]
             )
             loss += part
             gradient += slope @ design
-            hessian += (design.T * curvature) @ design
+            # A matrix times itself takes BLAS half the time.
+            scaled = design * np.sqrt(np.maximum(curvature, 0))[:, None]
+            hessian += scaled.T @ scaled
         return loss, gradient, hessian

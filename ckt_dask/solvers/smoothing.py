@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.links import Likelihood
@@ -10,6 +11,7 @@ from ckt_dask.solvers.newton import Penalty, minimise
 
 # Each unpenalised coefficient gets a normal prior with this precision, so that it stays finite.
 VAGUE = 1e-3
+_LARGE = 300
 
 
 @dataclass(frozen=True)
@@ -54,24 +56,38 @@ def fit_reml(likelihood: Likelihood, roughness: Array, start: Smoothed | None = 
         strengths = _settle(fit, roughness, 1e3 * size + 1e3)
         previous, fit = fit, fit_ridge(likelihood, roughness, strengths, fit.coef)
         change = fit.coef - previous.coef
-        if change @ fit.hessian @ change < 1e-4:
+        if _is_small(change, fit):
             break
     return fit
+
+
+def _is_small(change: Array, fit: Smoothed) -> bool:
+    """In squared standard errors. Steps on a large basis cost more, and spread more thinly."""
+    return bool(change @ fit.hessian @ change < (1e-4 if len(change) < _LARGE else 1e-2))
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """R with R' R the inverse, in a third of the time that the inverse takes."""
+    try:
+        return lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrix)
+        return (vectors / np.sqrt(np.maximum(values, VAGUE))).T
 
 
 def _settle(fit: Smoothed, roughness: Array, most: float) -> Array:
     strengths, coef = fit.strengths, fit.coef
     target = fit.hessian @ coef + fit.ridge * coef
-    for _ in range(100 if len(coef) < 300 else 15):
+    for _ in range(100 if len(coef) < _LARGE else 15):
         ridge = strengths @ roughness + VAGUE
-        inverse = np.linalg.inv(fit.hessian + np.diag(ridge))
-        previous, coef = coef, inverse @ target
-        freedom = (roughness > 0) @ np.maximum(1 - np.diag(inverse) * ridge, 0)
+        root = _inverse_root(fit.hessian + np.diag(ridge))
+        previous, coef = coef, root.T @ (root @ target)
+        freedom = (roughness > 0) @ np.maximum(1 - np.sum(root * root, axis=0) * ridge, 0)
         updated = np.clip(
             freedom / np.maximum(roughness @ coef**2, 1e-300), 1e-12 * most / 1e3, most
         )
         moved = np.abs(np.log(updated / strengths)) * np.minimum(freedom, 1)
         strengths = updated
-        if moved.max() < 1e-3 and (coef - previous) @ fit.hessian @ (coef - previous) < 1e-4:
+        if moved.max() < 1e-3 and _is_small(coef - previous, fit):
             break
     return strengths
