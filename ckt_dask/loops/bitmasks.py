@@ -88,7 +88,7 @@ def partner_counts(masks: Array) -> Array:
 
 
 @compiled
-def _counts(masks: Array, i: int, window: int) -> tuple[int, int, int, int, int]:
+def _counts(masks: Array, i: int, window: int | np.int64) -> tuple[int, int, int, int, int]:
     """Row i's pairs among the bits of `window`: all, concordant, untied, untied in X1, in X2."""
     untied1, untied2 = masks[_UNTIED1, i] & window, masks[_UNTIED2, i] & window
     return (

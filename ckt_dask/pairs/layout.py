@@ -25,7 +25,7 @@ from ckt_dask.pairs.window import ConsecutiveTile, Window, WindowTile, border, e
 
 # The most pairs that one task should write down, and the most that it should visit one by one.
 _LISTED_PAIRS, _VISITED_PAIRS = 2e6, 5e7
-# Slabs per bandwidth, on many rows and on few. With m, the default kernel is off by about 1 / (3 m^2).
+# Slabs per bandwidth, on many rows and on few. With m, the kernel is off by about 1 / (3 m^2).
 _SLABS = 6, 16
 
 

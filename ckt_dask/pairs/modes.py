@@ -35,7 +35,8 @@ def check_widths(name: str, value: Any, words: Sequence[Any] = ("auto",)) -> Non
         valid = value in words
     else:
         array = np.asarray(value)
-        valid = array.dtype.kind in "iuf" and array.ndim < 2 and array.size and (array > 0).all()
+        numbers = array.dtype.kind in "iuf" and array.ndim < 2 and array.size > 0
+        valid = numbers and bool((array > 0).all())
     if not valid:
         raise ValueError(
             f"{name}={value!r} is not valid. Pass a positive number, one for each numeric "

@@ -50,7 +50,8 @@ class Points(Table):
     def by_level(self) -> list[tuple[int, Array]]:
         """Each level that occurs, with the indices of its points."""
         order, starts = counting_sort(self.level, self.level.max(initial=0) + 1)
-        return [(at, order[starts[at] : starts[at + 1]]) for at in np.flatnonzero(np.diff(starts))]
+        present = np.flatnonzero(np.diff(starts)).tolist()
+        return [(at, order[starts[at] : starts[at + 1]]) for at in present]
 
 
 @dataclass(frozen=True)
