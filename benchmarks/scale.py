@@ -38,8 +38,8 @@ from ckt_dask import SplineCKT, datasets
 from ckt_dask.cli.connect import local_client
 from ckt_dask.files.reader import read_table
 from ckt_dask.pairs.modes import MODES
-from ckt_dask.pairs.runner import _MOST_BLOCK_ROWS
-from ckt_dask.pairs.shuffle import _FAN_OUT
+from ckt_dask.pairs.runner import MOST_BLOCK_ROWS
+from ckt_dask.pairs.shuffle import count_stages
 
 _FAR_ROWS, _FAR_WORKERS, _LINK_BYTES_PER_SECOND = 10**10, 100, 125e6
 
@@ -176,7 +176,7 @@ def more_rows(report: Report, options: argparse.Namespace) -> None:
 
 
 def shuffle_stages(n_rows: int) -> int:
-    return max(ceil(log(n_rows / _MOST_BLOCK_ROWS, _FAN_OUT)), 1)
+    return max(count_stages(n_rows, ceil(n_rows / MOST_BLOCK_ROWS)), 1)
 
 
 def project(report: Report, run: Run) -> None:

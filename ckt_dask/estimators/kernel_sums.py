@@ -28,7 +28,7 @@ def make_lanes(pairs: PairSet, n_lanes: int) -> list[Delayed]:
     """Persisted lanes, each in order of level and then of the first covariate."""
     blocks = [tile.inputs[0] for tile in pairs.layout.tiles(pooled=True)]
     route = partial(_route, n_lanes=n_lanes, drawn=salt(pairs.seed, "lanes"))
-    return shuffle(pairs.runner, blocks, n_lanes, route, _in_order)
+    return shuffle(pairs.runner, blocks, pairs.found.n_rows, n_lanes, route, _in_order)[0]
 
 
 def _route(rows: Rows, bounds: Array, n_lanes: int, drawn: np.uint64) -> Array:

@@ -155,7 +155,8 @@ def read_variables(data: Any) -> Columns:
         if graded:
             column = column.cat.codes.where(column.notna())
         columns.append(_numbers(column, str(name)))
-    return Columns(_stacked(columns, len(frame)), labels=orders)
+    # Column by column, so that each variable is contiguous.
+    return Columns(np.array(columns).T, labels=orders)
 
 
 def read_weights(data: Any) -> Columns:

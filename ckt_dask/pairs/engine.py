@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from math import prod
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from ckt_dask.loops.pooling import COUNT, N_SUMS, OUTCOMES, SIGNED, TOTAL, UNTIE
 from ckt_dask.pairs.cells import CellCutter, Cells
 from ckt_dask.pairs.layout import Layout
 from ckt_dask.pairs.pool import Pool, make_pool
-from ckt_dask.pairs.runner import combine, task
+from ckt_dask.pairs.runner import combine, task, unpack
 from ckt_dask.pairs.subsets import EVERYONE, Subset
 from ckt_dask.pairs.tables import Points, Records, concatenate
 from ckt_dask.pairs.tally import Request, RowSums, Tally, Tile, add_tallies, count_tile, settle
@@ -98,9 +97,10 @@ class PairSet:
         tallies, homes = [], defaultdict(list)
         for tile in self.layout.tiles(pooled=True):
             counted = task(_count, *tile.inputs, build=tile.build, request=request)
-            tallies.append(task(getitem, counted, 0))
-            for index, home in enumerate(tile.homes if variance else ()):
-                homes[home].append(task(getitem, counted, 1 + index))
+            tally, *unsettled = unpack(counted, 1 + variance * len(tile.homes))
+            tallies.append(tally)
+            for home, sums in zip(tile.homes, unsettled, strict=False):
+                homes[home].append(sums)
         tallies += [task(settle, parts, request=request) for parts in homes.values()]
         shape = {"cells": self.cells, "regions": self.regions, "n_subsets": len(self.subsets)}
         pool = task(make_pool, combine(add_tallies, tallies), rule=self.rule, **shape)

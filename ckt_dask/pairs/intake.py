@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import dask
@@ -65,11 +66,7 @@ def take_in(
         "groups": read_groups,
     }
     lazy = {name: _partitions(runner, value, readers[name]) for name, value in data.items()}
-    kept = iter(runner.persist("Reading", [part for parts in lazy.values() for part in parts]))
-    parts = {name: [next(kept) for _ in lazy[name]] for name in lazy}
-    asked = [task(_facts, part, name=name) for name in parts for part in parts[name]]
-    answers = iter(runner.compute("Checking", asked))
-    facts = {name: [next(answers) for _ in parts[name]] for name in parts}
+    parts, facts = _read(runner, lazy)
 
     edges = {name: np.cumsum([0, *(fact["rows"] for fact in facts[name])]) for name in facts}
     n_input = int(edges["Z"][-1])
@@ -113,6 +110,20 @@ def take_in(
         len(known),
         span,
     )
+
+
+def _read(
+    runner: Runner, lazy: dict[str, list[Delayed]]
+) -> tuple[dict[str, list[Delayed]], dict[str, list[dict[str, Any]]]]:
+    """Each input's persisted partitions, and the facts about each."""
+    looks = [partial(_facts, name=name) for name in lazy for _ in lazy[name]]
+    kept, seen = runner.persist_and_look("Reading", list(chain(*lazy.values())), looks)
+
+    def by_name(items: list[Any]) -> dict[str, list[Any]]:
+        each = iter(items)
+        return {name: [next(each) for _ in lazy[name]] for name in lazy}
+
+    return by_name(kept), by_name(runner.call("Reading", list, seen))
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -174,7 +185,7 @@ def _cuts(edges: Array, size: int, span: int) -> list[int]:
     cuts, end = [0], int(edges[-1])
     for edge in edges[1:].tolist():
         length = edge - cuts[-1]
-        if length >= size / 2 or edge == end:
+        if length >= 0.7 * size or edge == end:
             pieces = max(round(length / size), 1)
             cuts += [cuts[-1] + length * (i + 1) // pieces for i in range(pieces)]
     return [*sorted({cut - cut % span for cut in cuts[:-1]}), end]

@@ -15,11 +15,12 @@ from ckt_dask.loops.listing import KERNELS
 from ckt_dask.loops.pooling import TOTAL, UNTIED1, UNTIED2
 from ckt_dask.pairs.intake import Intake, take_in
 from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, Mode, NearbyPairs
-from ckt_dask.pairs.nearby import NearbyTile, Nearness, find_halos
+from ckt_dask.pairs.nearby import NearbyTile, Nearness, edge_of, find_halos
 from ckt_dask.pairs.order import HilbertKey, sort_rows
 from ckt_dask.pairs.runner import Runner, task
 from ckt_dask.pairs.subsets import salt
 from ckt_dask.pairs.survey import Survey, survey
+from ckt_dask.pairs.tables import Rows
 from ckt_dask.pairs.tally import Tile
 from ckt_dask.pairs.window import ConsecutiveTile, Window, WindowTile, border, extent, link_blocks
 
@@ -56,18 +57,16 @@ class Layout:
         raise NotImplementedError
 
     def _sort(
-        self, key: int | HilbertKey, n_tasks: float, window: Window | None = None
-    ) -> list[Delayed]:
+        self,
+        key: int | HilbertKey,
+        n_tasks: float,
+        look: Callable[[Rows], Any],
+        slab_starts: Callable[[Array], Array] | None = None,
+    ) -> tuple[list[Delayed], list[Delayed]]:
         n_rows = self.found.n_rows
         size = self.runner.block_rows(n_rows, most=max(n_rows / max(n_tasks, 1), 1000))
-        blocks, drawn = self.intake.blocks, salt(self.seed, "order")
-        how = (
-            key,
-            ceil(n_rows / size),
-            drawn,
-            window.slab_starts if window and window.slab else None,
-        )
-        return sort_rows(self.runner, blocks, self.found.sample, *how)
+        how = key, ceil(n_rows / size), salt(self.seed, "order"), look, slab_starts
+        return sort_rows(self.runner, self.intake.blocks, self.found, *how)
 
 
 def widths(name: str, value: Any, intake: Intake) -> Array:
@@ -115,8 +114,9 @@ class NearbyLayout(Layout):
         self.remedy = f"raise max_distance from {shown(reach)}, or set it to None"
 
     def arrange(self, listed: bool) -> None:
-        self.blocks = self._sort(self.key, self.n_pairs / _LISTED_PAIRS if listed else 1)
-        self.halos = find_halos(self.runner, self.blocks, self.nearness)
+        n_tasks = self.n_pairs / _LISTED_PAIRS if listed else 1
+        self.blocks, edges = self._sort(self.key, n_tasks, partial(edge_of, nearness=self.nearness))
+        self.halos = find_halos(self.runner, edges, self.nearness)
 
     def tiles(self, pooled: bool) -> list[TilePlan]:
         build = partial(NearbyTile, nearness=self.nearness)
@@ -165,9 +165,9 @@ class AllLayout(_KernelLayout):
     def arrange(self, listed: bool) -> None:
         visited = 0 if self.window.slab and not listed else self.n_candidates / _VISITED_PAIRS
         n_tasks = min(max(visited, listed * self.n_pairs / _LISTED_PAIRS), 256)
-        self.blocks = self._sort(self.window.axis, n_tasks, self.window)
-        asked = [task(extent, block, axis=self.window.axis) for block in self.blocks]
-        self.extents = self.runner.compute("Linking blocks", asked)
+        axis, starts = self.window.axis, self.window.slab_starts if self.window.slab else None
+        self.blocks, extents = self._sort(axis, n_tasks, partial(extent, axis=axis), starts)
+        self.extents = self.runner.call("Linking blocks", list, extents)
 
     def tiles(self, pooled: bool) -> list[TilePlan]:
         plans, window = [], self.window

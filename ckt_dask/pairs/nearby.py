@@ -4,7 +4,6 @@ from collections import Counter as Counts
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from operator import getitem
 
 import numpy as np
 from dask.delayed import Delayed
@@ -14,7 +13,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import list_nearby
 from ckt_dask.loops.ordering import counting_sort
 from ckt_dask.pairs.order import run_starts
-from ckt_dask.pairs.runner import Runner, task
+from ckt_dask.pairs.runner import Runner, task, unpack
 from ckt_dask.pairs.tables import Rows, concatenate
 from ckt_dask.pairs.tally import Counter, Tile
 
@@ -69,13 +68,12 @@ class Halo:
     crowded: list[Value]
 
 
-def find_halos(runner: Runner, blocks: list[Delayed], nearness: Nearness) -> list[Delayed]:
-    edges = [task(_edge, block, nearness=nearness) for block in blocks]
+def find_halos(runner: Runner, edges: list[Delayed], nearness: Nearness) -> list[Delayed]:
     halos = task(_halos, edges, nearness=nearness)
-    return runner.persist("Linking blocks", [task(getitem, halos, i) for i in range(len(blocks))])
+    return runner.persist("Linking blocks", unpack(halos, len(edges)))
 
 
-def _edge(rows: Rows, nearness: Nearness) -> _Edge:
+def edge_of(rows: Rows, nearness: Nearness) -> _Edge:
     if not len(rows):
         return _Edge({}, {}, [])
     level, key = rows.levels, rows.keys(0)

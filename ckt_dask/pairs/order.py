@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -14,7 +15,7 @@ from ckt_dask.loops.ordering import counting_sort, find_blocks, hilbert_keys, ra
 from ckt_dask.pairs.runner import Runner, task
 from ckt_dask.pairs.shuffle import shuffle
 from ckt_dask.pairs.support import quantiles
-from ckt_dask.pairs.survey import Sample, Survey
+from ckt_dask.pairs.survey import Survey
 from ckt_dask.pairs.tables import Rows
 
 _KEY_BITS = 52  # what a float holds exactly
@@ -63,18 +64,19 @@ class HilbertKey:
 def sort_rows(
     runner: Runner,
     blocks: list[Delayed],
-    sample: Sample,
+    found: Survey,
     key: int | HilbertKey,
     n_blocks: int,
     drawn: np.uint64,
+    look: Callable[[Rows], Any],
     slab_starts: Callable[[Array], Array] | None = None,
-) -> list[Delayed]:
-    """Even blocks in order, by one covariate or a stored key. Empties `blocks`.
+) -> tuple[list[Delayed], list[Delayed]]:
+    """Even blocks in order, by one covariate or a stored key, as `shuffle` returns them.
 
     With `slab_starts`, only a slab larger than a block is cut, so that the blocks do not change
     which pairs share a weight.
     """
-    axis = key if isinstance(key, int) else 0
+    sample, axis = found.sample, key if isinstance(key, int) else 0
     if isinstance(key, HilbertKey):
         blocks[:] = [task(_add_key, block, key=key) for block in blocks]
     cuts: tuple[Array, ...] = ()
@@ -96,7 +98,8 @@ def sort_rows(
         at = np.unique(at)
         cuts, n_blocks = (level[at], keys[at], ties[at]), len(at) + 1
     route = partial(_route, cuts=cuts, axis=axis, drawn=drawn)
-    return shuffle(runner, blocks, n_blocks, route, partial(_sort_block, axis=axis, drawn=drawn))
+    finish = partial(_sort_block, axis=axis, drawn=drawn)
+    return shuffle(runner, blocks, found.n_rows, n_blocks, route, finish, look)
 
 
 def run_starts(level: Array, key: Array) -> Array:

@@ -8,6 +8,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from operator import getitem
 from typing import Any
 
 import dask
@@ -23,7 +24,9 @@ from threadpoolctl import ThreadpoolController
 from ckt_dask.pairs.progress import Progress
 from ckt_dask.pairs.workers import check_workers
 
-_FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 125_000, 1_000_000
+_FEWEST_BLOCK_ROWS, MOST_BLOCK_ROWS = 125_000, 2_000_000
+# Counting takes about 200 bytes a row, and should fit in the fifth of memory that Dask keeps free.
+_MEMORY_PER_BLOCK_ROW = 1000
 _GATHER_BYTES = 256_000_000
 _FAN_IN = 16
 
@@ -38,6 +41,17 @@ def task(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Del
     needed: list[Delayed] = []
     call = Task(key, partial(function, **constants), *(_refer(item, needed) for item in inputs))
     return Delayed(key, HighLevelGraph.from_collections(key, {key: call}, needed))
+
+
+def at_once(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
+    """A quick task that goes ahead of all others, while its large input is still in memory."""
+    with dask.annotate(priority=1):
+        return task(function, *inputs, **constants)
+
+
+def unpack(whole: Delayed, length: int) -> list[Delayed]:
+    """A task for each item. Left for later, each would fetch the whole back from disk."""
+    return [at_once(getitem, whole, index) for index in range(length)]
 
 
 def _refer(value: Any, needed: list[Delayed]) -> Any:
@@ -96,13 +110,15 @@ class Runner:
     def n_threads(self) -> int:
         return sum(self._threads.values()) or dask.system.CPU_COUNT
 
-    def block_rows(self, n_rows: int, most: float = _MOST_BLOCK_ROWS) -> int:
+    def block_rows(self, n_rows: int, most: float = MOST_BLOCK_ROWS) -> int:
         """The rows per block: the user's setting, or enough blocks to keep every thread busy."""
         chosen = _setting("ckt.block-rows", least=1)
         if chosen is not None:
             return chosen
-        even = max(-(-n_rows // (4 * self.n_threads)), _FEWEST_BLOCK_ROWS)
-        return int(min(even, most, _MOST_BLOCK_ROWS))
+        size = -(-n_rows // (8 * self.n_threads))
+        if size > _FEWEST_BLOCK_ROWS:
+            size = min(size, int(sum(self.memory()) / self.n_threads / _MEMORY_PER_BLOCK_ROW))
+        return int(min(max(size, _FEWEST_BLOCK_ROWS), most, MOST_BLOCK_ROWS))
 
     @property
     def gather_bytes(self) -> int:
@@ -140,6 +156,14 @@ class Runner:
             kept = self.client.persist(list(tasks), optimize_graph=False)
         self._wait(stage, futures_of(kept))
         return kept
+
+    def persist_and_look(
+        self, stage: str, tasks: Sequence[Delayed], looks: Sequence[Callable[[Any], Any]]
+    ) -> tuple[list[Delayed], list[Delayed]]:
+        """Persist each task and what its look sees in it, with no second pass over spilled data."""
+        seen = [at_once(look, item) for look, item in zip(looks, tasks, strict=True)]
+        kept = self.persist(stage, [*tasks, *seen])
+        return kept[: len(tasks)], kept[len(tasks) :]
 
     def compute(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
         """Run the tasks and bring their results here."""

@@ -24,6 +24,10 @@ class Table:
         # Dask decides from this what to move and what to spill.
         return sum(array.nbytes for array in self._arrays().values())
 
+    def contiguous(self) -> Self:
+        """Worth it before several calls of `take`, each of which would copy a strided column."""
+        return replace(self, **{k: np.ascontiguousarray(v) for k, v in self._arrays().items()})
+
     def take(self, index: Array | slice) -> Self:
         arrays = self._arrays()
         if isinstance(index, slice):
