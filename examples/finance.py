@@ -3,7 +3,7 @@
 Section 5 of Derumigny and Fermanian (2019) asks this of MSCI indices, which are not public. This
 asks it of the S&P 500 and the NASDAQ, which come with the arch package, as does the VIX:
 
-    pip install 'ckt-dask[examples]'
+    pip install '.[examples]'
     python examples/finance.py finance.png
 """
 

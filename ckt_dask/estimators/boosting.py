@@ -26,7 +26,7 @@ _RESERVED = ("objective", "booster", "base_score", "num_class", "n_estimators")
 
 @dataclass(eq=False, repr=False)
 class XGBoostCKT(ResampledEstimator):
-    """Gradient-boosted trees. Needs the extra: pip install 'ckt-dask[xgboost]'.
+    """Gradient-boosted trees. Needs the extra: pip install '.[xgboost]' in the checkout.
 
     On a cluster, records too large to gather are trained on by `xgboost.dask`.
 
@@ -95,7 +95,7 @@ def _xgboost() -> Any:
     except ImportError as error:
         raise ImportError(
             "XGBoostCKT needs XGBoost, here and on every worker. Install the extra: "
-            "pip install 'ckt-dask[xgboost]'."
+            "pip install '.[xgboost]' in the checkout of ckt-dask."
         ) from error
     return xgboost
 

@@ -75,7 +75,7 @@ def test_compare_goes_on_without_xgboost(ckt, monkeypatch):
     assert (status, "logit" in out, "xgboost" in out) == (0, True, False)
     assert "Note: Skipped xgboost" in err
     status, _, err = ckt("fit rows.csv --between x1 x2 --given z --method xgboost")
-    assert (status, "ckt-dask[xgboost]" in err) == (2, True)
+    assert (status, ".[xgboost]" in err) == (2, True)
 
 
 def test_compare_on_categories_and_groups_notes_ties_once(ckt):
