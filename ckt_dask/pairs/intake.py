@@ -82,6 +82,7 @@ def take_in(
             seen[tuple(map(label_key, labels))] += count
     weights = facts.get("sample_weight", [])
     scale = max((fact["largest"] for fact in weights), default=0.0) or 1.0
+    weighted = any(fact["smallest"] < scale for fact in weights)
     hashes = [fact["groups"] for fact in facts.get("groups", [])]
     known = np.unique(np.concatenate([np.empty(0, np.uint64), *hashes]))[: GROUP_BUCKETS + 1]
     names = [str(name) for name in y.columns] if is_named(y) else ["X1", "X2"]
@@ -93,7 +94,7 @@ def take_in(
             {name: _pieces(parts[name], edges[name], start, stop) for name in parts},
             start=start,
             covariates=covariates,
-            weight_scale=scale,
+            weight_scale=scale if weighted else None,
             known_groups=known,
             orders=orders,
         )
@@ -174,6 +175,7 @@ def _facts(part: Columns, name: str) -> dict[str, Any]:
         facts["orders"] = part.labels
     elif name == "sample_weight":
         facts["largest"] = float(np.nanmax(part.values, initial=0.0))
+        facts["smallest"] = float(part.values.min(where=part.values > 0, initial=np.inf))
         facts["weightless"] = int((part.values == 0).sum())
     elif name == "groups":
         facts["groups"] = np.sort(part.labels)[: GROUP_BUCKETS + 1]
@@ -206,10 +208,12 @@ def _assemble(
     pieces: dict[str, list[Columns]],
     start: int,
     covariates: Covariates,
-    weight_scale: float,
+    weight_scale: float | None,
     known_groups: Array,
     orders: list[Order],
 ) -> Rows:
+    """With no `weight_scale` the weights are equal, and only leave rows out."""
+
     def joined(arrays: list[Array]) -> Array:
         return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
@@ -221,8 +225,9 @@ def _assemble(
         keep &= ~np.isnan(column)
     weight = group = None
     if "sample_weight" in pieces:
-        weight = joined([piece.values[:, 0] for piece in pieces["sample_weight"]]) / weight_scale
-        keep &= weight > 0
+        given = joined([piece.values[:, 0] for piece in pieces["sample_weight"]])
+        weight = given / weight_scale if weight_scale else None
+        keep &= (given if weight is None else weight) > 0
     if "groups" in pieces:
         group = np.concatenate([_group_hashes(piece, known_groups) for piece in pieces["groups"]])
         keep &= group != 0
