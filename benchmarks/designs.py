@@ -111,11 +111,27 @@ def repeated(seed: int) -> Sample:
 
 def autoregressive(seed: int) -> Sample:
     """The covariate and both noises are AR(1) with coefficient 0.7. Groups are 50 rows long."""
-    shocks = np.random.default_rng(seed).normal(size=(3, N_ROWS + 100))
-    series = signal.lfilter([np.sqrt(1 - 0.7**2)], [1, -0.7], shocks)[:, 100:]
+    series = _ar1(seed, 3, N_ROWS)
     Z = stats.norm.cdf(series[0])
     y = couple(arch(Z), series[1:]) + Z[:, None]
     return Sample(Z, y, error_grid(), arch(error_grid()), np.arange(N_ROWS) // 50)
+
+
+def seasonal(seed: int) -> Sample:
+    """Four years of AR(1) days, by the time of year. So few fortnights inform each point."""
+
+    def curve(turn: Array) -> Array:
+        return 0.35 * np.cos(2 * np.pi * turn) - 0.1
+
+    day = np.arange(1461)
+    Z = day / 365.25 % 1
+    y = couple(curve(Z), _ar1(seed, 2, len(day))) + np.sin(2 * np.pi * Z)[:, None]
+    return Sample(Z, y, error_grid(), curve(error_grid()), day // 14, {"cyclic": {0: 1.0}})
+
+
+def _ar1(seed: int, n_series: int, length: int) -> Array:
+    shocks = np.random.default_rng(seed).normal(size=(n_series, length + 100))
+    return signal.lfilter([np.sqrt(1 - 0.7**2)], [1, -0.7], shocks)[:, 100:]
 
 
 def with_pairs(pairs: str, design: Callable[[int], Sample], seed: int) -> Sample:

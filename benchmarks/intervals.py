@@ -23,9 +23,10 @@ COVERED: dict[str, Callable[[int], Sample]] = {
     "reference, n = 100,000": paper("reference", 100_000),
     "rows repeated, groups": designs.repeated,
     "AR(1), groups": designs.autoregressive,
+    "AR(1) seasons, groups": designs.seasonal,
     "reference, all pairs": partial(with_pairs, "all", paper("reference")),
     "consecutive, n = 100,000": partial(with_pairs, "consecutive", paper("reference", 100_000)),
-    "f1 (a jump)": paper("f1"),
+    "f1": paper("f1"),
 }
 TESTED: dict[str, Callable[[int], Sample]] = {
     "constant, uniform Z": partial(trending, stats.uniform(), CURVES["flat"]),
@@ -73,7 +74,7 @@ def spline(report: Report, options: argparse.Namespace) -> None:
 
 
 def others(report: Report, options: argparse.Namespace) -> None:
-    cases = [(method, name) for method in options.methods for name in ("reference", "f1 (a jump)")]
+    cases = [(method, name) for method in options.methods for name in options.data]
     remark = f"{options.samples} samples each, with n_resamples=20 where it applies."
     report.table("Coverage of 95% intervals", coverage_rows(cases, options.samples), remark)
 
@@ -93,4 +94,7 @@ if __name__ == "__main__":
     parser = parser_with_parts(__doc__, parts)
     parser.add_argument("--samples", type=int, default=200, help="three times as many for the test")
     parser.add_argument("--methods", nargs="+", choices=OTHERS, default=OTHERS, help="the others")
+    parser.add_argument(
+        "--data", nargs="+", choices=list(COVERED), default=["reference", "f1"], help="their data"
+    )
     run_parts("intervals", parts, parser.parse_args())

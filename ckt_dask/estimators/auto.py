@@ -19,13 +19,13 @@ from ckt_dask.pairs.pool import Pool
 from ckt_dask.pairs.runner import task
 from ckt_dask.pairs.subsets import N_FOLDS, Subset, folds
 from ckt_dask.pairs.tables import Points, Records
-from ckt_dask.solvers.smoothing import fit_reml, fit_ridge
+from ckt_dask.solvers.smoothing import fit_reml, fit_ridge, stiffen
 
 # Each candidate's weight before the data have spoken.
 CANDIDATES = {
     "line": 0.3,
     "spline": 0.1,
-    "smoother spline": 0.25,
+    "spline on tau's scale": 0.25,
     "spline with jumps": 0.25,
     "networks": 0.1,
 }
@@ -33,6 +33,7 @@ CANDIDATES = {
 _TEMPERATURE = 1.5
 _NETWORKS, _NETWORKS_PER_FOLD = 6, 2
 _NEGLIGIBLE = 1e-3
+_LEAST_VARIANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ class _Recipe:
         records = self.effective(records)
         splines: list[list[LinearCurve | None]] = [[None] * 4] * len(self.bases)
         for level, own in records.by_level():
-            splines[level] = [fit.curve for fit in _splines(records.take(own), *self.bases[level])]
+            splines[level] = [*_splines(records.take(own), *self.bases[level])]
         n_hidden = min(2 + 2 * records.z.shape[1], 8)
         networks = tuple(
             train_network(records, seed, self.inputs, n_hidden, records.weight.sum())
@@ -135,11 +136,22 @@ class _Recipe:
         )
 
 
-def _splines(records: Records, basis: SplineBasis, smoother: SplineBasis) -> list[SplineFit]:
+def _splines(records: Records, basis: SplineBasis, smoother: SplineBasis) -> list[LinearCurve]:
     likelihood, roughness = likelihood_of(basis.columns(records), records, 1.0), basis.roughness()
     spline = SplineFit(basis, fit_reml(likelihood, roughness), 1.0)
     stiff = np.full(len(roughness), 1e6 * (1 + records.weight.sum()))
     line = fit_ridge(likelihood, roughness, stiff, np.zeros(roughness.shape[1]))
-    third = fit_reml(replace(likelihood, design=smoother.columns(records)), smoother.roughness())
-    curved = spline, SplineFit(smoother, third, 1.0), add_jumps(records, spline)
-    return [SplineFit(basis, line, 1.0), *(stiffened(fit, records) for fit in curved)]
+    return [
+        LinearCurve(basis, "logit", line.coef),
+        stiffened(spline, records).curve,
+        _on_taus_scale(records, smoother, spline.curve.tau(records)),
+        stiffened(add_jumps(records, spline), records).curve,
+    ]
+
+
+def _on_taus_scale(records: Records, basis: SplineBasis, pilot: Array) -> LinearCurve:
+    """A curve that is simple in tau needs many terms in log-odds, where dependence is strong."""
+    variance, roughness = np.maximum(1 - pilot**2, _LEAST_VARIANCE), basis.roughness()
+    likelihood = replace(likelihood_of(basis.columns(records), records, variance), link="identity")
+    fit = stiffen(likelihood, roughness, fit_reml(likelihood, roughness))
+    return LinearCurve(basis, "identity", fit.coef)

@@ -26,7 +26,7 @@ def add_jumps(records: Records, smooth: SplineFit) -> SplineFit:
     ):
         steps = fit.basis.steps
         # A rough spline has already bent around the jump, so a stiffer one shows it better.
-        if (step := _likeliest_step(records, fit, steps, stiffen=10.0)) is None:
+        if (step := _likeliest_step(records, fit, steps, stiffer=10.0)) is None:
             break
         fit = _refit(records, fit, (*steps, step))
         fit = _refit(records, fit, (*steps, _likeliest_step(records, fit, steps) or step))
@@ -56,13 +56,13 @@ def _refit(records: Records, fit: SplineFit, steps: tuple[Step, ...]) -> SplineF
 
 
 def _likeliest_step(
-    records: Records, fit: SplineFit, others: tuple[Step, ...], stiffen: float = 1.0
+    records: Records, fit: SplineFit, others: tuple[Step, ...], stiffer: float = 1.0
 ) -> Step | None:
     """Score a step at every gap between records, along each covariate, given the other steps."""
     basis = replace(fit.basis, steps=others)
     columns = basis.columns(records)
     likelihood, start = likelihood_of(columns, records, fit.dispersion), np.zeros(columns.shape[1])
-    without = fit_ridge(likelihood, basis.roughness(), stiffen * fit.smoothed.strengths, start)
+    without = fit_ridge(likelihood, basis.roughness(), stiffer * fit.smoothed.strengths, start)
     _, slope, curvature = Logit.terms(columns @ without.coef, likelihood.up, likelihood.down)
     inverse = np.linalg.inv(without.hessian + np.diag(without.ridge))
     found = []

@@ -16,14 +16,13 @@ from ckt_dask.pairs.pool import Pool
 from ckt_dask.pairs.runner import task
 from ckt_dask.pairs.tables import Records
 from ckt_dask.solvers.links import Likelihood
-from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge
+from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge, stiffen
 
-# REML expects a curve as rough as its prior, and so undersmooths one that is smoother.
-_STIFFEN = 1.5
 # The band comes from a fit with this share of the penalty, whose bias is small beside its noise.
 _UNDERSMOOTH = 0.1
-# The sandwich is mixed with the model's own variance as if that came from so many more rows.
-_PRIOR_ROWS = 10.0
+# The sandwich is mixed with the model's own variance as if that came from so many more units, for
+# each number that is taken from it.
+_PRIOR_UNITS = 10.0
 
 
 @dataclass(frozen=True)
@@ -134,16 +133,16 @@ def fit_spline(
 def stiffened(fit: SplineFit, records: Records) -> SplineFit:
     """A REML fit to these effective records, with the penalty that serves the curve best."""
     likelihood = likelihood_of(fit.basis.columns(records), records, fit.dispersion)
-    strengths = _STIFFEN * fit.smoothed.strengths
-    smoothed = fit_ridge(likelihood, fit.basis.roughness(), strengths, fit.smoothed.coef)
-    return replace(fit, smoothed=smoothed)
+    return replace(fit, smoothed=stiffen(likelihood, fit.basis.roughness(), fit.smoothed))
 
 
 def _dispersion(pool: Pool, fit: SplineFit, n_units: int) -> float:
     """The noise that the rows show, over the noise that the effective weights imply."""
     hessian = fit.smoothed.hessian
     inverse = np.linalg.inv(hessian + np.diag(fit.smoothed.ridge))
-    ratio = np.sum(inverse * _variance(pool, fit, n_units)) / np.sum(inverse * hessian)
+    # The weights know nothing of the dependence within groups, so there they are no guide.
+    variance = _variance(pool, fit, n_units, _PRIOR_UNITS * (pool.sketch is None))
+    ratio = np.sum(inverse * variance) / np.sum(inverse * hessian)
     return fit.dispersion * float(np.clip(ratio, 0.05, 1e6))
 
 
@@ -155,19 +154,21 @@ def spline_band(pool: Pool, fit: SplineFit, n_units: int, seed: Any) -> tuple[Li
     strengths = _UNDERSMOOTH * np.minimum(fit.smoothed.strengths, information)
     loose = fit_ridge(likelihood, roughness, strengths, fit.smoothed.coef)
     rough = replace(fit, smoothed=loose)
+    # Each stretch of the curve rests on its own few units, such as four years' Januaries.
+    variance = _variance(pool, rough, n_units, _PRIOR_UNITS * loose.freedom.sum())
     # Read as a prior, the penalty allows for the bias that is left, and for gaps in the data.
-    variance = _variance(pool, rough, n_units) + np.diag(loose.ridge)
+    variance += np.diag(loose.ridge)
     root = np.linalg.solve(loose.hessian + np.diag(loose.ridge), square_root(variance))
     maxima = draw_maxima(fit.basis.columns(pick_anchors(pool.points, 600)) @ root, seed)
     return LinearSpread(rough.curve, root), maxima
 
 
-def _variance(pool: Pool, fit: SplineFit, n_units: int) -> Array:
+def _variance(pool: Pool, fit: SplineFit, n_units: int, prior_units: float) -> Array:
     sandwich = linear_score_variance(pool, fit.curve, inflated=True) / fit.dispersion**2
     n_units = max(min(n_units, round(pool.count[0].sum())), 1)
     # Residuals are smaller than errors, by the share of the units that the fit has used up.
     left = max(n_units - fit.smoothed.freedom.sum(), n_units / 2)
-    trust = n_units / (n_units + _PRIOR_ROWS * (pool.sketch is None))
+    trust = n_units / (n_units + prior_units)
     return trust * sandwich * n_units / left + (1 - trust) * fit.smoothed.hessian
 
 

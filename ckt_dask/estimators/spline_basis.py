@@ -98,9 +98,12 @@ class SplineBasis:
             main[: self.rank] ** (1 / self.order) + 0.15 * (main[: self.rank] == 0)
             for main in mains
         ]
-        terms = mains + [
-            np.add.outer(a, b).ravel() ** self.order for a, b in combinations(roots, 2)
+        # In a main effect, polynomials below the order are free.
+        terms = [
+            main * (scaling.cyclic | (np.arange(len(main)) >= self.order - 1))
+            for main, scaling in zip(mains, self.scalings, strict=True)
         ]
+        terms += [np.add.outer(a, b).ravel() ** self.order for a, b in combinations(roots, 2)]
         out, start = np.zeros((len(terms), 1 + sum(map(len, terms)) + len(self.steps))), 1
         for row, term in zip(out, terms, strict=True):
             row[start : start + len(term)], start = term, start + len(term)

@@ -1,4 +1,4 @@
-"""The logit and probit likelihoods of pooled or single pairs."""
+"""The likelihoods of pooled or single pairs, under each link from a predictor to tau."""
 
 from dataclasses import dataclass
 
@@ -53,7 +53,28 @@ class Probit:
         return float(-up @ log_up - down @ log_down), down * fall - up * rise, curvature
 
 
-LINKS: dict[str, type[Logit] | type[Probit]] = {"logit": Logit, "probit": Probit}
+class Identity:
+    """Least squares on tau itself, scaled to agree with the logit near tau = 0."""
+
+    @staticmethod
+    def tau(eta: Array) -> Array:
+        return np.clip(eta / 2, -1, 1)
+
+    @staticmethod
+    def gain(eta: Array) -> Array:
+        return Logit.gain(eta)
+
+    @staticmethod
+    def terms(eta: Array, up: Array, down: Array) -> tuple[float, Array, Array]:
+        curvature, pull = (up + down) / 4, (up - down) / 2
+        return float((curvature * eta / 2 - pull) @ eta), curvature * eta - pull, curvature
+
+
+LINKS: dict[str, type[Logit | Probit | Identity]] = {
+    "logit": Logit,
+    "probit": Probit,
+    "identity": Identity,
+}
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A ridge-penalised logit whose penalties are chosen by restricted maximum likelihood."""
+"""A ridge-penalised fit whose penalties are chosen by restricted maximum likelihood."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,8 @@ from ckt_dask.solvers.newton import Penalty, minimise
 # Each unpenalised coefficient gets a normal prior with this precision, so that it stays finite.
 VAGUE = 1e-3
 _LARGE = 300
+# REML expects a curve as rough as its prior, and so undersmooths one that is smoother.
+_STIFFEN = 1.5
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,10 @@ def fit_reml(likelihood: Likelihood, roughness: Array, start: Smoothed | None = 
         if _is_small(change, fit):
             break
     return fit
+
+
+def stiffen(likelihood: Likelihood, roughness: Array, reml: Smoothed) -> Smoothed:
+    return fit_ridge(likelihood, roughness, _STIFFEN * reml.strengths, reml.coef)
 
 
 def _is_small(change: Array, fit: Smoothed) -> bool:

@@ -80,6 +80,13 @@ def test_weights_choose_the_population(method):
     assert rms(fitted.predict(GRID), 0.6) < 0.07
 
 
+@pytest.mark.parametrize("method", ["spline", "tree", "knn"])
+def test_equal_weights_are_no_weights(method):
+    Z, y = simulate(n=1500)
+    weighted = model(method).fit(Z, y, sample_weight=np.full(len(Z), 7.0))
+    np.testing.assert_array_equal(weighted.predict(GRID), model(method).fit(Z, y).predict(GRID))
+
+
 @every_method
 def test_copies_within_a_group_do_not_pair(method):
     # Each row's copies lie on a rising line, so pairs of copies would all be concordant.
@@ -148,6 +155,14 @@ def test_auto_finds_a_jump_that_the_spline_blurs():
     assert rms(auto.predict(GRID), truth) < 0.7 * rms(
         ckt.SplineCKT().fit(Z, y).predict(GRID), truth
     )
+
+
+def test_auto_prefers_taus_own_scale_for_a_line_that_nears_the_bounds():
+    Z = uniform(20_000)
+    auto = ckt.AutoCKT().fit(Z, coupled(1.9 * Z - 0.95))
+    assert auto.choice_ == "spline on tau's scale"
+    assert rms(auto.predict(GRID), 1.9 * GRID - 0.95) < 0.012
+    assert np.abs(auto.predict([-50, 50])).max() <= 1
 
 
 def test_subsamples_of_rows_differ_more_than_those_of_pairs():

@@ -39,6 +39,18 @@ def test_the_sandwich_covers(estimator, copies):
     assert 0.89 < np.mean(covered) < 0.995
 
 
+def test_the_band_does_not_pinch_where_a_few_groups_happen_to_agree():
+    # Four years by the time of year: a handful of fortnights inform each point.
+    day, ratios = np.arange(1461), []
+    Z = day / 365.25 % 1
+    for seed in range(10):
+        y = coupled(0.3 * np.cos(2 * np.pi * Z), seed)
+        fitted = ckt.SplineCKT(cyclic={0: 1}).fit(Z, y, groups=day // 14)
+        lower, upper = fitted.predict_interval(GRID)
+        ratios.append(np.min(upper - lower) / np.mean(upper - lower))
+    assert np.mean(ratios) > 0.78
+
+
 @every_method
 def test_a_level_with_one_row_knows_nothing(method):
     Z = pd.DataFrame({"z": uniform(401), "site": ["a"] * 400 + ["b"]})
