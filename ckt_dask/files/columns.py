@@ -1,5 +1,6 @@
 """Decide what a column holds, and how its file spells it, from some of its cells."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -9,7 +10,10 @@ import pyarrow.compute as pc
 
 from ckt_dask.files.dates import best_orders
 from ckt_dask.files.numerals import Numerals
+from ckt_dask.files.tables import warn
 from ckt_dask.files.words import FALSE_WORDS, TRUE_WORDS, is_among, tidy_labels, tidy_values
+
+_DATE_NAME = re.compile("date|datum|fecha|^day$|^time", re.IGNORECASE)
 
 
 class Role(Enum):
@@ -86,6 +90,20 @@ def only_placeholders(column: Column, cells: pa.Array) -> bool:
     if column.role is not Role.ANY or not pa.types.is_string(cells.type):
         return False
     return tidy_labels(cells, column.missing, column.marks_missing).null_count < len(cells)
+
+
+def warn_of_serials(column: Column, cells: pa.Array) -> None:
+    """A spreadsheet that has lost a date's format shows its days since 1900: five digits."""
+    if column.role in (Role.ANY, Role.NUMERIC) and _DATE_NAME.search(column.name):
+        cells = decoded(cells)
+        if pa.types.is_string(cells.type) or stored_kind(cells.type) is Kind.NUMBER:
+            text = tidy_values(cells.cast(pa.string()), column.missing).drop_null()
+            if pc.all(pc.match_substring_regex(text, r"^[1-6]\d{4}([.,]\d+)?$")).as_py():
+                warn(
+                    f"Column {column.name!r} holds numbers such as {text[0]}, which look like a "
+                    "spreadsheet's serial dates. They were read as numbers. To see dates, "
+                    "format the column as dates and save it again."
+                )
 
 
 def decoded(cells: pa.Array) -> pa.Array:

@@ -7,7 +7,15 @@ from functools import cache, partial
 
 import pyarrow as pa
 
-from ckt_dask.files.columns import Column, Kind, Role, decoded, only_placeholders, study
+from ckt_dask.files.columns import (
+    Column,
+    Kind,
+    Role,
+    decoded,
+    only_placeholders,
+    study,
+    warn_of_serials,
+)
 from ckt_dask.files.delimited import open_text
 from ckt_dask.files.headers import column_names, find_column, list_names
 from ckt_dask.files.options import ReadOptions
@@ -78,6 +86,8 @@ def _study_sample(table: Table, roles: Mapping[str, Role], options: ReadOptions)
     ]
     neighbours = cache(lambda: table.sample(range(min(len(table.header), _NEIGHBOURS))))
     samples = table.sample([column.position for column in columns])
+    for column, cells in zip(columns, samples, strict=True):
+        warn_of_serials(column, cells)
     return [
         replace(column, kind=Kind.TEXT, stored_type=_stored_type(cells))
         if column.role is Role.COPIED

@@ -124,6 +124,13 @@ def test_dates_in_two_orders_are_refused(column):
         column(["13/04/2020", "14/04/2020", "04/13/2020"])
 
 
+def test_serial_dates_stay_numbers_and_are_reported(save):
+    path = save("start date,price\n43934,43934\n43935.5,43935\n")
+    with pytest.warns(UserWarning, match=r"'start date'.*43934.*serial dates") as caught:
+        assert read_table(path, None)["start date"].tolist() == [43934, 43935.5]
+    assert len(caught) == 1
+
+
 def test_booleans(column):
     assert column(["TRUE", "false", ""]).tolist() == [True, False, pd.NA]
     assert column(["yes", "No"], role="numeric").tolist() == [1, 0]
