@@ -76,6 +76,8 @@ def take_in(
                 f"Z has {n_input:,} rows but {name} has {ends[-1]:,}. Pass the same rows in both."
             )
     covariates = covariates.with_levels([k for f in facts["Z"] for k in f["levels"]], types)
+    blank = [{"empty": [not fact["levels"]]} for fact in facts["Z"]]
+    _check_filled([" and ".join(column.name for column in covariates.categorical)], blank, n_input)
     seen: Counter[tuple[str, ...]] = Counter()
     for fact in facts["Z"]:
         for labels, count in fact["levels"].items():
@@ -86,6 +88,8 @@ def take_in(
     hashes = [fact["groups"] for fact in facts.get("groups", [])]
     known = np.unique(np.concatenate([np.empty(0, np.uint64), *hashes]))[: GROUP_BUCKETS + 1]
     names = [str(name) for name in y.columns] if is_named(y) else ["X1", "X2"]
+    _check_filled([column.name for column in covariates.numeric], facts["Z"], n_input)
+    _check_filled(names, facts["y"], n_input)
     orders = [common_order(names[v], [fact["orders"][v] for fact in facts["y"]]) for v in (0, 1)]
 
     blocks = [
@@ -167,7 +171,9 @@ def _read_by_name(part: Any, read: Callable[[Any], Columns], columns: list[Any])
 
 
 def _facts(part: Columns, name: str) -> dict[str, Any]:
-    facts: dict[str, Any] = {"rows": len(part)}
+    # The first value nearly always settles it.
+    empty = [np.isnan(column[:1]).all() and np.isnan(column).all() for column in part.values.T]
+    facts: dict[str, Any] = {"rows": len(part), "empty": empty}
     if name == "Z":
         counts = [len(part)] if part.codes is None else np.bincount(part.codes + 1)[1:].tolist()
         facts["levels"] = dict(zip(part.labels[: MAX_LEVELS + 1], counts, strict=False))
@@ -180,6 +186,15 @@ def _facts(part: Columns, name: str) -> dict[str, Any]:
     elif name == "groups":
         facts["groups"] = np.sort(part.labels)[: GROUP_BUCKETS + 1]
     return facts
+
+
+def _check_filled(names: list[str], facts: list[dict[str, Any]], n_rows: int) -> None:
+    for name, *empty in zip(names, *(fact["empty"] for fact in facts), strict=True):
+        if n_rows and all(empty):
+            raise ValueError(
+                f"There are too few rows: 0 of the {n_rows:,} given have a value in {name!r}. "
+                "Fill in its missing values, or choose another column."
+            )
 
 
 def _cuts(edges: Array, size: int, span: int) -> list[int]:
