@@ -95,6 +95,7 @@ class _Recipe:
     dispersions: Array
     bases: list[tuple[SplineBasis, SplineBasis]]
     inputs: Inputs
+    total_weight: float
 
     @classmethod
     def of(cls, pool: Pool, features: Any, levels: list[Any], smoother: list[Any]) -> "_Recipe":
@@ -106,7 +107,8 @@ class _Recipe:
         bases = [
             (one["basis"], other["basis"]) for one, other in zip(levels, smoother, strict=True)
         ]
-        return cls(pool.of_level(-1), dispersions, bases, scale_inputs(pool, features)[0])
+        inputs, total = scale_inputs(pool, features)[0], float(pool.weight[0].sum())
+        return cls(pool.of_level(-1), dispersions, bases, inputs, total)
 
     def effective(self, records: Records) -> Records:
         noise = self.noise.inflation_at(records) * self.dispersions[records.level]
@@ -130,6 +132,9 @@ class _Recipe:
         return self.effective(held).brier(taus)
 
     def blend(self, records: Records, weights: Array) -> Blend:
+        # A half-sample counts as the whole, or it would be smoothed more and spread too little.
+        scale = self.total_weight / records.weight.sum()
+        records = replace(records, weight=scale * records.weight, signed=scale * records.signed)
         curves = self.candidates(records, _NETWORKS if weights[-1] else 0)
         return Blend(
             tuple(curves[index] for index in np.flatnonzero(weights)), weights[weights > 0]

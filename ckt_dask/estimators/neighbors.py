@@ -1,7 +1,7 @@
 """Nearest pairs (the paper's Algorithm 5), with Lepski's local choice of their number (6)."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -77,23 +77,25 @@ class KNeighborsCKT(ResampledEstimator):
     def _tune(self, pairs: PairSet) -> tuple[Learner, dict[str, Any]]:
         lepski = isinstance(self.n_neighbors, str)
         n_parts = 10 * len(pairs.covariates.periods) if lepski else 1
+        n_pairs = pairs.use("Fitting", _count_pairs)
         rule = _Rule(
             make_features(pairs, self.basis, "psi1"),
             pairs.cutter.cut(n_parts, fewest_per_level=4 if lepski else 1),
             0 if lepski else int(self.n_neighbors),
             self.lepski_scale,
             self.lepski_size == "rows",
-            pairs.use("Fitting", _pairs_per_row, n_rows=pairs.found.n_rows),
+            _per_row(pairs, n_pairs),
         )
         chosen = pairs.runner.call("Fitting", rule.fit, task(Pool.records, pairs.pool))
 
         def learn(some: PairSet, n_members: int) -> Curve:
+            own = rule if some is pairs else rule.for_part(some, n_pairs)
             if n_members:
                 pooled = copy(some)
                 pooled.exact = False
-                return Committee(fit_members(pooled, n_members, rule.fit))
+                return Committee(fit_members(pooled, n_members, own.fit))
             if some is not pairs:
-                return some.runner.call("Fitting", rule.fit, some.records())
+                return some.runner.call("Fitting", own.fit, some.records())
             if pairs.exact or not pairs.gathers():
                 return BlockSearch.of(pairs, chosen)
             return chosen
@@ -112,10 +114,15 @@ class _Rule:
 
     features: Features
     parts: Cells
-    fixed: int
+    fixed: float
     scale: float
     by_rows: bool
     pairs_per_row: float
+
+    def for_part(self, some: PairSet, n_pairs: float) -> "_Rule":
+        """The rule that reaches as far among some of the `n_pairs` as this one does among all."""
+        own = some.use("Fitting", _count_pairs)
+        return replace(self, fixed=self.fixed * own / n_pairs, pairs_per_row=_per_row(some, own))
 
     def fit(self, records: Records, seed: Any = None) -> NeighborCurve:
         sizes = np.full(len(self.parts), float(self.fixed or 1))
@@ -145,6 +152,10 @@ class _Rule:
             curve.sizes[index] = sizes[np.flatnonzero(agrees)[-1]]
 
 
-def _pairs_per_row(pool: Pool, n_rows: int) -> float:
+def _count_pairs(pool: Pool) -> float:
+    return float(pool.count[0].sum())
+
+
+def _per_row(pairs: PairSet, n_pairs: float) -> float:
     """A pair that shares no row with others, as consecutive ones do, counts as one row."""
-    return max(float(pool.count[0].sum()) / n_rows, 1.0)
+    return max(n_pairs / (pairs.found.n_rows * pairs.subset.share), 1.0)

@@ -102,10 +102,9 @@ def make_pool(tally: Tally, cells: Cells, regions: Cells, rule: str, n_subsets: 
     level, arrays = cells.level[tally.start :][: len(tally)], tally.arrays
     if "sums" not in arrays:
         level = level[:0]
-        arrays = {"sums": np.empty((0, n_subsets, COUNT + 1)), "place": np.empty((0, 1))}
-    total = arrays["sums"][:, 0, TOTAL]
-    used = np.flatnonzero(total > 0)
-    points = Points(level[used], arrays["place"][used] / total[used, None])
+        arrays = {"sums": np.empty((0, n_subsets, COUNT + 1)), "place": np.empty((0, 2))}
+    used = np.flatnonzero(arrays["sums"][:, 0, TOTAL] > 0)
+    points = Points(level[used], arrays["place"][used, 1:] / arrays["place"][used, :1])
     ties = TieRule.of(rule, regions, points, arrays["sums"][used, 0])
     channels, sums = ties.at(points), arrays["sums"][used]
     weight = np.einsum("csk,ck->sc", sums[:, :, :N_SUMS], channels)

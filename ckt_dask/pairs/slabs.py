@@ -41,9 +41,10 @@ def count_slabs(
     midpoint = (centre[one] / 2 + centre[other] / 2)[:, None]
     cell = counter.place_pairs(level[one], midpoint, mean * totals[:, TOTAL])
 
-    for index, (sums, member) in enumerate(counter.members()):
-        some = pieces.among(member) if index else pieces
-        totals = some.totals(weight, one, other) if index else totals
+    everyone = totals
+    for sums, member in counter.members():
+        some = pieces if member.all() else pieces.among(member)
+        totals = everyone if some is pieces else some.totals(weight, one, other)
         size = np.diff(some.starts).astype(float)
         n_pairs = np.where(apart, size[one] * size[other], size[one] * (size[one] - 1) / 2)
         for channel in range(N_SUMS):

@@ -11,7 +11,7 @@ import numpy as np
 from ckt_dask.loops import pooling
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import midpoints
-from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, LINK_BUCKETS, N_SUMS, TOTAL
+from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, LINK_BUCKETS, N_SUMS
 from ckt_dask.pairs.cells import Cells
 from ckt_dask.pairs.covariates import wrap
 from ckt_dask.pairs.subsets import Subset
@@ -38,8 +38,8 @@ class Request:
 class Tally:
     """Arrays whose first axis is the cells from `start` on: a tile touches only a few of them.
 
-    "sums" is by (cell, subset, channel), and "place" sums the first subset's weighted midpoints.
-    "moments", "load" and "sketch" are as in `loops.pooling`.
+    "sums" is by (cell, subset, channel). "place" sums the weight, and then the weighted midpoints,
+    of all pairs, in a subset or not. "moments", "load" and "sketch" are as in `loops.pooling`.
     """
 
     start: int = 0
@@ -88,7 +88,7 @@ class Counter:
     def __init__(self, request: Request, rows: Rows) -> None:
         self.request, self.rows = request, rows
         self.sums = np.zeros((len(request.subsets), len(request.cells), COUNT + 1))
-        self.place = np.zeros((len(request.cells), rows.z.shape[1]))
+        self.place = np.zeros((len(request.cells), 1 + rows.z.shape[1]))
         self.row_sums = np.zeros((len(rows) if request.variance else 0, COUNT + 1))
         self.sketch: Array | None = None
         if request.variance and rows.group is not None:
@@ -103,14 +103,15 @@ class Counter:
     def place_pairs(self, level: Array, midpoint: Array, weight: Array) -> Array:
         """Return the cells of some midpoints, and let those count towards the cells' means."""
         cell, midpoint = self.request.locate(level, midpoint)
-        for axis, column in enumerate(midpoint.T):
+        self.place[:, 0] += np.bincount(cell, weight, len(self.place))
+        for axis, column in enumerate(midpoint.T, start=1):
             self.place[:, axis] += np.bincount(cell, weight * column, len(self.place))
         return cell
 
     def tally(self) -> Tally:
         arrays = {"sums": self.sums.transpose(1, 0, 2), "place": self.place}
         arrays |= {} if self.sketch is None else {"sketch": self.sketch}
-        return Tally(0, arrays).trimmed(self.sums[0, :, TOTAL] > 0)
+        return Tally(0, arrays).trimmed(self.place[:, 0] > 0)
 
 
 class Tile:

@@ -6,7 +6,7 @@ import pytest
 
 import ckt_dask as ckt
 from ckt_dask.datasets import simulate, true_tau
-from tests.estimators.samples import GRID, coupled, every_method, uniform, with_intervals
+from tests.estimators.samples import GRID, coupled, every_method, model, uniform, with_intervals
 
 TRUTH = true_tau("reference", GRID)
 
@@ -23,7 +23,7 @@ def test_intervals_nest_around_the_estimate(method):
     assert (np.diff(nested, axis=0) >= 0).all()
     assert np.abs(nested).max() <= 1
     assert np.mean(narrow[1] - narrow[0]) < np.mean(upper - lower) < np.mean(whole[1] - whole[0])
-    assert 0.08 < np.mean(upper - lower) < 0.7
+    assert 0.06 < np.mean(upper - lower) < 0.4
     assert np.mean((lower <= TRUTH) & (upper >= TRUTH)) > 0.6
 
 
@@ -37,6 +37,26 @@ def test_the_sandwich_covers(estimator, copies):
         lower, upper = estimator.predict_interval(GRID)
         covered.append((lower <= TRUTH) & (upper >= TRUTH))
     assert 0.89 < np.mean(covered) < 0.995
+
+
+@pytest.mark.parametrize(
+    ("method", "pairs", "options"),
+    [
+        ("classifier", "nearby", {}),
+        ("classifier", "all", {}),
+        ("classifier", "consecutive", {}),
+        ("knn", "nearby", {"n_neighbors": 5000}),
+    ],
+)
+def test_half_samples_spread_as_whole_samples_do(method, pairs, options):
+    # Far from 0, so that a half's cells cannot be misplaced without it showing.
+    def fit(seed, **parameters):
+        Z, y = simulate(n=40_000 if pairs == "consecutive" else 2000, random_state=seed)
+        return model(method, pairs=pairs, max_cells=64, **options, **parameters).fit(Z + 50, y)
+
+    spread = np.std([fit(seed).predict(GRID + 50) for seed in range(25)], axis=0, ddof=1)
+    lower, upper = fit(0, n_resamples=25).predict_interval(GRID + 50, level=0.68)
+    assert np.mean(upper - lower) / 2 == pytest.approx(spread.mean(), rel=0.3)
 
 
 def test_the_band_does_not_pinch_where_a_few_groups_happen_to_agree():
