@@ -127,6 +127,15 @@ def test_masked_entries_are_missing():
     assert_same_pairs(make_pairs(rough_array(Z), rough_array(y), AllPairs(0.3)), expected)
 
 
+def in_a_dateutil_zone(times):
+    times = times.dt.tz_localize("UTC").dt.tz_convert("dateutil/Europe/Paris")
+    try:
+        times.tolist()
+    except AttributeError:
+        pytest.skip("pandas 2.3 cannot read the time zones of dateutil 4")
+    return times
+
+
 @pytest.mark.parametrize(
     "convert",
     [
@@ -136,7 +145,7 @@ def test_masked_entries_are_missing():
         lambda t: t.dt.date,
         lambda t: t.dt.to_period("D"),
         lambda t: t.dt.tz_localize("UTC").dt.tz_convert("America/New_York"),
-        lambda t: t.dt.tz_localize("UTC").dt.tz_convert("dateutil/Europe/Paris"),
+        in_a_dateutil_zone,
         lambda t: t.dt.tz_localize("UTC").dt.tz_convert(timezone(timedelta(hours=5.5), "IST")),
         lambda t: t.dt.tz_localize("UTC").astype("timestamp[us, tz=Asia/Tokyo][pyarrow]"),
     ],
