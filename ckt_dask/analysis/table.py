@@ -3,7 +3,6 @@
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import dask
@@ -13,6 +12,7 @@ import pandas as pd
 from ckt_dask.analysis.sample import frame_of
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.predicting import Predictor
+from ckt_dask.pairs.checks import check_level
 from ckt_dask.pairs.columns import as_frame
 from ckt_dask.pairs.covariates import Covariate, Covariates, is_named
 from ckt_dask.pairs.support import Support
@@ -30,8 +30,8 @@ class Tabulator:
 
     @classmethod
     def of(cls, model: Estimator, level: float | None, simultaneous: bool = False) -> "Tabulator":
-        if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
-            raise ValueError(f"level={level!r} is not valid. Pass a share such as 0.95.")
+        if level is not None:
+            check_level(level)
         return cls(model._predictor(level, simultaneous), model._support_)
 
     def at(self, points: Points) -> pd.DataFrame:

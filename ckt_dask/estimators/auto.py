@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.estimators.features import make_features
+from ckt_dask.estimators.features import Standardised, make_features
 from ckt_dask.estimators.jumps import add_jumps
-from ckt_dask.estimators.network import Inputs, scale_inputs, train_network
+from ckt_dask.estimators.network import scale_inputs, train_network
 from ckt_dask.estimators.resampled import Committee, Learner, ResampledEstimator
 from ckt_dask.estimators.spline import SplineFit, fit_spline, level_items, likelihood_of, stiffened
 from ckt_dask.estimators.spline_basis import SplineBasis
@@ -94,7 +94,7 @@ class _Recipe:
     noise: Pool
     dispersions: Array
     bases: list[tuple[SplineBasis, SplineBasis]]
-    inputs: Inputs
+    inputs: Standardised
     total_weight: float
 
     @classmethod

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,26 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 from ckt_dask.estimators.predicting import Predictor
 from ckt_dask.inference.bands import Band, Curve
 from ckt_dask.inference.constancy import ConstancyTest, score_test
+from ckt_dask.pairs.checks import check_choice, check_count, check_level
 from ckt_dask.pairs.engine import PairSet
 from ckt_dask.pairs.layout import lay_out
-from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode, as_seed, check_choice, check_count
+from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode, as_seed
 from ckt_dask.pairs.pool import Pool
 from ckt_dask.pairs.runner import Runner
 from ckt_dask.pairs.subsets import Subset
 from ckt_dask.pairs.ties import TIE_RULES
 
 _MANY_TIES = 0.05
-
-
-def check_number(name: str, value: Any, low: float, high: float = np.inf, word: str = "") -> None:
-    """Accept a finite number in (low, high], or the one word."""
-    if word and isinstance(value, str) and value == word:
-        return
-    if not (isinstance(value, Real) and low < float(value) <= high and np.isfinite(float(value))):
-        span = "of 0 or more" if low < 0 else f"above {low:g}"
-        span += f" and at most {high:g}" if high < np.inf else ""
-        span += f", or {word!r}" if word else ""
-        raise ValueError(f"{name}={value!r} is not valid. Pass a number {span}.")
 
 
 # Dataclasses write the constructors that scikit-learn asks for: keywords stored unchanged.
@@ -119,8 +108,7 @@ class Estimator(BaseEstimator):
 
         With `simultaneous`, the band holds the whole curve at once with probability `level`.
         """
-        if not (isinstance(level, Real) and 0 < float(level) < 1):
-            raise ValueError(f"level={level!r} is not valid. Pass a share such as 0.95.")
+        check_level(level)
         predictor = self._predictor(level, simultaneous)
         if self._band_ is None:
             raise ValueError(

@@ -9,8 +9,8 @@ from sklearn.base import clone
 from ckt_dask.bases import BASES, column_names, expand
 from ckt_dask.estimators.scaling import Scaling, scalings
 from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.checks import check_choice
 from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.modes import check_choice
 from ckt_dask.pairs.tables import Points
 
 _MOST_INTERACTIONS = 400
@@ -44,6 +44,26 @@ class Features:
         dummies = self.dummies[points.level]
         crossed = [numeric * dummy[:, None] for dummy in dummies.T] if self.crossed else []
         return np.hstack([numeric, dummies, *crossed])
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """An intercept, then the features centred and scaled over the pairs."""
+
+    features: Features
+    mean: Array
+    factor: Array
+
+    def columns(self, points: Points) -> Array:
+        out = np.ones((len(points), 1 + len(self.mean)), order="F")
+        out[:, 1:] = (self.features.columns(points) - self.mean) * self.factor
+        return out
+
+    def to_basis(self) -> Array:
+        """The matrix that turns coefficients into the intercept and those of the basis itself."""
+        matrix = np.diag(np.append(1.0, self.factor))
+        matrix[0, 1:] = -self.mean * self.factor
+        return matrix
 
 
 def check_basis(basis: Any) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.estimators.base import check_number
 from ckt_dask.estimators.features import Features, check_basis, make_features
 from ckt_dask.estimators.resampled import (
     Learner,
@@ -16,8 +15,8 @@ from ckt_dask.estimators.resampled import (
 )
 from ckt_dask.estimators.tree import choose_leaves, grow
 from ckt_dask.estimators.tree_curve import Nodes, TreeCurve
+from ckt_dask.pairs.checks import check_choice, check_count, check_number
 from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.modes import check_choice, check_count
 from ckt_dask.pairs.subsets import EVERYONE, Subset, folds
 from ckt_dask.pairs.tables import Records
 

@@ -26,9 +26,10 @@ from ckt_dask.inference.sandwich import degrees_of_freedom
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import KERNELS
 from ckt_dask.loops.pooling import SIGNED
+from ckt_dask.pairs.checks import check_widths
 from ckt_dask.pairs.engine import PairSet
 from ckt_dask.pairs.layout import shown, widths
-from ckt_dask.pairs.modes import Widths, check_widths
+from ckt_dask.pairs.modes import Widths
 from ckt_dask.pairs.pool import Pool
 from ckt_dask.pairs.runner import Runner, combine, task
 from ckt_dask.pairs.subsets import N_FOLDS, Subset, folds

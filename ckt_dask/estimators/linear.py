@@ -8,19 +8,19 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ckt_dask.estimators.base import PairEstimator, check_number
-from ckt_dask.estimators.features import Features, check_basis, make_features
+from ckt_dask.estimators.base import PairEstimator
+from ckt_dask.estimators.features import Features, Standardised, check_basis, make_features
 from ckt_dask.estimators.validation import best, held_out_losses
 from ckt_dask.inference.anchors import pick_anchors
 from ckt_dask.inference.bands import Band, ByLevel, LinearCurve, LinearSpread, draw_maxima
 from ckt_dask.inference.sandwich import degrees_of_freedom, linear_score_variance, square_root
 from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.checks import check_count, check_number
 from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.modes import check_count
 from ckt_dask.pairs.pool import Pool
 from ckt_dask.pairs.runner import task
 from ckt_dask.pairs.subsets import N_FOLDS, Subset, folds
-from ckt_dask.pairs.tables import Points, Records
+from ckt_dask.pairs.tables import Records
 from ckt_dask.solvers.admm import RIDGE, Consensus, Order, consensus_admm, proximal_step
 from ckt_dask.solvers.links import LINKS, Likelihood
 from ckt_dask.solvers.newton import Penalty, minimise
@@ -28,26 +28,6 @@ from ckt_dask.solvers.smoothing import VAGUE
 
 # The penalties tried, as shares of the least one that leaves only the intercept.
 PATH = np.geomspace(1, 1e-5, 26)
-
-
-@dataclass(frozen=True)
-class Standardised:
-    """An intercept, then the features with mean 0 and variance 1 over the pairs (or all zero)."""
-
-    features: Features
-    mean: Array
-    factor: Array
-
-    def columns(self, points: Points) -> Array:
-        out = np.ones((len(points), 1 + len(self.mean)), order="F")
-        out[:, 1:] = (self.features.columns(points) - self.mean) * self.factor
-        return out
-
-    def to_basis(self) -> Array:
-        """The matrix that turns coefficients into the intercept and those of the basis itself."""
-        matrix = np.diag(np.append(1.0, self.factor))
-        matrix[0, 1:] = -self.mean * self.factor
-        return matrix
 
 
 @dataclass(eq=False, repr=False)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.estimators.base import check_number
 from ckt_dask.estimators.features import Features, check_basis, make_features
 from ckt_dask.estimators.neighbor_search import BlockSearch, NeighborCurve
 from ckt_dask.estimators.resampled import (
@@ -19,8 +18,8 @@ from ckt_dask.estimators.resampled import (
 from ckt_dask.inference.anchors import pick_anchors
 from ckt_dask.inference.bands import Curve
 from ckt_dask.pairs.cells import Cells
+from ckt_dask.pairs.checks import check_choice, check_count, check_number
 from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.modes import check_choice, check_count
 from ckt_dask.pairs.pool import Pool
 from ckt_dask.pairs.runner import task
 from ckt_dask.pairs.subsets import Subset

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.estimators.base import check_number
-from ckt_dask.estimators.features import Features, check_basis, make_features
+from ckt_dask.estimators.features import Features, Standardised, check_basis, make_features
 from ckt_dask.estimators.resampled import (
     Committee,
     Learner,
@@ -15,8 +14,8 @@ from ckt_dask.estimators.resampled import (
     member_subsamples,
 )
 from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.checks import check_count, check_number
 from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.modes import check_count
 from ckt_dask.pairs.pool import Pool
 from ckt_dask.pairs.subsets import Subset
 from ckt_dask.pairs.tables import Points, Records
@@ -24,21 +23,8 @@ from ckt_dask.solvers.perceptron import forward, train_perceptron
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """A one, then the features, centred and of about unit size."""
-
-    features: Features
-    mean: Array
-    deviation: Array
-
-    def columns(self, points: Points) -> Array:
-        scaled = (self.features.columns(points) - self.mean) / self.deviation
-        return np.column_stack([np.ones(len(points)), scaled])
-
-
-@dataclass(frozen=True)
 class NetworkCurve:
-    inputs: Inputs
+    inputs: Standardised
     hidden: Array
     output: Array
 
@@ -90,7 +76,7 @@ class NeuralNetCKT(ResampledEstimator):
         return {"Size": f"{self.n_estimators} networks of {self.hidden_units} hidden units"}
 
 
-def scale_inputs(pool: Pool, features: Features) -> tuple[Inputs, float]:
+def scale_inputs(pool: Pool, features: Features) -> tuple[Standardised, float]:
     """The inputs, and how many independent pairs the pool is worth."""
     records = pool.effective()
     columns, total = features.columns(records), float(records.weight.sum())
@@ -99,11 +85,11 @@ def scale_inputs(pool: Pool, features: Features) -> tuple[Inputs, float]:
     # A rare level's dummy would otherwise become a huge input.
     deviation[len(mean) - features.dummies.shape[1] :] = 0.5
     varies = deviation > 1e-12 * np.abs(mean)
-    return Inputs(features, mean, np.where(varies, deviation, 1.0)), total
+    return Standardised(features, mean, 1 / np.where(varies, deviation, 1.0)), total
 
 
 def train_network(
-    records: Records, seed: Any, inputs: Inputs, n_hidden: int, information: float
+    records: Records, seed: Any, inputs: Standardised, n_hidden: int, information: float
 ) -> NetworkCurve:
     scale = information / records.weight.sum()
     sums = scale * records.weight, scale * records.signed

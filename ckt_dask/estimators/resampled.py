@@ -11,8 +11,8 @@ from ckt_dask.inference.anchors import Anchored, pick_anchors
 from ckt_dask.inference.bands import AnchoredSpread, Band, Curve, draw_maxima
 from ckt_dask.inference.sandwich import degrees_of_freedom
 from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.checks import check_count
 from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.modes import check_count
 from ckt_dask.pairs.pool import Pool
 from ckt_dask.pairs.runner import task
 from ckt_dask.pairs.subsets import Subset, subsample

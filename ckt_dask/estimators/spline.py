@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.estimators.base import PairEstimator, check_number
+from ckt_dask.estimators.base import PairEstimator
 from ckt_dask.estimators.spline_basis import SplineBasis
 from ckt_dask.inference.anchors import pick_anchors
 from ckt_dask.inference.bands import Band, ByLevel, LinearCurve, LinearSpread, draw_maxima
 from ckt_dask.inference.sandwich import degrees_of_freedom, linear_score_variance, square_root
 from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.checks import check_number
 from ckt_dask.pairs.engine import PairSet
 from ckt_dask.pairs.pool import Pool
 from ckt_dask.pairs.runner import task

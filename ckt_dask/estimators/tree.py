@@ -11,8 +11,8 @@ from ckt_dask.estimators.resampled import Learner, ResampledEstimator
 from ckt_dask.estimators.tree_curve import Nodes, TreeCurve, tree_columns
 from ckt_dask.estimators.validation import best, held_out_losses
 from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.checks import check_count
 from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.modes import check_count
 from ckt_dask.pairs.subsets import N_FOLDS, Subset, folds
 from ckt_dask.pairs.tables import Records
 

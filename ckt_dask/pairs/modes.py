@@ -2,46 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ckt_dask.loops.listing import KERNELS
+from ckt_dask.pairs.checks import check_choice, check_count, check_widths
 
 Widths = str | float | Sequence[float]
-
-
-def check_count(name: str, value: Any, least: int, words: Sequence[Any] = ()) -> None:
-    """Accept a whole number from `least` up, or one of `words`."""
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
-        return
-    if not (isinstance(value, str | None) and value in words):
-        others = "".join(f", or {word!r}" for word in words)
-        raise ValueError(
-            f"{name}={value!r} is not valid. Pass a whole number from {least}{others}."
-        )
-
-
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
-    if not (isinstance(value, str) and value in choices):
-        raise ValueError(
-            f"{name}={value!r} is not valid. Choose from {', '.join(map(repr, choices))}."
-        )
-
-
-def check_widths(name: str, value: Any, words: Sequence[Any] = ("auto",)) -> None:
-    if isinstance(value, str | None):
-        valid = value in words
-    else:
-        array = np.asarray(value)
-        numbers = array.dtype.kind in "iuf" and array.ndim < 2 and array.size > 0
-        valid = numbers and bool((array > 0).all())
-    if not valid:
-        raise ValueError(
-            f"{name}={value!r} is not valid. Pass a positive number, one for each numeric "
-            f"covariate, or {' or '.join(map(repr, words))}."
-        )
 
 
 @dataclass(frozen=True)
