@@ -179,6 +179,11 @@ def shuffle_stages(n_rows: int) -> int:
     return max(count_stages(n_rows, ceil(n_rows / MOST_BLOCK_ROWS)), 1)
 
 
+def shuffle_pieces(n_rows: int) -> float:
+    n_blocks, n_stages = ceil(n_rows / MOST_BLOCK_ROWS), shuffle_stages(n_rows)
+    return n_blocks * n_stages * ceil(n_blocks ** (1 / n_stages))
+
+
 def project(report: Report, run: Run) -> None:
     """Scale each cost by the rows, and those of the shuffle by its stages as well."""
     growth = _FAR_ROWS / run.n_rows
@@ -189,14 +194,15 @@ def project(report: Report, run: Run) -> None:
     leaving = (1 - 1 / _FAR_WORKERS) / (1 - 1 / run.n_workers)
     moved = run.moved_bytes * growth * deeper * leaving
     network = moved / _FAR_WORKERS / _LINK_BYTES_PER_SECOND
-    scheduling = run.client_seconds * growth * deeper
+    n_tasks = (run.n_tasks - shuffle_pieces(run.n_rows)) * growth + shuffle_pieces(_FAR_ROWS)
+    scheduling = run.client_seconds * n_tasks / run.n_tasks
     costs = [
         ("Work on each worker, s", work, "rows; the sort also by shuffle stages"),
         ("Network at 1 Gbit/s a worker, s", network, "rows x shuffle stages"),
         ("Scheduler and client, on one core, s", scheduling, "tasks"),
         ("Time if these three overlap, s", max(work, network, scheduling), "the largest"),
         ("Time if they do not, s", work + network + scheduling, "their sum"),
-        ("Tasks", run.n_tasks * growth * deeper, "rows x shuffle stages"),
+        ("Tasks", n_tasks, "rows, and the pieces of the shuffle"),
         ("Data moved in all, GB", moved / 1e9, "rows x shuffle stages"),
         ("Held on each worker, GB", run.held_bytes * growth / _FAR_WORKERS / 1e9, "rows"),
     ]

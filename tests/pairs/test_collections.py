@@ -155,7 +155,7 @@ def test_dates_of_any_type(convert):
     data = whole_numbers()
     data.z += 18_320
     data.z[7] = np.nan
-    when = convert(pd.Series(pd.to_datetime(data.z[:, 0], unit="D"), name="when"))
+    when = convert(pd.Series(data.z[:, 0].astype("datetime64[D]").astype("M8[us]"), name="when"))
     pairs = make_pairs(when, data.y, AllPairs(3))
     assert_same_pairs(pairs, naive.all_pairs(data, 3))
     frame = pairs.to_frame().compute()
