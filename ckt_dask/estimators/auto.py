@@ -11,6 +11,7 @@ from ckt_dask.estimators.network import scale_inputs, train_network
 from ckt_dask.estimators.resampled import Committee, Learner, ResampledEstimator
 from ckt_dask.estimators.spline import SplineFit, fit_spline, level_items, likelihood_of, stiffened
 from ckt_dask.estimators.spline_basis import SplineBasis
+from ckt_dask.estimators.tree import pruned_tree
 from ckt_dask.estimators.validation import held_out_losses
 from ckt_dask.inference.bands import ByLevel, Curve, LinearCurve
 from ckt_dask.loops.compiled import Array
@@ -27,6 +28,7 @@ CANDIDATES = {
     "spline": 0.1,
     "spline on tau's scale": 0.25,
     "spline with jumps": 0.25,
+    "tree": 0.05,
     "networks": 0.1,
 }
 # Held-out losses are on the scale of a deviance, so 2 would weight by the likelihood.
@@ -47,7 +49,7 @@ class Blend:
 
 @dataclass(eq=False, repr=False)
 class AutoCKT(ResampledEstimator):
-    """The most accurate curve: a blend of a line, two splines, a spline with jumps, and networks.
+    """The most accurate curve: a blend of a line, splines, jumps, a tree and networks.
 
     A candidate's weight falls exponentially with its loss on held-out rows. The pairs are always
     pooled.
@@ -68,7 +70,10 @@ class AutoCKT(ResampledEstimator):
         bases = {"levels": level_items(pairs), "smoother": level_items(pairs, order=3)}
         recipe = pairs.use("Fitting", _Recipe.of, features=features, **bases)
         losses = held_out_losses(pairs, N_FOLDS, recipe.losses)
-        weights = np.array(list(CANDIDATES.values()))
+        # A tree finds a jump that holds in only a corner. One covariate has no corners.
+        prior = CANDIDATES | ({} if len(pairs.covariates.numeric) > 1 else {"tree": 0.0})
+        weights = np.array(list(prior.values()))
+        losses = np.where(weights > 0, losses, np.inf) if len(losses) else losses
         weights *= np.exp((losses.min() - losses) / _TEMPERATURE) if len(losses) else 1
         weights *= weights > _NEGLIGIBLE * weights.sum()
         weights /= weights.sum()
@@ -125,7 +130,8 @@ class _Recipe:
             train_network(records, seed, self.inputs, n_hidden, records.weight.sum())
             for seed in range(n_networks)
         )
-        return [*map(ByLevel, zip(*splines, strict=True)), Committee(networks)]
+        tree = pruned_tree(records, self.inputs.features)
+        return [*map(ByLevel, zip(*splines, strict=True)), tree, Committee(networks)]
 
     def losses(self, train: Records, held: Records) -> Array:
         taus = np.array([curve.tau(held) for curve in self.candidates(train, _NETWORKS_PER_FOLD)])

@@ -73,6 +73,13 @@ def grow(records: Records, features: Features, n_leaves: int, used: Array | None
     return Nodes(feature, tree.threshold.copy(), children, tree.value[:, 0, 0].copy())
 
 
+def pruned_tree(records: Records, features: Features, most: int = 32) -> TreeCurve:
+    """Keep the splits that earn more than their choice costs. Weights count independent pairs."""
+    losses = _losses_by_size(records, records, features, most)
+    cost = 2 * np.log1p(records.weight.sum()) * np.arange(len(losses))
+    return TreeCurve.of(features, [grow(records, features, 1 + best(losses + cost))])
+
+
 def _fitted(columns: Array, records: Records, n_leaves: int) -> DecisionTreeRegressor:
     # For two classes, a record's weighted variance of tau splits exactly as Gini impurity does.
     tree = DecisionTreeRegressor(

@@ -157,6 +157,14 @@ def test_auto_finds_a_jump_that_the_spline_blurs():
     )
 
 
+def test_auto_finds_a_jump_in_one_corner():
+    Z, at = uniform(12_000, 2), uniform(500, 2, seed=1)
+    y, truth = coupled(-0.6 * (Z < 0.45).all(axis=1)), -0.6 * (at < 0.45).all(axis=1)
+    auto = ckt.AutoCKT().fit(Z, y)
+    assert auto.choice_ == "tree"
+    assert rms(auto.predict(at), truth) < 0.8 * rms(ckt.SplineCKT().fit(Z, y).predict(at), truth)
+
+
 def test_auto_prefers_taus_own_scale_for_a_line_that_nears_the_bounds():
     Z = uniform(20_000)
     auto = ckt.AutoCKT().fit(Z, coupled(1.9 * Z - 0.95))
