@@ -234,7 +234,6 @@ PARTS = {
 
 def main() -> None:
     parser = parser_with_parts(__doc__, PARTS)
-    parser.set_defaults(parts=[part for part in PARTS if part != "sklearn"])
     add, names = parser.add_argument, list(_METHOD_TARGETS)
     add("--rows", type=count, default=10_000_000, help="for large, few-values and command")
     add("--method-rows", type=count, default=1_000_000, help="for methods")
