@@ -30,8 +30,8 @@ from common import (
 from distributed import wait
 
 from ckt_dask import LogitCKT, NearbyPairs, datasets, make_pairs
-from ckt_dask.bases import expand
 from ckt_dask.cli.connect import local_client
+from ckt_dask.curves.bases import expand
 from ckt_dask.loops.compiled import Array
 
 ALPHA = 1e-3

@@ -24,10 +24,10 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from ckt_dask import datasets
-from ckt_dask.analysis.methods import estimator_class
 from ckt_dask.datasets.settings import find_setting
+from ckt_dask.estimators.methods import estimator_class
+from ckt_dask.execution.runner import Runner
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.runner import Runner
 
 T = TypeVar("T")
 

@@ -18,7 +18,7 @@ from common import (
 from matplotlib.figure import Figure
 
 from ckt_dask import datasets
-from ckt_dask.analysis.methods import METHODS
+from ckt_dask.estimators.methods import METHODS
 from ckt_dask.pairs.modes import MODES
 
 # Samples are drawn until they hold this many rows, or --samples is reached.

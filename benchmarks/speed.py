@@ -31,11 +31,11 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 
 from ckt_dask import AllPairs, LogitCKT, SplineCKT, datasets
-from ckt_dask.bases import expand
+from ckt_dask.curves.bases import expand
 from ckt_dask.datasets.copulas import gaussian
 from ckt_dask.estimators.linear import PATH
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.subsets import folds
+from ckt_dask.rows.subsets import folds
 
 _METHOD_TARGETS = {"tree": 4, "knn": 4, "forest": 20, "network": 20, "xgboost": 20, "auto": 30}
 _METHOD_SIZES = {"forest": {"n_estimators": 100}, "network": {"n_estimators": 10}}

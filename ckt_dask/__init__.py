@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+from ckt_dask.version import __version__ as __version__
 
 # Names load on first use, so that the command starts without Dask or scikit-learn.
 _HOMES = {

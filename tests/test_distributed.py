@@ -16,7 +16,7 @@ import pytest
 from distributed import SchedulerPlugin, WorkerPlugin, wait
 
 from ckt_dask import AllPairs, ForestCKT, LogitCKT, SplineCKT, datasets, make_pairs
-from ckt_dask.pairs.progress import Progress
+from ckt_dask.execution.progress import Progress
 from tests.pairs.test_progress import stderr_of_a_fit
 
 GRID = np.linspace(0.05, 0.95, 19)

@@ -9,13 +9,14 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.sample import Sample, frame_of
+from ckt_dask.analysis.dataset import Sample, frame_of
 from ckt_dask.datasets import simulate
+from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.spline import SplineCKT
-from ckt_dask.pairs.columns import read_groups, read_weights
-from ckt_dask.pairs.runner import Runner, task
-from ckt_dask.pairs.subsets import Subset, subsample
+from ckt_dask.execution.runner import Runner, task
+from ckt_dask.rows.columns import read_groups, read_weights
+from ckt_dask.rows.subsets import Subset, subsample
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def compare(models: dict[str, Estimator], sample: Sample, held_out: float, seed:
         try:
             rows.append((method, model.score(Z, y, testing, groups), seconds))
         except ValueError as error:
-            raise ValueError(
+            raise InputError(
                 f"The held-out {units} are too few to score on. Hold out more with --held-out, "
                 f"or use more {units}. ({error})"
             ) from error

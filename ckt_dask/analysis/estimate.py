@@ -3,10 +3,10 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from ckt_dask.analysis.methods import make_model
+from ckt_dask.analysis.dataset import Sample, read_sample
 from ckt_dask.analysis.result import Result
-from ckt_dask.analysis.sample import Sample, read_sample
 from ckt_dask.estimators.base import Estimator
+from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.options import ReadOptions
 
 

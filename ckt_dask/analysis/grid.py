@@ -6,10 +6,10 @@ import numpy as np
 
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.columns import label_key
-from ckt_dask.pairs.covariates import Covariates
-from ckt_dask.pairs.support import MAX_LISTED, Support
-from ckt_dask.pairs.tables import Points, concatenate
+from ckt_dask.rows.columns import label_key
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.support import MAX_LISTED, Support
+from ckt_dask.rows.tables import Points, concatenate
 
 # Points per axis, by the number of numeric covariates. Beyond these, they vary one at a time.
 _STEPS = {0: 1, 1: 100, 2: 20, 3: 8, 4: 5, 5: 4, 6: 3}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from sklearn.utils.validation import check_is_fitted
 
 from ckt_dask.analysis.grid import default_points
-from ckt_dask.analysis.saving.models import load_model, save_model
+from ckt_dask.analysis.storage import load_model, save_model
 from ckt_dask.analysis.summary import Summary, summarise
 from ckt_dask.analysis.table import Tabulator, beside, places
 from ckt_dask.estimators.base import Estimator

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ckt_dask.analysis.grid import default_points
-from ckt_dask.analysis.methods import RESAMPLES, method_of
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.estimators.base import Estimator
+from ckt_dask.estimators.methods import RESAMPLES, method_of
 from ckt_dask.loops.pooling import GROUP_BUCKETS
-from ckt_dask.pairs.columns import label_key
-from ckt_dask.pairs.covariates import Covariates
+from ckt_dask.rows.columns import label_key
+from ckt_dask.rows.covariates import Covariates
 
 TAU_NAMES = {"a": "Kendall's tau-a", "b": "Kendall's tau-b", "drop": "Goodman and Kruskal's gamma"}
 _WIDTH = 100

@@ -9,14 +9,15 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.sample import frame_of
+from ckt_dask.analysis.dataset import frame_of
+from ckt_dask.checks import check_level
+from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.predicting import Predictor
-from ckt_dask.pairs.checks import check_level
-from ckt_dask.pairs.columns import as_frame
-from ckt_dask.pairs.covariates import Covariate, Covariates, is_named
-from ckt_dask.pairs.support import Support
-from ckt_dask.pairs.tables import Points
+from ckt_dask.rows.columns import as_frame
+from ckt_dask.rows.covariates import Covariate, Covariates, is_named
+from ckt_dask.rows.support import Support
+from ckt_dask.rows.tables import Points
 
 COLUMNS = ("tau", "lower", "upper", "extrapolated")
 
@@ -89,7 +90,7 @@ def values_frame(covariates: Covariates, values: Any) -> pd.DataFrame:
     candidates = covariates.numeric or covariates.categorical
     if len(candidates) > 1:
         names = [column.name for column in covariates.columns]
-        raise ValueError(
+        raise InputError(
             f"A list of values does not say where to evaluate a curve of {names}. Give a table "
             "with a column for each: a DataFrame as at, or --at-file."
         )
@@ -106,7 +107,7 @@ def _typed(values: pd.Series, column: Covariate) -> pd.Series:
             return dates if dates.dt.tz else dates.dt.tz_localize(column.timezone)
     except (TypeError, ValueError):
         example = "dates such as 2020-03-31" if column.kind == "date" else "numbers such as 0.5"
-        raise ValueError(
+        raise InputError(
             f"{values.tolist()[:10]} are not all values of {column.name!r}. Give {example}."
         ) from None
     return values

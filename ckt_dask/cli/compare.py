@@ -3,13 +3,13 @@
 from argparse import Namespace
 
 from ckt_dask.analysis.comparison import compare
-from ckt_dask.analysis.methods import estimator_class
 from ckt_dask.analysis.plots.canvas import save_figure
 from ckt_dask.analysis.plots.comparison import plot_comparison
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import sample_of
 from ckt_dask.cli.outputs import check_paths, tell_written
 from ckt_dask.cli.parameters import parameters_of
+from ckt_dask.estimators.methods import estimator_class
 from ckt_dask.files.output import write_table
 
 _FORMATS = {"score": "{:.5f}".format, "behind": "{:.5f}".format, "seconds": "{:.2f}".format}

@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
+from ckt_dask.errors import InputError
+
 if TYPE_CHECKING:
     from distributed import Client, Security
 
@@ -32,7 +34,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[None]:
     that cannot be reached or has no workers.
     """
     if workers is not None and scheduler is not None:
-        raise ValueError(
+        raise InputError(
             "--workers starts a cluster on this machine and --scheduler joins one that is "
             "running. Give only one of them."
         )
@@ -48,7 +50,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[None]:
 def local_client(workers: int, **options: Any) -> Iterator["Client"]:
     """Start worker processes that listen on loopback only; ``options`` go to LocalCluster."""
     if workers < 1:
-        raise ValueError(f"--workers is {workers}. Give 1 or more, or leave it out to use threads.")
+        raise InputError(f"--workers is {workers}. Give 1 or more, or leave it out to use threads.")
     from distributed import Client, LocalCluster
 
     settings = {
@@ -139,7 +141,7 @@ def _connection_arguments() -> dict[str, Any]:
         files = (security.tls_ca_file, security.tls_client_cert, security.tls_client_key)
         # A setting may hold the key itself in place of a path.
         paths = ", ".join(file for file in files if file and "\n" not in file)
-        raise ValueError(
+        raise InputError(
             f"The TLS files cannot be loaded ({paths}): {error.strerror}. Check {_TLS_SETTINGS}."
         ) from error
 
@@ -160,7 +162,7 @@ def _full_address(scheduler: str, has_tls: bool) -> str:
             return address
     except (ValueError, ImportError):
         pass
-    raise ValueError(
+    raise InputError(
         f"{scheduler!r} is not a scheduler's address. Give the one that the scheduler prints "
         "when it starts, such as tls://host:8786 or tcp://127.0.0.1:8786."
     )
@@ -168,11 +170,11 @@ def _full_address(scheduler: str, has_tls: bool) -> str:
 
 def _check_protocol(address: str, connection: dict[str, Any]) -> None:
     if address.startswith("tls://") and connection["ssl_context"] is None:
-        raise ValueError(
+        raise InputError(
             f"{address} uses TLS, but no client certificate is configured. Set {_TLS_SETTINGS}."
         )
     if address.startswith("tcp://") and connection["require_encryption"]:
-        raise ValueError(
+        raise InputError(
             f"{address} is not encrypted, but Dask's configuration requires TLS. Use a tls:// "
             "address, or turn off distributed.comm.require-encryption."
         )

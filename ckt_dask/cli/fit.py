@@ -9,15 +9,16 @@ import dask
 
 from ckt_dask.analysis.estimate import fit_sample
 from ckt_dask.analysis.grid import default_points
-from ckt_dask.analysis.methods import estimator_class, make_model
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.table import values_frame
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import read_covariates, read_options, sample_of
 from ckt_dask.cli.outputs import check_paths, curve_text, tell_written
 from ckt_dask.cli.parameters import parameters_of
+from ckt_dask.errors import InputError
+from ckt_dask.estimators.methods import estimator_class, make_model
 from ckt_dask.files.output import write_table
-from ckt_dask.pairs.covariates import Covariates
+from ckt_dask.rows.covariates import Covariates
 
 _MOST_PRINTED = 60
 
@@ -44,7 +45,7 @@ def _resamples(args: Namespace) -> dict[str, int]:
     if args.resamples is None:
         return {}
     if "n_resamples" not in estimator_class(args.method)().get_params():
-        raise ValueError(
+        raise InputError(
             f"The {args.method} method gets its intervals without refits. Leave out --resamples."
         )
     return {"n_resamples": args.resamples}

@@ -4,11 +4,11 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
-from ckt_dask.analysis.sample import Sample, read_sample
+from ckt_dask.analysis.dataset import Sample, read_sample
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.sources import Source
-from ckt_dask.pairs.covariates import Covariates
+from ckt_dask.rows.covariates import Covariates
 
 
 def read_options(args: Namespace) -> ReadOptions:

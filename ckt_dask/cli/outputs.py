@@ -7,6 +7,7 @@ import pandas as pd
 from ckt_dask.analysis.plots.formats import figure_format
 from ckt_dask.analysis.summary import show_value
 from ckt_dask.cli.reporting import tell
+from ckt_dask.errors import InputError
 from ckt_dask.files.output import check_outputs, check_table_path
 
 
@@ -17,7 +18,7 @@ def check_paths(
     model: str | None = None,
 ) -> None:
     if model == "-":
-        raise ValueError("A model cannot go to standard output. Name a file, such as model.ckt.")
+        raise InputError("A model cannot go to standard output. Name a file, such as model.ckt.")
     if figure is not None:
         figure_format(figure)
     check_outputs([table, figure, model], [path for path in inputs if path is not None])

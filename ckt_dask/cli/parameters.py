@@ -5,7 +5,8 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
-from ckt_dask.analysis.methods import estimator_class
+from ckt_dask.errors import InputError
+from ckt_dask.estimators.methods import estimator_class
 from ckt_dask.pairs.modes import MODES, Mode
 
 _PAIR_FLAGS = ("pairs", "bandwidth", "kernel", "min_lag")
@@ -22,7 +23,7 @@ def parameters_of(args: Namespace, method: str, strict: bool = True) -> dict[str
     for name in [name for name in flags if name not in accepted]:
         problem = f"The {method} method weighs all pairs itself, so {_flag(name)} does not apply"
         if strict:
-            raise ValueError(f"{problem}. Leave it out, or choose another method.")
+            raise InputError(f"{problem}. Leave it out, or choose another method.")
         warnings.warn(f"{problem} to it.", stacklevel=1)
         del flags[name]
     cyclic = dict(args.cyclic) or None
@@ -34,7 +35,7 @@ def _mode(flags: dict[str, Any]) -> Mode:
     for flag in flags:
         takers = [mode for mode, kind in MODES.items() if flag in {f.name for f in fields(kind)}]
         if name not in takers:
-            raise ValueError(
+            raise InputError(
                 f"{_flag(flag)} does not apply to {name} pairs. Leave it out, or use "
                 f"--pairs {' or --pairs '.join(takers)}."
             )

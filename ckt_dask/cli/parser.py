@@ -5,8 +5,8 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from ckt_dask import __version__
-from ckt_dask.analysis.methods import METHODS, RESAMPLES
+from ckt_dask.estimators.methods import METHODS, RESAMPLES
+from ckt_dask.version import __version__
 
 _TABLE = "a .csv, .tsv, .parquet or .xlsx file, or - for CSV on standard output"
 _FIGURE = "a .png, .svg or .pdf file"

@@ -8,6 +8,7 @@ from scipy import special
 
 from ckt_dask.datasets import copulas
 from ckt_dask.datasets.copulas import FloatArray, Scores
+from ckt_dask.errors import InputError
 
 Copula = Callable[[FloatArray, FloatArray, FloatArray], Scores]
 
@@ -95,5 +96,5 @@ SETTINGS = tuple(_SETTINGS)
 def find_setting(name: str) -> Setting:
     """Return the setting of that name."""
     if name not in SETTINGS:
-        raise ValueError(f"Unknown setting {name!r}. Choose one of: {', '.join(SETTINGS)}.")
+        raise InputError(f"Unknown setting {name!r}. Choose one of: {', '.join(SETTINGS)}.")
     return _SETTINGS[name]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ckt_dask.datasets.copulas import DRAWS, FloatArray
 from ckt_dask.datasets.settings import Setting, find_setting
+from ckt_dask.errors import InputError
 
 # Few enough rows for the temporaries to stay in the processor's cache.
 _BATCH_ROWS = 2**14
@@ -59,7 +60,7 @@ def true_tau(setting: str, Z: Any) -> Any:
     columns = points[:, None] if points.ndim == 1 else points
     if columns.ndim != 2 or columns.shape[1] != law.n_covariates:
         wanted = "(m,)" if law.n_covariates == 1 else f"(m, {law.n_covariates})"
-        raise ValueError(
+        raise InputError(
             f"Z has shape {points.shape}, which does not suit the setting {setting!r}. "
             f"Pass an array of shape {wanted}, with one row per point."
         )
@@ -69,7 +70,7 @@ def true_tau(setting: str, Z: Any) -> Any:
 def _whole_number(name: str, value: Any, least: int) -> int:
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or value < least:
-        raise ValueError(f"{name}={value!r} is not valid. Pass a whole number, {least} or more.")
+        raise InputError(f"{name}={value!r} is not valid. Pass a whole number, {least} or more.")
     return int(value)
 
 
@@ -129,7 +130,7 @@ def _chunk_sizes(chunks: Chunks, n: int) -> tuple[int, ...]:
     if isinstance(chunks, tuple | list):
         sizes = tuple(_whole_number("chunks", size, least=0) for size in chunks)
         if sum(sizes) != n:
-            raise ValueError(
+            raise InputError(
                 f"The chunks hold {sum(sizes)} rows in all, but n={n}. "
                 "Pass sizes that add up to n, or one size for every chunk."
             )

@@ -1,1 +1,1 @@
-"""One module per method, on one small base class."""
+"""The public classes: parameters, checks, and a call to a learner."""

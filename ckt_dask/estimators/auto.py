@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.estimators.features import Standardised, make_features
-from ckt_dask.estimators.jumps import add_jumps
+from ckt_dask.curves.bands import ByLevel, Curve, LinearCurve
+from ckt_dask.curves.features import Standardised, make_features
+from ckt_dask.curves.spline_basis import SplineBasis
 from ckt_dask.estimators.network import scale_inputs, train_network
-from ckt_dask.estimators.resampled import Committee, Learner, ResampledEstimator
+from ckt_dask.estimators.pooled import Committee, Learner, ResampledEstimator
 from ckt_dask.estimators.spline import SplineFit, fit_spline, level_items, likelihood_of, stiffened
-from ckt_dask.estimators.spline_basis import SplineBasis
 from ckt_dask.estimators.tree import pruned_tree
 from ckt_dask.estimators.validation import held_out_losses
-from ckt_dask.inference.bands import ByLevel, Curve, LinearCurve
+from ckt_dask.execution.runner import task
+from ckt_dask.learners.jumps import add_jumps
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.runner import task
-from ckt_dask.pairs.subsets import N_FOLDS, Subset, folds
-from ckt_dask.pairs.tables import Points, Records
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.rows.subsets import N_FOLDS, Subset, folds
+from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.smoothing import fit_reml, fit_ridge, stiffen
 
 # Each candidate's weight before the data have spoken.

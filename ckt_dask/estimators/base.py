@@ -9,17 +9,18 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from ckt_dask.checks import check_choice, check_count, check_level
+from ckt_dask.curves.bands import Band, Curve
+from ckt_dask.errors import InputError
 from ckt_dask.estimators.predicting import Predictor
-from ckt_dask.inference.bands import Band, Curve
-from ckt_dask.inference.constancy import ConstancyTest, score_test
-from ckt_dask.pairs.checks import check_choice, check_count, check_level
-from ckt_dask.pairs.engine import PairSet
+from ckt_dask.execution.runner import Runner
+from ckt_dask.inference.score_tests import ConstancyTest, score_test
 from ckt_dask.pairs.layout import lay_out
 from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode, as_seed
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.runner import Runner
-from ckt_dask.pairs.subsets import Subset
-from ckt_dask.pairs.ties import TIE_RULES
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.pooling.ties import TIE_RULES
+from ckt_dask.rows.subsets import Subset
 
 _MANY_TIES = 0.05
 
@@ -111,7 +112,7 @@ class Estimator(BaseEstimator):
         check_level(level)
         predictor = self._predictor(level, simultaneous)
         if self._band_ is None:
-            raise ValueError(
+            raise InputError(
                 f"This {type(self).__name__} was fitted without intervals. Fit it again with "
                 "n_resamples=20 or more."
             )

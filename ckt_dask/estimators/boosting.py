@@ -8,17 +8,18 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from ckt_dask.estimators.features import Features, make_features
-from ckt_dask.estimators.resampled import Learner, ResampledEstimator
-from ckt_dask.estimators.tree_curve import Nodes, TreeCurve, tree_columns
+from ckt_dask.checks import check_count
+from ckt_dask.curves.features import Features, make_features
+from ckt_dask.curves.trees import Nodes, TreeCurve, tree_columns
+from ckt_dask.errors import InputError, SetupError
+from ckt_dask.estimators.pooled import Learner, ResampledEstimator
 from ckt_dask.estimators.validation import best, held_out_losses
+from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.checks import check_count
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.runner import task
-from ckt_dask.pairs.subsets import N_FOLDS, Subset, folds
-from ckt_dask.pairs.tables import Records
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.rows.subsets import N_FOLDS, Subset, folds
+from ckt_dask.rows.tables import Records
 
 _MOST_ROUNDS, _PATIENCE = 600, 20
 _RESERVED = ("objective", "booster", "base_score", "num_class", "n_estimators")
@@ -51,7 +52,7 @@ class XGBoostCKT(ResampledEstimator):
         super()._check()
         check_count("n_estimators", self.n_estimators, 1, ["cv"])
         if not isinstance(self.params, Mapping | None) or set(self.params or ()) & set(_RESERVED):
-            raise ValueError(
+            raise InputError(
                 f"params={self.params!r} is not valid. Pass a dict of XGBoost's parameters, "
                 f"without {', '.join(_RESERVED)}."
             )
@@ -162,7 +163,7 @@ class _Job:
             matrix = xgboost_dask.DaskDMatrix(client, table[:, 2:], table[:, 0], weight=table[:, 1])
             trained = xgboost_dask.train(client, self.params, matrix, rounds, coll_cfg=config)
         except Exception as error:
-            raise RuntimeError(
+            raise SetupError(
                 f"XGBoost's training on the cluster failed ({type(error).__name__}: "
                 f"{str(error).splitlines()[0][:200] if str(error) else 'no message'}). It does not "
                 "survive a lost worker. Fit again, or use max_cells='auto' with the default "

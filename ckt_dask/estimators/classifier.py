@@ -8,11 +8,12 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from ckt_dask.estimators.features import Features, check_basis, make_features
-from ckt_dask.estimators.resampled import Learner, ResampledEstimator
+from ckt_dask.curves.features import Features, check_basis, make_features
+from ckt_dask.errors import InputError
+from ckt_dask.estimators.pooled import Learner, ResampledEstimator
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.tables import Points, Records
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.rows.tables import Points, Records
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class ClassifierCKT(ResampledEstimator):
         check_basis(self.basis)
         last = _last_step(self.estimator)[1]
         if not (hasattr(last, "predict_proba") and has_fit_parameter(last, "sample_weight")):
-            raise ValueError(
+            raise InputError(
                 f"estimator={last!r} cannot be used. Pass a classifier that has predict_proba and "
                 "takes sample_weight in fit, such as LogisticRegression()."
             )

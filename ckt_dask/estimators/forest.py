@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.estimators.features import Features, check_basis, make_features
-from ckt_dask.estimators.resampled import (
+from ckt_dask.checks import check_choice, check_count, check_number
+from ckt_dask.curves.features import Features, check_basis, make_features
+from ckt_dask.curves.trees import Nodes, TreeCurve
+from ckt_dask.estimators.pooled import (
     Learner,
     ResampledEstimator,
     fit_members,
     member_subsamples,
 )
 from ckt_dask.estimators.tree import choose_leaves, grow
-from ckt_dask.estimators.tree_curve import Nodes, TreeCurve
-from ckt_dask.pairs.checks import check_choice, check_count, check_number
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.subsets import EVERYONE, Subset, folds
-from ckt_dask.pairs.tables import Records
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.rows.subsets import EVERYONE, Subset, folds
+from ckt_dask.rows.tables import Records
 
 # Averaging removes some of a tree's noise, so a forest can afford more leaves than one tree.
 _LEAVES_PER_CV_LEAF = 1.25

@@ -8,9 +8,17 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from ckt_dask.checks import check_widths
+from ckt_dask.curves.anchors import Anchored, pick_anchors
+from ckt_dask.curves.bands import AnchoredSpread, Band, draw_maxima
+from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
-from ckt_dask.estimators.held import Held
-from ckt_dask.estimators.kernel_sums import (
+from ckt_dask.estimators.pooled import cell_anchors
+from ckt_dask.estimators.validation import best
+from ckt_dask.execution.held import Held
+from ckt_dask.execution.runner import Runner, combine, task
+from ckt_dask.inference.sandwich import degrees_of_freedom
+from ckt_dask.learners.kernel import (
     LANE_ROWS,
     Smoother,
     influences,
@@ -18,24 +26,17 @@ from ckt_dask.estimators.kernel_sums import (
     tau_of,
     window_totals,
 )
-from ckt_dask.estimators.resampled import cell_anchors
-from ckt_dask.estimators.validation import best
-from ckt_dask.inference.anchors import Anchored, pick_anchors
-from ckt_dask.inference.bands import AnchoredSpread, Band, draw_maxima
-from ckt_dask.inference.sandwich import degrees_of_freedom
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import KERNELS
 from ckt_dask.loops.pooling import SIGNED
-from ckt_dask.pairs.checks import check_widths
-from ckt_dask.pairs.engine import PairSet
 from ckt_dask.pairs.layout import shown, widths
 from ckt_dask.pairs.modes import Widths
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.runner import Runner, combine, task
-from ckt_dask.pairs.subsets import N_FOLDS, Subset, folds
-from ckt_dask.pairs.tables import Points, Rows
-from ckt_dask.pairs.ties import rule_weights
 from ckt_dask.pairs.window import Window
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.pooling.ties import rule_weights
+from ckt_dask.rows.subsets import N_FOLDS, Subset, folds
+from ckt_dask.rows.tables import Points, Rows
 
 # The bandwidths tried, in units of Scott's.
 _MULTIPLES = np.geomspace(6, 0.375, 9)
@@ -95,7 +96,7 @@ class KernelCKT(Estimator):
     def _fit(self, pairs: PairSet) -> dict[str, Any]:
         found, periods = pairs.found, pairs.covariates.periods
         if pairs.exact and 300 * found.n_rows > min(pairs.runner.memory()):
-            raise ValueError(
+            raise InputError(
                 f"max_cells=None needs all {found.n_rows:,} rows in one process, and they do not "
                 "fit in its memory. Use max_cells='auto'."
             )
@@ -109,7 +110,7 @@ class KernelCKT(Estimator):
         anchors = pairs.use("Smoothing", cell_anchors, n_anchors=200 if len(periods) == 1 else 800)
         tau = tau_of(_add_lanes(pairs, lanes, window_totals, smoother, anchors)[:, 0], self.ties)[0]
         if np.isnan(tau).all():
-            raise ValueError(f"No window holds a pair at bandwidth={shown(bandwidth)}. Raise it.")
+            raise InputError(f"No window holds a pair at bandwidth={shown(bandwidth)}. Raise it.")
         curve: Any = Anchored(anchors, tau, found.support, periods)
         band = _band(pairs, lanes, replace(smoother, bandwidth=_UNDERSMOOTH * bandwidth), curve)
         if pairs.exact:

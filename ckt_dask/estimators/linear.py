@@ -8,19 +8,19 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from ckt_dask.checks import check_count, check_number
+from ckt_dask.curves.anchors import pick_anchors
+from ckt_dask.curves.bands import Band, ByLevel, LinearCurve, LinearSpread, draw_maxima
+from ckt_dask.curves.features import Features, Standardised, check_basis, make_features
 from ckt_dask.estimators.base import PairEstimator
-from ckt_dask.estimators.features import Features, Standardised, check_basis, make_features
 from ckt_dask.estimators.validation import best, held_out_losses
-from ckt_dask.inference.anchors import pick_anchors
-from ckt_dask.inference.bands import Band, ByLevel, LinearCurve, LinearSpread, draw_maxima
+from ckt_dask.execution.runner import task
 from ckt_dask.inference.sandwich import degrees_of_freedom, linear_score_variance, square_root
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.checks import check_count, check_number
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.runner import task
-from ckt_dask.pairs.subsets import N_FOLDS, Subset, folds
-from ckt_dask.pairs.tables import Records
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.rows.subsets import N_FOLDS, Subset, folds
+from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.admm import RIDGE, Consensus, Order, consensus_admm, proximal_step
 from ckt_dask.solvers.links import LINKS, Likelihood
 from ckt_dask.solvers.newton import Penalty, minimise

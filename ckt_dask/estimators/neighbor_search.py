@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ckt_dask.estimators.features import Features
-from ckt_dask.estimators.held import Held
+from ckt_dask.curves.features import Features
+from ckt_dask.execution.held import Held
+from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.learning import nearest_tau, nearest_taus, squared_distances
-from ckt_dask.pairs.cells import Cells
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.runner import Runner, task
-from ckt_dask.pairs.tables import Points, Records
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.tables import Points, Records
 
 # The most neighbours that the blocks together hand to one merging task.
 _MERGED = 4_000_000

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.estimators.features import Features, check_basis, make_features
+from ckt_dask.checks import check_choice, check_count, check_number
+from ckt_dask.curves.anchors import pick_anchors
+from ckt_dask.curves.bands import Curve
+from ckt_dask.curves.features import Features, check_basis, make_features
 from ckt_dask.estimators.neighbor_search import BlockSearch, NeighborCurve
-from ckt_dask.estimators.resampled import (
+from ckt_dask.estimators.pooled import (
     Committee,
     Learner,
     ResampledEstimator,
     fit_members,
     member_subsamples,
 )
-from ckt_dask.inference.anchors import pick_anchors
-from ckt_dask.inference.bands import Curve
-from ckt_dask.pairs.cells import Cells
-from ckt_dask.pairs.checks import check_choice, check_count, check_number
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.runner import task
-from ckt_dask.pairs.subsets import Subset
-from ckt_dask.pairs.tables import Records
+from ckt_dask.execution.runner import task
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.subsets import Subset
+from ckt_dask.rows.tables import Records
 
 _N_SIZES = 10
 _PROBES_PER_PART = 12

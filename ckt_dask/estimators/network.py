@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.estimators.features import Features, Standardised, check_basis, make_features
-from ckt_dask.estimators.resampled import (
+from ckt_dask.checks import check_count, check_number
+from ckt_dask.curves.features import Features, Standardised, check_basis, make_features
+from ckt_dask.estimators.pooled import (
     Committee,
     Learner,
     ResampledEstimator,
@@ -14,11 +15,10 @@ from ckt_dask.estimators.resampled import (
     member_subsamples,
 )
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.checks import check_count, check_number
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.subsets import Subset
-from ckt_dask.pairs.tables import Points, Records
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.rows.subsets import Subset
+from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.perceptron import forward, train_perceptron
 
 

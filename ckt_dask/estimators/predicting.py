@@ -7,10 +7,10 @@ from typing import Any
 import dask
 import numpy as np
 
-from ckt_dask.inference.bands import Band, Curve
+from ckt_dask.curves.bands import Band, Curve
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.covariates import Covariates
-from ckt_dask.pairs.tables import Points
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.tables import Points
 
 _BATCH = 32_768
 

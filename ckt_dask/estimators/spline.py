@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from ckt_dask.checks import check_number
+from ckt_dask.curves.anchors import pick_anchors
+from ckt_dask.curves.bands import Band, ByLevel, LinearCurve, LinearSpread, draw_maxima
+from ckt_dask.curves.spline_basis import SplineBasis
 from ckt_dask.estimators.base import PairEstimator
-from ckt_dask.estimators.spline_basis import SplineBasis
-from ckt_dask.inference.anchors import pick_anchors
-from ckt_dask.inference.bands import Band, ByLevel, LinearCurve, LinearSpread, draw_maxima
+from ckt_dask.execution.runner import task
 from ckt_dask.inference.sandwich import degrees_of_freedom, linear_score_variance, square_root
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.checks import check_number
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.runner import task
-from ckt_dask.pairs.tables import Records
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge, stiffen
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
-from ckt_dask.estimators.features import Features, check_basis, make_features
-from ckt_dask.estimators.resampled import Learner, ResampledEstimator
-from ckt_dask.estimators.tree_curve import Nodes, TreeCurve, tree_columns
+from ckt_dask.checks import check_count
+from ckt_dask.curves.features import Features, check_basis, make_features
+from ckt_dask.curves.trees import Nodes, TreeCurve, tree_columns
+from ckt_dask.estimators.pooled import Learner, ResampledEstimator
 from ckt_dask.estimators.validation import best, held_out_losses
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.checks import check_count
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.subsets import N_FOLDS, Subset, folds
-from ckt_dask.pairs.tables import Records
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.rows.subsets import N_FOLDS, Subset, folds
+from ckt_dask.rows.tables import Records
 
 
 @dataclass(eq=False, repr=False)

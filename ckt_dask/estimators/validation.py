@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.engine import PairSet
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.runner import task
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
 
 
 def held_out_losses(

@@ -8,13 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.layout import Layout, is_blank, split_records
 from ckt_dask.files.options import spell_option
 from ckt_dask.files.words import COMMON_MISSING
 
 
-class BadLine(ValueError):
+class BadLine(InputError):
     """A line that does not fit its table. `line` counts from 0 at the start of the block."""
 
     def __init__(self, line: int, problem: str) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.columns import Column, Kind, Role, decoded, is_mostly, stored_kind, study
 from ckt_dask.files.dates import TIMESTAMP, best_orders, parse_dates
@@ -30,7 +31,7 @@ _MANY_LEVELS = 10
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
-class BadCell(ValueError):
+class BadCell(InputError):
     """A cell that cannot be read. `row` counts from 0 among the cells given."""
 
     def __init__(self, row: int, problem: str) -> None:

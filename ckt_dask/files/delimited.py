@@ -13,6 +13,7 @@ from typing import IO
 
 import pyarrow as pa
 
+from ckt_dask.errors import InputError
 from ckt_dask.files import limits, streams
 from ckt_dask.files.blocks import BadLine, numbered_rows, split_block, too_long
 from ckt_dask.files.headers import summary_label
@@ -104,7 +105,7 @@ class TextTable:
         ends = [match.end() for match in islice(_LINE_END.finditer(window), 200)]
         if not ends:
             if offset + len(window) < self.file.size:
-                raise ValueError(f"{self.name}, line {self._line_at(offset)} {too_long()}")
+                raise InputError(f"{self.name}, line {self._line_at(offset)} {too_long()}")
             return self.file.size
         if b'"' in window:
             ends = [next((end for end in ends if self._starts_rows(window[end:])), ends[0])]
@@ -156,7 +157,7 @@ class TextTable:
             yield
         except BadLine as bad:
             line = self._line_at(offset) + bad.line
-            raise ValueError(f"{self.name}, line {line} {bad.problem}") from None
+            raise InputError(f"{self.name}, line {line} {bad.problem}") from None
 
     def _line_at(self, offset: int) -> int:
         """Count the lines before `offset`. Only a message is worth this pass."""
@@ -184,7 +185,7 @@ def open_text(file: File, wanted: Sequence[str], options: ReadOptions) -> TextTa
     try:
         text = head.decode("utf-8" if streams.is_wide(encoding) else encoding or "utf-8")
     except UnicodeDecodeError as error:
-        raise ValueError(streams.wrong_encoding(file.name, encoding)) from error
+        raise InputError(streams.wrong_encoding(file.name, encoding)) from error
     layout = find_layout(text.removeprefix("\ufeff"), file.name, wanted, options)
     start = sum(map(len, lines[: layout.lines]))
     stop = sum(map(len, lines[: _sample_lines(text, layout)]))
@@ -201,16 +202,16 @@ def open_text(file: File, wanted: Sequence[str], options: ReadOptions) -> TextTa
 def _first_lines(head: bytes, whole: bool, name: str, options: ReadOptions) -> list[bytes]:
     start = head[:4096].removeprefix(codecs.BOM_UTF8)
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:
-        raise ValueError(
+        raise InputError(
             f"{name} is not a CSV, TSV, Parquet or xlsx file. Export it as one of those."
         )
     if re.match(rb'\s*(<\?xml|<!doctype|<html|<table|\[?\s*\{\s*")', start, re.IGNORECASE):
-        raise ValueError(f"{name} holds HTML, XML or JSON, not a table. Export it as CSV.")
+        raise InputError(f"{name} holds HTML, XML or JSON, not a table. Export it as CSV.")
     wanted = limits.SAMPLE_ROWS + (options.header_line or limits.MAX_TITLE_ROWS)
     lines = head.splitlines(keepends=True)
     for number, line in enumerate(lines[:wanted], start=1):
         if len(line) > limits.MAX_LINE_BYTES:
-            raise ValueError(f"{name}, line {number} {too_long()}")
+            raise InputError(f"{name}, line {number} {too_long()}")
     return (lines if whole else lines[:-1])[:wanted]
 
 

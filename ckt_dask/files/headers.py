@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.options import spell_option
 
@@ -45,7 +46,7 @@ def find_column(name: str, header: Sequence[str], where: str) -> int:
             return found[0]
         if found:
             places = " and ".join(f"{header[i]!r} (column {i + 1})" for i in found[:5])
-            raise ValueError(
+            raise InputError(
                 f"{where} has more than one column {name!r}: {places}. Rename all but one."
             )
     names = {_key(cell): cell.strip() for cell in header if cell.strip()}
@@ -57,7 +58,7 @@ def find_column(name: str, header: Sequence[str], where: str) -> int:
         else " If those are not the names, give the line that has them, as in "
         f"{spell_option('header_line', 3)}, or check --delimiter."
     )
-    raise ValueError(
+    raise InputError(
         f"{where} has no column {name!r}.{hint} "
         f"Its columns are {list_names(list(names.values()))}.{remedy}"
     )

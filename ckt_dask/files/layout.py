@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.headers import count_matches, find_header
 from ckt_dask.files.options import ReadOptions, spell_option
@@ -42,11 +43,11 @@ def find_layout(text: str, name: str, wanted: Sequence[str], options: ReadOption
     if found := [trial for trial in trials if trial]:
         return max(found, key=lambda trial: trial[0])[1]
     if options.header_line:
-        raise ValueError(
+        raise InputError(
             f"{name} has no column names on line {options.header_line}. "
             f"Correct or leave out {spell_option('header_line', options.header_line)}."
         )
-    raise ValueError(f"{name} is empty. Export it again, with a header and rows.")
+    raise InputError(f"{name} is empty. Export it again, with a header and rows.")
 
 
 def split_records(lines: Iterator[str], delimiter: str, strict: bool = False) -> Any:

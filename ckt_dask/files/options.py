@@ -3,6 +3,8 @@
 import codecs
 from dataclasses import dataclass
 
+from ckt_dask.errors import InputError
+
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = (".", ",")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -64,7 +66,7 @@ class ReadOptions:
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
 
     def _refuse(self, field: str, expected: str) -> None:
-        raise ValueError(
+        raise InputError(
             f"{_flag(field)} ({field}= in Python) cannot be {getattr(self, field)!r}: "
             f"give {expected}."
         )

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ckt_dask.errors import InputError
 from ckt_dask.files.sources import PathLike, Source, existing_paths
 
 if TYPE_CHECKING:
@@ -36,12 +37,12 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Source = ()) -> No
         path = os.path.expanduser(output)
         identity = path if path == "-" else _identity(path)
         if identity in sources:
-            raise ValueError(
+            raise InputError(
                 f"Writing {path} would overwrite the input {sources[identity]}. "
                 "Give the output another name."
             )
         if identity in taken:
-            raise ValueError(f"Two outputs would both go to {path}. Give each its own name.")
+            raise InputError(f"Two outputs would both go to {path}. Give each its own name.")
         taken.add(identity)
         if path != "-":
             _check_writable(path)
@@ -103,7 +104,7 @@ def _table_format(path: PathLike) -> tuple[str, str]:
         return stem[-4:], suffix
     if name == "-" or _is_stream(name):
         return ".csv", ""
-    raise ValueError(
+    raise InputError(
         f"The name {name} does not say which format to write. End it in .csv, .tsv, .parquet or "
         f".xlsx; .csv and .tsv may be followed by {', '.join(_COMPRESSIONS)}."
     )
@@ -122,7 +123,7 @@ def _check_writable(path: str) -> None:
             f"Cannot write {path}: there is no folder {folder}. Create it, or choose another path."
         )
     if len(os.fsencode(name)) > 255:
-        raise ValueError(f"The name of {path} is too long for a file. Choose a shorter one.")
+        raise InputError(f"The name of {path} is too long for a file. Choose a shorter one.")
     try:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:

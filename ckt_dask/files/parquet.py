@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.sources import File
 from ckt_dask.files.tables import Piece
@@ -112,7 +113,7 @@ def _opened(file: File) -> Iterator[pq.ParquetFile]:
     except MemoryError:
         raise
     except (pa.ArrowException, OSError) as error:
-        raise ValueError(
+        raise InputError(
             f"{file.name} is a damaged or unfinished Parquet file ({str(error).strip()}). "
             "Copy or export it again."
         ) from error

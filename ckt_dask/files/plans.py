@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import pyarrow as pa
 
+from ckt_dask.errors import InputError
 from ckt_dask.files.columns import (
     Column,
     Kind,
@@ -55,7 +56,7 @@ def _open(file: File, wanted: Sequence[str], options: ReadOptions) -> Table:
     if magic.startswith(b"PK") and is_workbook(file):
         return open_workbook(file, wanted, options)
     if magic.startswith(b"\xd0\xcf\x11\xe0") or b"mimetypeapplication/vnd.oasis" in magic:
-        raise ValueError(
+        raise InputError(
             f"{file.name} is an xls, ods or password-protected workbook. "
             "Save it as xlsx without a password, or as CSV."
         )
@@ -114,7 +115,7 @@ def _settle(tables: Sequence[Table], columns: Sequence[Column]) -> list[Column]:
         kind = Kind.TEXT if only_placeholders(columns[0], cells) else Kind.NUMBER
     units = sorted({column.unit for column in columns if column.unit})
     if len(units) > 1:
-        raise ValueError(
+        raise InputError(
             f"Column {columns[0].name!r} is in different units from file to file: "
             f"{list_names(units)}. Convert it to one unit."
         )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.columns import Role
 from ckt_dask.files.convert import BadCell, convert, dtype_of
@@ -57,14 +58,14 @@ def read_table(
         roles |= {name: role for name in names if columns is None or name in roles}
     others = Role.COPIED if keep_others else Role.ANY if columns is None else None
     if not roles and others is None:
-        raise ValueError("No column was asked for. Name at least one, or pass None for all.")
+        raise InputError("No column was asked for. Name at least one, or pass None for all.")
     plans = plan_files(find_files(source), roles, others, options or ReadOptions())
     parts = _partitions(plans)
     if sum(part.load for part in parts) > limits.EAGER_PARTITIONS:
         return _lazy_frame(parts, plans[0])
     frame = _joined([_read_partition(part) for part in parts])
     if frame.empty:
-        raise ValueError(
+        raise InputError(
             f"{plans[0].table.name} has a header but no rows. Export it again, with its data."
         )
     return frame
@@ -121,5 +122,5 @@ def _read_piece(plan: Plan, piece: Piece) -> pd.DataFrame:
             values[column.name] = convert(column, cells)
         except BadCell as bad:
             place = f"{table.name}, {table.locate(piece, bad.row)}, column {column.name!r}"
-            raise ValueError(f"{place}: {bad.problem}") from None
+            raise InputError(f"{place}: {bad.problem}") from None
     return pd.DataFrame(values, copy=False)

@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import IO
 from urllib.parse import unquote
 
+from ckt_dask.errors import InputError
+
 PathLike = str | os.PathLike[str]
 Source = PathLike | Sequence[PathLike]
 
@@ -72,12 +74,12 @@ def find_files(source: Source) -> list[File]:
         for path in _expand(name):
             identity = path if path == "-" else os.path.realpath(path)
             if identity in files:
-                raise ValueError(
+                raise InputError(
                     f"{path} is given twice, so its rows would count twice. Name it only once."
                 )
             files[identity] = _find(path)
     if not files:
-        raise ValueError("No input file was given. Name a file, a folder or a pattern.")
+        raise InputError("No input file was given. Name a file, a folder or a pattern.")
     return list(files.values())
 
 
@@ -106,7 +108,7 @@ def _names(source: Source) -> list[str]:
 def _find(path: str) -> File:
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
-            raise ValueError("Nothing is piped to standard input. Pipe a table in, or name a file.")
+            raise InputError("Nothing is piped to standard input. Pipe a table in, or name a file.")
         return copy_to_temporary(sys.stdin.buffer, "standard input")
     if not os.access(path, os.R_OK):
         raise PermissionError(f"You may not read {path}. Check its permissions.")
@@ -126,7 +128,7 @@ def _expand(name: str) -> list[str]:
             f"The folder {name} holds no CSV, TSV, Parquet or xlsx file. Name the files themselves."
         )
     if "://" in name:
-        raise ValueError(f"{name} is an address, and only files are read. Download it first.")
+        raise InputError(f"{name} is an address, and only files are read. Download it first.")
     if "*" in name or "?" in name:
         raise FileNotFoundError(f"No file matches {name}. Check the pattern and the folder.")
     folder, base = os.path.split(name)

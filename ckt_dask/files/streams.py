@@ -13,6 +13,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from ckt_dask.errors import InputError
 from ckt_dask.files.options import spell_option
 from ckt_dask.files.sources import File
 
@@ -50,11 +51,11 @@ def open_bytes(file: File, encoding: str | None = None) -> Iterator[tuple[IO[byt
                 stream = pa.transcoding_input_stream(pa.PythonFile(stream, "r"), encoding, "utf-8")
             yield stream, raw
         except UnicodeError as error:
-            raise ValueError(wrong_encoding(file.name, encoding)) from error
+            raise InputError(wrong_encoding(file.name, encoding)) from error
         except _DAMAGE as error:
             if unpack is None or getattr(error, "errno", None):
                 raise
-            raise ValueError(
+            raise InputError(
                 f"{file.name} cannot be unpacked ({error}). If it is damaged or cut short, copy "
                 "it again; otherwise unpack it yourself."
             ) from error

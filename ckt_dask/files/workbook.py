@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.headers import count_matches, find_header, list_names, summary_label
 from ckt_dask.files.options import ReadOptions, spell_option
@@ -66,7 +67,7 @@ def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> Sh
             sheet, header = _choose_sheet(book, file.name, wanted, options)
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise ValueError(
+        raise InputError(
             f"{file.name} is a damaged workbook ({error}). Open it and save it again."
         ) from error
     name = f"{file.name}, sheet {sheet!r}"
@@ -91,7 +92,7 @@ def _choose_sheet(
         key = str(options.sheet).strip().casefold()
         names = [sheet.name for sheet in sheets if sheet.name.strip().casefold() == key]
         if not names:
-            raise ValueError(
+            raise InputError(
                 f"{name} has no sheet {options.sheet!r}. "
                 f"Choose among {list_names([sheet.name for sheet in sheets])}."
             )
@@ -105,11 +106,11 @@ def _choose_sheet(
             found[sheet] = count_matches(rows[header], wanted), header
     if not found:
         where = f" from row {options.header_line} on" if options.header_line else ""
-        raise ValueError(f"{name} is empty{where}. Save it with a header and rows.")
+        raise InputError(f"{name} is empty{where}. Save it with a header and rows.")
     best = max(found, key=lambda sheet: found[sheet][0])
     complete = [sheet for sheet in found if found[sheet][0] == len(wanted)]
     if len(complete) > 1:
-        raise ValueError(
+        raise InputError(
             f"{name} has the columns on more than one sheet: {list_names(complete)}. "
             f"Choose one with {spell_option('sheet', complete[0])}."
         )
@@ -121,7 +122,7 @@ def _check_size(file: File) -> None:
     with zipfile.ZipFile(file.path) as archive:
         size = sum(member.file_size for member in archive.infolist())
         if size > limits.MAX_WORKBOOK_BYTES:
-            raise ValueError(
+            raise InputError(
                 f"{file.name} unpacks to {size:,} bytes, over the limit of "
                 f"{limits.MAX_WORKBOOK_BYTES:,} for a workbook. {remedy}"
             )
@@ -129,7 +130,7 @@ def _check_size(file: File) -> None:
             if member.startswith("xl/worksheets/") and member.endswith(".xml"):
                 rows, columns = _extent(archive, member)
                 if rows * columns > limits.MAX_SHEET_CELLS:
-                    raise ValueError(
+                    raise InputError(
                         f"{file.name} has a sheet of {rows:,} rows by {columns:,} columns, over "
                         f"the limit of {limits.MAX_SHEET_CELLS:,} cells. Delete any stray cell "
                         f"far from the table. Otherwise: {remedy}"

@@ -13,6 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ckt_dask.errors import InputError
+
 _OPENERS: dict[str, Any] = {
     "": lambda path: open(path, "wb"),  # noqa: SIM115
     ".gz": lambda path: pa.CompressedOutputStream(str(path), "gzip"),
@@ -63,7 +65,7 @@ def write_workbook(frame: Any, path: Path) -> None:
         parts.append(part)
         rows += len(part)
         if rows > _SHEET_ROWS:
-            raise ValueError(
+            raise InputError(
                 f"The table has more than the {_SHEET_ROWS:,} rows that fit on a sheet. "
                 "Write it as .csv or .parquet."
             )

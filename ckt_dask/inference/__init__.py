@@ -1,1 +1,1 @@
-"""Covariance, bands and the constancy test, all at the level of rows."""
+"""Variances, bands and tests, all at the level of rows."""

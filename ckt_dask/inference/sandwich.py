@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ckt_dask.inference.bands import LinearCurve
+from ckt_dask.curves.bands import LinearCurve
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
-from ckt_dask.pairs.pool import Pool
-from ckt_dask.pairs.tables import Points
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.links import LINKS
 
 

@@ -1,1 +1,1 @@
-"""Checked rows, partitioning, the pair modes and pooling: the Dask graphs."""
+"""Order the rows and pair them: one module per pair mode."""

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
+from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import OUTCOMES, SIGNED
-from ckt_dask.pairs.covariates import Covariates
 from ckt_dask.pairs.layout import lay_out
 from ckt_dask.pairs.modes import Mode, as_mode, as_seed
-from ckt_dask.pairs.runner import Runner, task
-from ckt_dask.pairs.tables import Points, concatenate
 from ckt_dask.pairs.tally import Tile
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.tables import Points, concatenate
 
 
 @dataclass(frozen=True)

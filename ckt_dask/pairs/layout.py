@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from ckt_dask.errors import InputError
+from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import KERNELS
 from ckt_dask.loops.pooling import TOTAL, UNTIED1, UNTIED2
-from ckt_dask.pairs.intake import Intake, take_in
 from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, Mode, NearbyPairs
 from ckt_dask.pairs.nearby import NearbyTile, Nearness, edge_of, find_halos
 from ckt_dask.pairs.order import HilbertKey, sort_rows
-from ckt_dask.pairs.runner import Runner, task
-from ckt_dask.pairs.subsets import salt
-from ckt_dask.pairs.survey import Survey, survey
-from ckt_dask.pairs.tables import Rows
 from ckt_dask.pairs.tally import Tile
 from ckt_dask.pairs.window import ConsecutiveTile, Window, WindowTile, border, extent, link_blocks
+from ckt_dask.rows.reading import Intake, take_in
+from ckt_dask.rows.subsets import salt
+from ckt_dask.rows.survey import Survey, survey
+from ckt_dask.rows.tables import Rows
 
 # The most pairs that one task should write down, and the most that it should visit one by one.
 _LISTED_PAIRS, _VISITED_PAIRS = 2e6, 5e7
@@ -75,7 +76,7 @@ def widths(name: str, value: Any, intake: Intake) -> Array:
     if len(array) == len(covariates.columns) > 1:
         array = array[[column.kind != "category" for column in covariates.columns]]
     if len(array) not in (1, len(covariates.numeric)):
-        raise ValueError(
+        raise InputError(
             f"{name} has {len(array)} values, but there are {len(covariates.numeric)} numeric "
             "covariates. Pass one number, or one for each."
         )
@@ -135,7 +136,7 @@ class _KernelLayout(Layout):
         else:
             bandwidth = widths("bandwidth", mode.bandwidth, self.intake)
         if ((periods > 0) & (bandwidth > periods / 2)).any():
-            raise ValueError(
+            raise InputError(
                 f"bandwidth={shown(bandwidth)} is more than half the period of a cyclic "
                 "covariate, so the window would overlap itself. Lower it to half or less."
             )

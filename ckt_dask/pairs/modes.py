@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ckt_dask.checks import check_choice, check_count, check_widths
 from ckt_dask.loops.listing import KERNELS
-from ckt_dask.pairs.checks import check_choice, check_count, check_widths
 
 Widths = str | float | Sequence[float]
 

@@ -8,14 +8,14 @@ from itertools import pairwise
 import numpy as np
 from dask.delayed import Delayed
 
+from ckt_dask.execution.runner import Runner, task, unpack
 from ckt_dask.loops import bitmasks
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import list_nearby
 from ckt_dask.loops.ordering import counting_sort
 from ckt_dask.pairs.order import run_starts
-from ckt_dask.pairs.runner import Runner, task, unpack
-from ckt_dask.pairs.tables import Rows, concatenate
 from ckt_dask.pairs.tally import Counter, Tile
+from ckt_dask.rows.tables import Rows, concatenate
 
 _BATCH_PAIRS = 1 << 19
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import tiebreaks
 from ckt_dask.loops.ordering import counting_sort, find_blocks, hilbert_keys, ranks_between
-from ckt_dask.pairs.runner import Runner, task
 from ckt_dask.pairs.shuffle import shuffle
-from ckt_dask.pairs.support import quantiles
-from ckt_dask.pairs.survey import Survey
-from ckt_dask.pairs.tables import Rows
+from ckt_dask.rows.support import quantiles
+from ckt_dask.rows.survey import Survey
+from ckt_dask.rows.tables import Rows
 
 _KEY_BITS = 52  # what a float holds exactly
 _ROWS_PER_POINT = 6

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from ckt_dask.execution.runner import Runner, task, unpack
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.ordering import counting_sort
-from ckt_dask.pairs.runner import Runner, task, unpack
-from ckt_dask.pairs.tables import Rows, concatenate
+from ckt_dask.rows.tables import Rows, concatenate
 
 _FEWEST_PIECES = 16
 # A task costs about as much as moving this many rows, so smaller pieces do not pay.

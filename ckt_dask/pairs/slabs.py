@@ -7,10 +7,10 @@ same weight, their exact mean, so that a sweep can count them without listing th
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pieces import Pieces
 from ckt_dask.loops.pooling import COUNT, N_SUMS, TOTAL
 from ckt_dask.loops.sweep import mean_kernel
 from ckt_dask.pairs.order import run_starts
-from ckt_dask.pairs.pieces import Pieces
 from ckt_dask.pairs.tally import Counter
 
 

@@ -12,10 +12,10 @@ from ckt_dask.loops import pooling
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import midpoints
 from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, LINK_BUCKETS, N_SUMS
-from ckt_dask.pairs.cells import Cells
-from ckt_dask.pairs.covariates import wrap
-from ckt_dask.pairs.subsets import Subset
-from ckt_dask.pairs.tables import Rows, Table, concatenate
+from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.covariates import wrap
+from ckt_dask.rows.subsets import Subset
+from ckt_dask.rows.tables import Rows, Table, concatenate
 
 
 @dataclass(frozen=True)

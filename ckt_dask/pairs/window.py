@@ -9,9 +9,9 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import kernel_weights, list_window
 from ckt_dask.pairs.slabs import count_slabs
-from ckt_dask.pairs.survey import Sample
-from ckt_dask.pairs.tables import Rows, concatenate
 from ckt_dask.pairs.tally import Counter, Tile
+from ckt_dask.rows.survey import Sample
+from ckt_dask.rows.tables import Rows, concatenate
 
 _BATCH_PAIRS = 1 << 20
 # Pairs within blocks this large pin down the tau of one value of z to about 1e-5 of that of all.

@@ -4,8 +4,8 @@ import pytest
 
 from ckt_dask import LogitCKT, SplineCKT, TreeCKT
 from ckt_dask.analysis.comparison import _split, compare
-from ckt_dask.analysis.sample import read_sample
-from ckt_dask.pairs.subsets import subsample
+from ckt_dask.analysis.dataset import read_sample
+from ckt_dask.rows.subsets import subsample
 from tests.analysis.samples import X, simulated
 
 

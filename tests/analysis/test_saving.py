@@ -9,10 +9,10 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 from ckt_dask import ClassifierCKT, ConsecutivePairs, LogitCKT, estimate, load
-from ckt_dask.analysis.methods import METHODS
-from ckt_dask.analysis.saving import archive
-from ckt_dask.analysis.saving.registry import TYPES, name_of, type_named
-from ckt_dask.analysis.saving.trees import Decoder, Encoder
+from ckt_dask.estimators.methods import METHODS
+from ckt_dask.saving import archive
+from ckt_dask.saving.encoding import Decoder, Encoder
+from ckt_dask.saving.schema import TYPES, name_of, type_named
 from tests.analysis.make_saved_models import AT, FOLDER, fit, outcome
 from tests.analysis.samples import X, simulated
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from ckt_dask import load
-from ckt_dask.analysis.methods import METHODS
 from ckt_dask.cli import simulate
+from ckt_dask.estimators.methods import METHODS
 from ckt_dask.files import limits
 from tests.analysis.samples import simulated
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ckt_dask import AllPairs, ConsecutivePairs, NearbyPairs, make_pairs
+from ckt_dask.execution.runner import Runner
 from ckt_dask.loops.hashing import tiebreaks
-from ckt_dask.pairs.engine import PairSet
 from ckt_dask.pairs.layout import lay_out
-from ckt_dask.pairs.runner import Runner
-from ckt_dask.pairs.subsets import salt
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.rows.subsets import salt
 from tests import naive
 
 # Each names what differs from one uniform covariate with no ties.

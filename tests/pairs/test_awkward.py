@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from ckt_dask import AllPairs, ConsecutivePairs, LogitCKT, NearbyPairs, SplineCKT
-from ckt_dask.pairs.runner import Runner
+from ckt_dask.execution.runner import Runner
 from tests.pairs.cases import blocks_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

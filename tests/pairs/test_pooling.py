@@ -8,7 +8,7 @@ from ckt_dask import AllPairs, NearbyPairs
 from ckt_dask.inference.sandwich import score_variance
 from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, SIGNED, TOTAL, UNTIED
 from ckt_dask.pairs import window
-from ckt_dask.pairs.subsets import EVERYONE, folds, subsample
+from ckt_dask.rows.subsets import EVERYONE, folds, subsample
 from tests import naive
 from tests.pairs.cases import CASES, arguments, arranged, draw, expected_pairs, mode_for, pooled
 

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from ckt_dask import SplineCKT
-from ckt_dask.pairs import progress
+from ckt_dask.execution import progress
 from tests.pairs.cases import blocks_of, draw
 
 

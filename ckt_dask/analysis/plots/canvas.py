@@ -15,7 +15,7 @@ from ckt_dask.analysis.plots.formats import figure_format
 from ckt_dask.files.output import whole_file
 from ckt_dask.files.sources import PathLike
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.covariates import Covariate
+from ckt_dask.rows.covariates import Covariate
 
 TAU_LABELS = {"a": "tau-a", "b": "tau-b", "drop": "gamma"}
 

@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 
 from ckt_dask.analysis.comparison import Comparison
 from ckt_dask.analysis.grid import largest_levels, level_name
-from ckt_dask.analysis.methods import METHODS
 from ckt_dask.analysis.plots import canvas, curves, dots
 from ckt_dask.analysis.summary import title_of
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.estimators.base import Estimator
+from ckt_dask.estimators.methods import METHODS
 
 _MOST_PANELS = 12
 _MOST_DOTS = 24

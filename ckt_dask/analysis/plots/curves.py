@@ -11,7 +11,7 @@ from ckt_dask.analysis.plots.canvas import TAU_LABELS, coordinates, label_axis
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.support import SHARES, Support
+from ckt_dask.rows.support import SHARES, Support
 
 _STEPS = 300
 _BINS = 20

@@ -9,7 +9,7 @@ from ckt_dask.analysis.grid import level_name
 from ckt_dask.analysis.plots.canvas import TAU_LABELS, plain
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.estimators.base import Estimator
-from ckt_dask.pairs.tables import Points
+from ckt_dask.rows.tables import Points
 
 
 def dots_size(n_levels: int) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import os
 
+from ckt_dask.errors import InputError
 from ckt_dask.files.sources import PathLike
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "tif", "tiff", "webp")
@@ -10,7 +11,7 @@ _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "tif", "tiff", "webp")
 def figure_format(path: PathLike) -> str:
     suffix = os.path.splitext(path)[1][1:].lower()
     if suffix not in _FORMATS:
-        raise ValueError(
+        raise InputError(
             f"The name {path} does not say which kind of figure to write. End it in "
             f"{', '.join(f'.{name}' for name in _FORMATS)}."
         )

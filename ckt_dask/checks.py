@@ -1,0 +1,57 @@
+"""Checks of users' parameters, each with a message that says what would be valid."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ckt_dask.errors import InputError
+
+
+def check_number(name: str, value: Any, low: float, high: float = np.inf, word: str = "") -> None:
+    """Accept a finite number in (low, high], or the one word."""
+    if word and isinstance(value, str) and value == word:
+        return
+    if not (isinstance(value, Real) and low < float(value) <= high and np.isfinite(float(value))):
+        span = "of 0 or more" if low < 0 else f"above {low:g}"
+        span += f" and at most {high:g}" if high < np.inf else ""
+        span += f", or {word!r}" if word else ""
+        raise InputError(f"{name}={value!r} is not valid. Pass a number {span}.")
+
+
+def check_level(level: Any) -> None:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise InputError(f"level={level!r} is not valid. Pass a share such as 0.95.")
+
+
+def check_count(name: str, value: Any, least: int, words: Sequence[Any] = ()) -> None:
+    """Accept a whole number from `least` up, or one of `words`."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return
+    if not (isinstance(value, str | None) and value in words):
+        others = "".join(f", or {word!r}" for word in words)
+        raise InputError(
+            f"{name}={value!r} is not valid. Pass a whole number from {least}{others}."
+        )
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(
+            f"{name}={value!r} is not valid. Choose from {', '.join(map(repr, choices))}."
+        )
+
+
+def check_widths(name: str, value: Any, words: Sequence[Any] = ("auto",)) -> None:
+    if isinstance(value, str | None):
+        valid = value in words
+    else:
+        array = np.asarray(value)
+        numbers = array.dtype.kind in "iuf" and array.ndim < 2 and array.size > 0
+        valid = numbers and bool((array > 0).all())
+    if not valid:
+        raise InputError(
+            f"{name}={value!r} is not valid. Pass a positive number, one for each numeric "
+            f"covariate, or {' or '.join(map(repr, words))}."
+        )

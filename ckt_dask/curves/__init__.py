@@ -1,0 +1,1 @@
+"""What a fitted model is: bases, curves, bands and `Fitted`."""

@@ -1,0 +1,112 @@
+"""Pointwise intervals and simultaneous bands around a fitted curve."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.curves.anchors import Anchored
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.tables import Points
+from ckt_dask.solvers.links import LINKS
+
+_DRAWS = 2000
+
+
+class Curve(Protocol):
+    def tau(self, points: Points) -> Array: ...
+
+
+class Spread(Protocol):
+    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
+        """The interval of `critical` standard errors, given the estimate."""
+
+
+@dataclass(frozen=True)
+class Band:
+    """`maxima` are draws of the largest standardised error over the whole curve."""
+
+    spread: Spread
+    maxima: Array
+    freedom: float
+
+    def interval(
+        self, points: Points, tau: Array, level: float, simultaneous: bool
+    ) -> tuple[Array, Array]:
+        tail = (1 - level) / 2
+        if simultaneous:
+            # Past the last draws, the chance of a larger maximum falls as a normal tail does.
+            known = min(level, 0.99)
+            at_known = special.ndtr(-np.quantile(self.maxima, known))
+            tail = min(tail, at_known * (1 - level) / (1 - known))
+        critical = -float(special.stdtrit(min(self.freedom, 1e9), tail))
+        lower, upper = self.spread.bounds(points, tau, critical)
+        return np.clip(np.minimum(lower, tau), -1, 1), np.clip(np.maximum(upper, tau), -1, 1)
+
+
+def draw_maxima(errors: Array, seed: Any) -> Array:
+    """Draws of the maximum, when each place's error is its row of `errors` times normal noise."""
+    size = np.linalg.norm(errors, axis=1, keepdims=True)
+    unit = errors / np.where(size > 0, size, 1)
+    noise = np.random.default_rng(seed).standard_normal((unit.shape[1], _DRAWS))
+    return np.abs(unit @ noise).max(axis=0, initial=0.0)
+
+
+@dataclass(frozen=True)
+class LinearCurve:
+    """Tau through a link from `design.columns(points) @ coef`."""
+
+    design: Any
+    link: str
+    coef: Array
+
+    def tau(self, points: Points) -> Array:
+        return LINKS[self.link].tau(self.design.columns(points) @ self.coef)
+
+
+@dataclass(frozen=True)
+class LinearSpread:
+    """Errors around a fit with less bias than the estimate. `root @ root.T` is its covariance."""
+
+    centre: LinearCurve
+    root: Array
+
+    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
+        columns, link = self.centre.design.columns(points), LINKS[self.centre.link]
+        eta, error = columns @ self.centre.coef, np.linalg.norm(columns @ self.root, axis=1)
+        return link.tau(eta - critical * error), link.tau(eta + critical * error)
+
+
+@dataclass(frozen=True)
+class AnchoredSpread:
+    """Standard errors of tau at some anchors, around the estimate or a less biased `centre`."""
+
+    error: Anchored
+    centre: Anchored | None = None
+
+    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
+        centre = tau if self.centre is None else self.centre.at(points, 0.0)
+        error = critical * self.error.at(points, 2.0)
+        return centre - error, centre + error
+
+
+@dataclass(frozen=True)
+class ByLevel:
+    """A separate curve, or spread, for each level. None stands for a level with no pairs."""
+
+    parts: tuple[Any, ...]
+
+    def tau(self, points: Points) -> Array:
+        tau = np.zeros(len(points))
+        for level, own in points.by_level():
+            if (part := self.parts[level]) is not None:
+                tau[own] = part.tau(points.take(own))
+        return tau
+
+    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
+        lower, upper = -np.ones(len(points)), np.ones(len(points))
+        for level, own in points.by_level():
+            if (part := self.parts[level]) is not None:
+                lower[own], upper[own] = part.bounds(points.take(own), tau[own], critical)
+        return lower, upper

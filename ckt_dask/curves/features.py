@@ -1,0 +1,121 @@
+"""The columns that a learner sees at a point: a basis of the numeric covariates, and the levels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from ckt_dask.checks import check_choice
+from ckt_dask.curves.bases import BASES, column_names, expand
+from ckt_dask.curves.scaling import Scaling, scalings
+from ckt_dask.errors import InputError
+from ckt_dask.loops.compiled import Array
+from ckt_dask.pooling.counting import PairSet
+from ckt_dask.rows.tables import Points
+
+_MOST_INTERACTIONS = 400
+
+
+@dataclass(frozen=True)
+class Features:
+    """`basis` is a name, a function or a fitted transformer. `dummies` has a row for each level.
+
+    With `crossed`, every dummy also multiplies every column of the basis.
+    """
+
+    basis: Any
+    scalings: tuple[Scaling, ...]
+    dummies: Array
+    crossed: bool
+    names: tuple[str, ...]
+
+    def numeric(self, z: Array) -> Array:
+        if not self.scalings:
+            return np.zeros((len(z), 0))
+        if not isinstance(self.basis, str):
+            return _custom(self.basis, z)
+        parts = zip(self.scalings, z.T, strict=True)
+        return np.column_stack([c for s, x in parts for c in expand(self.basis, s(x), s.cyclic)])
+
+    def columns(self, points: Points) -> Array:
+        numeric = self.numeric(points.z)
+        if not self.dummies.size:
+            return numeric
+        dummies = self.dummies[points.level]
+        crossed = [numeric * dummy[:, None] for dummy in dummies.T] if self.crossed else []
+        return np.hstack([numeric, dummies, *crossed])
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """An intercept, then the features centred and scaled over the pairs."""
+
+    features: Features
+    mean: Array
+    factor: Array
+
+    def columns(self, points: Points) -> Array:
+        out = np.ones((len(points), 1 + len(self.mean)), order="F")
+        out[:, 1:] = (self.features.columns(points) - self.mean) * self.factor
+        return out
+
+    def to_basis(self) -> Array:
+        """The matrix that turns coefficients into the intercept and those of the basis itself."""
+        matrix = np.diag(np.append(1.0, self.factor))
+        matrix[0, 1:] = -self.mean * self.factor
+        return matrix
+
+
+def check_basis(basis: Any) -> None:
+    if not (callable(basis) or hasattr(basis, "transform")):
+        check_choice("basis", basis, ["auto", *BASES])
+
+
+def make_features(pairs: PairSet, basis: Any, paper: str, linear: bool = False) -> Features:
+    """`paper` is what "auto" means for one covariate. A `linear` model gets a curve per level."""
+    covariates, found = pairs.covariates, pairs.found
+    automatic = isinstance(basis, str) and basis == "auto"
+    if automatic:
+        basis = paper if len(covariates.numeric) == 1 else "psi1"
+    elif hasattr(basis, "transform") and covariates.numeric:
+        basis = clone(basis).fit(found.sample.z)
+    scaled = scalings(found.support.overall, covariates.periods, automatic)[
+        : len(covariates.numeric)
+    ]
+    if isinstance(basis, str):
+        names = [n for c in covariates.numeric for n in column_names(basis, c.name, c.period > 0)]
+    else:
+        width = _custom(basis, found.sample.z[:100]).shape[1] if scaled else 0
+        names = [f"basis {j + 1}" for j in range(width)]
+
+    labels = [
+        [
+            f"{column.name}={label}"
+            for column, label in zip(covariates.categorical, level, strict=True)
+        ]
+        for level in covariates.levels
+    ]
+    if linear:
+        # The first level is the baseline.
+        dummies, marks = np.eye(len(labels))[:, 1:], [", ".join(level) for level in labels[1:]]
+    else:
+        marks = list(dict.fromkeys(mark for level in labels for mark in level))
+        dummies = np.array([[mark in level for mark in marks] for level in labels], float)
+    crossed = linear and len(marks) * len(names) <= _MOST_INTERACTIONS
+    products = [f"{name} x {mark}" for mark in marks for name in names] if crossed else []
+    return Features(basis, scaled, dummies, crossed, (*names, *marks, *products))
+
+
+def _custom(basis: Any, z: Array) -> Array:
+    if not len(z):
+        return np.empty((0, _custom(basis, np.ones((1, z.shape[1]))).shape[1]))
+    out = basis.transform(z) if hasattr(basis, "transform") else basis(z.copy())
+    out = np.asarray(out.toarray() if hasattr(out, "toarray") else out, float)
+    out = out[:, None] if out.ndim == 1 else out
+    if out.ndim != 2 or len(out) != len(z) or not out.size or not np.isfinite(out).all():
+        raise InputError(
+            f"The basis turned midpoints of shape {z.shape} into shape {out.shape}, or gave NaN "
+            "or infinity. Make it return finite columns, with one row per midpoint."
+        )
+    return out

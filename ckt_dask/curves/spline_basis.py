@@ -1,0 +1,114 @@
+"""Cubic splines in the form that makes their roughness penalty diagonal, and their products."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ckt_dask.curves.scaling import Scaling, scalings
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.tables import Points
+
+
+def _b_splines(u: Array, n_knots: int, cyclic: bool) -> tuple[Array, Array]:
+    """The four cubic B-splines on even knots that are not zero at each u: indices and values."""
+    first = np.minimum((u * n_knots).astype(int), n_knots - 1)
+    t = u * n_knots - first
+    s = 1 - t
+    values = np.column_stack([s**3, 3 * t**3 - 6 * t * t + 4, 3 * s**3 - 6 * s * s + 4, t**3]) / 6
+    index = first[:, None] + np.arange(4)
+    return index % n_knots if cyclic else index, values
+
+
+@cache
+def _modes(n_knots: int, cyclic: bool, order: int) -> tuple[Array, Array]:
+    """Splines of mean square 1 in order of roughness, without the constant, and that roughness.
+
+    Roughness is the mean squared difference of this order, relative to the first curved mode's.
+    """
+    size = n_knots if cyclic else n_knots + 3
+    grid = (np.arange(20 * n_knots) + 0.5) / (20 * n_knots)
+    index, values = _b_splines(grid, n_knots, cyclic)
+    dense = np.zeros((len(grid), size))
+    np.put_along_axis(dense, index, values, axis=1)
+    identity, gram = np.eye(size), dense.T @ dense / len(grid)
+    differences = np.diff(np.vstack([identity, identity[:order]]) if cyclic else identity, order, 0)
+    roughness, vectors = eigh(differences.T @ differences, gram)
+    if not cyclic:
+        # Polynomials below the order are not rough at all, and come out mixed: sort them by degree.
+        powers = np.vander(np.linspace(-1, 1, size), order, increasing=True)
+        vectors[:, :order] = powers @ np.linalg.inv(np.linalg.cholesky(powers.T @ gram @ powers)).T
+        roughness[:2], roughness[2:order] = 0.0, roughness[order] / 64
+    return vectors[:, 1:], roughness[1:] / roughness[1 if cyclic else 2]
+
+
+@dataclass(frozen=True)
+class SplineBasis:
+    """An intercept, each covariate's spline, and products of two covariates' first `rank` modes.
+
+    `modes[a]` turns the B-splines of covariate `axes[a]` into modes. `steps` lists (a, u, width)
+    for jumps at scaled values u, blurred by what is unknown of their place. The penalty is on
+    derivatives of `order` 2 or 3.
+    """
+
+    axes: tuple[int, ...]
+    scalings: tuple[Scaling, ...]
+    modes: tuple[Array, ...]
+    rank: int
+    order: int
+    steps: tuple[tuple[int, float, float], ...] = ()
+
+    @classmethod
+    def of(cls, percentiles: Array, periods: Array, n_rows: float, order: int = 2) -> "SplineBasis":
+        """The size grows with the rows, so that the basis sets no floor to the error."""
+        axes = np.flatnonzero(percentiles[:, 0] < percentiles[:, -1])
+        scaled = scalings(percentiles[axes], periods[axes], unskew=True)
+        n_knots = int(np.clip(6 * n_rows**0.2 / max(len(axes), 1) ** 0.7, 8, 160))
+        products = np.clip(15 * n_rows**0.2, 25, 400) * min(len(axes) / 2, 2)
+        rank = int(np.sqrt(products / max(len(axes) * (len(axes) - 1) / 2, 1)))
+        modes = tuple(_modes(n_knots, scaling.cyclic, order)[0] for scaling in scaled)
+        return cls(tuple(axes.tolist()), scaled, modes, int(np.clip(rank, 1, n_knots - 1)), order)
+
+    def scaled(self, points: Points) -> list[Array]:
+        return [s(points.z[:, axis]) for axis, s in zip(self.axes, self.scalings, strict=True)]
+
+    def columns(self, points: Points) -> Array:
+        scaled, mains = self.scaled(points), []
+        for u, scaling, modes in zip(scaled, self.scalings, self.modes, strict=True):
+            index, values = _b_splines(u, self._knots(scaling, modes), scaling.cyclic)
+            mains.append(np.einsum("ij,ijk->ik", values, modes[index]))
+        products = [
+            (one[:, : self.rank, None] * other[:, None, : self.rank]).reshape(-1, self.rank**2)
+            for one, other in combinations(mains, 2)
+        ]
+        steps = [np.tanh((scaled[a] - u) / width)[:, None] / 2 for a, u, width in self.steps]
+        return np.hstack([np.ones((len(points), 1)), *mains, *products, *steps])
+
+    def roughness(self) -> Array:
+        """By (term, column). A term is one covariate's curvature, or one interaction."""
+        both = zip(self.scalings, self.modes, strict=True)
+        mains = [
+            _modes(self._knots(scaling, modes), scaling.cyclic, self.order)[1]
+            for scaling, modes in both
+        ]
+        # As for a thin plate, squared frequencies add; a straight line counts as a slow wave.
+        roots = [
+            main[: self.rank] ** (1 / self.order) + 0.15 * (main[: self.rank] == 0)
+            for main in mains
+        ]
+        # In a main effect, polynomials below the order are free.
+        terms = [
+            main * (scaling.cyclic | (np.arange(len(main)) >= self.order - 1))
+            for main, scaling in zip(mains, self.scalings, strict=True)
+        ]
+        terms += [np.add.outer(a, b).ravel() ** self.order for a, b in combinations(roots, 2)]
+        out, start = np.zeros((len(terms), 1 + sum(map(len, terms)) + len(self.steps))), 1
+        for row, term in zip(out, terms, strict=True):
+            row[start : start + len(term)], start = term, start + len(term)
+        return out
+
+    @staticmethod
+    def _knots(scaling: Scaling, modes: Array) -> int:
+        return len(modes) - (0 if scaling.cyclic else 3)

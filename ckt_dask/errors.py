@@ -1,0 +1,9 @@
+"""The errors that we raise on purpose, so that the command can tell them from our own bugs."""
+
+
+class InputError(ValueError):
+    """The data, a file or a parameter is at fault. The message gives the cause and the way out."""
+
+
+class SetupError(RuntimeError):
+    """The cluster or the installation is at fault. The message gives the cause and the way out."""

@@ -1,0 +1,1 @@
+"""Hand tasks to Dask, check its workers, and show progress."""

@@ -1,0 +1,252 @@
+"""The one place where tasks are handed to Dask: a cluster if there is one, else its threads."""
+
+import sys
+import threading
+import time
+import uuid
+import warnings
+import weakref
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from operator import getitem
+from typing import Any
+
+import dask
+import dask.base
+import dask.system
+import psutil
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+from dask.utils import funcname, parse_bytes
+from threadpoolctl import ThreadpoolController
+
+from ckt_dask.errors import InputError
+from ckt_dask.execution.progress import Progress
+from ckt_dask.execution.workers import check_workers
+
+_FEWEST_BLOCK_ROWS, MOST_BLOCK_ROWS = 125_000, 2_000_000
+# Counting takes about 200 bytes a row, and should fit in the fifth of memory that Dask keeps free.
+_MEMORY_PER_BLOCK_ROW = 1000
+_GATHER_BYTES = 256_000_000
+_FAN_IN = 16
+
+
+def task(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
+    """A lazy call. `inputs` may be tasks, or lists and dicts of them; `constants` stay closed.
+
+    dask.delayed would copy the graph behind each task in a list, so that shared work ran again for
+    every use, and would let go of the futures in it.
+    """
+    key = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}"
+    needed: list[Delayed] = []
+    call = Task(key, partial(function, **constants), *(_refer(item, needed) for item in inputs))
+    return Delayed(key, HighLevelGraph.from_collections(key, {key: call}, needed))
+
+
+def at_once(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
+    """A quick task that goes ahead of all others, while its large input is still in memory."""
+    with dask.annotate(priority=1):
+        return task(function, *inputs, **constants)
+
+
+def unpack(whole: Delayed, length: int) -> list[Delayed]:
+    """A task for each item. Left for later, each would fetch the whole back from disk."""
+    return [at_once(getitem, whole, index) for index in range(length)]
+
+
+def _refer(value: Any, needed: list[Delayed]) -> Any:
+    if isinstance(value, Delayed):
+        needed.append(value)
+        return TaskRef(value.key)
+    if type(value) in (list, tuple):
+        items = Task(None, _as_list, *(_refer(item, needed) for item in value))
+        return items if type(value) is list else Task(None, tuple, items)
+    if type(value) is dict:
+        return Task(None, dict, _refer(list(value.items()), needed))
+    return value
+
+
+def _as_list(*items: Any) -> list[Any]:
+    return list(items)
+
+
+def combine(function: Callable[[list[Any]], Any], parts: Sequence[Delayed]) -> Delayed:
+    """Reduce `parts` in a tree of fixed shape, so that a rerun rounds in the same way."""
+    level = list(parts)
+    while True:
+        level = [task(function, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+        if len(level) == 1:
+            return level[0]
+
+
+class Runner:
+    """Runs the stages of one fit. As a context, it cancels them all if the fit is interrupted."""
+
+    def __init__(self) -> None:
+        # A fit that is itself a task, as in a grid search, must not wait for the cluster's threads.
+        self._options = {"scheduler": "synchronous"} if _inside_worker() else {}
+        owner = getattr(dask.base.get_scheduler(**self._options), "__self__", None)
+        self.client: Any = owner if hasattr(owner, "scheduler_info") else None
+        self._threads: dict[str, int] = self.client.nthreads() if self.client else {}
+        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._progress = Progress()
+
+    def __enter__(self) -> "Runner":
+        if self.client:
+            check_workers(self.client)
+        _SINGLE_BLAS.acquire()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        _SINGLE_BLAS.release()
+        self._progress.clear()
+        if kind is not None and self.client and self.client.status == "running":
+            # Dask then drops the work. Client.cancel can trip the scheduler on tasks that no
+            # future holds, and the client would lose the user's own data with its connection.
+            for future in list(self._futures):
+                future.release()
+
+    @property
+    def n_threads(self) -> int:
+        return sum(self._threads.values()) or dask.system.CPU_COUNT
+
+    def block_rows(self, n_rows: int, most: float = MOST_BLOCK_ROWS) -> int:
+        """The rows per block: the user's setting, or enough blocks to keep every thread busy."""
+        chosen = _setting("ckt.block-rows", least=1)
+        if chosen is not None:
+            return chosen
+        size = -(-n_rows // (8 * self.n_threads))
+        if size > _FEWEST_BLOCK_ROWS:
+            size = min(size, int(sum(self.memory()) / self.n_threads / _MEMORY_PER_BLOCK_ROW))
+        return int(min(max(size, _FEWEST_BLOCK_ROWS), most, MOST_BLOCK_ROWS))
+
+    @property
+    def gather_bytes(self) -> int:
+        chosen = _setting("ckt.gather-bytes", least=0)
+        return _GATHER_BYTES if chosen is None else chosen
+
+    def memory(self) -> list[float]:
+        """The bytes that each process which does the work can hold."""
+        here = float(psutil.virtual_memory().available)
+        workers = self.client.scheduler_info(n_workers=-1)["workers"] if self.client else {}
+        return [worker["memory_limit"] or here for worker in workers.values()] or [here]
+
+    def spread(self, build: Callable[[Any], Delayed], items: Sequence[Any]) -> list[Delayed]:
+        """One task per item, dealt out in turn: Dask would pile them up beside a shared input."""
+        workers = sorted(self._threads)
+        if len(workers) < 2:
+            return [build(item) for item in items]
+        tasks = []
+        for index, item in enumerate(items):
+            with dask.annotate(workers=[workers[index % len(workers)]], allow_other_workers=True):
+                tasks.append(build(item))
+        return tasks
+
+    def persist(self, stage: str, tasks: Sequence[Delayed]) -> list[Delayed]:
+        """Run the tasks and leave the results where they are. Dask rebuilds any that it loses."""
+        if not self.client:
+            counter = (None, None, None, partial(self._count_local, stage), None)
+            shown = {"callbacks": [counter]} if self._progress.on_terminal else {}
+            return list(dask.persist(*tasks, **self._options, **shown))
+        from distributed import futures_of
+
+        with warnings.catch_warnings():
+            # Arrays in memory go in the graph on purpose: scattered data dies with its worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            kept = self.client.persist(list(tasks), optimize_graph=False)
+        self._wait(stage, futures_of(kept))
+        return kept
+
+    def persist_and_look(
+        self, stage: str, tasks: Sequence[Delayed], looks: Sequence[Callable[[Any], Any]]
+    ) -> tuple[list[Delayed], list[Delayed]]:
+        """Persist each task and what its look sees in it, with no second pass over spilled data."""
+        seen = [at_once(look, item) for look, item in zip(looks, tasks, strict=True)]
+        kept = self.persist(stage, [*tasks, *seen])
+        return kept[: len(tasks)], kept[len(tasks) :]
+
+    def compute(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+        """Run the tasks and bring their results here."""
+        if self.client and not self._progress.on_terminal:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                futures = self.client.compute(list(tasks), optimize_graph=False)
+            self._futures.update(futures)
+            return self.client.gather(futures)
+        return list(dask.compute(*self.persist(stage, tasks), **self._options))
+
+    def call(self, stage: str, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Any:
+        """Run one function where its inputs are, and bring only its result here."""
+        return self.compute(stage, [task(function, *inputs, **constants)])[0]
+
+    def _wait(self, stage: str, futures: list[Any]) -> None:
+        self._futures.update(futures)
+        pause = 0.001
+        while True:
+            states = [future.status for future in futures]
+            for future, state in zip(futures, states, strict=True):
+                if state in ("error", "cancelled"):
+                    future.result()
+            done = states.count("finished")
+            if done == len(futures):
+                return
+            self._progress.show(stage, done, len(futures))
+            time.sleep(pause)
+            pause = min(1.2 * pause, 0.05)
+
+    def _count_local(
+        self, stage: str, key: object, result: object, graph: object, state: Any, worker: object
+    ) -> None:
+        done = len(state["finished"])
+        left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
+        self._progress.show(stage, done, done + left)
+
+
+def _setting(name: str, least: int) -> int | None:
+    value = dask.config.get(name, None)
+    if value is None or value == "auto":
+        return None
+    try:
+        if (number := parse_bytes(value)) >= least:
+            return int(number)
+    except (TypeError, ValueError, AttributeError):
+        pass
+    raise InputError(
+        f"The Dask setting {name} is {value!r}. Set it to a whole number, {least} or more."
+    )
+
+
+def _inside_worker() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+class _SingleBlas:
+    """Holds BLAS at one thread while any fit runs: its own threads would fight Dask's."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._controller = cache(ThreadpoolController)
+
+    def acquire(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_SINGLE_BLAS = _SingleBlas()

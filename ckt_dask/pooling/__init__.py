@@ -1,0 +1,1 @@
+"""Pairs counted into cells, for named folds and subsamples, under a rule for ties."""

@@ -1,0 +1,52 @@
+"""The three rules for ties. Each is a weight per pair, and tau is the sum of signs over that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pooling import COUNT, N_SUMS, TOTAL, UNTIED, UNTIED1, UNTIED2
+from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.tables import Points
+
+TIE_RULES = ("a", "b", "drop")
+
+
+def rule_weights(rule: str, sums: Array) -> Array:
+    """What each channel adds to a pair's weight, given the channels' sums around it.
+
+    Tau-b divides by sqrt(u1 u2), for the untied shares u1 and u2. That equals (r u1 + u2 / r) / 2
+    at r = sqrt(u2 / u1), where it is flat in r: so a rough r gives an accurate tau-b.
+    """
+    weights = np.zeros((*sums.shape[:-1], N_SUMS))
+    if rule == "b":
+        floor = 1e-6 * sums[..., TOTAL] + 1e-300
+        ratio = np.sqrt((sums[..., UNTIED2] + floor) / (sums[..., UNTIED1] + floor))
+        weights[..., UNTIED1], weights[..., UNTIED2] = ratio / 2, 1 / ratio / 2
+    else:
+        weights[..., TOTAL if rule == "a" else UNTIED] = 1
+    return weights
+
+
+@dataclass(frozen=True)
+class TieRule:
+    """The rule's channel weights in each region, and the factor that turns its tau into tau-a."""
+
+    regions: Cells
+    weights: Array
+    to_tau_a: Array
+
+    @classmethod
+    def of(cls, rule: str, regions: Cells, points: Points, sums: Array) -> "TieRule":
+        totals = np.zeros((len(regions), N_SUMS))
+        np.add.at(totals, regions.locate(points.level, points.z), sums[:, :N_SUMS])
+        # A tenth of a pair with the overall shares, for regions with few pairs or none.
+        totals += 0.1 * totals.sum(axis=0) / max(sums[:, COUNT].sum(), 1) + 1e-300
+        weights = rule_weights(rule, totals)
+        return cls(regions, weights, (weights * totals).sum(axis=1) / totals[:, TOTAL])
+
+    def at(self, points: Points) -> Array:
+        return self.weights[self.regions.locate(points.level, points.z)]
+
+    def tau_a(self, points: Points, tau: Array) -> Array:
+        return tau * self.to_tau_a[self.regions.locate(points.level, points.z)]

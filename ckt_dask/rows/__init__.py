@@ -1,0 +1,1 @@
+"""Users' columns as typed, surveyed blocks of rows, read once."""

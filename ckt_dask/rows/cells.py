@@ -1,0 +1,49 @@
+"""Small cells of covariate space, with about equal numbers of rows, that pairs are pooled into."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ckt_dask.loops.cells import grow_tree, locate
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.tables import Points
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A k-d tree per level, as `loops.cells.grow_tree` lays it out, and each cell's level."""
+
+    axis: Array
+    threshold: Array
+    child: Array
+    level: Array
+
+    def __len__(self) -> int:
+        return len(self.level)
+
+    def locate(self, level: Array, z: Array) -> Array:
+        return locate(self.axis, self.threshold, self.child, level, np.ascontiguousarray(z))
+
+
+class CellCutter:
+    """Sorts a sample's distinct points once, for trees of any size."""
+
+    def __init__(self, sample: Points, level_rows: Array) -> None:
+        table = np.column_stack([sample.level, sample.z])
+        table = table[np.lexsort(table.T[::-1])]
+        table = table[np.append(True, (table[1:] != table[:-1]).any(axis=1))]
+        level, self._z = table[:, 0].astype(np.int64), np.ascontiguousarray(table[:, 1:])
+        others = [np.lexsort((column, level)) for column in self._z.T[1:]]
+        self._orders = np.array([np.arange(len(level)), *others])
+        self._starts = np.searchsorted(level, np.arange(len(level_rows) + 1))
+        self._shares = level_rows / level_rows.sum()
+
+    def cut(self, n_cells: float, fewest_per_level: int = 1) -> Cells:
+        budgets = np.maximum(n_cells * self._shares, fewest_per_level)
+        budgets = np.minimum(budgets, 4 * np.diff(self._starts) + 1).astype(np.int64)
+        axis, threshold, child = grow_tree(self._z, self._orders.copy(), self._starts, budgets)
+        # Each level's cells are numbered in a run that starts at its lowest corner.
+        corners = np.full((len(budgets), self._z.shape[1]), -np.inf)
+        first = locate(axis, threshold, child, np.arange(len(budgets)), corners)
+        level = np.searchsorted(first, np.arange((axis < 0).sum()), "right") - 1
+        return Cells(axis, threshold, child, level)

@@ -1,0 +1,185 @@
+"""Turn one partition of users' columns into checked NumPy arrays."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy.sparse import issparse
+
+from ckt_dask.errors import InputError
+from ckt_dask.loops.compiled import Array
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Numbers with NaN for missing, and codes into `labels` with -1 for missing."""
+
+    values: Array
+    codes: Array | None = None
+    labels: Sequence[Any] = ()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __sizeof__(self) -> int:
+        labels = getattr(self.labels, "nbytes", 0)
+        return self.values.nbytes + labels + (0 if self.codes is None else self.codes.nbytes)
+
+    def between(self, start: int, stop: int) -> "Columns":
+        codes = None if self.codes is None else self.codes[start:stop]
+        return Columns(self.values[start:stop], codes, self.labels)
+
+
+def as_frame(data: Any, what: str = "Z") -> pd.DataFrame:
+    """A frame over data in memory, with no copy of numbers, and types found for objects."""
+    if issparse(data):
+        raise TypeError(f"{what} is a sparse matrix. Convert it with .toarray().")
+    if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
+        data = pd.Series(data)
+    if isinstance(data, np.ma.MaskedArray) and 1 <= data.ndim <= 2:
+        data = pd.DataFrame(data)
+    if isinstance(data, pd.Series):
+        data = data.to_frame()
+    if not isinstance(data, pd.DataFrame):
+        try:
+            array = np.atleast_1d(np.asarray(data))
+        except ValueError:
+            raise InputError(
+                f"{what} has rows that differ in length. Pass a value in every column of every "
+                "row, with NaN for a missing one."
+            ) from None
+        if array.dtype.kind in "US" and isinstance(data, list | tuple):
+            array = np.asarray(data, object)  # keeps the numbers beside the text
+        if array.ndim > 2:
+            raise InputError(f"{what} has shape {array.shape}. Pass one row per observation.")
+        data = pd.DataFrame(array, copy=False)
+    if any(types.is_complex_dtype(dtype) for dtype in data.dtypes):
+        raise InputError(f"Complex data not supported: {what} has no order. Pass real numbers.")
+    if not any(types.is_object_dtype(dtype) for dtype in data.dtypes):
+        return data
+    return pd.concat([_typed(column) for _, column in data.items()], axis=1)
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    if types.is_object_dtype(column.dtype):
+        found = types.infer_dtype(column, skipna=True)
+        if found == "integer":
+            # As floats, long identifiers would run together.
+            with suppress(OverflowError, TypeError):
+                return column.astype("Int64")
+        if found in ("integer", "floating", "mixed-integer-float", "decimal"):
+            return column.where(column.notna(), np.nan).astype(float)
+        if found in ("date", "datetime", "datetime64"):
+            return pd.to_datetime(column)
+    return column
+
+
+def kind_of(dtype: Any) -> str:
+    if isinstance(dtype, pd.PeriodDtype) or dtype.kind == "M":
+        return "date"
+    return "number" if dtype.kind in "iufm" else "category"
+
+
+def label_key(label: Any) -> str:
+    """Text by which a level is recognised, so that 3, 3.0 and "3" are the same one."""
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return {"true": "True", "false": "False"}.get(str(label).lower(), str(label))
+
+
+def _numbers(column: pd.Series, name: str, kind: str = "number") -> Array:
+    """Floats; dates and durations count in days."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    try:
+        if kind == "date" and kind_of(column.dtype) == "category":
+            column = pd.to_datetime(column.astype(object))
+        if column.dtype.kind == "M":
+            column = pd.to_datetime(column, utc=True).dt.tz_localize(None)
+            column = column - np.datetime64(0, "s")
+        if column.dtype.kind == "m":
+            column = column / np.timedelta64(1, "D")
+        if column.dtype == np.float64:
+            return column.to_numpy()
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The column {name!r} must hold {kind}s, but does not ({error}). Convert it, "
+            "or mark those entries as missing."
+        ) from None
+
+
+def _stacked(columns: list[Array], n_rows: int) -> Array:
+    if len(columns) == 1:
+        return columns[0][:, None]
+    return np.column_stack(columns) if columns else np.empty((n_rows, 0))
+
+
+def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Columns:
+    numbers: list[Array] = []
+    codes: Array | None = None
+    labels: list[tuple[Any, ...]] = [()]
+    for (name, kind), (_, column) in zip(kinds, frame.items(), strict=True):
+        if kind != "category":
+            numbers.append(_numbers(column, name, kind))
+            if np.isinf(numbers[-1]).any():
+                raise InputError(
+                    f"The covariate {name!r} holds infinity, which is at no distance from other "
+                    "values. Drop those rows, or mark the values as missing."
+                )
+            continue
+        own, found = pd.factorize(column)
+        plain = [v if isinstance(v, str | int | float) else str(v) for v in found.tolist()]
+        joint = (
+            own
+            if codes is None
+            else np.where((own < 0) | (codes < 0), -1, codes * len(plain) + own)
+        )
+        codes, used = pd.factorize(np.append(-1, joint))
+        codes = codes[1:] - 1
+        labels = [(*labels[code // len(plain)], plain[code % len(plain)]) for code in used[1:]]
+    return Columns(_stacked(numbers, len(frame)), codes, labels)
+
+
+def read_variables(data: Any) -> Columns:
+    """`labels` holds the categories, in order, of each variable that has them."""
+    if type(data) is np.ndarray and data.dtype == np.float64:
+        return Columns(data, labels=[(), ()])
+    frame, columns, orders = as_frame(data, "y"), [], []
+    for name, column in frame.items():
+        graded = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+        orders.append(tuple(column.cat.categories) if graded else ())
+        if graded:
+            column = column.cat.codes.where(column.notna())
+        columns.append(_numbers(column, str(name)))
+    # Column by column, so that each variable is contiguous.
+    return Columns(np.array(columns).T, labels=orders)
+
+
+def read_weights(data: Any) -> Columns:
+    weights = _numbers(as_frame(data, "sample_weight").iloc[:, 0], "sample_weight")
+    if (bad := (weights < 0) | np.isinf(weights)).any():
+        raise InputError(
+            f"sample_weight holds {weights[bad][0]:g}. Give finite weights of 0 or more."
+        )
+    return Columns(weights[:, None])
+
+
+def read_groups(data: Any) -> Columns:
+    """The labels become hashes that do not depend on the type a partition happened to get."""
+    codes, found = pd.factorize(as_frame(data, "groups").iloc[:, 0])
+    found = np.asarray(found)
+    if found.dtype.kind in "Mm":
+        found = found.astype(f"{found.dtype.kind}8[us]").view(np.int64)
+    if found.dtype.kind == "f":
+        found = found.astype(float)
+        whole = (found == np.round(found)) & (np.abs(found) < 2.0**62)
+        found = np.where(whole, np.where(whole, found, 0).astype(np.int64), found.view(np.int64))
+    found = (
+        found.astype(np.int64) if found.dtype.kind in "iub" else found.astype(str).astype(object)
+    )
+    return Columns(np.empty((len(codes), 0)), codes, pd.util.hash_array(found))

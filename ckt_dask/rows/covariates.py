@@ -1,0 +1,227 @@
+"""The covariates' names and kinds, and the way between users' columns and points."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import timezone
+from numbers import Integral, Real
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from ckt_dask.errors import InputError
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.columns import Columns, as_frame, kind_of, label_key, read_covariates
+from ckt_dask.rows.tables import Points
+
+MAX_COVARIATES = 20
+MAX_LEVELS = 1000
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """`kind` is "number", "date" (held as days since 1970) or "category". A period of 0 is none."""
+
+    name: str
+    kind: str
+    period: float = 0.0
+    timezone: str | None = None
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """`levels` lists the combinations of categories that occur; with no category it is `((),)`."""
+
+    columns: tuple[Covariate, ...]
+    named: bool
+    levels: tuple[tuple[Any, ...], ...] = ((),)
+
+    @classmethod
+    def describe(cls, frame: pd.DataFrame, named: bool, cyclic: Any) -> "Covariates":
+        """From the types of a frame, which may be empty. The levels are added later."""
+        width = frame.shape[1]
+        if not 1 <= width <= MAX_COVARIATES:
+            raise InputError(
+                f"Z has {width} feature(s) (shape={frame.shape}) while a minimum of 1 is "
+                f"required and {MAX_COVARIATES} is the most. Pass one column per covariate."
+            )
+        plain = ["z"] if width == 1 else [f"z{j + 1}" for j in range(width)]
+        names = [str(name) for name in frame.columns] if named else plain
+        if len(set(names)) < width:
+            raise InputError(f"Z names a column twice: {names}. Pass each covariate once.")
+        periods = _periods(cyclic, names)
+        columns = []
+        for name, period, dtype in zip(names, periods, frame.dtypes, strict=True):
+            kind = kind_of(dtype)
+            if period and kind == "category":
+                raise InputError(
+                    f"The covariate {name!r} is categorical, so it cannot be cyclic. "
+                    "Convert it to numbers, or leave it out of cyclic."
+                )
+            columns.append(Covariate(name, kind, period, _zone_name(dtype)))
+        return cls(tuple(columns), named)
+
+    @property
+    def numeric(self) -> list[Covariate]:
+        return [column for column in self.columns if column.kind != "category"]
+
+    @property
+    def categorical(self) -> list[Covariate]:
+        return [column for column in self.columns if column.kind == "category"]
+
+    @property
+    def periods(self) -> Array:
+        """One per column of a point's z."""
+        return np.array([column.period for column in self.numeric] or [0.0])
+
+    def level_codes(self) -> Array:
+        """For each level, the number of its label in each categorical covariate."""
+        columns = [pd.factorize(pd.Series(labels))[0] for labels in zip(*self.levels, strict=True)]
+        return np.array(columns, np.int64).reshape(-1, len(self.levels)).T
+
+    def with_levels(self, found: Sequence[tuple[Any, ...]], frame: pd.DataFrame) -> "Covariates":
+        """Keep the order of a pandas categorical, and otherwise sort numbers before text."""
+        distinct = {tuple(map(label_key, labels)): labels for labels in found}
+        if len(distinct) > MAX_LEVELS:
+            names = ", ".join(repr(column.name) for column in self.categorical)
+            raise InputError(
+                f"The categories of {names} form over {MAX_LEVELS} levels, the limit. Merge "
+                "levels, convert numbers stored as text, or pass an identifier as groups."
+            )
+        declared = [
+            {label_key(label): i for i, label in enumerate(getattr(dtype, "categories", ()))}
+            for dtype, column in zip(frame.dtypes, self.columns, strict=True)
+            if column.kind == "category"
+        ]
+
+        def rank(keys: tuple[str, ...]) -> list[tuple[int, float, str]]:
+            pairs = zip(declared, keys, strict=True)
+            return [(order.get(key, len(order)), _as_number(key), key) for order, key in pairs]
+
+        ordered = tuple(distinct[keys] for keys in sorted(distinct, key=rank))
+        return replace(self, levels=ordered or self.levels)
+
+    def read(self, data: Any) -> Columns:
+        return read_covariates(as_frame(data), [(c.name, c.kind) for c in self.columns])
+
+    def points(self, read: Columns) -> Points:
+        """Points for converted columns. A missing value gives level -1 or a NaN in z."""
+        z = read.values if self.numeric else np.zeros((len(read), 1))
+        z = wrap(z, self.periods)
+        if read.codes is None:
+            return Points(np.zeros(len(z), np.int64), z)
+        index = {tuple(map(label_key, labels)): i for i, labels in enumerate(self.levels)}
+        lookup = [index.get(tuple(map(label_key, labels))) for labels in read.labels]
+        if None in lookup:
+            raise InputError(
+                f"The level {_shown(read.labels[lookup.index(None)])} was not in the data that "
+                f"the model was fitted on. Use one of {', '.join(map(_shown, self.levels[:12]))}"
+                f"{', ...' if self.levels[12:] else '.'}"
+            )
+        return Points(np.array([*lookup, -1], np.int64)[read.codes], z)
+
+    def select(self, data: Any) -> Any:
+        """These covariates out of new data: by name if both sides have names, else by position."""
+        names = [column.name for column in self.columns]
+        if self.named and getattr(data, "ndim", 0) == 2 and is_named(data):
+            if missing := [name for name in names if name not in data.columns]:
+                raise InputError(
+                    f"Z lacks the column {missing[0]!r}; it has {list(data.columns)}. Pass the "
+                    f"covariates that the model was fitted on: {names}."
+                )
+            return data[names]
+        data = data if dask.is_dask_collection(data) else as_frame(data)
+        if (width := n_columns(data)) != len(names):
+            raise InputError(
+                f"Z has {width} features, but the model is expecting {len(names)} features as "
+                f"input. Reshape your data to one column for each of {names}."
+            )
+        return data
+
+    def encode(self, data: Any) -> Points:
+        return self.points(self.read(self.select(data)))
+
+    def decode(self, points: Points) -> pd.DataFrame:
+        """The users' columns for points, with dates as dates and levels as their labels."""
+        out: dict[str, Any] = {}
+        for axis, column in enumerate(self.numeric):
+            values: Any = points.z[:, axis]
+            if column.kind == "date":
+                values = pd.to_datetime(np.round(values * 86_400_000), unit="ms")
+                if column.timezone:
+                    values = values.tz_localize("UTC").tz_convert(column.timezone)
+            out[column.name] = values
+        for j, column in enumerate(self.categorical):
+            out[column.name] = pd.Series([labels[j] for labels in self.levels]).array[points.level]
+        return pd.DataFrame({column.name: out[column.name] for column in self.columns})
+
+
+def wrap(z: Array, periods: Array) -> Array:
+    """Bring the cyclic columns into [0, period)."""
+    z = z.copy() if periods.any() else z
+    for axis in np.flatnonzero(periods):
+        # Twice, because a tiny negative value rounds up to the period itself.
+        z[:, axis] = z[:, axis] % periods[axis] % periods[axis]
+    return z
+
+
+def n_columns(data: Any) -> int:
+    """The width of a frame or array, lazy or not; -1 for more than two dimensions."""
+    if hasattr(data, "columns") and data.ndim == 2:
+        return len(data.columns)
+    return data.shape[1] if data.ndim == 2 else 1 if data.ndim == 1 else -1
+
+
+def is_named(data: Any) -> bool:
+    if hasattr(data, "columns") and data.ndim == 2:
+        return all(isinstance(name, str) for name in data.columns)
+    return hasattr(data, "to_frame") and isinstance(getattr(data, "name", None), str)
+
+
+def _periods(cyclic: Any, names: list[str]) -> list[float]:
+    if cyclic is not None and not isinstance(cyclic, Mapping):
+        raise InputError(
+            f"cyclic={cyclic!r} is not a mapping. Give each cyclic covariate's name or position "
+            "and its period, such as {'day_of_year': 365.25}."
+        )
+    periods = [0.0] * len(names)
+    for column, period in (cyclic or {}).items():
+        if column not in names and not (
+            isinstance(column, Integral) and column in range(len(names))
+        ):
+            raise InputError(
+                f"cyclic names {column!r}, which is not a covariate. Use one of {names}, or a "
+                f"position from 0 to {len(names) - 1}."
+            )
+        if not isinstance(period, Real) or not 0 < float(period) < np.inf:
+            raise InputError(f"The period of {column!r} is {period!r}. Give a positive number.")
+        periods[names.index(column) if column in names else column] = float(period)
+    return periods
+
+
+def _zone_name(dtype: Any) -> str | None:
+    """A name by which pandas finds the column's time zone again; UTC if it has no such name."""
+    zone = getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
+    if zone is None or isinstance(zone, str):
+        return zone
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(timezone(offset))
+    name = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(zone))
+    try:
+        pd.Timestamp(0, tz=name)
+    except (KeyError, ValueError):
+        return "UTC"
+    return name
+
+
+def _as_number(text: str) -> float:
+    try:
+        return float(np.nan_to_num(float(text), nan=np.inf))
+    except ValueError:
+        return np.inf
+
+
+def _shown(labels: tuple[Any, ...]) -> str:
+    return repr(labels[0] if len(labels) == 1 else labels)

@@ -1,0 +1,69 @@
+"""Where the covariates lie: what a fitted model remembers for grids, plots and extrapolation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.tables import Points
+
+MAX_LISTED = 50
+SHARES = np.linspace(0, 1, 101)
+
+
+def quantiles(values: Array, weight: Array, shares: Array) -> Array:
+    order = np.argsort(values)
+    total = np.cumsum(weight[order])
+    return np.interp(shares * total[-1], total - weight[order] / 2, values[order])
+
+
+@dataclass(frozen=True)
+class Support:
+    """`percentiles[level, axis]` runs from the minimum to the maximum in 101 steps.
+
+    `rows[level]` counts the rows kept, and `overall[axis]` holds the percentiles over all levels.
+    `values[axis]` lists a covariate's values if it has at most MAX_LISTED, and is empty otherwise.
+    """
+
+    rows: Array
+    percentiles: Array
+    overall: Array
+    values: tuple[Array, ...]
+
+    @classmethod
+    def of(
+        cls,
+        sample: Points,
+        weight: Array,
+        rows: Array,
+        low: Array,
+        high: Array,
+        values: list[Array],
+    ) -> "Support":
+        overall = np.array([quantiles(column, weight, SHARES) for column in sample.z.T])
+        overall[:, 0], overall[:, -1] = low.min(axis=0), high.max(axis=0)
+        percentiles = np.tile(overall, (len(rows), 1, 1))
+        for level in np.flatnonzero(rows):
+            if len(rows) > 1 and (own := sample.level == level).any():
+                percentiles[level] = [quantiles(z, weight[own], SHARES) for z in sample.z[own].T]
+            percentiles[level] = percentiles[level].clip(low[level, :, None], high[level, :, None])
+            percentiles[level, :, 0], percentiles[level, :, -1] = low[level], high[level]
+        listed = tuple(axis if len(axis) <= MAX_LISTED else np.empty(0) for axis in values)
+        return cls(rows, percentiles, overall, listed)
+
+    def outside(self, points: Points, periods: Array) -> Array:
+        """Whether each point lies beyond the range of its level's rows, or in a level of one."""
+        low, high = (self.percentiles[points.level, :, end] for end in (0, -1))
+        beyond = (points.z < low) | (points.z > high)
+        # On a circle, the stretch across zero is inside unless it is a real gap in the data.
+        closed = periods - (high - low) <= 1.5 * np.diff(self.percentiles).max(axis=2)[points.level]
+        return (beyond & ~(closed & (periods > 0))).any(axis=1) | (self.rows[points.level] < 2)
+
+    def ranks(self, z: Array, periods: Array) -> Array:
+        """Each value's place in [0, 1]: its share of the rows, or of a cyclic covariate's turn."""
+        out = np.empty(z.shape)
+        for axis, period in enumerate(periods):
+            knots, same = np.unique(self.overall[axis], return_inverse=True)
+            shares = np.bincount(same, SHARES) / np.bincount(same)
+            out[:, axis] = z[:, axis] / period if period else np.interp(z[:, axis], knots, shares)
+        return out

@@ -1,0 +1,164 @@
+"""One pass over the rows: counts, checks, and a sample of the covariates picked by hash."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ckt_dask.errors import InputError
+from ckt_dask.execution.runner import Runner, task
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.hashing import uniforms
+from ckt_dask.loops.pieces import sum_all_pairs
+from ckt_dask.rows.reading import Intake
+from ckt_dask.rows.subsets import salt
+from ckt_dask.rows.support import MAX_LISTED, Support, quantiles
+from ckt_dask.rows.tables import Points, Rows, Table, concatenate
+
+FEWEST_ROWS = 4
+SAMPLE_ROWS = 65_536
+_SAMPLE_ROWS_PER_LEVEL = 512
+
+
+@dataclass(frozen=True)
+class Sample(Points):
+    """`stands_for` is the number of rows per sampled one; rare levels are sampled more densely."""
+
+    position: Array
+    stands_for: Array
+
+
+@dataclass(frozen=True)
+class _Variables(Table):
+    x1: Array
+    x2: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`overall` holds the channels of all pairs of a sample of the rows, whatever their z.
+
+    `steps[v]` counts how often variable v rises, and how often it falls, from a row to the next.
+    """
+
+    n_rows: int
+    sample: Sample
+    support: Support
+    overall: Array
+    steps: Array
+
+    def spreads(self) -> Array:
+        """Each covariate's standard deviation, read off quantiles that an outlier cannot move."""
+        return np.array([_spread(values, self.sample.stands_for) for values in self.sample.z.T])
+
+    def scott(self) -> Array:
+        """Scott's bandwidth for each covariate, given the rows in a typical row's level."""
+        rows = self.support.rows.astype(float)
+        return self.spreads() * (rows @ rows / rows.sum()) ** (-1 / (4 + self.sample.z.shape[1]))
+
+
+def survey(runner: Runner, intake: Intake, seed: int, must_vary: bool = True) -> Survey:
+    """Raise ValueError for rows from which no tau can come."""
+    rate = max(SAMPLE_ROWS / max(intake.n_input, 1), 1e-4)
+    rates = np.clip(_SAMPLE_ROWS_PER_LEVEL / np.maximum(intake.level_rows, 1), min(rate, 1), 1)
+    looks = [
+        task(_look, block, rate=rate, rates=rates, drawn=salt(seed, "sample"))
+        for block in intake.blocks
+    ]
+    found = runner.call("Surveying", _merge, looks)
+    n_rows = int(found["rows"].sum())
+    if n_rows < FEWEST_ROWS:
+        raise InputError(
+            f"There are too few rows: {n_rows} sample(s) of the {intake.n_input:,} given have no "
+            f"missing value and a weight above zero, and a fit needs at least {FEWEST_ROWS}. "
+            "Pass more rows, or check the columns for missing values."
+        )
+    if must_vary:
+        _check_variation(intake, found)
+    if not len(found["sample"]):
+        raise InputError(
+            f"Only {n_rows:,} of {intake.n_input:,} rows are complete, too few to find by "
+            "sampling. Drop the rows with missing values before the fit."
+        )
+    sample = found["sample"]
+    support = Support.of(
+        sample, sample.stands_for, found["rows"], found["low"], found["high"], found["values"]
+    )
+    return Survey(n_rows, sample, support, found["overall"], found["steps"])
+
+
+def _check_variation(intake: Intake, found: dict[str, Any]) -> None:
+    for name, low, high in zip(intake.variables, *found["y_range"], strict=True):
+        if low == high:
+            raise InputError(
+                f"The variable {name!r} is constant ({low:g}), so every pair is tied and tau is "
+                "undefined. Choose a variable that varies."
+            )
+    covariates = intake.covariates
+    levels = [labels for labels, n in zip(covariates.levels, found["rows"], strict=True) if n]
+    varies = [*(found["low"].min(0) < found["high"].max(0))][: len(covariates.numeric)]
+    varies += [len(set(labels)) > 1 for labels in zip(*levels, strict=True)]
+    for column, fine in zip(covariates.numeric + covariates.categorical, varies, strict=True):
+        if not fine:
+            raise InputError(
+                f"The covariate {column.name!r} is constant, so tau cannot depend on it. Leave "
+                "it out, or use scipy.stats.kendalltau for the unconditional tau."
+            )
+
+
+def _look(rows: Rows, rate: float, rates: Array, drawn: np.uint64) -> dict[str, Any]:
+    draw, n_levels = uniforms(rows.position.view(np.uint64), drawn), len(rates)
+    low, high = (np.full((n_levels, rows.z.shape[1]), edge) for edge in (np.inf, -np.inf))
+    for axis, column in enumerate(rows.z.T):
+        if rows.level is None:
+            low[0, axis], high[0, axis] = column.min(initial=np.inf), column.max(initial=-np.inf)
+        else:
+            np.minimum.at(low[:, axis], rows.level, column)
+            np.maximum.at(high[:, axis], rows.level, column)
+    index = np.flatnonzero(draw < (rates[0] if rows.level is None else rates[rows.level]))
+    picked = rows.take(index)
+    variables = [np.ascontiguousarray(x) for x in (rows.x1, rows.x2)]
+    return {
+        "rows": [len(rows)] if rows.level is None else np.bincount(rows.level, minlength=n_levels),
+        "low": low,
+        "high": high,
+        "values": [_few_values(column) for column in rows.z.T],
+        "y_low": [x.min(initial=np.inf) for x in variables],
+        "y_high": [x.max(initial=-np.inf) for x in variables],
+        "steps": [
+            [np.count_nonzero(x[1:] > x[:-1]), np.count_nonzero(x[1:] < x[:-1])] for x in variables
+        ],
+        "sample": Sample(picked.levels, picked.z, picked.position, 1 / rates[picked.levels]),
+        "variables": _Variables(picked.x1, picked.x2, picked.weights).take(draw[index] < rate),
+    }
+
+
+def _few_values(column: Array) -> Array:
+    """The distinct values, or at least one more of them than MAX_LISTED."""
+    values = np.unique(column[:1000])
+    return (values if len(values) > MAX_LISTED else np.unique(column))[: MAX_LISTED + 1]
+
+
+def _merge(looks: list[dict[str, Any]]) -> dict[str, Any]:
+    each = {name: [look[name] for look in looks] for name in looks[0]}
+    variables = concatenate(each["variables"])
+    return {
+        "rows": np.sum(each["rows"], axis=0),
+        "low": np.min(each["low"], axis=0),
+        "high": np.max(each["high"], axis=0),
+        "values": [np.unique(np.concatenate(axis)) for axis in zip(*each["values"], strict=True)],
+        "y_range": (np.min(each["y_low"], axis=0), np.max(each["y_high"], axis=0)),
+        "steps": np.sum(each["steps"], axis=0),
+        "sample": concatenate(each["sample"]),
+        "overall": sum_all_pairs(variables.x1, variables.x2, variables.weight),
+    }
+
+
+def _spread(values: Array, stands_for: Array) -> float:
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() > len(values) / 2:
+        values, stands_for = distinct, np.ones(len(distinct))
+    q5, q25, q75, q95 = quantiles(values, stands_for, np.array([0.05, 0.25, 0.75, 0.95]))
+    # The two divisors make each a standard deviation for normal data.
+    return float(min((q75 - q25) / 1.349 or np.inf, (q95 - q5) / 3.29) or np.ptp(distinct) or 1.0)
