@@ -33,7 +33,7 @@ from sklearn.linear_model import LogisticRegression
 from ckt_dask import AllPairs, LogitCKT, SplineCKT, datasets
 from ckt_dask.curves.bases import expand
 from ckt_dask.datasets.copulas import gaussian
-from ckt_dask.estimators.linear import PATH
+from ckt_dask.learners.linear import PATH
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.subsets import folds
 
@@ -183,7 +183,7 @@ def sklearn_lasso(z: Array, y: Array, bandwidth: float) -> Array:
         return model.fit(X[chosen], label[chosen], weight[chosen])
 
     positions, losses = np.arange(len(z), dtype=np.uint64), np.zeros(len(alphas))
-    subsets = [pairs.within(subset.members(positions)) for subset in folds(seed=0)]
+    subsets = [pairs.within(subset.members(positions)) for subset in folds(seed=0).values()]
     for train, held in zip(subsets[::2], subsets[1::2], strict=True):
         for index, alpha in enumerate(alphas):
             chance = fit(train, alpha).predict_proba(X[held])[:, 1]

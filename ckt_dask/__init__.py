@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ckt_dask.version import __version__ as __version__
 
 # Names load on first use, so that the command starts without Dask or scikit-learn.
-_HOMES = {
+_MODULES = {
     "AllPairs": "pairs.modes",
     "AutoCKT": "estimators.auto",
     "ClassifierCKT": "estimators.classifier",
@@ -72,8 +72,8 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name == "datasets":
         return import_module("ckt_dask.datasets")
-    if name in _HOMES:
-        return getattr(import_module(f"ckt_dask.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return getattr(import_module(f"ckt_dask.{_MODULES[name]}"), name)
     raise AttributeError(f"module 'ckt_dask' has no attribute {name!r}")
 
 

@@ -55,3 +55,12 @@ def check_widths(name: str, value: Any, words: Sequence[Any] = ("auto",)) -> Non
             f"{name}={value!r} is not valid. Pass a positive number, one for each numeric "
             f"covariate, or {' or '.join(map(repr, words))}."
         )
+
+
+def as_seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    check_count("random_state", random_state, 0, [None])
+    return int(random_state)

@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 
 import ckt_dask
+from ckt_dask.analysis import storage
 from ckt_dask.cli import main
 from ckt_dask.cli.parser import build_parser
+from ckt_dask.estimators import methods
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,6 +30,8 @@ def anchors(page):
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_code_runs_without_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(methods, "METHODS", dict(methods.METHODS))
+    monkeypatch.setattr(storage, "METHODS", methods.METHODS)
     names = {"__name__": "__main__"}
     for language, code in blocks(page):
         if language == "python":

@@ -9,10 +9,10 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.dataset import Sample, frame_of
+from ckt_dask.analysis.dataset import Dataset, frame_of
 from ckt_dask.datasets import simulate
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import Estimator
+from ckt_dask.estimators.base import Estimator, check_parameters
 from ckt_dask.estimators.spline import SplineCKT
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.rows.columns import read_groups, read_weights
@@ -28,9 +28,11 @@ class Comparison:
     note: str
 
 
-def compare(models: dict[str, Estimator], sample: Sample, held_out: float, seed: int) -> Comparison:
+def compare(
+    models: dict[str, Estimator], dataset: Dataset, held_out: float, seed: int
+) -> Comparison:
     """Fit the models in place. One that cannot run on this data is left out, with a warning."""
-    Z, y, training, testing, groups = _split(sample, subsample(seed, "compare", 0, held_out))
+    Z, y, training, testing, groups = _split(dataset, subsample(seed, "compare", 0, held_out))
     units = "rows" if groups is None else "groups"
     # Loading the compiled loops would otherwise count against the first method.
     SplineCKT().fit(*simulate(n=200))
@@ -38,17 +40,17 @@ def compare(models: dict[str, Estimator], sample: Sample, held_out: float, seed:
     failures = {}
     for method, model in models.items():
         try:
-            # This also loads the method's library, outside its time.
-            model._check()
+            # Outside the method's time, because it loads its library.
+            check_parameters(model)
             started = time.perf_counter()
             model.fit(Z, y, training, groups)
-        except (ValueError, ImportError) as error:
+        except (InputError, ImportError) as error:
             failures[method] = error
             continue
         seconds = time.perf_counter() - started
         try:
             rows.append((method, model.score(Z, y, testing, groups), seconds))
-        except ValueError as error:
+        except InputError as error:
             raise InputError(
                 f"The held-out {units} are too few to score on. Hold out more with --held-out, "
                 f"or use more {units}. ({error})"
@@ -70,14 +72,14 @@ def compare(models: dict[str, Estimator], sample: Sample, held_out: float, seed:
     )
 
 
-def _split(sample: Sample, held: Subset) -> tuple[Any, ...]:
+def _split(dataset: Dataset, held: Subset) -> tuple[Any, ...]:
     """Z, y, the weights for training and for testing, and groups.
 
     A weight of 0 leaves a row out but keeps its position, on which `min_lag` and consecutive
     pairs depend, and its level, which the other side may need.
     """
-    frame = sample.frame
-    roles = {"held": held, "weights": sample.sample_weight, "groups": sample.groups}
+    frame = dataset.frame
+    roles = {"held": held, "weights": dataset.sample_weight, "groups": dataset.groups}
     if dask.is_dask_collection(frame):
         with Runner() as runner:
             parts = runner.persist("Reading", frame.to_delayed())
@@ -87,8 +89,8 @@ def _split(sample: Sample, held: Subset) -> tuple[Any, ...]:
         frame = frame_of(parts, frame._meta)
     else:
         both = _sides(frame, start=0, **roles)
-    groups = None if sample.groups is None else frame[sample.groups]
-    return frame[sample.given], frame[sample.between], both["training"], both["testing"], groups
+    groups = None if dataset.groups is None else frame[dataset.groups]
+    return frame[dataset.given], frame[dataset.between], both["training"], both["testing"], groups
 
 
 def _sides(

@@ -16,7 +16,7 @@ from ckt_dask.files.reader import read_table
 
 
 @dataclass(frozen=True)
-class Sample:
+class Dataset:
     """A pandas or Dask frame and its columns' roles. Weights and groups may be names or arrays."""
 
     frame: Any
@@ -37,7 +37,7 @@ class Sample:
         return self.frame[self.given], self.frame[self.between], *columns
 
 
-def read_sample(
+def read_dataset(
     data: Any,
     between: Sequence[Hashable],
     given: Hashable | Sequence[Hashable],
@@ -45,7 +45,7 @@ def read_sample(
     groups: Any = None,
     categorical: Hashable | Sequence[Hashable] = (),
     options: ReadOptions | None = None,
-) -> Sample:
+) -> Dataset:
     """Check the names, then read only those columns. A large file stays lazy."""
     pair, covariates, categories = _names(between), _names(given), _names(categorical)
     _check_roles(pair, covariates, categories)
@@ -69,7 +69,7 @@ def read_sample(
         frame = frame.astype(dict.fromkeys(categories, "category")) if categories else frame
     if dask.is_dask_collection(frame):
         frame = frame_of(frame.to_delayed(), frame._meta)
-    return Sample(frame, pair, covariates, sample_weight, groups)
+    return Dataset(frame, pair, covariates, sample_weight, groups)
 
 
 def frame_of(partitions: Sequence[Any], meta: pd.DataFrame) -> Any:

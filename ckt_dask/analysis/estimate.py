@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from ckt_dask.analysis.dataset import Sample, read_sample
+from ckt_dask.analysis.dataset import Dataset, read_dataset
 from ckt_dask.analysis.result import Result
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
@@ -44,15 +44,30 @@ def estimate(
         What settles an ambiguous file.
     **estimator_parameters
         The method's parameters, such as ``ties="b"`` or ``cyclic={"hour": 24}``.
+
+    Notes
+    -----
+    The quantity is defined in section 1 of Derumigny and Fermanian (2019), the paper
+    that all these docstrings cite.
+
+    Examples
+    --------
+    >>> from ckt_dask import datasets, estimate
+    >>> weather = datasets.load_weather()
+    >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+    >>> result.table()[["location", "tau"]].round(1)
+       location  tau
+    0  New York -0.0
+    1   Seattle -0.3
     """
     model = make_model(method, estimator_parameters)
-    sample = read_sample(data, between, given, sample_weight, groups, categorical, read_options)
-    return fit_sample(model, sample)
+    dataset = read_dataset(data, between, given, sample_weight, groups, categorical, read_options)
+    return fit_dataset(model, dataset)
 
 
-def fit_sample(model: Estimator, sample: Sample) -> Result:
-    model.fit(*sample.arguments())
-    return Result(model, weights=_label(sample.sample_weight), groups=_label(sample.groups))
+def fit_dataset(model: Estimator, dataset: Dataset) -> Result:
+    model.fit(*dataset.arguments())
+    return Result(model, weights=_label(dataset.sample_weight), groups=_label(dataset.groups))
 
 
 def _label(column: Any) -> str | None:

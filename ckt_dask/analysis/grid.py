@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ckt_dask.estimators.base import Estimator
+from ckt_dask.curves.fitted import Fitted
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.covariates import Covariates
@@ -17,31 +17,31 @@ _STEPS_ALONE = 10
 _TERSE = re.compile(r"-?[\d.]+|True|False|yes|no")
 
 
-def default_points(model: Estimator, most_steps: int = _STEPS[1]) -> Points:
+def default_points(fitted: Fitted, most_steps: int = _STEPS[1]) -> Points:
     """A grid over each level's rows."""
-    support, n_axes = model._support_, len(model._covariates_.numeric)
+    support, n_axes = fitted.support, len(fitted.covariates.numeric)
     steps = min(_STEPS.get(n_axes, _STEPS_ALONE), most_steps)
     listed = MAX_LISTED if n_axes <= 2 else steps
     grids = []
     for level in np.flatnonzero(support.rows).tolist():
-        axes = {axis: axis_values(model, level, axis, steps, listed) for axis in range(n_axes)}
+        axes = {axis: axis_values(fitted, level, axis, steps, listed) for axis in range(n_axes)}
         crossed = [axes] if n_axes in _STEPS else [{axis: axes[axis]} for axis in axes]
         grids += [mesh(support, level, some) for some in crossed]
     return concatenate(grids)
 
 
 def axis_values(
-    model: Estimator, level: int, axis: int, steps: int, listed: int = MAX_LISTED
+    fitted: Fitted, level: int, axis: int, steps: int, listed: int = MAX_LISTED
 ) -> Array:
     """The observed values if there are at most `listed`, else from percentile 1 to 99."""
-    observed = model._support_.values[axis]
+    observed = fitted.support.values[axis]
     if 0 < len(observed) <= listed:
         return observed
-    low, high = model._support_.percentiles[level, axis, [1, 99]]
+    low, high = fitted.support.percentiles[level, axis, [1, 99]]
     values = np.linspace(low, high, steps)
     if len(observed):
         values = observed[np.abs(values[:, None] - observed).argmin(axis=1)]
-    elif model._covariates_.numeric[axis].kind == "date" and high - low > 2 * steps:
+    elif fitted.covariates.numeric[axis].kind == "date" and high - low > 2 * steps:
         # Over so many days, a time of day would only clutter the table.
         values = np.clip(np.round(values), np.ceil(low), np.floor(high))
     return np.unique(values)

@@ -9,7 +9,7 @@ from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.storage import load_model, save_model
 from ckt_dask.analysis.summary import Summary, summarise
 from ckt_dask.analysis.table import Tabulator, beside, places
-from ckt_dask.estimators.base import Estimator
+from ckt_dask.estimators.base import Estimator, fitted_of
 from ckt_dask.files.sources import PathLike
 
 if TYPE_CHECKING:
@@ -18,12 +18,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What `estimate` and `load` return. ``Result(model)`` wraps any fitted estimator.
+    """What `estimate` and `load` return: the paper's curve tau(z), with its labels.
 
-    Attributes
+    Parameters
     ----------
-    model : the fitted estimator.
-    weights, groups : the names of those columns, for the summary.
+    model
+        Any fitted estimator.
+    weights, groups
+        The names of those columns, for the summary.
+
+    Examples
+    --------
+    >>> from ckt_dask import Result, SplineCKT, datasets
+    >>> Result(SplineCKT().fit(*datasets.simulate(n=300))).table().shape
+    (100, 5)
     """
 
     model: Estimator
@@ -45,18 +53,33 @@ class Result:
             several numeric covariates.
         level, simultaneous
             As in `predict_interval`. The ends are NaN for a model without intervals.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate
+        >>> weather = datasets.load_weather()
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> list(result.table(at=["Seattle"]))
+        ['location', 'tau', 'lower', 'upper', 'extrapolated']
         """
-        tabulator, covariates = (
-            Tabulator.of(self.model, level, simultaneous),
-            self.model._covariates_,
-        )
+        fitted = fitted_of(self.model)
+        tabulator, covariates = Tabulator(fitted, level, simultaneous), fitted.covariates
         if at is not None:
             return tabulator.extend(places(covariates, at))
-        points = default_points(self.model)
+        points = default_points(fitted)
         return beside(covariates.decode(points), tabulator.at(points))
 
     def summary(self) -> Summary:
-        """Text for a report: the rows, pairs and ties, the curve's range and the constancy test."""
+        """Text for a report: the rows, pairs and ties, the curve's range and the constancy test.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate
+        >>> weather = datasets.load_weather()
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result.summary().lines["Rows"]
+        '2,922 used, none dropped'
+        """
         return summarise(self.model, self.weights, self.groups)
 
     def plot(
@@ -64,18 +87,44 @@ class Result:
     ) -> "Figure":
         """Draw the curve with its band, and return the Matplotlib figure.
 
-        With `path` the figure is saved there. Without, it is pyplot's, and `plt.show()` shows it.
+        Parameters
+        ----------
+        path
+            Where to save the figure. Without one it is pyplot's, and `plt.show()` shows it.
+        level, simultaneous
+            As in `predict_interval`.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate
+        >>> weather = datasets.load_weather()
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> len(result.plot("tau.png").axes)
+        1
         """
         from ckt_dask.analysis.plots.canvas import save_figure
         from ckt_dask.analysis.plots.fit import plot_fit
 
-        figure = plot_fit(self.model, level, simultaneous, in_pyplot=path is None)
+        figure = plot_fit(fitted_of(self.model), level, simultaneous, in_pyplot=path is None)
         if path is not None:
             save_figure(figure, path)
         return figure
 
     def save(self, path: PathLike) -> None:
-        """Write one file that `load` reads back. It holds no pickle and no rows."""
+        """Write one file that `load` reads back. It holds no pickle and no rows.
+
+        Parameters
+        ----------
+        path
+            The file's name. An older file there is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate
+        >>> weather = datasets.load_weather()
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result.save("weather.ckt")
+        """
         save_model(self.model, {"weights": self.weights, "groups": self.groups}, path)
 
     def __repr__(self) -> str:
@@ -86,6 +135,21 @@ class Result:
 
 
 def load(path: PathLike) -> Result:
-    """Read a model that `Result.save` or ``ckt fit --save`` wrote."""
+    """Read a model that `Result.save` or ``ckt fit --save`` wrote, in this or an earlier release.
+
+    Parameters
+    ----------
+    path
+        The file's name.
+
+    Examples
+    --------
+    >>> from ckt_dask import datasets, estimate, load
+    >>> weather = datasets.load_weather()
+    >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+    >>> result.save("weather.ckt")
+    >>> load("weather.ckt").table().equals(result.table())
+    True
+    """
     model, labels = load_model(path)
     return Result(model, labels.get("weights"), labels.get("groups"))

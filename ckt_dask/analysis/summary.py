@@ -8,7 +8,8 @@ import pandas as pd
 
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.estimators.base import Estimator
+from ckt_dask.curves.fitted import Fitted
+from ckt_dask.estimators.base import Estimator, describe_method, fitted_of
 from ckt_dask.estimators.methods import RESAMPLES, method_of
 from ckt_dask.loops.pooling import GROUP_BUCKETS
 from ckt_dask.rows.columns import label_key
@@ -58,30 +59,31 @@ class Summary(str):
         )
 
 
-def title_of(model: Estimator) -> str:
-    first, second = model._counts_.variables
-    given = _listed([column.name for column in model._covariates_.columns])
-    return f"{TAU_NAMES[model.ties]} between {first} and {second}, given {given}"
+def title_of(fitted: Fitted) -> str:
+    first, second = fitted.counts.variables
+    given = _listed([column.name for column in fitted.covariates.columns])
+    return f"{TAU_NAMES[fitted.rule]} between {first} and {second}, given {given}"
 
 
 def summarise(model: Estimator, weights: str | None, groups: str | None) -> Summary:
-    counts, test = model._counts_, model.constancy_test()
+    fitted = fitted_of(model)
+    counts, test = fitted.counts, fitted.constancy
     lines = {
         "Method": method_of(model) or type(model).__name__,
-        "Rows": _rows(model),
+        "Rows": _rows(fitted),
         "Weights": weights or "",
         "Groups": _groups(counts.n_groups, groups),
-        "Covariates": _kinds(model._covariates_),
+        "Covariates": _kinds(fitted.covariates),
         "Pairs": f"{counts.n_pairs:,} ({counts.pairing})",
         "Tied pairs": f"{counts.tied_share:.1%}",
         "Overall tau": f"{counts.overall_tau:.3f} ignoring the covariates",
         "Mean tau": f"{counts.mean_tau:.3f} given the covariates, over all pairs",
-        **_extremes(model),
+        **_extremes(fitted),
         "Constant tau?": _test(test.statistic, test.df, test.pvalue),
-        "Intervals": _intervals(model),
-        **model._details(),
+        "Intervals": _intervals(fitted, getattr(model, "n_resamples", 0)),
+        **describe_method(model),
     }
-    return Summary.of(title_of(model), {name: value for name, value in lines.items() if value})
+    return Summary.of(title_of(fitted), {name: value for name, value in lines.items() if value})
 
 
 def show_value(value: object) -> str:
@@ -93,8 +95,8 @@ def show_value(value: object) -> str:
     return label_key(value)
 
 
-def _rows(model: Estimator) -> str:
-    counts = model._counts_
+def _rows(fitted: Fitted) -> str:
+    counts = fitted.counts
     dropped = counts.n_input - counts.n_rows
     if not dropped:
         return f"{counts.n_rows:,} used, none dropped"
@@ -119,14 +121,14 @@ def _kinds(covariates: Covariates) -> str:
     return "; ".join(notes)
 
 
-def _extremes(model: Estimator) -> dict[str, str]:
-    points = default_points(model)
-    curve = Tabulator.of(model, None).at(points)
+def _extremes(fitted: Fitted) -> dict[str, str]:
+    points = default_points(fitted)
+    curve = Tabulator(fitted, None).at(points)
     tau = curve["tau"] if curve["extrapolated"].all() else curve["tau"][~curve["extrapolated"]]
     if tau.max() - tau.min() < 5e-4:
         return {"Fitted tau": f"{tau.mean():.3f} throughout"}
     ends = np.array([tau.idxmin(), tau.idxmax()])
-    where = model._covariates_.decode(points.take(ends)).to_dict("records")
+    where = fitted.covariates.decode(points.take(ends)).to_dict("records")
     return {
         name: f"{tau[end]:.3f} at " + ", ".join(f"{k} = {show_value(v)}" for k, v in at.items())
         for name, end, at in zip(("Lowest tau", "Highest tau"), ends, where, strict=True)
@@ -141,11 +143,11 @@ def _test(statistic: float, df: int, pvalue: float) -> str:
     return f"{verdict} at 5%: {shown} (score test, chi-square {statistic:.1f} on {df} df)"
 
 
-def _intervals(model: Estimator) -> str:
-    if model._band_ is None:
+def _intervals(fitted: Fitted, resamples: int) -> str:
+    if fitted.band is None:
         return f"none; fit with n_resamples={RESAMPLES} or more to get them"
-    units = "groups" if model._counts_.n_groups else "rows"
-    if resamples := getattr(model, "n_resamples", 0):
+    units = "groups" if fitted.counts.n_groups else "rows"
+    if resamples:
         return f"from {resamples} refits on half of the {units}, taken as independent"
     return f"sandwich variance, with {units} taken as independent"
 

@@ -1,6 +1,5 @@
 """A fitted curve and its intervals as a labelled table."""
 
-import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +10,11 @@ import pandas as pd
 
 from ckt_dask.analysis.dataset import frame_of
 from ckt_dask.checks import check_level
+from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import Estimator
-from ckt_dask.estimators.predicting import Predictor
+from ckt_dask.execution.partitions import map_with_model
 from ckt_dask.rows.columns import as_frame
 from ckt_dask.rows.covariates import Covariate, Covariates, is_named
-from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 
 COLUMNS = ("tau", "lower", "upper", "extrapolated")
@@ -24,35 +22,28 @@ COLUMNS = ("tau", "lower", "upper", "extrapolated")
 
 @dataclass(frozen=True)
 class Tabulator:
-    """Evaluates a model. The interval's ends are NaN if it was fitted without intervals."""
+    """Evaluates a fit. The interval's ends are NaN with no `level`, or if the fit has no band."""
 
-    predictor: Predictor
-    support: Support
+    fitted: Fitted
+    level: float | None
+    simultaneous: bool = False
 
-    @classmethod
-    def of(cls, model: Estimator, level: float | None, simultaneous: bool = False) -> "Tabulator":
-        if level is not None:
-            check_level(level)
-        return cls(model._predictor(level, simultaneous), model._support_)
+    def __post_init__(self) -> None:
+        if self.level is not None:
+            check_level(self.level)
 
     def at(self, points: Points) -> pd.DataFrame:
         """The COLUMNS at these points."""
-        values = np.full((3, len(points)), np.nan)
-        found = self.predictor.at(points)
-        values[: len(found)] = found
-        outside = self.support.outside(points, self.predictor.covariates.periods)
-        return pd.DataFrame(
-            dict(zip(COLUMNS, [*values, outside & ~np.isnan(values[0])], strict=True))
-        )
+        values = self.fitted.evaluate(points, self.level, self.simultaneous)
+        outside = self.fitted.extrapolated(points) & ~np.isnan(values[0])
+        return pd.DataFrame(dict(zip(COLUMNS, [*values, outside], strict=True)))
 
     def extend(self, frame: Any) -> Any:
         """The frame with the COLUMNS added, lazily if it is a Dask frame."""
         if dask.is_dask_collection(frame):
-            # One copy of the model in the graph, however many partitions there are.
-            shared = dask.delayed([self], name=f"model-{uuid.uuid4().hex}", traverse=False)
-            parts = [dask.delayed(_extend)(shared, part) for part in frame.to_delayed()]
+            parts = map_with_model(Tabulator.extend, self, frame.to_delayed())
             return frame_of(parts, self.extend(frame._meta))
-        return beside(frame, self.at(self.predictor.covariates.encode(frame)))
+        return beside(frame, self.at(self.fitted.covariates.encode(frame)))
 
 
 def beside(frame: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
@@ -111,7 +102,3 @@ def _typed(values: pd.Series, column: Covariate) -> pd.Series:
             f"{values.tolist()[:10]} are not all values of {column.name!r}. Give {example}."
         ) from None
     return values
-
-
-def _extend(shared: list[Tabulator], part: pd.DataFrame) -> pd.DataFrame:
-    return shared[0].extend(part)

@@ -6,7 +6,7 @@ from ckt_dask.analysis.comparison import compare
 from ckt_dask.analysis.plots.canvas import save_figure
 from ckt_dask.analysis.plots.comparison import plot_comparison
 from ckt_dask.cli.connect import connect
-from ckt_dask.cli.inputs import sample_of
+from ckt_dask.cli.inputs import dataset_of
 from ckt_dask.cli.outputs import check_paths, tell_written
 from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.estimators.methods import estimator_class
@@ -23,7 +23,7 @@ def run(args: Namespace) -> None:
         for method in args.methods
     }
     with connect(args.workers, args.scheduler):
-        comparison = compare(models, sample_of(args), args.held_out, args.seed)
+        comparison = compare(models, dataset_of(args), args.held_out, args.seed)
         if args.out != "-":
             print(comparison.scores.to_string(index=False, formatters=_FORMATS))
             print(f"\n{comparison.note}", flush=True)

@@ -10,6 +10,7 @@ from ckt_dask.analysis.plots.fit import plot_fit
 from ckt_dask.analysis.result import Result
 from ckt_dask.cli.outputs import check_paths, tell_written
 from ckt_dask.datasets import load_weather
+from ckt_dask.estimators.base import fitted_of
 
 _MONTHS = pd.date_range("2013-01-01", periods=12, freq="MS")
 
@@ -45,7 +46,7 @@ def _by_month(result: Result) -> str:
 
 
 def _draw(result: Result, path: str) -> None:
-    figure = plot_fit(result.model, level=0.95, simultaneous=False, in_pyplot=False)
+    figure = plot_fit(fitted_of(result.model), level=0.95, simultaneous=False, in_pyplot=False)
     figure.suptitle("Warm days are wet in early winter, and dry in spring and summer")
     (ax,) = figure.axes
     ax.set_xticks(_MONTHS.day_of_year, _MONTHS.month_name().str[:3])

@@ -7,15 +7,16 @@ from typing import Any
 
 import dask
 
-from ckt_dask.analysis.estimate import fit_sample
+from ckt_dask.analysis.estimate import fit_dataset
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.table import values_frame
 from ckt_dask.cli.connect import connect
-from ckt_dask.cli.inputs import read_covariates, read_options, sample_of
+from ckt_dask.cli.inputs import dataset_of, read_covariates, read_options
 from ckt_dask.cli.outputs import check_paths, curve_text, tell_written
 from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.errors import InputError
+from ckt_dask.estimators.base import fitted_of
 from ckt_dask.estimators.methods import estimator_class, make_model
 from ckt_dask.files.output import write_table
 from ckt_dask.rows.covariates import Covariates
@@ -28,9 +29,9 @@ def run(args: Namespace) -> None:
     parameters = parameters_of(args, args.method) | _resamples(args) | dict(args.set)
     model = make_model(args.method, parameters)
     with connect(args.workers, args.scheduler):
-        sample = sample_of(args)
-        at = _places(args, Covariates.describe(sample.types, True, model.cyclic))
-        result = fit_sample(model, sample)
+        dataset = dataset_of(args)
+        at = _places(args, Covariates.describe(dataset.types, True, model.cyclic))
+        result = fit_dataset(model, dataset)
         # Saved first, so that a long fit outlives a level in --at that the data lacks.
         if args.save is not None:
             result.save(args.save)
@@ -72,9 +73,9 @@ def _report(result: Result, at: Any, args: Namespace) -> None:
         print(f"\n{curve_text(*dask.compute(result.table(at, **interval)))}")
     else:
         # Few enough points to take in at a glance.
-        model = result.model
-        steps = {1: 11, 2: 5}.get(len(model._covariates_.numeric), 3)
-        points = default_points(model, steps).take(slice(_MOST_PRINTED))
-        print(f"\n{curve_text(result.table(model._covariates_.decode(points), **interval))}")
-        if (n_rows := len(default_points(model))) > len(points):
+        fitted = fitted_of(result.model)
+        steps = {1: 11, 2: 5}.get(len(fitted.covariates.numeric), 3)
+        points = default_points(fitted, steps).take(slice(_MOST_PRINTED))
+        print(f"\n{curve_text(result.table(fitted.covariates.decode(points), **interval))}")
+        if (n_rows := len(default_points(fitted))) > len(points):
             print(f"\n--out FILE writes the full table, of {n_rows:,} rows.")

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
-from ckt_dask.analysis.dataset import Sample, read_sample
+from ckt_dask.analysis.dataset import Dataset, read_dataset
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.sources import Source
@@ -15,9 +15,9 @@ def read_options(args: Namespace) -> ReadOptions:
     return ReadOptions(**{field.name: getattr(args, field.name) for field in fields(ReadOptions)})
 
 
-def sample_of(args: Namespace) -> Sample:
+def dataset_of(args: Namespace) -> Dataset:
     columns = (args.between, args.given, args.weights, args.groups, args.categorical)
-    return read_sample(args.files, *columns, read_options(args))
+    return read_dataset(args.files, *columns, read_options(args))
 
 
 def read_covariates(

@@ -7,13 +7,14 @@ from ckt_dask.analysis.table import Tabulator
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import read_covariates, read_options
 from ckt_dask.cli.outputs import check_paths, tell_written
+from ckt_dask.estimators.base import fitted_of
 from ckt_dask.files.output import write_table
 
 
 def run(args: Namespace) -> None:
     check_paths([args.model, *args.files], args.out)
-    model = load(args.model).model
+    fitted = fitted_of(load(args.model).model)
     with connect(args.workers, args.scheduler):
-        rows = read_covariates(args.files, model._covariates_, read_options(args), keep_others=True)
-        write_table(Tabulator.of(model, args.level, args.simultaneous).extend(rows), args.out)
+        rows = read_covariates(args.files, fitted.covariates, read_options(args), keep_others=True)
+        write_table(Tabulator(fitted, args.level, args.simultaneous).extend(rows), args.out)
     tell_written("table", args.out)

@@ -1,21 +1,16 @@
 """Pointwise intervals and simultaneous bands around a fitted curve."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 
 from ckt_dask.curves.anchors import Anchored
+from ckt_dask.curves.shapes import LinearCurve
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.links import LINKS
-
-_DRAWS = 2000
-
-
-class Curve(Protocol):
-    def tau(self, points: Points) -> Array: ...
 
 
 class Spread(Protocol):
@@ -45,26 +40,6 @@ class Band:
         return np.clip(np.minimum(lower, tau), -1, 1), np.clip(np.maximum(upper, tau), -1, 1)
 
 
-def draw_maxima(errors: Array, seed: Any) -> Array:
-    """Draws of the maximum, when each place's error is its row of `errors` times normal noise."""
-    size = np.linalg.norm(errors, axis=1, keepdims=True)
-    unit = errors / np.where(size > 0, size, 1)
-    noise = np.random.default_rng(seed).standard_normal((unit.shape[1], _DRAWS))
-    return np.abs(unit @ noise).max(axis=0, initial=0.0)
-
-
-@dataclass(frozen=True)
-class LinearCurve:
-    """Tau through a link from `design.columns(points) @ coef`."""
-
-    design: Any
-    link: str
-    coef: Array
-
-    def tau(self, points: Points) -> Array:
-        return LINKS[self.link].tau(self.design.columns(points) @ self.coef)
-
-
 @dataclass(frozen=True)
 class LinearSpread:
     """Errors around a fit with less bias than the estimate. `root @ root.T` is its covariance."""
@@ -89,24 +64,3 @@ class AnchoredSpread:
         centre = tau if self.centre is None else self.centre.at(points, 0.0)
         error = critical * self.error.at(points, 2.0)
         return centre - error, centre + error
-
-
-@dataclass(frozen=True)
-class ByLevel:
-    """A separate curve, or spread, for each level. None stands for a level with no pairs."""
-
-    parts: tuple[Any, ...]
-
-    def tau(self, points: Points) -> Array:
-        tau = np.zeros(len(points))
-        for level, own in points.by_level():
-            if (part := self.parts[level]) is not None:
-                tau[own] = part.tau(points.take(own))
-        return tau
-
-    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
-        lower, upper = -np.ones(len(points)), np.ones(len(points))
-        for level, own in points.by_level():
-            if (part := self.parts[level]) is not None:
-                lower[own], upper[own] = part.bounds(points.take(own), tau[own], critical)
-        return lower, upper

@@ -11,7 +11,8 @@ from ckt_dask.curves.bases import BASES, column_names, expand
 from ckt_dask.curves.scaling import Scaling, scalings
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pooling.counting import PairSet
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 
 _MOST_INTERACTIONS = 400
@@ -72,21 +73,20 @@ def check_basis(basis: Any) -> None:
         check_choice("basis", basis, ["auto", *BASES])
 
 
-def make_features(pairs: PairSet, basis: Any, paper: str, linear: bool = False) -> Features:
+def make_features(
+    covariates: Covariates, support: Support, sample: Points, basis: Any, paper: str, linear: bool
+) -> Features:
     """`paper` is what "auto" means for one covariate. A `linear` model gets a curve per level."""
-    covariates, found = pairs.covariates, pairs.found
     automatic = isinstance(basis, str) and basis == "auto"
     if automatic:
         basis = paper if len(covariates.numeric) == 1 else "psi1"
     elif hasattr(basis, "transform") and covariates.numeric:
-        basis = clone(basis).fit(found.sample.z)
-    scaled = scalings(found.support.overall, covariates.periods, automatic)[
-        : len(covariates.numeric)
-    ]
+        basis = clone(basis).fit(sample.z)
+    scaled = scalings(support.overall, covariates.periods, automatic)[: len(covariates.numeric)]
     if isinstance(basis, str):
         names = [n for c in covariates.numeric for n in column_names(basis, c.name, c.period > 0)]
     else:
-        width = _custom(basis, found.sample.z[:100]).shape[1] if scaled else 0
+        width = _custom(basis, sample.z[:100]).shape[1] if scaled else 0
         names = [f"basis {j + 1}" for j in range(width)]
 
     labels = [

@@ -5,6 +5,7 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
+from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
 from ckt_dask.curves.scaling import Scaling, scalings
@@ -12,14 +13,11 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
 
 
-def _b_splines(u: Array, n_knots: int, cyclic: bool) -> tuple[Array, Array]:
-    """The four cubic B-splines on even knots that are not zero at each u: indices and values."""
-    first = np.minimum((u * n_knots).astype(int), n_knots - 1)
-    t = u * n_knots - first
-    s = 1 - t
-    values = np.column_stack([s**3, 3 * t**3 - 6 * t * t + 4, 3 * s**3 - 6 * s * s + 4, t**3]) / 6
-    index = first[:, None] + np.arange(4)
-    return index % n_knots if cyclic else index, values
+def _splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
+    """Cubic splines on even knots over [0, 1], one for each column of B-spline coefficients."""
+    coefficients = np.vstack([coefficients, coefficients[:3]]) if cyclic else coefficients
+    n_knots = len(coefficients) - 3
+    return BSpline(np.arange(-3, n_knots + 4) / n_knots, coefficients, 3)(u)
 
 
 @cache
@@ -30,9 +28,7 @@ def _modes(n_knots: int, cyclic: bool, order: int) -> tuple[Array, Array]:
     """
     size = n_knots if cyclic else n_knots + 3
     grid = (np.arange(20 * n_knots) + 0.5) / (20 * n_knots)
-    index, values = _b_splines(grid, n_knots, cyclic)
-    dense = np.zeros((len(grid), size))
-    np.put_along_axis(dense, index, values, axis=1)
+    dense = _splines(grid, np.eye(size), cyclic)
     identity, gram = np.eye(size), dense.T @ dense / len(grid)
     differences = np.diff(np.vstack([identity, identity[:order]]) if cyclic else identity, order, 0)
     roughness, vectors = eigh(differences.T @ differences, gram)
@@ -77,8 +73,7 @@ class SplineBasis:
     def columns(self, points: Points) -> Array:
         scaled, mains = self.scaled(points), []
         for u, scaling, modes in zip(scaled, self.scalings, self.modes, strict=True):
-            index, values = _b_splines(u, self._knots(scaling, modes), scaling.cyclic)
-            mains.append(np.einsum("ij,ijk->ik", values, modes[index]))
+            mains.append(_splines(u, modes, scaling.cyclic))
         products = [
             (one[:, : self.rank, None] * other[:, None, : self.rank]).reshape(-1, self.rank**2)
             for one, other in combinations(mains, 2)

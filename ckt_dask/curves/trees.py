@@ -9,11 +9,11 @@ from ckt_dask.curves.features import Features
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.learning import sum_trees
-from ckt_dask.rows.tables import Points, Table, concatenate
+from ckt_dask.rows.tables import Arrays, Points, concatenate
 
 
 @dataclass(frozen=True)
-class Nodes(Table):
+class Nodes(Arrays):
     """Rows above the threshold go to the second child. A leaf's feature is negative."""
 
     feature: Array

@@ -23,7 +23,7 @@ def simulate(
     random_state: int | None = 0,
     chunks: Chunks | None = None,
 ) -> tuple[Any, Any]:
-    """Draw a sample from one of the paper's settings.
+    """Draw a sample from one of the settings in section 4 of the paper.
 
     Parameters
     ----------
@@ -42,6 +42,13 @@ def simulate(
     -------
     Z : array of shape (n,), or (n, 2) in the settings with two covariates
     y : array of shape (n, 2)
+
+    Examples
+    --------
+    >>> from ckt_dask import datasets
+    >>> Z, y = datasets.simulate("2d-1", n=100)
+    >>> Z.shape, y.shape
+    ((100, 2), (100, 2))
     """
     law = find_setting(setting)
     n = law.n_rows if n is None else _whole_number("n", n, least=1)
@@ -53,7 +60,20 @@ def simulate(
 
 
 def true_tau(setting: str, Z: Any) -> Any:
-    """Return the setting's conditional Kendall's tau at each row of Z, lazily for a Dask array."""
+    """Return the setting's conditional Kendall's tau at each row of Z, lazily for a Dask array.
+
+    Parameters
+    ----------
+    setting : str
+        One of ``SETTINGS``, from section 4 of the paper.
+    Z : array of shape (m,), or (m, 2) in the settings with two covariates
+
+    Examples
+    --------
+    >>> from ckt_dask import datasets
+    >>> datasets.true_tau("reference", [0.5])
+    array([0.75])
+    """
     law = find_setting(setting)
     lazy = hasattr(Z, "map_blocks")
     points = Z if lazy else np.atleast_1d(np.asarray(Z, dtype=np.float64))

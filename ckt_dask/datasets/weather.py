@@ -15,6 +15,12 @@ def load_weather() -> "pd.DataFrame":
     dry, so ``precipitation`` has many ties.
 
     Source: NOAA, by way of vega-datasets. It is a work of the US government.
+
+    Examples
+    --------
+    >>> from ckt_dask import datasets
+    >>> len(datasets.load_weather())
+    2922
     """
     import pandas as pd
 

@@ -1,49 +1,54 @@
 """What all estimators share: the steps of a fit, and the scikit-learn interface."""
 
+import textwrap
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ckt_dask.checks import check_choice, check_count, check_level
-from ckt_dask.curves.bands import Band, Curve
+from ckt_dask.checks import as_seed, check_choice, check_count, check_level
+from ckt_dask.curves.bands import Band
+from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
+from ckt_dask.curves.shapes import Curve
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.predicting import Predictor
+from ckt_dask.estimators import pickling
+from ckt_dask.execution.partitions import map_to_columns
 from ckt_dask.execution.runner import Runner
-from ckt_dask.inference.score_tests import ConstancyTest, score_test
-from ckt_dask.pairs.layout import lay_out
-from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode, as_seed
-from ckt_dask.pooling.counting import PairSet
+from ckt_dask.inference.score_tests import score_test
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pooling import COUNT, SIGNED, TOTAL, UNTIED
+from ckt_dask.pairs.dispatch import pair_up, span_of
+from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode
+from ckt_dask.pairs.pairing import Pairing
+from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
-from ckt_dask.pooling.ties import TIE_RULES
+from ckt_dask.pooling.ties import TIE_RULES, TieRule, rule_weights
+from ckt_dask.rows.columns import is_lazy
+from ckt_dask.rows.prepared import prepare_rows
 from ckt_dask.rows.subsets import Subset
 
 _MANY_TIES = 0.05
 
 
+class Learned(NamedTuple):
+    """What a method adds to a fit. `attributes` become the estimator's own, such as `coef_`."""
+
+    curve: Curve
+    band: Band | None
+    attributes: dict[str, Any]
+
+
 # Dataclasses write the constructors that scikit-learn asks for: keywords stored unchanged.
 @dataclass(kw_only=True, eq=False, repr=False)
 class Estimator(BaseEstimator):
-    """The base of all estimators.
+    """The base of all estimators. A subclass writes `_learn`.
 
-    Parameters
-    ----------
-    ties : "a", "b" or "drop"
-        Tau-a, the local tau-b, or Goodman and Kruskal's gamma.
-    max_cells : "auto", int or None
-        The most cells that pairs are pooled into. None keeps every pair.
-    cyclic : mapping, optional
-        The period of each covariate that wraps around, by name or position.
-    random_state : int
-        Seeds the folds, the subsamples and the order of equal z.
-
-    Attributes
-    ----------
-    n_rows_, n_pairs_ : the rows kept, and the pairs, tied ones included.
+    In a subclass's docstring, "{shared}" becomes the text on the parameters that it inherits.
     """
 
     ties: str = "a"
@@ -51,94 +56,174 @@ class Estimator(BaseEstimator):
     cyclic: Mapping[Any, float] | None = None
     random_state: int | None = 0
 
-    # What a learner holds for each exact pair, and whether it needs them all in one process.
+    _parameter_docs: ClassVar[str] = """
+    ties : "a", "b" or "drop"
+        Tau-a, the local tau-b, or Goodman and Kruskal's gamma.
+    max_cells : "auto", int or None
+        The most cells that pairs are pooled into. None keeps every pair.
+    cyclic : mapping, optional
+        The period of each covariate that wraps around, by name or position.
+    random_state : int
+        Seeds the folds, the subsamples and the order of equal z."""
+    # What a learner holds for each exact pair, or 0 if it never takes them, and whether it needs
+    # them all in one process.
     _bytes_per_pair: ClassVar[int] = 200
     _in_one_place: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__doc__:
+            shared = "".join(vars(base).get("_parameter_docs", "") for base in cls.__mro__)
+            # From Python 3.13 on, docstrings lose their indentation.
+            shared = shared if "\n    {shared}" in cls.__doc__ else textwrap.dedent(shared)
+            cls.__doc__ = cls.__doc__.replace("{shared}", shared.strip())
 
     def fit(self, Z: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit tau of the two columns of `y` as a function of `Z`.
 
-        All four may be NumPy, pandas or Dask collections. Rows with a missing value are dropped.
-        `groups` marks rows that depend on each other, such as one patient's or one week's.
+        Each argument may be NumPy, pandas or Dask. Rows with a missing value are dropped.
+
+        Parameters
+        ----------
+        Z : (n,) or (n, p)
+            The covariates: numbers, dates or categories.
+        y : (n, 2)
+            The two variables, the paper's X1 and X2.
+        sample_weight : (n,), optional
+            A pair's weight is multiplied by those of its two rows.
+        groups : (n,), optional
+            Marks rows that depend on each other, such as one patient's or one week's.
+
+        Examples
+        --------
+        >>> from ckt_dask import SplineCKT, datasets
+        >>> Z, y = datasets.simulate("reference")
+        >>> SplineCKT().fit(Z, y).n_rows_
+        3000
         """
-        self._check()
-        seed = as_seed(self.random_state)
+        check_parameters(self)
+        mode, seed = self._mode(), as_seed(self.random_state)
         with Runner() as runner:
-            layout = lay_out(runner, self._mode(), (Z, y, sample_weight, groups), self.cyclic, seed)
-            pairs = PairSet(layout, self.ties, self.max_cells)
-            listed = pairs.exact and self._bytes_per_pair > 0
-            if listed:
-                pairs.check_room(self._bytes_per_pair, self._in_one_place)
-            layout.arrange(listed)
-            pairs.count(self._subsets(seed))
-            counts, ties = pairs.summarise()
-            support, covariates = pairs.found.support, pairs.covariates
-            about = {"support": support, "periods": covariates.periods}
-            test = pairs.use(
-                "Testing", score_test, n_units=counts.n_groups or counts.n_rows, **about
-            )
-            fitted = {"n_rows_": counts.n_rows, "n_pairs_": counts.n_pairs, **self._fit(pairs)}
+            data = Z, y, sample_weight, groups
+            rows = prepare_rows(runner, data, self.cyclic, seed, span_of(mode))
+            pairs = self._count(pair_up(mode, rows))
+            counts, ties = _counts_of(pairs)
+            about = {"support": rows.support, "periods": rows.periods}
+            test = pairs.use("Testing", score_test, n_units=rows.n_groups or rows.n_rows, **about)
+            curve, band, attributes = self._learn(pairs)
         if self.ties == "a" and counts.tied_share > _MANY_TIES:
             warnings.warn(
                 f"{counts.tied_share:.0%} of the pairs are tied, which pulls tau-a towards 0. For "
                 "the tau-b that SciPy and R report, use ties='b' (--ties b).",
                 stacklevel=2,
             )
+        attributes = {"n_rows_": counts.n_rows, "n_pairs_": counts.n_pairs} | attributes
         # Nothing is set before everything has worked, so a failed fit leaves the last one whole.
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-        self._curve_: Curve = fitted.pop("_curve_")
-        self._band_: Band | None = fitted.pop("_band_")
-        self._counts_, self._ties_, self._test_ = counts, ties, test
-        self._covariates_, self._support_ = covariates, support
-        self.n_features_in_ = len(covariates.columns)
-        if covariates.named:
-            self.feature_names_in_ = np.array([c.name for c in covariates.columns], object)
-        for name, value in fitted.items():
-            setattr(self, name, value)
+        adopt(
+            self,
+            Fitted(
+                rows.covariates,
+                rows.support,
+                curve,
+                band,
+                self.ties,
+                ties,
+                counts,
+                test,
+                attributes,
+            ),
+        )
         return self
 
     def predict(self, Z: Any) -> Any:
-        """Tau at each row of `Z`, or NaN where a covariate is missing. Lazy for Dask input."""
-        return self._predictor().apply(Z)[0]
+        """Tau at each row of `Z`: the paper's 2 p(z) - 1, for the chance p of a concordant pair.
+
+        Parameters
+        ----------
+        Z : (m,) or (m, p)
+            The covariates. A missing one gives NaN, and a Dask collection a lazy array.
+
+        Examples
+        --------
+        >>> from ckt_dask import SplineCKT, datasets
+        >>> Z, y = datasets.simulate("reference")
+        >>> SplineCKT().fit(Z, y).predict([0.1, 0.3]).round(1)
+        array([0.3, 0.6])
+        """
+        return _predict(fitted_of(self), Z, None, False)[0]
 
     def predict_interval(
         self, Z: Any, level: float = 0.95, simultaneous: bool = False
     ) -> tuple[Any, Any]:
         """The (lower, upper) ends of a confidence interval at each row of `Z`.
 
-        With `simultaneous`, the band holds the whole curve at once with probability `level`.
+        The variance counts rows as independent, where the paper's Theorem 2 counts pairs.
+
+        Parameters
+        ----------
+        Z : as in `predict`
+        level : float
+            The chance that an interval holds the true tau.
+        simultaneous : bool
+            Whether that is the chance of holding the whole curve at once.
+
+        Examples
+        --------
+        >>> from ckt_dask import SplineCKT, datasets
+        >>> Z, y = datasets.simulate("reference")
+        >>> lower, upper = SplineCKT().fit(Z, y).predict_interval([0.5])
+        >>> bool(lower[0] < 0.75 < upper[0])
+        True
         """
         check_level(level)
-        predictor = self._predictor(level, simultaneous)
-        if self._band_ is None:
+        if (fitted := fitted_of(self)).band is None:
             raise InputError(
                 f"This {type(self).__name__} was fitted without intervals. Fit it again with "
                 "n_resamples=20 or more."
             )
-        _, lower, upper = predictor.apply(Z)
+        _, lower, upper = _predict(fitted, Z, level, simultaneous)
         return lower, upper
 
     def score(self, Z: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
-        """Minus the Brier score of the tau-a fit on these rows' default pairs, with seed 0."""
-        predictor, own = self._predictor(), self._covariates_
+        """Minus the Brier score of the tau-a fit on these rows' default pairs, with seed 0.
+
+        Parameters
+        ----------
+        Z, y, sample_weight, groups : as in `fit`, but other rows.
+
+        Examples
+        --------
+        >>> from ckt_dask import SplineCKT, datasets
+        >>> Z, y = datasets.simulate("reference")
+        >>> round(SplineCKT().fit(Z[:2000], y[:2000]).score(Z[2000:], y[2000:]), 1)
+        -0.2
+        """
+        fitted = fitted_of(self)
+        own = fitted.covariates
         with Runner() as runner:
             data = (own.select(Z), y, sample_weight, groups)
             cyclic = {j: column.period for j, column in enumerate(own.columns) if column.period}
-            layout = lay_out(runner, NearbyPairs(), data, cyclic, 0, must_vary=False)
-            pairs = PairSet(layout, "a", "auto")
-            layout.arrange(listed=False)
-            pairs.count(variance=False)
-            pairs.summarise()
+            rows = prepare_rows(runner, data, cyclic, 0, must_vary=False)
+            pairs = CountedPairs(pair_up(NearbyPairs(), rows), "a", "auto")
+            pairs.pairing.arrange(listed=False)
+            pairs.count({}, variance=False)
+            pairs.check_totals()
             records = pairs.use("Scoring", Pool.records)
-        points = own.points(own.read(pairs.covariates.decode(records)))
-        tau = self._ties_.tau_a(points, predictor.at(points)[0])
+        points = own.points(own.read(rows.covariates.decode(records)))
+        tau = fitted.ties.tau_a(points, fitted.evaluate(points, None)[0])
         return -float(1 + records.brier(tau) / records.weight.sum()) / 4
 
     def constancy_test(self) -> ConstancyTest:
-        """Test whether tau is the same everywhere. The result has `statistic` and `pvalue`."""
-        check_is_fitted(self)
-        return self._test_
+        """Test whether tau is the same everywhere. The result has `statistic`, `pvalue` and `df`.
+
+        Examples
+        --------
+        >>> from ckt_dask import SplineCKT, datasets
+        >>> Z, y = datasets.simulate("reference")
+        >>> SplineCKT().fit(Z, y).constancy_test().pvalue < 0.001
+        True
+        """
+        return fitted_of(self).constancy
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -146,9 +231,28 @@ class Estimator(BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
         return tags
 
-    def _predictor(self, level: float | None = None, simultaneous: bool = False) -> Predictor:
-        check_is_fitted(self)
-        return Predictor(self._covariates_, self._curve_, self._band_, level, simultaneous)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *pickling.constructor(type(self)), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        fitted = vars(self).get("_fitted_")
+        derived = set(_attributes_of(fitted)) if fitted else set()
+        return pickling.encode({k: v for k, v in vars(self).items() if k not in derived}, fitted)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        members, fitted = pickling.decode(state)
+        # A pickle from an earlier release lacks the newer parameters, which keep their defaults.
+        self.__dict__.update({f.name: f.default for f in fields(self)} | members)
+        self.__dict__.update(_attributes_of(fitted) if fitted else {})
+
+    def _count(self, pairing: Pairing) -> CountedPairs:
+        exact = self.max_cells is None and self._bytes_per_pair > 0
+        pairs = CountedPairs(pairing, self.ties, self.max_cells, exact)
+        if exact:
+            pairs.check_room(self._bytes_per_pair, self._in_one_place)
+        pairing.arrange(listed=exact)
+        pairs.count(self._subsets(pairing.rows.seed))
+        return pairs
 
     def _mode(self) -> Mode:
         return NearbyPairs()
@@ -158,33 +262,88 @@ class Estimator(BaseEstimator):
         check_choice("ties", self.ties, TIE_RULES)
         check_count("max_cells", self.max_cells, 1, ["auto", None])
 
-    def _subsets(self, seed: int) -> list[Subset]:
+    def _subsets(self, seed: int) -> dict[str, Subset]:
         """The folds and subsamples whose pairs are to be counted along with everyone's."""
-        return []
-
-    def _fit(self, pairs: PairSet) -> dict[str, Any]:
-        """The fitted attributes: `_curve_`, `_band_` and the method's own."""
-        raise NotImplementedError
-
-    def _details(self) -> dict[str, str]:
-        """The method's own lines for a summary."""
         return {}
 
-    def _portable_curve(self) -> Curve:
-        """The curve in a form that holds no rows and needs no cluster."""
-        return getattr(self._curve_, "grid", self._curve_)
+    def _learn(self, pairs: CountedPairs) -> Learned:
+        raise NotImplementedError
+
+    def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
+        """The method's own lines for a summary, from its fitted attributes."""
+        return {}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class PairEstimator(Estimator):
-    """An estimator that classifies pairs.
-
-    Parameters
-    ----------
-    pairs : "nearby", "all", "consecutive", NearbyPairs, AllPairs or ConsecutivePairs
-    """
+    """An estimator that classifies pairs."""
 
     pairs: str | Mode = "nearby"
 
+    _parameter_docs = """
+    pairs : "nearby", "all", "consecutive", NearbyPairs, AllPairs or ConsecutivePairs
+        Which rows are compared."""
+
     def _mode(self) -> Mode:
         return as_mode(self.pairs)
+
+
+def check_parameters(model: Estimator) -> None:
+    """Refuse a wrong parameter before any data is read. This also loads the method's library."""
+    model._check()
+    model._mode()
+
+
+def fitted_of(model: Estimator) -> Fitted:
+    check_is_fitted(model)
+    return vars(model)["_fitted_"]
+
+
+def describe_method(model: Estimator) -> dict[str, str]:
+    """The method's own lines for a summary."""
+    return model._describe(fitted_of(model).attributes)
+
+
+def adopt(model: Estimator, fitted: Fitted) -> None:
+    """Make this the model's fit, in place of any earlier one."""
+    for name in [name for name in vars(model) if name.endswith("_")]:
+        delattr(model, name)
+    model.__dict__.update(_attributes_of(fitted))
+
+
+def _attributes_of(fitted: Fitted) -> dict[str, Any]:
+    columns = fitted.covariates.columns
+    attributes = fitted.attributes | {"_fitted_": fitted, "n_features_in_": len(columns)}
+    if fitted.covariates.named:
+        attributes["feature_names_in_"] = np.array([column.name for column in columns], object)
+    return attributes
+
+
+def _counts_of(pairs: CountedPairs) -> tuple[Counts, TieRule]:
+    totals, mean_tau, ties = pairs.check_totals()
+    reading, overall = pairs.rows.reading, pairs.rows.survey.overall
+    counts = Counts(
+        reading.variables,
+        reading.n_input,
+        pairs.rows.n_rows,
+        reading.n_weightless,
+        reading.n_groups,
+        round(totals[COUNT]),
+        float(max(1 - totals[UNTIED] / totals[TOTAL], 0.0)),
+        float(overall[SIGNED] / max(overall @ rule_weights(pairs.rule, overall), 1e-300)),
+        mean_tau,
+        pairs.pairing.description,
+    )
+    return counts, ties
+
+
+def _predict(fitted: Fitted, Z: Any, level: float | None, simultaneous: bool) -> list[Any]:
+    """Tau and the two ends of its interval, lazily for a Dask collection."""
+    evaluate = partial(_evaluate, level=level, simultaneous=simultaneous)
+    if is_lazy(Z):
+        return map_to_columns(evaluate, fitted, fitted.covariates.select(Z), 3)
+    return list(evaluate(fitted, Z).T)
+
+
+def _evaluate(fitted: Fitted, Z: Any, level: float | None, simultaneous: bool) -> Array:
+    return fitted.evaluate(fitted.covariates.encode(Z), level, simultaneous).T

@@ -1,47 +1,52 @@
 """Random forests: the paper's Algorithm 4, which subsamples rows, and Algorithm 3."""
 
-from dataclasses import dataclass, replace
-from math import ceil
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ckt_dask.checks import check_choice, check_count, check_number
-from ckt_dask.curves.features import Features, check_basis, make_features
-from ckt_dask.curves.trees import Nodes, TreeCurve
-from ckt_dask.estimators.pooled import (
-    Learner,
-    ResampledEstimator,
-    fit_members,
-    member_subsamples,
-)
-from ckt_dask.estimators.tree import choose_leaves, grow
-from ckt_dask.pooling.counting import PairSet
-from ckt_dask.rows.subsets import EVERYONE, Subset, folds
-from ckt_dask.rows.tables import Records
+from ckt_dask.curves.features import check_basis
+from ckt_dask.curves.trees import TreeCurve
+from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
+from ckt_dask.estimators.tree import choose_leaves
+from ckt_dask.learners.trees import grow_member
+from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.rows.subsets import EVERYONE, Subset, folds, member_name, member_subsamples
 
 # Averaging removes some of a tree's noise, so a forest can afford more leaves than one tree.
 _LEAVES_PER_CV_LEAF = 1.25
 
 
 @dataclass(eq=False, repr=False)
-class ForestCKT(ResampledEstimator):
-    """The mean of trees, each grown on its own subsample.
+class ForestCKT(PooledEstimator):
+    """The mean of trees, each grown on its own subsample: the paper's Algorithms 3 and 4.
 
     Parameters
     ----------
-    basis : as in `LogitCKT`
+    basis : "auto", "psi1" to "psi6", a scikit-learn transformer, or a function
+        Turns the pairs' midpoints into columns: the paper's psi. "auto" is psi6 on one covariate,
+        and psi1 on several.
     n_estimators : int
+        The number of trees.
     subsample : float
         The share of the rows, or of the pairs, that each tree sees.
     max_features : float
         The share of the basis's columns that each tree sees.
     resample : "rows" or "pairs"
         Algorithm 4 or Algorithm 3. Pairs share rows, so subsamples of pairs barely differ.
+    {shared}
 
     Attributes
     ----------
     max_leaf_nodes_ : the leaves per tree, from cross-validation on rows.
+    n_rows_, n_pairs_ : the rows kept, and the pairs, tied ones included.
+
+    Examples
+    --------
+    >>> from ckt_dask import ForestCKT, datasets
+    >>> model = ForestCKT(n_estimators=10).fit(*datasets.simulate("reference"))
+    >>> model.predict([0.3]).round(1)  # the true tau is 0.63
+    array([0.6])
     """
 
     basis: Any = "auto"
@@ -58,60 +63,26 @@ class ForestCKT(ResampledEstimator):
         check_number("max_features", self.max_features, 0, 1)
         check_choice("resample", self.resample, ["rows", "pairs"])
 
-    def _folds(self, seed: int) -> list[Subset]:
+    def _folds(self, seed: int) -> dict[str, Subset]:
         return folds(seed)
 
-    def _members(self, seed: int) -> list[Subset]:
+    def _members(self, seed: int) -> dict[str, Subset]:
         if self.resample == "pairs":
-            return [EVERYONE] * self.n_estimators
+            return {member_name(member): EVERYONE for member in range(self.n_estimators)}
         return member_subsamples(seed, self.n_estimators, self.subsample)
 
-    def _tune(self, pairs: PairSet) -> tuple[Learner, dict[str, Any]]:
-        features = make_features(pairs, self.basis, "psi6")
+    def _plan(self, pairs: CountedPairs) -> Plan:
+        features = features_of(pairs, self.basis, "psi6")
         n_leaves = round(_LEAVES_PER_CV_LEAF * choose_leaves(pairs, features))
-        shared = {
-            "features": features,
-            "n_leaves": n_leaves,
-            "column_share": self.max_features,
-            "pair_share": self.subsample if self.resample == "pairs" else 1.0,
-        }
+        learner = partial(
+            grow_member,
+            features=features,
+            n_leaves=n_leaves,
+            column_share=self.max_features,
+            pair_share=self.subsample if self.resample == "pairs" else 1.0,
+        )
+        return Plan(learner, {"max_leaf_nodes_": n_leaves}, partial(TreeCurve.of, features))
 
-        def learn(pairs: PairSet, n_members: int) -> TreeCurve:
-            return TreeCurve.of(features, fit_members(pairs, n_members, _grow_member, **shared))
-
-        return learn, {"max_leaf_nodes_": n_leaves}
-
-    def _details(self) -> dict[str, str]:
-        leaves = vars(self)["max_leaf_nodes_"]
+    def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
+        leaves = fitted["max_leaf_nodes_"]
         return {"Size": f"{self.n_estimators} trees of at most {leaves} leaves"}
-
-
-def _grow_member(
-    records: Records,
-    seed: Any,
-    features: Features,
-    n_leaves: int,
-    column_share: float,
-    pair_share: float,
-) -> Nodes:
-    generator = np.random.default_rng(seed)
-    # Every tree sees the levels: without them it would average across categories.
-    n_numeric = len(features.names) - features.dummies.shape[1]
-    drawn = generator.permutation(n_numeric)[: ceil(column_share * n_numeric - 1e-9)]
-    used = np.append(np.sort(drawn), np.arange(n_numeric, len(features.names)))
-    if pair_share < 1:
-        records = _thin(records, pair_share, generator)
-    return grow(records, features, n_leaves, used)
-
-
-def _thin(records: Records, share: float, generator: np.random.Generator) -> Records:
-    """Keep each pair with probability `share`, by drawing how many of a record's pairs stay."""
-    # In a fixed order, so that the blocks do not decide which record gets which draw.
-    records = records.take(np.lexsort((records.signed, *records.z.T, records.level)))
-    count = np.maximum(np.round(records.count), 1).astype(np.int64)
-    concordant = count * (1 + records.tau) / 2
-    whole = np.floor(concordant + generator.random(len(count))).astype(np.int64).clip(0, count)
-    up, down = generator.binomial(whole, share), generator.binomial(count - whole, share)
-    each = records.weight / count
-    thinned = replace(records, weight=each * (up + down), signed=each * (up - down))
-    return thinned.take(up + down > 0) if (up + down).any() else records

@@ -1,24 +1,25 @@
 """The methods by name. Nothing heavy is imported, so that the command's help can list them."""
 
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
-import ckt_dask
 from ckt_dask.errors import InputError
 
 if TYPE_CHECKING:
     from ckt_dask.estimators.base import Estimator
 
-METHODS = {
-    "spline": "SplineCKT",
-    "auto": "AutoCKT",
-    "logit": "LogitCKT",
-    "probit": "ProbitCKT",
-    "tree": "TreeCKT",
-    "forest": "ForestCKT",
-    "knn": "KNeighborsCKT",
-    "network": "NeuralNetCKT",
-    "xgboost": "XGBoostCKT",
-    "kernel": "KernelCKT",
+# A class is named as text, so that it loads only when it is used.
+METHODS: "dict[str, str | type[Estimator]]" = {
+    "spline": "ckt_dask.estimators.spline:SplineCKT",
+    "auto": "ckt_dask.estimators.auto:AutoCKT",
+    "logit": "ckt_dask.estimators.linear:LogitCKT",
+    "probit": "ckt_dask.estimators.linear:ProbitCKT",
+    "tree": "ckt_dask.estimators.tree:TreeCKT",
+    "forest": "ckt_dask.estimators.forest:ForestCKT",
+    "knn": "ckt_dask.estimators.neighbors:KNeighborsCKT",
+    "network": "ckt_dask.estimators.network:NeuralNetCKT",
+    "xgboost": "ckt_dask.estimators.boosting:XGBoostCKT",
+    "kernel": "ckt_dask.estimators.kernel:KernelCKT",
 }
 RESAMPLES = 20
 
@@ -26,22 +27,22 @@ RESAMPLES = 20
 def estimator_class(method: str) -> "type[Estimator]":
     if not (isinstance(method, str) and method in METHODS):
         raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
-    return getattr(ckt_dask, METHODS[method])
+    kind = METHODS[method]
+    return resolve_name(kind) if isinstance(kind, str) else kind
 
 
 def method_of(model: "Estimator") -> str | None:
-    """The name of a built-in method, or None for any other class, a subclass included."""
-    for method, name in METHODS.items():
-        if type(model).__name__ == name and type(model) is estimator_class(method):
-            return method
-    return None
+    """The name of a registered method, or None for any other class, a subclass included."""
+    kind = type(model)
+    own = kind, f"{kind.__module__}:{kind.__qualname__}"
+    return next((method for method, registered in METHODS.items() if registered in own), None)
 
 
 def make_model(method: "str | Estimator", parameters: dict[str, Any]) -> "Estimator":
     """A checked, unfitted estimator. One made from a name has its intervals turned on."""
     from sklearn.base import clone
 
-    from ckt_dask.estimators.base import Estimator
+    from ckt_dask.estimators.base import Estimator, check_parameters
 
     if isinstance(method, Estimator):
         model = clone(method)
@@ -55,6 +56,5 @@ def make_model(method: "str | Estimator", parameters: dict[str, Any]) -> "Estima
             f"another method; this one takes {', '.join(model.get_params(deep=False))}."
         )
     model.set_params(**parameters)
-    model._check()
-    model._mode()
+    check_parameters(model)
     return model

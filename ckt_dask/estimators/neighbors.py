@@ -1,41 +1,37 @@
 """Nearest pairs (the paper's Algorithm 5), with Lepski's local choice of their number (6)."""
 
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ckt_dask.checks import check_choice, check_count, check_number
-from ckt_dask.curves.anchors import pick_anchors
-from ckt_dask.curves.bands import Curve
-from ckt_dask.curves.features import Features, check_basis, make_features
-from ckt_dask.estimators.neighbor_search import BlockSearch, NeighborCurve
-from ckt_dask.estimators.pooled import (
-    Committee,
-    Learner,
-    ResampledEstimator,
-    fit_members,
-    member_subsamples,
-)
+from ckt_dask.curves.features import check_basis
+from ckt_dask.curves.shapes import Curve, NeighborCurve
+from ckt_dask.estimators.exact import BlockSearch
+from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.execution.runner import task
-from ckt_dask.pooling.counting import PairSet
+from ckt_dask.learners.neighbors import NeighborRule
+from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
-from ckt_dask.rows.cells import Cells
-from ckt_dask.rows.subsets import Subset
-from ckt_dask.rows.tables import Records
+from ckt_dask.rows.subsets import EVERYONE, Subset, member_subsamples
 
-_N_SIZES = 10
-_PROBES_PER_PART = 12
+
+@dataclass(frozen=True, kw_only=True)
+class _NeighborPlan(Plan):
+    """`curve` is the rule's fit to the cells of all `n_pairs`."""
+
+    rule: NeighborRule
+    n_pairs: float
+    curve: NeighborCurve
 
 
 @dataclass(eq=False, repr=False)
-class KNeighborsCKT(ResampledEstimator):
-    """The weighted mean sign of the pairs nearest to z, within its level.
+class KNeighborsCKT(PooledEstimator):
+    """The mean sign of the pairs nearest to z, within its level: the paper's Algorithms 5 and 6.
 
     Parameters
     ----------
-    basis : as in `LogitCKT`. Distances are between its columns.
+    basis : "auto", "psi1" to "psi6", a scikit-learn transformer, or a function
+        Turns the pairs' midpoints into columns: the paper's psi. "auto" is psi1.
     n_neighbors : "lepski" or int
         The number of pairs. Lepski's rule chooses it in each tenth of the data.
     lepski_scale : float
@@ -44,10 +40,19 @@ class KNeighborsCKT(ResampledEstimator):
         What the threshold counts as independent. "pairs" is the rule as printed, and is too tight.
     n_estimators, subsample : int, float
         With more than one, the mean of so many fits, each on that share of the rows and pooled.
+    {shared}
 
     Attributes
     ----------
     n_neighbors_ : the number of pairs used in each part of the data.
+    n_rows_, n_pairs_ : the rows kept, and the pairs, tied ones included.
+
+    Examples
+    --------
+    >>> from ckt_dask import KNeighborsCKT, datasets
+    >>> model = KNeighborsCKT().fit(*datasets.simulate("reference"))
+    >>> model.predict([0.3]).round(1)  # the true tau is 0.63
+    array([0.6])
     """
 
     basis: Any = "auto"
@@ -69,92 +74,46 @@ class KNeighborsCKT(ResampledEstimator):
         check_count("n_estimators", self.n_estimators, 1)
         check_number("subsample", self.subsample, 0, 1)
 
-    def _members(self, seed: int) -> list[Subset]:
+    def _members(self, seed: int) -> dict[str, Subset]:
         n_members = self.n_estimators if self.n_estimators > 1 else 0
         return member_subsamples(seed, n_members, self.subsample)
 
-    def _tune(self, pairs: PairSet) -> tuple[Learner, dict[str, Any]]:
+    def _plan(self, pairs: CountedPairs) -> Plan:
         lepski = isinstance(self.n_neighbors, str)
-        n_parts = 10 * len(pairs.covariates.periods) if lepski else 1
+        n_parts = 10 * len(pairs.rows.periods) if lepski else 1
         n_pairs = pairs.use("Fitting", _count_pairs)
-        rule = _Rule(
-            make_features(pairs, self.basis, "psi1"),
+        rule = NeighborRule(
+            features_of(pairs, self.basis, "psi1"),
             pairs.cutter.cut(n_parts, fewest_per_level=4 if lepski else 1),
             0 if lepski else int(self.n_neighbors),
             self.lepski_scale,
             self.lepski_size == "rows",
             _per_row(pairs, n_pairs),
         )
-        chosen = pairs.runner.call("Fitting", rule.fit, task(Pool.records, pairs.pool))
+        curve = pairs.runner.call("Fitting", rule.fit, task(Pool.records, pairs.pool))
+        attributes = {"n_neighbors_": curve.sizes.round().astype(int)}
+        return _NeighborPlan(rule.fit, attributes, rule=rule, n_pairs=n_pairs, curve=curve)
 
-        def learn(some: PairSet, n_members: int) -> Curve:
-            own = rule if some is pairs else rule.for_part(some, n_pairs)
-            if n_members:
-                pooled = copy(some)
-                pooled.exact = False
-                return Committee(fit_members(pooled, n_members, own.fit))
-            if some is not pairs:
-                return some.runner.call("Fitting", own.fit, some.records())
-            if pairs.exact or not pairs.gathers():
-                return BlockSearch.of(pairs, chosen)
-            return chosen
+    def _train(self, pairs: CountedPairs, plan: Plan, members: list[str]) -> Curve:
+        assert isinstance(plan, _NeighborPlan)
+        if pairs.subset != EVERYONE:
+            n_pairs = pairs.use("Fitting", _count_pairs)
+            plan = Plan(plan.rule.for_part(n_pairs / plan.n_pairs, _per_row(pairs, n_pairs)).fit)
+        elif not members:
+            stays = pairs.exact or not pairs.gathers()
+            return BlockSearch.of(pairs, plan.curve) if stays else plan.curve
+        return super()._train(pairs.pooled(), plan, members)
 
-        return learn, {"n_neighbors_": chosen.sizes.round().astype(int)}
-
-    def _details(self) -> dict[str, str]:
-        sizes = vars(self)["n_neighbors_"]
+    def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
+        sizes = fitted["n_neighbors_"]
         span = dict.fromkeys(f"{size:,}" for size in (sizes.min(), sizes.max()))
         return {"Size": f"the {' to '.join(span)} nearest pairs"}
 
 
-@dataclass(frozen=True)
-class _Rule:
-    """`fixed` is the number of neighbours, or 0 for Lepski's choice in each of the `parts`."""
-
-    features: Features
-    parts: Cells
-    fixed: float
-    scale: float
-    by_rows: bool
-    pairs_per_row: float
-
-    def for_part(self, some: PairSet, n_pairs: float) -> "_Rule":
-        """The rule that reaches as far among some of the `n_pairs` as this one does among all."""
-        own = some.use("Fitting", _count_pairs)
-        return replace(self, fixed=self.fixed * own / n_pairs, pairs_per_row=_per_row(some, own))
-
-    def fit(self, records: Records, seed: Any = None) -> NeighborCurve:
-        sizes = np.full(len(self.parts), float(self.fixed or 1))
-        curve = NeighborCurve(self.features, records, self.parts, sizes)
-        for _, own in records.by_level() if not self.fixed else ():
-            self._choose(curve, records.take(own))
-        return curve
-
-    def _choose(self, curve: NeighborCurve, records: Records) -> None:
-        """Give each part the most neighbours whose estimate agrees with those from fewer."""
-        total = records.count.sum()
-        n_rows = max(total / self.pairs_per_row, 1.0)
-        fewest = min(max(total / n_rows**0.55, total / len(records)), total / 2)
-        sizes = np.geomspace(fewest, total / 2, _N_SIZES)
-        n_parts = int(np.sum(self.parts.level == records.level[0]))
-        probes = pick_anchors(records, _PROBES_PER_PART * n_parts)
-        taus = curve.search(probes, np.tile(sizes, (len(probes), 1)))
-        independent = sizes / self.pairs_per_row if self.by_rows else sizes
-        penalty = np.log(sizes.max() / sizes) / independent
-        allowed = self.scale * np.ptp(taus) * np.sqrt(penalty)
-        part = self.parts.locate(probes.level, probes.z)
-        curve.sizes[self.parts.level == records.level[0]] = fewest
-        for index in np.unique(part):
-            own = taus[part == index]
-            distance = np.sqrt(np.mean((own[:, :, None] - own[:, None]) ** 2, axis=0))
-            agrees = (np.tril(distance) <= allowed).all(axis=1)
-            curve.sizes[index] = sizes[np.flatnonzero(agrees)[-1]]
-
-
 def _count_pairs(pool: Pool) -> float:
-    return float(pool.count[0].sum())
+    return float(pool.cells.count.sum())
 
 
-def _per_row(pairs: PairSet, n_pairs: float) -> float:
+def _per_row(pairs: CountedPairs, n_pairs: float) -> float:
     """A pair that shares no row with others, as consecutive ones do, counts as one row."""
-    return max(n_pairs / (pairs.found.n_rows * pairs.subset.share), 1.0)
+    return max(n_pairs / (pairs.rows.n_rows * pairs.subset.share), 1.0)

@@ -1,20 +1,25 @@
-"""Estimators whose intervals come from refits on random halves of the rows."""
+"""Estimators that hand records to a learner, and refit it on halves of the rows for intervals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ckt_dask.checks import check_count
 from ckt_dask.curves.anchors import Anchored, pick_anchors
-from ckt_dask.curves.bands import AnchoredSpread, Band, Curve, draw_maxima
+from ckt_dask.curves.bands import Band
+from ckt_dask.curves.features import Features, make_features
+from ckt_dask.curves.shapes import Committee, Curve
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import PairEstimator
+from ckt_dask.estimators.base import Learned, PairEstimator
 from ckt_dask.execution.runner import task
+from ckt_dask.inference.resampling import band_of_refits
 from ckt_dask.inference.sandwich import degrees_of_freedom
+from ckt_dask.learners.validation import add_paths
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset, subsample
 from ckt_dask.rows.tables import Points, Records
@@ -22,32 +27,29 @@ from ckt_dask.rows.tables import Points, Records
 # More members than this would barely narrow the spread between refits.
 _MEMBERS_PER_REFIT = 20
 
-Learner = Callable[[PairSet, int], Curve]
-
 
 @dataclass(frozen=True)
-class Committee:
-    """The members' mean, or their median."""
+class Plan:
+    """A learner whose sizes are chosen, and the attributes that report them.
 
-    members: tuple[Curve, ...]
-    median: bool = False
+    `learner(records)` returns the curve. In an ensemble, `learner(records, seed=...)` returns one
+    member, and `join` makes the curve of them all.
+    """
 
-    def tau(self, points: Points) -> Array:
-        taus = [member.tau(points) for member in self.members]
-        return np.median(taus, axis=0) if self.median else np.mean(taus, axis=0)
+    learner: Callable[..., Any]
+    attributes: dict[str, Any] = field(default_factory=dict)
+    join: Callable[[tuple[Any, ...]], Curve] = Committee
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class ResampledEstimator(PairEstimator):
-    """An estimator with no formula for its variance.
-
-    Parameters
-    ----------
-    n_resamples : int
-        The refits on half-samples that `fit` makes for intervals. 0 makes none.
-    """
+class PooledEstimator(PairEstimator):
+    """An estimator with no formula for its variance. A subclass writes `_plan`."""
 
     n_resamples: int = 0
+
+    _parameter_docs = """
+    n_resamples : int
+        The refits on random halves of the rows that `fit` makes for intervals. 0 makes none."""
 
     def _check(self) -> None:
         super()._check()
@@ -55,74 +57,80 @@ class ResampledEstimator(PairEstimator):
         if self.n_resamples == 1:
             raise InputError("n_resamples=1 shows no spread. Pass 0 for no intervals, or about 20.")
 
-    def _folds(self, seed: int) -> list[Subset]:
-        return []
+    def _folds(self, seed: int) -> dict[str, Subset]:
+        return {}
 
-    def _members(self, seed: int) -> list[Subset]:
+    def _members(self, seed: int) -> dict[str, Subset]:
         """The subsample of each member of an ensemble."""
-        return []
+        return {}
 
-    def _tune(self, pairs: PairSet) -> tuple[Learner, dict[str, Any]]:
-        """Choose the sizes. Returns the attributes to report, and a learner.
-
-        The learner takes pairs, and how many of their last subsets are members.
-        """
+    def _plan(self, pairs: CountedPairs) -> Plan:
+        """Choose the learner's sizes, once, on all the rows."""
         raise NotImplementedError
 
-    def _subsets(self, seed: int) -> list[Subset]:
-        return self._folds(seed) + self._members(seed)
+    def _train(self, pairs: CountedPairs, plan: Plan, members: list[str]) -> Curve:
+        """Run the learner on these pairs, or on each of the named subsets, across the workers."""
+        runner = pairs.runner
+        if not members:
+            return runner.call("Fitting", plan.learner, pairs.records())
+        samples, everyone = pairs.subsamples(members), task(Pool.records, pairs.pool)
+        fit = partial(task, _fit_member, learner=plan.learner)
+        each = runner.spread(
+            lambda i: fit(samples[i], everyone, seed=(pairs.rows.seed, i)), range(len(members))
+        )
+        return plan.join(tuple(runner.compute("Fitting members", each)))
 
-    def _fit(self, pairs: PairSet) -> dict[str, Any]:
-        learn, chosen = self._tune(pairs)
-        curve = learn(pairs, len(self._members(pairs.seed)))
-        band = self._resample(pairs, learn) if self.n_resamples else None
-        return {"_curve_": curve, "_band_": band, **chosen}
+    def _subsets(self, seed: int) -> dict[str, Subset]:
+        return self._folds(seed) | self._members(seed)
 
-    def _resample(self, pairs: PairSet, learn: Learner) -> Band:
-        """Halves drawn without replacement vary about as much as whole new samples would."""
-        anchors, refits = pairs.use("Intervals", cell_anchors, n_anchors=400), []
-        members = self._members(pairs.seed)[:_MEMBERS_PER_REFIT]
+    def _learn(self, pairs: CountedPairs) -> Learned:
+        plan = self._plan(pairs)
+        curve = self._train(pairs, plan, list(self._members(pairs.rows.seed)))
+        band = self._resample(pairs, plan) if self.n_resamples else None
+        return Learned(curve, band, plan.attributes)
+
+    def _resample(self, pairs: CountedPairs, plan: Plan) -> Band:
+        rows, refits = pairs.rows, []
+        anchors = pairs.use("Intervals", cell_anchors, n_anchors=400)
+        members = dict(list(self._members(rows.seed).items())[:_MEMBERS_PER_REFIT])
         for index in range(self.n_resamples):
-            half = pairs.among(subsample(pairs.seed, "half", index, 0.5), members)
+            half = pairs.among(subsample(rows.seed, "half", index, 0.5), members)
             if (levels := half.use("Intervals", _levels_with_pairs)).size:
-                tau = learn(half, len(members)).tau(anchors)
+                tau = self._train(half, plan, list(members)).tau(anchors)
                 refits.append(np.where(np.isin(anchors.level, levels), tau, np.nan))
-        taus = np.array(refits).reshape(-1, len(anchors)).T
-        n_refits = np.isfinite(taus).sum(axis=1)
-        mean = np.nansum(taus, axis=1) / np.maximum(n_refits, 1)
-        errors = np.nan_to_num(taus - mean[:, None]) / np.sqrt(np.maximum(n_refits - 1, 1))[:, None]
-        error = np.where(n_refits > 1, np.linalg.norm(errors, axis=1), np.nan)
-        spread = Anchored(anchors, error, pairs.found.support, pairs.covariates.periods)
-        freedom = min(self.n_resamples - 1, degrees_of_freedom(pairs.layout.intake.n_groups))
-        return Band(AnchoredSpread(spread), draw_maxima(errors, pairs.seed), float(freedom))
+        blank = Anchored(anchors, np.empty(0), rows.support, rows.periods)
+        freedom = min(self.n_resamples - 1, degrees_of_freedom(rows.n_groups))
+        return band_of_refits(np.reshape(refits, (-1, len(anchors))).T, blank, freedom, rows.seed)
 
 
-def member_subsamples(seed: int, n_members: int, share: float) -> list[Subset]:
-    return [subsample(seed, "member", member, share) for member in range(n_members)]
+def features_of(pairs: CountedPairs, basis: Any, paper: str, linear: bool = False) -> Features:
+    rows = pairs.rows
+    return make_features(rows.covariates, rows.support, rows.survey.sample, basis, paper, linear)
 
 
-def fit_members(
-    pairs: PairSet, n_members: int, fit: Callable[..., Any], **constants: Any
-) -> tuple[Any, ...]:
-    """Call `fit(records, seed=...)` on each of the last subsets, as tasks on all the workers."""
-    samples = pairs.subsamples(range(-n_members, 0))
-    everyone = task(Pool.records, pairs.pool)
-    members = pairs.runner.spread(
-        lambda i: task(
-            _fit_member, samples[i], everyone, fit=fit, seed=(pairs.seed, i), **constants
-        ),
-        range(n_members),
+def held_out_losses(pairs: CountedPairs, losses: Callable[..., Array], **constants: Any) -> Array:
+    """Add up `losses(train, held)` over the folds. Empty if no fold has pairs on both sides."""
+    stage = "Cross-validating"
+    each = pairs.runner.spread(
+        lambda fold: task(_fold_losses, pairs.pool, fold=fold, losses=losses, **constants),
+        pairs.use(stage, Pool.folds),
     )
-    return tuple(pairs.runner.compute("Fitting members", members))
+    return add_paths(pairs.runner.compute(stage, each))
 
 
 def cell_anchors(pool: Pool, n_anchors: int) -> Points:
     return pick_anchors(pool.points, n_anchors)
 
 
-def _fit_member(own: Records, everyone: Records, fit: Callable[..., Any], **constants: Any) -> Any:
+def _fold_losses(
+    pool: Pool, fold: tuple[str, str], losses: Callable[..., Array], **constants: Any
+) -> Array:
+    return losses(pool.records(fold[0]), pool.records(fold[1]), **constants)
+
+
+def _fit_member(own: Records, everyone: Records, learner: Callable[..., Any], seed: Any) -> Any:
     # On very few rows, a subsample can miss every pair.
-    return fit(own if len(own) else everyone, **constants)
+    return learner(own if len(own) else everyone, seed=seed)
 
 
 def _levels_with_pairs(pool: Pool) -> Array:

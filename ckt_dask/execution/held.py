@@ -11,8 +11,8 @@ from ckt_dask.execution.runner import Runner, task
 class Held:
     """Blocks on the workers or in this process. Pickling fetches them, so a copy stands alone."""
 
-    def __init__(self, blocks: Sequence[Any]) -> None:
-        self.blocks = list(blocks)
+    def __init__(self, values: Sequence[Any]) -> None:
+        self.blocks = list(values)
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -25,8 +25,13 @@ class Held:
             for block in self.blocks
         ]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    @property
+    def values(self) -> list[Any]:
+        """The blocks themselves, brought to this process."""
         if not isinstance(self.blocks[0], Delayed):
-            return Held, (self.blocks,)
+            return self.blocks
         with Runner() as runner:
-            return Held, (runner.compute("Fetching", self.blocks),)
+            return runner.compute("Fetching", self.blocks)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Held, (self.values,)

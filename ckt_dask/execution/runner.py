@@ -158,12 +158,12 @@ class Runner:
         self._wait(stage, futures_of(kept))
         return kept
 
-    def persist_and_look(
-        self, stage: str, tasks: Sequence[Delayed], looks: Sequence[Callable[[Any], Any]]
+    def persist_and_describe(
+        self, stage: str, tasks: Sequence[Delayed], describers: Sequence[Callable[[Any], Any]]
     ) -> tuple[list[Delayed], list[Delayed]]:
-        """Persist each task and what its look sees in it, with no second pass over spilled data."""
-        seen = [at_once(look, item) for look, item in zip(looks, tasks, strict=True)]
-        kept = self.persist(stage, [*tasks, *seen])
+        """Persist each task and its description, with no second pass over spilled data."""
+        descriptions = [at_once(f, item) for f, item in zip(describers, tasks, strict=True)]
+        kept = self.persist(stage, [*tasks, *descriptions])
         return kept[: len(tasks)], kept[len(tasks) :]
 
     def compute(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:

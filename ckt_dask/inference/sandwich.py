@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ckt_dask.curves.bands import LinearCurve
+from ckt_dask.curves.shapes import LinearCurve
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
 from ckt_dask.pooling.pool import Pool
@@ -40,7 +40,7 @@ def linear_score_variance(pool: Pool, curve: LinearCurve, inflated: bool = False
     def terms(points: Points) -> tuple[Array, Array]:
         columns = curve.design.columns(points)
         eta = columns @ curve.coef
-        gain = link.gain(eta) / (pool.inflation_at(points) if inflated else 1)
+        gain = link.gain(eta) / (pool.inflation.at(points) if inflated else 1)
         return columns * gain[:, None], link.tau(eta)
 
     return score_variance(pool, terms)

@@ -1,11 +1,12 @@
 """Does tau change with the covariates at all?"""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 from scipy import special
 
+from ckt_dask.curves.fitted import ConstancyTest
 from ckt_dask.inference.sandwich import score_variance, whitener
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Pool
@@ -18,27 +19,10 @@ _UNITS_PER_COLUMN = 3
 _DRAWS, _TAIL = 20_000, 0.005
 
 
-@dataclass(frozen=True)
-class ConstancyTest:
-    """The test of a tau that is the same for all values of the covariates.
-
-    Attributes
-    ----------
-    statistic : the chi-square score statistic of the most significant of several nested
-        alternatives, from a trend to a curve with sixteen turns.
-    pvalue : its p-value, allowing for that choice.
-    df : the degrees of freedom of `statistic`.
-    """
-
-    statistic: float
-    pvalue: float
-    df: int
-
-
 def score_test(pool: Pool, support: Support, periods: Array, n_units: int) -> ConstancyTest:
     """Score tests at the constant fit, on cosines of the covariates' ranks and on the levels."""
-    records = pool.aligned()
-    tau = records.signed.sum() / records.weight.sum()
+    records = pool.cells
+    tau = records.mean_tau
     levels = np.unique(records.level)
     columns, degree = _alternatives(pool.points, support, periods, levels)
     # Centring allows for the constant having been estimated.

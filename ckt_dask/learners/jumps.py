@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ckt_dask.estimators.spline import SplineFit, likelihood_of
+from ckt_dask.learners.spline import SplineFit, likelihood_of
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Logit
@@ -30,8 +30,8 @@ def add_jumps(records: Records, smooth: SplineFit) -> SplineFit:
             break
         fit = _refit(records, fit, (*steps, step))
         fit = _refit(records, fit, (*steps, _likeliest_step(records, fit, steps) or step))
-        if (found := _evidence(records, fit) - _COST * (len(steps) + 1)) > best_evidence:
-            best, best_evidence = fit, found
+        if (earned := _evidence(records, fit) - _COST * (len(steps) + 1)) > best_evidence:
+            best, best_evidence = fit, earned
     for _ in range(len(best.basis.steps) if len(best.basis.steps) > 1 else 0):
         # The first jumps were placed before the others were known.
         others, own = best.basis.steps[1:], best.basis.steps[0]
@@ -65,7 +65,7 @@ def _likeliest_step(
     without = fit_ridge(likelihood, basis.roughness(), stiffer * fit.smoothed.strengths, start)
     _, slope, curvature = Logit.terms(columns @ without.coef, likelihood.up, likelihood.down)
     inverse = np.linalg.inv(without.hessian + np.diag(without.ridge))
-    found = []
+    candidates = []
     for axis, u in enumerate(basis.scaled(records)):
         order = np.argsort(u)
         gaps = np.flatnonzero(np.diff(u[order]) > 1e-9)
@@ -74,8 +74,8 @@ def _likeliest_step(
             overlap = np.cumsum((curvature[:, None] * columns)[order], axis=0)[gaps]
             information = overlap[:, 0] - np.sum(overlap @ inverse * overlap, axis=1)
             gain = np.cumsum(slope[order])[gaps] ** 2 / (np.maximum(information, 0) + 1) / 2
-            found.append((gain.max(), axis, *_place(gain, u[order][gaps], u[order][gaps + 1])))
-    return max(found)[1:] if found else None
+            candidates.append((gain.max(), axis, *_place(gain, u[order][gaps], u[order][gaps + 1])))
+    return max(candidates)[1:] if candidates else None
 
 
 def _place(gain: Array, below: Array, above: Array) -> tuple[float, float]:

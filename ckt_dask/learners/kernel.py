@@ -1,44 +1,22 @@
-"""The direct kernel estimator's sums, over one lane of the rows.
-
-A lane is a random share of the rows. Its pairs estimate the same tau as all pairs do, and lanes
-of LANE_ROWS lose next to nothing, because the noise comes from the rows and each is still used.
-"""
+"""The direct kernel estimator's sums, over one lane of the rows."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
-from dask.delayed import Delayed
 
+from ckt_dask.curves.anchors import Anchored, pick_anchors
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import uniforms
 from ckt_dask.loops.pieces import Pieces
 from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, N_SUMS, SIGNED
-from ckt_dask.pairs.shuffle import shuffle
-from ckt_dask.pooling.counting import PairSet
+from ckt_dask.pooling.pool import Pool
 from ckt_dask.pooling.ties import rule_weights
-from ckt_dask.rows.subsets import Subset, salt
+from ckt_dask.rows.subsets import Subset
 from ckt_dask.rows.tables import Points, Rows
 
-LANE_ROWS = 65_536
-
-
-def make_lanes(pairs: PairSet, n_lanes: int) -> list[Delayed]:
-    """Persisted lanes, each in order of level and then of the first covariate."""
-    blocks = [tile.inputs[0] for tile in pairs.layout.tiles(pooled=True)]
-    route = partial(_route, n_lanes=n_lanes, drawn=salt(pairs.seed, "lanes"))
-    return shuffle(pairs.runner, blocks, pairs.found.n_rows, n_lanes, route, _in_order)[0]
-
-
-def _route(rows: Rows, bounds: Array, n_lanes: int, drawn: np.uint64) -> Array:
-    return np.searchsorted(
-        bounds, n_lanes * uniforms(rows.position.view(np.uint64), drawn), "right"
-    )
-
-
-def _in_order(rows: Rows) -> Rows:
-    return rows.take(np.lexsort((rows.position, rows.z[:, 0], rows.levels)))
+# The loss of a bandwidth whose windows hold no pair. If none does, the widest wins.
+_NO_FIT = 1e300
 
 
 @dataclass(frozen=True)
@@ -124,3 +102,23 @@ def influences(block: Rows, smoother: Smoother, points: Points, scores: Array) -
         sums[:-1] = np.bincount(bucket.astype(np.int64), sign * influence, GROUP_BUCKETS)
         sums[-1] = influence @ influence
     return out
+
+
+def bandwidth_loss(
+    pool: Pool,
+    lane: Rows,
+    smoother: Smoother,
+    blank: Anchored,
+    subsets: dict[str, Subset],
+    rule: str,
+) -> float:
+    usable, loss = pool.folds(), 0.0
+    anchors = pick_anchors(pool.points, 64 if len(smoother.periods) == 1 else 200)
+    if usable:
+        totals = window_totals(lane, smoother, anchors, [subsets[train] for train, _ in usable])
+        for tau, (_, held) in zip(tau_of(totals, rule)[0].T, usable, strict=True):
+            if np.isnan(tau).all():
+                return _NO_FIT
+            records = pool.records(held)
+            loss += float(records.brier(replace(blank, anchors=anchors, values=tau).tau(records)))
+    return loss

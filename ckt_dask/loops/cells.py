@@ -4,15 +4,16 @@ import numpy as np
 
 from ckt_dask.loops.compiled import Array, compiled
 
-# Not a half: pairs of two neighbouring discrete values have their midpoint exactly there.
-_BETWEEN = 0.382
+# Where to cut between two neighbouring values. No round share will do: the midpoints of discrete
+# values lie exactly on those, and rounding would decide their side.
+OFF_GRID = 0.382
 
 
 @compiled
 def grow_tree(
     points: Array, orders: Array, starts: Array, budgets: Array
 ) -> tuple[Array, Array, Array]:
-    """Split each level's distinct points at medians, taking the axes in turn.
+    """Split each level's distinct points at medians, taking the axes in next_axis.
 
     `orders[a]` sorts the points by (level, axis a) and is overwritten. Level l is rooted at node
     l. Returns each node's axis (-1 for a leaf), threshold, and left child (for a leaf, its cell).
@@ -26,10 +27,10 @@ def grow_tree(
     for level in range(n_levels):
         stack = [(level, starts[level], starts[level + 1], budgets[level], 0)]
         while stack:
-            node, low, high, budget, turn = stack.pop()
+            node, low, high, budget, next_axis = stack.pop()
             cut = a = -1
             for attempt in range(n_axes if budget > 1 else 0):
-                a = (turn + attempt) % n_axes
+                a = (next_axis + attempt) % n_axes
                 cut = _nearest_step(points, orders[a], a, low, high)
                 if cut >= 0:
                     break
@@ -39,7 +40,7 @@ def grow_tree(
                 continue
             below, above = points[orders[a, cut - 1], a], points[orders[a, cut], a]
             axis[node], child[node] = a, n_nodes
-            threshold[node] = (1 - _BETWEEN) * below + _BETWEEN * above
+            threshold[node] = (1 - OFF_GRID) * below + OFF_GRID * above
             for other in range(n_axes):
                 if other != a:
                     _partition(orders[other, low:high], points, a, below, spare)

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
+from ckt_dask.checks import as_seed
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import OUTCOMES, SIGNED
-from ckt_dask.pairs.layout import lay_out
-from ckt_dask.pairs.modes import Mode, as_mode, as_seed
+from ckt_dask.pairs.dispatch import pair_up, span_of
+from ckt_dask.pairs.modes import Mode, as_mode
 from ckt_dask.pairs.tally import Tile
 from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.prepared import prepare_rows
 from ckt_dask.rows.tables import Points, concatenate
 
 
@@ -75,20 +77,31 @@ def make_pairs(
     cyclic: Mapping[Any, float] | None = None,
     random_state: int | None = 0,
 ) -> PairDataset:
-    """Return the pairs that the estimators learn from. The arguments are theirs too.
+    """Return the pairs that the estimators learn from: the dataset of the paper's Algorithm 1.
 
     The rows are read and sorted now; the pairs are listed when their arrays are computed.
+
+    Parameters
+    ----------
+    Z, y, sample_weight, groups : as in an estimator's `fit`
+    pairs, cyclic, random_state : as in an estimator
+
+    Examples
+    --------
+    >>> from ckt_dask import datasets, make_pairs
+    >>> list(make_pairs(*datasets.simulate(n=100)).to_frame().columns)
+    ['first', 'second', 'sign', 'weight', 'z']
     """
     mode, seed = as_mode(pairs), as_seed(random_state)
     with Runner() as runner:
-        layout = lay_out(runner, mode, (Z, y, sample_weight, groups), cyclic, seed)
-        intake = layout.intake
-        layout.arrange(listed=True)
+        rows = prepare_rows(runner, (Z, y, sample_weight, groups), cyclic, seed, span_of(mode))
+        pairing = pair_up(mode, rows)
+        pairing.arrange(listed=True)
         blocks = [
-            task(_list_pairs, *tile.inputs, build=tile.build, scale=intake.weight_scale)
-            for tile in layout.tiles(pooled=False)
+            task(_list_pairs, *tile.inputs, build=tile.build, scale=rows.reading.weight_scale)
+            for tile in pairing.tiles(pooled=False)
         ]
-    return PairDataset(blocks, intake.covariates)
+    return PairDataset(blocks, rows.covariates)
 
 
 def _list_pairs(*inputs: Any, build: Callable[..., Tile], scale: float) -> _Listed:

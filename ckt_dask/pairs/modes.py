@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ckt_dask.checks import check_choice, check_count, check_widths
 from ckt_dask.loops.listing import KERNELS
 
@@ -23,6 +21,13 @@ class AllPairs:
     kernel : "epanechnikov", "triangular", "uniform" or "gaussian"
     min_lag : int
         Keep only pairs more than this many rows apart in the input.
+
+    Examples
+    --------
+    >>> from ckt_dask import AllPairs, make_pairs
+    >>> z, y = [0.0, 0.1, 0.2, 0.9], [[1, 1], [2, 3], [3, 2], [4, 4]]
+    >>> make_pairs(z, y, AllPairs(bandwidth=0.5)).sign.compute().tolist()
+    [1, 1, -1]
     """
 
     bandwidth: Widths = "auto"
@@ -39,7 +44,18 @@ class AllPairs:
 class ConsecutivePairs:
     """Rows (1, 2), (3, 4), ... as they come, if their kernel weight is nonzero (Algorithm 8).
 
-    `bandwidth` and `kernel` are as in `AllPairs`.
+    The paper's pairs for independent data: no two share a row, and no row has to move.
+
+    Parameters
+    ----------
+    bandwidth, kernel : as in `AllPairs`
+
+    Examples
+    --------
+    >>> from ckt_dask import ConsecutivePairs, make_pairs
+    >>> z, y = [0.0, 0.1, 0.2, 0.9], [[1, 1], [2, 3], [3, 2], [4, 4]]
+    >>> make_pairs(z, y, ConsecutivePairs(bandwidth=0.5)).sign.compute().tolist()
+    [1]
     """
 
     bandwidth: Widths = "auto"
@@ -54,13 +70,23 @@ class ConsecutivePairs:
 class NearbyPairs:
     """Order the rows by z, and pair each with the next `k` eligible rows at weight 1.
 
+    This stands in for the paper's Algorithm 1, with a window that follows the rows' density.
+
     Parameters
     ----------
     k : "auto" or int
+        The later rows that each row pairs with.
     max_distance : "auto", None, number, or one number per numeric covariate
         Drop pairs that are further apart than this. None sets no limit.
     min_lag : int
         Keep only pairs more than this many rows apart in the input.
+
+    Examples
+    --------
+    >>> from ckt_dask import NearbyPairs, make_pairs
+    >>> z, y = [0.0, 0.1, 0.2, 0.9], [[1, 1], [2, 3], [3, 2], [4, 4]]
+    >>> make_pairs(z, y, NearbyPairs(k=1, max_distance=None)).sign.compute().tolist()
+    [1, -1, 1]
     """
 
     k: str | int = "auto"
@@ -86,12 +112,3 @@ def as_mode(pairs: Any) -> Mode:
         return pairs
     check_choice("pairs", pairs, list(MODES))
     return MODES[pairs]()
-
-
-def as_seed(random_state: Any) -> int:
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
-    check_count("random_state", random_state, 0, [None])
-    return int(random_state)

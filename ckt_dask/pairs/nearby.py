@@ -1,121 +1,66 @@
 """Nearby pairs: each sorted block borrows the few rows that follow it."""
 
-from collections import Counter as Counts
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
 
 import numpy as np
-from dask.delayed import Delayed
 
-from ckt_dask.execution.runner import Runner, task, unpack
 from ckt_dask.loops import bitmasks
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import list_nearby
-from ckt_dask.loops.ordering import counting_sort
-from ckt_dask.pairs.order import run_starts
+from ckt_dask.pairs.halos import Halo, Nearness, edge_of, find_halos
+from ckt_dask.pairs.modes import NearbyPairs
+from ckt_dask.pairs.order import HilbertKey, run_starts
+from ckt_dask.pairs.pairing import LISTED_PAIRS, Pairing, TilePlan, show_lag, show_widths
 from ckt_dask.pairs.tally import Counter, Tile
+from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.tables import Rows, concatenate
 
 _BATCH_PAIRS = 1 << 19
 
-Value = tuple[int, float]
 
+class NearbyPairing(Pairing):
+    def __init__(self, mode: NearbyPairs, rows: PreparedRows) -> None:
+        super().__init__(rows)
+        periods = rows.periods
+        level_rows = float(rows.support.rows @ (rows.support.rows / rows.n_rows))
+        k = int(np.clip(round(0.6 * level_rows**0.5), 4, 32)) if mode.k == "auto" else int(mode.k)
+        self.key: int | HilbertKey = HilbertKey.of(rows.survey, k) if len(periods) > 1 else 0
+        if mode.max_distance is None:
+            reach = np.full(len(periods), np.inf)
+        elif isinstance(mode.max_distance, str):
+            reach = self._automatic_reach(k, level_rows)
+        else:
+            reach = rows.covariates.per_axis("max_distance", mode.max_distance)
+        # Under half a period, so that no pair is found both ways round.
+        reach = np.where(periods > 0, np.minimum(reach, 0.499999 * periods), reach)
+        self.nearness = Nearness(k, reach, int(mode.min_lag), periods)
+        self.n_pairs = rows.n_rows * min(k, rows.n_rows / 2)
+        self.description = f"nearby, k = {k}" + show_lag(mode.min_lag)
+        self.remedy = f"raise max_distance from {show_widths(reach)}, or set it to None"
 
-@dataclass(frozen=True)
-class Nearness:
-    k: int
-    reach: Array
-    min_lag: int
-    periods: Array
+    def arrange(self, listed: bool) -> None:
+        n_tasks = self.n_pairs / LISTED_PAIRS if listed else 1
+        self.blocks, edges = self._sort(self.key, n_tasks, partial(edge_of, nearness=self.nearness))
+        self.halos = find_halos(self.rows.runner, edges, self.nearness)
 
-    @property
-    def turn(self) -> float:
-        """The period, if the order itself wraps around."""
-        return float(self.periods[0]) if len(self.periods) == 1 else 0.0
+    def tiles(self, pooled: bool) -> list[TilePlan]:
+        build = partial(NearbyTile, nearness=self.nearness)
+        return [
+            TilePlan(build, inputs, (0,)) for inputs in zip(self.blocks, self.halos, strict=True)
+        ]
 
-    def thin(self, rows: Rows) -> Rows:
-        """Of rows in order, the first few: enough for any earlier row to find its k among them."""
-        enough = self.k + 2 * self.min_lag
-        if rows.group is None:
-            return rows.take(np.arange(min(enough, len(rows))))
-        length = 4 * enough
-        while True:
-            _, label = np.unique(rows.group[:length], return_inverse=True)
-            order, starts = counting_sort(label, len(label))
-            kept = np.sort(order[np.arange(len(label)) - starts[label[order]] < enough])
-            if len(kept) >= 2 * enough or length >= len(rows):
-                return rows.take(kept[: 2 * enough])
-            length *= 8
-
-
-@dataclass(frozen=True)
-class _Edge:
-    """A block's first rows by level, and how many rows have the values there and at its end."""
-
-    heads: dict[int, Rows]
-    counts: dict[Value, int]
-    levels: list[int]
-
-
-@dataclass(frozen=True)
-class Halo:
-    """The rows that follow a block, its own that others borrow, and values with over k rows."""
-
-    rows: list[Rows]
-    turned: list[bool]
-    lent: Array
-    crowded: list[Value]
-
-
-def find_halos(runner: Runner, edges: list[Delayed], nearness: Nearness) -> list[Delayed]:
-    halos = task(_halos, edges, nearness=nearness)
-    return runner.persist("Linking blocks", unpack(halos, len(edges)))
-
-
-def edge_of(rows: Rows, nearness: Nearness) -> _Edge:
-    if not len(rows):
-        return _Edge({}, {}, [])
-    level, key = rows.levels, rows.keys(0)
-    starts = np.unique(np.searchsorted(level, np.arange(level[0], level[-1] + 2)))
-    spans = {int(level[low]): slice(low, high) for low, high in pairwise(starts)}
-    wanted = list(spans) if nearness.turn else [int(level[0])]
-    heads = {at: nearness.thin(rows.take(spans[at])) for at in wanted}
-    counts: dict[Value, int] = {}
-    for at, values in [*((at, heads[at].keys(0)) for at in heads), (int(level[-1]), key[-1:])]:
-        own = key[spans[at]]
-        sizes = np.searchsorted(own, values, "right") - np.searchsorted(own, values, "left")
-        counts |= {(at, v): n for v, n in zip(values.tolist(), sizes.tolist(), strict=True)}
-    return _Edge(heads, counts, list(spans))
-
-
-def _halos(edges: list[_Edge], nearness: Nearness) -> list[Halo]:
-    counts: Counts[Value] = Counts()
-    for edge in edges:
-        counts.update(edge.counts)
-
-    def prepend(following: dict[int, Rows], edge: _Edge) -> None:
-        for level, head in edge.heads.items():
-            rest = [following[level]] if level in following else []
-            following[level] = nearness.thin(concatenate([head, *rest]))
-
-    first: dict[int, Rows] = {}
-    for edge in reversed(edges if nearness.turn else []):
-        prepend(first, edge)
-    following: dict[int, Rows] = {}
-    halos = []
-    for edge in reversed(edges):
-        rows, turns, values = [], [], set(edge.counts)
-        for level in edge.levels:
-            for source, turned in ((following, False), (first, True)):
-                if level in source:
-                    rows.append(source[level])
-                    turns.append(turned)
-                    values |= {(level, value) for value in source[level].keys(0).tolist()}
-        lent = np.concatenate([np.empty(0, np.int64), *(h.position for h in edge.heads.values())])
-        halos.append(Halo(rows, turns, lent, [v for v in values if counts[v] > nearness.k]))
-        prepend(following, edge)
-    return halos[::-1]
+    def _automatic_reach(self, k: int, n_rows: float) -> Array:
+        """About Scott's bandwidth, and never less than the side of a box with k rows in it."""
+        if not isinstance(self.key, HilbertKey):
+            return self.rows.survey.scott()
+        n_free = max(len(self.key.knots), 1)
+        n_rows /= np.prod([len(values) for values in self.key.discrete.values()])
+        box = 5 * (k / n_rows) ** (1 / n_free) if n_free > 1 else 0.0
+        scott = min(n_free, 1.5) * n_rows ** (-1 / (4 + n_free))
+        reach = self.rows.survey.spreads() * max(scott, box)
+        reach[list(self.key.discrete)] = 0
+        return reach
 
 
 class NearbyTile(Tile):
@@ -123,12 +68,12 @@ class NearbyTile(Tile):
 
     def __init__(self, block: Rows, halo: Halo, nearness: Nearness) -> None:
         parts, crowded = [block], [_crowded(block, halo, nearness.k)]
-        for part, turned in zip(halo.rows, halo.turned, strict=True):
-            parts.append(part.shifted(0, nearness.turn) if turned else part)
+        for part, wrapped in zip(halo.rows, halo.wrapped, strict=True):
+            parts.append(part.shifted(0, nearness.period) if wrapped else part)
             crowded.append(_crowded(part, halo, nearness.k))
         rows, in_crowd = concatenate(parts), np.concatenate(crowded)
         self.owned = np.arange(len(rows)) < len(block)
-        if nearness.turn and rows.level is not None:
+        if nearness.period and rows.level is not None:
             order = np.argsort(rows.level, kind="stable")
             rows, in_crowd, self.owned = rows.take(order), in_crowd[order], self.owned[order]
         # Rows pair within a stratum: a crowded value, or else the rest of their level.
@@ -139,7 +84,9 @@ class NearbyTile(Tile):
                 in_crowd, -1 - np.repeat(starts[:-1], np.diff(starts)), self.stratum
             )
         self.nearness = nearness
-        shared = np.flatnonzero(~self.owned | _among(rows.position, halo.lent))
+        shared = np.flatnonzero(
+            ~self.owned | _among(rows.position, halo.shared_with_earlier_blocks)
+        )
         super().__init__(rows, nearness.periods, [shared])
 
     def batches(self) -> Iterator[tuple[Array, Array, Array]]:
@@ -199,6 +146,6 @@ def _among(values: Array, few: Array) -> Array:
     """np.isin for many values and a few candidates, through a filter on the low bits."""
     possible = np.zeros(1 << 16, bool)
     possible[few & 0xFFFF] = True
-    found = possible[values & 0xFFFF]
-    found[found] = np.isin(values[found], few)
-    return found
+    among = possible[values & 0xFFFF]
+    among[among] = np.isin(values[among], few)
+    return among

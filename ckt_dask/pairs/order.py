@@ -10,6 +10,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.execution.runner import Runner, task
+from ckt_dask.loops.cells import OFF_GRID
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import tiebreaks
 from ckt_dask.loops.ordering import counting_sort, find_blocks, hilbert_keys, ranks_between
@@ -31,17 +32,17 @@ class HilbertKey:
     knots: dict[int, Array]
 
     @classmethod
-    def of(cls, found: Survey, k: int) -> "HilbertKey":
+    def of(cls, survey: Survey, k: int) -> "HilbertKey":
         """A covariate counts as discrete while each combination of values still has many rows."""
-        discrete, rows = {}, found.n_rows / np.count_nonzero(found.support.rows)
+        discrete, rows = {}, survey.n_rows / np.count_nonzero(survey.support.rows)
         # With no continuous covariate to search along, a handful of rows at each point will do.
         enough = k
-        if 0 < prod(map(len, found.support.values)) * _ROWS_PER_POINT < rows:
+        if 0 < prod(map(len, survey.support.values)) * _ROWS_PER_POINT < rows:
             enough = min(k, _ROWS_PER_POINT)
-        for axis, values in sorted(enumerate(found.support.values), key=lambda item: len(item[1])):
+        for axis, values in sorted(enumerate(survey.support.values), key=lambda item: len(item[1])):
             if len(values) and rows / len(values) > enough:
                 discrete[axis], rows = values, rows / len(values)
-        sample = found.sample
+        sample = survey.sample
         others = [axis for axis in range(sample.z.shape[1]) if axis not in discrete]
         return cls(
             discrete, {a: quantiles(sample.z[:, a], sample.stands_for, _KNOTS) for a in others}
@@ -57,18 +58,18 @@ class HilbertKey:
         grid = np.empty((len(self.knots), len(z)), np.int64)
         for row, (axis, knots) in enumerate(self.knots.items()):
             column = np.ascontiguousarray(z[:, axis])
-            grid[row] = ranks_between(column, knots, _KNOTS * (2.0**bits - 1)) + 0.382
+            grid[row] = ranks_between(column, knots, _KNOTS * (2.0**bits - 1)) + OFF_GRID
         return ((key << bits * len(grid)) + hilbert_keys(grid, bits)).astype(float)
 
 
 def sort_rows(
     runner: Runner,
     blocks: list[Delayed],
-    found: Survey,
+    survey: Survey,
     key: int | HilbertKey,
     n_blocks: int,
-    drawn: np.uint64,
-    look: Callable[[Rows], Any],
+    salt: np.uint64,
+    describe: Callable[[Rows], Any],
     slab_starts: Callable[[Array], Array] | None = None,
 ) -> tuple[list[Delayed], list[Delayed]]:
     """Even blocks in order, by one covariate or a stored key, as `shuffle` returns them.
@@ -76,13 +77,13 @@ def sort_rows(
     With `slab_starts`, only a slab larger than a block is cut, so that the blocks do not change
     which pairs share a weight.
     """
-    sample, axis = found.sample, key if isinstance(key, int) else 0
+    sample, axis = survey.sample, key if isinstance(key, int) else 0
     if isinstance(key, HilbertKey):
         blocks[:] = [task(_add_key, block, key=key) for block in blocks]
     cuts: tuple[Array, ...] = ()
     if n_blocks > 1:
         keys = sample.z[:, key] if isinstance(key, int) else key(sample.z)
-        ties = tiebreaks(sample.position, drawn)
+        ties = tiebreaks(sample.position, salt)
         order = np.lexsort((ties, keys, sample.level))
         before = np.cumsum(sample.stands_for[order])
         wanted = np.arange(1, n_blocks) * before[-1] / n_blocks
@@ -97,9 +98,9 @@ def sort_rows(
             keys[first], ties[first] = np.minimum(lowest[first], keys[first]), 0
         at = np.unique(at)
         cuts, n_blocks = (level[at], keys[at], ties[at]), len(at) + 1
-    route = partial(_route, cuts=cuts, axis=axis, drawn=drawn)
-    finish = partial(_sort_block, axis=axis, drawn=drawn)
-    return shuffle(runner, blocks, found.n_rows, n_blocks, route, finish, look)
+    route = partial(_route, cuts=cuts, axis=axis, salt=salt)
+    finish = partial(_sort_block, axis=axis, salt=salt)
+    return shuffle(runner, blocks, survey.n_rows, n_blocks, route, finish, describe)
 
 
 def run_starts(level: Array, key: Array) -> Array:
@@ -112,14 +113,12 @@ def _add_key(rows: Rows, key: HilbertKey) -> Rows:
     return replace(rows, key=key(rows.z))
 
 
-def _route(
-    rows: Rows, bounds: Array, cuts: tuple[Array, ...], axis: int, drawn: np.uint64
-) -> Array:
-    place = (rows.levels, rows.keys(axis), tiebreaks(rows.position, drawn))
+def _route(rows: Rows, bounds: Array, cuts: tuple[Array, ...], axis: int, salt: np.uint64) -> Array:
+    place = (rows.levels, rows.keys(axis), tiebreaks(rows.position, salt))
     return find_blocks(*place, *(cut[bounds - 1] for cut in cuts))
 
 
-def _sort_block(rows: Rows, axis: int, drawn: np.uint64) -> Rows:
+def _sort_block(rows: Rows, axis: int, salt: np.uint64) -> Rows:
     keys = rows.keys(axis)
     order = np.argsort(keys)
     ordered = keys[order]
@@ -128,7 +127,7 @@ def _sort_block(rows: Rows, axis: int, drawn: np.uint64) -> Rows:
         # Only rows that share a key need the hash: sort them by it, then stably by their run.
         run = np.append(0, np.cumsum(~same))
         tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
-        by_hash = tied[np.argsort(tiebreaks(rows.position[order[tied]], drawn))]
+        by_hash = tied[np.argsort(tiebreaks(rows.position[order[tied]], salt))]
         order[tied] = order[by_hash[counting_sort(run[by_hash], run[-1] + 1)[0]]]
     if rows.level is not None and len(rows):
         order = order[counting_sort(rows.level[order], rows.level.max() + 1)[0]]

@@ -33,9 +33,9 @@ def shuffle(
     n_blocks: int,
     route: Router,
     finish: Callable[[Rows], Rows],
-    look: Callable[[Rows], Any] = len,
+    describe: Callable[[Rows], Any] = len,
 ) -> tuple[list[Delayed], list[Delayed]]:
-    """Persist `n_blocks` blocks, each passed through `finish`, and what `look` sees in each.
+    """Persist `n_blocks` blocks, each passed through `finish`, and a description of each.
 
     Empties `blocks`.
     """
@@ -47,7 +47,7 @@ def shuffle(
         ranges = [part for whole in ranges for part in _divide(*whole, n_stages - stage, route)]
     tasks = [task(_finish_block, list(chain(*chunks)), finish=finish) for _, _, chunks in ranges]
     del ranges
-    return runner.persist_and_look("Sorting", tasks, [look] * len(tasks))
+    return runner.persist_and_describe("Sorting", tasks, [describe] * len(tasks))
 
 
 def _divide(

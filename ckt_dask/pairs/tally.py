@@ -15,7 +15,7 @@ from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, LINK_BUCKETS, N_SUMS
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import wrap
 from ckt_dask.rows.subsets import Subset
-from ckt_dask.rows.tables import Rows, Table, concatenate
+from ckt_dask.rows.tables import Arrays, Rows, concatenate
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def add_tallies(tallies: list[Tally]) -> Tally:
 
 
 @dataclass(frozen=True)
-class RowSums(Table):
+class RowSums(Arrays):
     """Rows' sums over some of their pairs."""
 
     position: Array
@@ -131,10 +131,11 @@ class Tile:
     def pairs(self) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
         """As `batches`, with the rows' own weights counted in, then outcomes and midpoints."""
         rows = self.rows
+        x1, x2 = rows.x1, rows.x2
         for first, second, weight in self.batches():
             if rows.weight is not None:
                 weight = weight * rows.weight[first] * rows.weight[second]
-            outcome = pooling.outcomes(rows.x1, rows.x2, first, second)
+            outcome = pooling.outcomes(x1, x2, first, second)
             yield first, second, weight, outcome, midpoints(rows.z, self.periods, first, second)
 
     def count(self, counter: Counter) -> None:

@@ -1,5 +1,6 @@
 """The pooled pairs, as learners and variances use them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from ckt_dask.loops.pooling import COUNT, N_SUMS, SIGNED, TOTAL
 from ckt_dask.pairs.tally import Tally
 from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.subsets import ALL, N_FOLDS, fold_names
 from ckt_dask.rows.tables import Points, Records
 
 # Under independence a sign has variance 1, and two signs that share a row have covariance 1/9.
@@ -27,46 +29,60 @@ class RowMoments(Points):
 
 
 @dataclass(frozen=True)
-class Pool:
-    """Cells of pairs. `weight`, `signed` and `count` are by (subset, cell); subset 0 is all rows.
+class Inflation:
+    """How many times noisier a unit of weight is than an independent pair, in each region.
 
-    `inflation` is how many times noisier a unit of a region's weight is than an independent pair,
-    because pairs share rows. `sketch` is by (cell, bucket, signed or weight), if there are groups.
+    Pairs share rows, so a row's many pairs are worth only a few independent ones.
     """
 
-    points: Points
-    weight: Array
-    signed: Array
-    count: Array
-    inflation: Array
+    regions: Cells
+    factors: Array
+
+    def at(self, points: Points) -> Array:
+        return self.factors[self.regions.locate(points.level, points.z)]
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Cells of pairs, counted for named subsets of the rows. Learners need nothing else.
+
+    Each of `subsets` has one record per cell, even where it has no weight there. `totals` holds
+    the channels over all pairs. `sketch` is by (cell, bucket, signed or weight), if there are
+    groups.
+    """
+
+    subsets: dict[str, Records]
+    inflation: Inflation
     totals: Array
     ties: TieRule
     moments: RowMoments | None
     sketch: Array | None
 
     def __sizeof__(self) -> int:
-        return 3 * self.weight.nbytes + (0 if self.sketch is None else self.sketch.nbytes)
+        sums = 3 * len(self.subsets) * self.cells.weight.nbytes
+        return sums + (0 if self.sketch is None else self.sketch.nbytes)
 
-    def aligned(self, subset: int = 0) -> Records:
-        """One record per cell of the pool, even where the subset has no weight."""
-        sums = self.weight[subset], self.signed[subset], self.count[subset]
-        return Records(self.points.level, self.points.z, *sums)
+    @property
+    def cells(self) -> Records:
+        """The pairs of all the rows, cell by cell."""
+        return self.subsets[ALL]
 
-    def records(self, subset: int = 0) -> Records:
-        return self.aligned(subset).take(self.weight[subset] > 0)
+    @property
+    def points(self) -> Points:
+        return Points(self.cells.level, self.cells.z)
 
-    def folds(self, n_folds: int) -> list[tuple[int, int]]:
-        """The (training, held-out) subsets that have pairs, if the folds were asked for first."""
-        both = [(1 + 2 * fold, 2 + 2 * fold) for fold in range(n_folds)]
-        return [fold for fold in both if all(self.weight[subset].any() for subset in fold)]
+    def records(self, subset: str = ALL) -> Records:
+        """The cells in which a subset has pairs."""
+        return self.subsets[subset].take(self.subsets[subset].weight > 0)
 
-    def effective(self, subset: int = 0) -> Records:
-        """Aligned records, reweighted so that a unit of weight is worth one independent pair."""
-        own, inflation = self.aligned(subset), self.inflation_at(self.points)
-        return replace(own, weight=own.weight / inflation, signed=own.signed / inflation)
+    def folds(self) -> list[tuple[str, str]]:
+        """The names of the (training, held-out) subsets of each fold that has pairs in both."""
+        both = map(fold_names, range(N_FOLDS))
+        return [fold for fold in both if all(self.subsets[name].weight.any() for name in fold)]
 
-    def inflation_at(self, points: Points) -> Array:
-        return self.inflation[self.ties.regions.locate(points.level, points.z)]
+    def effective(self) -> Records:
+        """The cells, reweighted so that a unit of weight is worth one independent pair."""
+        return self.cells.scaled(1 / self.inflation.at(self.cells))
 
     def given(self, tau: Array) -> "Pool":
         """With the inflation that suits this tau at each cell.
@@ -74,35 +90,32 @@ class Pool:
         A sign's variance falls as 1 - tau^2, and the part that pairs share through their rows
         about as its square. So strong dependence is known better than a logit would assume.
         """
-        region, weight = self.ties.regions.locate(self.points.level, self.points.z), self.weight[0]
+        cells, regions, factors = self.cells, self.inflation.regions, self.inflation.factors
+        region = regions.locate(cells.level, cells.z)
         squares, weights, counts = (
-            np.bincount(region, x, len(self.inflation))
-            for x in (weight * tau * tau, weight, self.count[0])
+            np.bincount(region, x, len(regions))
+            for x in (cells.weight * tau * tau, cells.weight, cells.count)
         )
-        shared = np.clip(1 - weights / self.inflation / np.maximum(counts, 1), 0, _MOST_SHARED)
-        factor = 1 - shared * squares / np.maximum(weights, 1e-300)
-        return replace(self, inflation=self.inflation * factor)
+        shared = np.clip(1 - weights / factors / np.maximum(counts, 1), 0, _MOST_SHARED)
+        lower = 1 - shared * squares / np.maximum(weights, 1e-300)
+        return replace(self, inflation=Inflation(regions, factors * lower))
 
-    def of_level(self, level: int) -> "Pool":
-        own, moments = self.points.level == level, self.moments
-        return Pool(
-            self.points.take(own),
-            self.weight[:, own],
-            self.signed[:, own],
-            self.count[:, own],
-            self.inflation,
-            self.totals,
-            self.ties,
-            None if moments is None else moments.take(moments.level == level),
-            None if self.sketch is None else self.sketch[own],
+    def of_levels(self, levels: Sequence[int] | Array) -> "Pool":
+        own, moments = np.isin(self.cells.level, levels), self.moments
+        return replace(
+            self,
+            subsets={name: records.take(own) for name, records in self.subsets.items()},
+            moments=None if moments is None else moments.take(np.isin(moments.level, levels)),
+            sketch=None if self.sketch is None else self.sketch[own],
         )
 
 
-def make_pool(tally: Tally, cells: Cells, regions: Cells, rule: str, n_subsets: int) -> Pool:
+def make_pool(tally: Tally, cells: Cells, regions: Cells, rule: str, names: Sequence[str]) -> Pool:
+    """`names` are those of the subsets in the tally, starting with ALL."""
     level, arrays = cells.level[tally.start :][: len(tally)], tally.arrays
     if "sums" not in arrays:
         level = level[:0]
-        arrays = {"sums": np.empty((0, n_subsets, COUNT + 1)), "place": np.empty((0, 2))}
+        arrays = {"sums": np.empty((0, len(names), COUNT + 1)), "place": np.empty((0, 2))}
     used = np.flatnonzero(arrays["sums"][:, 0, TOTAL] > 0)
     points = Points(level[used], arrays["place"][used, 1:] / arrays["place"][used, :1])
     ties = TieRule.of(rule, regions, points, arrays["sums"][used, 0])
@@ -123,7 +136,11 @@ def make_pool(tally: Tally, cells: Cells, regions: Cells, rule: str, n_subsets: 
         buckets = arrays["sketch"][used]
         sketch = np.stack([buckets[:, :, SIGNED], np.einsum("cbk,ck->cb", buckets, channels)], -1)
     signed, count = (np.ascontiguousarray(sums[:, :, channel].T) for channel in (SIGNED, COUNT))
-    return Pool(points, weight, signed, count, inflation, sums[:, 0].sum(0), ties, moments, sketch)
+    subsets = {
+        name: Records(points.level, points.z, weight[i], signed[i], count[i])
+        for i, name in enumerate(names)
+    }
+    return Pool(subsets, Inflation(regions, inflation), sums[:, 0].sum(0), ties, moments, sketch)
 
 
 def _inflation(regions: Cells, rows: Points, load: Array) -> Array:

@@ -35,7 +35,7 @@ class Columns:
 
 
 def as_frame(data: Any, what: str = "Z") -> pd.DataFrame:
-    """A frame over data in memory, with no copy of numbers, and types found for objects."""
+    """A frame over data in memory, with no copy of numbers, and types distinct for objects."""
     if issparse(data):
         raise TypeError(f"{what} is a sparse matrix. Convert it with .toarray().")
     if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
@@ -66,16 +66,21 @@ def as_frame(data: Any, what: str = "Z") -> pd.DataFrame:
 
 def _typed(column: pd.Series) -> pd.Series:
     if types.is_object_dtype(column.dtype):
-        found = types.infer_dtype(column, skipna=True)
-        if found == "integer":
+        inferred = types.infer_dtype(column, skipna=True)
+        if inferred == "integer":
             # As floats, long identifiers would run together.
             with suppress(OverflowError, TypeError):
                 return column.astype("Int64")
-        if found in ("integer", "floating", "mixed-integer-float", "decimal"):
+        if inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
             return column.where(column.notna(), np.nan).astype(float)
-        if found in ("date", "datetime", "datetime64"):
+        if inferred in ("date", "datetime", "datetime64"):
             return pd.to_datetime(column)
     return column
+
+
+def is_lazy(data: Any) -> bool:
+    """Whether this is a Dask collection, told without importing Dask."""
+    return hasattr(type(data), "__dask_graph__")
 
 
 def kind_of(dtype: Any) -> str:
@@ -132,8 +137,8 @@ def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Co
                     "values. Drop those rows, or mark the values as missing."
                 )
             continue
-        own, found = pd.factorize(column)
-        plain = [v if isinstance(v, str | int | float) else str(v) for v in found.tolist()]
+        own, distinct = pd.factorize(column)
+        plain = [v if isinstance(v, str | int | float) else str(v) for v in distinct.tolist()]
         joint = (
             own
             if codes is None
@@ -151,9 +156,9 @@ def read_variables(data: Any) -> Columns:
         return Columns(data, labels=[(), ()])
     frame, columns, orders = as_frame(data, "y"), [], []
     for name, column in frame.items():
-        graded = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-        orders.append(tuple(column.cat.categories) if graded else ())
-        if graded:
+        ordinal = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+        orders.append(tuple(column.cat.categories) if ordinal else ())
+        if ordinal:
             column = column.cat.codes.where(column.notna())
         columns.append(_numbers(column, str(name)))
     # Column by column, so that each variable is contiguous.
@@ -171,15 +176,19 @@ def read_weights(data: Any) -> Columns:
 
 def read_groups(data: Any) -> Columns:
     """The labels become hashes that do not depend on the type a partition happened to get."""
-    codes, found = pd.factorize(as_frame(data, "groups").iloc[:, 0])
-    found = np.asarray(found)
-    if found.dtype.kind in "Mm":
-        found = found.astype(f"{found.dtype.kind}8[us]").view(np.int64)
-    if found.dtype.kind == "f":
-        found = found.astype(float)
-        whole = (found == np.round(found)) & (np.abs(found) < 2.0**62)
-        found = np.where(whole, np.where(whole, found, 0).astype(np.int64), found.view(np.int64))
-    found = (
-        found.astype(np.int64) if found.dtype.kind in "iub" else found.astype(str).astype(object)
+    codes, distinct = pd.factorize(as_frame(data, "groups").iloc[:, 0])
+    distinct = np.asarray(distinct)
+    if distinct.dtype.kind in "Mm":
+        distinct = distinct.astype(f"{distinct.dtype.kind}8[us]").view(np.int64)
+    if distinct.dtype.kind == "f":
+        distinct = distinct.astype(float)
+        whole = (distinct == np.round(distinct)) & (np.abs(distinct) < 2.0**62)
+        distinct = np.where(
+            whole, np.where(whole, distinct, 0).astype(np.int64), distinct.view(np.int64)
+        )
+    distinct = (
+        distinct.astype(np.int64)
+        if distinct.dtype.kind in "iub"
+        else distinct.astype(str).astype(object)
     )
-    return Columns(np.empty((len(codes), 0)), codes, pd.util.hash_array(found))
+    return Columns(np.empty((len(codes), 0)), codes, pd.util.hash_array(distinct))

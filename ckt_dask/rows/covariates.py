@@ -7,13 +7,12 @@ from datetime import timezone
 from numbers import Integral, Real
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.columns import Columns, as_frame, kind_of, label_key, read_covariates
+from ckt_dask.rows.columns import Columns, as_frame, is_lazy, kind_of, label_key, read_covariates
 from ckt_dask.rows.tables import Points
 
 MAX_COVARIATES = 20
@@ -76,14 +75,26 @@ class Covariates:
         """One per column of a point's z."""
         return np.array([column.period for column in self.numeric] or [0.0])
 
+    def per_axis(self, name: str, value: Any) -> Array:
+        """One width per column of z, from one number or one per numeric covariate."""
+        array = np.atleast_1d(np.asarray(value, float))
+        if len(array) == len(self.columns) > 1:
+            array = array[[column.kind != "category" for column in self.columns]]
+        if len(array) not in (1, len(self.numeric)):
+            raise InputError(
+                f"{name} has {len(array)} values, but there are {len(self.numeric)} numeric "
+                "covariates. Pass one number, or one for each."
+            )
+        return np.resize(array, len(self.periods)) if len(array) else np.ones(1)
+
     def level_codes(self) -> Array:
         """For each level, the number of its label in each categorical covariate."""
         columns = [pd.factorize(pd.Series(labels))[0] for labels in zip(*self.levels, strict=True)]
         return np.array(columns, np.int64).reshape(-1, len(self.levels)).T
 
-    def with_levels(self, found: Sequence[tuple[Any, ...]], frame: pd.DataFrame) -> "Covariates":
+    def with_levels(self, observed: Sequence[tuple[Any, ...]], frame: pd.DataFrame) -> "Covariates":
         """Keep the order of a pandas categorical, and otherwise sort numbers before text."""
-        distinct = {tuple(map(label_key, labels)): labels for labels in found}
+        distinct = {tuple(map(label_key, labels)): labels for labels in observed}
         if len(distinct) > MAX_LEVELS:
             names = ", ".join(repr(column.name) for column in self.categorical)
             raise InputError(
@@ -132,7 +143,7 @@ class Covariates:
                     f"covariates that the model was fitted on: {names}."
                 )
             return data[names]
-        data = data if dask.is_dask_collection(data) else as_frame(data)
+        data = data if is_lazy(data) else as_frame(data)
         if (width := n_columns(data)) != len(names):
             raise InputError(
                 f"Z has {width} features, but the model is expecting {len(names)} features as "

@@ -15,9 +15,9 @@ from ckt_dask.rows.columns import Columns
 Order = tuple[Any, ...]
 
 
-def common_order(name: str, found: Sequence[Order]) -> Order:
+def common_order(name: str, partition_orders: Sequence[Order]) -> Order:
     """The order that holds each partition's own; empty if their codes already agree."""
-    orders = {order for order in found if order}
+    orders = {order for order in partition_orders if order}
     if len(orders) < 2:
         return ()
     with suppress(TypeError):

@@ -32,7 +32,7 @@ _WIDTHS = {"y": 2, "sample_weight": 1, "groups": 1}
 
 
 @dataclass(frozen=True)
-class Intake:
+class Reading:
     """Lazy blocks of Rows in the input's order. `level_rows` counts before rows are dropped.
 
     Weights are divided by `weight_scale`, so that their products cannot overflow. `n_groups` is
@@ -50,9 +50,9 @@ class Intake:
     span: int
 
 
-def take_in(
+def read_rows(
     runner: Runner, Z: Any, y: Any, sample_weight: Any, groups: Any, cyclic: Any, span: int = 1
-) -> Intake:
+) -> Reading:
     """Blocks start at multiples of `span`, so that no consecutive pair is cut."""
     if y is None:
         raise InputError("A fit requires y to be passed, but the target y is None. Pass (n, 2).")
@@ -105,7 +105,7 @@ def take_in(
         )
         for start, stop in pairwise(_cuts(edges["Z"], runner.block_rows(n_input), span))
     ]
-    return Intake(
+    return Reading(
         blocks,
         covariates,
         (names[0], names[1]),
@@ -122,8 +122,8 @@ def _read(
     runner: Runner, lazy: dict[str, list[Delayed]]
 ) -> tuple[dict[str, list[Delayed]], dict[str, list[dict[str, Any]]]]:
     """Each input's persisted partitions, and the facts about each."""
-    looks = [partial(_facts, name=name) for name in lazy for _ in lazy[name]]
-    kept, seen = runner.persist_and_look("Reading", list(chain(*lazy.values())), looks)
+    describers = [partial(_facts, name=name) for name in lazy for _ in lazy[name]]
+    kept, seen = runner.persist_and_describe("Reading", list(chain(*lazy.values())), describers)
 
     def by_name(items: list[Any]) -> dict[str, list[Any]]:
         each = iter(items)
@@ -139,8 +139,8 @@ def _checked(name: str, value: Any) -> Any:
     width = n_columns(value)
     if width != _WIDTHS.get(name, abs(width)):
         wanted = "(n, 2), one column per variable" if name == "y" else "(n,)"
-        found = f"{value.ndim} dimensions" if width < 0 else f"{width} column(s)"
-        raise InputError(f"{name} has {found}. Pass it with shape {wanted}.")
+        actual = f"{value.ndim} dimensions" if width < 0 else f"{width} column(s)"
+        raise InputError(f"{name} has {actual}. Pass it with shape {wanted}.")
     return value
 
 
@@ -237,8 +237,10 @@ def _assemble(
     y = joined([on_common_scale(piece, orders) for piece in pieces["y"]])
     level = points.level if covariates.categorical else None
     keep = np.ones(len(y), bool) if level is None else level >= 0
-    for column in (*points.z.T, *y.T):
+    for column in points.z.T:
         keep &= ~np.isnan(column)
+    # A row is of use while it has two variables to compare.
+    keep &= sum(np.isnan(column).view(np.uint8) for column in y.T) <= y.shape[1] - 2
     weight = group = None
     if "sample_weight" in pieces:
         given = joined([piece.values[:, 0] for piece in pieces["sample_weight"]])
@@ -248,7 +250,7 @@ def _assemble(
         group = np.concatenate([_group_hashes(piece, known_groups) for piece in pieces["groups"]])
         keep &= group != 0
     position = np.arange(start, start + len(y))
-    rows = Rows(points.z, y[:, 0], y[:, 1], position, level, weight, group)
+    rows = Rows(points.z, y, position, level, weight, group)
     return rows if keep.all() else rows.take(keep)
 
 

@@ -9,9 +9,11 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import narrow
 
 N_FOLDS = 5
+# The name of the subset that holds every row.
+ALL = "all"
 
 
-def salt(seed: int, purpose: str, member: int = 0) -> np.uint64:
+def salt_for(seed: int, purpose: str, member: int = 0) -> np.uint64:
     sequence = np.random.SeedSequence([seed, zlib.crc32(purpose.encode()), member])
     return sequence.generate_state(1, np.uint64)[0]
 
@@ -40,15 +42,27 @@ EVERYONE = Subset()
 
 
 def subsample(seed: int, purpose: str, member: int, share: float) -> Subset:
-    return Subset(((salt(seed, purpose, member), 0.0, float(share)),))
+    return Subset(((salt_for(seed, purpose, member), 0.0, float(share)),))
 
 
-def folds(seed: int, repeats: int = 1) -> list[Subset]:
-    """Each fold's training rows, then its held-out rows, in turn."""
-    width, subsets = 1 / N_FOLDS, []
-    for repeat in range(repeats):
-        drawn = salt(seed, "folds", repeat)
-        for fold in range(N_FOLDS):
-            subsets.append(Subset(((drawn, (fold + 1) * width % 1, 1 - width),)))
-            subsets.append(Subset(((drawn, fold * width, width),)))
+def fold_names(fold: int) -> tuple[str, str]:
+    return f"training {fold}", f"held out {fold}"
+
+
+def member_name(member: int) -> str:
+    return f"member {member}"
+
+
+def folds(seed: int) -> dict[str, Subset]:
+    """Each fold's training rows and its held-out rows, by name."""
+    width, salt, subsets = 1 / N_FOLDS, salt_for(seed, "folds"), {}
+    for fold in range(N_FOLDS):
+        training, held_out = fold_names(fold)
+        subsets[training] = Subset(((salt, (fold + 1) * width % 1, 1 - width),))
+        subsets[held_out] = Subset(((salt, fold * width, width),))
     return subsets
+
+
+def member_subsamples(seed: int, n_members: int, share: float) -> dict[str, Subset]:
+    """The rows that each member of an ensemble sees, by name."""
+    return {member_name(i): subsample(seed, "member", i, share) for i in range(n_members)}

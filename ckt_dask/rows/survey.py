@@ -10,10 +10,10 @@ from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import uniforms
 from ckt_dask.loops.pieces import sum_all_pairs
-from ckt_dask.rows.reading import Intake
-from ckt_dask.rows.subsets import salt
+from ckt_dask.rows.reading import Reading
+from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import MAX_LISTED, Support, quantiles
-from ckt_dask.rows.tables import Points, Rows, Table, concatenate
+from ckt_dask.rows.tables import Arrays, Points, Rows, concatenate
 
 FEWEST_ROWS = 4
 SAMPLE_ROWS = 65_536
@@ -29,7 +29,7 @@ class Sample(Points):
 
 
 @dataclass(frozen=True)
-class _Variables(Table):
+class _Variables(Arrays):
     x1: Array
     x2: Array
     weight: Array
@@ -58,46 +58,46 @@ class Survey:
         return self.spreads() * (rows @ rows / rows.sum()) ** (-1 / (4 + self.sample.z.shape[1]))
 
 
-def survey(runner: Runner, intake: Intake, seed: int, must_vary: bool = True) -> Survey:
+def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = True) -> Survey:
     """Raise ValueError for rows from which no tau can come."""
-    rate = max(SAMPLE_ROWS / max(intake.n_input, 1), 1e-4)
-    rates = np.clip(_SAMPLE_ROWS_PER_LEVEL / np.maximum(intake.level_rows, 1), min(rate, 1), 1)
-    looks = [
-        task(_look, block, rate=rate, rates=rates, drawn=salt(seed, "sample"))
-        for block in intake.blocks
+    rate = max(SAMPLE_ROWS / max(reading.n_input, 1), 1e-4)
+    rates = np.clip(_SAMPLE_ROWS_PER_LEVEL / np.maximum(reading.level_rows, 1), min(rate, 1), 1)
+    descriptions = [
+        task(_describe_block, block, rate=rate, rates=rates, salt=salt_for(seed, "sample"))
+        for block in reading.blocks
     ]
-    found = runner.call("Surveying", _merge, looks)
-    n_rows = int(found["rows"].sum())
+    facts = runner.call("Surveying", _merge, descriptions)
+    n_rows = int(facts["rows"].sum())
     if n_rows < FEWEST_ROWS:
         raise InputError(
-            f"There are too few rows: {n_rows} sample(s) of the {intake.n_input:,} given have no "
+            f"There are too few rows: {n_rows} sample(s) of the {reading.n_input:,} given have no "
             f"missing value and a weight above zero, and a fit needs at least {FEWEST_ROWS}. "
             "Pass more rows, or check the columns for missing values."
         )
     if must_vary:
-        _check_variation(intake, found)
-    if not len(found["sample"]):
+        _check_variation(reading, facts)
+    if not len(facts["sample"]):
         raise InputError(
-            f"Only {n_rows:,} of {intake.n_input:,} rows are complete, too few to find by "
+            f"Only {n_rows:,} of {reading.n_input:,} rows are complete, too few to find by "
             "sampling. Drop the rows with missing values before the fit."
         )
-    sample = found["sample"]
+    sample = facts["sample"]
     support = Support.of(
-        sample, sample.stands_for, found["rows"], found["low"], found["high"], found["values"]
+        sample, sample.stands_for, facts["rows"], facts["low"], facts["high"], facts["values"]
     )
-    return Survey(n_rows, sample, support, found["overall"], found["steps"])
+    return Survey(n_rows, sample, support, facts["overall"], facts["steps"])
 
 
-def _check_variation(intake: Intake, found: dict[str, Any]) -> None:
-    for name, low, high in zip(intake.variables, *found["y_range"], strict=True):
+def _check_variation(reading: Reading, facts: dict[str, Any]) -> None:
+    for name, low, high in zip(reading.variables, *facts["y_range"], strict=True):
         if low == high:
             raise InputError(
                 f"The variable {name!r} is constant ({low:g}), so every pair is tied and tau is "
                 "undefined. Choose a variable that varies."
             )
-    covariates = intake.covariates
-    levels = [labels for labels, n in zip(covariates.levels, found["rows"], strict=True) if n]
-    varies = [*(found["low"].min(0) < found["high"].max(0))][: len(covariates.numeric)]
+    covariates = reading.covariates
+    levels = [labels for labels, n in zip(covariates.levels, facts["rows"], strict=True) if n]
+    varies = [*(facts["low"].min(0) < facts["high"].max(0))][: len(covariates.numeric)]
     varies += [len(set(labels)) > 1 for labels in zip(*levels, strict=True)]
     for column, fine in zip(covariates.numeric + covariates.categorical, varies, strict=True):
         if not fine:
@@ -107,8 +107,8 @@ def _check_variation(intake: Intake, found: dict[str, Any]) -> None:
             )
 
 
-def _look(rows: Rows, rate: float, rates: Array, drawn: np.uint64) -> dict[str, Any]:
-    draw, n_levels = uniforms(rows.position.view(np.uint64), drawn), len(rates)
+def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> dict[str, Any]:
+    draw, n_levels = uniforms(rows.position.view(np.uint64), salt), len(rates)
     low, high = (np.full((n_levels, rows.z.shape[1]), edge) for edge in (np.inf, -np.inf))
     for axis, column in enumerate(rows.z.T):
         if rows.level is None:
@@ -140,8 +140,8 @@ def _few_values(column: Array) -> Array:
     return (values if len(values) > MAX_LISTED else np.unique(column))[: MAX_LISTED + 1]
 
 
-def _merge(looks: list[dict[str, Any]]) -> dict[str, Any]:
-    each = {name: [look[name] for look in looks] for name in looks[0]}
+def _merge(descriptions: list[dict[str, Any]]) -> dict[str, Any]:
+    each = {name: [description[name] for description in descriptions] for name in descriptions[0]}
     variables = concatenate(each["variables"])
     return {
         "rows": np.sum(each["rows"], axis=0),

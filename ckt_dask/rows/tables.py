@@ -11,7 +11,7 @@ from ckt_dask.loops.ordering import counting_sort
 
 
 @dataclass(frozen=True)
-class Table:
+class Arrays:
     """Fields that are None are absent in every piece of the same table."""
 
     def _arrays(self) -> dict[str, Array]:
@@ -45,7 +45,7 @@ def concatenate(tables: Sequence[Any]) -> Any:
 
 
 @dataclass(frozen=True)
-class Points(Table):
+class Points(Arrays):
     """Places in covariate space. `level` numbers the combinations of the categorical covariates."""
 
     level: Array
@@ -59,17 +59,27 @@ class Points(Table):
 
 
 @dataclass(frozen=True)
-class Rows(Table):
-    """Complete rows of the input. `z` is one column of zeros if no covariate is numeric."""
+class Rows(Arrays):
+    """Rows of the input. `z` is one column of zeros if no covariate is numeric.
+
+    `y` has a column for each variable. Pairs are counted for its first two, X1 and X2.
+    """
 
     z: Array
-    x1: Array
-    x2: Array
+    y: Array
     position: Array
     level: Array | None = None
     weight: Array | None = None
     group: Array | None = None
     key: Array | None = None
+
+    @property
+    def x1(self) -> Array:
+        return np.ascontiguousarray(self.y[:, 0])
+
+    @property
+    def x2(self) -> Array:
+        return np.ascontiguousarray(self.y[:, 1])
 
     @property
     def levels(self) -> Array:
@@ -90,7 +100,7 @@ class Rows(Table):
         return np.ascontiguousarray(self.z[:, axis]) if self.key is None else self.key
 
     def shifted(self, axis: int, period: float) -> "Rows":
-        """The same rows, one turn of a cyclic covariate later."""
+        """The same rows, one period of a cyclic covariate later."""
         return replace(self, z=self.z + period * (np.arange(self.z.shape[1]) == axis))
 
 
@@ -110,6 +120,14 @@ class Records(Points):
     @property
     def tau(self) -> Array:
         return np.clip(self.signed / self.weight, -1, 1)
+
+    @property
+    def mean_tau(self) -> float:
+        return float(self.signed.sum() / self.weight.sum())
+
+    def scaled(self, factor: Array | float) -> Self:
+        """The same taus, on `factor` times the weight."""
+        return replace(self, weight=factor * self.weight, signed=factor * self.signed)
 
     def brier(self, tau: Array) -> Array:
         """The weighted squared error of predictions (last axis: records), up to a constant."""

@@ -12,12 +12,10 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.errors import InputError
-from ckt_dask.files.output import whole_file
-from ckt_dask.files.sources import PathLike
 from ckt_dask.loops.compiled import Array
+from ckt_dask.saving.schema import FORMAT
 from ckt_dask.version import __version__
 
-FORMAT = 1
 MAX_BYTES = 2**30
 MAX_JSON_BYTES = 2**26
 ARRAY_KINDS = "biuf"
@@ -45,7 +43,7 @@ class Refusal(ValueError):
 
 
 @contextmanager
-def reading(path: PathLike) -> Iterator[None]:
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
     """Report whatever goes wrong inside as damage to the file."""
     try:
         yield
@@ -58,21 +56,24 @@ def reading(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def write_archive(path: PathLike, document: dict[str, Any], arrays: Sequence[bytes]) -> None:
-    """`arrays` are the contents of .npy files. The same model always gives the same bytes."""
+def write_archive(
+    path: str | os.PathLike[str], document: dict[str, Any], arrays: Sequence[Array]
+) -> None:
+    """The same model always gives the same bytes."""
+    contents = [_npy(array) for array in arrays]
     header = {"kind": _KIND, "format": FORMAT, "version": __version__, "n_arrays": len(arrays)}
     text = json.dumps(header | document, allow_nan=False, separators=(",", ":")).encode()
-    if excess := _excess(len(text), len(text) + sum(map(len, arrays))):
+    if excess := _excess(len(text), len(text) + sum(map(len, contents))):
         raise InputError(
             f"The model is too large to save: it {excess}. Fit one with fewer members or cells."
         )
-    members = {_DOCUMENT: text} | {_array_name(i): array for i, array in enumerate(arrays)}
-    with whole_file(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    members = {_DOCUMENT: text} | {_array_name(i): npy for i, npy in enumerate(contents)}
+    with zipfile.ZipFile(path, "w") as archive:
         for name, content in members.items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
 
 
-def read_archive(path: PathLike) -> tuple[dict[str, Any], list[Array]]:
+def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], list[Array]]:
     full = os.path.expanduser(path)
     if not os.path.isfile(full):
         raise FileNotFoundError(f"There is no saved model {path}. Check the path.")
@@ -112,6 +113,12 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
     with archive.open(member) as stream:
         # Asking for a size bounds what is unpacked; the byte more reaches the checksum.
         return stream.read(member.file_size + 1)
+
+
+def _npy(array: Array) -> bytes:
+    content = io.BytesIO()
+    np.save(content, array, allow_pickle=False)
+    return content.getvalue()
 
 
 def _array(content: bytes) -> Array:

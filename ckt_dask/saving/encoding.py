@@ -1,22 +1,21 @@
-"""Turn a tree of dataclasses, arrays and plain values into JSON and back.
+"""Turn a tree of the schema's parts, arrays and plain values into JSON and back.
 
-What JSON lacks becomes an object with one key, its tag. Dataclasses and arrays are listed apart
+What JSON lacks becomes an object with one key, its tag. Parts and arrays are listed apart
 and referred to by number, so equal ones are stored once.
 """
 
-import dataclasses
-import io
+import hashlib
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
-from ckt_dask.saving.archive import ARRAY_KINDS
-from ckt_dask.saving.schema import name_of, type_named
+from ckt_dask.saving.archive import ARRAY_KINDS, Refusal
+from ckt_dask.saving.schema import Part
 
 
 class Unsavable(ValueError):
@@ -24,12 +23,17 @@ class Unsavable(ValueError):
 
 
 class Encoder:
-    """`objects` and `arrays` fill up as values are encoded. An object refers to earlier ones."""
+    """`objects` and `arrays` fill up as values are encoded. An object refers to earlier ones.
 
-    def __init__(self) -> None:
+    With a list of `attachments`, whatever the schema has no place for is appended there as it is.
+    """
+
+    def __init__(self, parts: Mapping[str, Part], attachments: list[Any] | None = None) -> None:
         self.objects: list[dict[str, Any]] = []
-        self.arrays: dict[bytes, int] = {}
-        self._numbers: dict[str, int] = {}
+        self.arrays: list[Array] = []
+        self.attachments = attachments
+        self._parts = {part.kind: (name, part) for name, part in parts.items()}
+        self._numbers: dict[Hashable, int] = {}
         # Holding each value keeps its id from being reused.
         self._seen: dict[int, tuple[Any, Any]] = {}
 
@@ -40,12 +44,14 @@ class Encoder:
             return {"float": repr(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if isinstance(value, list):
-            return [self.encode(item) for item in value]
-        if isinstance(value, tuple | range):
-            return {"tuple": self.encode(list(value))}
-        if isinstance(value, Mapping):
-            return {"dict": [self.encode(list(item)) for item in value.items()]}
+        # A pickle keeps a user's own kind of container, which a file flattens.
+        if self.attachments is None or type(value) in (list, tuple, dict):
+            if isinstance(value, list):
+                return [self.encode(item) for item in value]
+            if isinstance(value, tuple | range):
+                return {"tuple": self.encode(list(value))}
+            if isinstance(value, Mapping):
+                return {"dict": [self.encode(list(item)) for item in value.items()]}
         if id(value) not in self._seen:
             node = self._array(value) if isinstance(value, np.ndarray) else self._object(value)
             self._seen[id(value)] = value, node
@@ -54,27 +60,44 @@ class Encoder:
     def _array(self, array: Array) -> dict[str, Any]:
         if array.dtype.kind not in ARRAY_KINDS:
             return {"labels": self.encode(array.tolist())}
-        content = io.BytesIO()
-        np.save(content, array, allow_pickle=False)
-        return {"array": self.arrays.setdefault(content.getvalue(), len(self.arrays))}
+        content = array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).digest()
+        return {"array": self._number(content, array, self.arrays)}
 
     def _object(self, value: Any) -> dict[str, Any]:
-        if (name := name_of(type(value))) is None:
-            raise Unsavable(getattr(value, "__name__", type(value).__name__))
-        fields = [field.name for field in dataclasses.fields(value) if field.init]
-        entry = {"type": name, "fields": {f: self.encode(getattr(value, f)) for f in fields}}
-        number = self._numbers.setdefault(json.dumps(entry), len(self.objects))
-        if number == len(self.objects):
-            self.objects.append(entry)
-        return {"object": number}
+        if type(value) not in self._parts:
+            if self.attachments is None:
+                raise Unsavable(getattr(value, "__name__", type(value).__name__))
+            return {"attached": self._number(id(value), value, self.attachments)}
+        name, part = self._parts[type(value)]
+        fields = {stored: self.encode(getattr(value, a)) for stored, a in part.attributes.items()}
+        entry = {"type": name, "fields": fields}
+        return {"object": self._number(json.dumps(entry), entry, self.objects)}
+
+    def _number(self, content: Hashable, item: Any, items: list[Any]) -> int:
+        if content not in self._numbers:
+            self._numbers[content] = len(items)
+            items.append(item)
+        return self._numbers[content]
 
 
 class Decoder:
-    def __init__(self, objects: Sequence[dict[str, Any]], arrays: Sequence[Array]) -> None:
-        self._arrays = arrays
+    def __init__(
+        self,
+        parts: Mapping[str, Part],
+        objects: Sequence[dict[str, Any]],
+        arrays: Sequence[Array],
+        attachments: Sequence[Any] = (),
+    ) -> None:
+        self._arrays, self._attachments = arrays, attachments
         self._objects: list[Any] = []
         for entry in objects:
-            self._objects.append(type_named(entry["type"])(**self.fields(entry["fields"])))
+            if (part := parts.get(entry["type"])) is None:
+                raise Refusal(
+                    f"holds a part, {entry['type']!r}, that this version does not know. "
+                    "Upgrade ckt-dask."
+                )
+            attributes, fields = part.attributes, self.fields(entry["fields"])
+            self._objects.append(part.kind(**{attributes[name]: fields[name] for name in fields}))
 
     def fields(self, nodes: dict[str, Any]) -> dict[str, Any]:
         return {name: self.decode(node) for name, node in nodes.items()}
@@ -89,6 +112,8 @@ class Decoder:
                 return self._objects[number]
             case [("array", int(number))]:
                 return self._arrays[number]
+            case [("attached", int(number))]:
+                return self._attachments[number]
             case [("tuple", list(items))]:
                 return tuple(self.decode(items))
             case [("dict", list(items))]:

@@ -1,52 +1,88 @@
-"""The only classes that a saved model may hold, under the names that the format gives them.
+"""The schema of a saved fit: the only classes that it may hold, and the fields of each.
 
-A name is part of the format and stays when its class moves. Nothing is imported by a name that
-comes from a file.
+The names here are the format. A field written `stored=attribute` keeps its stored name although
+the code calls it otherwise. A field added later needs a default in its class, which older files
+then get. Nothing is ever imported by a name that comes from a file.
 """
 
-from importlib import import_module
+from dataclasses import dataclass
 
-from ckt_dask.saving.archive import Refusal
+from ckt_dask.curves.anchors import Anchored
+from ckt_dask.curves.bands import AnchoredSpread, Band, LinearSpread
+from ckt_dask.curves.features import Features, Standardised
+from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
+from ckt_dask.curves.scaling import Scaling
+from ckt_dask.curves.shapes import (
+    Blend,
+    ByLevel,
+    ClassifierCurve,
+    Committee,
+    LinearCurve,
+    NeighborCurve,
+    NetworkCurve,
+)
+from ckt_dask.curves.spline_basis import SplineBasis
+from ckt_dask.curves.trees import Nodes, TreeCurve
+from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, NearbyPairs
+from ckt_dask.pooling.ties import TieRule
+from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.covariates import Covariate, Covariates
+from ckt_dask.rows.support import Support
+from ckt_dask.rows.tables import Points, Records
 
-TYPES = {
-    "all-pairs": "pairs.modes.AllPairs",
-    "anchored": "curves.anchors.Anchored",
-    "anchored-spread": "curves.bands.AnchoredSpread",
-    "band": "curves.bands.Band",
-    "blend": "estimators.auto.Blend",
-    "by-level": "curves.bands.ByLevel",
-    "cells": "rows.cells.Cells",
-    "committee": "estimators.pooled.Committee",
-    "consecutive-pairs": "pairs.modes.ConsecutivePairs",
-    "constancy-test": "inference.score_tests.ConstancyTest",
-    "counts": "pooling.counting.Counts",
-    "covariate": "rows.covariates.Covariate",
-    "covariates": "rows.covariates.Covariates",
-    "features": "curves.features.Features",
-    "linear-curve": "curves.bands.LinearCurve",
-    "linear-spread": "curves.bands.LinearSpread",
-    "nearby-pairs": "pairs.modes.NearbyPairs",
-    "neighbor-curve": "estimators.neighbor_search.NeighborCurve",
-    "network-curve": "estimators.network.NetworkCurve",
-    "points": "rows.tables.Points",
-    "records": "rows.tables.Records",
-    "scaling": "curves.scaling.Scaling",
-    "spline-basis": "curves.spline_basis.SplineBasis",
-    "standardised": "curves.features.Standardised",
-    "support": "rows.support.Support",
-    "tie-rule": "pooling.ties.TieRule",
-    "tree-curve": "curves.trees.TreeCurve",
-    "tree-nodes": "curves.trees.Nodes",
+FORMAT = 2
+
+
+@dataclass(frozen=True)
+class Part:
+    kind: type
+    fields: str
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """The class's attribute for each stored name."""
+        return {names[0]: names[-1] for names in (f.split("=") for f in self.fields.split())}
+
+
+PARTS = {
+    "fit": Part(Fitted, "covariates support curve band rule ties counts constancy attributes"),
+    # What was fitted on.
+    "covariate": Part(Covariate, "name kind period timezone"),
+    "covariates": Part(Covariates, "columns named levels"),
+    "support": Part(Support, "rows percentiles overall values"),
+    "counts": Part(
+        Counts,
+        "variables n_input n_rows n_weightless n_groups n_pairs tied_share overall_tau mean_tau "
+        "pairing",
+    ),
+    "tie-rule": Part(TieRule, "regions weights to_tau_a"),
+    "cells": Part(Cells, "axis threshold child level"),
+    "points": Part(Points, "level z"),
+    "records": Part(Records, "level z weight signed count units"),
+    # Bases.
+    "scaling": Part(Scaling, "low high centre width cyclic"),
+    "features": Part(Features, "basis scalings dummies crossed names"),
+    "standardised": Part(Standardised, "features mean factor"),
+    "spline-basis": Part(SplineBasis, "axes scalings modes rank order steps"),
+    # Curves.
+    "anchored": Part(Anchored, "anchors values support periods"),
+    "blend": Part(Blend, "curves weights"),
+    "by-level": Part(ByLevel, "parts"),
+    "committee": Part(Committee, "members median"),
+    "linear-curve": Part(LinearCurve, "design link coef"),
+    "neighbor-curve": Part(NeighborCurve, "features records parts sizes"),
+    "network-curve": Part(NetworkCurve, "inputs hidden output"),
+    "tree-curve": Part(TreeCurve, "features roots nodes scale logit"),
+    "tree-nodes": Part(Nodes, "feature threshold children value"),
+    # Uncertainty.
+    "band": Part(Band, "spread maxima freedom"),
+    "anchored-spread": Part(AnchoredSpread, "error centre"),
+    "linear-spread": Part(LinearSpread, "centre root"),
+    "constancy-test": Part(ConstancyTest, "statistic pvalue df"),
+    # Parameters.
+    "all-pairs": Part(AllPairs, "bandwidth kernel min_lag"),
+    "consecutive-pairs": Part(ConsecutivePairs, "bandwidth kernel"),
+    "nearby-pairs": Part(NearbyPairs, "k max_distance min_lag"),
 }
-_NAMES = {f"ckt_dask.{home}": name for name, home in TYPES.items()}
-
-
-def name_of(kind: type) -> str | None:
-    return _NAMES.get(f"{kind.__module__}.{kind.__qualname__}")
-
-
-def type_named(name: str) -> type:
-    if name not in TYPES:
-        raise Refusal(f"holds a part, {name!r}, that this version does not know. Upgrade ckt-dask.")
-    module, _, attribute = TYPES[name].rpartition(".")
-    return getattr(import_module(f"ckt_dask.{module}"), attribute)
+# These hold a user's code, so only a pickle may contain them.
+CODE_PARTS = {"classifier-curve": Part(ClassifierCurve, "features classifier")}

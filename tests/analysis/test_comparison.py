@@ -4,14 +4,14 @@ import pytest
 
 from ckt_dask import LogitCKT, SplineCKT, TreeCKT
 from ckt_dask.analysis.comparison import _split, compare
-from ckt_dask.analysis.dataset import read_sample
+from ckt_dask.analysis.dataset import read_dataset
 from ckt_dask.rows.subsets import subsample
 from tests.analysis.samples import X, simulated
 
 
 def test_a_curve_beats_a_line_on_a_wavy_truth():
     models = {"logit": LogitCKT(basis="psi1"), "spline": SplineCKT()}
-    scores = compare(models, read_sample(simulated("f3"), X, "z"), 0.25, 0).scores
+    scores = compare(models, read_dataset(simulated("f3"), X, "z"), 0.25, 0).scores
     assert scores["method"].tolist() == ["spline", "logit"]
     assert scores["behind"].tolist() == pytest.approx([0, 0.017], abs=0.008)
     assert models["spline"].n_rows_ == pytest.approx(2250, abs=75)
@@ -19,7 +19,7 @@ def test_a_curve_beats_a_line_on_a_wavy_truth():
 
 def test_overfitting_is_punished():
     models = {"tree": TreeCKT(max_leaf_nodes=500), "spline": SplineCKT()}
-    scores = compare(models, read_sample(simulated(), X, "z"), 0.25, 0).scores
+    scores = compare(models, read_dataset(simulated(), X, "z"), 0.25, 0).scores
     assert scores["method"][0] == "spline"
     assert scores["behind"][1] > 0.005
 
@@ -28,19 +28,19 @@ def test_overfitting_is_punished():
 def test_the_split_is_a_partition_whatever_the_chunks(groups):
     frame = simulated(n=600).assign(w=np.arange(1.0, 601), g=np.arange(600) % 60)
     held = subsample(0, "compare", 0, 0.25)
-    training, testing = _split(read_sample(frame, X, "z", "w", groups), held)[2:4]
+    training, testing = _split(read_dataset(frame, X, "z", "w", groups), held)[2:4]
     assert ((training > 0) != (testing > 0)).all()
     assert (training + testing == frame["w"]).all()
     sides = (testing > 0).groupby(frame["g"]).nunique()
     assert sides.max() == (1 if groups else 2)
-    lazy = _split(read_sample(dd.from_pandas(frame, npartitions=7), X, "z", "w", groups), held)
+    lazy = _split(read_dataset(dd.from_pandas(frame, npartitions=7), X, "z", "w", groups), held)
     assert lazy[3].compute().tolist() == testing.tolist()
 
 
 def test_a_dask_frame_gives_the_same_score():
     frame = simulated(n=600)
     scores = [
-        compare({"spline": SplineCKT()}, read_sample(data, X, "z"), 0.3, 1).scores["score"][0]
+        compare({"spline": SplineCKT()}, read_dataset(data, X, "z"), 0.3, 1).scores["score"][0]
         for data in (frame, dd.from_pandas(frame, npartitions=3))
     ]
     assert scores[1] == pytest.approx(scores[0], abs=1e-8)

@@ -24,7 +24,17 @@ def test_intervals_nest_around_the_estimate(method):
     assert np.abs(nested).max() <= 1
     assert np.mean(narrow[1] - narrow[0]) < np.mean(upper - lower) < np.mean(whole[1] - whole[0])
     assert 0.06 < np.mean(upper - lower) < 0.4
-    assert np.mean((lower <= TRUTH) & (upper >= TRUTH)) > 0.6
+
+
+@every_method
+def test_every_methods_intervals_cover(method):
+    covered = []
+    for seed in range(8):
+        Z = uniform(500, seed=seed)
+        fitted = with_intervals(method, max_cells=100).fit(Z, coupled(0.2 + 0.3 * Z, seed))
+        lower, upper = fitted.predict_interval(GRID)
+        covered.append((lower <= 0.2 + 0.3 * GRID) & (upper >= 0.2 + 0.3 * GRID))
+    assert np.mean(covered) > 0.87
 
 
 @pytest.mark.parametrize("estimator", [ckt.SplineCKT(), ckt.LogitCKT(), ckt.KernelCKT(0.1)])

@@ -9,9 +9,10 @@ import pandas as pd
 from ckt_dask import AllPairs, ConsecutivePairs, NearbyPairs, make_pairs
 from ckt_dask.execution.runner import Runner
 from ckt_dask.loops.hashing import tiebreaks
-from ckt_dask.pairs.layout import lay_out
-from ckt_dask.pooling.counting import PairSet
-from ckt_dask.rows.subsets import salt
+from ckt_dask.pairs.dispatch import pair_up, span_of
+from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.rows.prepared import prepare_rows
+from ckt_dask.rows.subsets import salt_for
 from tests import naive
 
 # Each names what differs from one uniform covariate with no ties.
@@ -88,8 +89,8 @@ def expected_pairs(data, mode):
     key = z[:, 0]
     if z.shape[1] > 1:
         with Runner() as runner:
-            key = lay_out(runner, mode, *arguments(data), 0, must_vary=False).key(z)
-    tiebreak = tiebreaks(np.arange(len(z)), salt(0, "order"))
+            key = pair_up(mode, prepare_rows(runner, *arguments(data), 0, must_vary=False)).key(z)
+    tiebreak = tiebreaks(np.arange(len(z)), salt_for(0, "order"))
     return naive.nearby_pairs(data, key, tiebreak, mode.k, mode.max_distance, mode.min_lag)
 
 
@@ -122,13 +123,16 @@ def assert_same_pairs(dataset, expected, periods=None):
 @contextmanager
 def arranged(inputs, mode, cyclic=None, block_rows=None):
     with blocks_of(block_rows), Runner() as runner:
-        layout = lay_out(runner, mode, (*inputs, None, None)[:4], cyclic, 0, must_vary=False)
-        layout.arrange(listed=False)
-        yield layout
+        data = (*inputs, None, None)[:4]
+        pairing = pair_up(
+            mode, prepare_rows(runner, data, cyclic, 0, span_of(mode), must_vary=False)
+        )
+        pairing.arrange(listed=False)
+        yield pairing
 
 
 def pooled(inputs, mode, cyclic=None, block_rows=None, subsets=(), ties="a", max_cells="auto"):
-    with arranged(inputs, mode, cyclic, block_rows) as layout:
-        pairs = PairSet(layout, ties, max_cells)
-        pairs.count(subsets)
+    with arranged(inputs, mode, cyclic, block_rows) as pairing:
+        pairs = CountedPairs(pairing, ties, max_cells)
+        pairs.count(dict(subsets))
         return pairs.pool.compute()

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from ckt_dask import AllPairs, ConsecutivePairs, LogitCKT, NearbyPairs, SplineCKT
+from ckt_dask.estimators.base import fitted_of
 from ckt_dask.execution.runner import Runner
 from tests.pairs.cases import blocks_of
 
@@ -31,7 +32,7 @@ def test_rows_with_missing_values_are_dropped_and_counted(method):
     z, y = rows()
     z[-10:], y[-30:-5, 1] = np.nan, np.nan
     model = method().fit(z, y)
-    assert (model.n_rows_, model._counts_.n_input) == (970, 1000)
+    assert (model.n_rows_, fitted_of(model).counts.n_input) == (970, 1000)
     whole = method().fit(z[:970], y[:970])
     np.testing.assert_allclose(model.predict(GRID), whole.predict(GRID), atol=1e-9)
     assert np.isnan(model.predict([np.nan, 0.5])).tolist() == [True, False]
@@ -171,7 +172,7 @@ def test_consecutive_pairs_warn_of_sorted_rows(method, column, direction):
 def test_z_outside_the_data(method):
     model, far = method().fit(*rows()), np.array([-1e300, -5, 0.5, 1.01, 1e300])
     assert (np.abs([model.predict(far), *model.predict_interval(far)]) <= 1).all()
-    outside = model._support_.outside(model._covariates_.encode(far), np.zeros(1))
+    outside = fitted_of(model).extrapolated(fitted_of(model).covariates.encode(far))
     assert outside.tolist() == [True, True, False, True, True]
 
 

@@ -35,8 +35,8 @@ def test_tiebreaks_are_distinct_and_forget_the_position():
 @pytest.mark.parametrize("traits", ["plain", "discrete", "heavy", "2d heavy"])
 def test_blocks_are_even_whatever_the_covariate(traits):
     data = draw(traits, n=2000)
-    with arranged((data.z, data.y), NearbyPairs(), block_rows=100) as layout:
-        blocks = [block.compute() for block in layout.blocks]
+    with arranged((data.z, data.y), NearbyPairs(), block_rows=100) as pairing:
+        blocks = [block.compute() for block in pairing.blocks]
     assert [len(block) for block in blocks] == [100] * 20
     assert (np.diff(np.concatenate([block.keys(0) for block in blocks])) >= 0).all()
     assert sorted(np.concatenate([block.position for block in blocks])) == list(range(2000))

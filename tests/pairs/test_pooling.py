@@ -7,12 +7,12 @@ from scipy.stats import kendalltau
 from ckt_dask import AllPairs, NearbyPairs
 from ckt_dask.inference.sandwich import score_variance
 from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, SIGNED, TOTAL, UNTIED
-from ckt_dask.pairs import window
-from ckt_dask.rows.subsets import EVERYONE, folds, subsample
+from ckt_dask.pairs import all_pairs
+from ckt_dask.rows.subsets import ALL, EVERYONE, folds, subsample
 from tests import naive
 from tests.pairs.cases import CASES, arguments, arranged, draw, expected_pairs, mode_for, pooled
 
-SUBSETS = [*folds(0)[:4], subsample(0, "test", 0, 0.8)]
+SUBSETS = dict(list(folds(0).items())[:4]) | {"most": subsample(0, "test", 0, 0.8)}
 
 
 def pool_and_pairs(data, mode, block_rows, **options):
@@ -32,10 +32,11 @@ def corner(matrix):
 
 
 def check_subsets(pool, pairs, units, tolerance):
-    for index, subset in enumerate([EVERYONE, *SUBSETS]):
+    for name, subset in ({ALL: EVERYONE} | SUBSETS).items():
         member = subset.members(units.astype(np.uint64))
         wanted = naive.totals([p for p in pairs if member[p.first] and member[p.second]])
-        found = [array[index].sum() for array in (pool.weight, pool.signed, pool.count)]
+        own = pool.subsets[name]
+        found = [own.weight.sum(), own.signed.sum(), own.count.sum()]
         scale = naive.totals(pairs)[[TOTAL, TOTAL, COUNT]]
         assert np.abs((found - wanted[[TOTAL, SIGNED, COUNT]]) / scale).max() < tolerance
 
@@ -52,7 +53,7 @@ def test_channels_subsets_and_midpoints(name, traits):
         check_subsets(pool, pairs, np.arange(90) // (2 if name == "consecutive" else 1), tolerance)
     if not data.periods:
         mean = np.average([p.midpoint for p in pairs], 0, [p.weight for p in pairs])
-        np.testing.assert_allclose(np.average(pool.points.z, 0, pool.weight[0]), mean, tolerance)
+        np.testing.assert_allclose(np.average(pool.points.z, 0, pool.cells.weight), mean, tolerance)
 
 
 @pytest.mark.parametrize("name", ["nearby", "all", "consecutive"])
@@ -88,11 +89,13 @@ def test_bit_masks_carry_across_their_tiles():
 
 def test_gamma_weighs_the_untied_pairs_in_every_subset():
     pool, pairs = pool_and_pairs(draw("tied"), NearbyPairs(4, 0.3), 20, ties="drop")
-    assert pool.weight[0].sum() == naive.totals(pairs)[UNTIED]
+    assert pool.cells.weight.sum() == naive.totals(pairs)[UNTIED]
 
 
 def test_folds_hold_out_each_row_once():
-    members = np.array([fold.members(np.arange(5000, dtype=np.uint64)) for fold in folds(3)])
+    members = np.array(
+        [fold.members(np.arange(5000, dtype=np.uint64)) for fold in folds(3).values()]
+    )
     assert (members[1::2].sum(axis=0) == 1).all()
     assert (members[::2] == ~members[1::2]).all()
     np.testing.assert_allclose(members[1::2].mean(axis=1), 0.2, atol=0.02)
@@ -102,9 +105,10 @@ def test_folds_take_whole_groups():
     data = draw("plain", n=60)
     data.group = np.arange(60.0) % 15
     pool, _ = pool_and_pairs(data, AllPairs(2.0, "uniform"), 20, subsets=folds(0))
-    counts = pool.count.sum(axis=1)
     possible = [16 * groups * (groups - 1) / 2 for groups in range(16)]
-    for train, held in zip(counts[1::2], counts[2::2], strict=True):
+    assert len(pool.folds()) > 2
+    for names in pool.folds():
+        train, held = (pool.subsets[name].count.sum() for name in names)
         assert held == possible[15 - possible.index(train)]
 
 
@@ -149,28 +153,28 @@ def test_a_cell_holds_more_than_two_to_the_31_pairs():
     rng = np.random.default_rng(0)
     y = np.round(rng.normal(size=(70_010, 2)) + rng.normal(size=(70_010, 1)), 1)
     pool = pooled((1.0 * (np.arange(70_010) >= 70_000), y), AllPairs(0.5), ties="b")
-    assert pool.count[0].tolist() == [70_000 * 69_999 // 2, 45]
-    assert pool.count[0, 0] > 2**31
+    assert pool.cells.count.tolist() == [70_000 * 69_999 // 2, 45]
+    assert pool.cells.count[0] > 2**31
     assert pool.records().tau[0] == pytest.approx(kendalltau(*y[:70_000].T).statistic, abs=1e-6)
 
 
 def test_blocks_are_linked_only_within_reach():
     data = draw("plain", n=400)
-    with arranged((data.z, data.y), AllPairs(0.08), block_rows=20) as layout:
-        spans = [block.compute().z[[0, -1], 0] for block in layout.blocks]
-        links = window.link_blocks(layout.extents, layout.window, stand_ins=True)
+    with arranged((data.z, data.y), AllPairs(0.08), block_rows=20) as pairing:
+        spans = [block.compute().z[[0, -1], 0] for block in pairing.blocks]
+        links = all_pairs.link_blocks(pairing.extents, pairing.window, stand_ins=True)
     close = [(a, b) for a in range(20) for b in range(a, 20) if spans[b][0] - spans[a][1] <= 0.08]
     assert [(link.one, link.other) for link in links] == close
     assert len(close) < 70
 
 
 def test_blocks_of_one_heavy_value_stand_in_for_the_pairs_between_them(monkeypatch):
-    monkeypatch.setattr(window, "_STAND_IN_ROWS", 1000)
+    monkeypatch.setattr(all_pairs, "_STAND_IN_ROWS", 1000)
     rng = np.random.default_rng(0)
     z = np.where(rng.random(20_000) < 0.9, 0.0, rng.choice([-1.0, 1.0], 20_000))
     y = rng.normal(size=(20_000, 2)) + rng.normal(size=(20_000, 1))
-    with arranged((z, y), AllPairs(0.5), block_rows=1500) as layout:
-        assert len(layout.tiles(pooled=True)) < 4 * len(layout.blocks)
+    with arranged((z, y), AllPairs(0.5), block_rows=1500) as pairing:
+        assert len(pairing.tiles(pooled=True)) < 4 * len(pairing.blocks)
     records = pooled((z, y), AllPairs(0.5), block_rows=1500).records()
     sizes = np.unique(z, return_counts=True)[1]
     np.testing.assert_allclose(records.count, sizes * (sizes - 1) / 2, rtol=1e-12)

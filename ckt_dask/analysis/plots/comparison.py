@@ -9,7 +9,8 @@ from ckt_dask.analysis.grid import largest_levels, level_name
 from ckt_dask.analysis.plots import canvas, curves, dots
 from ckt_dask.analysis.summary import title_of
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.estimators.base import Estimator
+from ckt_dask.curves.fitted import Fitted
+from ckt_dask.estimators.base import fitted_of
 from ckt_dask.estimators.methods import METHODS
 
 _MOST_PANELS = 12
@@ -19,10 +20,10 @@ _LEGEND_INCHES = 3.0
 
 def plot_comparison(comparison: Comparison) -> Figure:
     scores = comparison.scores
-    models = {method: comparison.models[method] for method in scores["method"]}
-    best = next(iter(models.values()))
-    draw = _curves if best._covariates_.numeric else _dots
-    figure, handles, n_levels = draw(models, best)
+    fits = {method: fitted_of(comparison.models[method]) for method in scores["method"]}
+    best = next(iter(fits.values()))
+    draw = _curves if best.covariates.numeric else _dots
+    figure, handles, n_levels = draw(fits, best)
     figure.set_figwidth(figure.get_figwidth() + _LEGEND_INCHES)
     font = {"family": "monospace", "size": "small"}
     figure.legend(
@@ -36,42 +37,40 @@ def plot_comparison(comparison: Comparison) -> Figure:
     notes = [
         comparison.note,
         curves.slice_note(best),
-        canvas.levels_note(n_levels, best._support_.rows),
+        canvas.levels_note(n_levels, best.support.rows),
     ]
     canvas.add_texts(figure, title_of(best), notes)
     return figure
 
 
-def _curves(models: dict[str, Estimator], best: Estimator) -> tuple[Figure, list[Any], int]:
-    n_axes = len(best._covariates_.numeric)
-    levels = largest_levels(best._support_, max(_MOST_PANELS // n_axes, 1))
+def _curves(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Any], int]:
+    n_axes = len(best.covariates.numeric)
+    levels = largest_levels(best.support, max(_MOST_PANELS // n_axes, 1))
     panels = [(level, axis) for level in levels for axis in range(n_axes)]
     shape = canvas.panel_shape(len(panels))
     figure = canvas.new_figure(canvas.grid_size(shape), in_pyplot=False)
     axes = canvas.add_panels(figure, len(panels), shape)
     for ax, (level, axis) in zip(axes, panels, strict=True):
         lines = []
-        for method, model in models.items():
-            table = curves.trace(model, Tabulator.of(model, None), level, axis)
-            style = {"linewidth": 2.6, "zorder": 3} if model is best else {"linewidth": 1.1}
+        for method, fitted in fits.items():
+            table = curves.trace(fitted, Tabulator(fitted, None), level, axis)
+            style = {"linewidth": 2.6, "zorder": 3} if fitted is best else {"linewidth": 1.1}
             lines.append(curves.draw_curve(ax, table, _colour(method), **style))
         curves.draw_density(ax, best, level, axis, "0.4")
-        name = level_name(best._covariates_, level)
+        name = level_name(best.covariates, level)
         ax.set_title(canvas.plain(name, 32), fontsize="medium")
     curves.frame_panels(axes, [axis for _, axis in panels], best)
     return figure, lines, len(levels)
 
 
-def _dots(models: dict[str, Estimator], best: Estimator) -> tuple[Figure, list[Any], int]:
-    levels = largest_levels(best._support_, _MOST_DOTS)
+def _dots(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Any], int]:
+    levels = largest_levels(best.support, _MOST_DOTS)
     figure = canvas.new_figure(dots.dots_size(max(2 * len(levels), 8)), in_pyplot=False)
     (ax,) = canvas.add_panels(figure, 1, (1, 1))
     handles = []
-    for i, (method, model) in enumerate(models.items()):
-        shift = 0.6 * ((i + 0.5) / len(models) - 0.5)
-        handles.append(
-            dots.draw_dots(ax, Tabulator.of(model, None), levels, _colour(method), shift)
-        )
+    for i, (method, fitted) in enumerate(fits.items()):
+        shift = 0.6 * ((i + 0.5) / len(fits) - 0.5)
+        handles.append(dots.draw_dots(ax, Tabulator(fitted, None), levels, _colour(method), shift))
     dots.frame_dots(ax, best, levels)
     return figure, handles, len(levels)
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from ckt_dask.analysis.grid import axis_values, mesh
 from ckt_dask.analysis.plots.canvas import TAU_LABELS, coordinates, label_axis
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.estimators.base import Estimator
+from ckt_dask.curves.fitted import Fitted
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.support import SHARES, Support
 
@@ -19,20 +19,20 @@ _BINS = 20
 _STRIP = 0.11
 
 
-def span(model: Estimator, level: int, axis: int, steps: int) -> Array:
+def span(fitted: Fitted, level: int, axis: int, steps: int) -> Array:
     """The values to draw: the table's, and on a circle, which has no tails, the whole range."""
-    support = model._support_
-    if model._covariates_.periods[axis] and not len(support.values[axis]):
+    support = fitted.support
+    if fitted.covariates.periods[axis] and not len(support.values[axis]):
         low, high = support.percentiles[level, axis, [0, -1]]
         return np.unique(np.linspace(low, high, steps))
-    return axis_values(model, level, axis, steps)
+    return axis_values(fitted, level, axis, steps)
 
 
-def trace(model: Estimator, tabulator: Tabulator, level: int, axis: int) -> pd.DataFrame:
+def trace(fitted: Fitted, tabulator: Tabulator, level: int, axis: int) -> pd.DataFrame:
     """The table along an axis, as far as the level's rows reach, indexed by the plot's x."""
-    values = span(model, level, axis, _STEPS)
-    table = tabulator.at(mesh(model._support_, level, {axis: values}))
-    table.index = pd.Index(coordinates(values, model._covariates_.numeric[axis]))
+    values = span(fitted, level, axis, _STEPS)
+    table = tabulator.at(mesh(fitted.support, level, {axis: values}))
+    table.index = pd.Index(coordinates(values, fitted.covariates.numeric[axis]))
     return table[~table["extrapolated"]]
 
 
@@ -46,14 +46,14 @@ def draw_curve(ax: Axes, table: pd.DataFrame, colour: Any, **style: Any) -> Any:
     return ax.plot(x, table["tau"], color=colour, marker=marker, markersize=3, **style)[0]
 
 
-def draw_density(ax: Axes, model: Estimator, level: int, axis: int, colour: Any) -> None:
+def draw_density(ax: Axes, fitted: Fitted, level: int, axis: int, colour: Any) -> None:
     """A histogram along the bottom, rebuilt from the percentiles that the model keeps."""
-    edges = _edges(model._support_, span(model, level, axis, _BINS + 1), axis)
-    shares = np.diff(np.interp(edges, model._support_.percentiles[level, axis], SHARES))
+    edges = _edges(fitted.support, span(fitted, level, axis, _BINS + 1), axis)
+    shares = np.diff(np.interp(edges, fitted.support.percentiles[level, axis], SHARES))
     if shares.any():
         ax.stairs(
             _STRIP * shares / shares.max(),
-            coordinates(edges, model._covariates_.numeric[axis]),
+            coordinates(edges, fitted.covariates.numeric[axis]),
             fill=True,
             color=colour,
             alpha=0.25,
@@ -61,19 +61,19 @@ def draw_density(ax: Axes, model: Estimator, level: int, axis: int, colour: Any)
         ).sticky_edges.y.clear()
 
 
-def frame_panels(axes: list[Axes], along: list[int], model: Estimator) -> None:
+def frame_panels(axes: list[Axes], along: list[int], fitted: Fitted) -> None:
     """Label the panels, and give them one range of tau with room below for the density."""
     heights = [np.asarray(line.get_ydata()) for ax in axes for line in ax.lines]
-    bands = [path for ax in axes for drawn in ax.collections for path in drawn.get_paths()]
+    bands = [path for ax in axes for shown in ax.collections for path in shown.get_paths()]
     heights += [np.asarray(path.vertices)[:, 1] for path in bands]
-    drawn = np.concatenate([np.empty(0), *heights])
-    low, high = (drawn.min(), drawn.max()) if len(drawn) else (-1.0, 1.0)
+    shown = np.concatenate([np.empty(0), *heights])
+    low, high = (shown.min(), shown.max()) if len(shown) else (-1.0, 1.0)
     # A flat curve's noise should not fill the panel.
     margin = max(0.05 * (high - low), 0.1 - (high - low) / 2)
     low, high = low - margin, high + margin
     bottom = low - (high - low) * _STRIP / (1 - _STRIP)
     for ax, axis in zip(axes, along, strict=True):
-        covariate, values = model._covariates_.numeric[axis], model._support_.values[axis]
+        covariate, values = fitted.covariates.numeric[axis], fitted.support.values[axis]
         label_axis(ax.xaxis, covariate, values, narrow=len(axes) > 1)
         if low < 0 < high:
             ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
@@ -83,13 +83,13 @@ def frame_panels(axes: list[Axes], along: list[int], model: Estimator) -> None:
         ax.grid(axis="y", color="0.92")
         ax.set_axisbelow(True)
         if (place := ax.get_subplotspec()) and place.is_first_col():
-            ax.set_ylabel(TAU_LABELS[model.ties])
+            ax.set_ylabel(TAU_LABELS[fitted.rule])
         else:
             ax.tick_params(labelleft=False)
 
 
-def slice_note(model: Estimator) -> str:
-    several = len(model._covariates_.numeric) > 1
+def slice_note(fitted: Fitted) -> str:
+    several = len(fitted.covariates.numeric) > 1
     return "In each panel, the other numeric covariates are at their medians." * several
 
 

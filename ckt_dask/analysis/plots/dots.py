@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ckt_dask.analysis.grid import level_name
 from ckt_dask.analysis.plots.canvas import TAU_LABELS, plain
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.estimators.base import Estimator
+from ckt_dask.curves.fitted import Fitted
 from ckt_dask.rows.tables import Points
 
 
@@ -27,12 +27,12 @@ def draw_dots(
     return ax.plot(table["tau"], y, "o", color=colour, markersize=5)[0]
 
 
-def frame_dots(ax: Axes, model: Estimator, levels: list[int]) -> None:
-    covariates, rows = model._covariates_, model._support_.rows
+def frame_dots(ax: Axes, fitted: Fitted, levels: list[int]) -> None:
+    covariates, rows = fitted.covariates, fitted.support.rows
     names = [f"{plain(level_name(covariates, i), 40)} ({rows[i]:,})" for i in levels]
     ax.set_yticks(range(len(levels)), names)
     ax.set_ylim(len(levels) - 0.5, -0.5)
-    ax.set_xlabel(TAU_LABELS[model.ties])
+    ax.set_xlabel(TAU_LABELS[fitted.rule])
     ax.axvline(0, color="0.5", linewidth=0.7, zorder=0)
     ax.grid(axis="x", color="0.92")
     ax.set_axisbelow(True)

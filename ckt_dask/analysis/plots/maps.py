@@ -11,17 +11,17 @@ from ckt_dask.analysis.grid import mesh
 from ckt_dask.analysis.plots.canvas import coordinates, label_axis
 from ckt_dask.analysis.plots.curves import span
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.estimators.base import Estimator
+from ckt_dask.curves.fitted import Fitted
 from ckt_dask.loops.compiled import Array
 
 _STEPS = 70
 _LEAST_RANGE = 0.1
 
 
-def surface(model: Estimator, tabulator: Tabulator, level: int) -> tuple[Array, Array]:
+def surface(fitted: Fitted, tabulator: Tabulator, level: int) -> tuple[Array, Array]:
     """Tau and its interval's width, by (second, first covariate); NaN beyond the level's rows."""
-    first, second = (span(model, level, axis, _STEPS) for axis in (0, 1))
-    table = tabulator.at(mesh(model._support_, level, {0: first, 1: second}))
+    first, second = (span(fitted, level, axis, _STEPS) for axis in (0, 1))
+    table = tabulator.at(mesh(fitted.support, level, {0: first, 1: second}))
     tau, width = (
         column.mask(table["extrapolated"]).to_numpy().reshape(len(first), len(second)).T
         for column in (table["tau"], table["upper"] - table["lower"])
@@ -32,7 +32,7 @@ def surface(model: Estimator, tabulator: Tabulator, level: int) -> tuple[Array, 
 def draw_maps(
     figure: Figure,
     axes: list[Axes],
-    model: Estimator,
+    fitted: Fitted,
     surfaces: dict[int, Array],
     label: str,
     signed: bool,
@@ -44,9 +44,9 @@ def draw_maps(
     colours: dict[str, Any] = {"cmap": "Greys", "norm": Normalize(0, reach)}
     if signed:
         colours = {"cmap": "RdBu_r", "norm": Normalize(-reach, reach)}
-    numeric, support = model._covariates_.numeric, model._support_
+    numeric, support = fitted.covariates.numeric, fitted.support
     for ax, (level, values) in zip(axes, surfaces.items(), strict=True):
-        x, y = (coordinates(span(model, level, a, _STEPS), numeric[a]) for a in (0, 1))
+        x, y = (coordinates(span(fitted, level, a, _STEPS), numeric[a]) for a in (0, 1))
         image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
         if signed and min(values.shape) > 1 and np.ptp(np.nan_to_num(values)) > _LEAST_RANGE:
             lines = ax.contour(x, y, values, levels=6, colors="0.15", linewidths=0.5)

@@ -12,7 +12,7 @@ from ckt_dask import ClassifierCKT, ConsecutivePairs, LogitCKT, estimate, load
 from ckt_dask.estimators.methods import METHODS
 from ckt_dask.saving import archive
 from ckt_dask.saving.encoding import Decoder, Encoder
-from ckt_dask.saving.schema import TYPES, name_of, type_named
+from ckt_dask.saving.schema import FORMAT, PARTS, Part
 from tests.analysis.make_saved_models import AT, FOLDER, fit, outcome
 from tests.analysis.samples import X, simulated
 
@@ -95,12 +95,12 @@ def test_no_value_of_the_two_variables_is_saved(method, tmp_path):
 def test_values_survive_strict_json_and_equal_parts_are_stored_once():
     array = np.arange(6, dtype=np.float32).reshape(2, 3).T
     plain = [float("inf"), -np.inf, np.uint64(2**64 - 1), np.True_, None, (1, "a"), {0: 2.5}]
-    encoder = Encoder()
+    encoder = Encoder(PARTS)
     node = encoder.encode(
         [plain, np.nan, array, array.copy("K"), ConsecutivePairs(), ConsecutivePairs()]
     )
     assert (len(encoder.arrays), len(encoder.objects)) == (1, 1)
-    decoder = Decoder(encoder.objects, [np.load(io.BytesIO(a)) for a in encoder.arrays])
+    decoder = Decoder(PARTS, encoder.objects, encoder.arrays)
     back = decoder.decode(json.loads(json.dumps(node, allow_nan=False)))
     assert back[0] == plain
     assert [type(v) for v in back[0]] == [type(v) for v in plain]
@@ -109,10 +109,30 @@ def test_values_survive_strict_json_and_equal_parts_are_stored_once():
     assert back[4] is back[5]
 
 
-@pytest.mark.parametrize("name", TYPES)
-def test_each_registered_name_is_a_dataclass_at_its_home(name):
-    assert dataclasses.is_dataclass(type_named(name))
-    assert name_of(type_named(name)) == name
+@pytest.mark.parametrize("name", PARTS)
+def test_the_schema_states_every_field(name):
+    part = PARTS[name]
+    assert {*part.attributes.values()} == {field.name for field in dataclasses.fields(part.kind)}
+
+
+def test_a_renamed_field_keeps_its_stored_name():
+    @dataclasses.dataclass
+    class Renamed:
+        half_width: float
+        kernel: str
+
+    encoder = Encoder(PARTS)
+    node = encoder.encode(ConsecutivePairs(0.5))
+    later = {"consecutive-pairs": Part(Renamed, "bandwidth=half_width kernel")}
+    assert Decoder(later, encoder.objects, []).decode(node) == Renamed(0.5, "epanechnikov")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_file_of_format_1_is_saved_again_in_the_present_format(method, tmp_path):
+    old = load(FOLDER / f"{method}.ckt")
+    old.save(tmp_path / "model.ckt")
+    assert archive.read_archive(tmp_path / "model.ckt")[0]["format"] == FORMAT > 1
+    assert outcome(load(tmp_path / "model.ckt")) == outcome(old)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +152,7 @@ def test_code_is_refused_and_nothing_is_written(model, words, tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda d: d.update(format=2, version="3.1"), "format 2, from ckt-dask 3.1.*Upgrade"),
+        (lambda d: d.update(format=9, version="3.1"), "format 9, from ckt-dask 3.1.*Upgrade"),
         (lambda d: d.update(method="oracle"), "'oracle'.*Upgrade"),
         (lambda d: d["objects"][0].update(type="pathlib.Path"), "'pathlib.Path'.*does not know"),
         (lambda d: d["objects"][0]["fields"].clear(), "is damaged"),

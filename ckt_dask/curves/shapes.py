@@ -1,0 +1,119 @@
+"""The curves that learners return. Each gives tau at any points."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ckt_dask.curves.features import Features, Standardised
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.learning import nearest_taus
+from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.tables import Points, Records
+from ckt_dask.solvers.links import LINKS
+from ckt_dask.solvers.perceptron import forward
+
+
+class Curve(Protocol):
+    def tau(self, points: Points) -> Array: ...
+
+
+@dataclass(frozen=True)
+class LinearCurve:
+    """Tau through a link from `design.columns(points) @ coef`."""
+
+    design: Any
+    link: str
+    coef: Array
+
+    def tau(self, points: Points) -> Array:
+        return LINKS[self.link].tau(self.design.columns(points) @ self.coef)
+
+
+@dataclass(frozen=True)
+class ByLevel:
+    """A separate curve, or spread, for each level. None stands for a level with no pairs."""
+
+    parts: tuple[Any, ...]
+
+    def tau(self, points: Points) -> Array:
+        tau = np.zeros(len(points))
+        for level, own in points.by_level():
+            if (part := self.parts[level]) is not None:
+                tau[own] = part.tau(points.take(own))
+        return tau
+
+    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
+        lower, upper = -np.ones(len(points)), np.ones(len(points))
+        for level, own in points.by_level():
+            if (part := self.parts[level]) is not None:
+                lower[own], upper[own] = part.bounds(points.take(own), tau[own], critical)
+        return lower, upper
+
+
+@dataclass(frozen=True)
+class Committee:
+    """The members' mean, or their median."""
+
+    members: tuple[Curve, ...]
+    median: bool = False
+
+    def tau(self, points: Points) -> Array:
+        taus = [member.tau(points) for member in self.members]
+        return np.median(taus, axis=0) if self.median else np.mean(taus, axis=0)
+
+
+@dataclass(frozen=True)
+class Blend:
+    curves: tuple[Curve, ...]
+    weights: Array
+
+    def tau(self, points: Points) -> Array:
+        return self.weights @ np.array([curve.tau(points) for curve in self.curves])
+
+
+@dataclass(frozen=True)
+class NetworkCurve:
+    inputs: Standardised
+    hidden: Array
+    output: Array
+
+    def tau(self, points: Points) -> Array:
+        return np.tanh(forward(self.inputs.columns(points), self.hidden, self.output)[0] / 2)
+
+
+@dataclass(frozen=True)
+class ClassifierCurve:
+    features: Features
+    classifier: Any
+
+    def tau(self, points: Points) -> Array:
+        shares = self.classifier.predict_proba(self.features.columns(points))
+        return shares @ (2.0 * np.asarray(self.classifier.classes_) - 1)
+
+
+@dataclass(frozen=True)
+class NeighborCurve:
+    """`sizes` holds the number of neighbours in each of the `parts`."""
+
+    features: Features
+    records: Records
+    parts: Cells
+    sizes: Array
+
+    def tau(self, points: Points) -> Array:
+        return self.search(points, self.wanted(points)[:, None])[:, 0]
+
+    def wanted(self, points: Points) -> Array:
+        return self.sizes[self.parts.locate(points.level, points.z)]
+
+    def search(self, points: Points, wanted: Array) -> Array:
+        """Tau at each point, for each entry in its row of `wanted`."""
+        out = np.zeros(wanted.shape)
+        for level, own in points.by_level():
+            records = self.records.take(self.records.level == level)
+            columns = np.ascontiguousarray(self.features.numeric(records.z).T)
+            queries = np.ascontiguousarray(self.features.numeric(points.z[own]))
+            sums = records.count, records.weight, records.signed
+            out[own] = nearest_taus(columns, *sums, queries, wanted[own])
+        return out

@@ -1,0 +1,118 @@
+"""A blend of candidates that suit different truths, weighted by cross-validation on rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ckt_dask.curves.features import Features, Standardised
+from ckt_dask.curves.shapes import Blend, ByLevel, Committee, Curve, LinearCurve
+from ckt_dask.curves.spline_basis import SplineBasis
+from ckt_dask.learners.jumps import add_jumps
+from ckt_dask.learners.network import scale_inputs, train_network
+from ckt_dask.learners.spline import SplineFit, fit_spline, likelihood_of, stiffened
+from ckt_dask.learners.trees import pruned_tree
+from ckt_dask.loops.compiled import Array
+from ckt_dask.pooling.pool import Inflation, Pool
+from ckt_dask.rows.tables import Records
+from ckt_dask.solvers.smoothing import fit_reml, fit_ridge, stiffen
+
+# Each candidate's weight before the data have spoken.
+CANDIDATES = {
+    "line": 0.3,
+    "spline": 0.1,
+    "spline on tau's scale": 0.25,
+    "spline with jumps": 0.25,
+    "tree": 0.05,
+    "networks": 0.1,
+}
+# Held-out losses are on the scale of a deviance, so 2 would weight by the likelihood.
+_TEMPERATURE = 1.5
+_NETWORKS, _NETWORKS_PER_FOLD = 6, 2
+_NEGLIGIBLE = 1e-3
+_LEAST_VARIANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What all rows settle for every fold: the bases, and how noisy a unit of weight is."""
+
+    inflation: Inflation
+    dispersions: Array
+    bases: list[tuple[SplineBasis, SplineBasis]]
+    inputs: Standardised
+    total_weight: float
+    prior: Array
+
+    @classmethod
+    def of(cls, pool: Pool, features: Features, levels: list[Any], smoother: list[Any]) -> "Recipe":
+        dispersions = np.ones(len(levels))
+        for level in np.unique(pool.records().level):
+            item = levels[level]
+            fit, own = fit_spline(pool.of_levels([level]), item["basis"], item["n_units"], "auto")
+            dispersions[level], pool = fit.dispersion, replace(pool, inflation=own.inflation)
+        bases = [
+            (one["basis"], other["basis"]) for one, other in zip(levels, smoother, strict=True)
+        ]
+        inputs, total = scale_inputs(pool, features)[0], float(pool.cells.weight.sum())
+        # A tree finds a jump that holds in only a corner. One covariate has no corners.
+        prior = CANDIDATES | ({} if len(features.scalings) > 1 else {"tree": 0.0})
+        return cls(pool.inflation, dispersions, bases, inputs, total, np.array([*prior.values()]))
+
+    def losses(self, train: Records, held: Records) -> Array:
+        """One for each candidate whose prior weight is not 0."""
+        curves = self._candidates(train, self.prior, _NETWORKS_PER_FOLD)
+        return self._effective(held).brier(np.array([curve.tau(held) for curve in curves]))
+
+    def weigh(self, losses: Array) -> Array:
+        """Each candidate's share. The summed `losses` are empty if no fold had pairs."""
+        weights = self.prior.copy()
+        if len(losses):
+            weights[weights > 0] *= np.exp((losses.min() - losses) / _TEMPERATURE)
+        weights *= weights > _NEGLIGIBLE * weights.sum()
+        return weights / weights.sum()
+
+    def blend(self, records: Records, weights: Array) -> Blend:
+        # A half-sample counts as the whole, or it would be smoothed more and spread too little.
+        records = records.scaled(self.total_weight / records.weight.sum())
+        return Blend(self._candidates(records, weights, _NETWORKS), weights[weights > 0])
+
+    def _effective(self, records: Records) -> Records:
+        return records.scaled(1 / (self.inflation.at(records) * self.dispersions[records.level]))
+
+    def _candidates(self, records: Records, weights: Array, n_networks: int) -> tuple[Curve, ...]:
+        """Those of the CANDIDATES whose weight is not 0, in order."""
+        records, wanted = self._effective(records), dict(zip(CANDIDATES, weights > 0, strict=True))
+        splines: list[list[LinearCurve | None]] = [[None] * 4] * len(self.bases)
+        for level, own in records.by_level():
+            splines[level] = [*_splines(records.take(own), *self.bases[level])]
+        by_level = zip(wanted.values(), zip(*splines, strict=True), strict=False)
+        curves: list[Curve] = [ByLevel(parts) for used, parts in by_level if used]
+        if wanted["tree"]:
+            curves.append(pruned_tree(records, self.inputs.features))
+        if wanted["networks"]:
+            size = self.inputs, min(2 + 2 * records.z.shape[1], 8), records.weight.sum()
+            networks = (train_network(records, seed, *size) for seed in range(n_networks))
+            curves.append(Committee(tuple(networks)))
+        return tuple(curves)
+
+
+def _splines(records: Records, basis: SplineBasis, smoother: SplineBasis) -> list[LinearCurve]:
+    likelihood, roughness = likelihood_of(basis.columns(records), records, 1.0), basis.roughness()
+    spline = SplineFit(basis, fit_reml(likelihood, roughness), 1.0)
+    stiff = np.full(len(roughness), 1e6 * (1 + records.weight.sum()))
+    line = fit_ridge(likelihood, roughness, stiff, np.zeros(roughness.shape[1]))
+    return [
+        LinearCurve(basis, "logit", line.coef),
+        stiffened(spline, records).curve,
+        _on_taus_scale(records, smoother, spline.curve.tau(records)),
+        stiffened(add_jumps(records, spline), records).curve,
+    ]
+
+
+def _on_taus_scale(records: Records, basis: SplineBasis, pilot: Array) -> LinearCurve:
+    """A curve that is simple in tau needs many terms in log-odds, where dependence is strong."""
+    variance, roughness = np.maximum(1 - pilot**2, _LEAST_VARIANCE), basis.roughness()
+    likelihood = replace(likelihood_of(basis.columns(records), records, variance), link="identity")
+    fit = stiffen(likelihood, roughness, fit_reml(likelihood, roughness))
+    return LinearCurve(basis, "identity", fit.coef)

@@ -1,0 +1,88 @@
+"""Nearest pairs (the paper's Algorithm 5), with Lepski's local choice of their number (6)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ckt_dask.curves.anchors import pick_anchors
+from ckt_dask.curves.features import Features
+from ckt_dask.curves.shapes import NeighborCurve
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.learning import nearest_tau, squared_distances
+from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.tables import Points, Records
+
+_N_SIZES = 10
+_PROBES_PER_PART = 12
+
+
+@dataclass(frozen=True)
+class NeighborRule:
+    """`fixed` is the number of neighbours, or 0 for Lepski's choice in each of the `parts`."""
+
+    features: Features
+    parts: Cells
+    fixed: float
+    scale: float
+    by_rows: bool
+    pairs_per_row: float
+
+    def for_part(self, share_of_pairs: float, pairs_per_row: float) -> "NeighborRule":
+        """The rule that reaches as far among some of the pairs as this one does among all."""
+        return replace(self, fixed=self.fixed * share_of_pairs, pairs_per_row=pairs_per_row)
+
+    def fit(self, records: Records, seed: Any = None) -> NeighborCurve:
+        sizes = np.full(len(self.parts), float(self.fixed or 1))
+        curve = NeighborCurve(self.features, records, self.parts, sizes)
+        for _, own in records.by_level() if not self.fixed else ():
+            self._choose(curve, records.take(own))
+        return curve
+
+    def _choose(self, curve: NeighborCurve, records: Records) -> None:
+        """Give each part the most neighbours whose estimate agrees with those from fewer."""
+        total = records.count.sum()
+        n_rows = max(total / self.pairs_per_row, 1.0)
+        fewest = min(max(total / n_rows**0.55, total / len(records)), total / 2)
+        sizes = np.geomspace(fewest, total / 2, _N_SIZES)
+        n_parts = int(np.sum(self.parts.level == records.level[0]))
+        probes = pick_anchors(records, _PROBES_PER_PART * n_parts)
+        taus = curve.search(probes, np.tile(sizes, (len(probes), 1)))
+        independent = sizes / self.pairs_per_row if self.by_rows else sizes
+        penalty = np.log(sizes.max() / sizes) / independent
+        allowed = self.scale * np.ptp(taus) * np.sqrt(penalty)
+        part = self.parts.locate(probes.level, probes.z)
+        curve.sizes[self.parts.level == records.level[0]] = fewest
+        for index in np.unique(part):
+            own = taus[part == index]
+            distance = np.sqrt(np.mean((own[:, :, None] - own[:, None]) ** 2, axis=0))
+            agrees = (np.tril(distance) <= allowed).all(axis=1)
+            curve.sizes[index] = sizes[np.flatnonzero(agrees)[-1]]
+
+
+def nearest_in_block(
+    block: Records, features: Features, points: Points, wanted: Array
+) -> list[Array]:
+    """For each point: distance, count, weight and signed of the records that could be among its."""
+    out = [np.empty((4, 0))] * len(points)
+    for level, own in points.by_level():
+        some = block.take(block.level == level)
+        columns = np.ascontiguousarray(features.numeric(some.z).T)
+        for index, query in zip(
+            own, np.ascontiguousarray(features.numeric(points.z[own])), strict=True
+        ):
+            distance = squared_distances(columns, query)
+            kept: Array | slice = slice(None)
+            # Only a record that holds under one pair could make more of them necessary.
+            if (size := int(np.ceil(wanted[index]))) < len(some) and some.count.min() >= 1:
+                kept = np.flatnonzero(distance <= np.partition(distance, size)[size])
+            out[index] = np.array(
+                [x[kept] for x in (distance, some.count, some.weight, some.signed)]
+            )
+    return out
+
+
+def merge_nearest(nearest: list[list[Array]], wanted: Array) -> Array:
+    each = zip(zip(*nearest, strict=True), wanted, strict=True)
+    merged = ((np.hstack(parts), size) for parts, size in each)
+    return np.array([nearest_tau(near[0], near[1], near[2], near[3], n) for near, n in merged])

@@ -1,0 +1,57 @@
+"""Consecutive pairs: rows 2i and 2i + 1 as they come, with no shuffle."""
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pooling import TOTAL, UNTIED1, UNTIED2
+from ckt_dask.pairs.modes import ConsecutivePairs
+from ckt_dask.pairs.pairing import TilePlan
+from ckt_dask.pairs.tally import Tile
+from ckt_dask.pairs.window import Window, WindowPairing
+from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.rows.tables import Rows
+
+
+class ConsecutivePairing(WindowPairing):
+    def __init__(self, mode: ConsecutivePairs, rows: PreparedRows) -> None:
+        super().__init__(mode, rows, "consecutive")
+        self.n_pairs /= rows.n_rows
+        _warn_if_sorted(rows)
+
+    def tiles(self, pooled: bool) -> list[TilePlan]:
+        build = partial(ConsecutiveTile, window=self.window)
+        return [TilePlan(build, (block,)) for block in self.rows.reading.blocks]
+
+
+class ConsecutiveTile(Tile):
+    """Rows at positions 2i and 2i + 1, in a block as it came."""
+
+    def __init__(self, block: Rows, window: Window) -> None:
+        position, level = block.position, block.levels
+        first = np.flatnonzero((position[1:] == position[:-1] ^ 1) & (level[1:] == level[:-1]))
+        first, second, self.weight = window.weigh(block, first, first + 1)
+        # Most rows have no partner in reach, so only the others go on.
+        super().__init__(block.take(np.column_stack([first, second]).ravel()), window.periods)
+
+    def batches(self) -> Iterator[tuple[Array, Array, Array]]:
+        first = np.arange(0, len(self.rows), 2)
+        yield first, first + 1, self.weight
+
+
+def _warn_if_sorted(rows: PreparedRows) -> None:
+    overall = rows.survey.overall
+    untied = overall[[UNTIED1, UNTIED2]] / max(overall[TOTAL], 1e-300)
+    # Shuffled rows rise, and fall, in half of their untied steps.
+    expected = untied * (rows.n_rows - len(rows.reading.blocks)) / 2
+    for name, steps, usual in zip(rows.reading.variables, rows.survey.steps, expected, strict=True):
+        if usual >= 10 and steps.min() < usual / 10:
+            warnings.warn(
+                f"The rows are sorted by {name!r}, so neighbours in the input are not "
+                "independent and consecutive pairs give a wrong tau. Shuffle the rows, or "
+                "use pairs='nearby'.",
+                stacklevel=2,
+            )
