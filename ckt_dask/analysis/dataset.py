@@ -1,6 +1,5 @@
 """Pick the columns of one analysis out of files or a data frame."""
 
-import difflib
 import os
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ import dask
 import pandas as pd
 
 from ckt_dask.errors import InputError
-from ckt_dask.files.headers import list_names
+from ckt_dask.files.names import find_column
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 
@@ -119,15 +118,5 @@ def _select(data: Any, needed: list[str]) -> Any:
     if in_index.intersection(needed):
         data = data.reset_index()
     have = [str(name) for name in data.columns]
-    for name in needed:
-        if have.count(name) > 1:
-            raise InputError(f"data has more than one column {name!r}. Rename all but one.")
-        if name not in have:
-            folded = {column.casefold(): column for column in have}
-            close = [folded[key] for key in difflib.get_close_matches(name.casefold(), folded)]
-            hint = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
-            raise InputError(
-                f"data has no column {name!r}.{hint} Its columns are {list_names(have)}."
-            )
-    own = [data.columns[have.index(name)] for name in needed]
+    own = [data.columns[find_column(name, have, "data", exact=True)] for name in needed]
     return data[own].rename(columns=dict(zip(own, needed, strict=True)))

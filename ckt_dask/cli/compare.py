@@ -10,7 +10,7 @@ from ckt_dask.cli.inputs import sample_of
 from ckt_dask.cli.outputs import check_paths, tell_written
 from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.estimators.methods import estimator_class
-from ckt_dask.files.output import write_table
+from ckt_dask.files.writing.output import write_table
 
 _FORMATS = {"score": "{:.5f}".format, "behind": "{:.5f}".format, "seconds": "{:.2f}".format}
 

@@ -17,7 +17,7 @@ from ckt_dask.cli.outputs import check_paths, curve_text, tell_written
 from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.methods import estimator_class, make_model
-from ckt_dask.files.output import write_table
+from ckt_dask.files.writing.output import write_table
 from ckt_dask.rows.covariates import Covariates
 
 _MOST_PRINTED = 60

@@ -8,7 +8,7 @@ from ckt_dask.analysis.plots.formats import figure_format
 from ckt_dask.analysis.summary import show_value
 from ckt_dask.cli.reporting import tell
 from ckt_dask.errors import InputError
-from ckt_dask.files.output import check_outputs, check_table_path
+from ckt_dask.files.writing.output import check_outputs, check_table_path
 
 
 def check_paths(

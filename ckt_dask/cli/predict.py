@@ -7,7 +7,7 @@ from ckt_dask.analysis.table import Tabulator
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import read_covariates, read_options
 from ckt_dask.cli.outputs import check_paths, tell_written
-from ckt_dask.files.output import write_table
+from ckt_dask.files.writing.output import write_table
 
 
 def run(args: Namespace) -> None:

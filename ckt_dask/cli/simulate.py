@@ -6,7 +6,7 @@ import dask.array as da
 
 from ckt_dask.datasets import simulate
 from ckt_dask.errors import InputError
-from ckt_dask.files.output import check_outputs, check_table_path, write_table
+from ckt_dask.files.writing.output import check_outputs, check_table_path, write_table
 
 _CHUNK_ROWS = 250_000
 

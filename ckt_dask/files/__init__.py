@@ -1,1 +1,1 @@
-"""Read users' files into typed columns."""
+"""Users' files, in three parts: `formats`, cell `values` and `writing`."""

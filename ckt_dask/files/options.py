@@ -32,6 +32,16 @@ class ReadOptions:
         More words or numbers that stand for a missing value, such as ``("trace", "-999")``.
     header_line
         The line, or the sheet's row, that holds the column names, counted from 1.
+
+    Examples
+    --------
+    Pass it to `estimate` as ``read_options``. For a file with decimal commas, dates such as
+    03/04/2020 for the 3rd of April, and -999 in its gaps:
+
+    >>> from ckt_dask import ReadOptions
+    >>> options = ReadOptions(decimal=",", date_order="dmy", missing=[-999])
+    >>> options.missing
+    ('-999',)
     """
 
     delimiter: str | None = None
@@ -72,7 +82,7 @@ class ReadOptions:
         )
 
 
-def spell_option(field: str, value: object) -> str:
+def format_option(field: str, value: object) -> str:
     """Spell an option both as a flag and as a keyword, for a message."""
     plain = isinstance(value, int) or str(value).isalnum()
     keyword = [value] if field == "missing" else value

@@ -8,32 +8,32 @@ from functools import cache, partial
 import pyarrow as pa
 
 from ckt_dask.errors import InputError
-from ckt_dask.files.columns import (
-    Column,
+from ckt_dask.files.formats.base import Piece, TableReader
+from ckt_dask.files.formats.delimited import open_text
+from ckt_dask.files.formats.parquet import open_parquet
+from ckt_dask.files.formats.workbook import is_workbook, open_workbook
+from ckt_dask.files.names import column_names, find_column, list_names
+from ckt_dask.files.options import ReadOptions, format_option
+from ckt_dask.files.sources import File
+from ckt_dask.files.values.inference import (
+    ColumnSpec,
     Kind,
     Role,
     decoded,
+    infer,
     only_placeholders,
-    study,
     warn_of_serials,
 )
-from ckt_dask.files.delimited import open_text
-from ckt_dask.files.headers import column_names, find_column, list_names
-from ckt_dask.files.options import ReadOptions
-from ckt_dask.files.parquet import open_parquet
-from ckt_dask.files.sources import File
-from ckt_dask.files.tables import Piece, Table
-from ckt_dask.files.workbook import is_workbook, open_workbook
 
-_NEIGHBOURS = 100
+_OTHER_COLUMNS = 100
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A table and its wanted columns, all of a settled kind."""
+    """A table and its wanted columns, all of a resolved kind."""
 
-    table: Table
-    columns: tuple[Column, ...]
+    table: TableReader
+    columns: tuple[ColumnSpec, ...]
 
 
 def plan_files(
@@ -43,12 +43,14 @@ def plan_files(
     tables = [_open(file, list(roles), options) for file in files]
     if others is not None:
         roles = _with_others(tables[0], roles, others)
-    studied = [_study_sample(table, roles, options) for table in tables]
-    settled = [_settle(tables, columns) for columns in zip(*studied, strict=True)]
-    return [Plan(table, tuple(columns[i] for columns in settled)) for i, table in enumerate(tables)]
+    inferred = [_infer_from_sample(table, roles, options) for table in tables]
+    resolved = [_reconcile(tables, columns) for columns in zip(*inferred, strict=True)]
+    return [
+        Plan(table, tuple(columns[i] for columns in resolved)) for i, table in enumerate(tables)
+    ]
 
 
-def _open(file: File, wanted: Sequence[str], options: ReadOptions) -> Table:
+def _open(file: File, wanted: Sequence[str], options: ReadOptions) -> TableReader:
     with open(file.path, "rb") as stream:
         magic = stream.read(64)
     if re.match(rb"PAR1[^\t\n\r -~]", magic):
@@ -63,36 +65,46 @@ def _open(file: File, wanted: Sequence[str], options: ReadOptions) -> Table:
     return open_text(file, wanted, options)
 
 
-def _with_others(table: Table, roles: Mapping[str, Role], others: Role) -> dict[str, Role]:
+def _position(table: TableReader, name: str) -> int:
+    remedy = (
+        "If those are not the names, give the line that has them, as in "
+        f"{format_option('header_line', 3)}, or check --delimiter."
+    )
+    return find_column(name, table.header, table.name, remedy=remedy)
+
+
+def _with_others(table: TableReader, roles: Mapping[str, Role], others: Role) -> dict[str, Role]:
     """List every named column in the file's order, under the caller's spelling if it has one."""
-    asked = {find_column(name, table.header, table.name): name for name in roles}
+    asked = {_position(table, name): name for name in roles}
     names = column_names(table.header) | asked
     listed = {names[i]: roles.get(names[i], others) for i in sorted(names)}
     return {n: role for n, role in listed.items() if not n.startswith("__index_level_")} | {**roles}
 
 
-def _study_sample(table: Table, roles: Mapping[str, Role], options: ReadOptions) -> list[Column]:
+def _infer_from_sample(
+    table: TableReader, roles: Mapping[str, Role], options: ReadOptions
+) -> list[ColumnSpec]:
     columns = [
-        Column(
+        ColumnSpec(
             name,
-            find_column(name, table.header, table.name),
+            _position(table, name),
             role,
             missing=options.missing,
-            marks_missing=table.marks_missing,
+            has_nulls=table.has_nulls,
             decimal=options.decimal,
-            point_is_usual=table.point_is_usual,
+            default_point=table.default_point,
             date_order=options.date_order,
         )
         for name, role in roles.items()
     ]
-    neighbours = cache(lambda: table.sample(range(min(len(table.header), _NEIGHBOURS))))
+    other_columns = cache(lambda: table.sample(range(min(len(table.header), _OTHER_COLUMNS))))
     samples = table.sample([column.position for column in columns])
     for column, cells in zip(columns, samples, strict=True):
         warn_of_serials(column, cells)
     return [
         replace(column, kind=Kind.TEXT, stored_type=_stored_type(cells))
         if column.role is Role.COPIED
-        else study(column, cells, neighbours)
+        else infer(column, cells, other_columns)
         for column, cells in zip(columns, samples, strict=True)
     ]
 
@@ -102,12 +114,12 @@ def _stored_type(cells: pa.Array) -> pa.DataType | None:
     return None if pa.types.is_string(stored) else stored
 
 
-def _settle(tables: Sequence[Table], columns: Sequence[Column]) -> list[Column]:
+def _reconcile(tables: Sequence[TableReader], columns: Sequence[ColumnSpec]) -> list[ColumnSpec]:
     """Give one column the same kind in every file."""
     columns = list(columns)
     for i, table in enumerate(tables):
         if columns[i].ambiguous or not any(column.kind for column in columns):
-            columns[i] = _study_further(table, columns[i])
+            columns[i] = _infer_from_all_rows(table, columns[i])
     kinds = {column.kind for column in columns}
     kind = next((kind for kind in Kind if kind in kinds), None)
     if kind is None:
@@ -123,18 +135,18 @@ def _settle(tables: Sequence[Table], columns: Sequence[Column]) -> list[Column]:
     return [replace(column, kind=kind, stored_type=stored) for column in columns]
 
 
-def _study_further(table: Table, column: Column) -> Column:
-    """Read on, a piece at a time, until a column that its first rows left open is settled."""
+def _infer_from_all_rows(table: TableReader, column: ColumnSpec) -> ColumnSpec:
+    """Read on, a piece at a time, until a column that its first rows left open is resolved."""
     import dask
 
     pieces = table.pieces()
     for piece in pieces:
-        look = partial(_study_piece, table, piece, column)
-        column = look() if len(pieces) == 1 else dask.delayed(look)().compute()
+        task = partial(_infer_from_piece, table, piece, column)
+        column = task() if len(pieces) == 1 else dask.delayed(task)().compute()
         if column.kind and not column.ambiguous:
             break
     return column
 
 
-def _study_piece(table: Table, piece: Piece, column: Column) -> Column:
-    return study(column, table.read(piece, [column.position], {})[0])
+def _infer_from_piece(table: TableReader, piece: Piece, column: ColumnSpec) -> ColumnSpec:
+    return infer(column, table.read(piece, [column.position], {})[0])

@@ -8,12 +8,12 @@ import pandas as pd
 
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
-from ckt_dask.files.columns import Role
-from ckt_dask.files.convert import BadCell, convert, dtype_of
+from ckt_dask.files.formats.base import Piece
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.plans import Plan, plan_files
 from ckt_dask.files.sources import Source, find_files
-from ckt_dask.files.tables import Piece
+from ckt_dask.files.values.convert import BadCell, convert, dtype_of
+from ckt_dask.files.values.inference import Role
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.errors import InputError
-from ckt_dask.files.output import whole_file
 from ckt_dask.files.sources import PathLike
+from ckt_dask.files.writing.output import atomic_write
 from ckt_dask.loops.compiled import Array
 from ckt_dask.version import __version__
 
@@ -67,7 +67,7 @@ def write_archive(path: PathLike, document: dict[str, Any], arrays: Sequence[byt
             f"The model is too large to save: it {excess}. Fit one with fewer members or cells."
         )
     members = {_DOCUMENT: text} | {_array_name(i): array for i, array in enumerate(arrays)}
-    with whole_file(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    with atomic_write(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         for name, content in members.items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
 

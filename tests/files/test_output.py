@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from openpyxl import load_workbook
 
-from ckt_dask.files.output import check_outputs, check_table_path, whole_file, write_table
 from ckt_dask.files.reader import read_table
+from ckt_dask.files.writing.output import atomic_write, check_outputs, check_table_path, write_table
 
 TABLE = pd.DataFrame(
     {
@@ -61,7 +61,7 @@ def test_replacing_keeps_the_link_the_mode_and_the_suffix(tmp_path, save):
     target = save("old", "plot.png")
     target.chmod(0o640)
     (link := tmp_path / "link.png").symlink_to(target)
-    with whole_file(link) as temporary:
+    with atomic_write(link) as temporary:
         assert temporary.suffix == ".png"
         temporary.write_text("new")
         assert target.read_text() == "old"

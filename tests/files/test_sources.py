@@ -14,7 +14,7 @@ from distributed import Client
 from openpyxl import Workbook
 
 from ckt_dask.files import limits
-from ckt_dask.files.delimited import TextTable
+from ckt_dask.files.formats.delimited import TextReader
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 
@@ -154,13 +154,13 @@ def test_standard_input(read, monkeypatch):
 
 
 def test_a_large_file_is_read_once_and_only_when_computed(save, small_pieces, monkeypatch):
-    pieces, read = [], TextTable.read
+    pieces, read = [], TextReader.read
 
     def counted(table, piece, *arguments):
         pieces.append(piece)
         return read(table, piece, *arguments)
 
-    monkeypatch.setattr(TextTable, "read", counted)
+    monkeypatch.setattr(TextReader, "read", counted)
     frame = read_table(save(COUNTING), ["x"])
     assert not pieces
     frame.compute()
@@ -169,12 +169,13 @@ def test_a_large_file_is_read_once_and_only_when_computed(save, small_pieces, mo
 
 def test_workers_read_the_file_or_say_that_they_cannot(save, small_pieces):
     path = save(COUNTING)
-    frame = read_table(path, ["x"])
+    # A frame for each step: the scheduler may still hold the last step's tasks under their keys.
+    frame, changed, removed = (read_table(path, [name]) for name in ("x", "X", "x "))
     with Client(processes=False, n_workers=1, dashboard_address=None, protocol="inproc://"):
         assert frame["x"].sum().compute() == 499500
         path.write_text("x\n1\n")
         with pytest.raises(OSError, match="changed size"):
-            frame["x"].max().compute()
+            changed.compute()
         os.remove(path)
         with pytest.raises(FileNotFoundError, match=r"worker cannot see .*shared disk"):
-            frame["x"].min().compute()
+            removed.compute()

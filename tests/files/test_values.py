@@ -1,5 +1,7 @@
 """Cells become the values that they spell, or a message."""
 
+import doctest
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -161,3 +163,8 @@ def test_words_are_refused_where_numbers_are_needed(column):
 def test_other_columns_are_copied_unchecked(save):
     frame = read_table(save("id,Z,n\n007,1.5,1\n008,2,few\n"), ["z"], keep_others=True)
     assert frame.to_dict("list") == {"id": ["007", "008"], "z": [1.5, 2], "n": ["1", "few"]}
+
+
+def test_the_example_of_the_options_runs():
+    (example,) = doctest.DocTestFinder().find(ReadOptions, globs={})[:1]
+    assert doctest.DocTestRunner().run(example) == (0, 3)

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ckt_dask.analysis.plots.formats import figure_format
-from ckt_dask.files.output import whole_file
 from ckt_dask.files.sources import PathLike
+from ckt_dask.files.writing.output import atomic_write
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.covariates import Covariate
 
@@ -61,7 +61,7 @@ def add_texts(figure: Figure, title: str, notes: list[str]) -> None:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     kind = figure_format(path)
-    with whole_file(path) as temporary:
+    with atomic_write(path) as temporary:
         figure.savefig(temporary, format=kind, dpi=_DPI)
 
 

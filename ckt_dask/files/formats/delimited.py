@@ -14,13 +14,15 @@ from typing import IO
 import pyarrow as pa
 
 from ckt_dask.errors import InputError
-from ckt_dask.files import limits, streams
-from ckt_dask.files.blocks import BadLine, numbered_rows, split_block, too_long
-from ckt_dask.files.headers import summary_label
-from ckt_dask.files.layout import Layout, find_layout, split_records
-from ckt_dask.files.options import ReadOptions, spell_option
+from ckt_dask.files import limits
+from ckt_dask.files.formats import streams
+from ckt_dask.files.formats.base import Piece, warn_of_summary
+from ckt_dask.files.formats.blocks import BadLine, numbered_rows, split_block, too_long
+from ckt_dask.files.formats.dialect import Dialect, sniff_dialect, split_records
+from ckt_dask.files.formats.headers import summary_label
+from ckt_dask.files.notices import warn
+from ckt_dask.files.options import ReadOptions, format_option
 from ckt_dask.files.sources import File, copy_to_temporary
-from ckt_dask.files.tables import Piece, warn, warn_of_summary
 
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 _HEAD_BYTES = 3 * limits.MAX_LINE_BYTES
@@ -28,19 +30,19 @@ _END = -1
 
 
 @dataclass(frozen=True)
-class TextTable:
+class TextReader:
     """A text table whose rows begin at byte `start` of its unpacked stream."""
 
     file: File
     encoding: str | None
-    layout: Layout
+    dialect: Dialect
     start: int
     sample_stop: int
     # The partitions that the rows would fill, judging by the first ones.
     load: float
     seekable: bool
 
-    marks_missing = False
+    has_nulls = False
 
     @property
     def name(self) -> str:
@@ -48,11 +50,11 @@ class TextTable:
 
     @property
     def header(self) -> Sequence[str]:
-        return self.layout.header
+        return self.dialect.header
 
     @property
-    def point_is_usual(self) -> bool:
-        return self.layout.delimiter != ";"
+    def default_point(self) -> bool:
+        return self.dialect.delimiter != ";"
 
     def pieces(self) -> list[Piece]:
         count = max(1, math.ceil(self.load)) if self.seekable else 1
@@ -65,7 +67,7 @@ class TextTable:
             data = stream.read(self.sample_stop)[self.start :]
         with self._naming_lines(self.start):
             data, _ = self._without_summary(self._as_utf8(data, quiet=True))
-            return split_block(data, self.layout, columns, {})
+            return split_block(data, self.dialect, columns, {})
 
     def read(
         self, piece: Piece, columns: Sequence[int], numbers: Mapping[int, str]
@@ -77,12 +79,12 @@ class TextTable:
                 data, label = self._without_summary(data)
                 if label:
                     warn_of_summary(self.name, label)
-            return split_block(data, self.layout, columns, numbers)
+            return split_block(data, self.dialect, columns, numbers)
 
     def locate(self, piece: Piece, row: int) -> str:
         offset, data = self._bytes(piece)
         with self._naming_lines(offset):
-            rows = numbered_rows(self._as_utf8(data, quiet=True), self.layout)
+            rows = numbered_rows(self._as_utf8(data, quiet=True), self.dialect)
             line, _ = next(islice(rows, row, None))
         return f"line {self._line_at(offset) + line}"
 
@@ -97,7 +99,7 @@ class TextTable:
             return start, stream.read(max(0, stop - start))
 
     def _row_start(self, stream: IO[bytes], offset: int) -> int:
-        """Return the first place after `offset` where a row starts; both neighbours agree on it."""
+        """Return the first place after `offset` where a row starts; adjacent pieces agree on it."""
         if offset in (self.start, _END):
             return self.file.size if offset == _END else offset
         stream.seek(offset)
@@ -115,11 +117,11 @@ class TextTable:
         """Whether `data` begins outside quotes: then it reads as whole rows, quotes paired."""
         lines = data[:65536].splitlines(keepends=True)[:-1]
         text = [line.decode("latin-1") for line in lines]
-        records, taken = split_records(iter(text), self.layout.delimiter, strict=True), 0
+        records, taken = split_records(iter(text), self.dialect.delimiter, strict=True), 0
         try:
             for row in islice(records, 20):
                 quotes = sum(line.count('"') for line in text[taken : records.line_num])
-                if quotes % 2 or (row and len(row) != self.layout.width):
+                if quotes % 2 or (row and len(row) != self.dialect.width):
                     return False
                 taken = records.line_num
         except csv.Error:
@@ -145,7 +147,7 @@ class TextTable:
         tail = data[-4096:].rstrip(b' \t\r\n,;|"')
         start = len(data) - len(data[-4096:]) + max(tail.rfind(b"\n"), tail.rfind(b"\r")) + 1
         line = data[start:].decode(errors="replace").splitlines()[:1]
-        label = summary_label(next(split_records(iter(line), self.layout.delimiter), []))
+        label = summary_label(next(split_records(iter(line), self.dialect.delimiter), []))
         # A word that other rows have too is a level like any other.
         if label and start and data.find(label.encode(), 0, start) < 0:
             return data[:start], label
@@ -169,10 +171,10 @@ class TextTable:
         return line
 
 
-def open_text(file: File, wanted: Sequence[str], options: ReadOptions) -> TextTable:
+def open_text(file: File, wanted: Sequence[str], options: ReadOptions) -> TextReader:
     """Look at the start of a text file, and unpack a large one so that it can be cut."""
     with streams.open_bytes(file) as (stream, _):
-        encoding = streams.evident_encoding(stream.read(200)) or options.encoding
+        encoding = streams.detect_unicode(stream.read(200)) or options.encoding
     with streams.open_bytes(file, encoding) as (stream, raw):
         head = stream.read(_HEAD_BYTES)
         whole = len(head) < _HEAD_BYTES
@@ -186,9 +188,9 @@ def open_text(file: File, wanted: Sequence[str], options: ReadOptions) -> TextTa
         text = head.decode("utf-8" if streams.is_wide(encoding) else encoding or "utf-8")
     except UnicodeDecodeError as error:
         raise InputError(streams.wrong_encoding(file.name, encoding)) from error
-    layout = find_layout(text.removeprefix("\ufeff"), file.name, wanted, options)
-    start = sum(map(len, lines[: layout.lines]))
-    stop = sum(map(len, lines[: _sample_lines(text, layout)]))
+    dialect = sniff_dialect(text.removeprefix("\ufeff"), file.name, wanted, options)
+    start = sum(map(len, lines[: dialect.lines]))
+    stop = sum(map(len, lines[: _sample_lines(text, dialect)]))
     rows = size * len(lines) / len(head)
     load = max(rows / limits.PARTITION_ROWS, size / limits.PARTITION_BYTES)
     if not seekable and load > limits.EAGER_PARTITIONS:
@@ -196,7 +198,7 @@ def open_text(file: File, wanted: Sequence[str], options: ReadOptions) -> TextTa
             file, seekable = copy_to_temporary(stream, file.name), True
         load *= file.size / size
         encoding = "utf-8" if streams.is_wide(encoding) else encoding
-    return TextTable(file, encoding, layout, start, stop, load, seekable)
+    return TextReader(file, encoding, dialect, start, stop, load, seekable)
 
 
 def _first_lines(head: bytes, whole: bool, name: str, options: ReadOptions) -> list[bytes]:
@@ -215,12 +217,12 @@ def _first_lines(head: bytes, whole: bool, name: str, options: ReadOptions) -> l
     return (lines if whole else lines[:-1])[:wanted]
 
 
-def _sample_lines(text: str, layout: Layout) -> int:
+def _sample_lines(text: str, dialect: Dialect) -> int:
     """Count the lines up to the last row of `text` that is not cut off inside its quotes."""
     lines = io.StringIO(text, newline="").readlines()
     if '"' not in text:
         return len(lines)
-    records = split_records(iter(lines[layout.lines :]), layout.delimiter, strict=True)
+    records = split_records(iter(lines[dialect.lines :]), dialect.delimiter, strict=True)
     complete = 0
     try:
         for _ in records:
@@ -228,11 +230,11 @@ def _sample_lines(text: str, layout: Layout) -> int:
     except csv.Error:
         # If the fault is real, reading the rows reports it.
         pass
-    return layout.lines + complete
+    return dialect.lines + complete
 
 
 def _warn_of_guess(name: str, encoding: str) -> None:
     warn(
         f"{name} is not UTF-8, and was read as {encoding}. If its letters look wrong, name its "
-        f"encoding, as in {spell_option('encoding', 'cp1250')}."
+        f"encoding, as in {format_option('encoding', 'cp1250')}."
     )

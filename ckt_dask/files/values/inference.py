@@ -8,10 +8,16 @@ from enum import Enum
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ckt_dask.files.dates import best_orders
-from ckt_dask.files.numerals import Numerals
-from ckt_dask.files.tables import warn
-from ckt_dask.files.words import FALSE_WORDS, TRUE_WORDS, is_among, tidy_labels, tidy_values
+from ckt_dask.files.notices import warn
+from ckt_dask.files.values.dates import best_orders
+from ckt_dask.files.values.numbers import NumberParser
+from ckt_dask.files.values.tokens import (
+    FALSE_WORDS,
+    TRUE_WORDS,
+    is_among,
+    normalize_labels,
+    normalize_values,
+)
 
 _DATE_NAME = re.compile("date|datum|fecha|^day$|^time", re.IGNORECASE)
 
@@ -27,7 +33,7 @@ class Role(Enum):
 
 
 class Kind(Enum):
-    """What a column holds. Where files disagree, the earlier kind wins and the rest is stray."""
+    """What a column holds. Where files disagree, the earlier kind wins."""
 
     NUMBER = "number"
     DATE = "date"
@@ -36,17 +42,17 @@ class Kind(Enum):
 
 
 @dataclass(frozen=True)
-class Column:
-    """One column of one file. A field that is None has not been settled."""
+class ColumnSpec:
+    """One column of one file. A field that is None has not been resolved."""
 
     name: str
     position: int
     role: Role
     missing: tuple[str, ...] = ()
-    marks_missing: bool = False
+    has_nulls: bool = False
     kind: Kind | None = None
     decimal: str | None = None
-    point_is_usual: bool = True
+    default_point: bool = True
     unit: str | None = None
     date_order: str | None = None
     # The cells seen so far can be read in more than one way.
@@ -59,24 +65,24 @@ class Column:
         """The decimal mark with which a parser may read the cells as they are, if any."""
         if self.kind is not Kind.NUMBER or self.unit:
             return None
-        return self.decimal or ("." if self.point_is_usual else None)
+        return self.decimal or ("." if self.default_point else None)
 
 
-def study(
-    column: Column, cells: pa.Array, neighbours: Callable[[], Sequence[pa.Array]] = tuple
-) -> Column:
-    """Settle what `cells` can settle. `neighbours` fetches other columns, for the decimal mark."""
+def infer(
+    column: ColumnSpec, cells: pa.Array, other_columns: Callable[[], Sequence[pa.Array]] = tuple
+) -> ColumnSpec:
+    """Fill in the fields that `cells` determine. `other_columns` may show the decimal mark."""
     if column.role in (Role.CATEGORICAL, Role.LABEL, Role.COPIED):
         return replace(column, kind=Kind.TEXT)
     cells = decoded(cells)
     if not pa.types.is_string(cells.type):
         return replace(column, kind=column.kind or stored_kind(cells.type))
-    text = tidy_values(cells, column.missing).drop_null()
+    text = normalize_values(cells, column.missing).drop_null()
     if not len(text):
         return column
-    kind = column.kind or _spelled_kind(column, text)
+    kind = column.kind or _infer_kind(column, text)
     if kind is Kind.NUMBER:
-        return _study_numbers(replace(column, kind=kind), Numerals(text), neighbours)
+        return _infer_number_format(replace(column, kind=kind), NumberParser(text), other_columns)
     if kind is Kind.DATE and column.date_order is None:
         (order, dates), *others = best_orders(text.unique()).items()
         ambiguous = any(not dates.equals(other) for _, other in others)
@@ -84,20 +90,20 @@ def study(
     return replace(column, kind=kind)
 
 
-def only_placeholders(column: Column, cells: pa.Array) -> bool:
+def only_placeholders(column: ColumnSpec, cells: pa.Array) -> bool:
     """Whether cells that hold no value still hold labels, such as "None" or "unknown"."""
     cells = decoded(cells)
     if column.role is not Role.ANY or not pa.types.is_string(cells.type):
         return False
-    return tidy_labels(cells, column.missing, column.marks_missing).null_count < len(cells)
+    return normalize_labels(cells, column.missing, column.has_nulls).null_count < len(cells)
 
 
-def warn_of_serials(column: Column, cells: pa.Array) -> None:
+def warn_of_serials(column: ColumnSpec, cells: pa.Array) -> None:
     """A spreadsheet that has lost a date's format shows its days since 1900: five digits."""
     if column.role in (Role.ANY, Role.NUMERIC) and _DATE_NAME.search(column.name):
         cells = decoded(cells)
         if pa.types.is_string(cells.type) or stored_kind(cells.type) is Kind.NUMBER:
-            text = tidy_values(cells.cast(pa.string()), column.missing).drop_null()
+            text = normalize_values(cells.cast(pa.string()), column.missing).drop_null()
             if pc.all(pc.match_substring_regex(text, r"^[1-6]\d{4}([.,]\d+)?$")).as_py():
                 warn(
                     f"Column {column.name!r} holds numbers such as {text[0]}, which look like a "
@@ -126,17 +132,17 @@ def stored_kind(stored: pa.DataType) -> Kind:
 
 
 def is_mostly(text: pa.Array, parsed: pa.Array) -> bool:
-    """Whether half the cells, or half the distinct ones, were parsed: the rest are then strays."""
+    """Whether half the cells, or half the distinct ones, were parsed: the rest are then invalid."""
     good = text.filter(parsed.is_valid())
     return len(good) > 0 and (
         2 * len(good) >= len(text) or 2 * len(good.unique()) > len(text.unique())
     )
 
 
-def _spelled_kind(column: Column, text: pa.Array) -> Kind:
-    numerals = Numerals(text)
-    unit = numerals.usual_unit()
-    if is_mostly(text, pc.coalesce(numerals.parse(".", unit), numerals.parse(",", unit))):
+def _infer_kind(column: ColumnSpec, text: pa.Array) -> Kind:
+    parser = NumberParser(text)
+    unit = parser.common_unit()
+    if is_mostly(text, pc.coalesce(parser.parse(".", unit), parser.parse(",", unit))):
         return Kind.NUMBER
     # Elsewhere "yes" and "no" are levels, and keep their spelling.
     words = (*TRUE_WORDS, *FALSE_WORDS) if column.role is Role.NUMERIC else ("true", "false")
@@ -148,25 +154,25 @@ def _spelled_kind(column: Column, text: pa.Array) -> Kind:
     return Kind.NUMBER if column.role is Role.NUMERIC else Kind.TEXT
 
 
-def _study_numbers(
-    column: Column, numerals: Numerals, neighbours: Callable[[], Sequence[pa.Array]]
-) -> Column:
-    unit = numerals.usual_unit() if column.unit is None else column.unit
-    decimal = column.decimal or next(iter(numerals.evident_marks()), None)
-    points, commas = (bool(pc.any(numerals.ambiguous(mark)).as_py()) for mark in ".,")
-    usual = column.point_is_usual
+def _infer_number_format(
+    column: ColumnSpec, parser: NumberParser, other_columns: Callable[[], Sequence[pa.Array]]
+) -> ColumnSpec:
+    unit = parser.common_unit() if column.unit is None else column.unit
+    decimal = column.decimal or next(iter(parser.decimal_marks()), None)
+    points, commas = (bool(pc.any(parser.ambiguous(mark)).as_py()) for mark in ".,")
+    usual = column.default_point
     if decimal is None:
-        marks = _marks_of(neighbours())
+        marks = _marks_of(other_columns())
         # Decimal commas elsewhere, in a kind of file that favours points, only cast doubt.
         if len(marks) == 1 and not (marks == {","} and points and usual):
             decimal = marks.pop()
         usual = usual and "," not in marks
     ambiguous = decimal is None and (commas or (points and not usual))
-    return replace(column, decimal=decimal, unit=unit, point_is_usual=usual, ambiguous=ambiguous)
+    return replace(column, decimal=decimal, unit=unit, default_point=usual, ambiguous=ambiguous)
 
 
 def _marks_of(columns: Sequence[pa.Array]) -> set[str]:
     texts = [cells[:200] for cells in map(decoded, columns) if pa.types.is_string(cells.type)]
     if not texts:
         return set()
-    return set(Numerals(tidy_values(pa.concat_arrays(texts), ())).evident_marks())
+    return set(NumberParser(normalize_values(pa.concat_arrays(texts), ())).decimal_marks())

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ckt_dask.files.words import is_among, null_where
+from ckt_dask.files.values.tokens import is_among, null_where
 
 _PARTS = (
     r"^(?P<lead>[-+(]?)(?P<currency>[$€£¥₹]?) *(?P<sign>[-+(]?)"
@@ -19,8 +19,8 @@ _DIGITS = {
 _INFINITY = r"(?i)^[-+]?(inf|infinity|∞)$"
 
 
-class Numerals:
-    """Tidy text, taken apart into signs, digits and units."""
+class NumberParser:
+    """Normalized text, taken apart into signs, digits and units."""
 
     def __init__(self, text: pa.Array) -> None:
         self._text = text
@@ -34,12 +34,12 @@ class Numerals:
             for mark, pattern in _DIGITS.items()
         }
 
-    def usual_unit(self) -> str:
+    def common_unit(self) -> str:
         """Return the commonest unit, or "" if most numbers are bare."""
         units = self._units.filter(pc.or_(*self._fits.values())).value_counts().to_pylist()
         return max(units, key=lambda unit: unit["counts"])["values"] if units else ""
 
-    def evident_marks(self) -> list[str]:
+    def decimal_marks(self) -> list[str]:
         """Return the decimal marks that some value cannot do without, the commoner first."""
         point, comma = self._fits.values()
         counts = {".": _count(pc.and_not(point, comma)), ",": _count(pc.and_not(comma, point))}

@@ -10,9 +10,9 @@ import pyarrow.csv
 
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
-from ckt_dask.files.layout import Layout, is_blank, split_records
-from ckt_dask.files.options import spell_option
-from ckt_dask.files.words import COMMON_MISSING
+from ckt_dask.files.formats.dialect import Dialect, is_blank, split_records
+from ckt_dask.files.options import format_option
+from ckt_dask.files.values.tokens import COMMON_MISSING
 
 
 class BadLine(InputError):
@@ -24,35 +24,35 @@ class BadLine(InputError):
 
 
 def split_block(
-    data: bytes, layout: Layout, columns: Sequence[int], numbers: Mapping[int, str]
+    data: bytes, dialect: Dialect, columns: Sequence[int], numbers: Mapping[int, str]
 ) -> list[pa.Array]:
     """Return the columns of UTF-8 `data`, as text or, for those in `numbers`, maybe as floats."""
-    if not layout.padded:
+    if not dialect.padded:
         for attempt in (numbers, {}) if numbers else ({},):
             try:
-                arrays = _split_with_arrow(data, layout, columns, attempt)
+                arrays = _split_with_arrow(data, dialect, columns, attempt)
             except pa.ArrowInvalid:
                 continue
             if arrays is not None:
                 return arrays
             break
     cells: list[list[str]] = [[] for _ in columns]
-    for _, row in numbered_rows(data, layout):
+    for _, row in numbered_rows(data, dialect):
         for values, column in zip(cells, columns, strict=True):
             values.append(row[column])
     return [pa.array(values, pa.string()) for values in cells]
 
 
-def numbered_rows(data: bytes, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+def numbered_rows(data: bytes, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
     """Yield each row that is not empty, with the line on which it starts."""
     lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
-    records = split_records(_short_lines(lines), layout.delimiter, strict=True)
-    line, named = 0, len(layout.header)
+    records = split_records(_short_lines(lines), dialect.delimiter, strict=True)
+    line, named = 0, len(dialect.header)
     try:
         for row in records:
             if not is_blank(row):
                 if len(row) < named or "".join(row[named:]).strip():
-                    raise BadLine(line, _wrong_width(row, layout))
+                    raise BadLine(line, _wrong_width(row, dialect))
                 yield line, row
             line = records.line_num
     except csv.Error as error:
@@ -77,52 +77,52 @@ def _short_lines(lines: Iterator[str]) -> Iterator[str]:
         yield line
 
 
-def _wrong_width(row: list[str], layout: Layout) -> str:
+def _wrong_width(row: list[str], dialect: Dialect) -> str:
     remedy = (
-        f"Put quotes around cells that hold {layout.delimiter!r}"
-        if len(row) > len(layout.header)
+        f"Put quotes around cells that hold {dialect.delimiter!r}"
+        if len(row) > len(dialect.header)
         else "Complete or delete the line"
     )
     return (
-        f"has {len(row)} cell{'s' * (len(row) != 1)} where the header has {len(layout.header)}: "
-        f"{layout.delimiter.join(row)[:80]!r}. {remedy}, or, if the delimiter is not "
-        f"{layout.delimiter!r}, name it with "
-        f"{spell_option('delimiter', ',' if layout.delimiter == ';' else ';')}."
+        f"has {len(row)} cell{'s' * (len(row) != 1)} where the header has {len(dialect.header)}: "
+        f"{dialect.delimiter.join(row)[:80]!r}. {remedy}, or, if the delimiter is not "
+        f"{dialect.delimiter!r}, name it with "
+        f"{format_option('delimiter', ',' if dialect.delimiter == ';' else ';')}."
     )
 
 
 def _split_with_arrow(
-    data: bytes, layout: Layout, columns: Sequence[int], numbers: Mapping[int, str]
+    data: bytes, dialect: Dialect, columns: Sequence[int], numbers: Mapping[int, str]
 ) -> list[pa.Array] | None:
     """Return None where Arrow's lenience could hide a fault."""
     quoted = b'"' in data
-    arrays = _parse(data, layout, columns, numbers, quoted)
+    arrays = _parse(data, dialect, columns, numbers, quoted)
     # Arrow lets an unclosed quote swallow the lines after it.
     if quoted and len(arrays[0]) != data.count(b"\n", 0, len(data.rstrip(b"\r\n"))) + 1:
         return None
-    if layout.width == 1 and b"```" in data:
+    if dialect.width == 1 and b"```" in data:
         return None
-    unnamed = range(len(layout.header), layout.width)
-    if unnamed and not pc.all(_blank(_parse(data, layout, unnamed, {}, quoted))).as_py():
+    unnamed = range(len(dialect.header), dialect.width)
+    if unnamed and not pc.all(_blank(_parse(data, dialect, unnamed, {}, quoted))).as_py():
         return None
     if not pc.any(_blank(arrays)).as_py():
         return arrays
     # Only the other cells can tell an empty row from one that misses the wanted values.
-    filled = pc.invert(_blank(_parse(data, layout, range(layout.width), {}, quoted)))
+    filled = pc.invert(_blank(_parse(data, dialect, range(dialect.width), {}, quoted)))
     return [array.filter(filled) for array in arrays]
 
 
 def _parse(
-    data: bytes, layout: Layout, columns: Sequence[int], numbers: Mapping[int, str], quoted: bool
+    data: bytes, dialect: Dialect, columns: Sequence[int], numbers: Mapping[int, str], quoted: bool
 ) -> list[pa.Array]:
     decimal = next(iter(numbers.values()), ".")
     types = {str(i): pa.float64() if numbers.get(i) == decimal else pa.string() for i in columns}
     table = pyarrow.csv.read_csv(
         pa.BufferReader(data),
         pyarrow.csv.ReadOptions(
-            column_names=[str(i) for i in range(layout.width)], block_size=limits.MAX_LINE_BYTES
+            column_names=[str(i) for i in range(dialect.width)], block_size=limits.MAX_LINE_BYTES
         ),
-        pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=quoted),
+        pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=quoted),
         pyarrow.csv.ConvertOptions(
             column_types=types,
             include_columns=list(types),

@@ -11,20 +11,20 @@ import pyarrow.parquet as pq
 
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
+from ckt_dask.files.formats.base import Piece
 from ckt_dask.files.sources import File
-from ckt_dask.files.tables import Piece
 
 
 @dataclass(frozen=True)
-class ParquetTable:
+class ParquetReader:
     """A Parquet file whose row groups begin at the rows `edges`, the last being its length."""
 
     file: File
     stored: tuple[str, ...]
     edges: tuple[int, ...]
 
-    point_is_usual = True
-    marks_missing = True
+    default_point = True
+    has_nulls = True
 
     @property
     def name(self) -> str:
@@ -95,14 +95,19 @@ class ParquetTable:
                 row += len(batch)
                 if row >= piece.stop:
                     break
-        return pa.Table.from_batches(batches)
+            if row < piece.stop:
+                raise pa.ArrowInvalid("it has fewer rows than its footer says")
+            table = pa.Table.from_batches(batches)
+            # Arrow's reader does not check that text is UTF-8.
+            table.validate(full=True)
+        return table
 
 
-def open_parquet(file: File) -> ParquetTable:
+def open_parquet(file: File) -> ParquetReader:
     """Read a Parquet file's footer."""
     with _opened(file) as parquet:
         sizes = (parquet.metadata.row_group(i).num_rows for i in range(parquet.num_row_groups))
-        return ParquetTable(file, tuple(parquet.schema_arrow.names), (0, *accumulate(sizes)))
+        return ParquetReader(file, tuple(parquet.schema_arrow.names), (0, *accumulate(sizes)))
 
 
 @contextmanager
@@ -112,7 +117,7 @@ def _opened(file: File) -> Iterator[pq.ParquetFile]:
             yield parquet
     except MemoryError:
         raise
-    except (pa.ArrowException, OSError) as error:
+    except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(
             f"{file.name} is a damaged or unfinished Parquet file ({str(error).strip()}). "
             "Copy or export it again."

@@ -88,17 +88,17 @@ def _partitions(frame: Any) -> Iterator[pd.DataFrame]:
 
 
 def _text_chunks(frame: Any, delimiter: str) -> Iterator[str]:
-    header: list[Any] | bool = [_guarded(name) for name in frame.columns]
+    header: list[Any] | bool = [_escape_formula(name) for name in frame.columns]
     for part in _partitions(frame):
         safe = part.copy(deep=False)
         for position, dtype in enumerate(part.dtypes):
             if dtype.kind in "OU":
-                safe.isetitem(position, part.iloc[:, position].astype(object).map(_guarded))
+                safe.isetitem(position, part.iloc[:, position].astype(object).map(_escape_formula))
         yield safe.to_csv(sep=delimiter, header=header, index=False, lineterminator="\n")
         header = False
 
 
-def _guarded(value: Any) -> Any:
+def _escape_formula(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and _FORMULA.match(value)
     return f"'{value}" if risky and not _NEGATIVE_NUMBER.fullmatch(value) else value

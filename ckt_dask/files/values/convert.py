@@ -11,19 +11,27 @@ import pyarrow.compute as pc
 
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
-from ckt_dask.files.columns import Column, Kind, Role, decoded, is_mostly, stored_kind, study
-from ckt_dask.files.dates import TIMESTAMP, best_orders, parse_dates
-from ckt_dask.files.numerals import Numerals
-from ckt_dask.files.options import spell_option
-from ckt_dask.files.tables import warn
-from ckt_dask.files.words import (
+from ckt_dask.files.notices import warn
+from ckt_dask.files.options import format_option
+from ckt_dask.files.values.dates import TIMESTAMP, best_orders, parse_dates
+from ckt_dask.files.values.inference import (
+    ColumnSpec,
+    Kind,
+    Role,
+    decoded,
+    infer,
+    is_mostly,
+    stored_kind,
+)
+from ckt_dask.files.values.numbers import NumberParser
+from ckt_dask.files.values.tokens import (
     FALSE_WORDS,
     TRUE_WORDS,
     cast_if_plain,
     is_among,
+    normalize_labels,
+    normalize_values,
     null_where,
-    tidy_labels,
-    tidy_values,
 )
 
 _TEXT = pd.StringDtype("pyarrow", na_value=float("nan"))
@@ -39,8 +47,8 @@ class BadCell(InputError):
         self.row, self.problem = row, problem
 
 
-def dtype_of(column: Column) -> Any:
-    """Return the pandas type of a settled column, which never depends on the cells."""
+def dtype_of(column: ColumnSpec) -> Any:
+    """Return the pandas type of a resolved column, which never depends on the cells."""
     if column.stored_type is not None:
         return pd.ArrowDtype(column.stored_type)
     if column.kind is Kind.BOOLEAN and column.role is not Role.NUMERIC:
@@ -50,8 +58,8 @@ def dtype_of(column: Column) -> Any:
     return "datetime64[us]" if column.kind is Kind.DATE else "float64"
 
 
-def convert(column: Column, cells: pa.Array) -> pd.Series:
-    """Return the values of a settled column, or raise `BadCell`."""
+def convert(column: ColumnSpec, cells: pa.Array) -> pd.Series:
+    """Return the values of a resolved column, or raise `BadCell`."""
     cells, dtype = decoded(cells), dtype_of(column)
     if column.stored_type is not None:
         values = cells
@@ -102,41 +110,43 @@ def _as_text(cells: pa.Array) -> pa.Array:
     return pa.array([None if value is None else str(value) for value in values], pa.string())
 
 
-def _without_codes(numbers: pa.Array, column: Column) -> pa.Array:
+def _without_codes(numbers: pa.Array, column: ColumnSpec) -> pa.Array:
     """Blank the numbers that stand for a missing value, however the file spells them."""
     words = pa.array(column.missing, pa.string())
-    codes = Numerals(words).parse(".", "").drop_null() if column.missing else ()
+    codes = NumberParser(words).parse(".", "").drop_null() if column.missing else ()
     return null_where(pc.is_in(numbers, codes), numbers) if len(codes) else numbers
 
 
-def _labels(column: Column, cells: pa.Array) -> pa.Array:
+def _labels(column: ColumnSpec, cells: pa.Array) -> pa.Array:
     encoded = cells.dictionary_encode()
-    levels = tidy_labels(encoded.dictionary, column.missing, column.marks_missing)
+    levels = normalize_labels(encoded.dictionary, column.missing, column.has_nulls)
     labels = levels.take(encoded.indices)
     if column.role is Role.ANY:
         _check_not_numbers(column, labels, levels.drop_null())
     if column.role is not Role.LABEL:
-        _warn_of_twins(column, levels.drop_null().unique())
+        _warn_of_near_duplicates(column, levels.drop_null().unique())
     return labels
 
 
-def _check_not_numbers(column: Column, labels: pa.Array, levels: pa.Array) -> None:
+def _check_not_numbers(column: ColumnSpec, labels: pa.Array, levels: pa.Array) -> None:
     """Catch a column of numbers whose first rows happen to hold only words."""
     levels = levels[: limits.SAMPLE_ROWS]
-    if len(levels) >= _MANY_LEVELS and is_mostly(levels, parsed := Numerals(levels).parse(".", "")):
+    if len(levels) >= _MANY_LEVELS and is_mostly(
+        levels, parsed := NumberParser(levels).parse(".", "")
+    ):
         number = levels.filter(parsed.is_valid())[0].as_py()
         _refuse(
             pc.equal(labels, number),
             labels,
             lambda _: (
                 "is a number, but the column begins with words. If those mean that a value "
-                f"is missing, name them, as in {spell_option('missing', 'pending')}."
+                f"is missing, name them, as in {format_option('missing', 'pending')}."
                 + _categorical_hint(column)
             ),
         )
 
 
-def _warn_of_twins(column: Column, levels: pa.Array) -> None:
+def _warn_of_near_duplicates(column: ColumnSpec, levels: pa.Array) -> None:
     seen: dict[str, str] = {}
     for level in levels[:1000].to_pylist():
         key = re.sub(
@@ -150,7 +160,7 @@ def _warn_of_twins(column: Column, levels: pa.Array) -> None:
             return
 
 
-def _parse(column: Column, cells: pa.Array) -> pa.Array:
+def _parse(column: ColumnSpec, cells: pa.Array) -> pa.Array:
     encoded = cells.dictionary_encode()
     try:
         return _parse_distinct(column, encoded.dictionary).take(encoded.indices)
@@ -158,8 +168,8 @@ def _parse(column: Column, cells: pa.Array) -> pa.Array:
         raise BadCell(pc.index(encoded.indices, bad.row).as_py(), bad.problem) from None
 
 
-def _parse_distinct(column: Column, cells: pa.Array) -> pa.Array:
-    text = tidy_values(cells, column.missing)
+def _parse_distinct(column: ColumnSpec, cells: pa.Array) -> pa.Array:
+    text = normalize_values(cells, column.missing)
     if column.kind is Kind.NUMBER:
         values = _parse_numbers(column, text)
     elif column.kind is Kind.DATE:
@@ -169,38 +179,38 @@ def _parse_distinct(column: Column, cells: pa.Array) -> pa.Array:
         true, false = is_among(words, TRUE_WORDS), is_among(words, FALSE_WORDS)
         values = null_where(pc.invert(pc.or_(true, false)), true)
     if values.null_count > text.null_count:
-        stray = pc.and_(values.is_null(), text.is_valid())
-        _refuse(stray, cells, lambda value: _stray(column, value))
+        invalid = pc.and_(values.is_null(), text.is_valid())
+        _refuse(invalid, cells, lambda value: _invalid_cell(column, value))
     return values
 
 
-def _parse_numbers(column: Column, text: pa.Array) -> pa.Array:
+def _parse_numbers(column: ColumnSpec, text: pa.Array) -> pa.Array:
     if column.plain_decimal == "." and (plain := cast_if_plain(text, pa.float64())) is not None:
         return plain
-    numerals = Numerals(text)
+    parser = NumberParser(text)
     if column.decimal is None or column.unit is None:
-        column = study(column, text)
+        column = infer(column, text)
     if column.ambiguous:
         _refuse(
-            numerals.ambiguous("," if column.point_is_usual else ".,"),
+            parser.ambiguous("," if column.default_point else ".,"),
             text,
             lambda _: (
                 "could have a decimal mark or a thousands separator, and no other value "
-                f"tells which. Name the decimal mark with {spell_option('decimal', '.')} or "
-                f"{spell_option('decimal', ',')}."
+                f"tells which. Name the decimal mark with {format_option('decimal', '.')} or "
+                f"{format_option('decimal', ',')}."
             ),
         )
-    return numerals.parse(column.decimal or ".", column.unit or "")
+    return parser.parse(column.decimal or ".", column.unit or "")
 
 
-def _parse_dates(column: Column, text: pa.Array) -> pa.Array:
+def _parse_dates(column: ColumnSpec, text: pa.Array) -> pa.Array:
     if column.date_order:
         return parse_dates(text, column.date_order)
     readings = best_orders(text)
     dates, *others = readings.values()
     if rival := next((other for other in others if not dates.equals(other)), None):
         orders = " or ".join(_ORDER_WORDS[order] for order in readings)
-        choices = " or ".join(spell_option("date_order", order) for order in readings)
+        choices = " or ".join(format_option("date_order", order) for order in readings)
         _refuse(
             pc.coalesce(pc.not_equal(dates, rival), pc.xor(dates.is_null(), rival.is_null())),
             text,
@@ -212,7 +222,7 @@ def _parse_dates(column: Column, text: pa.Array) -> pa.Array:
     return dates
 
 
-def _stray(column: Column, value: str) -> str:
+def _invalid_cell(column: ColumnSpec, value: str) -> str:
     assert column.kind is not None
     spelling = ""
     if column.kind is Kind.NUMBER and column.unit:
@@ -223,11 +233,11 @@ def _stray(column: Column, value: str) -> str:
         spelling = f" with the {_ORDER_WORDS[column.date_order]} (see --date-order)"
     return (
         f"is not a {column.kind.value}{spelling}. Correct it or, if it means that the value is "
-        f"missing, add {spell_option('missing', value.strip())}.{_categorical_hint(column)}"
+        f"missing, add {format_option('missing', value.strip())}.{_categorical_hint(column)}"
     )
 
 
-def _categorical_hint(column: Column) -> str:
+def _categorical_hint(column: ColumnSpec) -> str:
     if column.role is not Role.ANY:
         return ""
     return f" If the column holds categories, add --categorical {column.name!r}."

@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import errno
 import gzip
 import lzma
 import re
@@ -14,7 +15,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from ckt_dask.errors import InputError
-from ckt_dask.files.options import spell_option
+from ckt_dask.files.options import format_option
 from ckt_dask.files.sources import File
 
 _UNPACKERS: dict[bytes, Any] = {
@@ -32,7 +33,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _LIKELY_ENCODINGS = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "cp949", "gb18030", "big5"]
 
 
@@ -52,8 +53,8 @@ def open_bytes(file: File, encoding: str | None = None) -> Iterator[tuple[IO[byt
             yield stream, raw
         except UnicodeError as error:
             raise InputError(wrong_encoding(file.name, encoding)) from error
-        except _DAMAGE as error:
-            if unpack is None or getattr(error, "errno", None):
+        except DAMAGE as error:
+            if unpack is None or is_system_error(error):
                 raise
             raise InputError(
                 f"{file.name} cannot be unpacked ({error}). If it is damaged or cut short, copy "
@@ -61,11 +62,16 @@ def open_bytes(file: File, encoding: str | None = None) -> Iterator[tuple[IO[byt
             ) from error
 
 
+def is_system_error(error: BaseException) -> bool:
+    """Whether the disk is at fault, not the file. A damaged zip seeks to an invalid offset."""
+    return getattr(error, "errno", None) not in (None, errno.EINVAL)
+
+
 def is_wide(encoding: str | None) -> bool:
     return encoding is not None and encoding.startswith(("utf-16", "utf-32"))
 
 
-def evident_encoding(head: bytes) -> str | None:
+def detect_unicode(head: bytes) -> str | None:
     """Return the encoding that a byte-order mark, or UTF-16's zero bytes, give away."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
@@ -100,7 +106,7 @@ def guess_encoding(data: bytes) -> str | None:
 def wrong_encoding(where: str, encoding: str | None) -> str:
     return (
         f"{where} is not valid {encoding or 'utf-8'} text. Save the file as UTF-8, or name its "
-        f"encoding, as in {spell_option('encoding', 'cp1250')}."
+        f"encoding, as in {format_option('encoding', 'cp1250')}."
     )
 
 

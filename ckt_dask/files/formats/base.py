@@ -1,10 +1,11 @@
 """What the reader asks of each file format."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import pyarrow as pa
+
+from ckt_dask.files.notices import warn
 
 
 class Piece(NamedTuple):
@@ -15,7 +16,7 @@ class Piece(NamedTuple):
     load: float
 
 
-class Table(Protocol):
+class TableReader(Protocol):
     """One file's cells, as text or in the types that the format stores. It travels to workers."""
 
     @property
@@ -27,11 +28,11 @@ class Table(Protocol):
         """The column names as the file spells them."""
 
     @property
-    def point_is_usual(self) -> bool:
+    def default_point(self) -> bool:
         """Whether 1.234 can be taken for a decimal in the absence of other evidence."""
 
     @property
-    def marks_missing(self) -> bool:
+    def has_nulls(self) -> bool:
         """Whether the format marks missing values itself, so that the text "NA" is a label."""
 
     def pieces(self) -> list[Piece]:
@@ -50,20 +51,6 @@ class Table(Protocol):
 
     def locate(self, piece: Piece, row: int) -> str:
         """Say where a row that `read` returned is in the file, as in "line 12"."""
-
-
-def warn(message: str) -> None:
-    """Warn the user, even from a worker."""
-    import distributed
-
-    try:
-        distributed.get_worker()
-    except ValueError:
-        return warnings.warn(message, stacklevel=2)
-    # The client shows it, so the worker need not.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=__name__)
-        distributed.warn(message)
 
 
 def warn_of_summary(name: str, label: str) -> None:

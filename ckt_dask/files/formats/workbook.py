@@ -3,7 +3,6 @@
 import datetime as dt
 import re
 import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,16 +13,18 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
-from ckt_dask.files.headers import count_matches, find_header, list_names, summary_label
-from ckt_dask.files.options import ReadOptions, spell_option
+from ckt_dask.files.formats.base import Piece, warn_of_summary
+from ckt_dask.files.formats.headers import find_header, summary_label
+from ckt_dask.files.formats.streams import DAMAGE, is_system_error
+from ckt_dask.files.names import count_matches, list_names
+from ckt_dask.files.options import ReadOptions, format_option
 from ckt_dask.files.sources import File
-from ckt_dask.files.tables import Piece, warn_of_summary
 
 _FILLED_CELL = re.compile(rb'\sr="([A-Z]{1,3})([0-9]{1,9})"[^>/]*>')
 
 
 @dataclass(frozen=True)
-class SheetTable:
+class SheetReader:
     """A sheet, held in memory: a workbook cannot be read in parts."""
 
     name: str
@@ -31,8 +32,8 @@ class SheetTable:
     arrays: Sequence[pa.Array]
     row_numbers: np.ndarray
 
-    point_is_usual = True
-    marks_missing = False
+    default_point = True
+    has_nulls = False
 
     def pieces(self) -> list[Piece]:
         rows = len(self.row_numbers)
@@ -55,18 +56,22 @@ def is_workbook(file: File) -> bool:
     try:
         with zipfile.ZipFile(file.path) as archive:
             return "xl/workbook.xml" in archive.namelist()
-    except zipfile.BadZipFile:
+    except (*DAMAGE, UnicodeError):
         return file.name.lower().endswith((".xlsx", ".xlsm"))
 
 
-def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> SheetTable:
+def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> SheetReader:
     """Read the sheet that `options` names, or else the one that has the wanted columns."""
     try:
         _check_size(file)
         with open(file.path, "rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
             sheet, header = _choose_sheet(book, file.name, wanted, options)
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+    except BaseException as error:
+        # A panic in calamine's Rust code has a class that cannot be imported.
+        damage = isinstance(error, (CalamineError, UnicodeError, OverflowError, *DAMAGE))
+        if is_system_error(error) or not (damage or type(error).__name__ == "PanicException"):
+            raise
         raise InputError(
             f"{file.name} is a damaged workbook ({error}). Open it and save it again."
         ) from error
@@ -78,7 +83,7 @@ def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> Sh
         body.pop()
     columns = ([rows[i][j] for i in body] for j in range(len(rows[header])))
     arrays = [_as_array(cells, options.decimal or ".") for cells in columns]
-    return SheetTable(name, _texts(rows[header]), arrays, np.array(body, dtype=np.int64) + 1)
+    return SheetReader(name, _texts(rows[header]), arrays, np.array(body, dtype=np.int64) + 1)
 
 
 def _choose_sheet(
@@ -112,7 +117,7 @@ def _choose_sheet(
     if len(complete) > 1:
         raise InputError(
             f"{name} has the columns on more than one sheet: {list_names(complete)}. "
-            f"Choose one with {spell_option('sheet', complete[0])}."
+            f"Choose one with {format_option('sheet', complete[0])}."
         )
     return best, found[best][1]
 

@@ -54,7 +54,7 @@ def check_table_path(path: PathLike) -> None:
 
 
 @contextmanager
-def whole_file(path: PathLike) -> Iterator[Path]:
+def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which becomes `path` if the block succeeds."""
     path = os.path.expanduser(path)
     _check_writable(path)
@@ -80,13 +80,13 @@ def write_table(frame: "pd.DataFrame | dd.DataFrame", path: PathLike) -> None:
 
     ``"-"`` writes CSV to standard output. A Dask frame is computed a few partitions at a time.
     """
-    from ckt_dask.files import writers
+    from ckt_dask.files.writing import writers
 
     suffix, compression = _table_format(path)
     if os.fspath(path) == "-":
         writers.print_text(frame)
         return
-    with whole_file(path) as temporary:
+    with atomic_write(path) as temporary:
         if suffix in _TEXT_FORMATS:
             writers.write_text(frame, temporary, "," if suffix == ".csv" else "\t", compression)
         elif suffix == ".xlsx":

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ckt_dask.files.options import DATE_ORDERS
-from ckt_dask.files.words import cast_if_plain
+from ckt_dask.files.values.tokens import cast_if_plain
 
 TIMESTAMP = pa.timestamp("us")
 

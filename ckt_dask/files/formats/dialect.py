@@ -11,8 +11,9 @@ from typing import Any
 
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
-from ckt_dask.files.headers import count_matches, find_header
-from ckt_dask.files.options import ReadOptions, spell_option
+from ckt_dask.files.formats.headers import find_header
+from ckt_dask.files.names import count_matches
+from ckt_dask.files.options import ReadOptions, format_option
 
 # The tab comes first: in a table of one column, it leaves commas and semicolons alone.
 _DELIMITERS = ("\t", ",", ";", "|")
@@ -20,7 +21,7 @@ _ROWS_EXAMINED = 2 * limits.MAX_TITLE_ROWS + 50
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     """A text table's shape. `lines` counts the lines up to and including the header."""
 
     delimiter: str
@@ -32,7 +33,7 @@ class Layout:
     padded: bool
 
 
-def find_layout(text: str, name: str, wanted: Sequence[str], options: ReadOptions) -> Layout:
+def sniff_dialect(text: str, name: str, wanted: Sequence[str], options: ReadOptions) -> Dialect:
     """Choose the delimiter under which the header has the wanted names and fits the rows."""
     declared = re.match(r'"?sep=([^"\r\n])"?[,;]*[\r\n]', text)
     delimiters: Sequence[str] = (*_DELIMITERS, " ") if len(wanted) > 1 else _DELIMITERS
@@ -45,7 +46,7 @@ def find_layout(text: str, name: str, wanted: Sequence[str], options: ReadOption
     if options.header_line:
         raise InputError(
             f"{name} has no column names on line {options.header_line}. "
-            f"Correct or leave out {spell_option('header_line', options.header_line)}."
+            f"Correct or leave out {format_option('header_line', options.header_line)}."
         )
     raise InputError(f"{name} is empty. Export it again, with a header and rows.")
 
@@ -65,7 +66,7 @@ def is_blank(cells: Sequence[str]) -> bool:
 
 def _try(
     text: str, delimiter: str, skipped: int, wanted: Sequence[str], search: bool
-) -> tuple[tuple[int, bool, float, int], Layout] | None:
+) -> tuple[tuple[int, bool, float, int], Dialect] | None:
     records = split_records(islice(io.StringIO(text, newline=""), skipped, None), delimiter)
     rows, ends = [], []
     for cells in islice(records, _ROWS_EXAMINED):
@@ -85,6 +86,6 @@ def _try(
         width = len(header)
     fit = sum(len(row) == width for row in body) / len(body) if body else 1.0
     padded = delimiter == " " or f'{delimiter} "' in text
-    layout = Layout(delimiter, tuple(header[:width]), ends[index], width, padded)
+    dialect = Dialect(delimiter, tuple(header[:width]), ends[index], width, padded)
     splits = width > 1 and fit > 0.5 and (delimiter != " " or matches > 1)
-    return (matches, splits, fit if delimiter != " " else 0, -index), layout
+    return (matches, splits, fit if delimiter != " " else 0, -index), dialect

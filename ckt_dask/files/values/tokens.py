@@ -1,4 +1,4 @@
-"""The words that stand for a missing value or for true and false, and tidy text."""
+"""The words that stand for a missing value or for true and false, and normalized text."""
 
 import re
 import unicodedata
@@ -31,18 +31,20 @@ _PLAIN_FORMS = {
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff]")
 
 
-def tidy_values(text: pa.Array, missing: Sequence[str]) -> pa.Array:
+def normalize_values(text: pa.Array, missing: Sequence[str]) -> pa.Array:
     """Prepare text that should spell numbers or dates: plain characters, null if missing."""
-    text = _tidy(text, lambda value: value.translate(_PLAIN_FORMS))
+    text = _normalize(text, lambda value: value.translate(_PLAIN_FORMS))
     words = (*MISSING_VALUES, *(word.lower() for word in missing))
     return null_where(is_among(pc.utf8_lower(text), words), text)
 
 
-def tidy_labels(text: pa.Array, missing: Sequence[str], marks_missing: bool) -> pa.Array:
+def normalize_labels(text: pa.Array, missing: Sequence[str], has_nulls: bool) -> pa.Array:
     """Give labels one spelling in every file, so that equal ones compare equal."""
-    text = _tidy(text, lambda value: unicodedata.normalize("NFC", value).replace("\u00a0", " "))
+    text = _normalize(
+        text, lambda value: unicodedata.normalize("NFC", value).replace("\u00a0", " ")
+    )
     absent = pc.or_(
-        is_among(text, ("",) if marks_missing else MISSING_LABELS),
+        is_among(text, ("",) if has_nulls else MISSING_LABELS),
         is_among(pc.utf8_lower(text), (word.lower() for word in missing)),
     )
     text = pc.replace_substring_regex(text, r"^'([-+=@])", r"\1")
@@ -67,7 +69,7 @@ def null_where(mask: pa.Array, values: pa.Array) -> pa.Array:
     return pc.if_else(mask, pa.scalar(None, values.type), values)
 
 
-def _tidy(text: pa.Array, respell: Callable[[str], str]) -> pa.Array:
+def _normalize(text: pa.Array, respell: Callable[[str], str]) -> pa.Array:
     foreign = pc.invert(pc.string_is_ascii(text)).fill_null(False)
     if pc.any(foreign).as_py():
         values = [respell(_INVISIBLE.sub("", value)) for value in text.filter(foreign).to_pylist()]

@@ -1,0 +1,1 @@
+"""Check output paths, and write tables atomically."""
