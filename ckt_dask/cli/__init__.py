@@ -15,4 +15,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 0
     # Each command's module loads only now, so that the help needs none of the libraries.
-    return run_reported(lambda: import_module(f"ckt_dask.cli.{args.command}").run(args))
+    return run_reported(lambda: import_module(f"ckt_dask.cli.{args.command}").run(args), args.debug)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from ckt_dask.errors import InputError
+from ckt_dask.errors import InputError, SetupError
 
 if TYPE_CHECKING:
     from distributed import Client, Security
@@ -30,7 +30,7 @@ _TLS_SETTINGS = (
 def connect(workers: int | None, scheduler: str | None) -> Iterator[None]:
     """Run the block on ``workers`` local processes, on a running cluster, or on Dask's threads.
 
-    Raises ValueError for wrong arguments or TLS settings, and ConnectionError for a cluster
+    Raises InputError for wrong arguments or TLS settings, and ConnectionError for a cluster
     that cannot be reached or has no workers.
     """
     if workers is not None and scheduler is not None:
@@ -64,7 +64,13 @@ def local_client(workers: int, **options: Any) -> Iterator["Client"]:
     stack = ExitStack()
     try:
         with _interrupts_held():
-            cluster = LocalCluster(n_workers=workers, processes=True, **(settings | options))
+            try:
+                cluster = LocalCluster(n_workers=workers, processes=True, **(settings | options))
+            except RuntimeError as error:
+                raise SetupError(
+                    f"The local workers did not start ({error}). Check that this machine has "
+                    "the memory and the free ports for them, or start fewer."
+                ) from error
             stack.enter_context(cluster)
             client = stack.enter_context(Client(cluster))
         yield client

@@ -30,6 +30,12 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", _demo, "temperature and rain through the year in Seattle and New York"),
     ):
         add(commands.add_parser(name, help=about, description=f"{about[0].upper()}{about[1:]}."))
+    for level in (parser, *commands.choices.values()):
+        # With a default, the subcommand would overwrite a flag given before it.
+        default = False if level is parser else argparse.SUPPRESS
+        level.add_argument(
+            "--debug", action="store_true", default=default, help="show an error's traceback"
+        )
     return parser
 
 

@@ -2,10 +2,14 @@
 
 import os
 import sys
+import textwrap
+import traceback
 import warnings
 from collections.abc import Callable
 
-BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+from ckt_dask.errors import InputError, SetupError
+
+BUG, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
 
 def tell(text: str) -> None:
@@ -13,8 +17,8 @@ def tell(text: str) -> None:
     print("\r\x1b[K" * sys.stderr.isatty() + text, file=sys.stderr, flush=True)
 
 
-def run_reported(command: Callable[[], None]) -> int:
-    """Return the exit status. Only an error that no input explains keeps its traceback."""
+def run_reported(command: Callable[[], None], debug: bool = False) -> int:
+    """Run `command` and return the exit status. With `debug`, an error shows its traceback."""
     told = set()
 
     def note(message: Warning | str, *where: object, **more: object) -> None:
@@ -37,14 +41,24 @@ def run_reported(command: Callable[[], None]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
     except Exception as error:
-        if (message := _explain(error)) is None:
-            raise
-        tell(f"ckt: error: {message}")
-        return BAD_INPUT
+        return _report(error, debug)
     return 0
 
 
+def _report(error: Exception, debug: bool) -> int:
+    if debug:
+        tell("".join(traceback.format_exception(error)).rstrip())
+    if (message := _explain(error)) is not None:
+        tell(f"ckt: error: {message}")
+        return BAD_INPUT
+    cause = textwrap.shorten(f"{type(error).__name__}: {error}", 200, placeholder=" ...")
+    report = "the traceback above" if debug else "the traceback that --debug shows"
+    tell(f"ckt: internal error: {cause}\nThis is a bug in ckt. Please report it, with {report}.")
+    return BUG
+
+
 def _explain(error: Exception) -> str | None:
+    """Return the message for a fault in the input or the setup, and None for a bug."""
     if isinstance(error, MemoryError):
         return "There is not enough memory. Use fewer rows or pairs, or a cluster (--scheduler)."
     if type(error).__name__ == "KilledWorker":
@@ -54,6 +68,9 @@ def _explain(error: Exception) -> str | None:
         )
     if type(error).__name__ in ("FutureCancelledError", "CancelledError"):
         return f"The cluster cancelled the work ({error}). Check that it is running, and try again."
-    if isinstance(error, ValueError | OSError | RuntimeError | ImportError):
+    if isinstance(error, InputError | SetupError | OSError):
+        return str(error)
+    # An import that fails inside our own package is no missing extra.
+    if isinstance(error, ImportError) and not (error.name or "").startswith("ckt_dask"):
         return str(error)
     return None
