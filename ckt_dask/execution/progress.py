@@ -1,31 +1,56 @@
-"""A one-line display of the current stage, shown on a terminal once a fit has taken a while."""
+"""A progress bar for the current stage, on a terminal or in a notebook, once a fit is slow."""
 
 import sys
 import time
+import warnings
+from typing import Any
 
 _QUIET_SECONDS = 2.0
-_WIDTH = 24
+# Tasks differ too much in length for a rate or a remaining time to mean anything.
+_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
 
 
 class Progress:
+    """One bar for all the stages of a fit. `visible` says whether a slow fit will show it."""
+
     def __init__(self) -> None:
-        self.on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._started = self._drawn_at = time.monotonic()
-        self._length = 0
+        self.visible = sys.stderr is not None and (sys.stderr.isatty() or _in_notebook())
+        self._started = time.monotonic()
+        self._bar: Any = None
+        self._stage = ""
 
     def show(self, stage: str, done: int, total: int) -> None:
-        now = time.monotonic()
-        if not self.on_terminal or now - self._started < _QUIET_SECONDS:
+        """Report that `done` of the `total` tasks of `stage` have finished."""
+        if not self.visible or time.monotonic() - self._started < _QUIET_SECONDS:
             return
-        if now - self._drawn_at >= 0.1:
-            bar = "#" * (_WIDTH * done // max(total, 1))
-            self._draw(f"{stage} [{bar:<{_WIDTH}}] {done}/{total}, {now - self._started:.0f} s")
-            self._drawn_at = now
+        if self._bar is None:
+            self._bar = _new_bar(stage, total)
+        elif (stage, total) != (self._stage, self._bar.total) or done < self._bar.n:
+            self._bar.set_description(stage, refresh=False)
+            self._bar.reset(total)
+        self._stage = stage
+        self._bar.update(done - self._bar.n)
 
     def clear(self) -> None:
-        if self._length:
-            self._draw("")
+        """Remove the bar."""
+        if self._bar is not None:
+            # A notebook keeps an unfinished bar on the page, in red.
+            self._bar.n = self._bar.total
+            self._bar.close()
+            self._bar = None
 
-    def _draw(self, line: str) -> None:
-        print(f"\r{line:<{self._length}}\r", end="", file=sys.stderr, flush=True)
-        self._length = len(line)
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _new_bar(stage: str, total: int) -> Any:
+    with warnings.catch_warnings():
+        # Without ipywidgets tqdm warns, and then draws a text bar, which serves as well.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    return tqdm(
+        desc=stage, total=total, leave=False, miniters=0, dynamic_ncols=True, bar_format=_FORMAT
+    )

@@ -147,7 +147,7 @@ class Runner:
         """Run the tasks and leave the results where they are. Dask rebuilds any that it loses."""
         if not self.client:
             counter = (None, None, None, partial(self._count_local, stage), None)
-            shown = {"callbacks": [counter]} if self._progress.on_terminal else {}
+            shown = {"callbacks": [counter]} if self._progress.visible else {}
             return list(dask.persist(*tasks, **self._options, **shown))
         from distributed import futures_of
 
@@ -168,7 +168,7 @@ class Runner:
 
     def compute(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
         """Run the tasks and bring their results here."""
-        if self.client and not self._progress.on_terminal:
+        if self.client and not self._progress.visible:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 futures = self.client.compute(list(tasks), optimize_graph=False)

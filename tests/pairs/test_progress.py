@@ -1,6 +1,7 @@
-"""Progress is drawn on a terminal, and nowhere else."""
+"""Progress is drawn on a terminal or in a notebook, and nowhere else."""
 
 import io
+import subprocess
 import sys
 from itertools import count
 from types import SimpleNamespace
@@ -26,8 +27,8 @@ def stderr_of_a_fit(monkeypatch, on_terminal, seconds_per_look):
 
 def test_a_long_fit_shows_its_stages_and_wipes_the_line(monkeypatch):
     shown = stderr_of_a_fit(monkeypatch, True, 1)
-    assert "Sorting [" in shown
-    assert "Counting pairs [" + "#" * 24 in shown
+    assert "Sorting: " in shown
+    assert "Counting pairs: " in shown
     assert "\n" not in shown
     assert shown.split("\r")[-2].isspace()
 
@@ -35,3 +36,26 @@ def test_a_long_fit_shows_its_stages_and_wipes_the_line(monkeypatch):
 @pytest.mark.parametrize(("on_terminal", "seconds_per_look"), [(False, 1), (True, 0)])
 def test_a_pipe_or_a_short_fit_gets_nothing(monkeypatch, on_terminal, seconds_per_look):
     assert stderr_of_a_fit(monkeypatch, on_terminal, seconds_per_look) == ""
+
+
+NOTEBOOK = """
+import sys, types
+shell = types.SimpleNamespace(kernel=None, config={"IPKernelApp": {}})
+sys.modules["IPython"] = types.SimpleNamespace(get_ipython=lambda: shell)
+sys.modules["ipywidgets"] = None
+from ckt_dask.execution import progress
+bar = progress.Progress()
+bar.show("Early", 1, 2)
+assert bar.visible and "tqdm" not in sys.modules
+progress._QUIET_SECONDS = 0
+bar.show("Sorting", 1, 2)
+bar.clear()
+"""
+
+
+def test_a_notebook_without_widgets_gets_a_bar_and_no_warning():
+    done = subprocess.run([sys.executable, "-c", NOTEBOOK], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Sorting: " in done.stderr
+    assert "Early" not in done.stderr
+    assert "Warning" not in done.stderr
