@@ -30,8 +30,9 @@ def main() -> None:
     }
     if arguments.memory:
         options["memory_limit"] = arguments.memory
-    # Close the workers in order on 'kill' too.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Close the workers in order on either signal. A background job inherits an ignored SIGINT.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
     with suppress(KeyboardInterrupt), local_client(arguments.workers, **options) as client:
         if arguments.dashboard:
             print(f"Dashboard: {client.dashboard_link}")

@@ -57,8 +57,10 @@ def make_cluster(arguments: argparse.Namespace) -> SLURMCluster:
 
 def main() -> None:
     arguments = parse_arguments()
-    # Cancel the jobs on 'kill' too, or they would hold their nodes.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Cancel the jobs on either signal, or they would hold their nodes. A launcher started in the
+    # background inherits an ignored SIGINT.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
     with suppress(KeyboardInterrupt), make_cluster(arguments) as cluster:
         if arguments.dry_run:
             print(cluster.job_script())

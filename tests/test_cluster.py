@@ -224,7 +224,9 @@ def test_a_malformed_address_is_refused_with_an_example(address):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_the_local_launcher_stays_on_loopback_and_stops_its_workers(tmp_path, stop):
     words = sys.executable, SCRIPTS / "local.py", "--workers", "1", "--port", "0"
-    with running(*words, folder=tmp_path) as launcher:
+    # As a script starts a job in the background.
+    ignoring_interrupts = "bash", "-c", 'trap "" INT; exec "$@"', "bash"
+    with running(*ignoring_interrupts, *words, folder=tmp_path) as launcher:
         assert launcher.stdout.readline().startswith("Ready. Use --scheduler tcp://127.0.0.1:")
         hosts, children = listening(launcher), psutil.Process(launcher.pid).children()
         launcher.send_signal(stop)

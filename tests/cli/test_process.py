@@ -57,6 +57,15 @@ def test_workers_report_a_note_and_an_error_once(tmp_path):
     assert error.startswith("ckt: error: b.csv, line 6002")
 
 
+@pytest.fixture
+def interruptible_children():
+    """A child inherits an ignored SIGINT, as a test run in the background has, but no handler."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible_children")
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(("stop", "status"), [("interrupt", 130), ("close", 141)])
 def test_being_stopped_is_quiet(stop, status):
