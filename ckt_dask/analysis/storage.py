@@ -8,8 +8,8 @@ from ckt_dask.analysis.table import Tabulator
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, adopt, fitted_of
 from ckt_dask.estimators.methods import METHODS, estimator_class, method_of
-from ckt_dask.files.output import whole_file
 from ckt_dask.files.sources import PathLike
+from ckt_dask.files.writing.output import atomic_write
 from ckt_dask.saving.archive import Refusal, reading
 from ckt_dask.saving.encoding import Unsavable
 from ckt_dask.saving.models import SavedModel, read_model, write_model
@@ -32,7 +32,7 @@ def save_model(model: Estimator, labels: dict[str, Any], path: PathLike) -> None
     if not isinstance(parameters["random_state"], Integral):
         parameters["random_state"] = None
     try:
-        with whole_file(path) as temporary:
+        with atomic_write(path) as temporary:
             write_model(SavedModel(method, parameters, labels, fitted_of(model)), temporary)
     except Unsavable as what:
         raise InputError(
