@@ -2,6 +2,7 @@
 
 import pytest
 
+from ckt_dask import datasets, estimate
 from ckt_dask.cli.connect import local_client
 
 
@@ -10,3 +11,20 @@ def cluster():
     """A Client on two one-thread worker processes. It stays the default until the module ends."""
     with local_client(2, threads_per_worker=1) as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def weather():
+    days = datasets.load_weather()
+    return days.assign(month=days["date"].dt.month)
+
+
+@pytest.fixture(scope="session")
+def seasons(weather):
+    return estimate(
+        weather,
+        ("temp_max", "precipitation"),
+        ["day_of_year", "location"],
+        ties="b",
+        cyclic={"day_of_year": 365.25},
+    )

@@ -201,8 +201,8 @@ def test_admm_runs_on_both_workers_and_only_small_results_come_back(client, monk
     assert min(steps.values()) >= steps.total() / 4
     assert model.n_iter_ <= 30
     assert "proximal_step" in fetched
-    assert not fetched & {"single_pairs", "likelihood", "finish_block", "assemble"}
-    assert max(largest[name] for name in fetched) < 50_000 < largest["likelihood"]
+    assert not fetched & {"single_pairs", "block_likelihood", "finish_block", "assemble"}
+    assert max(largest[name] for name in fetched) < 50_000 < largest["block_likelihood"]
 
 
 def test_forest_members_grow_on_both_workers(client):
@@ -213,7 +213,7 @@ def test_forest_members_grow_on_both_workers(client):
 
 
 def test_progress_shows_on_a_terminal_only(client, monkeypatch):
-    assert "Sorting [" in stderr_of_a_fit(monkeypatch, True, 1)
+    assert "Sorting:" in stderr_of_a_fit(monkeypatch, True, 1)
     assert stderr_of_a_fit(monkeypatch, False, 1) == ""
 
 

@@ -57,7 +57,7 @@ def estimate(
     >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
     >>> result.table()[["location", "tau"]].round(1)
        location  tau
-    0  New York -0.0
+    0  New York -0.1
     1   Seattle -0.3
     """
     model = make_model(method, estimator_parameters)

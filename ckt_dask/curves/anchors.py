@@ -1,6 +1,6 @@
 """A function kept as its values at some anchor points, and interpolated between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,3 +53,34 @@ class Anchored:
         distance = np.maximum(distance, 1e-12)
         weight = (1 / distance - 1 / distance[:, -1:]) ** 2 + 1e-300
         return (weight * values[index]).sum(axis=1) / weight.sum(axis=1)
+
+
+@dataclass(frozen=True)
+class AnchoredSpread:
+    """Standard errors of tau at some anchors, around the estimate or a less biased `centre`.
+
+    `root`, by (anchor, component), says how the errors go together: `root @ root.T` is their
+    covariance. Models of format 1 lack it.
+    """
+
+    error: Anchored
+    centre: Anchored | None = None
+    root: Array | None = None
+
+    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
+        centre, error = self._centre(points, tau), critical * self.error.at(points, 2.0)
+        return centre - error, centre + error
+
+    def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
+        assert self.root is not None
+        known = np.isfinite(self.error.values)
+        root = np.column_stack(
+            [
+                replace(self.error, values=np.where(known, column, np.nan)).at(points, 2.0)
+                for column in self.root.T
+            ]
+        )
+        return weights @ self._centre(points, tau), np.sum((weights @ root) ** 2, axis=1)
+
+    def _centre(self, points: Points, tau: Array) -> Array:
+        return tau if self.centre is None else self.centre.at(points, 0.0)

@@ -6,16 +6,20 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from ckt_dask.curves.anchors import Anchored
 from ckt_dask.curves.shapes import LinearCurve
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.links import LINKS
 
+_STEP = 1e-4
+
 
 class Spread(Protocol):
     def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
         """The interval of `critical` standard errors, given the estimate."""
+
+    def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
+        """The centre and the variance of each sum `weights @ tau`, such as a mean."""
 
 
 @dataclass(frozen=True)
@@ -52,15 +56,9 @@ class LinearSpread:
         eta, error = columns @ self.centre.coef, np.linalg.norm(columns @ self.root, axis=1)
         return link.tau(eta - critical * error), link.tau(eta + critical * error)
 
-
-@dataclass(frozen=True)
-class AnchoredSpread:
-    """Standard errors of tau at some anchors, around the estimate or a less biased `centre`."""
-
-    error: Anchored
-    centre: Anchored | None = None
-
-    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
-        centre = tau if self.centre is None else self.centre.at(points, 0.0)
-        error = critical * self.error.at(points, 2.0)
-        return centre - error, centre + error
+    def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
+        columns, link = self.centre.design.columns(points), LINKS[self.centre.link]
+        eta = columns @ self.centre.coef
+        slope = (link.tau(eta + _STEP) - link.tau(eta - _STEP)) / (2 * _STEP)
+        errors = (weights * slope) @ columns @ self.root
+        return weights @ link.tau(eta), np.sum(errors**2, axis=1)

@@ -1,5 +1,6 @@
 """The curves that learners return. Each gives tau at any points."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -32,23 +33,38 @@ class LinearCurve:
 
 @dataclass(frozen=True)
 class ByLevel:
-    """A separate curve, or spread, for each level. None stands for a level with no pairs."""
+    """A curve, or a spread, for each level. None stands for a level with no pairs.
+
+    Levels that were fitted together hold the same object. Different objects are independent.
+    """
 
     parts: tuple[Any, ...]
 
     def tau(self, points: Points) -> Array:
         tau = np.zeros(len(points))
-        for level, own in points.by_level():
-            if (part := self.parts[level]) is not None:
-                tau[own] = part.tau(points.take(own))
+        for part, own in self._split(points):
+            tau[own] = part.tau(points.take(own))
         return tau
 
     def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
         lower, upper = -np.ones(len(points)), np.ones(len(points))
-        for level, own in points.by_level():
-            if (part := self.parts[level]) is not None:
-                lower[own], upper[own] = part.bounds(points.take(own), tau[own], critical)
+        for part, own in self._split(points):
+            lower[own], upper[own] = part.bounds(points.take(own), tau[own], critical)
         return lower, upper
+
+    def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
+        sums = np.zeros((2, len(weights)))
+        for part, own in self._split(points):
+            sums += part.combine(points.take(own), tau[own], weights[:, own])
+        return sums[0], sums[1]
+
+    def _split(self, points: Points) -> list[tuple[Any, Array]]:
+        """Each part that some of the points fall in, with their indices."""
+        indices = defaultdict(list)
+        for level, own in points.by_level():
+            indices[id(self.parts[level])].append(own)
+        parts = {id(part): part for part in self.parts if part is not None}
+        return [(parts[key], np.concatenate(own)) for key, own in indices.items() if key in parts]
 
 
 @dataclass(frozen=True)

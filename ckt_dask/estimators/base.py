@@ -171,8 +171,8 @@ class Estimator(BaseEstimator):
         --------
         >>> from ckt_dask import SplineCKT, datasets
         >>> Z, y = datasets.simulate("reference")
-        >>> lower, upper = SplineCKT().fit(Z, y).predict_interval([0.5])
-        >>> bool(lower[0] < 0.75 < upper[0])
+        >>> lower, upper = SplineCKT().fit(Z, y).predict_interval([0.2])
+        >>> bool(lower[0] < datasets.true_tau("reference", 0.2)[0] < upper[0])
         True
         """
         check_level(level)

@@ -40,8 +40,8 @@ class ClassifierCKT(PooledEstimator):
     >>> from sklearn.linear_model import LogisticRegression
     >>> from ckt_dask import ClassifierCKT, datasets
     >>> model = ClassifierCKT(LogisticRegression(), basis="psi6").fit(*datasets.simulate())
-    >>> model.predict([0.3]).round(1)  # the true tau is 0.63
-    array([0.6])
+    >>> model.predict([0.2]).round(1)  # the true tau is 0.48
+    array([0.5])
     """
 
     estimator: Any = None

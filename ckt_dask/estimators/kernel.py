@@ -9,8 +9,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.checks import check_widths
-from ckt_dask.curves.anchors import Anchored
-from ckt_dask.curves.bands import AnchoredSpread, Band
+from ckt_dask.curves.anchors import Anchored, AnchoredSpread
+from ckt_dask.curves.bands import Band
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, Learned
 from ckt_dask.estimators.exact import ExactKernelCurve

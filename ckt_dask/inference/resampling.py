@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ckt_dask.curves.anchors import Anchored
-from ckt_dask.curves.bands import AnchoredSpread, Band
+from ckt_dask.curves.anchors import Anchored, AnchoredSpread
+from ckt_dask.curves.bands import Band
 from ckt_dask.inference.simultaneous import draw_maxima
 from ckt_dask.loops.compiled import Array
 
@@ -19,5 +19,5 @@ def band_of_refits(taus: Array, blank: Anchored, freedom: float, seed: int) -> B
     mean = np.nansum(taus, axis=1) / np.maximum(n_refits, 1)
     errors = np.nan_to_num(taus - mean[:, None]) / np.sqrt(np.maximum(n_refits - 1, 1))[:, None]
     error = np.where(n_refits > 1, np.linalg.norm(errors, axis=1), np.nan)
-    spread = AnchoredSpread(replace(blank, values=error))
+    spread = AnchoredSpread(replace(blank, values=error), root=errors)
     return Band(spread, draw_maxima(errors, seed), float(freedom))

@@ -32,7 +32,8 @@ _MOVED = {
     "estimators.tree_curve": {"curves.trees": "Nodes TreeCurve"},
     "inference.anchors": {"curves.anchors": "Anchored"},
     "inference.bands": {
-        "curves.bands": "AnchoredSpread Band LinearSpread",
+        "curves.anchors": "AnchoredSpread",
+        "curves.bands": "Band LinearSpread",
         "curves.shapes": "ByLevel LinearCurve",
     },
     "inference.constancy": {"curves.fitted": "ConstancyTest"},

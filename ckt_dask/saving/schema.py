@@ -7,8 +7,8 @@ then get. Nothing is ever imported by a name that comes from a file.
 
 from dataclasses import dataclass
 
-from ckt_dask.curves.anchors import Anchored
-from ckt_dask.curves.bands import AnchoredSpread, Band, LinearSpread
+from ckt_dask.curves.anchors import Anchored, AnchoredSpread
+from ckt_dask.curves.bands import Band, LinearSpread
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
 from ckt_dask.curves.scaling import Scaling
@@ -76,7 +76,7 @@ PARTS = {
     "tree-nodes": Part(Nodes, "feature threshold children value"),
     # Uncertainty.
     "band": Part(Band, "spread maxima freedom"),
-    "anchored-spread": Part(AnchoredSpread, "error centre"),
+    "anchored-spread": Part(AnchoredSpread, "error centre root"),
     "linear-spread": Part(LinearSpread, "centre root"),
     "constancy-test": Part(ConstancyTest, "statistic pvalue df"),
     # Parameters.
