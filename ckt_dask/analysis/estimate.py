@@ -3,7 +3,9 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from ckt_dask.analysis.dataset import Dataset, read_dataset
+import numpy as np
+
+from ckt_dask.analysis.dataset import ColumnNames, Dataset, read_dataset
 from ckt_dask.analysis.result import Result
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
@@ -13,13 +15,15 @@ from ckt_dask.files.options import ReadOptions
 def estimate(
     data: Any,
     between: Sequence[Hashable],
-    given: Hashable | Sequence[Hashable],
+    given: Hashable | Sequence[Hashable] = (),
     method: str | Estimator = "spline",
     sample_weight: Any = None,
     groups: Any = None,
     *,
     categorical: Hashable | Sequence[Hashable] = (),
     read_options: ReadOptions | None = None,
+    adjust_for: Hashable | Sequence[Hashable] = (),
+    time: Any = None,
     **estimator_parameters: Any,
 ) -> Result:
     """Estimate Kendall's tau between two columns as a function of others.
@@ -31,17 +35,22 @@ def estimate(
     between
         The names of the two variables.
     given
-        The name of the covariate, or a list of names.
+        The name of the covariate that tau may vary with, or a list of names.
     method
         "spline", "auto", "logit", "probit", "tree", "forest", "knn", "network", "xgboost" or
         "kernel"; or an estimator, which is cloned. A method that takes its intervals from
         resampling gets ``n_resamples=20`` unless that is given.
     sample_weight, groups
-        A column's name, or one value per row. `groups` marks rows that depend on each other.
+        A column's name, or one value per row. `groups` marks rows that depend on each other, and
+        may be several names: each combination of their values is then a group.
     categorical
         Covariates to treat as categories although they hold numbers.
     read_options
         What settles an ambiguous file.
+    adjust_for
+        Columns that are only removed from the two variables. With no `given`, tau is one number.
+    time
+        A column's name, or each row's date or number. Rows near in time may depend on each other.
     **estimator_parameters
         The method's parameters, such as ``ties="b"`` or ``cyclic={"hour": 24}``.
 
@@ -54,24 +63,30 @@ def estimate(
     --------
     >>> from ckt_dask import datasets, estimate
     >>> weather = datasets.load_weather()
-    >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+    >>> variables = "temp_max", "precipitation"
+    >>> result = estimate(weather, variables, "location", ties="b", time="date")
     >>> result.table()[["location", "tau"]].round(1)
        location  tau
     0  New York -0.1
     1   Seattle -0.3
     """
     model = make_model(method, estimator_parameters)
-    dataset = read_dataset(data, between, given, sample_weight, groups, categorical, read_options)
+    if np.size(model.adjust_for) and not np.size(adjust_for):
+        adjust_for = model.adjust_for
+    roles = between, given, sample_weight, groups, categorical
+    dataset = read_dataset(data, *roles, read_options, time, adjust_for)
     return fit_dataset(model, dataset)
 
 
 def fit_dataset(model: Estimator, dataset: Dataset) -> Result:
-    model.fit(*dataset.arguments())
-    return Result(model, weights=_label(dataset.sample_weight), groups=_label(dataset.groups))
+    model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.arguments())
+    return Result(model, *map(_label, (dataset.sample_weight, dataset.groups, dataset.time)))
 
 
 def _label(column: Any) -> str | None:
     if column is None or isinstance(column, str):
         return column
+    if isinstance(column, ColumnNames):
+        return " and ".join(column)
     name = getattr(column, "name", None)
     return name if isinstance(name, str) and hasattr(column, "to_frame") else "given values"

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from ckt_dask.analysis import answers
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.storage import load_model, save_model
 from ckt_dask.analysis.summary import Summary, summarise
@@ -24,7 +26,7 @@ class Result:
     ----------
     model
         Any fitted estimator.
-    weights, groups
+    weights, groups, time
         The names of those columns, for the summary.
 
     Examples
@@ -37,6 +39,7 @@ class Result:
     model: Estimator
     weights: str | None = None
     groups: str | None = None
+    time: str | None = None
 
     def __post_init__(self) -> None:
         check_is_fitted(self.model)
@@ -69,6 +72,66 @@ class Result:
         points = default_points(fitted)
         return beside(covariates.decode(points), tabulator.at(points))
 
+    def average(self, by: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean of tau over the rows: `tau`, `lower`, `upper`, and the `pvalue` of a mean of 0.
+
+        Rows count by their weights. With no `given`, this is the one adjusted tau.
+
+        Parameters
+        ----------
+        by
+            A categorical covariate or one with few values, or a list of them: a row for each value.
+        level
+            The interval's confidence. The last three columns are NaN for a model without intervals.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate
+        >>> weather = datasets.load_weather()
+        >>> given = ["day_of_year", "location"]
+        >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date", ties="b")
+        >>> result.average(by="location")["tau"].round(1).tolist()
+        [-0.1, -0.2]
+        """
+        return answers.average(fitted_of(self.model), by, level)
+
+    def contrast(self, at: Any, versus: Any, level: float = 0.95) -> pd.DataFrame:
+        """Tau at one place less tau at another: `difference`, `lower`, `upper` and `pvalue`.
+
+        Parameters
+        ----------
+        at, versus
+            Dicts of covariates' values. One that is left out is averaged over, as the rows have it.
+        level
+            The interval's confidence.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate
+        >>> weather = datasets.load_weather()
+        >>> given = ["day_of_year", "location"]
+        >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date", ties="b")
+        >>> bool(result.contrast({"day_of_year": 135}, {"day_of_year": 320})["upper"][0] < 0)
+        True
+        """
+        return answers.contrast(fitted_of(self.model), at, versus, level)
+
+    def importance(self) -> pd.DataFrame:
+        """For each covariate: its `share` of the variance of tau, and the `pvalue` of no effect.
+
+        Both are given the other covariates, and are the same whatever the method.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate
+        >>> weather = datasets.load_weather()
+        >>> given = ["day_of_year", "location"]
+        >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date", ties="b")
+        >>> result.importance()["share"].idxmax()
+        'day_of_year'
+        """
+        return answers.importance(fitted_of(self.model))
+
     def summary(self) -> Summary:
         """Text for a report: the rows, pairs and ties, the curve's range and the constancy test.
 
@@ -80,7 +143,7 @@ class Result:
         >>> result.summary().lines["Rows"]
         '2,922 used, none dropped'
         """
-        return summarise(self.model, self.weights, self.groups)
+        return summarise(self.model, self.weights, self.groups, self.time)
 
     def plot(
         self, path: PathLike | None = None, level: float = 0.95, simultaneous: bool = False
@@ -125,7 +188,9 @@ class Result:
         >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
         >>> result.save("weather.ckt")
         """
-        save_model(self.model, {"weights": self.weights, "groups": self.groups}, path)
+        save_model(
+            self.model, {"weights": self.weights, "groups": self.groups, "time": self.time}, path
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -152,4 +217,4 @@ def load(path: PathLike) -> Result:
     True
     """
     model, labels = load_model(path)
-    return Result(model, labels.get("weights"), labels.get("groups"))
+    return Result(model, labels.get("weights"), labels.get("groups"), labels.get("time"))

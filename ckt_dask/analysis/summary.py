@@ -6,14 +6,18 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from ckt_dask.analysis.answers import average, importance
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.curves.fitted import Fitted
+from ckt_dask.curves.fitted import ConstancyTest, Fitted
+from ckt_dask.curves.histogram import Histogram
 from ckt_dask.estimators.base import Estimator, describe_method, fitted_of
 from ckt_dask.estimators.methods import RESAMPLES, method_of
 from ckt_dask.loops.pooling import GROUP_BUCKETS
 from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.survey import COUNTED_GROUPS
+from ckt_dask.rows.tables import Points
 
 TAU_NAMES = {"a": "Kendall's tau-a", "b": "Kendall's tau-b", "drop": "Goodman and Kruskal's gamma"}
 _WIDTH = 100
@@ -61,25 +65,39 @@ class Summary(str):
 
 def title_of(fitted: Fitted) -> str:
     first, second = fitted.counts.variables
-    given = _listed([column.name for column in fitted.covariates.columns])
-    return f"{TAU_NAMES[fitted.rule]} between {first} and {second}, given {given}"
+    title, covariates = f"{TAU_NAMES[fitted.rule]} between {first} and {second}", fitted.covariates
+    for words, columns in (
+        ("given", covariates.columns),
+        ("adjusted for", dict(covariates.adjusted).values()),
+    ):
+        title += f", {words} {_listed([column.name for column in columns])}" if columns else ""
+    return title
 
 
-def summarise(model: Estimator, weights: str | None, groups: str | None) -> Summary:
+def summarise(
+    model: Estimator, weights: str | None, groups: str | None, time: str | None
+) -> Summary:
     fitted = fitted_of(model)
-    counts, test = fitted.counts, fitted.constancy
+    counts = fitted.counts
     lines = {
         "Method": method_of(model) or type(model).__name__,
         "Rows": _rows(fitted),
         "Weights": weights or "",
-        "Groups": _groups(counts.n_groups, groups),
+        "Groups": _groups(fitted, groups),
+        "Time": (time or "given values") if counts.n_waves else "",
         "Covariates": _kinds(fitted.covariates),
+        "Margins": fitted.margins,
+        "Varies with": ""
+        if fitted.paired is None
+        else _listed(list(fitted.paired) or ["none of the covariates"]),
         "Pairs": f"{counts.n_pairs:,} ({counts.pairing})",
         "Tied pairs": f"{counts.tied_share:.1%}",
         "Overall tau": f"{counts.overall_tau:.3f} ignoring the covariates",
-        "Mean tau": f"{counts.mean_tau:.3f} given the covariates, over all pairs",
-        **_extremes(fitted),
-        "Constant tau?": _test(test.statistic, test.df, test.pvalue),
+        **_mean(fitted),
+        **(_extremes(fitted) if fitted.covariates.columns else {}),
+        "Constant tau?": _test(fitted.constancy) if fitted.covariates.columns else "",
+        "Tau of 0?": _test(fitted.independence) if fitted.independence else "",
+        "Importance": _importance(fitted),
         "Intervals": _intervals(fitted, getattr(model, "n_resamples", 0)),
         **describe_method(model),
     }
@@ -104,11 +122,30 @@ def _rows(fitted: Fitted) -> str:
     return f"{counts.n_rows:,} used, {dropped:,} dropped for {why}"
 
 
-def _groups(count: int, name: str | None) -> str:
-    if not count:
+def _groups(fitted: Fitted, name: str | None) -> str:
+    if not (count := fitted.counts.n_groups):
         return ""
-    number = f"over {GROUP_BUCKETS}" if count > GROUP_BUCKETS else str(count)
+    number = f"{count:,}" if count < COUNTED_GROUPS else f"about {float(f'{count:.2g}'):,.0f}"
+    if fitted.histogram is None and count > GROUP_BUCKETS:
+        number = f"over {GROUP_BUCKETS}"
     return f"{number}, by {name}" if name else number
+
+
+def _mean(fitted: Fitted) -> dict[str, str]:
+    if fitted.histogram is None:
+        return {"Mean tau": f"{fitted.counts.mean_tau:.3f} given the covariates, over all pairs"}
+    tau, lower, upper, _ = average(fitted, None, 0.95).iloc[0]
+    interval = "" if np.isnan(lower) else f" (95% interval {lower:.3f} to {upper:.3f})"
+    if not fitted.covariates.columns:
+        return {"Adjusted tau": f"{tau:.3f}{interval}"}
+    return {"Mean tau": f"{tau:.3f} given the covariates, on average over the rows{interval}"}
+
+
+def _importance(fitted: Fitted) -> str:
+    if fitted.importance is None or len(fitted.covariates.columns) < 2:
+        return ""
+    ranked = importance(fitted).sort_values(["share", "pvalue"], ascending=[False, True])
+    return "; ".join(f"{name} {share:.0%} ({_pvalue(p)})" for name, share, p in ranked.itertuples())
 
 
 def _kinds(covariates: Covariates) -> str:
@@ -123,30 +160,54 @@ def _kinds(covariates: Covariates) -> str:
 
 def _extremes(fitted: Fitted) -> dict[str, str]:
     points = default_points(fitted)
-    curve = Tabulator(fitted, None).at(points)
+    if fitted.histogram is not None and len(fitted.covariates.numeric) > 2:
+        # A grid of many covariates lies mostly where no row does.
+        points = _inner_bins(fitted, fitted.histogram)
+    curve = Tabulator(fitted.portable() if len(points) > 1000 else fitted, None).at(points)
     tau = curve["tau"] if curve["extrapolated"].all() else curve["tau"][~curve["extrapolated"]]
     if tau.max() - tau.min() < 5e-4:
         return {"Fitted tau": f"{tau.mean():.3f} throughout"}
     ends = np.array([tau.idxmin(), tau.idxmax()])
-    where = fitted.covariates.decode(points.take(ends)).to_dict("records")
+    where = fitted.covariates.decode(points.take(ends))
+    where = where[list(fitted.paired or where)].to_dict("records")
     return {
         name: f"{tau[end]:.3f} at " + ", ".join(f"{k} = {show_value(v)}" for k, v in at.items())
         for name, end, at in zip(("Lowest tau", "Highest tau"), ends, where, strict=True)
     }
 
 
-def _test(statistic: float, df: int, pvalue: float) -> str:
-    if not df:
+def _inner_bins(fitted: Fitted, histogram: Histogram) -> Points:
+    """Some bins that hold rows, between each covariate's 1st and 99th percentile."""
+    points, (low, high) = histogram.points, fitted.support.overall[:, [1, -2]].T
+    inner = points.take(((low <= points.z) & (points.z <= high)).all(axis=1))
+    points = inner if len(inner) else points
+    return points.take(slice(None, None, 1 + len(points) // 4096))
+
+
+def _test(test: ConstancyTest) -> str:
+    if not test.df:
         return "too little data for a test"
-    shown = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
-    verdict = "rejected" if pvalue < 0.05 else "not rejected"
-    return f"{verdict} at 5%: {shown} (score test, chi-square {statistic:.1f} on {df} df)"
+    verdict = "rejected" if test.pvalue < 0.05 else "not rejected"
+    statistic = f"chi-square {test.statistic:.1f} on {test.df} df"
+    return f"{verdict} at 5%: {_pvalue(test.pvalue)} (score test, {statistic})"
+
+
+def _pvalue(pvalue: float) -> str:
+    return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
 
 
 def _intervals(fitted: Fitted, resamples: int) -> str:
     if fitted.band is None:
         return f"none; fit with n_resamples={RESAMPLES} or more to get them"
     units = "groups" if fitted.counts.n_groups else "rows"
+    if fitted.counts.n_waves:
+        how = (
+            f"from {resamples} refits on half of the stretches of time"
+            if resamples
+            else "long-run variance"
+        )
+        also = " and within groups" * bool(fitted.counts.n_groups)
+        return f"{how}, allowing for dependence over time{also} ({fitted.band.freedom:.0f} df)"
     if resamples:
         return f"from {resamples} refits on half of the {units}, taken as independent"
     return f"sandwich variance, with {units} taken as independent"

@@ -58,7 +58,8 @@ def beside(frame: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
 
 def places(covariates: Covariates, at: Any) -> Any:
     """`at` as a frame of the covariates. Values of the only numeric one apply to every level."""
-    at = pd.DataFrame(at) if isinstance(at, Mapping) else at
+    if isinstance(at, Mapping):
+        at = pd.DataFrame(at if any(map(np.ndim, at.values())) else [at])
     names = [column.name for column in covariates.columns]
     if dask.is_dask_collection(at) and hasattr(at, "chunks"):
         at = at.to_dask_dataframe()
@@ -79,6 +80,8 @@ def places(covariates: Covariates, at: Any) -> Any:
 def values_frame(covariates: Covariates, values: Any) -> pd.DataFrame:
     """Bare values as a typed column of the one covariate that they can belong to."""
     candidates = covariates.numeric or covariates.categorical
+    if not candidates:
+        raise InputError("With no given covariate, tau is one number. Leave out at (--at).")
     if len(candidates) > 1:
         names = [column.name for column in covariates.columns]
         raise InputError(
@@ -86,10 +89,10 @@ def values_frame(covariates: Covariates, values: Any) -> pd.DataFrame:
             "with a column for each: a DataFrame as at, or --at-file."
         )
     (column,) = candidates
-    return _typed(as_frame(values, "at").iloc[:, 0], column).to_frame(column.name)
+    return typed(as_frame(values, "at").iloc[:, 0], column).to_frame(column.name)
 
 
-def _typed(values: pd.Series, column: Covariate) -> pd.Series:
+def typed(values: pd.Series, column: Covariate) -> pd.Series:
     try:
         if column.kind == "number" and values.dtype.kind in "OU":
             return pd.to_numeric(values)

@@ -30,7 +30,9 @@ def run(args: Namespace) -> None:
     model = make_model(args.method, parameters)
     with connect(args.workers, args.scheduler):
         dataset = dataset_of(args)
-        at = _places(args, Covariates.describe(dataset.types, True, model.cyclic))
+        at = _places(
+            args, Covariates.describe(dataset.types, True, model.cyclic, dataset.adjust_for)
+        )
         result = fit_dataset(model, dataset)
         # Saved first, so that a long fit outlives a level in --at that the data lacks.
         if args.save is not None:

@@ -16,8 +16,8 @@ def read_options(args: Namespace) -> ReadOptions:
 
 
 def dataset_of(args: Namespace) -> Dataset:
-    columns = (args.between, args.given, args.weights, args.groups, args.categorical)
-    return read_dataset(args.files, *columns, read_options(args))
+    columns = (args.between, args.given, args.weights, args.groups or None, args.categorical)
+    return read_dataset(args.files, *columns, read_options(args), args.time, args.adjust_for)
 
 
 def read_covariates(

@@ -134,10 +134,14 @@ def _columns(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns").add_argument
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add("--between", nargs=2, required=True, metavar=("A", "B"), help="the two variables")
-    add("--given", required=True, metavar="Z", help="the covariates", **many)
+    add("--given", metavar="Z", help="the covariates that tau may vary with", **many)
+    add("--adjust-for", metavar="COL", help="columns only to remove from the two variables", **many)
     add("--categorical", metavar="Z", help="covariates to read as labels", **many)
     add("--cyclic", type=_period, metavar="Z=PERIOD", help="covariates that wrap around", **many)
-    add("--groups", metavar="COL", help="marks dependent rows, such as a patient's or a week's")
+    add("--groups", metavar="COL", help="marks dependent rows, such as a patient's", nargs="+")
+    add(
+        "--time", metavar="COL", help="each row's date or number, if near ones depend on each other"
+    )
     add("--weights", metavar="COL", help="the rows' weights")
 
 

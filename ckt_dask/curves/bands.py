@@ -30,18 +30,19 @@ class Band:
     maxima: Array
     freedom: float
 
-    def interval(
-        self, points: Points, tau: Array, level: float, simultaneous: bool
-    ) -> tuple[Array, Array]:
+    def critical(self, level: float, simultaneous: bool = False) -> float:
+        """The standard errors on each side of an interval."""
         tail = (1 - level) / 2
         if simultaneous:
             # Past the last draws, the chance of a larger maximum falls as a normal tail does.
             known = min(level, 0.99)
             at_known = special.ndtr(-np.quantile(self.maxima, known))
             tail = min(tail, at_known * (1 - level) / (1 - known))
-        critical = -float(special.stdtrit(min(self.freedom, 1e9), tail))
-        lower, upper = self.spread.bounds(points, tau, critical)
-        return np.clip(np.minimum(lower, tau), -1, 1), np.clip(np.maximum(upper, tau), -1, 1)
+        return -float(special.stdtrit(min(self.freedom, 1e9), tail))
+
+    def pvalue(self, standardised: Array) -> Array:
+        """The two-sided chance of so many standard errors."""
+        return 2 * special.stdtr(min(self.freedom, 1e9), -np.abs(standardised))
 
 
 @dataclass(frozen=True)

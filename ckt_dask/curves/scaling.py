@@ -39,6 +39,10 @@ class Scaling:
             u = (_warp(z, self.centre, self.width) - self.low) / (self.high - self.low or 1.0)
         return np.clip(u, 0, 1)
 
+    def invert(self, u: Array) -> Array:
+        warped = self.low + u * (self.high - self.low)
+        return self.centre + self.width * np.sinh(warped) if self.width else warped
+
 
 def scalings(percentiles: Array, periods: Array, unskew: bool) -> tuple[Scaling, ...]:
     return tuple(Scaling.of(p, float(t), unskew) for p, t in zip(percentiles, periods, strict=True))

@@ -6,14 +6,18 @@ from itertools import combinations
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg import eigh
+from scipy.linalg import block_diag, eigh
 
 from ckt_dask.curves.scaling import Scaling, scalings
+from ckt_dask.curves.waves import products
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
 
+# A straight line's roughness where it is penalised, relative to that of the first bend.
+_SLOPE_ROUGHNESS = 0.3
 
-def _splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
+
+def splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
     """Cubic splines on even knots over [0, 1], one for each column of B-spline coefficients."""
     coefficients = np.vstack([coefficients, coefficients[:3]]) if cyclic else coefficients
     n_knots = len(coefficients) - 3
@@ -21,18 +25,24 @@ def _splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
 
 
 @cache
-def _modes(n_knots: int, cyclic: bool, order: int) -> tuple[Array, Array]:
+def spline_modes(n_knots: int, cyclic: bool, order: int) -> tuple[Array, Array]:
     """Splines of mean square 1 in order of roughness, without the constant, and that roughness.
 
     Roughness is the mean squared difference of this order, relative to the first curved mode's.
     """
     size = n_knots if cyclic else n_knots + 3
     grid = (np.arange(20 * n_knots) + 0.5) / (20 * n_knots)
-    dense = _splines(grid, np.eye(size), cyclic)
+    dense = splines(grid, np.eye(size), cyclic)
     identity, gram = np.eye(size), dense.T @ dense / len(grid)
     differences = np.diff(np.vstack([identity, identity[:order]]) if cyclic else identity, order, 0)
     roughness, vectors = eigh(differences.T @ differences, gram)
-    if not cyclic:
+    if cyclic:
+        # A sine and its cosine are equally rough, and would come out mixed as rounding has it.
+        number = np.arange(size)
+        angles = np.outer(2 * np.pi * number / size, (number + 1) // 2)
+        vectors = np.cos(angles - np.pi / 2 * ((number > 0) & (number % 2 == 0)))
+        vectors /= np.sqrt(np.sum(vectors * (gram @ vectors), axis=0))
+    else:
         # Polynomials below the order are not rough at all, and come out mixed: sort them by degree.
         powers = np.vander(np.linspace(-1, 1, size), order, increasing=True)
         vectors[:, :order] = powers @ np.linalg.inv(np.linalg.cholesky(powers.T @ gram @ powers)).T
@@ -62,9 +72,9 @@ class SplineBasis:
         axes = np.flatnonzero(percentiles[:, 0] < percentiles[:, -1])
         scaled = scalings(percentiles[axes], periods[axes], unskew=True)
         n_knots = int(np.clip(6 * n_rows**0.2 / max(len(axes), 1) ** 0.7, 8, 160))
-        products = np.clip(15 * n_rows**0.2, 25, 400) * min(len(axes) / 2, 2)
-        rank = int(np.sqrt(products / max(len(axes) * (len(axes) - 1) / 2, 1)))
-        modes = tuple(_modes(n_knots, scaling.cyclic, order)[0] for scaling in scaled)
+        n_products = np.clip(15 * n_rows**0.2, 25, 400) * min(len(axes) / 2, 2)
+        rank = int(np.sqrt(n_products / max(len(axes) * (len(axes) - 1) / 2, 1)))
+        modes = tuple(spline_modes(n_knots, scaling.cyclic, order)[0] for scaling in scaled)
         return cls(tuple(axes.tolist()), scaled, modes, int(np.clip(rank, 1, n_knots - 1)), order)
 
     def scaled(self, points: Points) -> list[Array]:
@@ -73,19 +83,17 @@ class SplineBasis:
     def columns(self, points: Points) -> Array:
         scaled, mains = self.scaled(points), []
         for u, scaling, modes in zip(scaled, self.scalings, self.modes, strict=True):
-            mains.append(_splines(u, modes, scaling.cyclic))
-        products = [
-            (one[:, : self.rank, None] * other[:, None, : self.rank]).reshape(-1, self.rank**2)
-            for one, other in combinations(mains, 2)
-        ]
+            mains.append(splines(u, modes, scaling.cyclic))
+        low = [main[:, : self.rank] for main in mains]
+        crossed = [products(one, other) for one, other in combinations(low, 2)]
         steps = [np.tanh((scaled[a] - u) / width)[:, None] / 2 for a, u, width in self.steps]
-        return np.hstack([np.ones((len(points), 1)), *mains, *products, *steps])
+        return np.hstack([np.ones((len(points), 1)), *mains, *crossed, *steps])
 
     def roughness(self) -> Array:
         """By (term, column). A term is one covariate's curvature, or one interaction."""
         both = zip(self.scalings, self.modes, strict=True)
         mains = [
-            _modes(self._knots(scaling, modes), scaling.cyclic, self.order)[1]
+            spline_modes(self._knots(scaling, modes), scaling.cyclic, self.order)[1]
             for scaling, modes in both
         ]
         # As for a thin plate, squared frequencies add; a straight line counts as a slow wave.
@@ -107,3 +115,40 @@ class SplineBasis:
     @staticmethod
     def _knots(scaling: Scaling, modes: Array) -> int:
         return len(modes) - (0 if scaling.cyclic else 3)
+
+
+@dataclass(frozen=True)
+class LevelBasis:
+    """A common spline, and for each label of each factor a departure from it.
+
+    `codes` is by (level, factor), with -1 for a level that is not in this fit. The departures from
+    factor f are a constant and the common columns `shapes[:ranks[f]]`, which are the smoothest.
+    """
+
+    common: SplineBasis
+    codes: Array
+    shapes: Array
+    ranks: tuple[int, ...]
+
+    def columns(self, points: Points) -> Array:
+        common = self.common.columns(points)
+        parts = [common]
+        for codes, rank in zip(self.codes.T, self.ranks, strict=True):
+            dummies = 1.0 * (codes[points.level, None] == np.arange(codes.max() + 1))
+            parts += [dummies, products(dummies, common[:, self.shapes[:rank]])]
+        return np.hstack(parts)
+
+    def roughness(self) -> Array:
+        """The common terms, then for each factor its constants and, if it has any, its curves."""
+        common, terms = self.common.roughness(), []
+        for codes, rank in zip(self.codes.T, self.ranks, strict=True):
+            n_labels = codes.max() + 1
+            terms.append(np.ones(n_labels))
+            if rank:
+                terms.append(np.tile(departure_roughness(common)[self.shapes[:rank]], n_labels))
+        return block_diag(common, *terms)
+
+
+def departure_roughness(common: Array) -> Array:
+    """One value per column. A level's own slope is no more free than its own first bend."""
+    return np.maximum(common.sum(axis=0), _SLOPE_ROUGHNESS)

@@ -6,7 +6,7 @@ from typing import Any
 
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of, held_out_losses
 from ckt_dask.learners.blend import CANDIDATES, Recipe
-from ckt_dask.learners.spline import level_items
+from ckt_dask.learners.spline import separate_batches
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, folds
 from ckt_dask.saving.old_pickles import moved_from
@@ -38,12 +38,13 @@ class AutoCKT(PooledEstimator):
     """
 
     _bytes_per_pair = 0
+    _screens = True
 
     def _folds(self, seed: int) -> dict[str, Subset]:
         return folds(seed)
 
     def _plan(self, pairs: CountedPairs) -> Plan:
-        items = partial(level_items, pairs.rows.support, pairs.rows.periods, pairs.rows.n_groups)
+        items = partial(separate_batches, pairs.rows.support, pairs.rows.periods)
         bases = {"levels": items(), "smoother": items(order=3)}
         recipe = pairs.use(
             "Fitting", Recipe.of, features=features_of(pairs, "auto", "psi1"), **bases

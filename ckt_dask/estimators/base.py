@@ -13,34 +13,39 @@ from sklearn.utils.validation import check_is_fitted
 
 from ckt_dask.checks import as_seed, check_choice, check_count, check_level
 from ckt_dask.curves.bands import Band
-from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
+from ckt_dask.curves.fitted import ConstancyTest, Fitted, required
 from ckt_dask.curves.shapes import Curve
 from ckt_dask.errors import InputError
 from ckt_dask.estimators import pickling
 from ckt_dask.execution.partitions import map_to_columns
 from ckt_dask.execution.runner import Runner
-from ckt_dask.inference.score_tests import score_test
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import COUNT, SIGNED, TOTAL, UNTIED
+from ckt_dask.margins.findings import Findings
+from ckt_dask.margins.stage import remove_margins
+from ckt_dask.margins.study import Policy
 from ckt_dask.pairs.dispatch import pair_up, span_of
 from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode
-from ckt_dask.pairs.pairing import Pairing
+from ckt_dask.pairs.pairing import Pairing, Reach
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
-from ckt_dask.pooling.ties import TIE_RULES, TieRule, rule_weights
+from ckt_dask.pooling.ties import TIE_RULES
 from ckt_dask.rows.columns import is_lazy
+from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.prepared import prepare_rows
+from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.subsets import Subset
-
-_MANY_TIES = 0.05
 
 
 class Learned(NamedTuple):
-    """What a method adds to a fit. `attributes` become the estimator's own, such as `coef_`."""
+    """What a method adds to a fit. `attributes` become the estimator's own, such as `coef_`.
+
+    A method whose categories add up gives its `covariates`, with the combinations that never occur.
+    """
 
     curve: Curve
     band: Band | None
     attributes: dict[str, Any]
+    covariates: Covariates | None = None
 
 
 # Dataclasses write the constructors that scikit-learn asks for: keywords stored unchanged.
@@ -55,6 +60,8 @@ class Estimator(BaseEstimator):
     max_cells: int | str | None = "auto"
     cyclic: Mapping[Any, float] | None = None
     random_state: int | None = 0
+    margins: Any = "auto"
+    adjust_for: Any = ()
 
     _parameter_docs: ClassVar[str] = """
     ties : "a", "b" or "drop"
@@ -64,11 +71,19 @@ class Estimator(BaseEstimator):
     cyclic : mapping, optional
         The period of each covariate that wraps around, by name or position.
     random_state : int
-        Seeds the folds, the subsamples and the order of equal z."""
+        Seeds the folds, the subsamples and the order of equal z.
+    margins : "auto", None, or a scikit-learn or dask-ml regressor
+        What removes each variable's own dependence on the covariates, which would pass for
+        dependence between the two. None leaves it in, as the paper's algorithms do.
+    adjust_for : names or positions in Z
+        Columns that are removed from the margins, but that tau does not vary with."""
     # What a learner holds for each exact pair, or 0 if it never takes them, and whether it needs
     # them all in one process.
     _bytes_per_pair: ClassVar[int] = 200
     _in_one_place: ClassVar[bool] = True
+    # Whether it leaves out the covariates that do not move tau, and how many it needs all the same.
+    _screens: ClassVar[bool] = False
+    _fewest_covariates: ClassVar[int] = 1
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -78,7 +93,9 @@ class Estimator(BaseEstimator):
             shared = shared if "\n    {shared}" in cls.__doc__ else textwrap.dedent(shared)
             cls.__doc__ = cls.__doc__.replace("{shared}", shared.strip())
 
-    def fit(self, Z: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, Z: Any, y: Any, sample_weight: Any = None, groups: Any = None, time: Any = None
+    ) -> Self:
         """Fit tau of the two columns of `y` as a function of `Z`.
 
         Each argument may be NumPy, pandas or Dask. Rows with a missing value are dropped.
@@ -92,7 +109,9 @@ class Estimator(BaseEstimator):
         sample_weight : (n,), optional
             A pair's weight is multiplied by those of its two rows.
         groups : (n,), optional
-            Marks rows that depend on each other, such as one patient's or one week's.
+            Marks rows that depend on each other, such as one patient's.
+        time : (n,), optional
+            Each row's date or number. Rows near in time may depend on each other.
 
         Examples
         --------
@@ -104,35 +123,19 @@ class Estimator(BaseEstimator):
         check_parameters(self)
         mode, seed = self._mode(), as_seed(self.random_state)
         with Runner() as runner:
-            data = Z, y, sample_weight, groups
-            rows = prepare_rows(runner, data, self.cyclic, seed, span_of(mode))
-            pairs = self._count(pair_up(mode, rows))
-            counts, ties = _counts_of(pairs)
-            about = {"support": rows.support, "periods": rows.periods}
-            test = pairs.use("Testing", score_test, n_units=rows.n_groups or rows.n_rows, **about)
-            curve, band, attributes = self._learn(pairs)
-        if self.ties == "a" and counts.tied_share > _MANY_TIES:
-            warnings.warn(
-                f"{counts.tied_share:.0%} of the pairs are tied, which pulls tau-a towards 0. For "
-                "the tau-b that SciPy and R report, use ties='b' (--ties b).",
-                stacklevel=2,
+            inputs = Inputs(Z, y, sample_weight, groups, time)
+            read = prepare_rows(
+                runner, inputs, self.cyclic, seed, span_of(mode), True, self.adjust_for
             )
-        attributes = {"n_rows_": counts.n_rows, "n_pairs_": counts.n_pairs} | attributes
+            pairing = pair_up(mode, read)
+            rows, study = remove_margins(read, self._policy(pairing))
+            pairs = self._count(pairing if rows is read else pair_up(mode, rows))
+            findings = Findings.of(read, study, pairs)
+            fitted = findings.fitted(*self._learn(pairs))
+        for message in findings.warnings:
+            warnings.warn(message, stacklevel=2)
         # Nothing is set before everything has worked, so a failed fit leaves the last one whole.
-        adopt(
-            self,
-            Fitted(
-                rows.covariates,
-                rows.support,
-                curve,
-                band,
-                self.ties,
-                ties,
-                counts,
-                test,
-                attributes,
-            ),
-        )
+        adopt(self, fitted)
         return self
 
     def predict(self, Z: Any) -> Any:
@@ -184,12 +187,17 @@ class Estimator(BaseEstimator):
         _, lower, upper = _predict(fitted, Z, level, simultaneous)
         return lower, upper
 
-    def score(self, Z: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+    def score(
+        self, Z: Any, y: Any, sample_weight: Any = None, groups: Any = None, time: Any = None
+    ) -> float:
         """Minus the Brier score of the tau-a fit on these rows' default pairs, with seed 0.
+
+        Those rows' own margins are removed where they matter, whatever this model's `margins`, so
+        that all models are scored on the same pairs.
 
         Parameters
         ----------
-        Z, y, sample_weight, groups : as in `fit`, but other rows.
+        Z, y, sample_weight, groups, time : as in `fit`, but other rows.
 
         Examples
         --------
@@ -199,18 +207,19 @@ class Estimator(BaseEstimator):
         -0.2
         """
         fitted = fitted_of(self)
-        own = fitted.covariates
+        own, whole = fitted.covariates, fitted.covariates.whole()
         with Runner() as runner:
-            data = (own.select(Z), y, sample_weight, groups)
-            cyclic = {j: column.period for j, column in enumerate(own.columns) if column.period}
-            rows = prepare_rows(runner, data, cyclic, 0, must_vary=False)
+            inputs = Inputs(whole.select(Z), y, sample_weight, groups, time)
+            cyclic = {j: column.period for j, column in enumerate(whole.columns) if column.period}
+            rows = prepare_rows(runner, inputs, cyclic, 0, 1, False, list(dict(own.adjusted)))
+            rows, _ = remove_margins(rows, Policy("auto", "a", pair_up(NearbyPairs(), rows).reach))
             pairs = CountedPairs(pair_up(NearbyPairs(), rows), "a", "auto")
             pairs.pairing.arrange(listed=False)
             pairs.count({}, variance=False)
             pairs.check_totals()
             records = pairs.use("Scoring", Pool.records)
         points = own.points(own.read(rows.covariates.decode(records)))
-        tau = fitted.ties.tau_a(points, fitted.evaluate(points, None)[0])
+        tau = fitted.ties.tau_a(fitted.project(points), fitted.evaluate(points, None)[0])
         return -float(1 + records.brier(tau) / records.weight.sum()) / 4
 
     def constancy_test(self) -> ConstancyTest:
@@ -224,6 +233,17 @@ class Estimator(BaseEstimator):
         True
         """
         return fitted_of(self).constancy
+
+    def independence_test(self) -> ConstancyTest:
+        """Test whether tau is 0 everywhere. The result has `statistic`, `pvalue` and `df`.
+
+        Examples
+        --------
+        >>> from ckt_dask import SplineCKT, datasets
+        >>> SplineCKT().fit(*datasets.simulate("reference")).independence_test().pvalue < 0.001
+        True
+        """
+        return required(fitted_of(self).independence, "a test of independence")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -245,6 +265,23 @@ class Estimator(BaseEstimator):
         self.__dict__.update({f.name: f.default for f in fields(self)} | members)
         self.__dict__.update(_attributes_of(fitted) if fitted else {})
 
+    def _policy(self, pairing: Pairing) -> Policy:
+        """A stated bandwidth asks for the paper's estimator, so there the margins stay in."""
+        margins = "never" if self.margins is None else self.margins
+        if margins == "auto" and self._has_bandwidth() and not pairing.rows.covariates.adjusted:
+            margins = "warn"
+        mode = self._mode()
+        screens = (
+            self._screens and isinstance(mode, NearbyPairs) and isinstance(mode.max_distance, str)
+        )
+        return Policy(margins, self.ties, self._reach(pairing), screens, self._fewest_covariates)
+
+    def _has_bandwidth(self) -> bool:
+        return not isinstance(getattr(self._mode(), "bandwidth", ""), str)
+
+    def _reach(self, pairing: Pairing) -> Reach:
+        return pairing.reach
+
     def _count(self, pairing: Pairing) -> CountedPairs:
         exact = self.max_cells is None and self._bytes_per_pair > 0
         pairs = CountedPairs(pairing, self.ties, self.max_cells, exact)
@@ -261,6 +298,16 @@ class Estimator(BaseEstimator):
         """Raise ValueError for a wrong parameter, before any data is read."""
         check_choice("ties", self.ties, TIE_RULES)
         check_count("max_cells", self.max_cells, 1, ["auto", None])
+        if not (self.margins is None or hasattr(self.margins, "predict") or self.margins == "auto"):
+            raise InputError(
+                f"margins={self.margins!r} is not valid. Pass 'auto', None, or a scikit-learn or "
+                "dask-ml regressor."
+            )
+        if self.margins is None and np.size(self.adjust_for):
+            raise InputError(
+                "adjust_for removes columns from the margins, which margins=None leaves as they "
+                "are. Leave out one of the two."
+            )
 
     def _subsets(self, seed: int) -> dict[str, Subset]:
         """The folds and subsamples whose pairs are to be counted along with everyone's."""
@@ -312,29 +359,11 @@ def adopt(model: Estimator, fitted: Fitted) -> None:
 
 
 def _attributes_of(fitted: Fitted) -> dict[str, Any]:
-    columns = fitted.covariates.columns
+    columns = fitted.covariates.whole().columns
     attributes = fitted.attributes | {"_fitted_": fitted, "n_features_in_": len(columns)}
     if fitted.covariates.named:
         attributes["feature_names_in_"] = np.array([column.name for column in columns], object)
     return attributes
-
-
-def _counts_of(pairs: CountedPairs) -> tuple[Counts, TieRule]:
-    totals, mean_tau, ties = pairs.check_totals()
-    reading, overall = pairs.rows.reading, pairs.rows.survey.overall
-    counts = Counts(
-        reading.variables,
-        reading.n_input,
-        pairs.rows.n_rows,
-        reading.n_weightless,
-        reading.n_groups,
-        round(totals[COUNT]),
-        float(max(1 - totals[UNTIED] / totals[TOTAL], 0.0)),
-        float(overall[SIGNED] / max(overall @ rule_weights(pairs.rule, overall), 1e-300)),
-        mean_tau,
-        pairs.pairing.description,
-    )
-    return counts, ties
 
 
 def _predict(fitted: Fitted, Z: Any, level: float | None, simultaneous: bool) -> list[Any]:

@@ -68,6 +68,6 @@ EXACT_PARTS = {
     "block-search": Part(BlockSearch, "blocks grid"),
     "exact-kernel-curve": Part(ExactKernelCurve, "rows smoother rule grid"),
     "held": Part(Held, "blocks=values"),
-    "rows": Part(Rows, "z y position level weight group"),
+    "rows": Part(Rows, "z y position level weight group time stratum"),
     "smoother": Part(Smoother, "bandwidth periods"),
 }

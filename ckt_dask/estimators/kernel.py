@@ -26,7 +26,7 @@ from ckt_dask.loops.listing import KERNELS
 from ckt_dask.loops.pooling import SIGNED
 from ckt_dask.pairs.lanes import LANE_ROWS, make_lanes
 from ckt_dask.pairs.modes import Widths
-from ckt_dask.pairs.pairing import show_widths
+from ckt_dask.pairs.pairing import Pairing, Reach, show_widths
 from ckt_dask.pairs.window import Window
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.ties import rule_weights
@@ -74,6 +74,16 @@ class KernelCKT(Estimator):
     def _check(self) -> None:
         super()._check()
         check_widths("bandwidth", self.bandwidth, ["cv"])
+
+    def _has_bandwidth(self) -> bool:
+        return not isinstance(self.bandwidth, str)
+
+    def _reach(self, pairing: Pairing) -> Reach:
+        """Two rows of one window lie up to twice its half-width apart."""
+        rows = pairing.rows
+        if isinstance(self.bandwidth, str):
+            return Reach(2 * rows.survey.scott())
+        return Reach(1.4 * rows.covariates.per_axis("bandwidth", self.bandwidth))
 
     def _subsets(self, seed: int) -> dict[str, Subset]:
         return folds(seed) if isinstance(self.bandwidth, str) else {}

@@ -14,7 +14,6 @@ from ckt_dask.curves.shapes import LinearCurve
 from ckt_dask.estimators.base import Learned, PairEstimator
 from ckt_dask.estimators.pooled import features_of, held_out_losses
 from ckt_dask.execution.runner import task
-from ckt_dask.inference.sandwich import degrees_of_freedom
 from ckt_dask.learners.linear import (
     PATH,
     block_likelihood,
@@ -92,7 +91,7 @@ class _LinearCKT(PairEstimator):
                 stacklevel=4,
             )
         curve = LinearCurve(design, self._link, solved.coef)
-        freedom = degrees_of_freedom(pairs.rows.n_groups)
+        freedom = pairs.rows.freedom
         band, errors = pairs.use(
             "Intervals", linear_band, curve=curve, freedom=freedom, seed=pairs.rows.seed
         )

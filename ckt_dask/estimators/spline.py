@@ -4,17 +4,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ckt_dask.checks import check_number
-from ckt_dask.curves.shapes import ByLevel
+from ckt_dask.checks import check_choice, check_number
 from ckt_dask.estimators.base import Learned, PairEstimator
 from ckt_dask.execution.runner import task
-from ckt_dask.learners.spline import fit_level, join_bands, level_items
+from ckt_dask.learners.spline import fit_batch, join_batches, pooled_batches, separate_batches
 from ckt_dask.pooling.counting import CountedPairs
 
 
 @dataclass(eq=False, repr=False)
 class SplineCKT(PairEstimator):
-    """The default: a penalised spline logit, with a curve for each level of the categories.
+    """The default: a penalised spline logit, on the covariates that move tau.
 
     It is the paper's Algorithm 2 with a roughness penalty in place of the lasso. Two covariates
     get a tensor product; more get main effects and pairwise interactions.
@@ -24,6 +23,9 @@ class SplineCKT(PairEstimator):
     smoothing : "auto" or float
         "auto" is restricted maximum likelihood, with the noise measured on rows. A number fixes
         the penalty per unit of weight: 1e-6 is rough, 1e-3 smooth and 10 all but straight.
+    levels : "pooled" or "separate"
+        Whether the categories' labels depart from a common curve, by as much as the data show,
+        or each combination of labels gets a fit of its own.
     {shared}
 
     Attributes
@@ -40,21 +42,30 @@ class SplineCKT(PairEstimator):
     """
 
     smoothing: float | str = "auto"
+    levels: str = "pooled"
 
     _bytes_per_pair = 700
+    _screens, _fewest_covariates = True, 0
 
     def _check(self) -> None:
         super()._check()
         check_number("smoothing", self.smoothing, -1e-300, word="auto")
+        check_choice("levels", self.levels, ["pooled", "separate"])
 
     def _learn(self, pairs: CountedPairs) -> Learned:
         rows, exact = pairs.rows, [pairs.records()] if pairs.exact else []
-        fit = partial(task, fit_level, pairs.pool, *exact, smoothing=self.smoothing, seed=rows.seed)
-        levels = pairs.runner.spread(
-            lambda item: fit(**item), level_items(rows.support, rows.periods, rows.n_groups)
-        )
-        curves, bands, freedom = zip(*pairs.runner.compute("Fitting", levels), strict=True)
-        return Learned(ByLevel(curves), join_bands(bands, rows.n_groups), {"edf_": sum(freedom)})
+        covariates = None
+        if self.levels == "pooled" and rows.covariates.categorical:
+            covariates = rows.covariates.completed()
+            support = rows.support.padded(len(covariates.levels))
+            batches = pooled_batches(support, rows.periods, covariates.level_codes())
+        else:
+            batches = separate_batches(rows.support, rows.periods)
+            covariates = None if rows.covariates.categorical else rows.covariates
+        fit = partial(task, fit_batch, pairs.pool, *exact, smoothing=self.smoothing, seed=rows.seed)
+        fits = pairs.runner.compute("Fitting", pairs.runner.spread(lambda b: fit(batch=b), batches))
+        freedom = sum(own.freedom for own in fits if own)
+        return Learned(*join_batches(batches, fits, rows.freedom), {"edf_": freedom}, covariates)
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         return {"Smoothness": f"{fitted['edf_']:.1f} effective degrees of freedom"}

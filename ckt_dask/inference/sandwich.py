@@ -1,49 +1,138 @@
-"""The variance of sums of scores, when pairs share rows or groups."""
+"""The variance of sums of scores, when pairs share rows, groups or stretches of time.
+
+The sandwich, from the squares of the units' own scores, assumes least. But where few units carry
+the weight it is noisy, and too small. So it comes with a working model, from the weights and the
+ties, which stands in where the units are few and is a floor everywhere.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ckt_dask.curves.shapes import LinearCurve
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import GROUP_BUCKETS
 from ckt_dask.pooling.pool import Pool
+from ckt_dask.pooling.scores import Scores, UnitSums
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.links import LINKS
 
+# The model's variance is scaled to the rows' squares as if it came from so many rows itself.
+_PRIOR_ROWS = 20.0
+# The least share of the theory that the squares can scale the model to, and of the model that a
+# sandwich can fall to. Lower ones sharpen a band a little, and lose coverage under wild weights.
+_LEAST_SCALE, _FLOOR = 0.8, 0.85
 
-def score_variance(pool: Pool, terms: Callable[[Points], tuple[Array, Array]]) -> Array:
+# Gives the columns at some points, of which the first is positive, and tau there.
+Terms = Callable[[Points], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class ScoreVariance:
+    """Two estimates of a score's covariance, and the effective number of units behind them."""
+
+    sandwich: Array
+    model: Array
+    n_units: float
+
+    def blended(self, prior_units: float) -> Array:
+        """The two, mixed as if the model came from so many units, and never far below the model."""
+        trust = self.n_units / (self.n_units + prior_units)
+        excess = trust * self.sandwich + (1 - trust - _FLOOR) * self.model
+        return _FLOOR * self.model + positive_part(excess, self.model)
+
+    def mapped(self, matrix: Array) -> "ScoreVariance":
+        """The same for `matrix @ score`."""
+        return replace(
+            self, sandwich=matrix @ self.sandwich @ matrix.T, model=matrix @ self.model @ matrix.T
+        )
+
+
+def score_variance(scores: Scores, terms: Terms, hat: Array | None = None) -> ScoreVariance:
     """The covariance of the sum, over pairs, of columns x (signed - tau x weight).
 
-    `terms` gives the columns and tau at some points. The result is the sum over rows of S S', for
-    S a row's total score, less the sum over pairs of s s', which that counts twice. With groups,
-    they take the place of rows, and two groups that of a pair.
+    The sandwich is the sum over rows of S S', for S a row's total score, less the sum over pairs
+    of s s', which that counts twice. Groups, or waves over time, take the place of rows.
+
+    If tau was fitted, `hat` is the inverse of the penalised Hessian, in units in which the Hessian
+    is the weighted sum of the columns' products over the first column. Residuals are smaller than
+    errors by the share of the units that the fit has used up, which this gives.
     """
-    if pool.sketch is not None:
-        columns, tau = terms(pool.points)
-        buckets = (pool.sketch[:, :, 0] - tau[:, None] * pool.sketch[:, :, 1]).T @ columns
-        groups, links = buckets[:GROUP_BUCKETS], buckets[GROUP_BUCKETS:]
-        whole = groups.T @ groups
-        # The true variance lies between half of the groups' sum and all of it.
-        return whole / 2 + _positive_part(whole / 2 - links.T @ links, whole)
-    assert pool.moments is not None
-    rows = pool.moments
-    columns, tau = terms(rows)
-    squares = rows.signed_signed - 2 * tau * rows.signed_weight + tau * tau * rows.weight_weight
-    return (columns.T * squares) @ columns
+    rows = scores.moments
+    columns, tau = at_rows = terms(rows)
+    first, observed, expected = columns[:, 0], rows.observed(tau), rows.expected(tau)
+    n_rows = (first @ rows.load) ** 2 / max(first**2 @ rows.load_squared, 1e-300)
+    used = 0.0 if hat is None else np.sum(columns @ hat * columns, axis=1) @ (rows.load / first)
+    restored = _restored(n_rows, used)
+    ratio = restored * (first**2 @ observed) / max(first**2 @ expected, 1e-300)
+    scale = max((n_rows * ratio + _PRIOR_ROWS) / (n_rows + _PRIOR_ROWS), _LEAST_SCALE)
+    alone = ScoreVariance(
+        restored * (columns.T * observed) @ columns,
+        scale * (columns.T * expected) @ columns,
+        n_rows,
+    )
+    each = [
+        _by_unit(units, *(at_rows if units.points.z is rows.z else terms(units.points)), alone, hat)
+        for units in scores.units
+    ]
+    if len(each) < 2:
+        return each[0] if each else alone
+    # Groups and time each count the rows' own variance.
+    groups, time = each
+    sandwich = groups.sandwich + positive_part(time.sandwich - alone.sandwich, alone.model)
+    model = groups.model + time.model - alone.model
+    return ScoreVariance(sandwich, model, min(groups.n_units, time.n_units))
 
 
-def linear_score_variance(pool: Pool, curve: LinearCurve, inflated: bool = False) -> Array:
-    """The covariance of a linear model's score; with `inflated`, on effective weights."""
+def linear_score_variance(
+    pool: Pool, curve: LinearCurve, hessian: Array, penalty: Array, inflated: bool = False
+) -> ScoreVariance:
+    """The covariance of a fitted linear model's score; with `inflated`, on effective weights."""
+    assert pool.scores is not None
     link = LINKS[curve.link]
+
+    def gain(points: Points, eta: Array) -> Array:
+        return link.gain(eta) / (pool.inflation.at(points) if inflated else 1)
 
     def terms(points: Points) -> tuple[Array, Array]:
         columns = curve.design.columns(points)
         eta = columns @ curve.coef
-        gain = link.gain(eta) / (pool.inflation.at(points) if inflated else 1)
-        return columns * gain[:, None], link.tau(eta)
+        return columns * gain(points, eta)[:, None], link.tau(eta)
 
-    return score_variance(pool, terms)
+    total = terms(pool.points)[0][:, 0] @ pool.cells.weight
+    return score_variance(
+        pool.scores, terms, np.linalg.inv(hessian + penalty) * hessian[0, 0] / total
+    )
+
+
+def _by_unit(
+    units: UnitSums, columns: Array, tau: Array, alone: ScoreVariance, hat: Array | None
+) -> ScoreVariance:
+    """The model adds an effect that a unit's rows share, as large as the units' totals show."""
+    weights = units.weight @ columns
+    sums = units.signed @ columns - units.weight @ (tau[:, None] * columns)
+    n_own = len(units.factor)
+    if units.waves is not None:
+        weights, sums = units.waves @ weights, units.waves @ sums
+    own, links, weights = sums[:n_own] * units.factor[:, None], sums[n_own:], weights[:n_own]
+    sandwich = own.T @ own
+    if units.n_links:
+        # The true variance lies between half of the groups' sum and all of it.
+        sandwich = sandwich / 2 + positive_part(sandwich / 2 - links.T @ links, sandwich)
+    shared = weights.T @ weights / units.reach**2
+    total = max(units.total @ columns[:, 0], 1e-300)
+    typical = max(shared[0, 0], 1e-300) / total
+    n_units = total / typical if units.waves is None else n_own
+    if hat is not None:
+        sandwich *= _restored(n_units, float(np.sum(hat * shared)) / typical)
+    effect = max(sandwich[0, 0] - alone.model[0, 0], 0.0) / max(shared[0, 0], 1e-300)
+    return ScoreVariance(
+        sandwich, alone.model + effect * shared, min(n_units, n_own, alone.n_units)
+    )
+
+
+def _restored(n_units: float, used: float) -> float:
+    return n_units / max(n_units - used, n_units / 3, 1e-300)
 
 
 def whitener(matrix: Array) -> Array:
@@ -59,7 +148,8 @@ def square_root(covariance: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
-def _positive_part(matrix: Array, scale: Array) -> Array:
+def positive_part(matrix: Array, scale: Array) -> Array:
+    """The matrix without its negative directions, found in the metric of `scale`."""
     white = whitener(scale)
     root = scale @ white @ square_root(white.T @ matrix @ white)
     return root @ root.T

@@ -10,7 +10,7 @@ from ckt_dask.curves.shapes import Blend, ByLevel, Committee, Curve, LinearCurve
 from ckt_dask.curves.spline_basis import SplineBasis
 from ckt_dask.learners.jumps import add_jumps
 from ckt_dask.learners.network import scale_inputs, train_network
-from ckt_dask.learners.spline import SplineFit, fit_spline, likelihood_of, stiffened
+from ckt_dask.learners.spline import Batch, SplineFit, fit_spline, likelihood_of, stiffened
 from ckt_dask.learners.trees import pruned_tree
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Inflation, Pool
@@ -39,21 +39,20 @@ class Recipe:
 
     inflation: Inflation
     dispersions: Array
-    bases: list[tuple[SplineBasis, SplineBasis]]
+    bases: list[tuple[Any, Any]]
     inputs: Standardised
     total_weight: float
     prior: Array
 
     @classmethod
-    def of(cls, pool: Pool, features: Features, levels: list[Any], smoother: list[Any]) -> "Recipe":
+    def of(
+        cls, pool: Pool, features: Features, levels: list[Batch], smoother: list[Batch]
+    ) -> "Recipe":
         dispersions = np.ones(len(levels))
         for level in np.unique(pool.records().level):
-            item = levels[level]
-            fit, own = fit_spline(pool.of_levels([level]), item["basis"], item["n_units"], "auto")
+            fit, own = fit_spline(pool.of_levels([level]), levels[level].basis, "auto")
             dispersions[level], pool = fit.dispersion, replace(pool, inflation=own.inflation)
-        bases = [
-            (one["basis"], other["basis"]) for one, other in zip(levels, smoother, strict=True)
-        ]
+        bases = [(one.basis, other.basis) for one, other in zip(levels, smoother, strict=True)]
         inputs, total = scale_inputs(pool, features)[0], float(pool.cells.weight.sum())
         # A tree finds a jump that holds in only a corner. One covariate has no corners.
         prior = CANDIDATES | ({} if len(features.scalings) > 1 else {"tree": 0.0})

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -41,17 +42,16 @@ class Smoother:
 
 
 class _Window:
-    """The rows around one point. Pairs within a group are counted, then taken away."""
+    """The rows around one point. Pairs within a group or a time are counted, then taken away."""
 
     def __init__(self, rows: Rows, weight: Array) -> None:
         self.rows, self.weight = rows, weight
-        self.parts = [(1.0, Pieces.arrange(rows.x1, rows.x2, np.array([0, len(rows)])))]
-        if rows.group is not None and len(rows):
-            order = np.argsort(rows.group, kind="stable")
-            starts = np.append(np.unique(rows.group[order], return_index=True)[1], len(rows))
-            grouped = Pieces.arrange(rows.x1[order], rows.x2[order], starts)
-            grouped = Pieces(starts, order[grouped.order], grouped.by_x2, grouped.x1, grouped.x2)
-            self.parts.append((-1.0, grouped))
+        strata = [] if rows.stratum is None else [rows.stratum]
+        self.parts = [
+            ((-1.0) ** size, _pieces_alike(rows, [*strata, *bars]))
+            for size in range(len(rows.bars) + 1)
+            for bars in combinations(rows.bars, size)
+        ]
 
     def totals(self, subset: Subset | None = None) -> Array:
         member = None if subset is None else subset.members(self.rows.units())
@@ -68,6 +68,17 @@ class _Window:
             each = _each(pieces)
             total += sign * pieces.row_sums(self.weight, each, each, np.ones(len(each)))[0]
         return total[:, :N_SUMS]
+
+
+def _pieces_alike(rows: Rows, keys: list[Array]) -> Pieces:
+    """The rows in pieces that are equal in all the keys."""
+    if not (keys and len(rows)):
+        return Pieces.arrange(rows.x1, rows.x2, np.array([0, len(rows)]))
+    order = np.lexsort(keys)
+    changes = np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0)
+    starts = np.r_[0, np.flatnonzero(changes) + 1, len(rows)]
+    pieces = Pieces.arrange(rows.x1[order], rows.x2[order], starts)
+    return replace(pieces, order=order[pieces.order])
 
 
 def _each(pieces: Pieces) -> Array:

@@ -21,6 +21,8 @@ from ckt_dask.solvers.smoothing import VAGUE
 
 # The penalties tried, as shares of the least one that leaves only the intercept.
 PATH = np.geomspace(1, 1e-5, 26)
+# The sandwich is mixed with the model's variance as if that came from so many units per column.
+_PRIOR_UNITS = 10.0
 
 
 def column_moments(records: Records, features: Features) -> tuple[float, Array, Array]:
@@ -76,7 +78,8 @@ def linear_band(pool: Pool, curve: LinearCurve, freedom: float, seed: int) -> tu
     likelihood = block_likelihood(records, design, curve.link, total)
     prior = VAGUE / pool.effective().weight.sum() * np.eye(len(curve.coef))
     coef, hessian = minimise(likelihood, Penalty(prior), curve.coef, 1e-12)
-    variance = linear_score_variance(pool, replace(curve, coef=coef)) / total**2
+    scores = linear_score_variance(pool, replace(curve, coef=coef), hessian, prior)
+    variance = scores.blended(_PRIOR_UNITS * len(coef)) / total**2
     # Where there are no data, the prior's own variance keeps the band wide.
     variance += prior / pool.effective().weight.sum()
     inverse = np.linalg.inv(hessian + prior)

@@ -1,6 +1,7 @@
 """A penalised spline logit whose smoothness is chosen at the level of rows."""
 
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from ckt_dask.curves.anchors import pick_anchors
 from ckt_dask.curves.bands import Band, LinearSpread
 from ckt_dask.curves.shapes import ByLevel, LinearCurve
-from ckt_dask.curves.spline_basis import SplineBasis
-from ckt_dask.inference.sandwich import degrees_of_freedom, linear_score_variance, square_root
+from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis, departure_roughness
+from ckt_dask.inference.sandwich import linear_score_variance, square_root
 from ckt_dask.inference.simultaneous import draw_maxima
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Pool
@@ -23,13 +24,16 @@ _UNDERSMOOTH = 0.1
 # The sandwich is mixed with the model's own variance as if that came from so many more units, for
 # each number that is taken from it.
 _PRIOR_UNITS = 10.0
+# Levels are fitted together for as long as their departures need no more columns than this: the
+# time grows with its square.
+_MOST_DEPARTURES = 420
 
 
 @dataclass(frozen=True)
 class SplineFit:
-    """One level's fit. `dispersion` is its noise relative to the pool's effective weights."""
+    """The fit of some levels. `dispersion` is its noise relative to the pool's effective weights."""
 
-    basis: SplineBasis
+    basis: Any
     smoothed: Smoothed
     dispersion: float
 
@@ -43,9 +47,9 @@ def likelihood_of(columns: Array, records: Records, dispersion: float | Array) -
 
 
 def fit_spline(
-    pool: Pool, basis: SplineBasis, n_units: int, smoothing: float | str
+    pool: Pool, basis: SplineBasis | LevelBasis, smoothing: float | str
 ) -> tuple[SplineFit, Pool]:
-    """Fit one level's pool, alternating between the curve and the noise around it.
+    """Fit a pool, alternating between the curve and the noise around it.
 
     Also returns the pool with the effective weights that the fit ended on.
     """
@@ -61,10 +65,10 @@ def fit_spline(
         return SplineFit(basis, smoothed, dispersion)
 
     pilot = refit(1.0, None)
-    pilot = refit(_dispersion(pool, pilot, n_units), pilot.smoothed)
+    pilot = refit(_dispersion(pool, pilot), pilot.smoothed)
     pool = pool.given(pilot.curve.tau(pool.points))
     fit = refit(pilot.dispersion, pilot.smoothed)
-    return refit(_dispersion(pool, fit, n_units), fit.smoothed), pool
+    return refit(_dispersion(pool, fit), fit.smoothed), pool
 
 
 def stiffened(fit: SplineFit, records: Records) -> SplineFit:
@@ -73,85 +77,125 @@ def stiffened(fit: SplineFit, records: Records) -> SplineFit:
     return replace(fit, smoothed=stiffen(likelihood, fit.basis.roughness(), fit.smoothed))
 
 
-def _dispersion(pool: Pool, fit: SplineFit, n_units: int) -> float:
+@dataclass(frozen=True)
+class Batch:
+    """Levels that are fitted together, and their basis."""
+
+    levels: Array
+    basis: SplineBasis | LevelBasis
+
+
+@dataclass(frozen=True)
+class BatchFit:
+    curve: LinearCurve
+    spread: LinearSpread
+    maxima: Array
+    freedom: float
+
+
+def separate_batches(support: Support, periods: Array, order: int = 2) -> list[Batch]:
+    """Each level by itself, on a basis that spans its own rows."""
+    return [
+        Batch(np.array([level]), SplineBasis.of(support.percentiles[level], periods, rows, order))
+        for level, rows in enumerate(support.rows.tolist())
+    ]
+
+
+def pooled_batches(support: Support, periods: Array, codes: Array) -> list[Batch]:
+    """All levels together, or runs of the largest category's labels. `codes` is by (level, category).
+
+    Each category's labels depart from a common curve, and so do the combinations of several.
+    """
+    n_labels = codes.max(axis=0) + 1
+    label = codes[:, n_labels.argmax()]
+    rows = np.bincount(label, support.rows)
+    # Large levels need flexible curves of their own, and have little to gain from many others.
+    n_axes = int(np.sum(support.overall[:, 0] < support.overall[:, -1]))
+    wanted = 1 + n_axes * 1.2 * float(np.median(rows)) ** 0.3
+    n_batches = min(ceil(len(rows) * wanted / _MOST_DEPARTURES), len(rows))
+    batch = label * n_batches // len(rows)
+    return [_pooled_batch(support, periods, codes, batch == i) for i in range(n_batches)]
+
+
+def _pooled_batch(support: Support, periods: Array, codes: Array, own: Array) -> Batch:
+    n_rows = support.rows[own].sum()
+    common = SplineBasis.of(support.overall, periods, n_rows)
+    roughness = departure_roughness(common.roughness())
+    shapes = 1 + np.argsort(roughness[1:], kind="stable")
+    factors, ranks = [np.unique(column[own], return_inverse=True)[1] for column in codes.T], []
+    factors = [labels for labels in factors if labels.any()]
+    n_categories, seen = len(factors), support.rows[own] > 0
+    if n_categories > 1 and seen.sum() <= _MOST_DEPARTURES / 2:
+        factors.append(np.where(seen, np.cumsum(seen) - 1, -1))
+    for labels in factors:
+        n_labels = labels.max() + 1
+        useful = len(common.axes) * 2.5 * (n_rows / n_labels) ** 0.25
+        ranks.append(int(min(_MOST_DEPARTURES / len(factors) / n_labels - 1, useful, len(shapes))))
+    table = np.full((len(codes), len(factors)), -1)
+    table[own] = np.reshape(factors, (len(factors), own.sum())).T
+    return Batch(
+        np.flatnonzero(own), LevelBasis(common, table, shapes, tuple(max(r, 0) for r in ranks))
+    )
+
+
+def fit_batch(
+    pool: Pool, exact: Records | None = None, *, batch: Batch, seed: int, smoothing: float | str
+) -> BatchFit | None:
+    """None if the levels have no pairs. With `exact` pairs, the last step is taken on those."""
+    pool, basis = pool.of_levels(batch.levels), batch.basis
+    if not pool.cells.weight.any():
+        return None
+    fit, pool = fit_spline(pool, basis, smoothing)
+    spread, maxima = _band(pool, fit, (seed, int(batch.levels[0])))
+    if isinstance(smoothing, str):
+        fit = stiffened(fit, pool.effective())
+    smoothed = fit.smoothed
+    if exact is not None:
+        pairs = exact.take(np.isin(exact.level, batch.levels))
+        scale = pool.inflation.at(pairs) * fit.dispersion
+        likelihood = likelihood_of(basis.columns(pairs), pairs, scale)
+        final = fit_ridge(likelihood, basis.roughness(), smoothed.strengths, smoothed.coef)
+        fit = replace(fit, smoothed=final)
+    return BatchFit(fit.curve, spread, maxima, float(smoothed.freedom.sum()))
+
+
+def join_batches(
+    batches: list[Batch], fits: list[BatchFit | None], freedom: float
+) -> tuple[ByLevel, Band]:
+    by_level = {at: fit for b, fit in zip(batches, fits, strict=True) for at in b.levels.tolist()}
+    ordered = [by_level[level] for level in range(len(by_level))]
+    maxima = np.max([fit.maxima for fit in fits if fit], axis=0)
+    spread = ByLevel(tuple(fit and fit.spread for fit in ordered))
+    return ByLevel(tuple(fit and fit.curve for fit in ordered)), Band(spread, maxima, freedom)
+
+
+def _dispersion(pool: Pool, fit: SplineFit) -> float:
     """The noise that the rows show, over the noise that the effective weights imply."""
     hessian = fit.smoothed.hessian
     inverse = np.linalg.inv(hessian + np.diag(fit.smoothed.ridge))
-    # The weights know nothing of the dependence within groups, so there they are no guide.
-    variance = _variance(pool, fit, n_units, _PRIOR_UNITS * (pool.sketch is None))
-    ratio = np.sum(inverse * variance) / np.sum(inverse * hessian)
+    ratio = np.sum(inverse * _variance(pool, fit)) / np.sum(inverse * hessian)
     return fit.dispersion * float(np.clip(ratio, 0.05, 1e6))
 
 
-def spline_band(pool: Pool, fit: SplineFit, n_units: int, seed: Any) -> tuple[LinearSpread, Array]:
+def _band(pool: Pool, fit: SplineFit, seed: Any) -> tuple[LinearSpread, Array]:
     records, roughness = pool.effective(), fit.basis.roughness()
     likelihood = likelihood_of(fit.basis.columns(records), records, fit.dispersion)
-    # Even a fit that came out straight gets a band that allows for a bend.
+    # Even a fit that came out straight, or with equal levels, gets a band that allows for more.
     information = fit.smoothed.hessian[0, 0]
     strengths = _UNDERSMOOTH * np.minimum(fit.smoothed.strengths, information)
     loose = fit_ridge(likelihood, roughness, strengths, fit.smoothed.coef)
     rough = replace(fit, smoothed=loose)
-    # Each stretch of the curve rests on its own few units, such as four years' Januaries.
-    variance = _variance(pool, rough, n_units, _PRIOR_UNITS * loose.freedom.sum())
     # Read as a prior, the penalty allows for the bias that is left, and for gaps in the data.
-    variance += np.diag(loose.ridge)
+    variance = _variance(pool, rough) + np.diag(loose.ridge)
     root = np.linalg.solve(loose.hessian + np.diag(loose.ridge), square_root(variance))
     maxima = draw_maxima(fit.basis.columns(pick_anchors(pool.points, 600)) @ root, seed)
     return LinearSpread(rough.curve, root), maxima
 
 
-def _variance(pool: Pool, fit: SplineFit, n_units: int, prior_units: float) -> Array:
-    sandwich = linear_score_variance(pool, fit.curve, inflated=True) / fit.dispersion**2
-    n_units = max(min(n_units, round(pool.cells.count.sum())), 1)
-    # Residuals are smaller than errors, by the share of the units that the fit has used up.
-    left = max(n_units - fit.smoothed.freedom.sum(), n_units / 2)
-    trust = n_units / (n_units + prior_units)
-    return trust * sandwich * n_units / left + (1 - trust) * fit.smoothed.hessian
-
-
-def fit_level(
-    pool: Pool,
-    exact: Records | None = None,
-    *,
-    level: int,
-    basis: SplineBasis,
-    n_units: int,
-    seed: Any,
-    smoothing: float | str,
-) -> tuple[LinearCurve | None, Any, float]:
-    pool = pool.of_levels([level])
-    if not pool.cells.weight.any():
-        return None, None, 0.0
-    fit, pool = fit_spline(pool, basis, n_units, smoothing)
-    band = spline_band(pool, fit, n_units, (seed, level))
-    if isinstance(smoothing, str):
-        fit = stiffened(fit, pool.effective())
+def _variance(pool: Pool, fit: SplineFit) -> Array:
     smoothed = fit.smoothed
-    if exact is not None:
-        pairs = exact.take(exact.level == level)
-        scale = pool.inflation.at(pairs) * fit.dispersion
-        likelihood = likelihood_of(basis.columns(pairs), pairs, scale)
-        final = fit_ridge(likelihood, basis.roughness(), smoothed.strengths, smoothed.coef)
-        fit = replace(fit, smoothed=final)
-    return fit.curve, band, float(smoothed.freedom.sum())
-
-
-def level_items(
-    support: Support, periods: Array, n_groups: int, order: int = 2
-) -> list[dict[str, Any]]:
-    """For each level: its number, its spline basis and its independent units."""
-    return [
-        {
-            "level": level,
-            "basis": SplineBasis.of(support.percentiles[level], periods, rows, order),
-            "n_units": min(n_groups or rows, rows),
-        }
-        for level, rows in enumerate(support.rows.tolist())
-    ]
-
-
-def join_bands(bands: Any, n_groups: int) -> Band:
-    """One band from each level's spread and maxima, or None."""
-    spreads = tuple(band and band[0] for band in bands)
-    maxima = np.max([band[1] for band in bands if band], axis=0)
-    return Band(ByLevel(spreads), maxima, degrees_of_freedom(n_groups))
+    variance = linear_score_variance(
+        pool, fit.curve, smoothed.hessian, np.diag(smoothed.ridge), inflated=True
+    )
+    # Each stretch of the curve rests on its own few units, such as four years' Januaries.
+    return variance.blended(_PRIOR_UNITS * smoothed.freedom.sum()) / fit.dispersion**2

@@ -87,29 +87,34 @@ def list_window(
 def list_nearby(
     z: Array,
     reach: Array,
-    stratum: Array,
+    part: Array,
     position: Array,
     min_lag: int,
-    group: Array,
-    next_group: Array,
+    bars: Array,
+    after: Array,
     owners: Array,
     k: int,
 ) -> tuple[Array, Array]:
-    """Pair each owner with those of its next k eligible rows that are close and in its stratum.
+    """Pair each owner with those of its next k eligible rows that are close and in its part.
 
-    `group` may be empty; `next_group[j]` is the first row after j that is in another group.
+    Rows that are equal in a row of `bars` are not eligible. `after[b, j]` is the first row after j
+    that differs from it in bar b.
     """
     first, second = np.empty(len(owners) * k, np.int64), np.empty(len(owners) * k, np.int64)
     n_pairs = 0
     for i in owners:
         j, taken = i + 1, 0
         while j < len(z) and taken < k:
-            if len(group) and group[j] == group[i]:
-                j = next_group[j]
+            past = j
+            for b in range(len(bars)):
+                if bars[b, j] == bars[b, i]:
+                    past = max(past, after[b, j])
+            if past > j:
+                j = past
                 continue
             if abs(position[j] - position[i]) > min_lag:
                 taken += 1
-                close = stratum[j] == stratum[i]
+                close = part[j] == part[i]
                 for a in range(z.shape[1]):
                     close &= abs(z[j, a] - z[i, a]) <= reach[a]
                 first[n_pairs], second[n_pairs] = i, j

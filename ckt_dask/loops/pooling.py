@@ -89,6 +89,14 @@ def add_to_sketch(
 
 
 @compiled
+def add_by_stretch(sums: Array, cell: Array, stretch: Array, row_sums: Array) -> None:
+    """Add each row's sums to its own cell and stretch of time."""
+    for i in range(len(cell)):
+        for channel in range(N_SUMS):
+            sums[cell[i], stretch[i], channel] += row_sums[i, channel]
+
+
+@compiled
 def add_moments(moments: Array, load: Array, z: Array, cell: Array, row_sums: Array) -> None:
     """Add each row's S S' minus half its pairs' s s' to its cell; S sums the pairs' channels s.
 

@@ -24,7 +24,7 @@ _BATCH_PAIRS = 1 << 20
 # Pairs within blocks this large pin down the tau of one value of z to about 1e-5 of that of all.
 _STAND_IN_ROWS = 50_000
 
-# A block's number of rows, and the lowest and highest key of each level in it.
+# A block's number of rows, and the lowest and highest key of each stratum in it.
 Extent = tuple[int, dict[int, tuple[float, float]]]
 
 
@@ -70,10 +70,13 @@ class Link:
 
 
 def extent(rows: Rows, axis: int) -> Extent:
-    level, key = rows.levels, rows.z[:, axis]
-    present = np.unique(level) if rows.level is not None else level[:1]
+    stratum, key = rows.strata, rows.z[:, axis]
+    present = np.unique(stratum) if rows.stratified else stratum[:1]
     ends = zip(
-        present, np.searchsorted(level, present), np.searchsorted(level, present + 1), strict=True
+        present,
+        np.searchsorted(stratum, present),
+        np.searchsorted(stratum, present + 1),
+        strict=True,
     )
     return len(rows), {int(at): (key[low], key[high - 1]) for at, low, high in ends}
 
@@ -84,17 +87,17 @@ def link_blocks(extents: list[Extent], window: Window, stand_ins: bool) -> list[
     Large blocks that all hold one value are random parts of its rows. With `stand_ins`, the pairs
     within each stand for those between them, so that the work stays linear.
     """
-    by_level = defaultdict(list)
+    by_stratum = defaultdict(list)
     alike: dict[int, tuple[int, float]] = {}
     alike_rows: dict[tuple[int, float], int] = defaultdict(int)
     for block, (n_rows, ranges) in enumerate(extents):
-        for level, (low, high) in ranges.items():
-            by_level[level].append((block, low, high))
+        for stratum, (low, high) in ranges.items():
+            by_stratum[stratum].append((block, low, high))
             if stand_ins and len(ranges) == 1 and low == high and n_rows >= _STAND_IN_ROWS:
-                alike[block] = level, low
-                alike_rows[level, low] += n_rows
-    links = {Link(0, 0)} if not by_level else set()
-    for spans in by_level.values():
+                alike[block] = stratum, low
+                alike_rows[stratum, low] += n_rows
+    links = {Link(0, 0)} if not by_stratum else set()
+    for spans in by_stratum.values():
         for index, (one, _, high) in enumerate(spans):
             scale = (alike_rows[alike[one]] - 1) / (extents[one][0] - 1) if one in alike else 1.0
             links.add(Link(one, one, scale=scale))
@@ -109,11 +112,11 @@ def link_blocks(extents: list[Extent], window: Window, stand_ins: bool) -> list[
 
 
 def _near(rows: Rows, ranges: dict[int, tuple[float, float]], axis: int, reach: float) -> Array:
-    """Whether each row is within reach of its level's range."""
-    bounds = np.full((int(rows.levels.max(initial=0)) + 1, 2), np.nan)
-    for level, span in ranges.items():
-        bounds[level : level + 1] = span
-    low, high = bounds[0] if rows.level is None else bounds[rows.level].T
+    """Whether each row is within reach of its stratum's range."""
+    bounds = np.full((int(rows.strata.max(initial=0)) + 1, 2), np.nan)
+    for stratum, span in ranges.items():
+        bounds[stratum : stratum + 1] = span
+    low, high = bounds[rows.strata].T if rows.stratified else bounds[0]
     return np.maximum(low - rows.z[:, axis], rows.z[:, axis] - high) <= reach
 
 
@@ -148,7 +151,7 @@ class WindowTile(Tile):
 
     def batches(self) -> Iterator[tuple[Array, Array, Array]]:
         rows, start = self.rows, 0
-        order = (rows.levels, rows.keys(self.window.axis), self.window.reach * (1 + 1e-9))
+        order = (rows.strata, rows.keys(self.window.axis), self.window.reach * (1 + 1e-9))
         while start < self.n_own:
             first, second, start = list_window(
                 *order, start, self.n_own, self.first_partner, max(_BATCH_PAIRS, len(rows))

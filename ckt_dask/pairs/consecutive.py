@@ -31,8 +31,8 @@ class ConsecutiveTile(Tile):
     """Rows at positions 2i and 2i + 1, in a block as it came."""
 
     def __init__(self, block: Rows, window: Window) -> None:
-        position, level = block.position, block.levels
-        first = np.flatnonzero((position[1:] == position[:-1] ^ 1) & (level[1:] == level[:-1]))
+        position, stratum = block.position, block.strata
+        first = np.flatnonzero((position[1:] == position[:-1] ^ 1) & (stratum[1:] == stratum[:-1]))
         first, second, self.weight = window.weigh(block, first, first + 1)
         # Most rows have no partner in reach, so only the others go on.
         super().__init__(block.take(np.column_stack([first, second]).ravel()), window.periods)

@@ -18,6 +18,7 @@ from ckt_dask.pairs.modes import Mode, as_mode
 from ckt_dask.pairs.tally import Tile
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.prepared import prepare_rows
+from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.tables import Points, concatenate
 
 
@@ -76,14 +77,16 @@ def make_pairs(
     groups: Any = None,
     cyclic: Mapping[Any, float] | None = None,
     random_state: int | None = 0,
+    time: Any = None,
 ) -> PairDataset:
     """Return the pairs that the estimators learn from: the dataset of the paper's Algorithm 1.
 
-    The rows are read and sorted now; the pairs are listed when their arrays are computed.
+    The rows are read and sorted now; the pairs are listed when their arrays are computed. The
+    variables are compared as they are, with their margins left in.
 
     Parameters
     ----------
-    Z, y, sample_weight, groups : as in an estimator's `fit`
+    Z, y, sample_weight, groups, time : as in an estimator's `fit`
     pairs, cyclic, random_state : as in an estimator
 
     Examples
@@ -94,7 +97,9 @@ def make_pairs(
     """
     mode, seed = as_mode(pairs), as_seed(random_state)
     with Runner() as runner:
-        rows = prepare_rows(runner, (Z, y, sample_weight, groups), cyclic, seed, span_of(mode))
+        rows = prepare_rows(
+            runner, Inputs(Z, y, sample_weight, groups, time), cyclic, seed, span_of(mode)
+        )
         pairing = pair_up(mode, rows)
         pairing.arrange(listed=True)
         blocks = [

@@ -30,25 +30,38 @@ class Nearness:
     def thin(self, rows: Rows) -> Rows:
         """Of rows in order, the first few: enough for any earlier row to find its k among them."""
         enough = self.k + 2 * self.min_lag
-        if rows.group is None:
+        if not rows.bars:
             return rows.take(np.arange(min(enough, len(rows))))
         length = 4 * enough
         while True:
-            _, label = np.unique(rows.group[:length], return_inverse=True)
-            order, starts = counting_sort(label, len(label))
-            kept = np.sort(order[np.arange(len(label)) - starts[label[order]] < enough])
-            if len(kept) >= 2 * enough or length >= len(rows):
-                return rows.take(kept[: 2 * enough])
+            labels = [np.unique(bar[:length], return_inverse=True)[1] for bar in rows.bars]
+            # Of rows that are barred alike, more than `enough` are never needed.
+            alike = np.unique(np.column_stack(labels), axis=0, return_inverse=True)[1].ravel()
+            kept = np.flatnonzero(_count_so_far(alike) <= enough)
+            barred = sum(np.maximum.accumulate(_count_so_far(label[kept])) for label in labels)
+            eligible = np.arange(1, len(kept) + 1) - barred
+            if (eligible >= enough).any():
+                return rows.take(kept[: np.argmax(eligible >= enough) + 1])
+            if length >= len(rows):
+                return rows.take(kept)
             length *= 8
+
+
+def _count_so_far(label: Array) -> Array:
+    """How often each small label has come, up to and including its own place."""
+    order, starts = counting_sort(label, label.max(initial=0) + 1)
+    counts = np.empty(len(label), np.int64)
+    counts[order] = np.arange(1, len(label) + 1) - starts[label[order]]
+    return counts
 
 
 @dataclass(frozen=True)
 class _Edge:
-    """A block's first rows by level, and how many rows have the values there and at its end."""
+    """A block's first rows by stratum, and how many rows have the values there and at its end."""
 
     heads: dict[int, Rows]
     counts: dict[Value, int]
-    levels: list[int]
+    strata: list[int]
 
 
 @dataclass(frozen=True)
@@ -69,13 +82,13 @@ def find_halos(runner: Runner, edges: list[Delayed], nearness: Nearness) -> list
 def edge_of(rows: Rows, nearness: Nearness) -> _Edge:
     if not len(rows):
         return _Edge({}, {}, [])
-    level, key = rows.levels, rows.keys(0)
-    starts = np.unique(np.searchsorted(level, np.arange(level[0], level[-1] + 2)))
-    spans = {int(level[low]): slice(low, high) for low, high in pairwise(starts)}
-    wanted = list(spans) if nearness.period else [int(level[0])]
+    stratum, key = rows.strata, rows.keys(0)
+    starts = np.unique(np.searchsorted(stratum, np.arange(stratum[0], stratum[-1] + 2)))
+    spans = {int(stratum[low]): slice(low, high) for low, high in pairwise(starts)}
+    wanted = list(spans) if nearness.period else [int(stratum[0])]
     heads = {at: nearness.thin(rows.take(spans[at])) for at in wanted}
     counts: dict[Value, int] = {}
-    for at, values in [*((at, heads[at].keys(0)) for at in heads), (int(level[-1]), key[-1:])]:
+    for at, values in [*((at, heads[at].keys(0)) for at in heads), (int(stratum[-1]), key[-1:])]:
         own = key[spans[at]]
         sizes = np.searchsorted(own, values, "right") - np.searchsorted(own, values, "left")
         counts |= {(at, v): n for v, n in zip(values.tolist(), sizes.tolist(), strict=True)}
@@ -89,9 +102,9 @@ def _halos(edges: list[_Edge], nearness: Nearness) -> list[Halo]:
             counts[value] += count
 
     def prepend(following: dict[int, Rows], edge: _Edge) -> None:
-        for level, head in edge.heads.items():
-            rest = [following[level]] if level in following else []
-            following[level] = nearness.thin(concatenate([head, *rest]))
+        for stratum, head in edge.heads.items():
+            rest = [following[stratum]] if stratum in following else []
+            following[stratum] = nearness.thin(concatenate([head, *rest]))
 
     first: dict[int, Rows] = {}
     for edge in reversed(edges if nearness.period else []):
@@ -100,12 +113,12 @@ def _halos(edges: list[_Edge], nearness: Nearness) -> list[Halo]:
     halos = []
     for edge in reversed(edges):
         rows, wraps, values = [], [], set(edge.counts)
-        for level in edge.levels:
+        for stratum in edge.strata:
             for source, wrapped in ((following, False), (first, True)):
-                if level in source:
-                    rows.append(source[level])
+                if stratum in source:
+                    rows.append(source[stratum])
                     wraps.append(wrapped)
-                    values |= {(level, value) for value in source[level].keys(0).tolist()}
+                    values |= {(stratum, value) for value in source[stratum].keys(0).tolist()}
         heads = np.concatenate([np.empty(0, np.int64), *(h.position for h in edge.heads.values())])
         halos.append(Halo(rows, wraps, heads, [v for v in values if counts[v] > nearness.k]))
         prepend(following, edge)

@@ -11,30 +11,38 @@ from ckt_dask.loops.listing import list_nearby
 from ckt_dask.pairs.halos import Halo, Nearness, edge_of, find_halos
 from ckt_dask.pairs.modes import NearbyPairs
 from ckt_dask.pairs.order import HilbertKey, run_starts
-from ckt_dask.pairs.pairing import LISTED_PAIRS, Pairing, TilePlan, show_lag, show_widths
+from ckt_dask.pairs.pairing import LISTED_PAIRS, Pairing, Reach, TilePlan, show_lag, show_widths
 from ckt_dask.pairs.tally import Counter, Tile
 from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.rows.survey import Sample
 from ckt_dask.rows.tables import Rows, concatenate
 
 _BATCH_PAIRS = 1 << 19
+# With this many groups or times at a point, its rows find enough partners there.
+_FEWEST_LUMPS = 8
 
 
 class NearbyPairing(Pairing):
     def __init__(self, mode: NearbyPairs, rows: PreparedRows) -> None:
         super().__init__(rows)
         periods = rows.periods
-        level_rows = float(rows.support.rows @ (rows.support.rows / rows.n_rows))
-        k = int(np.clip(round(0.6 * level_rows**0.5), 4, 32)) if mode.k == "auto" else int(mode.k)
+        self.level_rows = float(rows.support.rows @ (rows.support.rows / rows.n_rows))
+        k = _automatic_k(self.level_rows) if mode.k == "auto" else int(mode.k)
         self.key: int | HilbertKey = HilbertKey.of(rows.survey, k) if len(periods) > 1 else 0
+        lump = _rows_per_lump(rows.survey.sample)
+        n_places = max(rows.survey.stratum_rows / lump, 2)
+        if lump > max(k / 2, 2):
+            self.key = HilbertKey.mixing(rows.survey.sample, n_places)
         if mode.max_distance is None:
             reach = np.full(len(periods), np.inf)
         elif isinstance(mode.max_distance, str):
-            reach = self._automatic_reach(k, level_rows)
+            reach = self._automatic_reach(k, n_places)
         else:
             reach = rows.covariates.per_axis("max_distance", mode.max_distance)
         # Under half a period, so that no pair is found both ways round.
         reach = np.where(periods > 0, np.minimum(reach, 0.499999 * periods), reach)
         self.nearness = Nearness(k, reach, int(mode.min_lag), periods)
+        self.reach = Reach(k=k)
         self.n_pairs = rows.n_rows * min(k, rows.n_rows / 2)
         self.description = f"nearby, k = {k}" + show_lag(mode.min_lag)
         self.remedy = f"raise max_distance from {show_widths(reach)}, or set it to None"
@@ -50,10 +58,16 @@ class NearbyPairing(Pairing):
             TilePlan(build, inputs, (0,)) for inputs in zip(self.blocks, self.halos, strict=True)
         ]
 
-    def _automatic_reach(self, k: int, n_rows: float) -> Array:
+    def _automatic_reach(self, k: int, n_places: float) -> Array:
         """About Scott's bandwidth, and never less than the side of a box with k rows in it."""
         if not isinstance(self.key, HilbertKey):
             return self.rows.survey.scott()
+        if self.key.jitter:
+            return 2 * self.rows.survey.spreads() * n_places ** (-1 / (4 + len(self.key.knots)))
+        n_rows = self.rows.survey.stratum_rows
+        if n_rows < 0.999 * self.level_rows:
+            # Small strata keep the level's k, so that the reach alone limits their pairs.
+            k = min(k, _automatic_k(n_rows))
         n_free = max(len(self.key.knots), 1)
         n_rows /= np.prod([len(values) for values in self.key.discrete.values()])
         box = 5 * (k / n_rows) ** (1 / n_free) if n_free > 1 else 0.0
@@ -73,16 +87,14 @@ class NearbyTile(Tile):
             crowded.append(_crowded(part, halo, nearness.k))
         rows, in_crowd = concatenate(parts), np.concatenate(crowded)
         self.owned = np.arange(len(rows)) < len(block)
-        if nearness.period and rows.level is not None:
-            order = np.argsort(rows.level, kind="stable")
+        if nearness.period and rows.stratified:
+            order = np.argsort(rows.strata, kind="stable")
             rows, in_crowd, self.owned = rows.take(order), in_crowd[order], self.owned[order]
-        # Rows pair within a stratum: a crowded value, or else the rest of their level.
-        self.stratum = rows.levels
+        # Rows pair within a part: a crowded value, or else the rest of their stratum.
+        self.part = rows.strata
         if in_crowd.any():
-            starts = run_starts(rows.levels, rows.keys(0))
-            self.stratum = np.where(
-                in_crowd, -1 - np.repeat(starts[:-1], np.diff(starts)), self.stratum
-            )
+            starts = run_starts(rows.strata, rows.keys(0))
+            self.part = np.where(in_crowd, -1 - np.repeat(starts[:-1], np.diff(starts)), self.part)
         self.nearness = nearness
         shared = np.flatnonzero(
             ~self.owned | _among(rows.position, halo.shared_with_earlier_blocks)
@@ -91,30 +103,26 @@ class NearbyTile(Tile):
 
     def batches(self) -> Iterator[tuple[Array, Array, Array]]:
         rows, near = self.rows, self.nearness
-        group, next_group = np.empty(0, np.uint64), np.empty(0, np.int64)
-        if rows.group is not None:
-            starts = run_starts(rows.levels, rows.group)
-            group, next_group = rows.group, np.repeat(starts[1:], np.diff(starts))
-        barred = (rows.position, near.min_lag, group, next_group)
+        # Each bar's values as integers, and the first row after each that has another value.
+        bars, after = np.empty((2, len(rows.bars), len(rows)), np.int64)
+        for j, bar in enumerate(rows.bars):
+            starts = run_starts(rows.strata, bar)
+            bars[j], after[j] = (bar + 0).view(np.int64), np.repeat(starts[1:], np.diff(starts))
+        barred = (rows.position, near.min_lag, bars, after)
         owners, k = np.flatnonzero(self.owned), min(near.k, len(rows))
         step = max(_BATCH_PAIRS // max(k, 1), 1)
         for start in range(0, len(owners), step):
             some = owners[start : start + step]
-            first, second = list_nearby(rows.z, near.reach, self.stratum, *barred, some, k)
+            first, second = list_nearby(rows.z, near.reach, self.part, *barred, some, k)
             yield first, second, np.ones(len(first))
 
     def count(self, counter: Counter) -> None:
         rows, near = self.rows, self.nearness
-        if (
-            near.k > bitmasks.MAX_K
-            or near.min_lag
-            or rows.weight is not None
-            or rows.group is not None
-        ):
+        if near.k > bitmasks.MAX_K or near.min_lag or rows.weight is not None or rows.bars:
             return super().count(counter)
         columns = np.ascontiguousarray(rows.z.T)
         masks, steps = bitmasks.compare_ahead(
-            columns, near.reach, self.stratum, rows.x1, rows.x2, self.owned, near.k
+            columns, near.reach, self.part, rows.x1, rows.x2, self.owned, near.k
         )
         # All of a row's pairs go to the cell of their mean midpoint.
         partners = bitmasks.partner_counts(masks)
@@ -128,9 +136,27 @@ class NearbyTile(Tile):
             counter.row_sums = bitmasks.sum_by_row(masks, near.k)
 
 
+def _automatic_k(n_rows: float) -> int:
+    return int(np.clip(round(0.6 * n_rows**0.5), 4, 32))
+
+
+def _rows_per_lump(sample: Sample) -> float:
+    """How many rows share a typical row's point and its group or time, where few others do."""
+    point, most = np.column_stack([sample.stratum, sample.z]), 0.0
+    for bar in (sample.group, sample.time):
+        if bar is not None:
+            place = np.unique(point, axis=0, return_inverse=True)[1].ravel()
+            label = np.unique(bar, return_inverse=True)[1]
+            _, lump, sizes = np.unique(place * len(bar) + label, False, True, True)
+            same, here = sizes[lump] - 1, np.bincount(place)[place] - 1
+            partners = np.where(_FEWEST_LUMPS * same > here, same, 0) * sample.stands_for
+            most = max(most, float(np.average(partners, weights=sample.stands_for)))
+    return 1 + most
+
+
 def _crowded(rows: Rows, halo: Halo, k: int) -> Array:
     """Whether more than k rows, in this block or any other, share each row's value."""
-    level, key = rows.levels, rows.keys(0)
+    level, key = rows.strata, rows.keys(0)
     crowded = np.zeros(len(rows), bool)
     if len(rows) > k and (key[k:] == key[:-k]).any():
         sizes = np.diff(run_starts(level, key))

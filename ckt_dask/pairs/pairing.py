@@ -27,12 +27,21 @@ class TilePlan:
     owners: tuple[int, ...] = ()
 
 
+@dataclass(frozen=True)
+class Reach:
+    """How near paired rows are: within these `widths` by axis, or else among the nearest `k`."""
+
+    widths: Array | None = None
+    k: int = 32
+
+
 class Pairing:
     """A pair mode, applied to some rows. `n_pairs` is a guess, known before any row moves."""
 
     description: str
     remedy: str
     n_pairs: float
+    reach: Reach
 
     def __init__(self, rows: PreparedRows) -> None:
         self.rows = rows

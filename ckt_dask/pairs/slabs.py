@@ -20,10 +20,10 @@ def count_slabs(
     """Count the pairs among all the rows, or those across `first_partner` if that is not 0."""
     rows = counter.rows
     z, weight = rows.keys(0), rows.weights
-    starts = np.union1d(run_starts(rows.levels, slab), [first_partner])
-    level, low, high = rows.levels[starts[:-1]], z[starts[:-1]], z[starts[1:] - 1]
+    starts = np.union1d(run_starts(rows.strata, slab), [first_partner])
+    stratum, low, high = rows.strata[starts[:-1]], z[starts[:-1]], z[starts[1:] - 1]
     first_piece = int(np.searchsorted(starts, first_partner))
-    one, other = _within_reach(level, low, high, first_piece, bandwidth)
+    one, other = _within_reach(stratum, low, high, first_piece, bandwidth)
     mean, share = mean_kernel(starts, z, weight, one, other, bandwidth, kernel)
     one, other, share, mean = (array[mean > 0] for array in (one, other, share, mean))
     mean, share = scale * mean, scale * share
@@ -39,7 +39,7 @@ def count_slabs(
     offsets = weight * (z - np.repeat(low, np.diff(starts)))
     centre = low + np.add.reduceat(offsets, starts[:-1]) / np.add.reduceat(weight, starts[:-1])
     midpoint = (centre[one] / 2 + centre[other] / 2)[:, None]
-    cell = counter.place_pairs(level[one], midpoint, mean * totals[:, TOTAL])
+    cell = counter.place_pairs(rows.levels[starts[one]], midpoint, mean * totals[:, TOTAL])
 
     everyone = totals
     for sums, member in counter.members():
@@ -55,14 +55,14 @@ def count_slabs(
 
 
 def _within_reach(
-    level: Array, low: Array, high: Array, first_partner: int, reach: float
+    stratum: Array, low: Array, high: Array, first_partner: int, reach: float
 ) -> tuple[Array, Array]:
-    """The indices of every two pieces of one level that come within reach."""
-    own = np.arange(first_partner or len(level))
+    """The indices of every two pieces of one stratum that come within reach."""
+    own = np.arange(first_partner or len(stratum))
     begin, end = np.zeros(len(own), np.int64), np.zeros(len(own), np.int64)
-    for at in np.unique(level[own]):
-        start, stop = first_partner + np.searchsorted(level[first_partner:], [at, at + 1])
-        mine = own[level[own] == at]
+    for at in np.unique(stratum[own]):
+        start, stop = first_partner + np.searchsorted(stratum[first_partner:], [at, at + 1])
+        mine = own[stratum[own] == at]
         begin[mine] = np.maximum(start, mine)
         end[mine] = start + np.searchsorted(low[start:stop], high[mine] + reach, "right")
     counts = np.maximum(end - begin, 0)

@@ -11,7 +11,7 @@ import numpy as np
 from ckt_dask.loops import pooling
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import midpoints
-from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, LINK_BUCKETS, N_SUMS
+from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, LINK_BUCKETS, N_SUMS, TOTAL
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import wrap
 from ckt_dask.rows.subsets import Subset
@@ -27,6 +27,7 @@ class Request:
     span: int
     subsets: Sequence[Subset]
     variance: bool
+    n_stretches: int = 0
 
     def locate(self, level: Array, z: Array) -> tuple[Array, Array]:
         """Each point's cell, and the point with its cyclic covariates wrapped."""
@@ -39,7 +40,8 @@ class Tally:
     """Arrays whose first axis is the cells from `start` on: a tile touches only a few of them.
 
     "sums" is by (cell, subset, channel). "place" sums the weight, and then the weighted midpoints,
-    of all pairs, in a subset or not. "moments", "load" and "sketch" are as in `loops.pooling`.
+    of all pairs, in a subset or not. "moments", "load", "sketch" and "stretches" are as in
+    `loops.pooling`. "lags" sums the pairs' weights by how many stretches lie between their rows.
     """
 
     start: int = 0
@@ -93,6 +95,7 @@ class Counter:
         self.sketch: Array | None = None
         if request.variance and rows.group is not None:
             self.sketch = np.zeros((len(request.cells), GROUP_BUCKETS + LINK_BUCKETS, N_SUMS))
+        self.lags = np.zeros((len(request.cells), request.n_stretches * request.variance))
 
     def members(self) -> Iterator[tuple[Array, Array]]:
         """Each subset's sums, with which rows are in it."""
@@ -111,6 +114,7 @@ class Counter:
     def tally(self) -> Tally:
         arrays = {"sums": self.sums.transpose(1, 0, 2), "place": self.place}
         arrays |= {} if self.sketch is None else {"sketch": self.sketch}
+        arrays |= {"lags": self.lags} if self.lags.size else {}
         return Tally(0, arrays).trimmed(self.place[:, 0] > 0)
 
 
@@ -148,6 +152,8 @@ class Tile:
             if counter.request.variance:
                 pooling.add_to_rows(counter.row_sums, first, outcome, weight)
                 pooling.add_to_rows(counter.row_sums, second, outcome, weight)
+            if counter.lags.size and (stretch := self.rows.stretch) is not None:
+                np.add.at(counter.lags, (cell, np.abs(stretch[first] - stretch[second])), weight)
             if counter.sketch is not None and group is not None:
                 ends = group[first], group[second]
                 pooling.add_to_sketch(counter.sketch, *ends, cell, outcome, weight)
@@ -160,11 +166,14 @@ def count_tile(tile: Tile, request: Request) -> tuple[Tally, list[RowSums]]:
         tile.count(counter)
     if not request.variance:
         return counter.tally(), []
+    tallies = [counter.tally()]
+    if rows.stretch is not None:
+        tallies.append(_by_stretch(rows, counter.row_sums, request))
     everyone = RowSums(rows.position, rows.levels, rows.z, counter.row_sums)
     unsettled = [everyone.take(index) for index in tile.shared]
     for index in tile.shared:
         everyone.sums[index] = 0
-    return add_tallies([counter.tally(), _moments(everyone, request)]), unsettled
+    return add_tallies([*tallies, _moments(everyone, request)]), unsettled
 
 
 def settle(parts: list[RowSums], request: Request) -> Tally:
@@ -173,6 +182,13 @@ def settle(parts: list[RowSums], request: Request) -> Tally:
     _, first, same = np.unique(rows.position, return_index=True, return_inverse=True)
     sums = np.column_stack([np.bincount(same, column, len(first)) for column in rows.sums.T])
     return _moments(RowSums(first, rows.level[first], rows.z[first], sums.astype(float)), request)
+
+
+def _by_stretch(rows: Rows, row_sums: Array, request: Request) -> Tally:
+    assert rows.stretch is not None
+    sums = np.zeros((len(request.cells), request.n_stretches, N_SUMS))
+    pooling.add_by_stretch(sums, request.locate(rows.levels, rows.z)[0], rows.stretch, row_sums)
+    return Tally(0, {"stretches": sums}).trimmed(sums[:, :, TOTAL].any(axis=1))
 
 
 def _moments(rows: RowSums, request: Request) -> Tally:

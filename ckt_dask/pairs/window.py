@@ -9,10 +9,10 @@ from ckt_dask.loops.cells import OFF_GRID
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import KERNELS, kernel_weights
 from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs
-from ckt_dask.pairs.pairing import Pairing, show_lag, show_widths
+from ckt_dask.pairs.pairing import Pairing, Reach, show_lag, show_widths
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.survey import Sample
-from ckt_dask.rows.tables import Rows
+from ckt_dask.rows.tables import Points, Rows
 
 # Slabs per bandwidth, on many rows and on few. With m, the kernel is off by about 1 / (3 m^2).
 _SLABS = 6, 16
@@ -55,15 +55,15 @@ class Window:
         keep = weight > 0
         if self.min_lag:
             keep &= np.abs(rows.position[first] - rows.position[second]) > self.min_lag
-        if rows.group is not None:
-            keep &= rows.group[first] != rows.group[second]
+        for bar in rows.bars:
+            keep &= bar[first] != bar[second]
         return first[keep], second[keep], weight[keep]
 
     def guess_pairs(self, sample: Sample) -> tuple[float, float]:
         """About how many pairs are within reach along the sorted axis, and along every axis."""
         candidates = pairs = 0.0
-        for level in np.unique(sample.level):
-            own = sample.take(sample.level == level)
+        for _, index in Points(sample.stratum, sample.z).by_level():
+            own = sample.take(index)
             z = own.z[np.argsort(own.z[:, self.axis])]
             key, index = z[:, self.axis], np.arange(len(z))
             later = np.searchsorted(key, key + self.reach, "right") - index - 1
@@ -83,12 +83,13 @@ class WindowPairing(Pairing):
         min_lag = int(getattr(mode, "min_lag", 0))
         axis = int(np.argmax(survey.spreads() / bandwidth))
         slab = 0.0
-        if len(bandwidth) == 1 and not min_lag and not rows.n_groups:
+        if len(bandwidth) == 1 and not min_lag and not rows.dependent:
             per_bandwidth = int(np.clip(6 * (2e6 / rows.n_rows) ** 0.5, *_SLABS))
             slab = min(bandwidth[0] / per_bandwidth, survey.spreads()[0] / 50)
         origin = rows.support.overall[axis, 50] + OFF_GRID * slab
         kernel = KERNELS.index(mode.kernel)
         self.window = Window(bandwidth, kernel, min_lag, rows.periods, axis, origin, slab)
+        self.reach = Reach(bandwidth)
         widths = show_widths(bandwidth)
         self.description = f"{name}, {mode.kernel} kernel, bandwidth {widths}{show_lag(min_lag)}"
         self.remedy = f"raise bandwidth from {widths}, or use pairs='nearby'"

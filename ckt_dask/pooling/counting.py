@@ -54,8 +54,9 @@ class CountedPairs:
         return self.cutter.cut(min(n_rows / _ROWS_PER_REGION, _MOST_REGIONS), fewest)
 
     def _automatic_cells(self) -> int:
-        if self.rows.n_groups:
-            return 2048  # each also holds the groups' buckets
+        if self.rows.dependent:
+            # Each also holds sums by group, or by stretch of time.
+            return 2048 if self.rows.stretches is None else 1024
         growth = np.clip((self.rows.n_rows / 30_000) ** 0.4, 1, 4)
         return int({1: 1024 * growth, 2: 2048 * growth}.get(len(self.rows.periods), 4096 * growth))
 
@@ -75,7 +76,11 @@ class CountedPairs:
         """Pool all the pairs, and those of each named subset, in one pass."""
         self.subsets = {ALL: self.subset} | {name: self.subset & s for name, s in subsets.items()}
         counted = list(self.subsets.values())
-        request = Request(self.cells, self.rows.periods, self.rows.reading.span, counted, variance)
+        rows = self.rows
+        n_stretches = len(rows.stretches or ())
+        request = Request(
+            self.cells, rows.periods, rows.reading.span, counted, variance, n_stretches
+        )
         tallies, shared = [], defaultdict(list)
         for tile in self.pairing.tiles(pooled=True):
             both = task(_count, *tile.inputs, build=tile.build, request=request)
@@ -85,7 +90,13 @@ class CountedPairs:
                 shared[owner].append(sums)
         tallies += [task(settle, parts, request=request) for parts in shared.values()]
         shape = {"cells": self.cells, "regions": self.regions, "names": list(self.subsets)}
-        pool = task(make_pool, combine(add_tallies, tallies), rule=self.rule, **shape)
+        pool = task(
+            make_pool,
+            combine(add_tallies, tallies),
+            rule=self.rule,
+            stretches=rows.stretches,
+            **shape,
+        )
         (self.pool,) = self.runner.persist("Counting pairs", [pool])
 
     def among(self, subset: Subset, subsets: Mapping[str, Subset]) -> "CountedPairs":
@@ -109,7 +120,7 @@ class CountedPairs:
         """The channels over all pairs, their mean tau and the rule for ties, if there are pairs."""
         totals, mean_tau, ties = self.use("Counting pairs", _totals)
         if not totals[COUNT]:
-            barred = "; check that there are several groups" if self.rows.n_groups else ""
+            barred = "; check that there are several groups or times" * self.rows.dependent
             raise InputError(
                 f"There are no pairs ({self.pairing.description}): no two rows that may pair are "
                 f"close enough in Z. To get some, {self.pairing.remedy}; lower min_lag if it is "

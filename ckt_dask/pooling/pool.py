@@ -6,26 +6,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import COUNT, N_SUMS, SIGNED, TOTAL
+from ckt_dask.loops.pooling import (
+    COUNT,
+    GROUP_BUCKETS,
+    LINK_BUCKETS,
+    N_SUMS,
+    SIGNED,
+    TOTAL,
+    UNTIED1,
+    UNTIED2,
+)
 from ckt_dask.pairs.tally import Tally
+from ckt_dask.pooling.scores import RowMoments, Scores, UnitSums, over_time, sign_variances
 from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import ALL, N_FOLDS, fold_names
 from ckt_dask.rows.tables import Points, Records
 
-# Under independence a sign has variance 1, and two signs that share a row have covariance 1/9.
-_SHARED = 1 / 9
 # Keeps the weight of a region with perfect concordance finite.
 _MOST_SHARED = 0.9
-
-
-@dataclass(frozen=True)
-class RowMoments(Points):
-    """Rows pooled by their own z: the variances and covariance of their signed and weight sums."""
-
-    signed_signed: Array
-    signed_weight: Array
-    weight_weight: Array
+# Rare values make a region's shares of ties noisy, so this much of the overall ones is mixed in.
+_OVERALL_TIES = 0.2
 
 
 @dataclass(frozen=True)
@@ -47,20 +49,19 @@ class Pool:
     """Cells of pairs, counted for named subsets of the rows. Learners need nothing else.
 
     Each of `subsets` has one record per cell, even where it has no weight there. `totals` holds
-    the channels over all pairs. `sketch` is by (cell, bucket, signed or weight), if there are
-    groups.
+    the channels over all pairs. `scores` is None where no variance was asked for.
     """
 
     subsets: dict[str, Records]
     inflation: Inflation
     totals: Array
     ties: TieRule
-    moments: RowMoments | None
-    sketch: Array | None
+    scores: Scores | None
 
     def __sizeof__(self) -> int:
         sums = 3 * len(self.subsets) * self.cells.weight.nbytes
-        return sums + (0 if self.sketch is None else self.sketch.nbytes)
+        units = self.scores.units if self.scores else ()
+        return sums + sum(2 * own.weight.nbytes for own in units)
 
     @property
     def cells(self) -> Records:
@@ -101,16 +102,19 @@ class Pool:
         return replace(self, inflation=Inflation(regions, factors * lower))
 
     def of_levels(self, levels: Sequence[int] | Array) -> "Pool":
-        own, moments = np.isin(self.cells.level, levels), self.moments
-        return replace(
-            self,
-            subsets={name: records.take(own) for name, records in self.subsets.items()},
-            moments=None if moments is None else moments.take(np.isin(moments.level, levels)),
-            sketch=None if self.sketch is None else self.sketch[own],
-        )
+        own = np.isin(self.cells.level, levels)
+        subsets = {name: records.take(own) for name, records in self.subsets.items()}
+        return replace(self, subsets=subsets, scores=self.scores and self.scores.of_levels(levels))
 
 
-def make_pool(tally: Tally, cells: Cells, regions: Cells, rule: str, names: Sequence[str]) -> Pool:
+def make_pool(
+    tally: Tally,
+    cells: Cells,
+    regions: Cells,
+    rule: str,
+    names: Sequence[str],
+    stretches: Stretches | None,
+) -> Pool:
     """`names` are those of the subsets in the tally, starting with ALL."""
     level, arrays = cells.level[tally.start :][: len(tally)], tally.arrays
     if "sums" not in arrays:
@@ -118,35 +122,68 @@ def make_pool(tally: Tally, cells: Cells, regions: Cells, rule: str, names: Sequ
         arrays = {"sums": np.empty((0, len(names), COUNT + 1)), "place": np.empty((0, 2))}
     used = np.flatnonzero(arrays["sums"][:, 0, TOTAL] > 0)
     points = Points(level[used], arrays["place"][used, 1:] / arrays["place"][used, :1])
-    ties = TieRule.of(rule, regions, points, arrays["sums"][used, 0])
-    channels, sums = ties.at(points), arrays["sums"][used]
-    weight = np.einsum("csk,ck->sc", sums[:, :, :N_SUMS], channels)
-
-    moments, sketch, inflation = None, None, np.ones(len(regions))
-    if "load" in arrays:
-        loaded = arrays["load"][:, 0] > 0
-        load, upper = arrays["load"][loaded], arrays["moments"][loaded]
-        rows = Points(level[loaded], load[:, 3:] / load[:, :1])
-        full, own = upper + np.triu(upper, 1).transpose(0, 2, 1), ties.at(rows)
-        mixed = np.einsum("cab,cb->ca", full, own)
-        squares = full[:, SIGNED, SIGNED], mixed[:, SIGNED], (mixed * own).sum(axis=1)
-        moments = RowMoments(rows.level, rows.z, *squares)
-        inflation = _inflation(regions, rows, load)
-    if "sketch" in arrays:
-        buckets = arrays["sketch"][used]
-        sketch = np.stack([buckets[:, :, SIGNED], np.einsum("cbk,ck->cb", buckets, channels)], -1)
+    sums = arrays["sums"][used]
+    ties = TieRule.of(rule, regions, points, sums[:, 0])
+    weight = np.einsum("csk,ck->sc", sums[:, :, :N_SUMS], ties.at(points))
     signed, count = (np.ascontiguousarray(sums[:, :, channel].T) for channel in (SIGNED, COUNT))
     subsets = {
         name: Records(points.level, points.z, weight[i], signed[i], count[i])
         for i, name in enumerate(names)
     }
-    return Pool(subsets, Inflation(regions, inflation), sums[:, 0].sum(0), ties, moments, sketch)
+    pool = Pool(subsets, Inflation(regions, np.ones(len(regions))), sums[:, 0].sum(0), ties, None)
+    if "load" not in arrays:
+        return pool
+
+    loaded = arrays["load"][:, 0] > 0
+    load = arrays["load"][loaded]
+    rows = Points(level[loaded], load[:, 3:] / load[:, :1])
+    shares = _channel_shares(regions, points, sums[:, 0])[regions.locate(rows.level, rows.z)]
+    moments = _row_moments(rows, load, arrays["moments"][loaded], ties.at(rows), shares)
+    units = []
+    if "sketch" in arrays:
+        by_group = _under_rule(arrays["sketch"][used], ties.at(points))
+        units.append(
+            UnitSums(points, *by_group, weight[0], np.ones(GROUP_BUCKETS), 2, LINK_BUCKETS)
+        )
+    if stretches is not None:
+        by_time = _under_rule(arrays["stretches"][loaded], ties.at(rows))
+        units.append(over_time(rows, *by_time, stretches, arrays["lags"].sum(axis=0)))
+    scores = Scores(pool.cells, moments, tuple(units))
+    return replace(pool, inflation=_inflation(regions, moments), scores=scores)
 
 
-def _inflation(regions: Cells, rows: Points, load: Array) -> Array:
-    """From the weights alone, so that it cannot follow the noise in the signs."""
+def _channel_shares(regions: Cells, points: Points, sums: Array) -> Array:
+    """Each channel's share of the total weight, by region."""
+    totals = np.zeros((len(regions), N_SUMS))
+    np.add.at(totals, regions.locate(points.level, points.z), sums[:, :N_SUMS])
+    overall = totals.sum(axis=0) / totals[:, TOTAL].sum()
+    own = np.where(totals[:, [TOTAL]] > 0, totals / np.maximum(totals[:, [TOTAL]], 1e-300), overall)
+    return np.maximum(own + _OVERALL_TIES * (overall - own), 1e-6)
+
+
+def _row_moments(rows: Points, load: Array, upper: Array, rule: Array, shares: Array) -> RowMoments:
+    full = upper + np.triu(upper, 1).transpose(0, 2, 1)
+    mixed = np.einsum("cab,cb->ca", full, rule)
+    squares = full[:, SIGNED, SIGNED], mixed[:, SIGNED], (mixed * rule).sum(axis=1)
+    shared, single = sign_variances(shares[:, [UNTIED1, UNTIED2]])
+    expected = shared * load[:, 1], (single / 2 - shared) * load[:, 2]
+    # Each pair has two rows, and the rule counts only some of its weight.
+    counted = (rule * shares).sum(axis=1) / 2
+    return RowMoments(
+        rows.level, rows.z, *squares, *expected, counted * load[:, 0], counted**2 * load[:, 1]
+    )
+
+
+def _under_rule(channels: Array, rule: Array) -> tuple[Array, Array]:
+    """The signed sums and the weights, by (unit, cell), from the channels by (cell, unit)."""
+    return channels[:, :, SIGNED].T.copy(), np.einsum("cuk,ck->uc", channels, rule)
+
+
+def _inflation(regions: Cells, rows: RowMoments) -> Inflation:
+    """From the weights and ties alone, so that it cannot follow the noise in the signs."""
     region = regions.locate(rows.level, rows.z)
-    variance = _SHARED * load[:, 1] + (0.5 - _SHARED) * load[:, 2]
-    noise, weight = (np.bincount(region, x, len(regions)) for x in (variance, load[:, 0] / 2))
-    overall = np.full(len(regions), noise.sum() / weight.sum())
-    return np.divide(noise, weight, out=overall, where=weight > 0)
+    noise, weight = (
+        np.bincount(region, x, len(regions)) for x in (rows.shared + rows.single, rows.load)
+    )
+    overall = np.full(len(regions), noise.sum() / max(weight.sum(), 1e-300))
+    return Inflation(regions, np.divide(noise, weight, out=overall, where=weight > 0))

@@ -174,9 +174,27 @@ def read_weights(data: Any) -> Columns:
     return Columns(weights[:, None])
 
 
+def read_time(data: Any) -> Columns:
+    times = _numbers(as_frame(data, "time").iloc[:, 0], "time", "date")
+    if np.isinf(times).any():
+        raise InputError("time holds infinity. Drop those rows, or mark the values as missing.")
+    return Columns(times[:, None])
+
+
 def read_groups(data: Any) -> Columns:
-    """The labels become hashes that do not depend on the type a partition happened to get."""
-    codes, distinct = pd.factorize(as_frame(data, "groups").iloc[:, 0])
+    """The labels become hashes. With several columns, each combination of values is a group."""
+    (codes, hashes), *others = (_hashed(column) for _, column in as_frame(data, "groups").items())
+    for own_codes, own_hashes in others:
+        known = (codes >= 0) & (own_codes >= 0)
+        joint = pd.util.hash_array(hashes[codes[known]]) + own_hashes[own_codes[known]]
+        codes = np.full(len(known), -1)
+        codes[known], hashes = pd.factorize(joint)
+    return Columns(np.empty((len(codes), 0)), codes, hashes)
+
+
+def _hashed(column: pd.Series) -> tuple[Array, Array]:
+    """Codes, and their labels' hashes, which do not depend on the type that a partition got."""
+    codes, distinct = pd.factorize(column)
     distinct = np.asarray(distinct)
     if distinct.dtype.kind in "Mm":
         distinct = distinct.astype(f"{distinct.dtype.kind}8[us]").view(np.int64)
@@ -191,4 +209,4 @@ def read_groups(data: Any) -> Columns:
         if distinct.dtype.kind in "iub"
         else distinct.astype(str).astype(object)
     )
-    return Columns(np.empty((len(codes), 0)), codes, pd.util.hash_array(distinct))
+    return codes, pd.util.hash_array(distinct)

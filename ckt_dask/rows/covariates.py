@@ -1,9 +1,11 @@
 """The covariates' names and kinds, and the way between users' columns and points."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timezone
+from itertools import product
+from math import prod
 from numbers import Integral, Real
 from typing import Any
 
@@ -17,6 +19,8 @@ from ckt_dask.rows.tables import Points
 
 MAX_COVARIATES = 20
 MAX_LEVELS = 1000
+# The most combinations of labels that a model lists, those without rows included.
+_MOST_COMBINATIONS = 20_000
 
 
 @dataclass(frozen=True)
@@ -31,20 +35,28 @@ class Covariate:
 
 @dataclass(frozen=True)
 class Covariates:
-    """`levels` lists the combinations of categories that occur; with no category it is `((),)`."""
+    """`levels` lists combinations of the categories' labels; with no category it is `((),)`.
+
+    `adjusted` are the other columns of Z, which tau is only adjusted for, by their position in it.
+    """
 
     columns: tuple[Covariate, ...]
     named: bool
     levels: tuple[tuple[Any, ...], ...] = ((),)
+    adjusted: tuple[tuple[int, Covariate], ...] = ()
 
     @classmethod
-    def describe(cls, frame: pd.DataFrame, named: bool, cyclic: Any) -> "Covariates":
+    def describe(
+        cls, frame: pd.DataFrame, named: bool, cyclic: Any, adjust_for: Any = ()
+    ) -> "Covariates":
         """From the types of a frame, which may be empty. The levels are added later."""
         width = frame.shape[1]
-        if not 1 <= width <= MAX_COVARIATES:
+        adjust_for = adjust_for if pd.api.types.is_list_like(adjust_for) else [adjust_for]
+        if not width or max(width - len(adjust_for), len(adjust_for)) > MAX_COVARIATES:
             raise InputError(
                 f"Z has {width} feature(s) (shape={frame.shape}) while a minimum of 1 is "
-                f"required and {MAX_COVARIATES} is the most. Pass one column per covariate."
+                f"required and {MAX_COVARIATES} is the most, besides as many to adjust for. Pass "
+                "one column per covariate."
             )
         plain = ["z"] if width == 1 else [f"z{j + 1}" for j in range(width)]
         names = [str(name) for name in frame.columns] if named else plain
@@ -60,7 +72,20 @@ class Covariates:
                     "Convert it to numbers, or leave it out of cyclic."
                 )
             columns.append(Covariate(name, kind, period, _zone_name(dtype)))
-        return cls(tuple(columns), named)
+        others = sorted({_position("adjust_for", column, names) for column in adjust_for})
+        given = tuple(column for j, column in enumerate(columns) if j not in others)
+        return cls(given, named, adjusted=tuple((j, columns[j]) for j in others))
+
+    @property
+    def positions(self) -> list[int]:
+        """Where the covariates are among the columns of Z."""
+        width, others = len(self.columns) + len(self.adjusted), dict(self.adjusted)
+        return [j for j in range(width) if j not in others]
+
+    def whole(self) -> "Covariates":
+        """All the columns of Z as covariates, with no levels."""
+        by_position = dict(zip(self.positions, self.columns, strict=True)) | dict(self.adjusted)
+        return Covariates(tuple(by_position[j] for j in sorted(by_position)), self.named)
 
     @property
     def numeric(self) -> list[Covariate]:
@@ -89,7 +114,8 @@ class Covariates:
 
     def level_codes(self) -> Array:
         """For each level, the number of its label in each categorical covariate."""
-        columns = [pd.factorize(pd.Series(labels))[0] for labels in zip(*self.levels, strict=True)]
+        keys = ([*map(label_key, labels)] for labels in zip(*self.levels, strict=True))
+        columns = [pd.factorize(pd.Series(labels))[0] for labels in keys]
         return np.array(columns, np.int64).reshape(-1, len(self.levels)).T
 
     def with_levels(self, observed: Sequence[tuple[Any, ...]], frame: pd.DataFrame) -> "Covariates":
@@ -113,6 +139,26 @@ class Covariates:
 
         ordered = tuple(distinct[keys] for keys in sorted(distinct, key=rank))
         return replace(self, levels=ordered or self.levels)
+
+    def completed(self) -> "Covariates":
+        """With the combinations of labels that never occur, after those that do."""
+        labels = [{label_key(v): v for v in own} for own in zip(*self.levels, strict=True)]
+        if prod(map(len, labels)) > _MOST_COMBINATIONS:
+            return self
+        seen = {tuple(map(label_key, level)) for level in self.levels}
+        unseen = (keys for keys in product(*labels) if keys not in seen)
+        added = (tuple(own[key] for own, key in zip(labels, keys, strict=True)) for keys in unseen)
+        return replace(self, levels=(*self.levels, *added))
+
+    def subset(self, names: Collection[str]) -> tuple["Covariates", "Projection"]:
+        """Some of the covariates, and the way from points of all to points of those."""
+        axes = tuple(j for j, column in enumerate(self.numeric) if column.name in names)
+        kept = [j for j, column in enumerate(self.categorical) if column.name in names]
+        numbers: dict[tuple[Any, ...], int] = {}
+        own = (tuple(level[j] for j in kept) for level in self.levels)
+        level = np.array([numbers.setdefault(labels, len(numbers)) for labels in own])
+        columns = tuple(column for column in self.columns if column.name in names)
+        return Covariates(columns, self.named, tuple(numbers)), Projection(axes, level)
 
     def read(self, data: Any) -> Columns:
         return read_covariates(as_frame(data), [(c.name, c.kind) for c in self.columns])
@@ -144,6 +190,8 @@ class Covariates:
                 )
             return data[names]
         data = data if is_lazy(data) else as_frame(data)
+        if self.adjusted and n_columns(data) == len(names) + len(self.adjusted):
+            return columns_at(data, self.positions)
         if (width := n_columns(data)) != len(names):
             raise InputError(
                 f"Z has {width} features, but the model is expecting {len(names)} features as "
@@ -166,7 +214,27 @@ class Covariates:
             out[column.name] = values
         for j, column in enumerate(self.categorical):
             out[column.name] = pd.Series([labels[j] for labels in self.levels]).array[points.level]
-        return pd.DataFrame({column.name: out[column.name] for column in self.columns})
+        columns = {column.name: out[column.name] for column in self.columns}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(points)))
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Keeps some `axes` of a point, and turns each level into `level[...]`."""
+
+    axes: tuple[int, ...]
+    level: Array
+
+    def __call__(self, points: Points) -> Points:
+        z = points.z[:, list(self.axes)] if self.axes else np.zeros((len(points), 1))
+        return Points(self.level[points.level], np.ascontiguousarray(z))
+
+
+def columns_at(data: Any, positions: list[int]) -> Any:
+    """Some columns of a frame or an array, lazy or not."""
+    if data.ndim == 1:
+        data = data.to_frame() if hasattr(data, "to_frame") else data[:, None]
+    return data.iloc[:, positions] if hasattr(data, "iloc") else data[:, positions]
 
 
 def wrap(z: Array, periods: Array) -> Array:
@@ -199,17 +267,20 @@ def _periods(cyclic: Any, names: list[str]) -> list[float]:
         )
     periods = [0.0] * len(names)
     for column, period in (cyclic or {}).items():
-        if column not in names and not (
-            isinstance(column, Integral) and column in range(len(names))
-        ):
-            raise InputError(
-                f"cyclic names {column!r}, which is not a covariate. Use one of {names}, or a "
-                f"position from 0 to {len(names) - 1}."
-            )
+        position = _position("cyclic", column, names)
         if not isinstance(period, Real) or not 0 < float(period) < np.inf:
             raise InputError(f"The period of {column!r} is {period!r}. Give a positive number.")
-        periods[names.index(column) if column in names else column] = float(period)
+        periods[position] = float(period)
     return periods
+
+
+def _position(parameter: str, column: Any, names: list[str]) -> int:
+    if column not in names and not (isinstance(column, Integral) and column in range(len(names))):
+        raise InputError(
+            f"{parameter} names {column!r}, which is not a covariate. Use one of {names}, or a "
+            f"position from 0 to {len(names) - 1}."
+        )
+    return names.index(column) if column in names else int(column)
 
 
 def _zone_name(dtype: Any) -> str | None:

@@ -1,14 +1,22 @@
 """The rows of one fit: read and surveyed once, then used by every fold, refit and pair mode."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
-from ckt_dask.execution.runner import Runner
+import numpy as np
+from dask.delayed import Delayed
+
+from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.hashing import uniforms
 from ckt_dask.rows.covariates import Covariates
-from ckt_dask.rows.reading import Reading, read_rows
+from ckt_dask.rows.reading import Inputs, Reading, read_rows
+from ckt_dask.rows.stretches import Stretches
+from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import Support
-from ckt_dask.rows.survey import Survey, survey_rows
+from ckt_dask.rows.survey import SAMPLE_ROWS, Survey, survey_rows
+from ckt_dask.rows.tables import Rows, concatenate
 
 
 @dataclass(frozen=True)
@@ -19,6 +27,7 @@ class PreparedRows:
     reading: Reading
     survey: Survey
     seed: int
+    stretches: Stretches | None = None
 
     @property
     def covariates(self) -> Covariates:
@@ -38,21 +47,59 @@ class PreparedRows:
 
     @property
     def n_groups(self) -> int:
-        return self.reading.n_groups
+        return self.survey.n_groups
+
+    @property
+    def dependent(self) -> bool:
+        """Whether groups or time say that rows depend on each other."""
+        return bool(self.n_groups) or self.stretches is not None
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of a variance from these rows."""
+        by_time = np.inf if self.stretches is None else self.stretches.n_frequencies
+        return float(min(by_time, max(self.n_groups - 1, 1) if self.n_groups else np.inf))
+
+    def sample(self) -> Delayed:
+        """Up to about SAMPLE_ROWS whole rows, picked by hash, in one piece where the work is done."""
+        pick = {"rate": SAMPLE_ROWS / self.n_rows, "salt": salt_for(self.seed, "whole rows")}
+        return task(concatenate, [task(pick_rows, block, **pick) for block in self.reading.blocks])
+
+    def mapped(
+        self, change: Callable[[Rows], Rows], covariates: Covariates, level_rows: Array
+    ) -> "PreparedRows":
+        """The rows after a change to each block, surveyed again. These lose their own blocks."""
+        changed = [task(change, block) for block in self.reading.blocks]
+        # With no reference left here, Dask frees each block as soon as it has been changed.
+        self.reading.blocks.clear()
+        blocks = self.runner.persist("Removing margins", changed)
+        reading = replace(self.reading, blocks=blocks, covariates=covariates, level_rows=level_rows)
+        survey = survey_rows(self.runner, reading, self.seed, must_vary=False)
+        return replace(self, reading=reading, survey=survey)
 
 
 def prepare_rows(
     runner: Runner,
-    data: tuple[Any, ...],
+    inputs: Inputs,
     cyclic: Any,
     seed: int,
     span: int = 1,
     must_vary: bool = True,
+    adjust_for: Any = (),
 ) -> PreparedRows:
-    """Read and survey `data`, which is (Z, y, sample_weight, groups). No row moves yet.
+    """Read and survey the rows. None moves yet.
 
     Runs of `span` rows stay whole in blocks, folds and subsamples.
     """
-    Z, y, sample_weight, groups = data
-    reading = read_rows(runner, Z, y, sample_weight, groups, cyclic, span)
-    return PreparedRows(runner, reading, survey_rows(runner, reading, seed, must_vary), seed)
+    reading = read_rows(runner, inputs, cyclic, adjust_for, span)
+    survey = survey_rows(runner, reading, seed, must_vary)
+    if survey.sample.time is None:
+        return PreparedRows(runner, reading, survey, seed)
+    stretches = Stretches.of(survey.sample.time)
+    reading.blocks[:] = [task(stretches.mark, block) for block in reading.blocks]
+    return PreparedRows(runner, reading, survey, seed, stretches)
+
+
+def pick_rows(rows: Rows, rate: float, salt: np.uint64) -> Rows:
+    # Two neighbours at a time, so that the sample shows whether a row depends on the one before.
+    return rows.take(uniforms((rows.position >> 1).view(np.uint64), salt) < rate)

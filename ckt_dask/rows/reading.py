@@ -1,11 +1,11 @@
-"""Read Z, y, weights and groups once, and line them up as blocks of complete rows."""
+"""Read Z, y, weights, groups and time once, and line them up as blocks of complete rows."""
 
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -16,106 +16,149 @@ from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
+from ckt_dask.rows.assembly import assemble_block
 from ckt_dask.rows.columns import (
     Columns,
     as_frame,
     label_key,
     read_groups,
+    read_time,
     read_variables,
     read_weights,
 )
 from ckt_dask.rows.covariates import MAX_LEVELS, Covariates, is_named, n_columns
-from ckt_dask.rows.ordinals import Order, common_order, on_common_scale
-from ckt_dask.rows.tables import Rows, concatenate
+from ckt_dask.rows.ordinals import common_order
 
-_WIDTHS = {"y": 2, "sample_weight": 1, "groups": 1}
+_WIDTHS = {"y": 2, "sample_weight": 1, "time": 1}
+_READERS: dict[str, Callable[[Any], Columns]] = {
+    "y": read_variables,
+    "sample_weight": read_weights,
+    "groups": read_groups,
+    "time": read_time,
+}
+
+
+class Inputs(NamedTuple):
+    """The arguments of `fit`."""
+
+    Z: Any
+    y: Any
+    sample_weight: Any = None
+    groups: Any = None
+    time: Any = None
 
 
 @dataclass(frozen=True)
 class Reading:
     """Lazy blocks of Rows in the input's order. `level_rows` counts before rows are dropped.
 
-    Weights are divided by `weight_scale`, so that their products cannot overflow. `n_groups` is
-    0 without groups, and stops counting one past GROUP_BUCKETS.
+    Weights are divided by `weight_scale`, so that their products cannot overflow. `nuisance`
+    describes each column of the rows' own `nuisance`.
     """
 
     blocks: list[Delayed]
     covariates: Covariates
+    nuisance: tuple[Covariates, ...]
     variables: tuple[str, str]
     n_input: int
     level_rows: Array
     weight_scale: float
     n_weightless: int
-    n_groups: int
     span: int
 
 
-def read_rows(
-    runner: Runner, Z: Any, y: Any, sample_weight: Any, groups: Any, cyclic: Any, span: int = 1
-) -> Reading:
+def read_rows(runner: Runner, inputs: Inputs, cyclic: Any, adjust_for: Any, span: int) -> Reading:
     """Blocks start at multiples of `span`, so that no consecutive pair is cut."""
-    if y is None:
+    if inputs.y is None:
         raise InputError("A fit requires y to be passed, but the target y is None. Pass (n, 2).")
-    given = {"Z": Z, "y": y, "sample_weight": sample_weight, "groups": groups}
-    data = {name: _checked(name, value) for name, value in given.items() if value is not None}
+    data = {k: _checked(k, value) for k, value in inputs._asdict().items() if value is not None}
     types = _types(data["Z"])
-    covariates = Covariates.describe(types, is_named(Z), cyclic)
-    readers: dict[str, Callable[[Any], Columns]] = {
-        "Z": covariates.read,
-        "y": read_variables,
-        "sample_weight": read_weights,
-        "groups": read_groups,
+    covariates = Covariates.describe(types, is_named(inputs.Z), cyclic, adjust_for)
+    # Each column to adjust for is read alone, so that its labels do not multiply the levels.
+    parts_of_z = {"Z": (covariates, covariates.positions)} | {
+        f"Z {j}": (Covariates((column,), covariates.named), [j])
+        for j, column in covariates.adjusted
     }
-    lazy = {name: _partitions(runner, value, readers[name]) for name, value in data.items()}
+    lazy = {
+        name: _partitions(runner, data["Z"], partial(_read_covariates, *part))
+        for name, part in parts_of_z.items()
+    } | {name: _partitions(runner, data[name], _READERS[name]) for name in data if name != "Z"}
     parts, facts = _read(runner, lazy)
 
     edges = {name: np.cumsum([0, *(fact["rows"] for fact in facts[name])]) for name in facts}
+    n_input = _common_length(edges)
+    described = {
+        name: _with_levels(own, facts[name], types.iloc[:0, positions], n_input)
+        for name, (own, positions) in parts_of_z.items()
+    }
+    names = [str(name) for name in inputs.y.columns] if is_named(inputs.y) else ["X1", "X2"]
+    _check_filled(names, facts["y"], n_input)
+    if "time" in facts:
+        _check_filled(["time"], facts["time"], n_input)
+    weights = facts.get("sample_weight", [])
+    scale = max((fact["largest"] for fact in weights), default=0.0) or 1.0
+    hashes = [fact["groups"] for fact in facts.get("groups", [])]
+    assemble = partial(
+        task,
+        assemble_block,
+        described=described,
+        weight_scale=scale if any(fact["smallest"] < scale for fact in weights) else None,
+        known_groups=np.unique(np.concatenate([np.empty(0, np.uint64), *hashes]))[
+            : GROUP_BUCKETS + 1
+        ],
+        orders=[common_order(names[v], [fact["orders"][v] for fact in facts["y"]]) for v in (0, 1)],
+    )
+    blocks = [
+        assemble(
+            {name: _pieces(parts[name], edges[name], start, stop) for name in parts}, start=start
+        )
+        for start, stop in pairwise(_cuts(edges["Z"], runner.block_rows(n_input), span))
+    ]
+    covariates, *nuisance = described.values()
+    return Reading(
+        blocks,
+        covariates,
+        tuple(nuisance),
+        (names[0], names[1]),
+        n_input,
+        _level_rows(covariates, facts["Z"]),
+        scale,
+        sum(fact["weightless"] for fact in weights),
+        span,
+    )
+
+
+def _read_covariates(covariates: Covariates, positions: list[int], data: Any) -> Columns:
+    frame = as_frame(data)
+    return covariates.read(frame if len(positions) == frame.shape[1] else frame.iloc[:, positions])
+
+
+def _common_length(edges: dict[str, Array]) -> int:
     n_input = int(edges["Z"][-1])
     for name, ends in edges.items():
         if ends[-1] != n_input:
             raise InputError(
                 f"Z has {n_input:,} rows but {name} has {ends[-1]:,}. Pass the same rows in both."
             )
-    covariates = covariates.with_levels([k for f in facts["Z"] for k in f["levels"]], types)
-    blank = [{"empty": [not fact["levels"]]} for fact in facts["Z"]]
+    return n_input
+
+
+def _with_levels(
+    covariates: Covariates, facts: list[dict[str, Any]], types: pd.DataFrame, n_input: int
+) -> Covariates:
+    covariates = covariates.with_levels([key for fact in facts for key in fact["levels"]], types)
+    blank = [{"empty": [not fact["levels"]]} for fact in facts]
     _check_filled([" and ".join(column.name for column in covariates.categorical)], blank, n_input)
+    _check_filled([column.name for column in covariates.numeric], facts, n_input)
+    return covariates
+
+
+def _level_rows(covariates: Covariates, facts: list[dict[str, Any]]) -> Array:
     seen: Counter[tuple[str, ...]] = Counter()
-    for fact in facts["Z"]:
+    for fact in facts:
         for labels, count in fact["levels"].items():
             seen[tuple(map(label_key, labels))] += count
-    weights = facts.get("sample_weight", [])
-    scale = max((fact["largest"] for fact in weights), default=0.0) or 1.0
-    weighted = any(fact["smallest"] < scale for fact in weights)
-    hashes = [fact["groups"] for fact in facts.get("groups", [])]
-    known = np.unique(np.concatenate([np.empty(0, np.uint64), *hashes]))[: GROUP_BUCKETS + 1]
-    names = [str(name) for name in y.columns] if is_named(y) else ["X1", "X2"]
-    _check_filled([column.name for column in covariates.numeric], facts["Z"], n_input)
-    _check_filled(names, facts["y"], n_input)
-    orders = [common_order(names[v], [fact["orders"][v] for fact in facts["y"]]) for v in (0, 1)]
-
-    blocks = [
-        task(
-            _assemble,
-            {name: _pieces(parts[name], edges[name], start, stop) for name in parts},
-            start=start,
-            covariates=covariates,
-            weight_scale=scale if weighted else None,
-            known_groups=known,
-            orders=orders,
-        )
-        for start, stop in pairwise(_cuts(edges["Z"], runner.block_rows(n_input), span))
-    ]
-    return Reading(
-        blocks,
-        covariates,
-        (names[0], names[1]),
-        n_input,
-        np.array([seen[tuple(map(label_key, labels))] for labels in covariates.levels]),
-        scale,
-        sum(fact["weightless"] for fact in weights),
-        len(known),
-        span,
-    )
+    return np.array([seen[tuple(map(label_key, labels))] for labels in covariates.levels])
 
 
 def _read(
@@ -175,7 +218,7 @@ def _facts(part: Columns, name: str) -> dict[str, Any]:
     # The first value nearly always settles it.
     empty = [np.isnan(column[:1]).all() and np.isnan(column).all() for column in part.values.T]
     facts: dict[str, Any] = {"rows": len(part), "empty": empty}
-    if name == "Z":
+    if name.startswith("Z"):
         counts = [len(part)] if part.codes is None else np.bincount(part.codes + 1)[1:].tolist()
         facts["levels"] = dict(zip(part.labels[: MAX_LEVELS + 1], counts, strict=False))
     elif name == "y":
@@ -218,46 +261,3 @@ def _pieces(parts: list[Delayed], edges: Array, start: int, stop: int) -> list[D
         whole = high - low == edges[i + 1] - edges[i]
         pieces.append(parts[i] if whole else task(Columns.between, parts[i], start=low, stop=high))
     return pieces
-
-
-def _assemble(
-    pieces: dict[str, list[Columns]],
-    start: int,
-    covariates: Covariates,
-    weight_scale: float | None,
-    known_groups: Array,
-    orders: list[Order],
-) -> Rows:
-    """With no `weight_scale` the weights are equal, and only leave rows out."""
-
-    def joined(arrays: list[Array]) -> Array:
-        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
-
-    points = concatenate([covariates.points(piece) for piece in pieces["Z"]])
-    y = joined([on_common_scale(piece, orders) for piece in pieces["y"]])
-    level = points.level if covariates.categorical else None
-    keep = np.ones(len(y), bool) if level is None else level >= 0
-    for column in points.z.T:
-        keep &= ~np.isnan(column)
-    # A row is of use while it has two variables to compare.
-    keep &= sum(np.isnan(column).view(np.uint8) for column in y.T) <= y.shape[1] - 2
-    weight = group = None
-    if "sample_weight" in pieces:
-        given = joined([piece.values[:, 0] for piece in pieces["sample_weight"]])
-        weight = given / weight_scale if weight_scale else None
-        keep &= (given if weight is None else weight) > 0
-    if "groups" in pieces:
-        group = np.concatenate([_group_hashes(piece, known_groups) for piece in pieces["groups"]])
-        keep &= group != 0
-    position = np.arange(start, start + len(y))
-    rows = Rows(points.z, y, position, level, weight, group)
-    return rows if keep.all() else rows.take(keep)
-
-
-def _group_hashes(piece: Columns, known: Array) -> Array:
-    """0 marks a missing group. When the groups are few, each gets a bucket of its own."""
-    hashes = np.asarray(piece.labels, np.uint64)
-    if len(known) <= GROUP_BUCKETS:
-        bucket = np.searchsorted(known, hashes).astype(np.uint64)
-        hashes = hashes & ~np.uint64(0xFF00) | bucket << np.uint64(8)
-    return np.append(hashes | np.uint64(2), np.uint64(0))[piece.codes]

@@ -1,6 +1,6 @@
 """Where the covariates lie: what a fitted model remembers for grids, plots and extrapolation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,12 @@ class Support:
         listed = tuple(axis if len(axis) <= MAX_LISTED else np.empty(0) for axis in values)
         return cls(rows, percentiles, overall, listed)
 
+    def padded(self, n_levels: int) -> "Support":
+        """With further levels that have no rows."""
+        added = n_levels - len(self.rows)
+        percentiles = np.concatenate([self.percentiles, np.tile(self.overall, (added, 1, 1))])
+        return replace(self, rows=np.pad(self.rows, (0, added)), percentiles=percentiles)
+
     def outside(self, points: Points, periods: Array) -> Array:
         """Whether each point lies beyond the range of its level's rows, or in a level of one."""
         low, high = (self.percentiles[points.level, :, end] for end in (0, -1))
@@ -60,10 +66,11 @@ class Support:
         return (beyond & ~(closed & (periods > 0))).any(axis=1) | (self.rows[points.level] < 2)
 
     def ranks(self, z: Array, periods: Array) -> Array:
-        """Each value's place in [0, 1]: its share of the rows, or of a cyclic covariate's turn."""
-        out = np.empty(z.shape)
-        for axis, period in enumerate(periods):
-            knots, same = np.unique(self.overall[axis], return_inverse=True)
-            shares = np.bincount(same, SHARES) / np.bincount(same)
-            out[:, axis] = z[:, axis] / period if period else np.interp(z[:, axis], knots, shares)
-        return out
+        return np.column_stack([self.rank(z[:, axis], axis, p) for axis, p in enumerate(periods)])
+
+    def rank(self, values: Array, axis: int, period: float) -> Array:
+        """Each value's place in [0, 1]: its share of the rows, or of a cyclic covariate's period."""
+        if period:
+            return values / period
+        knots, same = np.unique(self.overall[axis], return_inverse=True)
+        return np.interp(values, knots, np.bincount(same, SHARES) / np.bincount(same))

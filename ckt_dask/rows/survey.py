@@ -18,6 +18,8 @@ from ckt_dask.rows.tables import Arrays, Points, Rows, concatenate
 FEWEST_ROWS = 4
 SAMPLE_ROWS = 65_536
 _SAMPLE_ROWS_PER_LEVEL = 512
+# Groups are counted exactly up to here. Beyond, the smallest hashes tell their number within 1%.
+COUNTED_GROUPS = 65_536
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,10 @@ class Sample(Points):
 
     position: Array
     stands_for: Array
+    stratum: Array
+    weight: Array
+    group: Array | None
+    time: Array | None
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,7 @@ class Survey:
     """`overall` holds the channels of all pairs of a sample of the rows, whatever their z.
 
     `steps[v]` counts how often variable v rises, and how often it falls, from a row to the next.
+    `stratum_rows` is the size of a typical row's stratum.
     """
 
     n_rows: int
@@ -47,15 +54,16 @@ class Survey:
     support: Support
     overall: Array
     steps: Array
+    n_groups: int
+    stratum_rows: float
 
     def spreads(self) -> Array:
         """Each covariate's standard deviation, read off quantiles that an outlier cannot move."""
         return np.array([_spread(values, self.sample.stands_for) for values in self.sample.z.T])
 
     def scott(self) -> Array:
-        """Scott's bandwidth for each covariate, given the rows in a typical row's level."""
-        rows = self.support.rows.astype(float)
-        return self.spreads() * (rows @ rows / rows.sum()) ** (-1 / (4 + self.sample.z.shape[1]))
+        """Scott's bandwidth for each covariate, given the rows that a typical row can pair with."""
+        return self.spreads() * self.stratum_rows ** (-1 / (4 + self.sample.z.shape[1]))
 
 
 def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = True) -> Survey:
@@ -85,7 +93,13 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
     support = Support.of(
         sample, sample.stands_for, facts["rows"], facts["low"], facts["high"], facts["values"]
     )
-    return Survey(n_rows, sample, support, facts["overall"], facts["steps"])
+    sizes = support.rows.astype(float)
+    if (sample.stratum != sample.level).any():
+        sizes = np.bincount(sample.stratum, sample.stands_for)
+    typical = float(sizes @ sizes / sizes.sum())
+    return Survey(
+        n_rows, sample, support, facts["overall"], facts["steps"], facts["groups"], typical
+    )
 
 
 def _check_variation(reading: Reading, facts: dict[str, Any]) -> None:
@@ -129,7 +143,17 @@ def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> d
         "steps": [
             [np.count_nonzero(x[1:] > x[:-1]), np.count_nonzero(x[1:] < x[:-1])] for x in variables
         ],
-        "sample": Sample(picked.levels, picked.z, picked.position, 1 / rates[picked.levels]),
+        "sample": Sample(
+            picked.levels,
+            picked.z,
+            picked.position,
+            1 / rates[picked.levels],
+            picked.strata,
+            picked.weights,
+            picked.group,
+            picked.time,
+        ),
+        "groups": np.unique([] if rows.group is None else rows.group)[:COUNTED_GROUPS],
         "variables": _Variables(picked.x1, picked.x2, picked.weights).take(draw[index] < rate),
     }
 
@@ -151,8 +175,15 @@ def _merge(descriptions: list[dict[str, Any]]) -> dict[str, Any]:
         "y_range": (np.min(each["y_low"], axis=0), np.max(each["y_high"], axis=0)),
         "steps": np.sum(each["steps"], axis=0),
         "sample": concatenate(each["sample"]),
+        "groups": _count_groups(np.unique(np.concatenate(each["groups"]))),
         "overall": sum_all_pairs(variables.x1, variables.x2, variables.weight),
     }
+
+
+def _count_groups(hashes: Array) -> int:
+    if len(hashes) < COUNTED_GROUPS:
+        return len(hashes)
+    return max(round(COUNTED_GROUPS * 2.0**64 / float(hashes[COUNTED_GROUPS - 1])), COUNTED_GROUPS)
 
 
 def _spread(values: Array, stands_for: Array) -> float:

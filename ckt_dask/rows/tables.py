@@ -9,6 +9,9 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.ordering import counting_sort
 
+# Folds and subsamples take so many neighbouring stretches of time as one.
+STRETCHES_PER_UNIT = 3
+
 
 @dataclass(frozen=True)
 class Arrays:
@@ -62,7 +65,9 @@ class Points(Arrays):
 class Rows(Arrays):
     """Rows of the input. `z` is one column of zeros if no covariate is numeric.
 
-    `y` has a column for each variable. Pairs are counted for its first two, X1 and X2.
+    `y` has a column for each variable. Pairs are counted for its first two, X1 and X2. `group` is
+    a hash, and `stretch` numbers the row's stretch of `time`. `nuisance` has the columns that are
+    only adjusted for. A `stratum` is a part of a level, and rows pair only within one.
     """
 
     z: Array
@@ -72,6 +77,10 @@ class Rows(Arrays):
     weight: Array | None = None
     group: Array | None = None
     key: Array | None = None
+    time: Array | None = None
+    stretch: Array | None = None
+    nuisance: Array | None = None
+    stratum: Array | None = None
 
     @property
     def x1(self) -> Array:
@@ -89,8 +98,23 @@ class Rows(Arrays):
     def weights(self) -> Array:
         return np.ones(len(self)) if self.weight is None else self.weight
 
+    @property
+    def strata(self) -> Array:
+        return self.levels if self.stratum is None else self.stratum
+
+    @property
+    def stratified(self) -> bool:
+        return self.level is not None or self.stratum is not None
+
+    @property
+    def bars(self) -> list[Array]:
+        """Two rows that are equal in one of these never pair: their common shock would cancel."""
+        return [column for column in (self.group, self.time) if column is not None]
+
     def units(self, span: int = 1) -> Array:
-        """What is resampled as one: a group, or else `span` neighbouring positions."""
+        """What folds and subsamples take as one: a run of time, a group, or `span` positions."""
+        if self.stretch is not None:
+            return (self.stretch // STRETCHES_PER_UNIT).view(np.uint64)
         if self.group is not None:
             return self.group
         return (self.position // span if span > 1 else self.position).view(np.uint64)

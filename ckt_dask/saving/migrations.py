@@ -24,6 +24,12 @@ def format_1_attributes(state: dict[str, Any]) -> dict[str, Any]:
     return {name: state[name] for name in state if name.endswith("_") and name not in others}
 
 
+def format_1_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
+    """With the later parameters set to what that format's fits did."""
+    spline = {"levels": "separate"} if "smoothing" in parameters else {}
+    return parameters | {"margins": None} | spline
+
+
 def _from_format_1(document: dict[str, Any]) -> dict[str, Any]:
     state, objects = document["state"], document["objects"]
     if not all(name.endswith("_") for name in state):
@@ -32,4 +38,10 @@ def _from_format_1(document: dict[str, Any]) -> dict[str, Any]:
     fields["rule"] = document["parameters"]["ties"]
     fields["attributes"] = {"dict": [list(item) for item in format_1_attributes(state).items()]}
     fit = {"type": "fit", "fields": fields}
-    return document | {"format": 2, "objects": [*objects, fit], "fit": {"object": len(objects)}}
+    parameters = format_1_parameters(document["parameters"])
+    return document | {
+        "format": 2,
+        "parameters": parameters,
+        "objects": [*objects, fit],
+        "fit": {"object": len(objects)},
+    }

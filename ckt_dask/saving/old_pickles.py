@@ -11,7 +11,7 @@ import numpy as np
 
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.rows.tables import Rows
-from ckt_dask.saving.migrations import FORMAT_1_MEMBERS, format_1_attributes
+from ckt_dask.saving.migrations import FORMAT_1_MEMBERS, format_1_attributes, format_1_parameters
 
 # For each module of that release: the classes that a pickle can name, by their present module.
 _MOVED = {
@@ -83,4 +83,6 @@ def migrate_state(state: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]
     if "_curve_" not in state:
         return members, None
     parts = {name: state[member] for name, member in FORMAT_1_MEMBERS.items()}
-    return members, Fitted(**parts, rule=state["ties"], attributes=format_1_attributes(state))
+    return format_1_parameters(members), Fitted(
+        **parts, rule=state["ties"], attributes=format_1_attributes(state)
+    )

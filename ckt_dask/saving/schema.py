@@ -7,10 +7,12 @@ then get. Nothing is ever imported by a name that comes from a file.
 
 from dataclasses import dataclass
 
+from ckt_dask.curves.allowance import Allowance, Omitted
 from ckt_dask.curves.anchors import Anchored, AnchoredSpread
 from ckt_dask.curves.bands import Band, LinearSpread
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
+from ckt_dask.curves.histogram import Histogram
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.shapes import (
     Blend,
@@ -21,12 +23,13 @@ from ckt_dask.curves.shapes import (
     NeighborCurve,
     NetworkCurve,
 )
-from ckt_dask.curves.spline_basis import SplineBasis
+from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis
 from ckt_dask.curves.trees import Nodes, TreeCurve
+from ckt_dask.curves.waves import Waves
 from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, NearbyPairs
 from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.cells import Cells
-from ckt_dask.rows.covariates import Covariate, Covariates
+from ckt_dask.rows.covariates import Covariate, Covariates, Projection
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, Records
 
@@ -45,15 +48,21 @@ class Part:
 
 
 PARTS = {
-    "fit": Part(Fitted, "covariates support curve band rule ties counts constancy attributes"),
+    "fit": Part(
+        Fitted,
+        "covariates support curve band rule ties counts constancy attributes projection "
+        "allowance histogram independence importance unpaired unknown paired margins",
+    ),
     # What was fitted on.
     "covariate": Part(Covariate, "name kind period timezone"),
-    "covariates": Part(Covariates, "columns named levels"),
+    "covariates": Part(Covariates, "columns named levels adjusted"),
+    "projection": Part(Projection, "axes level"),
+    "histogram": Part(Histogram, "level codes centres scalings count weight squares"),
     "support": Part(Support, "rows percentiles overall values"),
     "counts": Part(
         Counts,
         "variables n_input n_rows n_weightless n_groups n_pairs tied_share overall_tau mean_tau "
-        "pairing",
+        "pairing n_waves",
     ),
     "tie-rule": Part(TieRule, "regions weights to_tau_a"),
     "cells": Part(Cells, "axis threshold child level"),
@@ -64,6 +73,8 @@ PARTS = {
     "features": Part(Features, "basis scalings dummies crossed names"),
     "standardised": Part(Standardised, "features mean factor"),
     "spline-basis": Part(SplineBasis, "axes scalings modes rank order steps"),
+    "level-basis": Part(LevelBasis, "common codes shapes ranks"),
+    "waves": Part(Waves, "support periods n_axes codes"),
     # Curves.
     "anchored": Part(Anchored, "anchors values support periods"),
     "blend": Part(Blend, "curves weights"),
@@ -78,6 +89,8 @@ PARTS = {
     "band": Part(Band, "spread maxima freedom"),
     "anchored-spread": Part(AnchoredSpread, "error centre root"),
     "linear-spread": Part(LinearSpread, "centre root"),
+    "allowance": Part(Allowance, "factor bias waves omitted"),
+    "omitted": Part(Omitted, "covariate most mean root effect effect_root"),
     "constancy-test": Part(ConstancyTest, "statistic pvalue df"),
     # Parameters.
     "all-pairs": Part(AllPairs, "bandwidth kernel min_lag"),

@@ -72,7 +72,7 @@ def _is_small(change: Array, fit: Smoothed) -> bool:
     return bool(change @ fit.hessian @ change < (1e-4 if len(change) < _LARGE else 1e-2))
 
 
-def _inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Array) -> Array:
     """R with R' R the inverse, in a third of the time that the inverse takes."""
     try:
         return lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
@@ -86,7 +86,7 @@ def _settle(fit: Smoothed, roughness: Array, most: float) -> Array:
     target = fit.hessian @ coef + fit.ridge * coef
     for _ in range(100 if len(coef) < _LARGE else 15):
         ridge = strengths @ roughness + VAGUE
-        root = _inverse_root(fit.hessian + np.diag(ridge))
+        root = inverse_root(fit.hessian + np.diag(ridge))
         previous, coef = coef, root.T @ (root @ target)
         freedom = (roughness > 0) @ np.maximum(1 - np.sum(root * root, axis=0) * ridge, 0)
         updated = np.clip(

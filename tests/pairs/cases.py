@@ -12,6 +12,7 @@ from ckt_dask.loops.hashing import tiebreaks
 from ckt_dask.pairs.dispatch import pair_up, span_of
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.prepared import prepare_rows
+from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.subsets import salt_for
 from tests import naive
 
@@ -88,8 +89,11 @@ def expected_pairs(data, mode):
         z[:, 0] %= data.periods[0]
     key = z[:, 0]
     if z.shape[1] > 1:
+        inputs, cyclic = arguments(data)
         with Runner() as runner:
-            key = pair_up(mode, prepare_rows(runner, *arguments(data), 0, must_vary=False)).key(z)
+            key = pair_up(
+                mode, prepare_rows(runner, Inputs(*inputs), cyclic, 0, must_vary=False)
+            ).key(z, np.arange(len(z)))
     tiebreak = tiebreaks(np.arange(len(z)), salt_for(0, "order"))
     return naive.nearby_pairs(data, key, tiebreak, mode.k, mode.max_distance, mode.min_lag)
 
@@ -123,7 +127,7 @@ def assert_same_pairs(dataset, expected, periods=None):
 @contextmanager
 def arranged(inputs, mode, cyclic=None, block_rows=None):
     with blocks_of(block_rows), Runner() as runner:
-        data = (*inputs, None, None)[:4]
+        data = Inputs(*inputs)
         pairing = pair_up(
             mode, prepare_rows(runner, data, cyclic, 0, span_of(mode), must_vary=False)
         )

@@ -1,0 +1,65 @@
+"""Uncertainty that a learner's own band knows nothing of: the margins, and covariates left out."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ckt_dask.curves.waves import Waves
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.tables import Points
+
+
+@dataclass(frozen=True)
+class Omitted:
+    """What is known of a covariate that the curve leaves out, as coefficients of its waves.
+
+    The waves go up to `most` turns, less their `mean`. `root @ root.T` is the coefficients'
+    expected square, which allows for the chance that the covariate does nothing. If it does
+    something, `effect` is their estimate and `effect_root` their error.
+    """
+
+    covariate: int
+    most: int
+    mean: Array
+    root: Array
+    effect: Array
+    effect_root: Array
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """`factor` widens the band for the freedom that the margins used. `bias` is a standard error."""
+
+    factor: float = 1.0
+    bias: float = 0.0
+    waves: Waves | None = None
+    omitted: tuple[Omitted, ...] = ()
+
+    def widen(self, points: Points, lower: Array, upper: Array, critical: float) -> Array:
+        variance = np.full(len(points), self.bias**2)
+        for term, columns in self._columns(points):
+            variance += np.sum((columns @ term.root) ** 2, axis=1)
+        half = np.hypot(self.factor * (upper - lower) / 2, critical * np.sqrt(variance))
+        return (lower + upper) / 2 + np.array([-half, half])
+
+    def combine(
+        self, points: Points, weights: Array, variance: Array, asked: Collection[int]
+    ) -> tuple[Array, Array]:
+        """The shift of the centre of each sum `weights @ tau`, and its widened `variance`.
+
+        A question about one of the `asked` covariates must not presume that it does nothing.
+        """
+        shift = np.zeros(len(weights))
+        variance = self.factor**2 * variance + (self.bias * weights.sum(axis=1)) ** 2
+        for term, columns in self._columns(points):
+            summed, root = weights @ columns, term.root
+            if term.covariate in asked:
+                shift, root = shift + summed @ term.effect, term.effect_root
+            variance = variance + np.sum((summed @ root) ** 2, axis=1)
+        return shift, variance
+
+    def _columns(self, points: Points) -> Iterator[tuple[Omitted, Array]]:
+        for term in self.omitted:
+            assert self.waves is not None
+            yield term, self.waves.columns(points, term.covariate, term.most) - term.mean

@@ -1,0 +1,99 @@
+"""Where the rows lie, as weights in a grid of bins: for averages, and to tell extrapolation."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from ckt_dask.curves.scaling import Scaling, scalings
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.support import Support
+from ckt_dask.rows.tables import Points
+
+# Bins along one covariate, and along each of several. An average moves by the square of their width.
+_BINS_ALONE, _BINS = 256, 64
+# A point is near rows if its patch or an adjoining one has any. Patches are as small as still hold
+# so many rows each, if those are spread evenly, up to so many along one axis and along each of two.
+_ROWS_PER_PATCH, _MOST_PATCHES = 12, (48, 16)
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The bins that hold any of a sample of the rows: each one's level and its `codes`.
+
+    `centres[axis]` has the value for each code, and `scalings[axis]` spreads the values over
+    [0, 1]. `count` is a bin's sampled rows, `weight` their weight and `squares` its sum of squares.
+    """
+
+    level: Array
+    codes: Array
+    centres: tuple[Array, ...]
+    scalings: tuple[Scaling, ...]
+    count: Array
+    weight: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, sample: Points, weight: Array, support: Support, periods: Array) -> "Histogram":
+        scaled = scalings(support.overall, periods, unskew=True)
+        n_bins, centres, codes = _BINS_ALONE if len(periods) == 1 else _BINS, [], []
+        for z, scaling, listed in zip(sample.z.T, scaled, support.values, strict=True):
+            if len(listed):
+                centres.append(listed)
+                codes.append(np.searchsorted(listed, z))
+            else:
+                centres.append(scaling.invert((np.arange(n_bins) + 0.5) / n_bins))
+                codes.append(np.minimum(scaling(z) * n_bins, n_bins - 1).astype(np.int64))
+        which = sample.level
+        for column in codes:
+            _, first, which = np.unique(which * _BINS_ALONE + column, True, True)
+        sums = (np.bincount(which, x).astype(np.float32) for x in (None, weight, weight**2))
+        kept = np.column_stack(codes)[first].astype(np.uint8)
+        return cls(sample.level[first], kept, tuple(centres), scaled, *sums)
+
+    @property
+    def points(self) -> Points:
+        both = zip(self.centres, self.codes.T, strict=True)
+        return Points(self.level, np.column_stack([centres[code] for centres, code in both]))
+
+    def far(self, points: Points) -> Array:
+        """Whether no row is near a point: in a gap, or at a combination that does not occur."""
+        own, asked = (self._scaled(some) for some in (self.points, points))
+        n_axes, far = len(own), np.zeros(len(points), bool)
+        levels = [(self.level, points.level.clip(0))]
+        if self.level.any():
+            levels.append((np.zeros_like(self.level), np.zeros_like(points.level)))
+        for axes in (*combinations(range(n_axes), 1), *combinations(range(n_axes), 2)):
+            for own_level, level in levels:
+                far |= self._in_empty_patch(list(axes), own, own_level, asked, level)
+        return far | _off_the_cloud(own, asked) if n_axes > 2 else far
+
+    def _scaled(self, points: Points) -> Array:
+        both = zip(self.scalings, points.z.T, strict=True)
+        return np.nan_to_num([scaling(z) for scaling, z in both])
+
+    def _in_empty_patch(
+        self, axes: list[int], own: Array, own_level: Array, asked: Array, level: Array
+    ) -> Array:
+        rows = np.bincount(own_level, self.count, level.max(initial=0) + 1)
+        most = np.clip((rows / _ROWS_PER_PATCH) ** (1 / len(axes)), 2, _MOST_PATCHES[len(axes) - 1])
+        # A discrete covariate gets one empty patch between values, so that neither adjoins the next.
+        sizes = [np.minimum(most.astype(int), 2 * len(self.centres[a]) - 1) for a in axes]
+
+        def patches(scaled: Array, at: Array) -> tuple[Array, ...]:
+            both = zip(scaled[axes], sizes, strict=True)
+            return at, *(np.minimum(u * n[at], n[at] - 1).astype(int) for u, n in both)
+
+        filled = np.zeros((len(rows), *(n.max() for n in sizes)), bool)
+        filled[patches(own, own_level)] = True
+        return ~maximum_filter(filled, (1, *[3] * len(axes)))[patches(asked, level)]
+
+
+def _off_the_cloud(own: Array, asked: Array) -> Array:
+    """Three or more covariates can be bound to each other in a way that no two of them show."""
+    mean = own.mean(axis=1, keepdims=True)
+    covariance = (own - mean) @ (own - mean).T / own.shape[1] + np.eye(len(own)) / _BINS**2
+    white = np.linalg.inv(np.linalg.cholesky(covariance))
+    farthest, distance = (np.sum((white @ (u - mean)) ** 2, axis=0) for u in (own, asked))
+    return distance > 1.5 * farthest.max() + 4

@@ -1,0 +1,149 @@
+"""The columns on which a variable's own location and scale are regressed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy import special
+from scipy.linalg import block_diag
+
+from ckt_dask.curves.scaling import Scaling
+from ckt_dask.curves.spline_basis import spline_modes, splines
+from ckt_dask.curves.waves import products
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.support import SHARES
+from ckt_dask.rows.tables import Rows
+
+# The columns of each covariate in an interaction, and the most that one may have in all.
+_INTERACTION_RANK, _MOST_PRODUCTS = 5, 240
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """Turns rows into a matrix: numeric covariates, categories' codes, then the nuisance columns.
+
+    `n_labels` is 0 for a numeric column, and `codes` is by (level, category).
+    """
+
+    names: tuple[str, ...]
+    n_labels: Array
+    periods: Array
+    n_axes: int
+    codes: Array
+
+    @classmethod
+    def of(cls, covariates: Covariates, nuisance: Sequence[Covariates]) -> "Regressors":
+        codes, n_axes = covariates.level_codes(), len(covariates.numeric)
+        columns = [*covariates.numeric, *covariates.categorical, *(c.columns[0] for c in nuisance)]
+        others = [len(own.levels) * len(own.categorical) for own in nuisance]
+        n_labels = np.array([*[0] * n_axes, *(codes.max(axis=0) + 1), *others], int)
+        periods = np.array([column.period for column in columns])
+        return cls(tuple(column.name for column in columns), n_labels, periods, n_axes, codes)
+
+    @property
+    def n_covariates(self) -> int:
+        return self.n_axes + self.codes.shape[1]
+
+    def __call__(self, rows: Rows) -> Array:
+        nuisance = [] if rows.nuisance is None else [rows.nuisance]
+        return np.hstack([rows.z[:, : self.n_axes], self.codes[rows.levels], *nuisance])
+
+    def one_hot(self, matrix: Array) -> Array:
+        """As a user's regressor gets it: a category is a dummy for each label but the first."""
+        both = zip(matrix.T[:, :, None], self.n_labels, strict=True)
+        return np.hstack([x == np.arange(1, n) if n else x for x, n in both])
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A category's dummies, whose effects are shrunk together."""
+
+    n_labels: int
+
+    def columns(self, x: Array) -> Array:
+        return 1.0 * (x[:, None] == np.arange(self.n_labels))
+
+    def slowest(self, x: Array) -> Array:
+        return self.columns(x)
+
+    def roughness(self) -> Array:
+        return np.ones((1, self.n_labels))
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A number's spline, and then three plain shapes: its rank, its normal score and itself.
+
+    A variable that follows a covariate closely has ranks that follow the covariate's ranks, with
+    all their unevenness, which no spline could.
+    """
+
+    scaling: Scaling
+    n_knots: int
+    values: Array
+    ranks: Array
+    fence: tuple[float, float]
+
+    @classmethod
+    def of(cls, x: Array, period: float, n_knots: int) -> "Smooth":
+        values, counts = np.unique(x, return_counts=True)
+        ranks = (np.cumsum(counts) - counts / 2) / len(x)
+        percentiles = np.quantile(x, SHARES)
+        # Far enough out to keep a heavy tail straight, but not a wild value.
+        low, high = percentiles[[1, -2]]
+        fence = max(values[0], low - 5 * (high - low)), min(values[-1], high + 5 * (high - low))
+        scaling = Scaling.of(percentiles, period, unskew=True)
+        return cls(scaling, max(min(n_knots, 2 * len(values)), 4), values, ranks, fence)
+
+    def columns(self, x: Array) -> Array:
+        if self.scaling.cyclic:
+            return self._spline(x)
+        (low, high), rank = self.fence, np.interp(x, self.values, self.ranks)
+        plain = (np.clip(x, low, high) - low) / (high - low or 1.0)
+        return np.column_stack([self._spline(x), 3 * rank, special.ndtri(rank), 6 * plain])
+
+    def slowest(self, x: Array) -> Array:
+        return self._spline(x, _INTERACTION_RANK)
+
+    def roughness(self) -> Array:
+        """The slope is left free: what is shrunk away stays in both variables, as dependence."""
+        spline = spline_modes(self.n_knots, self.scaling.cyclic, 2)[1]
+        return spline[None] if self.scaling.cyclic else block_diag(spline, np.ones(3))
+
+    def _spline(self, x: Array, rank: int | None = None) -> Array:
+        modes = spline_modes(self.n_knots, self.scaling.cyclic, 2)[0]
+        return splines(self.scaling(x), modes[:, :rank], self.scaling.cyclic)
+
+
+@dataclass(frozen=True)
+class MarginBasis:
+    """An intercept, a term for each column of a matrix, and the products of some `couples`."""
+
+    terms: tuple[Labels | Smooth, ...]
+    couples: tuple[tuple[int, int], ...] = ()
+
+    @classmethod
+    def of(cls, matrix: Array, n_labels: Array, periods: Array, n_knots: int) -> "MarginBasis":
+        each = zip(matrix.T, n_labels.tolist(), periods.tolist(), strict=True)
+        return cls(tuple(Labels(n) if n else Smooth.of(x, p, n_knots) for x, n, p in each))
+
+    def columns(self, matrix: Array) -> Array:
+        parts = [term.columns(x) for term, x in zip(self.terms, matrix.T, strict=False)]
+        for couple in self.couples:
+            parts.append(products(*(self.terms[j].slowest(matrix[:, j]) for j in couple)))
+        return np.hstack([np.ones((len(matrix), 1)), *parts])
+
+    def roughness(self) -> Array:
+        crossed = [np.outer(*map(self._turns, couple)).ravel() ** 2 for couple in self.couples]
+        return block_diag(np.empty((0, 1)), *(term.roughness() for term in self.terms), *crossed)
+
+    def affords(self, couple: tuple[int, int]) -> bool:
+        n_columns = prod(len(self._turns(j)) for j in couple)
+        return couple not in self.couples and n_columns <= _MOST_PRODUCTS
+
+    def _turns(self, column: int) -> Array:
+        term = self.terms[column]
+        n_columns = term.slowest(np.zeros(1)).shape[1]
+        return np.ones(n_columns) if isinstance(term, Labels) else np.arange(1.0, n_columns + 1)

@@ -1,0 +1,128 @@
+"""Signs, in a sample of the rows, that a fit would be confidently wrong."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
+from scipy.stats import rankdata
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.basis import Regressors
+from ckt_dask.rows.tables import Rows
+
+_FEWEST_ROWS = 12
+# Rows this close in the input may share noise, and so tell nothing about the margins.
+_TOO_CLOSE = 8
+_PROBES = 3000
+# The memory from one row to the next that widens a variance by 2%.
+_NOTABLE_MEMORY = 0.1
+
+
+def copies(sample: Rows, regressors: Regressors, variables: Sequence[str]) -> list[str]:
+    """A warning for each variable that one column of Z settles."""
+    messages = []
+    for name, x, n_labels in zip(
+        regressors.names, regressors(sample).T, regressors.n_labels, strict=True
+    ):
+        order = np.argsort(x)
+        same = np.diff(x[order]) == 0
+        for variable, y in zip(variables, sample.y[order].T, strict=True):
+            up, down = y[1:] > y[:-1], y[1:] < y[:-1]
+            settled = not (up | down)[same].any()
+            settled &= (
+                bool(same.sum() >= _FEWEST_ROWS) if n_labels else not (up.any() and down.any())
+            )
+            if settled and len(y) >= _FEWEST_ROWS and (up | down).any():
+                messages.append(
+                    f"The column {name!r} is a copy of the variable {variable!r}, or settles it: "
+                    f"with {name!r} held fixed, {variable!r} cannot vary, and tau has no meaning. "
+                    f"Leave {name!r} out."
+                )
+    return messages
+
+
+def standardised(y: Array, locations: Array, tied: Array) -> Array:
+    """The compared variables as ranks of mean 0 and variance 1; a tied one's, given its location."""
+    ranks = rankdata(y, axis=0)
+    for j in np.flatnonzero(tied):
+        n_bins = int(np.clip(len(y) / 20, 1, 200))
+        part = (rankdata(locations[:, j], "ordinal") - 1).astype(np.int64) * n_bins // len(y)
+        ranks[:, j] -= (np.bincount(part, ranks[:, j]) / np.bincount(part))[part]
+    ranks -= ranks.mean(axis=0)
+    return ranks / np.maximum(ranks.std(axis=0), 1e-300)
+
+
+def left_over(sample: Rows, residuals: Array, space: Array, paired: Array) -> tuple[float, float]:
+    """About how much tau the margins still invent, at least, and that figure's standard error.
+
+    One variable's residual cannot foretell the other's in another row, unless both have some of
+    the margins left. Rows that are nearest in all of `space` show that; what also shows between
+    rows that are near only in the columns `paired` cancels in a pair.
+    """
+    probes = np.arange(0, len(sample), -(-len(sample) // _PROBES))
+    products = []
+    for points, skipped in ((space, 0), (paired, 8)):
+        wanted = list(range(2 + skipped, min(6 + skipped, len(sample)) + 1))
+        if not (points.shape[1] and wanted):
+            products.append(np.zeros(len(probes)))
+            continue
+        near = KDTree(points).query(points[probes], wanted, eps=0.5)[1]
+        fair = np.abs(sample.position[near] - sample.position[probes, None]) > _TOO_CLOSE
+        for bar in (sample.group, sample.stretch):
+            fair &= True if bar is None else bar[near] != bar[probes, None]
+        both = (residuals[near] * residuals[probes, None, ::-1]).mean(axis=2)
+        products.append((both * fair).sum(axis=1) / np.maximum(fair.sum(axis=1), 1))
+    # A small rank correlation is one and a half times its tau. Each product comes about twice.
+    excess = (products[0] - products[1]) / 1.5
+    return float(excess.mean()), float(excess.std() * np.sqrt(2 / len(probes)))
+
+
+def serial_dependence(
+    sample: Rows, residuals: Array, clocks: list[Array], variables: Sequence[str]
+) -> list[str]:
+    """A warning if rows follow the one before them, in the input or by one of the `clocks`."""
+    names = " and ".join(map(repr, variables))
+    raw = special.ndtri((rankdata(sample.y, axis=0) - 0.5) / len(sample))
+    series = sample.levels if sample.group is None else sample.group
+    orders = [np.lexsort((clock, series)) for clock in clocks]
+    if sample.time is not None:
+        orders = [np.lexsort((sample.time, series))]
+    else:
+        orders.append(np.arange(len(sample)))
+    memories = [_memory(residuals[order]) for order in orders]
+    for order, memory in zip(orders, memories, strict=True):
+        if memory > 0.5 and _wanders(raw[order], series[order]):
+            return [
+                f"{names} wander like prices: each value is the last one plus a step. Such series "
+                "look dependent even when they are unrelated, so no band or test here can be "
+                "trusted, even with time (--time). Use their changes or returns, and pass time."
+            ]
+    notable = max(_NOTABLE_MEMORY, 1.9 / np.sqrt(len(sample)))
+    if sample.bars or len(sample) < 2 * _FEWEST_ROWS or max(memories) <= notable:
+        return []
+    return [
+        f"The rows depend on each other: in both {names}, a row follows the one before it "
+        f"(correlation {max(memories):.2f} or more). Taken as independent, they give bands that are "
+        "too narrow and tests that reject too often. Pass each row's date or number as time "
+        "(--time), or its subject as groups (--groups)."
+    ]
+
+
+def _memory(series: Array) -> float:
+    """The lesser of the two variables' correlations from one row to the next."""
+    return float(np.mean(series[1:] * series[:-1], axis=0).min())
+
+
+def _wanders(values: Array, series: Array) -> bool:
+    """Whether a unit root stands in both variables, after a cubic trend in each long series."""
+    steps, squares, lengths = np.zeros(2), np.zeros(2), []
+    for own in np.split(values, np.flatnonzero(series[1:] != series[:-1]) + 1):
+        if len(own) >= 50:
+            powers = np.vander(np.linspace(-1, 1, len(own)), 4)
+            own = own - powers @ np.linalg.lstsq(powers, own)[0]
+            steps += np.sum(np.diff(own, axis=0) ** 2, axis=0)
+            squares += np.sum(own**2, axis=0)
+            lengths.append(len(own))
+    # Around a cubic, a random walk's correlation falls short of 1 by under 50 / n in 99 of 100.
+    return bool(lengths and (steps < 2 * min(55 / np.mean(lengths), 0.15) * squares).all())

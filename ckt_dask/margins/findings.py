@@ -1,0 +1,132 @@
+"""The part of a fit that does not depend on the method: counts, tests and where the rows lie."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ckt_dask.curves.bands import Band
+from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
+from ckt_dask.curves.histogram import Histogram
+from ckt_dask.curves.shapes import Curve
+from ckt_dask.curves.waves import Waves
+from ckt_dask.inference.score_tests import global_tests
+from ckt_dask.inference.screening import Screening, screen
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pooling import COUNT, SIGNED, TOTAL, UNTIED
+from ckt_dask.margins.study import Study
+from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.pooling.pool import Pool
+from ckt_dask.pooling.ties import TieRule, rule_weights
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.prepared import PreparedRows
+
+_MANY_TIES = 0.05
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`rows` are as they were read, and `paired_levels` those of the pool that have pairs."""
+
+    rows: PreparedRows
+    study: Study
+    rule: str
+    ties: TieRule
+    counts: Counts
+    tests: tuple[ConstancyTest, ConstancyTest]
+    importance: Array
+    paired_levels: Array
+
+    @classmethod
+    def of(cls, rows: PreparedRows, study: Study, pairs: CountedPairs) -> "Findings":
+        """Raise InputError if there is no pair to learn from."""
+        totals, mean_tau, ties = pairs.check_totals()
+        reading, overall = rows.reading, rows.survey.overall
+        counts = Counts(
+            reading.variables,
+            reading.n_input,
+            rows.n_rows,
+            reading.n_weightless,
+            rows.n_groups,
+            round(totals[COUNT]),
+            float(max(1 - totals[UNTIED] / totals[TOTAL], 0.0)),
+            float(overall[SIGNED] / max(overall @ rule_weights(pairs.rule, overall), 1e-300)),
+            mean_tau,
+            pairs.pairing.description,
+            rows.stretches.n_frequencies if rows.stretches else 0,
+        )
+        waves = Waves.of(rows.covariates, rows.support)
+        tested = pairs.use(
+            "Testing", _test, waves=waves, tests=study.tests, screening=study.screening
+        )
+        return cls(rows, study, pairs.rule, ties, counts, *tested)
+
+    @property
+    def warnings(self) -> list[str]:
+        tied = (
+            f"{self.counts.tied_share:.0%} of the pairs are tied, which pulls tau-a towards 0. For "
+            "the tau-b that SciPy and R report, use ties='b' (--ties b)."
+        )
+        many = self.rule == "a" and self.counts.tied_share > _MANY_TIES
+        return [*self.study.warnings, *[tied] * many]
+
+    def fitted(
+        self,
+        curve: Curve,
+        band: Band | None,
+        attributes: dict[str, Any],
+        covariates: Covariates | None,
+    ) -> Fitted:
+        """With the method's part. A method whose categories add up gives the `covariates` it fitted."""
+        rows, study, counts = self.rows, self.study, self.counts
+        whole = rows.covariates if covariates is None else rows.covariates.completed()
+        support, sample = rows.support.padded(len(whole.levels)), rows.survey.sample
+        own, projection = whole.subset(study.paired)
+        if covariates is not None:
+            numbers = {labels: number for number, labels in enumerate(covariates.levels)}
+            renumbered = np.array([numbers[labels] for labels in own.levels])
+            projection = replace(projection, level=renumbered[projection.level])
+        paired = np.isin(projection.level, self.paired_levels) & (support.rows > 0)
+        known = paired
+        if covariates is not None:
+            codes = covariates.level_codes()[projection.level].T
+            known = np.all(
+                [np.isin(label, label[paired]) for label in codes] or [paired | True], axis=0
+            )
+        allowance = replace(study.allowance, waves=Waves.of(whole, support))
+        return Fitted(
+            whole,
+            support,
+            curve,
+            band,
+            self.rule,
+            self.ties,
+            counts,
+            self.tests[0],
+            {"n_rows_": counts.n_rows, "n_pairs_": counts.n_pairs} | attributes,
+            projection,
+            allowance,
+            Histogram.of(sample, sample.weight * sample.stands_for, support, whole.periods),
+            self.tests[1],
+            self.importance,
+            tuple(np.flatnonzero(~paired).tolist()),
+            tuple(np.flatnonzero(~known).tolist()),
+            study.paired if len(study.paired) < len(whole.columns) else None,
+            study.note,
+        )
+
+
+def _test(
+    pool: Pool,
+    waves: Waves,
+    tests: tuple[ConstancyTest, ConstancyTest] | None,
+    screening: Screening | None,
+) -> tuple[tuple[ConstancyTest, ConstancyTest], Array, Array]:
+    """The tests and the importance, from the pool if the sample gave none; the levels with pairs."""
+    assert pool.scores is not None
+    tests = tests or global_tests(pool.scores, waves)
+    if len(waves) > 1:
+        importance = (screening or screen(pool.scores, waves)).importance
+    else:
+        importance = np.tile([[1.0], [tests[0].pvalue]], len(waves))
+    return tests, importance, np.unique(pool.records().level)

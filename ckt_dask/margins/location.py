@@ -1,0 +1,122 @@
+"""One variable's location, on a scale where the covariates' effects add up.
+
+Both models see only the variable's ranks, so an increasing map of it changes nothing.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.support import quantiles
+from ckt_dask.solvers.least_squares import LeastSquares
+
+_MOST_CLASSES = 24
+_ORDINAL_STEPS = 6
+# The precision of a free slope in the ordinal model, which keeps it finite on a few rare events.
+_SLOPE_PRECISION = 0.3
+
+
+@dataclass(frozen=True)
+class Location:
+    """`residual` is the response less the fitted location. Both have the noise's scale.
+
+    `response` is the transformed variable, or None for a tied one, which has only a latent scale.
+    """
+
+    coef: Array
+    residual: Array
+    response: Array | None
+    freedom: float
+    strengths: Array
+
+
+def fit_continuous(problem: LeastSquares, ranks: Array) -> Location:
+    """Least squares on the increasing transform of the ranks that has the greatest likelihood."""
+    scores = special.ndtri(ranks)
+    shapes, slopes = _transforms(scores)
+    weighted, fit = problem.weight[:, None] * shapes, problem.fit(scores)
+    crossed = problem.columns.T @ weighted
+    for _ in range(2):
+        unexplained = shapes.T @ weighted - crossed.T @ fit.inverse @ crossed
+        response = shapes @ _likeliest_transform(unexplained, slopes, problem.weight)
+        fit = problem.fit(response, fit.strengths)
+    noise = np.sqrt(fit.variance)
+    residual = (response - problem.columns @ fit.coef) / noise
+    return Location(fit.coef / noise, residual, response / noise, fit.freedom, fit.strengths)
+
+
+def fit_tied(problem: LeastSquares, ranks: Array) -> Location:
+    """An ordered probit, by Newton steps. Its thresholds give each class its share of the rows."""
+    label = np.unique(np.floor(ranks * _MOST_CLASSES), return_inverse=True)[1]
+    below = np.cumsum(np.bincount(label, problem.weight))[:-1] / problem.weight.sum()
+    fit = problem.fit(special.ndtri(ranks))
+    coef, strengths = fit.coef / np.sqrt(fit.variance), None
+    floor = np.where(problem.roughness.any(axis=0), 1e-6, _SLOPE_PRECISION)
+    for _ in range(_ORDINAL_STEPS):
+        location = problem.columns @ coef
+        cuts = np.r_[-np.inf, _thresholds(location, problem.weight, below), np.inf]
+        mean, information = _truncated(cuts[label] - location, cuts[label + 1] - location)
+        step = replace(problem, weight=problem.weight * information, floor=floor)
+        working = location + mean / information
+        working -= np.average(working, weights=step.weight)
+        fit = step.fit(working, strengths, variance=1.0)
+        change = np.std(problem.columns @ fit.coef - location)
+        coef, strengths = fit.coef, fit.strengths
+        if change < 0.03:
+            break
+    coef[0] -= np.median(problem.columns @ coef)
+    return Location(coef, mean / information.mean(), None, fit.freedom, fit.strengths)
+
+
+def _transforms(scores: Array) -> tuple[Array, Array]:
+    """Increasing functions of the normal scores, centred, and their slopes.
+
+    They are the rank itself, and ramps that make a broken line with some rows on each piece.
+    """
+    reach = -special.ndtri(min(10 / len(scores), 0.5))
+    n_knots = int(min(len(scores) ** (1 / 3) - 4, 12)) if reach > 0 else 0
+    knots = np.linspace(-reach, reach, max(n_knots, 0) + 2)[1:-1]
+    knots = np.unique(knots[(scores.min() < knots) & (knots < scores.max())])
+    low, high = np.r_[-np.inf, knots], np.r_[knots, np.inf]
+    x = scores[:, None]
+    shapes = np.column_stack([np.clip(x, low, high), special.ndtr(scores)])
+    slopes = np.column_stack([(low < x) & (x <= high), _density(scores)])
+    return shapes - shapes.mean(axis=0), slopes
+
+
+def _likeliest_transform(unexplained: Array, slopes: Array, weight: Array) -> Array:
+    """Minimise c' unexplained c / 2 - sum(weight log(slopes c)), which is convex, by Newton steps."""
+    unexplained = unexplained + 1e-9 * weight.sum() * np.eye(len(unexplained))
+    coef = np.r_[np.ones(slopes.shape[1] - 1), 0.0]
+    coef *= np.sqrt(weight.sum() / (coef @ unexplained @ coef))
+    for _ in range(40):
+        relative = slopes / (slopes @ coef)[:, None]
+        gradient = unexplained @ coef - weight @ relative
+        step = -np.linalg.solve(unexplained + (relative.T * weight) @ relative, gradient)
+        coef = coef + step * min(1.0, 0.8 / max(-(relative @ step).min(), 1e-300))
+        if -gradient @ step < 1e-4:
+            break
+    return coef
+
+
+def _thresholds(location: Array, weight: Array, below: Array) -> Array:
+    """The quantiles of the location plus standard normal noise."""
+    typical = quantiles(location, weight, (np.arange(200) + 0.5) / 200)
+    grid = np.linspace(typical[0] - 4, typical[-1] + 4, 400)
+    return np.interp(below, special.ndtr(grid[:, None] - typical).mean(axis=1), grid)
+
+
+def _truncated(low: Array, high: Array) -> tuple[Array, Array]:
+    """A standard normal's mean between two ends, and one less its variance there."""
+    low, high = np.clip(low, -40, 5), np.clip(high, -5, 40)
+    high = np.maximum(high, low + 1e-3)
+    mass = special.ndtr(high) - special.ndtr(low)
+    mean = (_density(low) - _density(high)) / mass
+    information = mean**2 + (high * _density(high) - low * _density(low)) / mass
+    return mean, np.clip(information, 1e-3, 1)
+
+
+def _density(x: Array) -> Array:
+    return np.exp(-x * x / 2) / np.sqrt(2 * np.pi)

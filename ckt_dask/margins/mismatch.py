@@ -1,0 +1,59 @@
+"""How much the margins differ between two rows that would pair."""
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.model import Margins
+from ckt_dask.margins.regressors import fold_of
+from ckt_dask.pairs.pairing import Reach
+from ckt_dask.rows.tables import Rows
+
+_PROBES = 2000
+# The mean distance of paired rows, as a share of a kernel's half-width and of the k rows' span.
+_IN_WINDOW, _IN_SPAN = 0.45, 0.58
+
+
+def mismatch(
+    margins: Margins, sample: Rows, n_rows: float, reach: Reach, paired: Array, equal: Array
+) -> tuple[float, float]:
+    """The squared mean sign that the locations alone give a pair: overall, and where it is worst.
+
+    Each of some rows gets a made-up partner. It is near in the columns `paired`, the same in those
+    that are `equal`, and anywhere in the others. `n_rows` is the rows of a typical level.
+    """
+    whole, rows = (
+        margins.regressors(sample),
+        sample.take(slice(None, None, -(-len(sample) // _PROBES))),
+    )
+    generator, matrix = np.random.default_rng(margins.seed), margins.regressors(rows)
+    partners = np.where(equal, matrix, generator.permutation(matrix))
+    for axis in np.flatnonzero(paired):
+        values, x = np.sort(whole[:, axis]), matrix[:, axis]
+        sign = generator.choice([-1, 1], len(x))
+        if reach.widths is None:
+            span = (reach.k / n_rows) ** (1 / paired.sum())
+            partners[:, axis] = _nearby(values, x, sign * _IN_SPAN * span, paired.sum() == 1)
+        else:
+            partners[:, axis] = _in_window(values, x, sign, reach.widths[axis])
+    fold = fold_of(rows, margins.seed)
+    gaps = margins.locations(partners, fold) - margins.locations(matrix, fold)
+    squares = np.sort(np.mean(special.erf(gaps / 2) ** 2, axis=1))
+    return float(squares.mean()), float(squares[-len(squares) // 25 :].mean())
+
+
+def _nearby(values: Array, x: Array, shift: Array, alone: bool) -> Array:
+    """`shift` is a share of the rows. A value that many rows share pairs only with itself."""
+    low, high = (np.searchsorted(values, x, side) for side in ("left", "right"))
+    place = np.abs((low + high - 1) / 2 + shift * len(values))
+    place = len(values) - 1 - np.abs(len(values) - 1 - place)
+    moved = np.interp(place, np.arange(len(values)), values)
+    crowded = high - low > np.maximum(np.abs(shift) / _IN_SPAN * len(values), 3)
+    return np.where(crowded & alone, x, moved)
+
+
+def _in_window(values: Array, x: Array, sign: Array, width: float) -> Array:
+    """The value that lies a typical step away, but no further than the last one in the window."""
+    above = values[(np.searchsorted(values, x + width) - 1).clip(0)]
+    below = values[np.searchsorted(values, x - width, "right").clip(max=len(values) - 1)]
+    return np.clip(x + sign * _IN_WINDOW * width, np.minimum(below, x), np.maximum(above, x))

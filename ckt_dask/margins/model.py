@@ -1,0 +1,253 @@
+"""Both variables' margins: fitted on a sample, then applied to any rows.
+
+Tau at z does not change when a variable is shifted and scaled by a function of z. So a variable
+without ties is replaced by its standardised residual. That would invent an order among tied values,
+so a tied variable stays as it is, and its location only tells which rows may pair.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.errors import InputError
+from ckt_dask.inference.screening import scan_couples
+from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.basis import MarginBasis, Regressors, Smooth
+from ckt_dask.margins.location import Location, fit_continuous, fit_tied
+from ckt_dask.margins.regressors import OutOfFold, boost, boosting_pays, fold_of
+from ckt_dask.rows.tables import Rows
+from ckt_dask.solvers.least_squares import LeastSquares
+
+# With this share of tied pairs, whatever the covariates, a variable keeps its ties.
+_TIED = 0.01
+# Weights are capped until they are worth this many rows, or half of the rows: a fit through a few
+# heavy rows would leave nothing of them.
+_ENOUGH_ROWS = 2000
+_COUPLES_PER_ROUND, _ROUNDS, _FALSE_COUPLE = 6, 3, 0.01
+_BATCH = 16_384
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The noise's size: log-linear in a small basis of the regressors and the location."""
+
+    basis: MarginBasis
+    coef: Array
+
+    @classmethod
+    def of(cls, regressors: Regressors, matrix: Array, residual: Array, weight: Array) -> "Scale":
+        """`matrix` ends with the location."""
+        kinds = np.append(regressors.n_labels, 0), np.append(regressors.periods, 0)
+        basis = MarginBasis.of(matrix, *kinds, n_knots=5)
+        columns, roughness = basis.columns(matrix), basis.roughness()
+        # A wrong scale invents little, so here the slopes are shrunk too.
+        slopes = np.append(0.0, ~roughness[:, 1:].any(axis=0))
+        problem = LeastSquares(columns, weight, np.vstack([roughness, slopes]))
+        size = np.abs(residual) / max(np.average(np.abs(residual), weights=weight), 1e-300)
+        log_scale, strengths = np.zeros(len(size)), np.full(len(roughness) + 1, weight.sum() / 10)
+        for _ in range(2):
+            fit = problem.fit(log_scale + np.minimum(size / np.exp(log_scale), 5) - 1, strengths)
+            log_scale, strengths = np.clip(columns @ fit.coef, -2, 2), fit.strengths
+        return cls(basis, fit.coef)
+
+    def __call__(self, matrix: Array) -> Array:
+        return np.exp(np.clip(self.basis.columns(matrix) @ self.coef, -2, 2))
+
+
+@dataclass(frozen=True)
+class Margin:
+    """One variable's. `response` has the transform of each of its sampled `values`, unless it is tied.
+
+    The location is the basis times `coef`, plus what is `learned` by a regressor.
+    """
+
+    values: Array
+    response: Array | None
+    coef: Array
+    learned: OutOfFold | None = None
+    scale: Scale | None = None
+
+    @property
+    def tied(self) -> bool:
+        return self.response is None
+
+    def transformed(self, y: Array) -> Array:
+        assert self.response is not None
+        # A step function, because interpolating would depend on more than the order.
+        return self.response[np.searchsorted(self.values, y).clip(max=len(self.values) - 1)]
+
+
+@dataclass(frozen=True)
+class Margins:
+    """`freedom` is the share of the sample's degrees of freedom that the locations used up."""
+
+    regressors: Regressors
+    basis: MarginBasis
+    margins: tuple[Margin, ...]
+    seed: int
+    freedom: float
+    by_user: bool = False
+
+    def locations(self, matrix: Array, fold: Array) -> Array:
+        """By (row, variable), in units of the noise."""
+        out = self.basis.columns(matrix) @ np.column_stack([m.coef for m in self.margins])
+        for location, margin in zip(out.T, self.margins, strict=True):
+            if margin.learned is not None:
+                seen = self.regressors.one_hot(matrix) if self.by_user else np.c_[matrix, location]
+                location += margin.learned(seen, fold)
+        return out
+
+    def __call__(self, rows: Rows) -> tuple[Array, Array]:
+        """The variables as they are to be compared, and their locations."""
+        y, locations = np.array(rows.y), np.empty(rows.y.shape)
+        for start in range(0, len(rows), _BATCH):
+            run = slice(start, start + _BATCH)
+            matrix = self.regressors(rows.take(run))
+            locations[run] = self.locations(matrix, fold_of(rows.take(run), self.seed))
+            for x, location, margin in zip(y[run].T, locations[run].T, self.margins, strict=True):
+                if margin.scale is not None:
+                    x[:] = (margin.transformed(x) - location) / margin.scale(
+                        np.c_[matrix, location]
+                    )
+        return y, locations
+
+    @property
+    def method(self) -> str:
+        learned = [margin.learned for margin in self.margins if margin.learned is not None]
+        if self.by_user:
+            return type(learned[0].fits[0]).__name__
+        parts = ["splines" if any(isinstance(t, Smooth) for t in self.basis.terms) else "means"]
+        parts += ["interactions"] * bool(self.basis.couples) + ["boosted trees"] * bool(learned)
+        return ", ".join(parts)
+
+
+def fit_margins(sample: Rows, regressors: Regressors, seed: int, regressor: Any = None) -> Margins:
+    """With a user's `regressor`, that gives the locations of the variables' normal scores."""
+    matrix, weight, fold = regressors(sample), _tempered(sample.weights), fold_of(sample, seed)
+    ranked = [_Ranked.of(y) for y in sample.y.T]
+    if regressor is None:
+        basis, fits = _fit_splines(matrix, weight, ranked, regressors)
+        margins = [
+            own.margin(fit.response, fit.coef) for own, fit in zip(ranked, fits, strict=True)
+        ]
+        margins = _with_trees(
+            margins, fits, basis.columns(matrix), matrix, fold, regressors.n_labels
+        )
+        freedom = float(np.mean([fit.freedom for fit in fits]) / len(sample))
+    else:
+        basis, freedom = MarginBasis(()), 0.0
+        margins = [_by_user(regressor, regressors.one_hot(matrix), own, fold) for own in ranked]
+    model = Margins(regressors, basis, tuple(margins), seed, freedom, regressor is not None)
+    for j, location in enumerate(model.locations(matrix, fold).T):
+        if not margins[j].tied:
+            residual = margins[j].transformed(sample.y[:, j]) - location
+            scale = Scale.of(regressors, np.c_[matrix, location], residual, weight)
+            margins[j] = replace(margins[j], scale=scale)
+    return replace(model, margins=tuple(margins))
+
+
+@dataclass(frozen=True)
+class _Ranked:
+    """A variable's distinct values, the first row with each, and each row's mid-rank in (0, 1)."""
+
+    values: Array
+    first: Array
+    ranks: Array
+    tied: bool
+
+    @classmethod
+    def of(cls, y: Array) -> "_Ranked":
+        values, first, same, counts = np.unique(y, True, True, True)
+        ranks = (np.cumsum(counts) - counts / 2)[same] / len(y)
+        return cls(
+            values, first, ranks, bool(counts @ (counts - 1) > _TIED * len(y) * (len(y) - 1))
+        )
+
+    def margin(
+        self, response: Array | None, coef: Array, learned: OutOfFold | None = None
+    ) -> Margin:
+        return Margin(
+            self.values, None if response is None else response[self.first], coef, learned
+        )
+
+
+def _tempered(weight: Array) -> Array:
+    """Capped weights, scaled to add up to the number of rows that they are worth."""
+    weight = weight / weight.max()
+    while weight.sum() ** 2 / (weight @ weight) < min(len(weight) / 2, _ENOUGH_ROWS):
+        weight = np.minimum(2 * weight, 1)
+    return weight * weight.sum() / (weight @ weight)
+
+
+def _fit_splines(
+    matrix: Array, weight: Array, ranked: list[_Ranked], regressors: Regressors
+) -> tuple[MarginBasis, list[Location]]:
+    """Additive splines, and the interactions that show in either variable's residuals.
+
+    Both variables get the same columns and are fitted on the rows themselves. Then a residual is
+    orthogonal to whatever the other margin's error has in those columns, and few rows are enough.
+    """
+    n_numeric = max(np.sum(regressors.n_labels == 0), 1)
+    n_knots = int(np.clip(1.5 * np.sqrt(weight.sum()) / n_numeric**0.75, 4, 100 / n_numeric**0.5))
+    basis = MarginBasis.of(matrix, regressors.n_labels, regressors.periods, n_knots)
+    for rounds_left in reversed(range(_ROUNDS)):
+        problem = LeastSquares(basis.columns(matrix), weight, basis.roughness())
+        if weight.sum() < 3 * (n_numeric + 1):
+            # Free slopes would leave next to no residuals.
+            problem = replace(
+                problem, floor=np.append(1e-6, np.ones(problem.roughness.shape[1] - 1))
+            )
+        fits = [(fit_tied if own.tied else fit_continuous)(problem, own.ranks) for own in ranked]
+        if not (rounds_left and (couples := _new_couples(basis, matrix, weight, fits))):
+            break
+        basis = replace(basis, couples=(*basis.couples, *couples))
+    return basis, fits
+
+
+def _new_couples(
+    basis: MarginBasis, matrix: Array, weight: Array, fits: list[Location]
+) -> list[tuple[int, int]]:
+    couples = [c for c in combinations(range(len(basis.terms)), 2) if basis.affords(c)]
+    if not couples:
+        return []
+    slowest = [term.slowest(x) for term, x in zip(basis.terms, matrix.T, strict=True)]
+    slowest = [own - weight @ own / weight.sum() for own in slowest]
+    for j, term in enumerate(basis.terms):
+        if isinstance(term, Smooth):
+            slowest[j] = np.linalg.qr(slowest[j][:, :3])[0]
+    residuals = [weight * fit.residual for fit in fits]
+    pvalues = np.min([scan_couples(slowest, r, slowest, r * r) for r in residuals], axis=0)
+    found = [couple for couple in couples if pvalues[couple] < _FALSE_COUPLE / len(couples)]
+    return sorted(found, key=lambda couple: pvalues[couple])[:_COUPLES_PER_ROUND]
+
+
+def _with_trees(
+    margins: list[Margin],
+    fits: list[Location],
+    columns: Array,
+    matrix: Array,
+    fold: Array,
+    n_labels: Array,
+) -> list[Margin]:
+    """Only what is left in both variables can look like dependence."""
+    seen = [(np.c_[matrix, columns @ fit.coef], fit.residual, fold, n_labels) for fit in fits]
+    if len(n_labels) < 2 or not all(boosting_pays(*own) for own in seen):
+        return margins
+    return [replace(m, learned=boost(*own)) for m, own in zip(margins, seen, strict=True)]
+
+
+def _by_user(regressor: Any, matrix: Array, ranked: _Ranked, fold: Array) -> Margin:
+    scores = special.ndtri(ranked.ranks)
+    try:
+        learned = OutOfFold.of(regressor, matrix, scores, fold)
+        noise = max(float(np.std(scores - learned(matrix, fold))), 1e-6)
+    except ValueError as error:
+        raise InputError(
+            f"The regressor given as margins failed on {len(matrix):,} rows ({error}). Change its "
+            "parameters, or use margins='auto'."
+        ) from error
+    response = None if ranked.tied else scores / noise
+    return ranked.margin(response, np.zeros(1), replace(learned, factor=1 / noise))

@@ -1,0 +1,72 @@
+"""Join the pieces of each input that cover the same rows into one block of complete rows."""
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pooling import GROUP_BUCKETS
+from ckt_dask.rows.columns import Columns
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.ordinals import Order, on_common_scale
+from ckt_dask.rows.tables import Rows, concatenate
+
+
+def assemble_block(
+    pieces: dict[str, list[Columns]],
+    start: int,
+    described: dict[str, Covariates],
+    weight_scale: float | None,
+    known_groups: Array,
+    orders: list[Order],
+) -> Rows:
+    """`described` has the covariates, then each column to adjust for, by their names in `pieces`.
+
+    With no `weight_scale` the weights are equal, and only leave rows out.
+    """
+    y = _joined([on_common_scale(piece, orders) for piece in pieces["y"]])
+    # A row is of use while it has two variables to compare.
+    keep = sum(np.isnan(column).view(np.uint8) for column in y.T) <= y.shape[1] - 2
+    read = []
+    for name, covariates in described.items():
+        points = concatenate([covariates.points(piece) for piece in pieces[name]])
+        read.append((points.z, points.level if covariates.categorical else None))
+        for column in points.z.T:
+            keep &= ~np.isnan(column)
+        if covariates.categorical:
+            keep &= points.level >= 0
+    (z, level), *others = read
+    nuisance = [values[:, 0] if codes is None else codes for values, codes in others]
+    weight = group = time = None
+    if "sample_weight" in pieces:
+        given = _joined([piece.values[:, 0] for piece in pieces["sample_weight"]])
+        weight = given / weight_scale if weight_scale else None
+        keep &= (given if weight is None else weight) > 0
+    if "groups" in pieces:
+        group = np.concatenate([_group_hashes(piece, known_groups) for piece in pieces["groups"]])
+        keep &= group != 0
+    if "time" in pieces:
+        time = _joined([piece.values[:, 0] for piece in pieces["time"]])
+        keep &= ~np.isnan(time)
+    rows = Rows(
+        z,
+        y,
+        np.arange(start, start + len(y)),
+        level,
+        weight,
+        group,
+        time=time,
+        nuisance=np.column_stack(nuisance).astype(float) if nuisance else None,
+    )
+    return rows if keep.all() else rows.take(keep)
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _group_hashes(piece: Columns, known: Array) -> Array:
+    """0 marks a missing group. When the groups are few, each gets a bucket of its own."""
+    hashes = np.asarray(piece.labels, np.uint64)
+    if len(known) <= GROUP_BUCKETS:
+        bucket = np.searchsorted(known, hashes).astype(np.uint64)
+        hashes = hashes & ~np.uint64(0xFF00) | bucket << np.uint64(8)
+    return np.append(hashes | np.uint64(2), np.uint64(0))[piece.codes]
