@@ -3,8 +3,6 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import numpy as np
-
 from ckt_dask.analysis.dataset import ColumnNames, Dataset, read_dataset
 from ckt_dask.analysis.result import Result
 from ckt_dask.estimators.base import Estimator
@@ -71,7 +69,7 @@ def estimate(
     1   Seattle -0.3
     """
     model = make_model(method, estimator_parameters)
-    if np.size(model.adjust_for) and not np.size(adjust_for):
+    if isinstance(adjust_for, tuple) and not adjust_for:
         adjust_for = model.adjust_for
     roles = between, given, sample_weight, groups, categorical
     dataset = read_dataset(data, *roles, read_options, time, adjust_for)

@@ -29,7 +29,7 @@ class Omitted:
 
 @dataclass(frozen=True)
 class Allowance:
-    """`factor` widens the band for the freedom that the margins used. `bias` is a standard error."""
+    """`factor` widens the band for the margins' freedom. `bias` is a standard error."""
 
     factor: float = 1.0
     bias: float = 0.0

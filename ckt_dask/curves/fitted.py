@@ -72,7 +72,7 @@ class Fitted:
     band : None for a fit without intervals.
     rule : the name of the rule for ties.
     attributes : the method's own findings, such as `coef_`, under the estimator's names for them.
-    projection : the way to the points of the curve, the band and `ties`, if they leave covariates out.
+    projection : the way to the points of the curve, band and `ties`, which may lack covariates.
     importance : by (share or p-value, covariate), with the numeric covariates first.
     unpaired : the levels that had no pairs. Those in `unknown` take the other levels' mean curve.
     paired : the names of the covariates that the curve varies with, if it leaves some out.

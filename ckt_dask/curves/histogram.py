@@ -14,7 +14,7 @@ from ckt_dask.rows.tables import Points
 # Bins along one covariate, and along each of several. An average moves by the square of their width.
 _BINS_ALONE, _BINS = 256, 64
 # A point is near rows if its patch or an adjoining one has any. Patches are as small as still hold
-# so many rows each, if those are spread evenly, up to so many along one axis and along each of two.
+# so many rows each, if spread evenly, up to so many along one axis and along each of two.
 _ROWS_PER_PATCH, _MOST_PATCHES = 12, (48, 16)
 
 
@@ -78,7 +78,7 @@ class Histogram:
     ) -> Array:
         rows = np.bincount(own_level, self.count, level.max(initial=0) + 1)
         most = np.clip((rows / _ROWS_PER_PATCH) ** (1 / len(axes)), 2, _MOST_PATCHES[len(axes) - 1])
-        # A discrete covariate gets one empty patch between values, so that neither adjoins the next.
+        # A discrete covariate gets one empty patch between values, so that they do not adjoin.
         sizes = [np.minimum(most.astype(int), 2 * len(self.centres[a]) - 1) for a in axes]
 
         def patches(scaled: Array, at: Array) -> tuple[Array, ...]:

@@ -120,7 +120,7 @@ def _by_unit(
         # The true variance lies between half of the groups' sum and all of it.
         sandwich = sandwich / 2 + positive_part(sandwich / 2 - links.T @ links, sandwich)
     shared = weights.T @ weights / units.reach**2
-    total = max(units.total @ columns[:, 0], 1e-300)
+    total = max(float(units.total @ columns[:, 0]), 1e-300)
     typical = max(shared[0, 0], 1e-300) / total
     n_units = total / typical if units.waves is None else n_own
     if hat is not None:

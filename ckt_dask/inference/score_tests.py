@@ -66,7 +66,7 @@ class CachedColumns:
 def nested_test(
     score: Array, variance: ScoreVariance, degrees: Array, dependent: bool
 ) -> ConstancyTest:
-    """The most significant of the tests on the columns up to each degree, allowing for the choice."""
+    """The most significant of the tests up to each degree, allowing for that choice."""
     tests: dict[int, ConstancyTest] = {}
     freedom = max(variance.n_units - 1, 1.0) if dependent else 1e9
     for count in np.unique([np.sum(degrees <= most) for most in _DEGREES]):

@@ -39,7 +39,7 @@ Term = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Screening:
-    """`importance` is by (share or p-value, covariate). `others` is about each one not `selected`."""
+    """`importance` is by (share or p-value, covariate). `others` covers those not `selected`."""
 
     selected: tuple[int, ...]
     importance: Array
@@ -51,7 +51,7 @@ def screen(scores: Scores, waves: Waves) -> Screening:
     columns = _TermColumns(scores, waves)
     n_couples = max(n_covariates * (n_covariates - 1) // 2, 1)
     while True:
-        mains = [(j,) for j in range(n_covariates) if (j,) not in terms]
+        mains: list[Term] = [(j,) for j in range(n_covariates) if (j,) not in terms]
         model = _Model(scores, columns, terms, mains)
         term = model.most_significant(mains, _FALSE_COVARIATE / n_covariates)
         if term is None and (couples := model.likeliest_couples()):

@@ -102,9 +102,10 @@ def separate_batches(support: Support, periods: Array, order: int = 2) -> list[B
 
 
 def pooled_batches(support: Support, periods: Array, codes: Array) -> list[Batch]:
-    """All levels together, or runs of the largest category's labels. `codes` is by (level, category).
+    """All levels together, or runs of the largest category's labels.
 
     Each category's labels depart from a common curve, and so do the combinations of several.
+    `codes` is by (level, category).
     """
     n_labels = codes.max(axis=0) + 1
     label = codes[:, n_labels.argmax()]

@@ -77,7 +77,7 @@ class Findings:
         attributes: dict[str, Any],
         covariates: Covariates | None,
     ) -> Fitted:
-        """With the method's part. A method whose categories add up gives the `covariates` it fitted."""
+        """With the method's part, which is as in `estimators.base.Learned`."""
         rows, study, counts = self.rows, self.study, self.counts
         whole = rows.covariates if covariates is None else rows.covariates.completed()
         support, sample = rows.support.padded(len(whole.levels)), rows.survey.sample
@@ -122,7 +122,7 @@ def _test(
     tests: tuple[ConstancyTest, ConstancyTest] | None,
     screening: Screening | None,
 ) -> tuple[tuple[ConstancyTest, ConstancyTest], Array, Array]:
-    """The tests and the importance, from the pool if the sample gave none; the levels with pairs."""
+    """The tests and importance, from the pool if the sample gave none; the levels with pairs."""
     assert pool.scores is not None
     tests = tests or global_tests(pool.scores, waves)
     if len(waves) > 1:

@@ -87,7 +87,7 @@ def _transforms(scores: Array) -> tuple[Array, Array]:
 
 
 def _likeliest_transform(unexplained: Array, slopes: Array, weight: Array) -> Array:
-    """Minimise c' unexplained c / 2 - sum(weight log(slopes c)), which is convex, by Newton steps."""
+    """Minimise the convex c' unexplained c / 2 - sum(weight log(slopes c)) by Newton steps."""
     unexplained = unexplained + 1e-9 * weight.sum() * np.eye(len(unexplained))
     coef = np.r_[np.ones(slopes.shape[1] - 1), 0.0]
     coef *= np.sqrt(weight.sum() / (coef @ unexplained @ coef))

@@ -59,7 +59,7 @@ class Scale:
 
 @dataclass(frozen=True)
 class Margin:
-    """One variable's. `response` has the transform of each of its sampled `values`, unless it is tied.
+    """One variable's. Unless it is tied, `response` transforms each of its sampled `values`.
 
     The location is the basis times `coef`, plus what is `learned` by a regressor.
     """

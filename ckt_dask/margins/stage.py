@@ -8,7 +8,7 @@ from ckt_dask.rows.prepared import PreparedRows
 
 
 def remove_margins(rows: PreparedRows, policy: Policy) -> tuple[PreparedRows, Study]:
-    """The rows as they are to be paired. The sample stays on the workers; only its study comes back."""
+    """The rows as they are to be paired. The sample itself stays on the workers."""
     reading = rows.reading
     regressors = Regressors.of(rows.covariates, reading.nuisance)
     setting = Setting(

@@ -27,7 +27,7 @@ class Strata:
 
     @classmethod
     def of(cls, locations: Array, tied: Array, level: Array, kept: Array, n_rows: int) -> "Strata":
-        """From a sample of the `n_rows`. `kept` maps each level to the one that tau may vary with."""
+        """From a sample of the `n_rows`. `kept` maps each level to the curve's own."""
 
         def typical(strata: Strata) -> float:
             sizes = np.unique(strata(locations, level), return_counts=True)[1]

@@ -188,7 +188,7 @@ def _by_stretch(rows: Rows, row_sums: Array, request: Request) -> Tally:
     assert rows.stretch is not None
     sums = np.zeros((len(request.cells), request.n_stretches, N_SUMS))
     pooling.add_by_stretch(sums, request.locate(rows.levels, rows.z)[0], rows.stretch, row_sums)
-    return Tally(0, {"stretches": sums}).trimmed(sums[:, :, TOTAL].any(axis=1))
+    return Tally(0, {"stretches": sums}).trimmed(sums[:, :, TOTAL].sum(axis=1) > 0)
 
 
 def _moments(rows: RowSums, request: Request) -> Tally:

@@ -78,9 +78,8 @@ class Scores:
     units: tuple[UnitSums, ...] = ()
 
     def of_levels(self, levels: Sequence[int] | Array) -> "Scores":
-        sums, moments = (
-            part.take(np.isin(part.level, levels)) for part in (self.sums, self.moments)
-        )
+        sums = self.sums.take(np.isin(self.sums.level, levels))
+        moments = self.moments.take(np.isin(self.moments.level, levels))
         units = (own.take(np.isin(own.points.level, levels)) for own in self.units)
         return Scores(sums, moments, tuple(units))
 

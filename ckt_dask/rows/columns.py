@@ -20,7 +20,7 @@ class Columns:
 
     values: Array
     codes: Array | None = None
-    labels: Sequence[Any] = ()
+    labels: Any = ()
 
     def __len__(self) -> int:
         return len(self.values)

@@ -61,7 +61,7 @@ class PreparedRows:
         return float(min(by_time, max(self.n_groups - 1, 1) if self.n_groups else np.inf))
 
     def sample(self) -> Delayed:
-        """Up to about SAMPLE_ROWS whole rows, picked by hash, in one piece where the work is done."""
+        """Up to about SAMPLE_ROWS whole rows, picked by hash, in one piece on a worker."""
         pick = {"rate": SAMPLE_ROWS / self.n_rows, "salt": salt_for(self.seed, "whole rows")}
         return task(concatenate, [task(pick_rows, block, **pick) for block in self.reading.blocks])
 

@@ -69,7 +69,7 @@ class Support:
         return np.column_stack([self.rank(z[:, axis], axis, p) for axis, p in enumerate(periods)])
 
     def rank(self, values: Array, axis: int, period: float) -> Array:
-        """Each value's place in [0, 1]: its share of the rows, or of a cyclic covariate's period."""
+        """Each value's place in [0, 1]: its share of the rows, or of a cycle."""
         if period:
             return values / period
         knots, same = np.unique(self.overall[axis], return_inverse=True)

@@ -1,4 +1,4 @@
-"""Penalised least squares from a Gram matrix, with restricted maximum likelihood for the penalty."""
+"""Penalised least squares, with restricted maximum likelihood for the penalty."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ _MOST_STEPS = 25
 
 @dataclass(frozen=True)
 class RidgeFit:
-    """`inverse` is that of the penalised Gram matrix, `freedom` is effective, `variance` the noise's."""
+    """`inverse` is that of the penalised Gram matrix, and `variance` is the noise's."""
 
     coef: Array
     inverse: Array
@@ -37,7 +37,7 @@ class LeastSquares:
         return scaled.T @ scaled
 
     def fit(self, y: Array, strengths: Array | None = None, variance: float = 0.0) -> RidgeFit:
-        """Settle the strengths by the update of Wood and Fasiolo. A `variance` of 0 is estimated."""
+        """Settle the strengths by Wood and Fasiolo's update. A `variance` of 0 is estimated."""
         n_rows, target = self.weight.sum(), (self.weight * y) @ self.columns
         if strengths is None:
             # From the rough side, where a quick wave is not yet taken for noise.
