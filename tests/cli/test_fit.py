@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from ckt_dask import AllPairs, ConsecutivePairs, NearbyPairs, estimate, load
+from ckt_dask.errors import SetupError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.files import limits
 from tests.analysis.samples import RAIN, X, simulated
@@ -130,7 +131,7 @@ def test_a_bad_cell_inside_a_task_is_a_message(ckt, monkeypatch):
     assert "line 6002, column 'x1': 'oops' is not a number" in err
 
 
-@pytest.mark.parametrize("kind", [RuntimeError, ConnectionError, ImportError])
+@pytest.mark.parametrize("kind", [SetupError, ConnectionError, ImportError])
 def test_trouble_with_the_setup_is_a_message(ckt, monkeypatch, kind):
     def fail(*_):
         raise kind("The cause. The remedy.")
