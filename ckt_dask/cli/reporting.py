@@ -37,12 +37,20 @@ def run_reported(command: Callable[[], None], debug: bool = False) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
-        # Python flushes once more as it exits, which would fail aloud.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         return PIPE_CLOSED
     except Exception as error:
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _discard_output()
         return _report(error, debug)
     return 0
+
+
+def _discard_output() -> None:
+    """Python flushes once more as it exits, which would fail aloud and change the status."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _report(error: Exception, debug: bool) -> int:

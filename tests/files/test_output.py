@@ -1,6 +1,10 @@
 """Outputs are checked early, written whole, and safe to open in a spreadsheet."""
 
+import io
 import os
+from decimal import Decimal
+from pathlib import Path
+from xml.etree import ElementTree
 
 import dask.dataframe as dd
 import numpy as np
@@ -8,6 +12,7 @@ import pandas as pd
 import pytest
 from openpyxl import load_workbook
 
+from ckt_dask import estimate
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.writing.output import atomic_write, check_outputs, check_table_path, write_table
 
@@ -97,3 +102,69 @@ def test_bad_output_paths(tmp_path):
         check_outputs([tmp_path / "a.csv", f"{tmp_path}/./a.csv"])
     with pytest.raises(ValueError, match=r"End it in \.csv"):
         check_table_path("table.json")
+
+
+class SlowDisk(io.RawIOBase):
+    """Takes ten bytes at a time, until it is full."""
+
+    def __init__(self, room):
+        self.room, self.data = room, b""
+
+    def writable(self):
+        return True
+
+    def write(self, data):
+        if len(self.data) >= self.room:
+            raise OSError(28, "No space left on device")
+        self.data += bytes(data[:10])
+        return min(len(data), 10)
+
+
+def test_a_short_write_is_completed_or_fails(monkeypatch):
+    table = pd.DataFrame({"x": range(100)})
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(disk := SlowDisk(1000)))
+    write_table(table, "-")
+    assert disk.data.decode() == table.to_csv(index=False, lineterminator="\n")
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(SlowDisk(50)))
+    with pytest.raises(OSError, match="No space"):
+        write_table(table, "-")
+
+
+def test_a_sheet_gets_text_for_what_it_would_round(tmp_path):
+    table = pd.DataFrame(
+        {
+            "id": [10**15 + 1, 10**15 - 1],
+            "amount": [Decimal("1234567890.1234567"), Decimal("0.10")],
+            "day": pd.to_datetime(["1850-01-02", "1950-01-02"]),
+        }
+    )
+    write_table(table, path := tmp_path / "out.xlsx")
+    _, long, short = load_workbook(path).active.values
+    assert long == ("1000000000000001", "1234567890.1234567", "1850-01-02 00:00:00")
+    assert short == (10**15 - 1, 0.1, pd.Timestamp("1950-01-02"))
+
+
+def test_line_ends_in_labels_are_quoted(tmp_path):
+    write_table(pd.DataFrame({"a\rb": ["c\rd", 'e"\r\n', "f"], "x": 1}), path := tmp_path / "o.csv")
+    assert path.read_bytes() == b'"a\rb",x\n"c\rd",1\n"e""\r\n",1\nf,1\n'
+
+
+def test_control_characters_leave_an_svg_well_formed(tmp_path):
+    rows = pd.DataFrame(np.random.default_rng(0).random((80, 3)), columns=["a\1", "b", "z\2"])
+    rows["g\3"] = ["one\x1b", "two\0"] * 40
+    for given in (["z\2", "g\3"], ["g\3"]):
+        estimate(rows, ["a\1", "b"], given).plot(path := tmp_path / "plot.svg")
+        assert ElementTree.parse(path).getroot().tag.endswith("svg")
+
+
+def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
+    tried = []
+
+    def deny(path, *arguments, **options):
+        tried.append(Path(path).parent)
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(os, "open", deny)
+    with pytest.raises(PermissionError, match=r"takes no new file \(Access is denied\)"):
+        check_outputs([tmp_path / "out.csv"])
+    assert tried == [tmp_path]

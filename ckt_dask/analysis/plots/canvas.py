@@ -1,6 +1,7 @@
 """What all figures share: making and saving them, plain text, and a covariate's axis."""
 
 import math
+import re
 import textwrap
 from typing import Any
 
@@ -69,6 +70,8 @@ def plain(text: str, most: int | None = None) -> str:
     """Text as it is: Matplotlib would set what lies between dollar signs as a formula."""
     if most is not None and len(text) > most:
         text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    # No font has the control characters, and SVG, being XML, forbids most of them.
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ufffe\uffff]", " ", text)
     return text.replace("$", r"\$")
 
 

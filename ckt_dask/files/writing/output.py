@@ -4,7 +4,6 @@ import os
 import secrets
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -124,8 +123,11 @@ def _check_writable(path: str) -> None:
         )
     if len(os.fsencode(name)) > 255:
         raise InputError(f"The name of {path} is too long for a file. Choose a shorter one.")
+    # Not tempfile: on Windows it takes a refusal for a name in use, and tries billions of others.
+    probe = Path(folder, f".{secrets.token_hex(6)}")
     try:
-        tempfile.TemporaryFile(dir=folder).close()
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise PermissionError(
             f"Cannot write {path}: the folder {folder} takes no new file ({error.strerror}). "

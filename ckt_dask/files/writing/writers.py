@@ -1,13 +1,15 @@
 """Write a pandas or Dask frame as text, as Parquet or as a workbook."""
 
 import bz2
+import datetime as dt
 import lzma
 import re
 import sys
 from collections.abc import Iterator
+from decimal import Decimal
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 import pyarrow as pa
@@ -24,7 +26,10 @@ _OPENERS: dict[str, Any] = {
 }
 _FORMULA = re.compile(r"\s*[-+=@]")
 _NEGATIVE_NUMBER = re.compile(r"\s*-[\d.,]*\d([eE][-+]?\d+)?\s*")
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _SHEET_ROWS = 2**20
+_SHEET_DIGITS = 15
+_FIRST_SHEET_YEAR = 1900
 _PARTITIONS_AT_ONCE = 2
 
 
@@ -36,8 +41,18 @@ def print_text(frame: Any) -> None:
         if binary is None:
             sys.stdout.write(text)
         else:
-            binary.write(text.encode())
+            _write_all(binary, text.encode())
     sys.stdout.flush()
+
+
+def _write_all(stream: IO[bytes], data: bytes) -> None:
+    """An unbuffered stream may take only a part, and reports why only at the next write."""
+    rest = memoryview(data)
+    while rest:
+        written = stream.write(rest)
+        if not written:
+            raise OSError("Standard output takes no more of the table. Write it to a file.")
+        rest = rest[written:]
 
 
 def write_text(frame: Any, path: Path, delimiter: str, compression: str) -> None:
@@ -94,8 +109,20 @@ def _text_chunks(frame: Any, delimiter: str) -> Iterator[str]:
         for position, dtype in enumerate(part.dtypes):
             if dtype.kind in "OU":
                 safe.isetitem(position, part.iloc[:, position].astype(object).map(_escape_formula))
-        yield safe.to_csv(sep=delimiter, header=header, index=False, lineterminator="\n")
+        yield _as_csv(safe, delimiter, header)
         header = False
+
+
+def _as_csv(frame: pd.DataFrame, delimiter: str, header: list[Any] | bool) -> str:
+    text = frame.to_csv(sep=delimiter, header=header, index=False, lineterminator="\n")
+    if "\r" not in text:
+        return text
+    # The csv module quotes a carriage return only if the lines end in one too.
+    spans = frame.to_csv(sep=delimiter, header=header, index=False, lineterminator="\r\n").split(
+        '"'
+    )
+    spans[::2] = [unquoted.replace("\r\n", "\n") for unquoted in spans[::2]]
+    return '"'.join(spans)
 
 
 def _escape_formula(value: Any) -> Any:
@@ -105,16 +132,27 @@ def _escape_formula(value: Any) -> Any:
 
 
 def _sheet_cell(sheet: Any, value: Any) -> Any:
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
 
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return None
-    if isinstance(value, pd.Timestamp):
-        return value.tz_convert(None) if value.tz else value
+    if isinstance(value, pd.Timestamp) and value.tz:
+        value = value.tz_convert(None)
     if pd.api.types.is_bool(value):
         return bool(value)
-    if pd.api.types.is_number(value) and abs(value) != float("inf"):
+    if _fits_a_sheet(value):
         return value
-    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", str(value)))
+    cell = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", str(value)))
     cell.data_type = "s"
     return cell
+
+
+def _fits_a_sheet(value: Any) -> bool:
+    """Whether a spreadsheet holds this number or date without loss. If not, text does."""
+    if isinstance(value, dt.date):
+        return value.year >= _FIRST_SHEET_YEAR
+    if pd.api.types.is_integer(value):
+        return abs(int(value)) < 10**_SHEET_DIGITS
+    if isinstance(value, Decimal):
+        return value.is_finite() and Decimal(f"{value:.{_SHEET_DIGITS}g}") == value
+    return pd.api.types.is_float(value) and abs(value) != float("inf")
