@@ -20,6 +20,8 @@ fi
 umask 077
 mkdir -p "$folder"/{authority,scheduler,worker,client}
 cd "$folder"
+# Wherever the folder is, git must not pick up the keys.
+echo '*' > .gitignore
 
 # A configuration of our own, because the system's adds extensions that differ between systems.
 cat > authority/openssl.cnf <<'END'

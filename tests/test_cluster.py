@@ -245,6 +245,27 @@ def test_keys_are_private_and_never_overwritten(certificates):
     assert all(path.read_bytes() == key for path, key in keys.items())
 
 
+def test_packages_hold_the_code_and_no_keys(certificates, tmp_path):
+    from hatchling.builders.sdist import SdistBuilder
+    from hatchling.builders.wheel import WheelBuilder
+
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(SCRIPTS.parent / name, tmp_path)
+    package = shutil.copytree(
+        SCRIPTS.parent / "ckt_dask",
+        tmp_path / "ckt_dask",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    code = {path for path in package.rglob("*") if path.is_file()}
+    for folder in ("tls", "cluster/certificates", "tests/tls", "ckt_dask/tls"):
+        shutil.copytree(certificates, tmp_path / folder, ignore=shutil.ignore_patterns(".*"))
+    (tmp_path / "patients.parquet").touch()
+    for builder in (SdistBuilder, WheelBuilder):
+        files = {Path(file.path) for file in builder(str(tmp_path)).recurse_included_files()}
+        assert {path for path in files if path.parent != tmp_path} == code
+        assert tmp_path / "patients.parquet" not in files
+
+
 def test_the_slurm_job_uses_tls_or_is_refused(certificates):
     pytest.importorskip("dask_jobqueue")
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
