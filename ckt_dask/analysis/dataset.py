@@ -9,6 +9,7 @@ import dask
 import pandas as pd
 
 from ckt_dask.errors import InputError
+from ckt_dask.files.lazy import without_string_conversion
 from ckt_dask.files.names import find_column
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
@@ -75,8 +76,7 @@ def frame_of(partitions: Sequence[Any], meta: pd.DataFrame) -> Any:
     """A Dask frame whose columns share these tasks: Dask would read the input once for each."""
     import dask.dataframe as dd
 
-    with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_delayed(partitions, meta=meta, verify_meta=False)
+    return without_string_conversion(dd.from_delayed(partitions, meta=meta, verify_meta=False))
 
 
 def _names(names: Any) -> list[str]:

@@ -9,6 +9,7 @@ import pandas as pd
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.formats.base import Piece
+from ckt_dask.files.lazy import without_string_conversion
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.plans import Plan, plan_files
 from ckt_dask.files.sources import Source, find_files
@@ -90,15 +91,12 @@ def _partitions(plans: Sequence[Plan]) -> list[_Partition]:
 
 
 def _lazy_frame(parts: list[_Partition], plan: Plan) -> "dd.DataFrame":
-    import dask
     import dask.dataframe as dd
 
     meta = pd.DataFrame({c.name: pd.Series(dtype=dtype_of(c)) for c in plan.columns})
-    # Left on, this would give text another type than it has in a small file.
-    with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_map(
-            _read_partition, parts, meta=meta, label="read-table", enforce_metadata=False
-        )
+    return without_string_conversion(
+        dd.from_map(_read_partition, parts, meta=meta, label="read-table", enforce_metadata=False)
+    )
 
 
 def _read_partition(part: _Partition) -> pd.DataFrame:

@@ -1,10 +1,13 @@
 """Workbooks, Parquet, several files, standard input and workers."""
 
+import copy
 import datetime as dt
 import io
 import os
 from decimal import Decimal
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -13,6 +16,7 @@ import pytest
 from distributed import Client
 from openpyxl import Workbook
 
+from ckt_dask.analysis.dataset import read_sample
 from ckt_dask.files import limits
 from ckt_dask.files.formats.delimited import TextReader
 from ckt_dask.files.options import ReadOptions
@@ -179,3 +183,23 @@ def test_workers_read_the_file_or_say_that_they_cannot(save, small_pieces):
         os.remove(path)
         with pytest.raises(FileNotFoundError, match=r"worker cannot see .*shared disk"):
             removed.compute()
+
+
+def test_reading_leaves_the_configuration_of_dask_alone(save, small_pieces, monkeypatch):
+    path = save("x,y,label\n" + "1,2,a\n" * 1000)
+    small = read_table(save("x,y,label\n1,2,a\n", "small.csv"), None)
+    monkeypatch.setattr("dask.dataframe.from_map", forbidding_settings(dd.from_map))
+    monkeypatch.setattr("dask.dataframe.from_delayed", forbidding_settings(dd.from_delayed))
+    frame = read_sample(path, ["x", "y"], "label").frame
+    assert frame.dtypes.equals(small.dtypes)
+    assert frame.compute().dtypes.equals(small.dtypes)
+
+
+def forbidding_settings(build):
+    before = copy.deepcopy(dask.config.config)
+
+    def checked(*arguments, **options):
+        assert dask.config.config == before
+        return build(*arguments, **options)
+
+    return checked
