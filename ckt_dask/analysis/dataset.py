@@ -1,16 +1,17 @@
 """Pick the columns of one analysis out of files or a data frame."""
 
 import os
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask
 import pandas as pd
 
 from ckt_dask.errors import InputError
+from ckt_dask.files.frames import column_name, select_columns, with_warnings
 from ckt_dask.files.lazy import without_string_conversion
-from ckt_dask.files.names import find_column
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 
@@ -47,9 +48,9 @@ def read_sample(
     options: ReadOptions | None = None,
 ) -> Sample:
     """Check the names, then read only those columns. A large file stays lazy."""
-    pair, covariates, categories = _names(between), _names(given), _names(categorical)
+    pair, covariates, categories = (_names(x, data) for x in (between, given, categorical))
     _check_roles(pair, covariates, categories)
-    sample_weight, groups = (str(x) if isinstance(x, int) else x for x in (sample_weight, groups))
+    sample_weight, groups = (_name_or_values(x, data) for x in (sample_weight, groups))
     weights, ids = ([x] if isinstance(x, str) else [] for x in (sample_weight, groups))
     measured = [*pair, *covariates, *weights]
     needed = list(dict.fromkeys(measured + ids))
@@ -62,14 +63,38 @@ def read_sample(
             labels=[name for name in ids if name not in measured],
             options=options,
         )
+        if dask.is_dask_collection(frame):
+            frame = frame_of(frame.to_delayed(), frame._meta)
     elif options is not None:
         raise InputError("read_options is for files, but data is a frame. Leave it out.")
     else:
-        frame = _select(data, needed)
-        frame = frame.astype(dict.fromkeys(categories, "category")) if categories else frame
-    if dask.is_dask_collection(frame):
-        frame = frame_of(frame.to_delayed(), frame._meta)
+        frame = _from_frame(data, needed, measured, covariates, categories)
     return Sample(frame, pair, covariates, sample_weight, groups)
+
+
+def keeping_units(
+    options: ReadOptions | None, data: Any, bandwidth: Any, cyclic: Any
+) -> ReadOptions | None:
+    """Leave compact dates as numbers if a bandwidth or a period is given in their units.
+
+    A period of 100 or 10,000 makes a year of 202004 or 20200413, and nothing of days.
+    """
+    periods = cyclic.values() if isinstance(cyclic, Mapping) else ()
+    stated = not isinstance(bandwidth, str | None) or any(p in (100, 10_000) for p in periods)
+    if not stated or not _is_source(data) or (options and options.compact_dates):
+        return options
+    return replace(options or ReadOptions(), compact_dates="warn")
+
+
+def _from_frame(
+    data: Any, needed: list[str], measured: list[str], covariates: list[str], categories: list[str]
+) -> Any:
+    frame = select_columns(data, needed)
+    frame = frame.astype(dict.fromkeys(categories, "category")) if categories else frame
+    checked = partial(with_warnings, measured=measured, covariates=covariates)
+    if not dask.is_dask_collection(frame):
+        return checked(frame)
+    return frame_of([dask.delayed(checked)(part) for part in frame.to_delayed()], frame._meta)
 
 
 def frame_of(partitions: Sequence[Any], meta: pd.DataFrame) -> Any:
@@ -79,8 +104,20 @@ def frame_of(partitions: Sequence[Any], meta: pd.DataFrame) -> Any:
     return without_string_conversion(dd.from_delayed(partitions, meta=meta, verify_meta=False))
 
 
-def _names(names: Any) -> list[str]:
-    return [str(name) for name in (names if pd.api.types.is_list_like(names) else [names])]
+def _names(names: Any, data: Any) -> list[str]:
+    several = pd.api.types.is_list_like(names) and not _is_key(names, data)
+    return [column_name(name) for name in (names if several else [names])]
+
+
+def _name_or_values(column: Any, data: Any) -> Any:
+    return column_name(column) if isinstance(column, int) or _is_key(column, data) else column
+
+
+def _is_key(name: Any, data: Any) -> bool:
+    """Whether a tuple names one column of a MultiIndex, and not several columns."""
+    if not isinstance(name, tuple) or not hasattr(data, "iloc"):
+        return False
+    return any(isinstance(label, tuple) and label == name for label in getattr(data, "columns", ()))
 
 
 def _check_roles(pair: list[str], covariates: list[str], categories: list[str]) -> None:
@@ -105,18 +142,3 @@ def _check_roles(pair: list[str], covariates: list[str], categories: list[str]) 
 def _is_source(data: Any) -> bool:
     paths = data if isinstance(data, list | tuple) else [data]
     return all(isinstance(path, str | os.PathLike) for path in paths)
-
-
-def _select(data: Any, needed: list[str]) -> Any:
-    is_lazy_frame = dask.is_dask_collection(data) and hasattr(data, "columns") and data.ndim == 2
-    if not (isinstance(data, pd.DataFrame) or is_lazy_frame):
-        raise TypeError(
-            f"data is a {type(data).__name__}. Pass a pandas or Dask DataFrame, or a path; for "
-            "arrays, use an estimator such as SplineCKT().fit(Z, y)."
-        )
-    in_index = set(getattr(data, "_meta", data).index.names) - set(data.columns)
-    if in_index.intersection(needed):
-        data = data.reset_index()
-    have = [str(name) for name in data.columns]
-    own = [data.columns[find_column(name, have, "data", exact=True)] for name in needed]
-    return data[own].rename(columns=dict(zip(own, needed, strict=True)))

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from ckt_dask.analysis.dataset import Sample, read_sample
+from ckt_dask.analysis.dataset import Sample, keeping_units, read_sample
 from ckt_dask.analysis.result import Result
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
@@ -27,7 +27,8 @@ def estimate(
     Parameters
     ----------
     data
-        A pandas or Dask DataFrame; or a path, a folder, a pattern or a list of those.
+        A pandas, Dask or polars DataFrame or an Arrow table; or a path, a folder, a pattern or a
+        list of those.
     between
         The names of the two variables.
     given
@@ -46,6 +47,8 @@ def estimate(
         The method's parameters, such as ``ties="b"`` or ``cyclic={"hour": 24}``.
     """
     model = make_model(method, estimator_parameters)
+    bandwidth = getattr(getattr(model, "pairs", model), "bandwidth", None)
+    read_options = keeping_units(read_options, data, bandwidth, model.cyclic)
     sample = read_sample(data, between, given, sample_weight, groups, categorical, read_options)
     return fit_sample(model, sample)
 

@@ -15,6 +15,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.predicting import Predictor
 from ckt_dask.rows.columns import as_frame
+from ckt_dask.rows.compact_dates import compact_dates_as_days
 from ckt_dask.rows.covariates import Covariate, Covariates, is_named
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
@@ -103,7 +104,7 @@ def _typed(values: pd.Series, column: Covariate) -> pd.Series:
         if column.kind == "number" and values.dtype.kind in "OU":
             return pd.to_numeric(values)
         if column.kind == "date" and not isinstance(values.dtype, pd.PeriodDtype):
-            dates = pd.to_datetime(values.astype(str), format="ISO8601")
+            dates = pd.to_datetime(_spelled_out(values), format="ISO8601")
             return dates if dates.dt.tz else dates.dt.tz_localize(column.timezone)
     except (TypeError, ValueError):
         example = "dates such as 2020-03-31" if column.kind == "date" else "numbers such as 0.5"
@@ -111,6 +112,15 @@ def _typed(values: pd.Series, column: Covariate) -> pd.Series:
             f"{values.tolist()[:10]} are not all values of {column.name!r}. Give {example}."
         ) from None
     return values
+
+
+def _spelled_out(dates: pd.Series) -> pd.Series:
+    """Dates as text, with compact ones such as 202004 in full."""
+    text = dates.astype(str)
+    numbers = pd.to_numeric(text, errors="coerce").to_numpy(float)
+    days = compact_dates_as_days(numbers)
+    full = pd.to_datetime(np.where(days != numbers, np.round(days * 86_400), np.nan), unit="s")
+    return text.where(full.isna(), full.astype(str))
 
 
 def _extend(shared: list[Tabulator], part: pd.DataFrame) -> pd.DataFrame:

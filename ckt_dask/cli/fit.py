@@ -57,8 +57,8 @@ def _places(args: Namespace, covariates: Covariates) -> Any:
         return values_frame(covariates, args.at).iloc[:, 0]
     if args.at_file is None:
         return None
-    # These three describe the layout of the data's own file.
-    options = replace(read_options(args), delimiter=None, sheet=None, header_line=None)
+    # These describe the layout of the data's own file.
+    options = replace(read_options(args), delimiter=None, sheet=None, member=None, header_line=None)
     return read_covariates(args.at_file, covariates, options, keep_others=False)
 
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
-from ckt_dask.analysis.dataset import Sample, read_sample
+from ckt_dask.analysis.dataset import Sample, keeping_units, read_sample
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.sources import Source
@@ -17,7 +17,8 @@ def read_options(args: Namespace) -> ReadOptions:
 
 def sample_of(args: Namespace) -> Sample:
     columns = (args.between, args.given, args.weights, args.groups, args.categorical)
-    return read_sample(args.files, *columns, read_options(args))
+    options = keeping_units(read_options(args), args.files, args.bandwidth, dict(args.cyclic))
+    return read_sample(args.files, *columns, options)
 
 
 def read_covariates(

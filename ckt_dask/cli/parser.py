@@ -10,7 +10,9 @@ from ckt_dask.version import __version__
 
 _TABLE = "a .csv, .tsv, .parquet or .xlsx file, or - for CSV on standard output"
 _FIGURE = "a .png, .svg or .pdf file"
-_FILES = "CSV, TSV, Parquet or xlsx files, a folder, a pattern, or - for standard input"
+_FILES = (
+    "CSV, TSV, Parquet, Feather, Stata or xlsx files, a folder, a pattern, or - for standard input"
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -187,6 +189,16 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         metavar="WORD",
         help="more words or numbers that mean a missing value",
     )
+    add(
+        "--recode",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="WORD=NUMBER",
+        help="the number that a word stands for, such as T=0.001",
+    )
+    add("--compact-dates", metavar="AS", help="read 20200413 as dates or numbers")
+    add("--member", metavar="NAME", help="the table in a zip of several files, or a pattern")
     add("--header-line", type=_whole, metavar="N", help="the line of the column names, from 1")
 
 

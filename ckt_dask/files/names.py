@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import combinations
 
 from ckt_dask.errors import InputError
 
@@ -25,17 +26,51 @@ def find_column(
             raise InputError(
                 f"{where} has more than one column {name!r}: {places}. Rename all but one."
             )
-    names = [cell if exact else cell.strip() for cell in header if cell.strip()]
-    by_key = {_key(cell): cell for cell in names}
-    close = [by_key[key] for key in difflib.get_close_matches(_key(name), by_key)]
-    hint = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
-    message = f"{where} has no column {name!r}.{hint} Its columns are {list_names(names)}."
-    raise InputError(message if close else f"{message} {remedy}".rstrip())
+    if (position := _unnamed_position(name, header)) is not None:
+        return position
+    raise InputError(_not_found(name, header, where, exact, remedy))
+
+
+def same_name(first: str, second: str) -> bool:
+    return _key(first) == _key(second)
 
 
 def count_matches(header: Sequence[str], wanted: Sequence[str]) -> int:
     keys = set(map(_key, header)) if wanted else set()
-    return sum(_key(name) in keys for name in wanted)
+    named = sum(_key(name) in keys for name in wanted)
+    return named and named + sum(_unnamed_position(name, header) is not None for name in wanted)
+
+
+def combine_names(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> list[str]:
+    """Give each column one name from a header of several rows.
+
+    A name joins as many rows, from the top, as it takes to tell the columns apart. A column that
+    a `wanted` name picks out by any of its parts, such as "Close" for "Close AAA", gets that name.
+    """
+    if len(rows) == 1:
+        return list(rows[0])
+    columns = [[cell.strip() for cell in parts] for parts in zip(*rows, strict=True)]
+    choices = (
+        [join_parts(parts[:depth]) or join_parts(parts) for parts in columns]
+        for depth in range(1, len(rows) + 1)
+    )
+    names = max(choices, key=lambda names: len(set(names)))
+    # pandas writes the index's name on a row of its own, below the names of the levels.
+    if len(rows) > 2 and columns[0][-1] and not any(parts[-1] for parts in columns[1:]):
+        names[0] = columns[0][-1]
+    if absent := [name for name in wanted if not count_matches(names, [name])]:
+        aliases = list(map(_aliases, columns))
+        for name in absent:
+            key = _key(name)
+            found = [i for i, own in enumerate(aliases) if key in own]
+            if len(found) == 1:
+                names[found[0]] = name
+    return names
+
+
+def join_parts(parts: Sequence[object]) -> str:
+    """Return the name of a column that has several levels: ("Close", "AAA") is "Close AAA"."""
+    return " ".join(filter(None, (str(part).strip() for part in parts)))
 
 
 def column_names(header: Sequence[str]) -> dict[int, str]:
@@ -46,6 +81,34 @@ def column_names(header: Sequence[str]) -> dict[int, str]:
 def list_names(names: Sequence[str], most: int = 20) -> str:
     shown = ", ".join(repr(name[:60]) for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _aliases(parts: Sequence[str]) -> set[str]:
+    sizes = range(1, len(parts) + 1)
+    return {_key(join_parts(some)) for size in sizes for some in combinations(parts, size)}
+
+
+def _unnamed_position(name: str, header: Sequence[str]) -> int | None:
+    """A column with no name goes by "column_1", or by "Unnamed: 0" as in pandas."""
+    match = re.fullmatch(r"column (\d{1,6})|unnamed: (\d{1,6})", _key(name))
+    if match is None:
+        return None
+    position = int(match[1]) - 1 if match[1] else int(match[2])
+    return position if 0 <= position < len(header) and not header[position].strip() else None
+
+
+def _not_found(name: str, header: Sequence[str], where: str, exact: bool, remedy: str) -> str:
+    named = [i for i, cell in enumerate(header) if cell.strip()]
+    # A delimiter at the end of each line makes no column.
+    cells = [cell if exact else cell.strip() for cell in header[: max(named, default=-1) + 1]]
+    names = [cell or f"column_{i + 1}" for i, cell in enumerate(cells)]
+    by_key, key = {_key(cell): cell for cell in names}, _key(name)
+    keys = difflib.get_close_matches(key, by_key) or [k for k in by_key if key in k.split()][:3]
+    hint = f" Did you mean {' or '.join(repr(by_key[k]) for k in keys)}?" if keys else ""
+    message = f"{where} has no column {name!r}.{hint} Its columns are {list_names(names)}."
+    if not keys and "" in cells:
+        return f"{message} Use {names[cells.index('')]!r} for the one that has no name."
+    return message if keys else f"{message} {remedy}".rstrip()
 
 
 def _unescape_formula(text: str) -> str:

@@ -1,9 +1,13 @@
 """The choices that settle what a file leaves open."""
 
 import codecs
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 from ckt_dask.errors import InputError
+from ckt_dask.files.names import same_name
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = (".", ",")
@@ -29,7 +33,15 @@ class ReadOptions:
     sheet
         The name of a workbook's sheet.
     missing
-        More words or numbers that stand for a missing value, such as ``("trace", "-999")``.
+        More words or numbers that stand for a missing value, such as ``("M", "-999")``.
+        ``"age=99"`` applies to that column alone.
+    recode
+        The numbers that words in a numeric column stand for, such as ``{"T": 0.001}``.
+    compact_dates
+        How to read a covariate such as 20200413: as ``"dates"``, as ``"numbers"``, or as numbers
+        with a warning (``"warn"``). By default as dates, with a warning, if they look like dates.
+    member
+        The name of the table in a zip of several files, or a pattern such as ``"*.csv"``.
     header_line
         The line, or the sheet's row, that holds the column names, counted from 1.
 
@@ -51,10 +63,16 @@ class ReadOptions:
     sheet: str | None = None
     missing: tuple[str, ...] = ()
     header_line: int | None = None
+    recode: Mapping[str, float] | Sequence[tuple[str, float] | str] = ()
+    compact_dates: str | None = None
+    member: str | None = None
 
     def __post_init__(self) -> None:
         words = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
         object.__setattr__(self, "missing", tuple(str(word).strip() for word in words or ()))
+        object.__setattr__(self, "recode", self._recoded_words())
+        if self.compact_dates not in (None, "dates", "numbers", "warn"):
+            self._refuse("compact_dates", "'dates', 'numbers' or 'warn'")
         if self.delimiter is not None:
             delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
             object.__setattr__(self, "delimiter", delimiter)
@@ -75,7 +93,26 @@ class ReadOptions:
                 self._refuse("encoding", "an encoding such as 'utf-8' or 'cp1252'")
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
 
-    def _refuse(self, field: str, expected: str) -> None:
+    def missing_in(self, column: str) -> tuple[str, ...]:
+        """Return the words for a missing value that apply to one column."""
+        scoped = (word.rpartition("=") for word in self.missing)
+        own = (word.strip() for name, _, word in scoped if name and same_name(name, column))
+        return (*self.missing, *own)
+
+    def numbers_of_words(self) -> tuple[tuple[str, float], ...]:
+        """Return `recode` as pairs of a word in lower case and its number."""
+        return tuple((word.lower(), number) for word, number in self._recoded_words())
+
+    def _recoded_words(self) -> tuple[tuple[str, float], ...]:
+        given = [self.recode] if isinstance(self.recode, str) else self.recode or ()
+        try:
+            items = given.items() if isinstance(given, Mapping) else given
+            pairs = (item.rsplit("=", 1) if isinstance(item, str) else item for item in items)
+            return tuple((str(word).strip(), float(number)) for word, number in pairs)
+        except (TypeError, ValueError):
+            self._refuse("recode", "each word with its number, as in T=0.001 or {'T': 0.001}")
+
+    def _refuse(self, field: str, expected: str) -> NoReturn:
         raise InputError(
             f"{_flag(field)} ({field}= in Python) cannot be {getattr(self, field)!r}: "
             f"give {expected}."
@@ -84,9 +121,14 @@ class ReadOptions:
 
 def format_option(field: str, value: object) -> str:
     """Spell an option both as a flag and as a keyword, for a message."""
-    plain = isinstance(value, int) or str(value).isalnum()
     keyword = [value] if field == "missing" else value
-    return f"{_flag(field)} {value if plain else repr(value)} (ReadOptions({field}={keyword!r}))"
+    if isinstance(value, dict):
+        value = " ".join(f"{word}={number}" for word, number in value.items())
+    text = str(value)
+    word = text if re.fullmatch(r"[-\w][-+.=\w]*", text) else repr(text)
+    # argparse takes anything else that begins with a hyphen for a flag.
+    joint = "=" if re.match(r"-(?!\d*\.?\d+$).", text) else " "
+    return f"{_flag(field)}{joint}{word} (ReadOptions({field}={keyword!r}))"
 
 
 def _flag(field: str) -> str:

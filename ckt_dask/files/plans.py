@@ -1,29 +1,21 @@
-"""Plan the reading: each file's format, and each column's place, kind and spelling in it."""
+"""Plan the reading: each column's place, kind and spelling in each file."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import pyarrow as pa
 
-from ckt_dask.errors import InputError
 from ckt_dask.files.formats.base import Piece, TableReader
-from ckt_dask.files.formats.delimited import open_text
-from ckt_dask.files.formats.parquet import open_parquet
-from ckt_dask.files.formats.workbook import is_workbook, open_workbook
-from ckt_dask.files.names import column_names, find_column, list_names
+from ckt_dask.files.formats.detect import open_tables
+from ckt_dask.files.names import column_names, find_column
+from ckt_dask.files.notices import warn
 from ckt_dask.files.options import ReadOptions, format_option
+from ckt_dask.files.reconcile import check_units, reconcile
 from ckt_dask.files.sources import File
-from ckt_dask.files.values.inference import (
-    ColumnSpec,
-    Kind,
-    Role,
-    decoded,
-    infer,
-    only_placeholders,
-    warn_of_serials,
-)
+from ckt_dask.files.values.inference import infer, warn_of_serials
+from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
+from ckt_dask.files.values.stored import decoded
 
 _OTHER_COLUMNS = 100
 
@@ -34,35 +26,41 @@ class Plan:
 
     table: TableReader
     columns: tuple[ColumnSpec, ...]
+    options: ReadOptions
 
 
 def plan_files(
     files: Sequence[File], roles: Mapping[str, Role], others: Role | None, options: ReadOptions
 ) -> list[Plan]:
     """Plan the columns in `roles` and, in the role `others` if given, the first file's others."""
-    tables = [_open(file, list(roles), options) for file in files]
+    tables = open_tables(files, list(roles), options)
     if others is not None:
         roles = _with_others(tables[0], roles, others)
-    inferred = [_infer_from_sample(table, roles, options) for table in tables]
-    resolved = [_reconcile(tables, columns) for columns in zip(*inferred, strict=True)]
-    return [
-        Plan(table, tuple(columns[i] for columns in resolved)) for i, table in enumerate(tables)
+    specs = [_new_specs(table, roles, options) for table in tables]
+    for note in dict.fromkeys(note for table in tables for note in table.notes):
+        warn(note)
+    inferred = list(map(_infer_from_sample, tables, specs))
+    resolved = [
+        reconcile(tables, _resolve(tables, columns), options)
+        for columns in zip(*inferred, strict=True)
     ]
+    return [Plan(t, tuple(c[i] for c in resolved), options) for i, t in enumerate(tables)]
 
 
-def _open(file: File, wanted: Sequence[str], options: ReadOptions) -> TableReader:
-    with open(file.path, "rb") as stream:
-        magic = stream.read(64)
-    if re.match(rb"PAR1[^\t\n\r -~]", magic):
-        return open_parquet(file)
-    if magic.startswith(b"PK") and is_workbook(file):
-        return open_workbook(file, wanted, options)
-    if magic.startswith(b"\xd0\xcf\x11\xe0") or b"mimetypeapplication/vnd.oasis" in magic:
-        raise InputError(
-            f"{file.name} is an xls, ods or password-protected workbook. "
-            "Save it as xlsx without a password, or as CSV."
-        )
-    return open_text(file, wanted, options)
+def plan_apart(plan: Plan, tables: Sequence[TableReader]) -> list[Plan]:
+    """Plan the files of a batch one by one: with the batch's kinds, and each its own spelling."""
+    roles = {column.name: column.role for column in plan.columns}
+    plans = []
+    for table in tables:
+        specs = [
+            replace(spec, kind=own.kind, compact=own.compact, categories=own.categories)
+            for spec, own in zip(_new_specs(table, roles, plan.options), plan.columns, strict=True)
+        ]
+        columns = (_resolve([table], [spec])[0] for spec in _infer_from_sample(table, specs))
+        plans.append(Plan(table, tuple(columns), plan.options))
+    for same in zip(*(own.columns for own in plans), strict=True):
+        check_units(same)
+    return plans
 
 
 def _position(table: TableReader, name: str) -> int:
@@ -81,15 +79,16 @@ def _with_others(table: TableReader, roles: Mapping[str, Role], others: Role) ->
     return {n: role for n, role in listed.items() if not n.startswith("__index_level_")} | {**roles}
 
 
-def _infer_from_sample(
+def _new_specs(
     table: TableReader, roles: Mapping[str, Role], options: ReadOptions
 ) -> list[ColumnSpec]:
-    columns = [
+    return [
         ColumnSpec(
             name,
             _position(table, name),
             role,
-            missing=options.missing,
+            missing=options.missing_in(name),
+            recode=options.numbers_of_words(),
             has_nulls=table.has_nulls,
             decimal=options.decimal,
             default_point=table.default_point,
@@ -97,6 +96,9 @@ def _infer_from_sample(
         )
         for name, role in roles.items()
     ]
+
+
+def _infer_from_sample(table: TableReader, columns: Sequence[ColumnSpec]) -> list[ColumnSpec]:
     other_columns = cache(lambda: table.sample(range(min(len(table.header), _OTHER_COLUMNS))))
     samples = table.sample([column.position for column in columns])
     for column, cells in zip(columns, samples, strict=True):
@@ -114,25 +116,13 @@ def _stored_type(cells: pa.Array) -> pa.DataType | None:
     return None if pa.types.is_string(stored) else stored
 
 
-def _reconcile(tables: Sequence[TableReader], columns: Sequence[ColumnSpec]) -> list[ColumnSpec]:
-    """Give one column the same kind in every file."""
+def _resolve(tables: Sequence[TableReader], columns: Sequence[ColumnSpec]) -> list[ColumnSpec]:
+    """Read further where the samples left a column's kind or spelling open."""
     columns = list(columns)
     for i, table in enumerate(tables):
         if columns[i].ambiguous or not any(column.kind for column in columns):
             columns[i] = _infer_from_all_rows(table, columns[i])
-    kinds = {column.kind for column in columns}
-    kind = next((kind for kind in Kind if kind in kinds), None)
-    if kind is None:
-        cells = tables[0].sample([columns[0].position])[0]
-        kind = Kind.TEXT if only_placeholders(columns[0], cells) else Kind.NUMBER
-    units = sorted({column.unit for column in columns if column.unit})
-    if len(units) > 1:
-        raise InputError(
-            f"Column {columns[0].name!r} is in different units from file to file: "
-            f"{list_names(units)}. Convert it to one unit."
-        )
-    stored = columns[0].stored_type if len({c.stored_type for c in columns}) == 1 else None
-    return [replace(column, kind=kind, stored_type=stored) for column in columns]
+    return columns
 
 
 def _infer_from_all_rows(table: TableReader, column: ColumnSpec) -> ColumnSpec:

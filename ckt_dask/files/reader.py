@@ -1,6 +1,7 @@
 """The one reader behind the command and ``estimate()``."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -9,12 +10,14 @@ import pandas as pd
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.formats.base import Piece
+from ckt_dask.files.formats.text.batches import TextBatch
 from ckt_dask.files.lazy import without_string_conversion
 from ckt_dask.files.options import ReadOptions
-from ckt_dask.files.plans import Plan, plan_files
+from ckt_dask.files.plans import Plan, plan_apart, plan_files
 from ckt_dask.files.sources import Source, find_files
-from ckt_dask.files.values.convert import BadCell, convert, dtype_of
-from ckt_dask.files.values.inference import Role
+from ckt_dask.files.values.convert import convert, dtype_of, warn_of_codes
+from ckt_dask.files.values.problems import BadCell
+from ckt_dask.files.values.spec import Role
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -30,7 +33,7 @@ def read_table(
     keep_others: bool = False,
     options: ReadOptions | None = None,
 ) -> "pd.DataFrame | dd.DataFrame":
-    """Read columns from CSV, TSV, Parquet or xlsx files.
+    """Read columns from CSV, TSV, Parquet, Feather, Stata or xlsx files.
 
     Parameters
     ----------
@@ -51,7 +54,8 @@ def read_table(
     -------
     A pandas DataFrame or, for input beyond about two million rows, a lazy Dask DataFrame, which
     reports a bad cell when it is computed. Each column is ``float64``, ``datetime64[us]``,
-    ``boolean`` or ``str``. Wholly empty rows are left out.
+    ``boolean``, ``str`` or ordered categories, as the file declares them. Durations are in days.
+    Wholly empty rows are left out.
     """
     roles = dict.fromkeys(columns or (), Role.ANY)
     named = {Role.LABEL: labels, Role.CATEGORICAL: categorical, Role.NUMERIC: numeric}
@@ -64,7 +68,7 @@ def read_table(
     parts = _partitions(plans)
     if sum(part.load for part in parts) > limits.EAGER_PARTITIONS:
         return _lazy_frame(parts, plans[0])
-    frame = _joined([_read_partition(part) for part in parts])
+    frame = _read_partition(_Partition([piece for part in parts for piece in part.pieces]))
     if frame.empty:
         raise InputError(
             f"{plans[0].table.name} has a header but no rows. Export it again, with its data."
@@ -100,7 +104,11 @@ def _lazy_frame(parts: list[_Partition], plan: Plan) -> "dd.DataFrame":
 
 
 def _read_partition(part: _Partition) -> pd.DataFrame:
-    return _joined([_read_piece(plan, piece) for plan, piece in part.pieces])
+    frame = _joined([_read_piece(plan, piece) for plan, piece in part.pieces])
+    for column in part.pieces[0][0].columns:
+        if column.role is not Role.COPIED:
+            warn_of_codes(column.name, frame[column.name])
+    return frame
 
 
 def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
@@ -108,6 +116,19 @@ def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _read_piece(plan: Plan, piece: Piece) -> pd.DataFrame:
+    if not isinstance(plan.table, TextBatch):
+        return _converted(plan, piece)
+    # Decimal commas in one file must not turn the 1.234 of another into a thousand and more.
+    commas = any(column.decimal == "," for column in plan.columns)
+    if plan.options.decimal or not (commas and plan.table.default_point):
+        with suppress(InputError):
+            return _converted(plan, piece)
+    # Either the files differ in spelling, or one has a bad cell and will name it.
+    apart = plan_apart(plan, plan.table.members)
+    return _joined([_converted(own, whole) for own in apart for whole in own.table.pieces()])
+
+
+def _converted(plan: Plan, piece: Piece) -> pd.DataFrame:
     table, positions = plan.table, [column.position for column in plan.columns]
     numbers = {
         column.position: column.plain_decimal

@@ -15,11 +15,13 @@ from typing import IO
 from urllib.parse import unquote
 
 from ckt_dask.errors import InputError
+from ckt_dask.files.notices import warn
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | Sequence[PathLike]
 
 _TABLE_NAME = re.compile(r"\.(csv|tsv|tab|parquet|pq|xlsx|xlsm)(\.(gz|bz2|xz|zst|zip))?$", re.I)
+_OTHER_TABLE_NAME = re.compile(r"\.(feather|arrow|ipc|dta)$", re.I)
 _TEXT_NAME = re.compile(r"\.(txt|dat)(\.(gz|bz2|xz|zst|zip))?$", re.I)
 
 
@@ -33,6 +35,8 @@ class File:
     # Part of the Dask keys, so that a rewritten file is never served from a worker's memory.
     modified: int
     temporary: bool = False
+    # The table's name inside a zip file.
+    member: str | None = None
 
     @classmethod
     def at(cls, path: PathLike, name: str, temporary: bool = False) -> "File":
@@ -63,7 +67,7 @@ class File:
             key, equals, value = folder.name.partition("=")
             if not equals:
                 break
-            values[key] = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            values[unquote(key)] = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
         return values
 
 
@@ -125,7 +129,8 @@ def _expand(name: str) -> list[str]:
         return paths
     if os.path.isdir(name):
         raise FileNotFoundError(
-            f"The folder {name} holds no CSV, TSV, Parquet or xlsx file. Name the files themselves."
+            f"The folder {name} holds no CSV, TSV, Parquet, Feather, Stata or xlsx file. "
+            "Name the files themselves."
         )
     if "://" in name:
         raise InputError(f"{name} is an address, and only files are read. Download it first.")
@@ -145,35 +150,52 @@ def _matches(name: str) -> list[str]:
         return _tables_in(name)
     if os.path.exists(name):
         return [name]
-    found = sorted(glob.glob(name, recursive=True), key=_natural_order)
+    found = sorted(glob.glob(name, recursive=True), key=natural_order)
     paths: list[str] = []
-    for path in filter(_is_data, found):
+    for path in filter(is_data, found):
         paths += _tables_in(path) if os.path.isdir(path) else [path]
     return list(dict.fromkeys(paths))
 
 
 def _tables_in(folder: str) -> list[str]:
-    names = sorted(filter(_is_data, os.listdir(folder)), key=_natural_order)
-    tables, texts = [], []
+    names = sorted(filter(is_data, os.listdir(folder)), key=natural_order)
+    tables, others, texts = [], [], []
     for name in names:
         path = os.path.join(folder, name)
         if os.path.isdir(path):
             if "=" in name or _TABLE_NAME.search(name):
                 tables += _tables_in(path)
-        elif _TABLE_NAME.search(name):
+        elif _TABLE_NAME.search(name) or _is_unmarked_parquet(path):
             tables.append(path)
+        elif _OTHER_TABLE_NAME.search(name):
+            others.append(path)
         elif _TEXT_NAME.search(name):
             texts.append(path)
+    if tables and others:
+        warn(
+            f"{others[0]} was left out, since a Feather or Stata file beside other tables is "
+            "often a copy of them. To read it too, name the files themselves."
+        )
     # Beside real tables, a .txt file is a note about them.
-    return tables or texts
+    return tables or others or texts
 
 
-def _is_data(path: str) -> bool:
+def _is_unmarked_parquet(path: str) -> bool:
+    """Hive and Impala give their files names such as 000000_0, or end them in the codec's."""
+    name = os.path.basename(path)
+    unmarked = os.path.splitext(name)[1] in ("", ".parq", ".snappy", ".c000")
+    if name.startswith("_") or not (unmarked and os.path.isfile(path) and os.access(path, os.R_OK)):
+        return False
+    with open(path, "rb") as stream:
+        return stream.read(4) == b"PAR1"
+
+
+def is_data(path: str) -> bool:
     """Leave out hidden files, Excel's lock files and the markers that Spark and Dask write."""
     markers = (".", "~$", "_SUCCESS", "_metadata", "_common_metadata")
     return not os.path.basename(path).startswith(markers)
 
 
-def _natural_order(path: str) -> list[int | str]:
+def natural_order(path: str) -> list[int | str]:
     """Sort part.2 before part.10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]

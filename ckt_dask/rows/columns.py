@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.sparse import issparse
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.compact_dates import compact_dates_as_days
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def _typed(column: pd.Series) -> pd.Series:
 def kind_of(dtype: Any) -> str:
     if isinstance(dtype, pd.PeriodDtype) or dtype.kind == "M":
         return "date"
-    return "number" if dtype.kind in "iufm" else "category"
+    return "number" if dtype.kind in "iufm" or dtype.type is Decimal else "category"
 
 
 def label_key(label: Any) -> str:
@@ -95,6 +97,8 @@ def _numbers(column: pd.Series, name: str, kind: str = "number") -> Array:
     """Floats; dates and durations count in days."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
+    if kind == "date" and column.dtype.kind in "iuf":
+        return compact_dates_as_days(column.to_numpy(dtype=float, na_value=np.nan))
     try:
         if kind == "date" and kind_of(column.dtype) == "category":
             column = pd.to_datetime(column.astype(object))

@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 
 from ckt_dask.files import limits
+from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 
 
@@ -39,3 +40,14 @@ def read(request):
         return computed
 
     return collect
+
+
+@pytest.fixture
+def column(save, read):
+    def values(cells, delimiter=",", role=None, **options):
+        rows = "".join(f'{i}{delimiter}"{cell}"\n' for i, cell in enumerate(cells))
+        roles = {role: ["x"]} if role else {}
+        path = save(f"id{delimiter}x\n{rows}")
+        return read(path, ["x"], options=ReadOptions(**options), **roles)["x"]
+
+    return values

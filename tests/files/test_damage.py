@@ -32,6 +32,8 @@ FILES = {
     "xz": lambda: lzma.compress(TEXT.encode()),
     "zip": lambda: written("to_csv", compression="zip"),
     "parquet": lambda: written("to_parquet", compression=None),
+    "feather": lambda: written("to_feather", compression="uncompressed"),
+    "stata": lambda: written("to_stata", version=118),
     "xlsx": lambda: written("to_excel"),
 }
 

@@ -18,7 +18,7 @@ from openpyxl import Workbook
 
 from ckt_dask.analysis.dataset import read_sample
 from ckt_dask.files import limits
-from ckt_dask.files.formats.delimited import TextReader
+from ckt_dask.files.formats.text.delimited import TextReader
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 

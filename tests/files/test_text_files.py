@@ -153,7 +153,14 @@ def test_options_settle_the_layout(save):
 
 @pytest.mark.parametrize(
     "option",
-    [{"delimiter": ";;"}, {"decimal": "x"}, {"date_order": "ydm"}, {"encoding": "zip"}],
+    [
+        {"delimiter": ";;"},
+        {"decimal": "x"},
+        {"date_order": "ydm"},
+        {"encoding": "zip"},
+        {"recode": "T"},
+        {"compact_dates": "yes"},
+    ],
 )
 def test_a_bad_option_is_named(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))}= in Python.*give"):

@@ -10,17 +10,6 @@ from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 
 
-@pytest.fixture
-def column(save, read):
-    def values(cells, delimiter=",", role=None, **options):
-        rows = "".join(f'{i}{delimiter}"{cell}"\n' for i, cell in enumerate(cells))
-        roles = {role: ["x"]} if role else {}
-        path = save(f"id{delimiter}x\n{rows}")
-        return read(path, ["x"], options=ReadOptions(**options), **roles)["x"]
-
-    return values
-
-
 @pytest.mark.parametrize(
     ("cells", "expected"),
     [
@@ -34,7 +23,7 @@ def column(save, read):
         (["\u22121.5", "(2)", "3-", "\uff14"], [-1.5, -2, -3, 4]),
         (["1.5 kg", "2 kg"], [1.5, 2]),
         (["inf", "-Infinity", "(1)"], [np.inf, -np.inf, -1]),
-        (["1", "", "NA", " n/a ", "Null", "-", "?", "#DIV/0!"], [1] + [np.nan] * 7),
+        (["1", "", "NA", " n/a ", "Null", "-", "?", "#DIV/0!", "***", "####"], [1] + [np.nan] * 9),
     ],
 )
 def test_numbers(cells, expected, column):
@@ -43,9 +32,10 @@ def test_numbers(cells, expected, column):
 
 @pytest.mark.parametrize("stray", ["about 3", "<5", "3 kg", "3%", "1,5", "10²", "--3", "(3", "0x1"])
 def test_a_stray_among_numbers_is_named(stray, column):
-    with pytest.raises(ValueError, match=r"line 4, column 'x'.*not a number.*--missing") as error:
+    with pytest.raises(ValueError, match=r"line 4, column 'x'.*not a number.*--recode") as error:
         column(["1.5", "2.5", stray])
     assert repr(stray) in str(error.value)
+    assert "--missing" not in str(error.value)
 
 
 def test_a_frequent_stray_does_not_make_categories(column):
@@ -168,3 +158,49 @@ def test_other_columns_are_copied_unchecked(save):
 def test_the_example_of_the_options_runs():
     (example,) = doctest.DocTestFinder().find(ReadOptions, globs={})[:1]
     assert doctest.DocTestRunner().run(example) == (0, 3)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected", "note"),
+    [
+        (["1.2K", "3.57M", "950", "-2B"], [1200, 3_570_000, 950, -2e9], "thousand, million"),
+        (["$1,5 K", "$2,25 M"], [1500, 2_250_000], "thousand, million"),
+        (["1.5", "2.5*", "3#", "4"], [1.5, 2.5, 3, 4], "a mark such as"),
+        (["1", "<0.75", "2", "< 0.75", "0"], [1, 0.375, 2, 0.375, 0], "detection limit.*0.375"),
+        (["0,5", "<0,75", "2", "≤1", "3"], [0.5, 0.25, 2, 0.25, 3], "detection limit"),
+        (["9", ">9", "2"], [9, np.nextafter(9, 10), 2], "over a limit"),
+        (["950", "1.2 K", "1.3 K"], [950, 1.2, 1.3], "read as a unit"),
+    ],
+)
+def test_notation_is_read_with_a_note(cells, expected, note, column):
+    with pytest.warns(UserWarning, match=note):
+        np.testing.assert_array_equal(column(cells, ";"), expected)
+
+
+def test_a_limit_far_down_the_file(column):
+    with pytest.warns(UserWarning, match="detection limit"):
+        assert column([1, 2] * 150 + ["<0.5"]).iloc[-1] == 0.25
+
+
+@pytest.mark.parametrize("cells", [["5K", "10K"], ["3*", "4*"], ["<18", "18-64", ">64"]])
+def test_labels_that_resemble_notation_stay_labels(cells, column):
+    assert column(cells).tolist() == cells
+
+
+@pytest.mark.parametrize(("word", "number"), [("T", 0.0001), ("ND", 0), ("<LOD", 0)])
+def test_a_word_that_is_data_gets_a_value(word, number, column):
+    cells = ["0", word, "0.001", "2"]
+    with pytest.raises(ValueError, match=f"--recode '?{word}={number}") as error:
+        column(cells)
+    assert "--missing" not in str(error.value)
+    assert column(cells, recode={word.lower(): number}).tolist() == [0, number, 0.001, 2]
+
+
+def test_recoding_makes_numbers_only_of_a_column_that_it_covers(column):
+    assert column(["low", "high"], recode=["low=1", "high=2"]).tolist() == [1, 2]
+    assert column(["T", "C"], recode="T=0.001").tolist() == ["T", "C"]
+
+
+def test_a_code_may_be_missing_in_one_column_only(save):
+    frame = read_table(save("age,day\n99,99\n"), None, options=ReadOptions(missing="Age=99"))
+    assert frame.isna().iloc[0].tolist() == [True, False]

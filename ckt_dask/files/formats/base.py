@@ -5,8 +5,6 @@ from typing import NamedTuple, Protocol
 
 import pyarrow as pa
 
-from ckt_dask.files.notices import warn
-
 
 class Piece(NamedTuple):
     """A stretch of a table, in its format's own units, and the share of a partition it fills."""
@@ -35,6 +33,13 @@ class TableReader(Protocol):
     def has_nulls(self) -> bool:
         """Whether the format marks missing values itself, so that the text "NA" is a label."""
 
+    @property
+    def notes(self) -> Sequence[str]:
+        """What the user should know of how the file was understood."""
+
+    def categories(self, column: int) -> list[pa.Array]:
+        """Return each order that the file declares for a column's values: usually none."""
+
     def pieces(self) -> list[Piece]:
         """Cut the table into one or more pieces that can be read apart."""
 
@@ -51,7 +56,3 @@ class TableReader(Protocol):
 
     def locate(self, piece: Piece, row: int) -> str:
         """Say where a row that `read` returned is in the file, as in "line 12"."""
-
-
-def warn_of_summary(name: str, label: str) -> None:
-    warn(f"The last row of {name} is headed {label!r}, so it was left out as a summary.")

@@ -3,8 +3,8 @@
 import datetime as dt
 import re
 import zipfile
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,42 +13,16 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
-from ckt_dask.files.formats.base import Piece, warn_of_summary
-from ckt_dask.files.formats.headers import find_header, summary_label
-from ckt_dask.files.formats.streams import DAMAGE, is_system_error
+from ckt_dask.files.formats import footers
+from ckt_dask.files.formats.cells import Row
+from ckt_dask.files.formats.headers import Header, find_header, read_header
+from ckt_dask.files.formats.memory import MemoryReader
+from ckt_dask.files.formats.text.streams import DAMAGE, is_system_error
 from ckt_dask.files.names import count_matches, list_names
 from ckt_dask.files.options import ReadOptions, format_option
 from ckt_dask.files.sources import File
 
 _FILLED_CELL = re.compile(rb'\sr="([A-Z]{1,3})([0-9]{1,9})"[^>/]*>')
-
-
-@dataclass(frozen=True)
-class SheetReader:
-    """A sheet, held in memory: a workbook cannot be read in parts."""
-
-    name: str
-    header: Sequence[str]
-    arrays: Sequence[pa.Array]
-    row_numbers: np.ndarray
-
-    default_point = True
-    has_nulls = False
-
-    def pieces(self) -> list[Piece]:
-        rows = len(self.row_numbers)
-        return [Piece(0, rows, rows / limits.PARTITION_ROWS)]
-
-    def sample(self, columns: Sequence[int]) -> list[pa.Array]:
-        return [self.arrays[i][: limits.SAMPLE_ROWS] for i in columns]
-
-    def read(
-        self, piece: Piece, columns: Sequence[int], numbers: Mapping[int, str]
-    ) -> list[pa.Array]:
-        return [self.arrays[i] for i in columns]
-
-    def locate(self, piece: Piece, row: int) -> str:
-        return f"row {self.row_numbers[row]}"
 
 
 def is_workbook(file: File) -> bool:
@@ -60,7 +34,7 @@ def is_workbook(file: File) -> bool:
         return file.name.lower().endswith((".xlsx", ".xlsm"))
 
 
-def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> SheetReader:
+def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> MemoryReader:
     """Read the sheet that `options` names, or else the one that has the wanted columns."""
     try:
         _check_size(file)
@@ -76,20 +50,40 @@ def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> Sh
             f"{file.name} is a damaged workbook ({error}). Open it and save it again."
         ) from error
     name = f"{file.name}, sheet {sheet!r}"
-    body = [i for i in range(header + 1, len(rows)) if any(str(c).strip() for c in rows[i])]
-    label = summary_label(_texts(rows[body[-1]])) if len(body) > 1 else None
-    if label and not any(label in rows[i] for i in body[:-1]):
-        warn_of_summary(name, label)
-        body.pop()
-    columns = ([rows[i][j] for i in body] for j in range(len(rows[header])))
+    body, notes = _body(rows, header, name)
+    columns = ([rows[i][j] for i in body] for j in range(len(header.names)))
     arrays = [_as_array(cells, options.decimal or ".") for cells in columns]
-    return SheetReader(name, _texts(rows[header]), arrays, np.array(body, dtype=np.int64) + 1)
+    return MemoryReader(name, header.names, arrays, [i + 1 for i in body], False, notes)
+
+
+def _body(rows: list[list[Any]], header: Header, name: str) -> tuple[list[int], list[str]]:
+    """Return the indexes of the rows of data, and notes on those that were left out."""
+
+    def texts(indexes: Iterable[int]) -> Iterator[tuple[int, Row]]:
+        return ((i, _texts(rows[i])) for i in indexes)
+
+    def occurs_before(label: str, stop: int) -> bool:
+        return any(label in row for row in rows[start:stop])
+
+    start, stop, notes = header.last + 1, len(rows), list(header.notes(name))
+    body = [i for i in range(start, stop) if any(str(cell).strip() for cell in rows[i])]
+    for i in (after for before, after in pairwise(body) if after > before + 1):
+        if second := footers.find_second_table(texts(range(i, stop)), header):
+            notes.append(footers.second_table_note(name, "row", second[0] + 1, second[1] + 1))
+            stop = second[0]
+            break
+    if end := footers.find_footer(texts(reversed(range(start, stop))), header, occurs_before, name):
+        notes.append(end.note)
+        stop = end.position
+    body, heading = [i for i in body if i < stop], rows[header.first : start]
+    kept = [i for i in body if not header.typed or rows[i] not in heading]
+    return kept, notes + [footers.repeated_header_note(name)] * (len(kept) < len(body))
 
 
 def _choose_sheet(
     book: CalamineWorkbook, name: str, wanted: Sequence[str], options: ReadOptions
-) -> tuple[str, int]:
-    """Return a sheet's name and the index of its header row."""
+) -> tuple[str, Header]:
+    """Return a sheet's name and its header."""
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     if options.sheet is None:
         names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
@@ -103,12 +97,13 @@ def _choose_sheet(
             )
     found = {}
     for sheet in names:
-        count = options.header_line or 2 * limits.MAX_TITLE_ROWS
+        count = (options.header_line or 0) + 2 * limits.MAX_TITLE_ROWS
         cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False, nrows=count)
         rows = [_texts(row) for row in cells]
-        header = options.header_line - 1 if options.header_line else find_header(rows, wanted)
-        if header is not None and header < len(rows):
-            found[sheet] = count_matches(rows[header], wanted), header
+        index = options.header_line - 1 if options.header_line else find_header(rows, wanted)
+        if index is not None and index < len(rows):
+            header = read_header(rows, index, wanted, options)
+            found[sheet] = count_matches(header.names, wanted), header
     if not found:
         where = f" from row {options.header_line} on" if options.header_line else ""
         raise InputError(f"{name} is empty{where}. Save it with a header and rows.")
@@ -169,6 +164,8 @@ def _as_array(cells: list[Any], decimal: str) -> pa.Array:
         return pa.array([None if v is None else float(v) for v in values], pa.float64())
     if types and types <= {dt.date, dt.datetime}:
         return pa.array(np.array(values, dtype="datetime64[us]"), from_pandas=True)
+    if types == {dt.timedelta}:
+        return pa.array(values, pa.duration("us"))
     return pa.array(_texts(cells, decimal), pa.string())
 
 

@@ -2,70 +2,30 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from enum import Enum
+from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ckt_dask.files.notices import warn
+from ckt_dask.files.values import notation
 from ckt_dask.files.values.dates import best_orders
 from ckt_dask.files.values.numbers import NumberParser
+from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
+from ckt_dask.files.values.stored import decoded, stored_kind
 from ckt_dask.files.values.tokens import (
     FALSE_WORDS,
     TRUE_WORDS,
     is_among,
     normalize_labels,
     normalize_values,
+    null_where,
 )
 
 _DATE_NAME = re.compile("date|datum|fecha|^day$|^time", re.IGNORECASE)
-
-
-class Role(Enum):
-    """What the caller wants of a column."""
-
-    ANY = "any"
-    NUMERIC = "numeric"
-    CATEGORICAL = "categorical"
-    LABEL = "label"
-    COPIED = "copied"
-
-
-class Kind(Enum):
-    """What a column holds. Where files disagree, the earlier kind wins."""
-
-    NUMBER = "number"
-    DATE = "date"
-    BOOLEAN = "true or false value"
-    TEXT = "text"
-
-
-@dataclass(frozen=True)
-class ColumnSpec:
-    """One column of one file. A field that is None has not been resolved."""
-
-    name: str
-    position: int
-    role: Role
-    missing: tuple[str, ...] = ()
-    has_nulls: bool = False
-    kind: Kind | None = None
-    decimal: str | None = None
-    default_point: bool = True
-    unit: str | None = None
-    date_order: str | None = None
-    # The cells seen so far can be read in more than one way.
-    ambiguous: bool = False
-    # The type in which a copied column is kept, if not as text.
-    stored_type: pa.DataType | None = None
-
-    @property
-    def plain_decimal(self) -> str | None:
-        """The decimal mark with which a parser may read the cells as they are, if any."""
-        if self.kind is not Kind.NUMBER or self.unit:
-            return None
-        return self.decimal or ("." if self.default_point else None)
+# Fewer values than this with a letter or a mark, as 5K and 10K or 3* and 4*, may well be labels.
+MANY_LEVELS = 10
 
 
 def infer(
@@ -82,7 +42,9 @@ def infer(
         return column
     kind = column.kind or _infer_kind(column, text)
     if kind is Kind.NUMBER:
-        return _infer_number_format(replace(column, kind=kind), NumberParser(text), other_columns)
+        return _infer_number_format(
+            replace(column, kind=kind), without_words(column, text).drop_null(), other_columns
+        )
     if kind is Kind.DATE and column.date_order is None:
         (order, dates), *others = best_orders(text.unique()).items()
         ambiguous = any(not dates.equals(other) for _, other in others)
@@ -112,25 +74,6 @@ def warn_of_serials(column: ColumnSpec, cells: pa.Array) -> None:
                 )
 
 
-def decoded(cells: pa.Array) -> pa.Array:
-    """Bring Arrow's several types for text down to one."""
-    if pa.types.is_dictionary(cells.type):
-        cells = cells.dictionary_decode()
-    text_like = (pa.types.is_large_string, pa.types.is_string_view, pa.types.is_null)
-    return cells.cast(pa.string()) if any(test(cells.type) for test in text_like) else cells
-
-
-def stored_kind(stored: pa.DataType) -> Kind:
-    types = pa.types
-    if any(test(stored) for test in (types.is_integer, types.is_floating, types.is_decimal)):
-        return Kind.NUMBER
-    if types.is_duration(stored):
-        return Kind.NUMBER
-    if types.is_timestamp(stored) or types.is_date(stored):
-        return Kind.DATE
-    return Kind.BOOLEAN if types.is_boolean(stored) else Kind.TEXT
-
-
 def is_mostly(text: pa.Array, parsed: pa.Array) -> bool:
     """Whether half the cells, or half the distinct ones, were parsed: the rest are then invalid."""
     good = text.filter(parsed.is_valid())
@@ -139,10 +82,35 @@ def is_mostly(text: pa.Array, parsed: pa.Array) -> bool:
     )
 
 
-def _infer_kind(column: ColumnSpec, text: pa.Array) -> Kind:
+def without_words(column: ColumnSpec, text: pa.Array) -> pa.Array:
+    """Blank the words that the user has given a number."""
+    words = [word for word, _ in column.recode]
+    return null_where(is_among(pc.utf8_lower(text), words), text) if words else text
+
+
+def _as_numbers(text: pa.Array) -> pa.Array:
     parser = NumberParser(text)
     unit = parser.common_unit()
-    if is_mostly(text, pc.coalesce(parser.parse(".", unit), parser.parse(",", unit))):
+    return pc.coalesce(parser.parse(".", unit), parser.parse(",", unit))
+
+
+def _has_spaced_scales(text: pa.Array) -> bool:
+    return len(notation.scales_in(text, " ")) > 1
+
+
+def _holds_numbers(column: ColumnSpec, text: pa.Array) -> bool:
+    if is_mostly(text, _as_numbers(text)):
+        return True
+    others = without_words(column, text).drop_null().unique()
+    scales = notation.scales_in(others, "") | notation.scales_in(others, " ")
+    bare = notation.without_scales(notation.without_footnotes(others), _has_spaced_scales(others))
+    if len(others) < MANY_LEVELS and len(scales) < 2:
+        bare = others
+    return _as_numbers(bare).null_count <= len(others) // 10
+
+
+def _infer_kind(column: ColumnSpec, text: pa.Array) -> Kind:
+    if _holds_numbers(column, text):
         return Kind.NUMBER
     # Elsewhere "yes" and "no" are levels, and keep their spelling.
     words = (*TRUE_WORDS, *FALSE_WORDS) if column.role is Role.NUMERIC else ("true", "false")
@@ -155,6 +123,19 @@ def _infer_kind(column: ColumnSpec, text: pa.Array) -> Kind:
 
 
 def _infer_number_format(
+    column: ColumnSpec, text: pa.Array, other_columns: Callable[[], Sequence[pa.Array]]
+) -> ColumnSpec:
+    column = replace(column, spaced_scales=column.spaced_scales or _has_spaced_scales(text))
+    parser = NumberParser(notation.bare_numbers(text, column.spaced_scales))
+    column = _infer_marks(column, parser, other_columns)
+    censored = np.logical_or(*notation.censored_cells(text))
+    if column.censoring or column.ambiguous or not censored.any():
+        return column
+    numbers = parser.parse(column.decimal or ".", column.unit or "").to_numpy(zero_copy_only=False)
+    return replace(column, censoring=notation.Censoring.of(numbers, censored))
+
+
+def _infer_marks(
     column: ColumnSpec, parser: NumberParser, other_columns: Callable[[], Sequence[pa.Array]]
 ) -> ColumnSpec:
     unit = parser.common_unit() if column.unit is None else column.unit

@@ -16,9 +16,14 @@ MISSING_LABELS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", 
 MISSING_VALUES = (
     *dict.fromkeys(word.lower() for word in MISSING_LABELS),
     *("n.a.", "n.a", "none", "nil", "nat", "missing", "unknown", "-nan"),
-    *("-", "--", "---", "\u2014", ".", "..", "...", "?"),
+    *("\u2014", "?", ":"),
     *_SPREADSHEET_ERRORS,
 )
+# Fortran fills a field with stars, and a spreadsheet with hashes, where it has no number to show.
+FILLER = r"^(-+|\.+|\*+|##+)$"
+# Measurements that are written as words: some that are just above zero, and some that are zero.
+TRACE_WORDS = ("t", "tr", "tr.", "trace", "traces", "sp", "spur")
+ZERO_WORDS = ("nd", "n.d.", "n/d", "bdl", "bql", "blq", "lod", "loq", "not detected", "calm")
 TRUE_WORDS, FALSE_WORDS = ("true", "yes"), ("false", "no")
 
 # Not NFKC, which would turn 10 squared into 102.
@@ -35,7 +40,8 @@ def normalize_values(text: pa.Array, missing: Sequence[str]) -> pa.Array:
     """Prepare text that should spell numbers or dates: plain characters, null if missing."""
     text = _normalize(text, lambda value: value.translate(_PLAIN_FORMS))
     words = (*MISSING_VALUES, *(word.lower() for word in missing))
-    return null_where(is_among(pc.utf8_lower(text), words), text)
+    absent = pc.or_(is_among(pc.utf8_lower(text), words), pc.match_substring_regex(text, FILLER))
+    return null_where(absent, text)
 
 
 def normalize_labels(text: pa.Array, missing: Sequence[str], has_nulls: bool) -> pa.Array:

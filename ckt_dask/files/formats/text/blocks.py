@@ -10,7 +10,9 @@ import pyarrow.csv
 
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
-from ckt_dask.files.formats.dialect import Dialect, is_blank, split_records
+from ckt_dask.files.formats.cells import filled
+from ckt_dask.files.formats.text.dialect import Dialect, is_blank, split_records
+from ckt_dask.files.notices import warn
 from ckt_dask.files.options import format_option
 from ckt_dask.files.values.tokens import COMMON_MISSING
 
@@ -37,9 +39,15 @@ def split_block(
                 return arrays
             break
     cells: list[list[str]] = [[] for _ in columns]
+    has_remarks = False
     for _, row in numbered_rows(data, dialect):
+        has_remarks = has_remarks or any(row[len(dialect.header.names) :])
         for values, column in zip(cells, columns, strict=True):
             values.append(row[column])
+    if has_remarks and dialect.allows_remarks:
+        warn(
+            f"Words after the last column, {dialect.header.names[-1]!r}, were left out as remarks."
+        )
     return [pa.array(values, pa.string()) for values in cells]
 
 
@@ -47,11 +55,11 @@ def numbered_rows(data: bytes, dialect: Dialect) -> Iterator[tuple[int, list[str
     """Yield each row that is not empty, with the line on which it starts."""
     lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
     records = split_records(_short_lines(lines), dialect.delimiter, strict=True)
-    line, named = 0, len(dialect.header)
+    line, named = 0, len(dialect.header.names)
     try:
         for row in records:
             if not is_blank(row):
-                if len(row) < named or "".join(row[named:]).strip():
+                if len(row) < named or (filled(row[named:]) and not _is_remark(row, dialect)):
                     raise BadLine(line, _wrong_width(row, dialect))
                 yield line, row
             line = records.line_num
@@ -77,14 +85,23 @@ def _short_lines(lines: Iterator[str]) -> Iterator[str]:
         yield line
 
 
+def _is_remark(row: list[str], dialect: Dialect) -> bool:
+    """Whether the cells after the last column are words, and not values pushed out of place."""
+    header = dialect.header
+    first, *_ = filled(row[len(header.names) :])
+    in_place = not header.words(header.typed_cells(row))
+    return dialect.allows_remarks and in_place and bool(header.words([first]))
+
+
 def _wrong_width(row: list[str], dialect: Dialect) -> str:
+    named = len(dialect.header.names)
     remedy = (
         f"Put quotes around cells that hold {dialect.delimiter!r}"
-        if len(row) > len(dialect.header)
+        if len(row) > named
         else "Complete or delete the line"
     )
     return (
-        f"has {len(row)} cell{'s' * (len(row) != 1)} where the header has {len(dialect.header)}: "
+        f"has {len(row)} cell{'s' * (len(row) != 1)} where the header has {named}: "
         f"{dialect.delimiter.join(row)[:80]!r}. {remedy}, or, if the delimiter is not "
         f"{dialect.delimiter!r}, name it with "
         f"{format_option('delimiter', ',' if dialect.delimiter == ';' else ';')}."
@@ -102,7 +119,7 @@ def _split_with_arrow(
         return None
     if dialect.width == 1 and b"```" in data:
         return None
-    unnamed = range(len(dialect.header), dialect.width)
+    unnamed = range(len(dialect.header.names), dialect.width)
     if unnamed and not pc.all(_blank(_parse(data, dialect, unnamed, {}, quoted))).as_py():
         return None
     if not pc.any(_blank(arrays)).as_py():

@@ -23,7 +23,6 @@ _UNPACKERS: dict[bytes, Any] = {
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
     rb"\x28\xb5\x2f\xfd": lambda raw: pa.CompressedInputStream(raw, "zstd"),
-    rb"PK\x03\x04": lambda raw: _only_member(zipfile.ZipFile(raw)),
 }
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {
@@ -44,8 +43,7 @@ def open_bytes(file: File, encoding: str | None = None) -> Iterator[tuple[IO[byt
     UTF-16 and UTF-32 come out as UTF-8, so that a line always ends in one byte.
     """
     with open(file.path, "rb") as raw:
-        start = raw.peek(16)
-        unpack = next((u for magic, u in _UNPACKERS.items() if re.match(magic, start)), None)
+        unpack = _unpacker(file, raw.peek(16))
         try:
             stream = unpack(raw) if unpack else raw
             if is_wide(encoding):
@@ -56,10 +54,18 @@ def open_bytes(file: File, encoding: str | None = None) -> Iterator[tuple[IO[byt
         except DAMAGE as error:
             if unpack is None or is_system_error(error):
                 raise
-            raise InputError(
-                f"{file.name} cannot be unpacked ({error}). If it is damaged or cut short, copy "
-                "it again; otherwise unpack it yourself."
-            ) from error
+            raise InputError(cannot_unpack(file.name, error)) from error
+
+
+def cannot_unpack(name: str, error: Exception) -> str:
+    return (
+        f"{name} cannot be unpacked ({error}). If it is damaged or cut short, copy it again; "
+        "otherwise unpack it yourself."
+    )
+
+
+def is_compressed(start: bytes) -> bool:
+    return any(re.match(magic, start) for magic in _UNPACKERS)
 
 
 def is_system_error(error: BaseException) -> bool:
@@ -103,6 +109,13 @@ def guess_encoding(data: bytes) -> str | None:
     return best.encoding if best else "latin-1"
 
 
+def guessed_encoding(where: str, encoding: str) -> str:
+    return (
+        f"{where} is not UTF-8, and was read as {encoding}. If its letters look wrong, name its "
+        f"encoding, as in {format_option('encoding', 'cp1250')}."
+    )
+
+
 def wrong_encoding(where: str, encoding: str | None) -> str:
     return (
         f"{where} is not valid {encoding or 'utf-8'} text. Save the file as UTF-8, or name its "
@@ -110,8 +123,7 @@ def wrong_encoding(where: str, encoding: str | None) -> str:
     )
 
 
-def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
-    names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
-    if len(names) != 1:
-        raise zipfile.BadZipFile(f"it holds {len(names)} files, not one table")
-    return archive.open(names[0])
+def _unpacker(file: File, start: bytes) -> Any:
+    if (member := file.member) is not None:
+        return lambda raw: zipfile.ZipFile(raw).open(member)
+    return next((unpack for magic, unpack in _UNPACKERS.items() if re.match(magic, start)), None)

@@ -1,0 +1,86 @@
+"""Cells as labels: the levels of a covariate, ids, and ordered categories."""
+
+import re
+import unicodedata
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ckt_dask.files import limits
+from ckt_dask.files.notices import warn
+from ckt_dask.files.options import format_option
+from ckt_dask.files.values.inference import MANY_LEVELS, is_mostly
+from ckt_dask.files.values.numbers import NumberParser
+from ckt_dask.files.values.problems import categorical_hint, refuse
+from ckt_dask.files.values.spec import ColumnSpec, Role
+from ckt_dask.files.values.stored import as_text, decoded
+from ckt_dask.files.values.tokens import cast_if_plain, normalize_labels
+
+
+def declared_order(column: ColumnSpec, categories: pa.Array) -> tuple[str, ...]:
+    """Return a file's ordered categories as labels, or none if they are just rising numbers."""
+    labels = normalize_labels(as_text(decoded(categories)), column.missing, column.has_nulls)
+    labels = labels.drop_null().unique()
+    numbers = cast_if_plain(labels, pa.float64())
+    rising = numbers is not None and numbers.equals(numbers.sort())
+    return () if rising else tuple(labels.to_pylist())
+
+
+def as_ordered(column: ColumnSpec, cells: pa.Array) -> pd.Series:
+    labels = normalize_labels(cells, column.missing, column.has_nulls)
+    codes = pc.index_in(labels, pa.array(column.categories, pa.string()))
+    if codes.null_count > labels.null_count:
+        refuse(
+            pc.and_(codes.is_null(), labels.is_valid()),
+            labels,
+            lambda _: (
+                f"has no place in the order of the categories, {list(column.categories[:20])}. "
+                "Save every file with the same ordered categories."
+            ),
+        )
+    ordered = pd.Categorical.from_codes(codes.fill_null(-1).to_numpy(), column.categories, True)
+    return pd.Series(ordered)
+
+
+def as_labels(column: ColumnSpec, cells: pa.Array) -> pa.Array:
+    encoded = cells.dictionary_encode()
+    levels = normalize_labels(encoded.dictionary, column.missing, column.has_nulls)
+    labels = levels.take(encoded.indices)
+    if column.role is Role.ANY:
+        _check_not_numbers(column, labels, levels.drop_null())
+    if column.role is not Role.LABEL:
+        _warn_of_near_duplicates(column, levels.drop_null().unique())
+    return labels
+
+
+def _check_not_numbers(column: ColumnSpec, labels: pa.Array, levels: pa.Array) -> None:
+    """Catch a column of numbers whose first rows happen to hold only words."""
+    levels = levels[: limits.SAMPLE_ROWS]
+    if len(levels) >= MANY_LEVELS and is_mostly(
+        levels, parsed := NumberParser(levels).parse(".", "")
+    ):
+        number = levels.filter(parsed.is_valid())[0].as_py()
+        refuse(
+            pc.equal(labels, number),
+            labels,
+            lambda _: (
+                "is a number, but the column begins with words. If those stand for numbers, give "
+                "them with --recode. If they mean that a value is missing, name them, as in "
+                f"{format_option('missing', 'pending')}." + categorical_hint(column)
+            ),
+        )
+
+
+def _warn_of_near_duplicates(column: ColumnSpec, levels: pa.Array) -> None:
+    seen: dict[str, str] = {}
+    for level in levels[:1000].to_pylist():
+        key = re.sub(
+            r"\x1b\[[\d;]*m|\s", "", unicodedata.normalize("NFKC", level).casefold()
+        ).rstrip(".")
+        if seen.setdefault(key, level) != level:
+            warn(
+                f"Column {column.name!r} has both {seen[key]!r} and {level!r}, which count as "
+                "two levels. If they are one, spell them alike."
+            )
+            return

@@ -1,0 +1,62 @@
+"""What is known about a column: what the caller wants of it, its kind and its spelling."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import pyarrow as pa
+
+from ckt_dask.files.values.notation import Censoring
+
+
+class Role(Enum):
+    """What the caller wants of a column."""
+
+    ANY = "any"
+    NUMERIC = "numeric"
+    CATEGORICAL = "categorical"
+    LABEL = "label"
+    COPIED = "copied"
+
+
+class Kind(Enum):
+    """What a column holds. Where files disagree, the earlier kind wins."""
+
+    NUMBER = "number"
+    DATE = "date"
+    BOOLEAN = "true or false value"
+    TEXT = "text"
+
+
+@dataclass(frozen=True)
+class ColumnSpec:
+    """One column of one file. A field that is None has not been resolved."""
+
+    name: str
+    position: int
+    role: Role
+    missing: tuple[str, ...] = ()
+    recode: tuple[tuple[str, float], ...] = ()
+    has_nulls: bool = False
+    kind: Kind | None = None
+    decimal: str | None = None
+    default_point: bool = True
+    unit: str | None = None
+    date_order: str | None = None
+    # Whether the K of "1.2 K" is a thousand, and not a unit.
+    spaced_scales: bool = False
+    censoring: Censoring | None = None
+    # The numbers spell dates, as 20200413 does, and become dates.
+    compact: bool = False
+    # The labels in their order, if the file declares one.
+    categories: tuple[str, ...] = ()
+    # The cells seen so far can be read in more than one way.
+    ambiguous: bool = False
+    # The type in which a copied column is kept, if not as text.
+    stored_type: pa.DataType | None = None
+
+    @property
+    def plain_decimal(self) -> str | None:
+        """The decimal mark with which a parser may read the cells as they are, if any."""
+        if self.kind is not Kind.NUMBER or self.unit or self.recode:
+            return None
+        return self.decimal or ("." if self.default_point else None)
