@@ -27,7 +27,7 @@ def is_value(cell: str) -> bool:
 def is_word(cell: str, declared: Collection[str]) -> bool:
     """Whether a cell holds text that has no place among numbers, as NA and the `declared` have."""
     text = cell.strip().lower()
-    known = text in _PLACEHOLDERS or text in declared or re.match(FILLER, text)
+    known = text in _PLACEHOLDERS or text in declared or not text.strip(FILLER)
     return not known and not is_value(text)
 
 

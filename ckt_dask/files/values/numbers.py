@@ -7,10 +7,12 @@ import pyarrow.compute as pc
 
 from ckt_dask.files.values.tokens import is_among, null_where
 
+# Not \pL, which takes the regex engine longer to compile than a small file takes to read.
+_LETTERS = r"A-Za-zµ\x{C0}-\x{D6}\x{D8}-\x{F6}\x{F8}-\x{1FFF}\x{2126}\x{3040}-\x{D7FF}"
 _PARTS = (
     r"^(?P<lead>[-+(]?)(?P<currency>[$€£¥₹]?) *(?P<sign>[-+(]?)"
     r"(?P<digits>[\d.,' ]*\d[.,]?)(?P<exponent>(?:[eE][-+]?\d+)?)(?P<tail>[-)]?)"
-    r"(?P<unit>(?: *[%‰$€£¥₹]| *°[CF]?| +\pL[\pL/²³]{0,9})?)(?P<close>\)?)$"
+    rf"(?P<unit>(?: *[%‰$€£¥₹]| *°[CF]?| +[{_LETTERS}][{_LETTERS}/²³]{{0,9}})?)(?P<close>\)?)$"
 )
 _DIGITS = {
     ".": r"^(\d*|[1-9]\d{0,2}((,\d{2,3})*,\d{3}|([ ']\d{3})+))(\.\d*)?$",

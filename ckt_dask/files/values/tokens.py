@@ -20,7 +20,7 @@ MISSING_VALUES = (
     *_SPREADSHEET_ERRORS,
 )
 # Fortran fills a field with stars, and a spreadsheet with hashes, where it has no number to show.
-FILLER = r"^(-+|\.+|\*+|##+)$"
+FILLER = "-.*#"
 # Measurements that are written as words: some that are just above zero, and some that are zero.
 TRACE_WORDS = ("t", "tr", "tr.", "trace", "traces", "sp", "spur")
 ZERO_WORDS = ("nd", "n.d.", "n/d", "bdl", "bql", "blq", "lod", "loq", "not detected", "calm")
@@ -40,7 +40,9 @@ def normalize_values(text: pa.Array, missing: Sequence[str]) -> pa.Array:
     """Prepare text that should spell numbers or dates: plain characters, null if missing."""
     text = _normalize(text, lambda value: value.translate(_PLAIN_FORMS))
     words = (*MISSING_VALUES, *(word.lower() for word in missing))
-    absent = pc.or_(is_among(pc.utf8_lower(text), words), pc.match_substring_regex(text, FILLER))
+    absent = pc.or_(
+        is_among(pc.utf8_lower(text), words), pc.equal(pc.ascii_ltrim(text, FILLER), "")
+    )
     return null_where(absent, text)
 
 
