@@ -148,3 +148,8 @@ def test_bad_data_is_not_taken_for_layout(text, message, save):
 )
 def test_odd_rows_of_data_are_kept(rows, save):
     assert len(read_table(save("\n".join(["g,a", *rows])), None)) == 2
+
+
+def test_a_label_that_is_only_part_of_a_level_heads_a_footer(save):
+    with pytest.warns(UserWarning, match="from 'Total 3' on"):
+        assert len(read_table(save("g,a\nTotally,1\nAnn,2\nTotal,3\nn,2\n"), None)) == 2

@@ -50,7 +50,8 @@ def find_footer(
     for position, row in islice(backwards, _MOST_FOOTER_ROWS):
         part, label = _part_of(row, header), next(iter(filled(row)), "")
         # A word that other rows have too is a level like any other.
-        if part is _Part.DATA or (header.has_values(row) and occurs_before(label, position)):
+        like_data = header.has_values(row) or _SUMMARY.fullmatch(label)
+        if part is _Part.DATA or (like_data and occurs_before(label, position)):
             return _end_at(footer[:length], where) if length else None
         if part is not _Part.BLANK:
             footer.append((position, row))

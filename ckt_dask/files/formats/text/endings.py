@@ -32,7 +32,13 @@ def find_footer(data: bytes, dialect: Dialect, where: str) -> End | None:
     """`data` ends where the table's last line does."""
 
     def occurs_before(label: str, stop: int) -> bool:
-        return data.find(label.encode(), 0, stop) >= 0
+        # The label comes first, since a pattern that begins with a literal is found quickly.
+        word, edge = (
+            re.escape(label.encode()),
+            rb'[^\r\n" %s]' % re.escape(dialect.delimiter.encode()),
+        )
+        cell = re.compile(rb"%s(?<!%s%s)(?!%s)" % (word, edge, word, edge))
+        return cell.search(data, 0, stop) is not None
 
     return footers.find_footer(_rows_backwards(data, dialect), dialect.header, occurs_before, where)
 
