@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from ckt_dask.analysis.dataset import ColumnNames, Dataset, read_dataset
+from ckt_dask.analysis.dataset import ColumnNames, Dataset, keeping_units, read_dataset
 from ckt_dask.analysis.result import Result
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
@@ -29,7 +29,8 @@ def estimate(
     Parameters
     ----------
     data
-        A pandas or Dask DataFrame; or a path, a folder, a pattern or a list of those.
+        A pandas, Dask or polars DataFrame or an Arrow table; or a path, a folder, a pattern or a
+        list of those.
     between
         The names of the two variables.
     given
@@ -69,6 +70,8 @@ def estimate(
     1   Seattle -0.3
     """
     model = make_model(method, estimator_parameters)
+    bandwidth = getattr(getattr(model, "pairs", model), "bandwidth", None)
+    read_options = keeping_units(read_options, data, bandwidth, model.cyclic)
     if isinstance(adjust_for, tuple) and not adjust_for:
         adjust_for = model.adjust_for
     roles = between, given, sample_weight, groups, categorical

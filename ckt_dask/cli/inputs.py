@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
-from ckt_dask.analysis.dataset import Dataset, read_dataset
+from ckt_dask.analysis.dataset import Dataset, keeping_units, read_dataset
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.sources import Source
@@ -17,7 +17,8 @@ def read_options(args: Namespace) -> ReadOptions:
 
 def dataset_of(args: Namespace) -> Dataset:
     columns = (args.between, args.given, args.weights, args.groups or None, args.categorical)
-    return read_dataset(args.files, *columns, read_options(args), args.time, args.adjust_for)
+    options = keeping_units(read_options(args), args.files, args.bandwidth, dict(args.cyclic))
+    return read_dataset(args.files, *columns, options, args.time, args.adjust_for)
 
 
 def read_covariates(

@@ -10,7 +10,9 @@ from ckt_dask.version import __version__
 
 _TABLE = "a .csv, .tsv, .parquet or .xlsx file, or - for CSV on standard output"
 _FIGURE = "a .png, .svg or .pdf file"
-_FILES = "CSV, TSV, Parquet or xlsx files, a folder, a pattern, or - for standard input"
+_FILES = (
+    "CSV, TSV, Parquet, Feather, Stata or xlsx files, a folder, a pattern, or - for standard input"
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -129,8 +131,16 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def find_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+    """In ``--groups COL FILE``, with no file named before, the words after the first are files."""
+    if getattr(args, "files", None) == []:
+        if len(args.groups or ()) < 2:
+            parser.error("the following arguments are required: FILE")
+        args.groups, args.files = args.groups[:1], args.groups[1:]
+
+
 def _columns(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
+    parser.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
     add = parser.add_argument_group("columns").add_argument
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add("--between", nargs=2, required=True, metavar=("A", "B"), help="the two variables")
@@ -191,6 +201,16 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         metavar="WORD",
         help="more words or numbers that mean a missing value",
     )
+    add(
+        "--recode",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="WORD=NUMBER",
+        help="the number that a word stands for, such as T=0.001",
+    )
+    add("--compact-dates", metavar="AS", help="read 20200413 as dates or numbers")
+    add("--member", metavar="NAME", help="the table in a zip of several files, or a pattern")
     add("--header-line", type=_whole, metavar="N", help="the line of the column names, from 1")
 
 

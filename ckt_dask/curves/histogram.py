@@ -11,7 +11,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 
-# Bins along one covariate, and along each of several. An average moves by the square of their width.
+# Bins along one covariate, and along each of several. An average errs by their squared width.
 _BINS_ALONE, _BINS = 256, 64
 # A point is near rows if its patch or an adjoining one has any. Patches are as small as still hold
 # so many rows each, if spread evenly, up to so many along one axis and along each of two.

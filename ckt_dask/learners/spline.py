@@ -31,7 +31,7 @@ _MOST_DEPARTURES = 420
 
 @dataclass(frozen=True)
 class SplineFit:
-    """The fit of some levels. `dispersion` is its noise relative to the pool's effective weights."""
+    """Some levels' fit. `dispersion` is its noise relative to the pool's effective weights."""
 
     basis: Any
     smoothed: Smoothed

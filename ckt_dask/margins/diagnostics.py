@@ -43,7 +43,7 @@ def copies(sample: Rows, regressors: Regressors, variables: Sequence[str]) -> li
 
 
 def standardised(y: Array, locations: Array, tied: Array) -> Array:
-    """The compared variables as ranks of mean 0 and variance 1; a tied one's, given its location."""
+    """The variables as ranks of mean 0 and variance 1; a tied one's, given its location."""
     ranks = rankdata(y, axis=0)
     for j in np.flatnonzero(tied):
         n_bins = int(np.clip(len(y) / 20, 1, 200))
@@ -103,8 +103,8 @@ def serial_dependence(
         return []
     return [
         f"The rows depend on each other: in both {names}, a row follows the one before it "
-        f"(correlation {max(memories):.2f} or more). Taken as independent, they give bands that are "
-        "too narrow and tests that reject too often. Pass each row's date or number as time "
+        f"(correlation {max(memories):.2f} or more). Taken as independent, they give bands that "
+        "are too narrow and tests that reject too often. Pass each row's date or number as time "
         "(--time), or its subject as groups (--groups)."
     ]
 

@@ -249,6 +249,6 @@ class _Sample:
             parts.append(f"location and scale removed from {' and '.join(names[~self.tied])}")
         if self.tied.any():
             parts.append(
-                f"ties kept in {' and '.join(names[self.tied])}, by pairing rows of like fitted mean"
+                f"ties kept in {' and '.join(names[self.tied])}, pairing rows of like fitted mean"
             )
         return f"{'; '.join(parts)} ({self.margins.method})"
