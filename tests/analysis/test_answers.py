@@ -1,0 +1,127 @@
+"""Averages, contrasts and importance."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ckt_dask import estimate, load
+from ckt_dask.estimators.methods import METHODS
+from tests.analysis.make_saved_models import FOLDER
+from tests.estimators.samples import coupled, uniform
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def people(n=2000, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(
+        {
+            "sex": rng.choice(["f", "m"], n, p=[0.7, 0.3]),
+            "age": rng.exponential(size=n),
+            "idle": rng.normal(size=n),
+            "children": rng.integers(3, size=n),
+        }
+    )
+    tau = 0.5 * np.tanh(table["age"]) - 0.2 * (table["sex"] == "m")
+    table[["a", "b"]] = coupled(tau, seed) + table[["idle"]].to_numpy()
+    return table, tau
+
+
+@pytest.fixture(scope="module")
+def result():
+    return estimate(people()[0], ("a", "b"), ["sex", "age", "idle", "children"])
+
+
+def test_an_average_is_the_mean_of_the_rows_predictions(result):
+    table, tau = people()
+    predicted = pd.Series(result.model.predict(table))
+    assert result.average()["tau"].tolist() == pytest.approx([predicted.mean()], abs=1e-3)
+    for by in ("sex", "children", ["sex", "children"]):
+        found = result.average(by).set_index(by)
+        np.testing.assert_allclose(
+            found["tau"], predicted.groupby([table[c] for c in np.atleast_1d(by)]).mean(), atol=2e-3
+        )
+    by_sex, truth = result.average("sex").set_index("sex"), tau.groupby(table["sex"]).mean()
+    assert list(by_sex) == ["tau", "lower", "upper", "pvalue"]
+    assert ((by_sex["lower"] < truth) & (truth < by_sex["upper"])).all()
+    assert f"{result.average()['tau'][0]:.3f} given" in result.summary().lines["Mean tau"]
+
+
+def test_a_contrast_averages_over_what_it_leaves_out(result):
+    table = people()[0]
+    (found,) = result.contrast({"sex": "m"}, {"sex": "f"}).itertuples()
+    both = [result.model.predict(table.assign(sex=sex)).mean() for sex in "mf"]
+    assert found.difference == pytest.approx(both[0] - both[1], abs=1e-3)
+    assert found.lower < -0.2 < found.upper
+    assert found.pvalue < 1e-4
+
+
+def test_a_contrast_in_a_covariate_that_was_left_out_still_has_its_error(result):
+    (found,) = result.contrast({"idle": 1}, {"idle": -1}).itertuples()
+    assert found.difference == 0
+    assert 0.1 < found.upper - found.lower < 0.4
+
+
+def test_importance(result):
+    table = result.importance()
+    assert list(table.index) == ["sex", "age", "idle", "children"]
+    assert table["share"].tolist() == pytest.approx([0.27, 0.73, 0, 0], abs=0.15)
+    assert (table["pvalue"] < 0.01).tolist() == [True, True, False, False]
+    assert result.summary().lines["Importance"].startswith("age ")
+
+
+def test_all_pairs_do_not_favour_dense_regions_and_weights_count():
+    z = np.where(np.arange(4000) % 2, 0.02, 1) * uniform(4000)
+    table = pd.DataFrame(coupled(0.8 * z), columns=["a", "b"]).assign(z=z, w=1 + 9 * (z > 0.5))
+    for weights, truth in ((None, 0.8 * z.mean()), ("w", np.average(0.8 * z, weights=table["w"]))):
+        found = estimate(table, ("a", "b"), "z", pairs="all", sample_weight=weights).average()
+        assert found["tau"][0] == pytest.approx(truth, abs=0.025)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_methods_average_has_about_the_error_of_a_plain_tau(method):
+    table = pd.DataFrame(coupled(0.3 * uniform(900)), columns=["a", "b"]).assign(z=uniform(900))
+    (found,) = estimate(table, ("a", "b"), "z", method, max_cells=64).average().itertuples()
+    assert 0.7 < (found.upper - found.lower) / (2 * 1.96 * (4 / 9 / 900) ** 0.5) < 1.8
+
+
+def test_the_intervals_of_answers_cover():
+    covered = []
+    for seed in range(40):
+        table, tau = people(400, seed)
+        fitted = estimate(table, ("a", "b"), ["sex", "age"])
+        for answer, truth in (
+            (fitted.average(), tau.mean()),
+            (fitted.contrast({"sex": "m"}, {"sex": "f"}), -0.2),
+            (fitted.contrast({"age": 2}, {"age": 0.2}), 0.5 * (np.tanh(2) - np.tanh(0.2))),
+        ):
+            covered.append(answer["lower"][0] <= truth <= answer["upper"][0])
+    assert np.mean(covered) > 0.9
+
+
+def test_answers_survive_saving_and_an_old_file_says_to_refit(result, tmp_path):
+    result.save(tmp_path / "model.ckt")
+    loaded, old = load(tmp_path / "model.ckt"), load(FOLDER / "spline.ckt")
+    for ask in (
+        lambda r: r.average(),
+        lambda r: r.contrast({}, {}),
+        lambda r: r.importance(),
+        lambda r: pd.DataFrame([r.model.independence_test()]),
+    ):
+        pd.testing.assert_frame_equal(ask(loaded), ask(result))
+        with pytest.raises(ValueError, match=r"earlier release.*Refit"):
+            ask(old)
+
+
+def test_mistakes(result):
+    for ask, words in (
+        (lambda: result.average("age"), "too many to average by.*contrast"),
+        (lambda: result.average("town"), "by names 'town'.*Use one of"),
+        (lambda: result.contrast({"age": [1, 2]}, {}), "one value for each"),
+        (lambda: result.contrast({"sex": "x"}, {}), "'x' was not in the data"),
+        (lambda: result.average(level=95), "such as 0.95"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            ask()
+    with pytest.warns(UserWarning, match="extrapolated"):
+        result.contrast({"age": 99}, {"age": 1})

@@ -1,0 +1,112 @@
+"""Screening, pooled levels, and the edges of the data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ckt_dask as ckt
+from tests.estimators.samples import GRID, coupled, every_method, model, rms, uniform
+
+
+def varies_with(fitted):
+    return ckt.Result(fitted).summary().lines.get("Varies with")
+
+
+def test_two_of_twelve_covariates_are_found():
+    Z = np.random.default_rng(0).normal(size=(3000, 12))
+    tau = 0.2 + 0.3 * np.tanh(Z[:, 3]) - 0.25 * np.sin(Z[:, 7])
+    fitted = ckt.SplineCKT().fit(Z, coupled(tau) + Z.sum(axis=1, keepdims=True) / 2)
+    assert varies_with(fitted) == "z4 and z8"
+    assert rms(fitted.predict(Z), tau) < 0.055
+
+
+def test_an_interaction_is_found_where_neither_covariate_acts_alone():
+    Z = uniform(3000, 6) - 0.5
+    fitted = ckt.SplineCKT().fit(Z, coupled(2.5 * Z[:, 1] * Z[:, 4]))
+    assert varies_with(fitted) == "z2 and z5"
+    assert (ckt.Result(fitted).importance()["pvalue"].iloc[[1, 4]] < 1e-4).all()
+
+
+def test_the_band_allows_for_a_covariate_that_was_missed():
+    covered, missed = [], 0
+    for seed in range(30):
+        Z = np.random.default_rng(seed).normal(size=(120, 5))
+        tau = 0.2 * np.tanh(2 * Z[:, 0])
+        fitted = ckt.SplineCKT().fit(Z, coupled(tau, seed))
+        lower, upper = fitted.predict_interval(Z)
+        covered.append(np.mean((lower <= tau) & (tau <= upper)))
+        missed += "z1" not in varies_with(fitted)
+    assert missed > 5
+    assert np.mean(covered) > 0.85
+
+
+def test_forty_levels_share_a_curve():
+    Z = pd.DataFrame({"z": uniform(4000), "site": (np.arange(4000) % 40).astype(str)})
+    tau = 0.5 * np.sin(4 * Z["z"]) + 0.2 * (np.arange(4000) % 2)
+    pooled, separate = (
+        rms(ckt.SplineCKT(levels=levels).fit(Z, coupled(tau)).predict(Z), tau)
+        for levels in ("pooled", "separate")
+    )
+    assert pooled < 0.07 < 0.1 < separate
+
+
+def test_hundreds_of_levels_keep_curves_of_their_own():
+    site = np.arange(30_000) % 200
+    Z = pd.DataFrame({"z": uniform(30_000), "site": site.astype(str)})
+    tau = np.where(site % 2, 1, -1) * (Z["z"] - 0.3)
+    assert rms(ckt.SplineCKT().fit(Z, coupled(tau)).predict(Z), tau) < 0.1
+
+
+def test_categories_add_up_to_a_combination_that_never_occurs():
+    rng = np.random.default_rng(0)
+    Z = pd.DataFrame({"sex": rng.choice(["f", "m"], 6000), "town": rng.choice([*"abc"], 6000)})
+    Z = Z[(Z["sex"] == "f") | (Z["town"] != "c")]
+    tau = 0.3 * (Z["sex"] == "m") - 0.3 * (Z["town"] == "c") + 0.1 * (Z["town"] == "b")
+    result = ckt.Result(ckt.SplineCKT().fit(Z, coupled(tau)))
+    (unseen,) = result.table({"sex": "m", "town": "c"}).itertuples()
+    assert unseen.extrapolated
+    assert unseen.tau == pytest.approx(0, abs=0.08)
+    assert len(result.table()) == 5
+
+
+@every_method
+def test_a_level_with_no_pairs_borrows_the_others_curve_and_is_marked(method):
+    Z = pd.DataFrame({"z": uniform(603), "site": ["a", "b"] * 300 + ["c"] * 3})
+    tau = 0.6 - 0.3 * (Z["site"] == "b")
+    fitted = model(method).fit(Z, coupled(tau), groups=np.minimum(np.arange(603), 600))
+    table = ckt.Result(fitted).table(Z.tail(4))
+    assert table["extrapolated"].tolist() == [False, True, True, True]
+    assert table["tau"][1:].mean() == pytest.approx(0.45, abs=0.17)
+
+
+@pytest.mark.parametrize("n_axes", [2, 6])
+def test_a_combination_that_no_row_is_near_is_extrapolated(n_axes):
+    Z = np.random.default_rng(0).normal(size=(2000, n_axes))
+    Z[:, 1] = Z[:, 0] + 0.3 * Z[:, 1]
+    result = ckt.Result(ckt.SplineCKT().fit(Z, coupled(0.3 * np.tanh(Z[:, 0] + Z[:, 1]))))
+    at = np.pad([[1.0, 1.0], [1.5, -1.5]], [(0, 0), (0, n_axes - 2)])
+    assert result.table(at)["extrapolated"].tolist() == [False, True]
+    assert not result.table(Z)["extrapolated"].any()
+    for line in ("Lowest tau", "Highest tau"):
+        place = [float(part.split(" = ")[1]) for part in result.summary().lines[line].split(", ")]
+        assert abs(place[0] - place[1]) < 1.6
+
+
+def test_three_covariates_that_add_up_cannot_all_be_large():
+    Z = np.random.default_rng(0).dirichlet([5, 5, 5], 1000)
+    result = ckt.Result(ckt.SplineCKT().fit(Z, coupled(np.zeros(1000))))
+    assert result.table([[0.3, 0.3, 0.4], [0.4, 0.4, 0.4]])["extrapolated"].tolist() == [0, 1]
+
+
+def test_a_gap_in_one_covariate_is_extrapolated():
+    z = uniform(1000) + 2 * (np.arange(1000) % 2)
+    result = ckt.Result(ckt.SplineCKT().fit(z, coupled(np.zeros(1000))))
+    assert result.table([0.5, 1.5, 2.5])["extrapolated"].tolist() == [False, True, False]
+
+
+def test_logit_says_when_its_levels_lose_their_own_curves():
+    Z = pd.DataFrame({"z": uniform(1200), "site": (np.arange(1200) % 60).astype(str)})
+    with pytest.warns(UserWarning, match="60 levels.*only by a constant.*spline"):
+        fitted = ckt.LogitCKT(alpha=0.01).fit(Z, coupled(np.zeros(1200)))
+    assert "only by a constant" in ckt.Result(fitted).summary().lines["Levels"]
+    assert np.isfinite(fitted.predict(Z.head(len(GRID)))).all()

@@ -1,0 +1,78 @@
+"""The tests hold their size where few rows carry the evidence, and keep their power."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ckt_dask as ckt
+from ckt_dask.inference.pseudo_values import pseudo_values
+from ckt_dask.rows.tables import Rows
+from tests.estimators.samples import coupled, uniform
+
+N_SAMPLES = 60
+
+
+def few_rows(rng):
+    return rng.random(40), rng.normal(size=(40, 2))
+
+
+def two_covariates(rng):
+    return rng.random((300, 2)), rng.normal(size=(300, 2))
+
+
+def uneven_levels(rng):
+    site = rng.choice(12, 300, p=0.6 ** np.arange(12) / np.sum(0.6 ** np.arange(12)))
+    return site.astype(str), rng.normal(size=(300, 2))
+
+
+def rare_events(rng):
+    return rng.random(600), rng.random((600, 2)) < 0.025
+
+
+def wild_weights(rng):
+    return rng.random(600), rng.normal(size=(600, 2)), rng.lognormal(0, 2, 600)
+
+
+@pytest.mark.parametrize(
+    "draw", [few_rows, two_covariates, uneven_levels, rare_events, wild_weights]
+)
+@pytest.mark.filterwarnings("ignore")
+def test_pure_noise_is_rarely_rejected_and_is_covered(draw):
+    pvalues, covered = [], []
+    for seed in range(N_SAMPLES):
+        Z, *others = draw(np.random.default_rng(seed))
+        fitted = ckt.SplineCKT(ties="b").fit(Z, *others)
+        pvalues.append([fitted.constancy_test().pvalue, fitted.independence_test().pvalue])
+        lower, upper = fitted.predict_interval(Z)
+        covered.append(np.mean((lower <= 0) & (upper >= 0)))
+    assert (np.array(pvalues) < 0.05).sum(axis=0).max() <= stats.binom.ppf(0.99, N_SAMPLES, 0.05)
+    assert np.min(pvalues) > 1e-4
+    assert np.mean(covered) > 0.92
+
+
+def test_independence_is_rejected_where_tau_averages_to_zero_and_where_it_is_constant():
+    z = uniform(1000)
+    wave, flat = (ckt.SplineCKT().fit(z, coupled(tau)) for tau in (0.5 * z - 0.25, 0.15 + 0 * z))
+    assert max(wave.independence_test().pvalue, flat.independence_test().pvalue) < 1e-4
+    assert flat.constancy_test().pvalue > 0.05
+
+
+def test_pseudo_values_are_the_jackknifes():
+    y = coupled(np.full(200, 0.4))
+    scores = pseudo_values(Rows(np.zeros((200, 1)), y, np.arange(200)), "a", None)
+    whole = stats.kendalltau(*y.T).statistic
+    left_out = np.array([stats.kendalltau(*np.delete(y, i, 0).T).statistic for i in range(200)])
+    found = scores.sums.signed / scores.sums.weight
+    np.testing.assert_allclose(found, 200 * whole - 199 * left_out, atol=0.015)
+    assert scores.sums.mean_tau == pytest.approx(whole)
+
+
+@pytest.mark.parametrize("method", ["logit", "tree"])
+def test_the_tests_do_not_depend_on_the_method(method):
+    table = pd.DataFrame(uniform(500, 3)).join(
+        pd.DataFrame(coupled(np.full(500, 0.1)), columns=[3, 4])
+    )
+    one, other = (ckt.estimate(table, (3, 4), [0, 1, 2], m) for m in ("spline", method))
+    assert one.model.constancy_test() == other.model.constancy_test()
+    pd.testing.assert_frame_equal(one.importance(), other.importance())
