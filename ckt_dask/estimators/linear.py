@@ -52,6 +52,13 @@ class _LinearCKT(PairEstimator):
 
     def _learn(self, pairs: CountedPairs) -> Learned:
         features, runner = features_of(pairs, self.basis, "psi6", linear=True), pairs.runner
+        if features.dummies.size and features.scalings and not features.crossed:
+            warnings.warn(
+                f"With {len(features.dummies)} levels, a curve for each would take too many "
+                f"columns, so the levels differ only by a constant on the {self._link} scale. For "
+                "curves of their own, use the spline or a smaller basis.",
+                stacklevel=3,
+            )
         gathered = pairs.gathers()
         blocks = [pairs.records()] if gathered and not pairs.exact else pairs.blocks()
         blocks = runner.persist("Listing pairs", blocks)
@@ -110,6 +117,13 @@ class _LinearCKT(PairEstimator):
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         how = ", by cross-validation on rows" if isinstance(self.alpha, str) else ""
         lines = {"Penalty": f"alpha = {fitted['alpha_']:.3g}{how}"}
+        names = fitted["coef_names_"]
+        if (
+            any("=" in n for n in names)
+            and "=" not in names[0]
+            and not any(" x " in n for n in names)
+        ):
+            lines["Levels"] = "their curves differ only by a constant"
         terms = [("intercept", fitted["intercept_"], fitted["intercept_se_"])]
         terms += zip(fitted["coef_names_"], fitted["coef_"], fitted["coef_se_"], strict=True)
         return lines | {

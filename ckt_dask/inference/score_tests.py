@@ -23,6 +23,8 @@ from ckt_dask.rows.tables import Points
 _DEGREES = (0, 1, 2, 4, 8, 16)
 _MOST_INTERACTIONS = 200
 _ROWS_PER_TURN = 8
+# A sandwich from few rows holds the tested score itself, and alone would make the test timid.
+_PRIOR_UNITS = 60
 _DRAWS, _TAIL = 10_000, 0.01
 
 
@@ -69,12 +71,14 @@ def nested_test(
     """The most significant of the tests up to each degree, allowing for that choice."""
     tests: dict[int, ConstancyTest] = {}
     freedom = max(variance.n_units - 1, 1.0) if dependent else 1e9
+    trust = variance.n_units / (variance.n_units + _PRIOR_UNITS * (not dependent))
     for count in np.unique([np.sum(degrees <= most) for most in _DEGREES]):
         used = np.argsort(degrees, kind="stable")[:count]
         white = whitener(variance.model[np.ix_(used, used)])
         if (df := white.shape[1]) and df not in tests:
             statistic = float(np.sum((score[used] @ white) ** 2))
             sandwich = white.T @ variance.sandwich[np.ix_(used, used)] @ white
+            sandwich = trust * sandwich + (1 - trust) * np.eye(df)
             # The model guards against a sandwich from few units, and the sandwich against one rare
             # event, which the model takes for strong evidence.
             by_model = special.fdtrc(df, freedom, statistic / df)

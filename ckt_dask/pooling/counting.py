@@ -13,7 +13,7 @@ from dask.utils import format_bytes
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import combine, task, unpack
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import COUNT, N_SUMS, OUTCOMES, SIGNED, TOTAL, UNTIED
+from ckt_dask.loops.pooling import COUNT, N_SUMS, OUTCOMES, SIGNED, TOTAL, UNTIED, UNTIED1, UNTIED2
 from ckt_dask.pairs.pairing import Pairing
 from ckt_dask.pairs.tally import Request, RowSums, Tally, Tile, add_tallies, count_tile, settle
 from ckt_dask.pooling.pool import Pool, make_pool
@@ -23,6 +23,7 @@ from ckt_dask.rows.subsets import ALL, EVERYONE, Subset
 from ckt_dask.rows.tables import Points, Records, concatenate
 
 _ROWS_PER_REGION, _ROWS_PER_VALUE, _MOST_REGIONS = 100, 10, 256
+_AMPLE_UNTIED = 0.25
 
 
 class CountedPairs:
@@ -51,7 +52,11 @@ class CountedPairs:
         n_values = prod(len(values) for values in support.values)
         affordable = min(n_rows // _ROWS_PER_VALUE, len(self.cells)) // len(support.rows)
         fewest = max(min(n_values, affordable), 1)
-        return self.cutter.cut(min(n_rows / _ROWS_PER_REGION, _MOST_REGIONS), fewest)
+        overall = self.rows.survey.overall
+        untied = overall[[UNTIED1, UNTIED2]].min() / max(overall[TOTAL], 1e-300)
+        # A rare value needs more rows, for its share to be known as well.
+        n_regions = n_rows / _ROWS_PER_REGION * min(untied / _AMPLE_UNTIED, 1)
+        return self.cutter.cut(min(n_regions, _MOST_REGIONS), fewest)
 
     def _automatic_cells(self) -> int:
         if self.rows.dependent:

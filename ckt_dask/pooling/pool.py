@@ -137,7 +137,7 @@ def make_pool(
     loaded = arrays["load"][:, 0] > 0
     load = arrays["load"][loaded]
     rows = Points(level[loaded], load[:, 3:] / load[:, :1])
-    shares = _channel_shares(regions, points, sums[:, 0])[regions.locate(rows.level, rows.z)]
+    shares = _channel_shares(regions, points, sums[:, 0])[:, regions.locate(rows.level, rows.z)]
     moments = _row_moments(rows, load, arrays["moments"][loaded], ties.at(rows), shares)
     units = []
     if "sketch" in arrays:
@@ -153,22 +153,22 @@ def make_pool(
 
 
 def _channel_shares(regions: Cells, points: Points, sums: Array) -> Array:
-    """Each channel's share of the total weight, by region."""
+    """Each channel's share of the total weight, by region: as it is, and steadied."""
     totals = np.zeros((len(regions), N_SUMS))
     np.add.at(totals, regions.locate(points.level, points.z), sums[:, :N_SUMS])
     overall = totals.sum(axis=0) / totals[:, TOTAL].sum()
     own = np.where(totals[:, [TOTAL]] > 0, totals / np.maximum(totals[:, [TOTAL]], 1e-300), overall)
-    return np.maximum(own + _OVERALL_TIES * (overall - own), 1e-6)
+    return np.maximum([own, own + _OVERALL_TIES * (overall - own)], 1e-6)
 
 
 def _row_moments(rows: Points, load: Array, upper: Array, rule: Array, shares: Array) -> RowMoments:
     full = upper + np.triu(upper, 1).transpose(0, 2, 1)
     mixed = np.einsum("cab,cb->ca", full, rule)
     squares = full[:, SIGNED, SIGNED], mixed[:, SIGNED], (mixed * rule).sum(axis=1)
-    shared, single = sign_variances(shares[:, [UNTIED1, UNTIED2]])
+    shared, single = sign_variances(shares[1][:, [UNTIED1, UNTIED2]])
     expected = shared * load[:, 1], (single / 2 - shared) * load[:, 2]
     # Each pair has two rows, and the rule counts only some of its weight.
-    counted = (rule * shares).sum(axis=1) / 2
+    counted = (rule * shares[0]).sum(axis=1) / 2
     return RowMoments(
         rows.level, rows.z, *squares, *expected, counted * load[:, 0], counted**2 * load[:, 1]
     )

@@ -10,6 +10,8 @@ from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Points
 
 TIE_RULES = ("a", "b", "drop")
+# The least untied share that tau-b is weighted for in a region, relative to the overall one.
+_LEAST_UNTIED = 0.05
 
 
 def rule_weights(rule: str, sums: Array) -> Array:
@@ -42,7 +44,9 @@ class TieRule:
         np.add.at(totals, regions.locate(points.level, points.z), sums[:, :N_SUMS])
         # A tenth of a pair with the overall shares, for regions with few pairs or none.
         totals += 0.1 * totals.sum(axis=0) / max(sums[:, COUNT].sum(), 1) + 1e-300
-        weights = rule_weights(rule, totals)
+        # A region that happens to have no untied pair must not get a wild weight for one next door.
+        least = _LEAST_UNTIED * totals[:, [TOTAL]] * totals.sum(axis=0) / totals[:, TOTAL].sum()
+        weights = rule_weights(rule, np.maximum(totals, least))
         return cls(regions, weights, (weights * totals).sum(axis=1) / totals[:, TOTAL])
 
     def at(self, points: Points) -> Array:

@@ -147,7 +147,7 @@ def test_a_covariate_that_copies_a_variable_is_named(copy, margins):
         columns=["rain", "wind"],
     )
     table["gust"] = copy(table["wind"].to_numpy())
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match="copy|tied") as caught:
         result = ckt.estimate(table, ("rain", "wind"), "gust", margins=margins)
     assert "'gust' is a copy of the variable 'wind'" in str(caught[0].message)
     assert (result.table()["upper"] - result.table()["lower"]).min() > 1.5
