@@ -19,6 +19,9 @@ from ckt_dask.rows.tables import Rows
 # The columns of each covariate in an interaction, and the most that one may have in all.
 _INTERACTION_RANK, _MOST_PRODUCTS = 5, 240
 
+# 1 where each of these (column, cut) is exceeded, and 0 elsewhere.
+Step = tuple[tuple[int, float], ...]
+
 
 @dataclass(frozen=True)
 class Regressors:
@@ -119,10 +122,11 @@ class Smooth:
 
 @dataclass(frozen=True)
 class MarginBasis:
-    """An intercept, a term for each column of a matrix, and the products of some `couples`."""
+    """An intercept, a term for each column of a matrix, products of `couples`, and `steps`."""
 
     terms: tuple[Labels | Smooth, ...]
     couples: tuple[tuple[int, int], ...] = ()
+    steps: tuple[Step, ...] = ()
 
     @classmethod
     def of(cls, matrix: Array, n_labels: Array, periods: Array, n_knots: int) -> "MarginBasis":
@@ -132,12 +136,19 @@ class MarginBasis:
     def columns(self, matrix: Array) -> Array:
         parts = [term.columns(x) for term, x in zip(self.terms, matrix.T, strict=False)]
         for couple in self.couples:
-            parts.append(products(*(self.terms[j].slowest(matrix[:, j]) for j in couple)))
+            parts.append(self.crossed(matrix, couple))
+        for step in self.steps:
+            parts.append(np.all([matrix[:, [j]] > cut for j, cut in step], axis=0))
         return np.hstack([np.ones((len(matrix), 1)), *parts])
+
+    def crossed(self, matrix: Array, couple: tuple[int, int]) -> Array:
+        return products(*(self.terms[j].slowest(matrix[:, j]) for j in couple))
 
     def roughness(self) -> Array:
         crossed = [np.outer(*map(self._turns, couple)).ravel() ** 2 for couple in self.couples]
-        return block_diag(np.empty((0, 1)), *(term.roughness() for term in self.terms), *crossed)
+        steps = [np.ones(len(self.steps))] * bool(self.steps)
+        terms = (term.roughness() for term in self.terms)
+        return block_diag(np.empty((0, 1)), *terms, *crossed, *steps)
 
     def affords(self, couple: tuple[int, int]) -> bool:
         n_columns = prod(len(self._turns(j)) for j in couple)

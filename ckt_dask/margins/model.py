@@ -6,18 +6,17 @@ so a tied variable stays as it is, and its location only tells which rows may pa
 """
 
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ckt_dask.errors import InputError
-from ckt_dask.inference.screening import scan_couples
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import MarginBasis, Regressors, Smooth
 from ckt_dask.margins.location import Location, fit_continuous, fit_tied
 from ckt_dask.margins.regressors import OutOfFold, boost, boosting_pays, fold_of
+from ckt_dask.margins.search import extended
 from ckt_dask.rows.tables import Rows
 from ckt_dask.solvers.least_squares import LeastSquares
 
@@ -26,7 +25,7 @@ _TIED = 0.01
 # Weights are capped until they are worth this many rows, or half of the rows: a fit through a few
 # heavy rows would leave nothing of them.
 _ENOUGH_ROWS = 2000
-_COUPLES_PER_ROUND, _ROUNDS, _FALSE_COUPLE = 6, 3, 0.01
+_ROUNDS = 4
 _BATCH = 16_384
 
 
@@ -120,7 +119,12 @@ class Margins:
         if self.by_user:
             return type(learned[0].fits[0]).__name__
         parts = ["splines" if any(isinstance(t, Smooth) for t in self.basis.terms) else "means"]
-        parts += ["interactions"] * bool(self.basis.couples) + ["boosted trees"] * bool(learned)
+        more = {
+            "interactions": self.basis.couples,
+            "steps": self.basis.steps,
+            "boosted trees": learned,
+        }
+        parts += [name for name, used in more.items() if used]
         return ", ".join(parts)
 
 
@@ -185,7 +189,7 @@ def _tempered(weight: Array) -> Array:
 def _fit_splines(
     matrix: Array, weight: Array, ranked: list[_Ranked], regressors: Regressors
 ) -> tuple[MarginBasis, list[Location]]:
-    """Additive splines, and the interactions that show in either variable's residuals.
+    """Additive splines, and the interactions and steps that show in either variable's residuals.
 
     Both variables get the same columns and are fitted on the rows themselves. Then a residual is
     orthogonal to whatever the other margin's error has in those columns, and few rows are enough.
@@ -193,7 +197,9 @@ def _fit_splines(
     n_numeric = max(np.sum(regressors.n_labels == 0), 1)
     n_knots = int(np.clip(1.5 * np.sqrt(weight.sum()) / n_numeric**0.75, 4, 100 / n_numeric**0.5))
     basis = MarginBasis.of(matrix, regressors.n_labels, regressors.periods, n_knots)
-    for rounds_left in reversed(range(_ROUNDS)):
+    # Rows that pair on their only covariate are too near for a step to come between them.
+    n_rounds = 1 if len(regressors.names) == regressors.n_covariates == 1 else _ROUNDS
+    for rounds_left in reversed(range(n_rounds)):
         problem = LeastSquares(basis.columns(matrix), weight, basis.roughness())
         if weight.sum() < 3 * (n_numeric + 1):
             # Free slopes would leave next to no residuals.
@@ -201,27 +207,11 @@ def _fit_splines(
                 problem, floor=np.append(1e-6, np.ones(problem.roughness.shape[1] - 1))
             )
         fits = [(fit_tied if own.tied else fit_continuous)(problem, own.ranks) for own in ranked]
-        if not (rounds_left and (couples := _new_couples(basis, matrix, weight, fits))):
+        residuals = [fit.residual for fit in fits]
+        if not (rounds_left and (larger := extended(basis, matrix, weight, residuals))):
             break
-        basis = replace(basis, couples=(*basis.couples, *couples))
+        basis = larger
     return basis, fits
-
-
-def _new_couples(
-    basis: MarginBasis, matrix: Array, weight: Array, fits: list[Location]
-) -> list[tuple[int, int]]:
-    couples = [c for c in combinations(range(len(basis.terms)), 2) if basis.affords(c)]
-    if not couples:
-        return []
-    slowest = [term.slowest(x) for term, x in zip(basis.terms, matrix.T, strict=True)]
-    slowest = [own - weight @ own / weight.sum() for own in slowest]
-    for j, term in enumerate(basis.terms):
-        if isinstance(term, Smooth):
-            slowest[j] = np.linalg.qr(slowest[j][:, :3])[0]
-    residuals = [weight * fit.residual for fit in fits]
-    pvalues = np.min([scan_couples(slowest, r, slowest, r * r) for r in residuals], axis=0)
-    found = [couple for couple in couples if pvalues[couple] < _FALSE_COUPLE / len(couples)]
-    return sorted(found, key=lambda couple: pvalues[couple])[:_COUPLES_PER_ROUND]
 
 
 def _with_trees(

@@ -33,6 +33,9 @@ _FEWEST_ROWS = 8
 # Margins are removed if they would move tau by this much, or by a sixth of its standard error, or
 # by the second figure in the worst twenty-fifth of the rows. The third earns a warning.
 _MATTERS, _MATTERS_LOCALLY, _TOO_MUCH = 0.003, 0.02, 0.03
+# Margins that needed interactions or steps leave about this tau, over the fourth root of the rows,
+# and as much again if they needed trees. Set on benchmarks/tables.py.
+_MISSED = 0.08
 
 
 @dataclass(frozen=True)
@@ -223,8 +226,11 @@ class _Sample:
         )
         pairing = space[:, paired | equal] if paired.any() else space[:, :0]
         left, error = left_over(self.rows, self.residuals, space, pairing)
-        # What the fit shrank away is left in both variables, and no test of the rows could see it.
-        bias = float(np.hypot(freedom / 4, max(abs(left) - 2 * error, 0) * 2))
+        # No test of the rows can see what the fit shrank away, or all that a search has missed.
+        basis = self.margins.basis
+        learned = any(margin.learned for margin in self.margins.margins)
+        missed = _MISSED * (bool(basis.couples or basis.steps) + learned) * self.n_fitted**-0.25
+        bias = float(np.linalg.norm([freedom / 4, missed, 2 * max(abs(left) - 2 * error, 0)]))
         if abs(left) < _TOO_MUCH / 2 + 3.5 * error:
             return Allowance(factor, bias), []
         return Allowance(factor, bias), [

@@ -1,0 +1,88 @@
+"""Look in the residuals for what an additive smooth model misses: interactions and steps."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from ckt_dask.inference.sandwich import whitener
+from ckt_dask.inference.screening import scan_couples
+from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.basis import MarginBasis, Smooth, Step
+
+_COUPLES_PER_ROUND, _FALSE_COUPLE = 6, 0.01
+# The squared standard errors that a step must gain. Noise reaches it in one scan of some thousands.
+_STEP_GAIN = 22.0
+_FEWEST_BEYOND = 5
+
+
+def extended(
+    basis: MarginBasis, matrix: Array, weight: Array, residuals: list[Array]
+) -> MarginBasis | None:
+    """With the terms that show in any of the variables' residuals, or None if there are none."""
+    residuals = [weight * residual for residual in residuals]
+    couples = _new_couples(basis, matrix, weight, residuals)
+    steps = _new_steps(basis, matrix, weight, np.column_stack(residuals))
+    if not (couples or steps):
+        return None
+    return replace(basis, couples=(*basis.couples, *couples), steps=(*basis.steps, *steps))
+
+
+def _new_couples(
+    basis: MarginBasis, matrix: Array, weight: Array, residuals: list[Array]
+) -> list[tuple[int, int]]:
+    couples = [c for c in combinations(range(len(basis.terms)), 2) if basis.affords(c)]
+    if not couples:
+        return []
+    slowest = [term.slowest(x) for term, x in zip(basis.terms, matrix.T, strict=True)]
+    slowest = [own - weight @ own / weight.sum() for own in slowest]
+    for j, term in enumerate(basis.terms):
+        if isinstance(term, Smooth):
+            slowest[j] = np.linalg.qr(slowest[j][:, :3])[0]
+    pvalues = np.min([scan_couples(slowest, r, slowest, r * r) for r in residuals], axis=0)
+    found = [couple for couple in couples if pvalues[couple] < _FALSE_COUPLE / len(couples)]
+    return sorted(found, key=lambda couple: pvalues[couple])[:_COUPLES_PER_ROUND]
+
+
+def _new_steps(basis: MarginBasis, matrix: Array, weight: Array, residuals: Array) -> list[Step]:
+    """The best step along each number, and the best corner of each couple of numbers."""
+    smooth = {j: term for j, term in enumerate(basis.terms) if isinstance(term, Smooth)}
+    known = replace(basis, terms=(), couples=()).columns(matrix)
+    own = {j: np.hstack([known, term.columns(matrix[:, j])]) for j, term in smooth.items()}
+    scan = partial(_best_cut, weight=weight, residuals=residuals)
+    best = {j: scan(matrix[:, j], np.ones(len(matrix), bool), own[j]) for j in smooth}
+    steps: list[Step] = [((j, cut),) for j, (gain, cut) in best.items() if gain > _STEP_GAIN]
+    for a, b in basis.couples:
+        if a in smooth and b in smooth:
+            columns = np.hstack([own[a], own[b], basis.crossed(matrix, (a, b))])
+            # A corner shows as a smaller step along each of its sides, which is a place to start.
+            cuts = {a: best[a][1], b: best[b][1]}
+            for one, other in [(a, b), (b, a), (a, b), (b, a)][best[a] > best[b] :]:
+                beyond = matrix[:, other] > cuts[other]
+                sides = np.c_[columns, beyond]
+                gain, cuts[one] = scan(matrix[:, one], beyond, sides)
+            if gain > _STEP_GAIN:
+                steps += [((a, cuts[a]),), ((b, cuts[b]),), tuple(cuts.items())]
+    return [step for step in dict.fromkeys(steps) if step not in basis.steps]
+
+
+def _best_cut(
+    x: Array, among: Array, columns: Array, weight: Array, residuals: Array
+) -> tuple[float, float]:
+    """The gain and the place of the best step in x among some rows, beside these fitted columns."""
+    order = np.flatnonzero(among)[np.argsort(-x[among], kind="stable")]
+    ends = np.flatnonzero(x[order[1:]] < x[order[:-1]])
+    ends = ends[(ends >= _FEWEST_BEYOND) & (ends < len(order) - _FEWEST_BEYOND)]
+    if not len(ends):
+        return 0.0, float(np.median(x))
+    weighted = weight[:, None] * columns
+    white = whitener(columns.T @ weighted)
+    # The fit was penalised, so its residuals still hold a little of the columns.
+    residuals = residuals - weighted @ (white @ (white.T @ (columns.T @ residuals)))
+    sums = np.cumsum(np.c_[weight, residuals, weighted][order], axis=0)[ends]
+    score, overlap = np.split(sums[:, 1:], [residuals.shape[1]], axis=1)
+    information = sums[:, 0] - np.sum((overlap @ white) ** 2, axis=1)
+    noise = np.maximum(np.sum(residuals**2, axis=0) / weight.sum(), 1e-300)
+    gain = (score**2 / noise).max(axis=1) / (np.maximum(information, 0) + weight.mean())
+    return float(gain.max()), float(x[order[ends[gain.argmax()] + 1]])
