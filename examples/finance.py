@@ -5,6 +5,12 @@ asks it of the S&P 500 and the NASDAQ, which come with the arch package, as does
 
     pip install '.[examples]'
     python examples/finance.py finance.png
+
+The first two rows of the figure follow the paper, and condition on the same day's turbulence. But
+the returns themselves move that: a wide range means that the index went far, up or down, and both
+indices' large moves agree in sign more often than small ones. So those curves describe such days
+and forecast nothing. The last row conditions on the previous day's range, which is known in
+advance, and lets `time` allow for the dependence between days.
 """
 
 import argparse
@@ -21,8 +27,9 @@ PERIODS = {
     "After the crisis": ("2012-08-26", "2018-03-02"),
 }
 COVARIATES = {
-    "range": "S&P 500 (high - low) / close, in %",
-    "vix_change": "daily change in the VIX",
+    "range": "same day's S&P 500 (high - low) / close, in %",
+    "vix_change": "same day's change in the VIX",
+    "previous_range": "previous day's S&P 500 (high - low) / close, in %",
 }
 PAPER_METHODS = ("logit", "probit", "tree", "forest", "knn", "network")
 # Trading days: about a month.
@@ -40,20 +47,20 @@ def load_days() -> pd.DataFrame:
         }
     )
     days["vix_change"] = vix.load()["vix"].dropna().diff()
+    days["previous_range"], days["date"] = days["range"].shift(), days.index
     days["block"] = pd.RangeIndex(len(days)) // LAG
     return days
 
 
 def analyse(ax: Axes, days: pd.DataFrame, covariate: str) -> None:
     """Print the default method's summary, and draw its curve over those of the paper's methods."""
-    # min_lag keeps days that are close in time from pairing. The days still depend on each other,
-    # so the intervals need blocks of time as groups.
-    settings = {
-        "between": ("sp500", "nasdaq"),
-        "given": covariate,
-        "groups": "block",
-        "pairs": AllPairs(min_lag=LAG),
-    }
+    settings = {"between": ("sp500", "nasdaq"), "given": covariate}
+    if covariate == "previous_range":
+        settings |= {"time": "date"}
+    else:
+        # The paper's pairs: all but those close in time, with the margins left in. The days still
+        # depend on each other, so the intervals take blocks of them as groups.
+        settings |= {"groups": "block", "pairs": AllPairs(min_lag=LAG), "margins": None}
     result = estimate(days, **settings)
     print(result.summary(), end="\n\n")
     curve = result.table()
@@ -68,7 +75,7 @@ def analyse(ax: Axes, days: pd.DataFrame, covariate: str) -> None:
 
 def main(path: str) -> None:
     days = load_days()
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    figure = Figure(figsize=(11, 10.5), layout="constrained")
     axes = figure.subplots(len(COVARIATES), len(PERIODS), sharey=True)
     for row, (covariate, label) in zip(axes, COVARIATES.items(), strict=True):
         row[0].set_ylabel("Kendall's tau")
@@ -85,7 +92,10 @@ def main(path: str) -> None:
             analyse(ax, some, covariate)
     axes[0, 0].set_ylim(0, 1)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=8)
-    figure.suptitle("Daily returns of the S&P 500 and the NASDAQ")
+    figure.suptitle(
+        "Daily returns of the S&P 500 and the NASDAQ\n"
+        "The returns themselves move the same day's covariates: only the last row is a forecast"
+    )
     figure.savefig(path, dpi=130)
     print(f"Wrote {path}")
 

@@ -61,7 +61,7 @@ class Result:
         --------
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
-        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> list(result.table(at=["Seattle"]))
         ['location', 'tau', 'lower', 'upper', 'extrapolated']
         """
@@ -139,7 +139,7 @@ class Result:
         --------
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
-        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> result.summary().lines["Rows"]
         '2,922 used, none dropped'
         """
@@ -161,7 +161,7 @@ class Result:
         --------
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
-        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> len(result.plot("tau.png").axes)
         1
         """
@@ -185,7 +185,7 @@ class Result:
         --------
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
-        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> result.save("weather.ckt")
         """
         save_model(
@@ -211,7 +211,7 @@ def load(path: PathLike) -> Result:
     --------
     >>> from ckt_dask import datasets, estimate, load
     >>> weather = datasets.load_weather()
-    >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+    >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
     >>> result.save("weather.ckt")
     >>> load("weather.ckt").table().equals(result.table())
     True

@@ -29,6 +29,9 @@ def save_model(model: Estimator, labels: dict[str, Any], path: PathLike) -> None
             "A model with a custom basis cannot be saved: the basis is code, and a saved model "
             f"holds none. Use one of 'psi1' to 'psi6', {_INSTEAD}."
         )
+    if not isinstance(parameters["margins"], str | None):
+        # The regressor is code, and the curve needs it no more.
+        parameters["margins"] = "auto"
     if not isinstance(parameters["random_state"], Integral):
         parameters["random_state"] = None
     try:

@@ -19,13 +19,11 @@ def run(args: Namespace) -> None:
     check_paths([], figure=args.plot)
     print("Are warm days wet or dry? Daily weather in Seattle and New York, 2012 to 2015.\n")
     weather = load_weather()
-    # One day's weather resembles the next, so the independent units are blocks of time.
-    weather["fortnight"] = (weather["date"] - weather["date"].min()).dt.days // 14
     result = estimate(
         weather,
         between=("temp_max", "precipitation"),
         given=["day_of_year", "location"],
-        groups="fortnight",
+        time="date",
         cyclic={"day_of_year": 365.25},
         ties="b",
     )

@@ -90,5 +90,5 @@ def test_demo(ckt):
     assert (status, err) == (0, "Wrote the figure to ckt-demo.png\n")
     may = next(line for line in out.splitlines() if line.startswith("May")).split()
     assert [float(may[1]), float(may[5])] == pytest.approx([-0.18, -0.48], abs=0.07)
-    assert "105, by fortnight" in out
+    assert "allowing for dependence over time" in out
     assert Path("ckt-demo.png").read_bytes().startswith(b"\x89PNG")

@@ -29,7 +29,7 @@ def draw_dots(
 
 def frame_dots(ax: Axes, fitted: Fitted, levels: list[int]) -> None:
     covariates, rows = fitted.covariates, fitted.support.rows
-    names = [f"{plain(level_name(covariates, i), 40)} ({rows[i]:,})" for i in levels]
+    names = [f"{plain(level_name(covariates, i), 40) or 'all rows'} ({rows[i]:,})" for i in levels]
     ax.set_yticks(range(len(levels)), names)
     ax.set_ylim(len(levels) - 0.5, -0.5)
     ax.set_xlabel(TAU_LABELS[fitted.rule])
