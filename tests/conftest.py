@@ -25,6 +25,7 @@ def seasons(weather):
         weather,
         ("temp_max", "precipitation"),
         ["day_of_year", "location"],
+        time="date",
         ties="b",
         cyclic={"day_of_year": 365.25},
     )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from importlib import import_module
 
-from ckt_dask.cli.parser import build_parser, find_files
+from ckt_dask.cli.parser import build_parser, complete_arguments
 from ckt_dask.cli.reporting import run_reported
 
 
@@ -11,7 +11,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = build_parser()
     args = parser.parse_args(argv)
-    find_files(parser, args)
+    complete_arguments(parser, args)
     if args.command is None:
         parser.print_help()
         return 0

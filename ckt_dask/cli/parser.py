@@ -131,8 +131,11 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def find_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
-    """In ``--groups COL FILE``, with no file named before, the words after the first are files."""
+def complete_arguments(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+    """Apply the rules that argparse cannot state."""
+    if getattr(args, "given", None) == [] and not args.adjust_for:
+        parser.error("the following arguments are required: --given, or --adjust-for")
+    # In "--groups COL FILE", with no file named before, the words after the first are files.
     if getattr(args, "files", None) == []:
         if len(args.groups or ()) < 2:
             parser.error("the following arguments are required: FILE")

@@ -99,6 +99,9 @@ def make_features(
     if linear:
         # The first level is the baseline.
         dummies, marks = np.eye(len(labels))[:, 1:], [", ".join(level) for level in labels[1:]]
+    elif not covariates.columns:
+        # Trees and classifiers refuse a table with no column.
+        dummies, marks = np.ones((1, 1)), ["constant"]
     else:
         marks = list(dict.fromkeys(mark for level in labels for mark in level))
         dummies = np.array([[mark in level for mark in marks] for level in labels], float)

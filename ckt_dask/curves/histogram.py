@@ -15,7 +15,7 @@ from ckt_dask.rows.tables import Points
 _BINS_ALONE, _BINS = 256, 64
 # A point is near rows if its patch or an adjoining one has any. Patches are as small as still hold
 # so many rows each, if spread evenly, up to so many along one axis and along each of two.
-_ROWS_PER_PATCH, _MOST_PATCHES = 12, (48, 16)
+_ROWS_PER_PATCH, _MOST_PATCHES = 24, (48, 16)
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ _SCANNED = 3
 # The standard deviations of tau that a covariate may cause, if it does anything: both equally
 # likely; and one that is wide enough to leave a direct question to the data.
 _LIKELY_SIZES, _OPEN_SIZE = (0.1, 0.25), 0.5
+# The number of covariates that are expected to do something, before the data are seen.
+_EXPECTED = 1.5
 _PRIOR_UNITS = 10.0
 # The share of a covariate's p-value that goes to its interactions.
 _INTERACTION_SHARE = 0.15
@@ -61,7 +63,7 @@ def screen(scores: Scores, waves: Waves) -> Screening:
             break
         terms += [own for own in dict.fromkeys([term[:1], term[-1:], term]) if own not in terms]
     pvalues = [model.pvalue_of(j) for j in range(n_covariates)]
-    others = tuple(model.omitted(j, 1 / (n_covariates + 1)) for (j,) in mains)
+    others = tuple(model.omitted(j, min(_EXPECTED / n_covariates, 0.5)) for (j,) in mains)
     selected = tuple(sorted(term[0] for term in terms if len(term) == 1))
     return Screening(selected, np.array([model.shares(), pvalues]), others)
 

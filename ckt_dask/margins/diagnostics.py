@@ -88,7 +88,7 @@ def serial_dependence(
     orders = [np.lexsort((clock, series)) for clock in clocks]
     if sample.time is not None:
         orders = [np.lexsort((sample.time, series))]
-    else:
+    elif not _sorted_by_a_variable(raw):
         orders.append(np.arange(len(sample)))
     memories = [_memory(residuals[order]) for order in orders]
     for order, memory in zip(orders, memories, strict=True):
@@ -99,7 +99,7 @@ def serial_dependence(
                 "trusted, even with time (--time). Use their changes or returns, and pass time."
             ]
     notable = max(_NOTABLE_MEMORY, 1.9 / np.sqrt(len(sample)))
-    if sample.bars or len(sample) < 2 * _FEWEST_ROWS or max(memories) <= notable:
+    if sample.bars or len(sample) < 2 * _FEWEST_ROWS or max(memories, default=0.0) <= notable:
         return []
     return [
         f"The rows depend on each other: in both {names}, a row follows the one before it "
@@ -107,6 +107,12 @@ def serial_dependence(
         "are too narrow and tests that reject too often. Pass each row's date or number as time "
         "(--time), or its subject as groups (--groups)."
     ]
+
+
+def _sorted_by_a_variable(values: Array) -> bool:
+    """Such an order says nothing of how the rows came about."""
+    steps = np.sign(np.diff(values, axis=0))
+    return bool((np.abs(steps.sum(axis=0)) > 0.6 * np.abs(steps).sum(axis=0)).any())
 
 
 def _memory(series: Array) -> float:

@@ -93,6 +93,8 @@ class Findings:
             known = np.all(
                 [np.isin(label, label[paired]) for label in codes] or [paired | True], axis=0
             )
+        for label in whole.level_codes().T:
+            known = known & (np.bincount(label, support.rows)[label] > 1)
         allowance = replace(study.allowance, waves=Waves.of(whole, support))
         return Fitted(
             whole,
@@ -106,7 +108,7 @@ class Findings:
             {"n_rows_": counts.n_rows, "n_pairs_": counts.n_pairs} | attributes,
             projection,
             allowance,
-            Histogram.of(sample, sample.weight * sample.stands_for, support, whole.periods),
+            Histogram.of(sample, sample.weights, support, whole.periods),
             self.tests[1],
             self.importance,
             tuple(np.flatnonzero(~paired).tolist()),

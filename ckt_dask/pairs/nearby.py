@@ -142,7 +142,7 @@ def _automatic_k(n_rows: float) -> int:
 
 def _rows_per_lump(sample: Sample) -> float:
     """How many rows share a typical row's point and its group or time, where few others do."""
-    point, most = np.column_stack([sample.stratum, sample.z]), 0.0
+    point, most = np.column_stack([sample.strata, sample.z]), 0.0
     for bar in (sample.group, sample.time):
         if bar is not None:
             place = np.unique(point, axis=0, return_inverse=True)[1].ravel()

@@ -110,10 +110,10 @@ def sort_rows(
     if n_blocks > 1:
         keys = sample.z[:, key] if isinstance(key, int) else key(sample.z, sample.position)
         ties = tiebreaks(sample.position, salt)
-        order = np.lexsort((ties, keys, sample.stratum))
+        order = np.lexsort((ties, keys, sample.strata))
         before = np.cumsum(sample.stands_for[order])
         wanted = np.arange(1, n_blocks) * before[-1] / n_blocks
-        stratum, keys, ties = sample.stratum[order], keys[order], ties[order]
+        stratum, keys, ties = sample.strata[order], keys[order], ties[order]
         at = np.searchsorted(before, wanted, "right").clip(max=len(order) - 1)
         if slab_starts is not None:
             lowest = slab_starts(keys)

@@ -62,7 +62,7 @@ class Window:
     def guess_pairs(self, sample: Sample) -> tuple[float, float]:
         """About how many pairs are within reach along the sorted axis, and along every axis."""
         candidates = pairs = 0.0
-        for _, index in Points(sample.stratum, sample.z).by_level():
+        for _, index in Points(sample.strata, sample.z).by_level():
             own = sample.take(index)
             z = own.z[np.argsort(own.z[:, self.axis])]
             key, index = z[:, self.axis], np.arange(len(z))

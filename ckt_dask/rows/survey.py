@@ -28,10 +28,19 @@ class Sample(Points):
 
     position: Array
     stands_for: Array
-    stratum: Array
-    weight: Array
+    stratum: Array | None
+    weight: Array | None
     group: Array | None
     time: Array | None
+
+    @property
+    def strata(self) -> Array:
+        return self.level if self.stratum is None else self.stratum
+
+    @property
+    def weights(self) -> Array:
+        """The weight that each sampled row stands for."""
+        return self.stands_for if self.weight is None else self.stands_for * self.weight
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,7 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
         sample, sample.stands_for, facts["rows"], facts["low"], facts["high"], facts["values"]
     )
     sizes = support.rows.astype(float)
-    if (sample.stratum != sample.level).any():
+    if sample.stratum is not None:
         sizes = np.bincount(sample.stratum, sample.stands_for)
     typical = float(sizes @ sizes / sizes.sum())
     return Survey(
@@ -148,8 +157,8 @@ def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> d
             picked.z,
             picked.position,
             1 / rates[picked.levels],
-            picked.strata,
-            picked.weights,
+            picked.stratum,
+            picked.weight,
             picked.group,
             picked.time,
         ),

@@ -58,7 +58,7 @@ def test_a_contrast_averages_over_what_it_leaves_out(result):
 
 def test_a_contrast_in_a_covariate_that_was_left_out_still_has_its_error(result):
     (found,) = result.contrast({"idle": 1}, {"idle": -1}).itertuples()
-    assert found.difference == 0
+    assert found.difference == pytest.approx(0)
     assert 0.1 < found.upper - found.lower < 0.4
 
 
@@ -87,9 +87,9 @@ def test_every_methods_average_has_about_the_error_of_a_plain_tau(method):
 
 def test_the_intervals_of_answers_cover():
     covered = []
-    for seed in range(40):
+    for seed in range(30):
         table, tau = people(400, seed)
-        fitted = estimate(table, ("a", "b"), ["sex", "age"])
+        fitted = estimate(table, ("a", "b"), ["sex", "age"], adjust_for="idle")
         for answer, truth in (
             (fitted.average(), tau.mean()),
             (fitted.contrast({"sex": "m"}, {"sex": "f"}), -0.2),

@@ -12,7 +12,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 @pytest.fixture
 def draw(weather, tmp_path):
     def figure(given, **options):
-        return estimate(weather, RAIN, given, ties="b", **options).plot(tmp_path / "figure.png")
+        return estimate(weather, RAIN, given, time="date", ties="b", **options).plot(
+            tmp_path / "figure.png"
+        )
 
     return figure
 

@@ -38,7 +38,7 @@ def test_standard_output_holds_only_the_csv(ckt):
 
 
 def test_a_warning_is_one_note(ckt):
-    status, _, err = ckt(f"{WEATHER} --given wind")
+    status, _, err = ckt(f"{WEATHER} --given wind --time date")
     assert status == 0
     (note,) = err.splitlines()
     assert note.startswith("Note: ")
@@ -82,7 +82,7 @@ def test_the_readers_flags(ckt):
     roles = "--between x1 x2 --given z é --categorical é --groups id --weights w"
     status, out, _ = ckt(f"fit odd.txt {roles} {flags}")
     assert status == 0
-    for words in ("290 used, 10 dropped", "é has 2 levels", "over 256, by id"):
+    for words in ("290 used, 10 dropped", "é has 2 levels", "290, by id"):
         assert words in out
 
 
@@ -138,3 +138,25 @@ def test_trouble_with_the_setup_is_a_message(ckt, monkeypatch, kind):
 
     monkeypatch.setattr(Estimator, "fit", fail)
     assert ckt(FIT) == (2, "", "ckt: error: The cause. The remedy.\n")
+
+
+def test_one_adjusted_tau_with_time_and_groups_of_two_columns(ckt):
+    roles = "--adjust-for day_of_year location --time date --groups location weather"
+    status, out, err = ckt(f"{WEATHER} {roles} --ties b --save m.ckt --plot m.png")
+    assert (status, "Note" in err) == (0, False)
+    assert "adjusted for day_of_year and location" in out
+    assert "by location and weather" in out
+    assert f"{load('m.ckt').average()['tau'][0]:.3f} (95% interval" in out
+    assert ckt("predict m.ckt weather.csv --out p.csv").status == 0
+    assert pd.read_csv("p.csv")["tau"].nunique() == 1
+
+
+def test_the_file_may_follow_the_one_column_of_groups(ckt):
+    status, out, _ = ckt("fit --between x1 x2 --given z --groups z rows.csv")
+    assert (status, "600, by z" in out) == (0, True)
+
+
+def test_compare_holds_out_stretches_of_time(ckt):
+    roles = "--between temp_max wind --given day_of_year --adjust-for location --time date"
+    status, out, _ = ckt(f"compare weather.csv {roles} --methods spline logit --ties b")
+    assert (status, "75% of the stretches of time" in out) == (0, True)

@@ -148,7 +148,13 @@ def test_a_covariate_that_copies_a_variable_is_named(copy, margins):
     )
     table["gust"] = copy(table["wind"].to_numpy())
     with pytest.warns(UserWarning, match="copy|tied") as caught:
-        result = ckt.estimate(table, ("rain", "wind"), "gust", margins=margins)
+        result = ckt.estimate(
+            table,
+            ("rain", "wind"),
+            "gust",
+            margins=margins,
+            categorical=["gust"] * (table["gust"].dtype.kind != "f"),
+        )
     assert "'gust' is a copy of the variable 'wind'" in str(caught[0].message)
     assert (result.table()["upper"] - result.table()["lower"]).min() > 1.5
 

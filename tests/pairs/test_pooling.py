@@ -23,7 +23,7 @@ def pool_and_pairs(data, mode, block_rows, **options):
 
 
 def row_moments(pool):
-    rows = pool.moments
+    rows = pool.scores.moments
     return [rows.weight_weight.sum(), rows.signed_weight.sum(), rows.signed_signed.sum()]
 
 
@@ -121,16 +121,17 @@ def test_the_group_sketch_gives_the_variance_by_group(name, n_groups, tolerance)
     pool, pairs = pool_and_pairs(data, mode, len(data.y) // 3)
     tau = pool.totals[SIGNED] / pool.totals[TOTAL]
     residual = np.array([-tau, 1, 0, 0, 0])
-    found = score_variance(pool, lambda at: (np.ones((len(at), 1)), np.full(len(at), tau)))
+    found = score_variance(pool.scores, lambda at: (np.ones((len(at), 1)), np.full(len(at), tau)))
     wanted = residual @ naive.covariance(pairs, data.group) @ residual
     if n_groups <= GROUP_BUCKETS:
         scores = np.zeros(n_groups)
         for pair in pairs:
             scores[[pair.first % n_groups, pair.second % n_groups]] += pair.channels @ residual
-        buckets = pool.sketch[:, :n_groups].sum(axis=0) @ [1, -tau]
+        (units,) = pool.scores.units
+        buckets = (units.signed - tau * units.weight)[:n_groups].sum(axis=1)
         np.testing.assert_allclose(np.sort(np.abs(buckets)), np.sort(np.abs(scores)), atol=1e-9)
         wanted = max(wanted, scores @ scores / 2)
-    assert found.item() == pytest.approx(wanted, rel=tolerance)
+    assert found.sandwich.item() == pytest.approx(wanted, rel=tolerance)
 
 
 @pytest.mark.parametrize("kernel", naive.KERNELS)

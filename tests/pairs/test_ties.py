@@ -45,7 +45,8 @@ def test_a_saturated_logit_gives_each_values_statistic(shares, n, pairs, ties, m
 @pytest.mark.parametrize("ties", ORACLES)
 def test_a_spline_gives_each_levels_statistic(ties, max_cells):
     z, y = tied_rows([0.4, 0.2, 0.2, 0.2], 800)
-    model = SplineCKT(pairs="all", ties=ties, max_cells=max_cells).fit(z.astype(str), y)
+    model = SplineCKT(levels="separate", pairs="all", ties=ties, max_cells=max_cells)
+    model.fit(z.astype(str), y)
     wanted = [ORACLES[ties](y[z == v]) for v in range(4)]
     np.testing.assert_allclose(model.predict(list("0123")), wanted, atol=0.01)
 
