@@ -4,12 +4,31 @@ import argparse
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import designs
 import numpy as np
-from common import Report, make_model, parallel_map, parser_with_parts, run_parts
+import pandas as pd
+from common import Report, error_grid, make_model, parallel_map, parser_with_parts, run_parts
 from designs import CURVES, Sample, arch, paper, trending, with_pairs
 from scipy import stats
+from sklearn.linear_model import LogisticRegression
+
+from ckt_dask import ClassifierCKT
+
+
+def three_levels(seed: int) -> Sample:
+    """An arch, a line and a wave, on 60%, 30% and 10% of the rows."""
+
+    def frame(z: np.ndarray, level: np.ndarray) -> tuple[Any, np.ndarray]:
+        tau = np.choose(level, [arch(z), 0.2 + 0.3 * z, 0.3 * np.sin(5 * z)])
+        return pd.DataFrame({"z": z, "site": np.array([*"abc"])[level]}), tau
+
+    rng, n = np.random.default_rng(seed), designs.N_ROWS
+    Z, tau = frame(rng.random(n), rng.choice(3, n, p=[0.6, 0.3, 0.1]))
+    grid, truth = frame(np.tile(error_grid(), 3), np.repeat(range(3), len(error_grid())))
+    return Sample(Z, designs.couple(tau, rng.normal(size=(2, n))), grid, truth)
+
 
 COVERED: dict[str, Callable[[int], Sample]] = {
     "reference": paper("reference"),
@@ -28,6 +47,9 @@ COVERED: dict[str, Callable[[int], Sample]] = {
     "consecutive, n = 100,000": partial(with_pairs, "consecutive", paper("reference", 100_000)),
     "f1": paper("f1"),
 }
+_SHAPES = ("flat", "line", "sigmoid", "bump", "chirp", "saddle", "hill")
+DATA = COVERED | {name: partial(designs.from_curve, name) for name in _SHAPES}
+DATA["three levels"] = three_levels
 TESTED: dict[str, Callable[[int], Sample]] = {
     "constant, uniform Z": partial(trending, stats.uniform(), CURVES["flat"]),
     "constant, lognormal Z": partial(trending, stats.lognorm(1), CURVES["flat"]),
@@ -36,13 +58,19 @@ TESTED: dict[str, Callable[[int], Sample]] = {
     "0.3 + 0.2 z": partial(trending, stats.uniform(), CURVES["line"]),
 }
 OTHERS = ("logit", "probit", "kernel", "tree", "forest", "knn", "network", "xgboost", "auto")
+OTHERS += ("classifier",)
+
+
+def model_with_intervals(method: str) -> Any:
+    if method == "classifier":
+        return ClassifierCKT(LogisticRegression(), basis="psi6", n_resamples=20)
+    model = make_model(method)
+    return model.set_params(n_resamples=20) if "n_resamples" in model.get_params() else model
 
 
 def cover(job: tuple[str, str, int]) -> tuple[float, float, bool]:
     method, name, seed = job
-    sample, model = COVERED[name](seed), make_model(method)
-    if "n_resamples" in model.get_params():
-        model.set_params(n_resamples=20)
+    sample, model = DATA[name](seed), model_with_intervals(method)
     warnings.filterwarnings("ignore", ".* of the pairs are tied")
     sample.fit(model)
     lower, upper = model.predict_interval(sample.grid)
@@ -95,6 +123,6 @@ if __name__ == "__main__":
     parser.add_argument("--samples", type=int, default=200, help="three times as many for the test")
     parser.add_argument("--methods", nargs="+", choices=OTHERS, default=OTHERS, help="the others")
     parser.add_argument(
-        "--data", nargs="+", choices=list(COVERED), default=["reference", "f1"], help="their data"
+        "--data", nargs="+", choices=list(DATA), default=["reference", "f1"], help="their data"
     )
     run_parts("intervals", parts, parser.parse_args())

@@ -1,6 +1,6 @@
 """The direct kernel estimator: the baseline that needs no classifier."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from math import ceil
 from typing import Any
@@ -9,35 +9,30 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.checks import check_widths
-from ckt_dask.curves.anchors import Anchored, AnchoredSpread
-from ckt_dask.curves.bands import Band
+from ckt_dask.curves.anchors import Anchored
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, Learned
 from ckt_dask.estimators.exact import ExactKernelCurve
-from ckt_dask.estimators.pooled import cell_anchors
+from ckt_dask.estimators.pooled import cell_anchors, sample_of
 from ckt_dask.execution.held import Held
 from ckt_dask.execution.runner import combine, task
-from ckt_dask.inference.sandwich import degrees_of_freedom
-from ckt_dask.inference.simultaneous import draw_maxima
-from ckt_dask.learners.kernel import Smoother, bandwidth_loss, influences, tau_of, window_totals
+from ckt_dask.inference.pilot import halves
+from ckt_dask.inference.resampling import smooth_band
+from ckt_dask.learners.kernel import Smoother, bandwidth_loss, tau_of, window_totals
 from ckt_dask.learners.validation import best
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import KERNELS
-from ckt_dask.loops.pooling import SIGNED
 from ckt_dask.pairs.lanes import LANE_ROWS, make_lanes
 from ckt_dask.pairs.modes import Widths
 from ckt_dask.pairs.pairing import show_widths
 from ckt_dask.pairs.window import Window
 from ckt_dask.pooling.counting import CountedPairs
-from ckt_dask.pooling.ties import rule_weights
 from ckt_dask.rows.subsets import Subset, folds
 from ckt_dask.rows.tables import Points
 from ckt_dask.saving.old_pickles import moved_from
 
 # The bandwidths tried, in units of Scott's.
 _MULTIPLES = np.geomspace(6, 0.375, 9)
-# The band is centred on an estimate with this share of the bandwidth, and so half the bias.
-_UNDERSMOOTH = 0.7
 
 
 @dataclass(eq=False, repr=False)
@@ -76,7 +71,7 @@ class KernelCKT(Estimator):
         check_widths("bandwidth", self.bandwidth, ["cv"])
 
     def _subsets(self, seed: int) -> dict[str, Subset]:
-        return folds(seed) if isinstance(self.bandwidth, str) else {}
+        return (folds(seed) if isinstance(self.bandwidth, str) else {}) | halves(seed)
 
     def _learn(self, pairs: CountedPairs) -> Learned:
         rows, periods = pairs.rows, pairs.rows.periods
@@ -93,13 +88,13 @@ class KernelCKT(Estimator):
             bandwidth = rows.covariates.per_axis("bandwidth", self.bandwidth)
         smoother = Smoother(bandwidth, periods)
         anchors = pairs.use("Smoothing", cell_anchors, n_anchors=200 if len(periods) == 1 else 800)
-        tau = tau_of(_add_lanes(pairs, lanes, window_totals, smoother, anchors)[:, 0], self.ties)[0]
+        tau = tau_of(_add_lanes(pairs, lanes, smoother, anchors)[:, 0], self.ties)[0]
         if np.isnan(tau).all():
             raise InputError(
                 f"No window holds a pair at bandwidth={show_widths(bandwidth)}. Raise it."
             )
         curve: Any = Anchored(anchors, tau, rows.support, periods)
-        band = _band(pairs, lanes, replace(smoother, bandwidth=_UNDERSMOOTH * bandwidth), curve)
+        band = pairs.use("Intervals", smooth_band, sample=sample_of(pairs))
         if self.max_cells is None:
             held = Held(lanes if n_lanes == 1 else make_lanes(pairs.pairing, 1))
             curve = ExactKernelCurve(held, smoother, self.ties, curve)
@@ -115,30 +110,10 @@ class KernelCKT(Estimator):
 
 
 def _add_lanes(
-    pairs: CountedPairs,
-    lanes: list[Delayed],
-    count: Any,
-    smoother: Smoother,
-    points: Points,
-    **more: Any,
+    pairs: CountedPairs, lanes: list[Delayed], smoother: Smoother, points: Points
 ) -> Array:
-    each = [task(count, lane, smoother=smoother, points=points, **more) for lane in lanes]
+    each = [task(window_totals, lane, smoother=smoother, points=points) for lane in lanes]
     return pairs.runner.compute("Smoothing", [combine(partial(np.sum, axis=0), each)])[0]
-
-
-def _band(pairs: CountedPairs, lanes: list[Delayed], smoother: Smoother, curve: Anchored) -> Band:
-    totals = _add_lanes(pairs, lanes, window_totals, smoother, curve.anchors)[:, 0]
-    tau, weight = tau_of(totals, pairs.rule)
-    scores = -np.nan_to_num(tau)[:, None] * rule_weights(pairs.rule, totals)
-    scores[:, SIGNED] += 1
-    scores /= np.where(weight > 0, weight, np.inf)[:, None]
-    sums = _add_lanes(pairs, lanes, influences, smoother, curve.anchors, scores=scores)
-    buckets, n_groups = sums[:, :-1], pairs.rows.n_groups
-    error = np.linalg.norm(buckets, axis=1) if n_groups else np.sqrt(sums[:, -1])
-    # A window with one pair or none shows no error, but knows nothing.
-    error = replace(curve, values=np.where(error > 1e-12, error, np.nan))
-    spread = AnchoredSpread(error, replace(curve, values=tau))
-    return Band(spread, draw_maxima(buckets, pairs.rows.seed), degrees_of_freedom(n_groups))
 
 
 def _cross_validate(pairs: CountedPairs, lane: Delayed) -> Array:

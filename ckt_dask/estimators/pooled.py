@@ -5,23 +5,21 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ckt_dask.checks import check_count
-from ckt_dask.curves.anchors import Anchored, pick_anchors
+from ckt_dask.curves.anchors import pick_anchors
 from ckt_dask.curves.bands import Band
 from ckt_dask.curves.features import Features, make_features
 from ckt_dask.curves.shapes import Committee, Curve
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Learned, PairEstimator
 from ckt_dask.execution.runner import task
-from ckt_dask.inference.resampling import band_of_refits
-from ckt_dask.inference.sandwich import degrees_of_freedom
+from ckt_dask.inference.pilot import Sample, half, halves
+from ckt_dask.inference.resampling import N_TRIALS, band_if_smooth, band_with_detail
 from ckt_dask.learners.validation import add_paths
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
-from ckt_dask.rows.subsets import Subset, subsample
+from ckt_dask.rows.subsets import Subset
 from ckt_dask.rows.tables import Points, Records
 
 # More members than this would barely narrow the spread between refits.
@@ -49,7 +47,7 @@ class PooledEstimator(PairEstimator):
 
     _parameter_docs = """
     n_resamples : int
-        The refits on random halves of the rows that `fit` makes for intervals. 0 makes none."""
+        The most refits on random halves of the rows that `fit` makes for intervals. 0: none."""
 
     def _check(self) -> None:
         super()._check()
@@ -81,26 +79,39 @@ class PooledEstimator(PairEstimator):
         return plan.join(tuple(runner.compute("Fitting members", each)))
 
     def _subsets(self, seed: int) -> dict[str, Subset]:
-        return self._folds(seed) | self._members(seed)
+        return self._folds(seed) | self._members(seed) | (halves(seed) if self.n_resamples else {})
 
     def _learn(self, pairs: CountedPairs) -> Learned:
         plan = self._plan(pairs)
         curve = self._train(pairs, plan, list(self._members(pairs.rows.seed)))
-        band = self._resample(pairs, plan) if self.n_resamples else None
+        band = self._band(pairs, plan, curve) if self.n_resamples else None
         return Learned(curve, band, plan.attributes)
 
-    def _resample(self, pairs: CountedPairs, plan: Plan) -> Band:
-        rows, refits = pairs.rows, []
-        anchors = pairs.use("Intervals", cell_anchors, n_anchors=400)
-        members = dict(list(self._members(rows.seed).items())[:_MEMBERS_PER_REFIT])
-        for index in range(self.n_resamples):
-            half = pairs.among(subsample(rows.seed, "half", index, 0.5), members)
-            if (levels := half.use("Intervals", _levels_with_pairs)).size:
-                tau = self._train(half, plan, list(members)).tau(anchors)
-                refits.append(np.where(np.isin(anchors.level, levels), tau, np.nan))
-        blank = Anchored(anchors, np.empty(0), rows.support, rows.periods)
-        freedom = min(self.n_resamples - 1, degrees_of_freedom(rows.n_groups))
-        return band_of_refits(np.reshape(refits, (-1, len(anchors))).T, blank, freedom, rows.seed)
+    def _band(self, pairs: CountedPairs, plan: Plan, curve: Curve) -> Band:
+        seed, sample = pairs.rows.seed, sample_of(pairs)
+        members = dict(list(self._members(seed).items())[:_MEMBERS_PER_REFIT])
+
+        def refit(indices: range) -> dict[int, Curve]:
+            found = {}
+            for index in indices:
+                some = pairs.among(half(seed, index), members)
+                if some.use("Intervals", _has_pairs):
+                    found[index] = self._train(some, plan, list(members))
+            return found
+
+        n_trials = min(self.n_resamples, N_TRIALS)
+        refits = refit(range(n_trials))
+        if band := pairs.use("Intervals", band_if_smooth, sample=sample, refits=refits):
+            return band
+        refits |= refit(range(n_trials, self.n_resamples))
+        # An exact curve computes on the workers, so there its pooled twin stands in.
+        curves = {"curve": getattr(curve, "grid", curve), "refits": list(refits.values())}
+        return pairs.use("Intervals", band_with_detail, sample=sample, **curves)
+
+
+def sample_of(pairs: CountedPairs) -> Sample:
+    rows = pairs.rows
+    return Sample(rows.support, rows.periods, rows.n_groups, rows.seed)
 
 
 def features_of(pairs: CountedPairs, basis: Any, paper: str, linear: bool = False) -> Features:
@@ -133,5 +144,5 @@ def _fit_member(own: Records, everyone: Records, learner: Callable[..., Any], se
     return learner(own if len(own) else everyone, seed=seed)
 
 
-def _levels_with_pairs(pool: Pool) -> Array:
-    return np.unique(pool.records().level)
+def _has_pairs(pool: Pool) -> bool:
+    return bool(pool.cells.weight.any())

@@ -7,9 +7,8 @@ import numpy as np
 
 from ckt_dask.curves.anchors import Anchored, pick_anchors
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.hashing import uniforms
 from ckt_dask.loops.pieces import Pieces
-from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, N_SUMS, SIGNED
+from ckt_dask.loops.pooling import COUNT, N_SUMS, SIGNED
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.pooling.ties import rule_weights
 from ckt_dask.rows.subsets import Subset
@@ -86,22 +85,6 @@ def tau_of(totals: Array, rule: str) -> tuple[Array, Array]:
     weight = (totals * rule_weights(rule, totals)).sum(axis=-1)
     empty = np.full(weight.shape, np.nan)
     return np.divide(totals[..., SIGNED], weight, out=empty, where=weight > 0), weight
-
-
-def influences(block: Rows, smoother: Smoother, points: Points, scores: Array) -> Array:
-    """By point: the rows' scores summed into buckets with random signs, then their sum of squares.
-
-    `scores` turns a row's channels into its influence on tau at each point.
-    """
-    out = np.zeros((len(points), GROUP_BUCKETS + 1))
-    for sums, score, window in zip(out, scores, smoother.windows(block, points), strict=True):
-        influence, hashed = window.row_sums() @ score, window.rows.group
-        if hashed is None:
-            hashed = (uniforms(window.rows.units(), np.uint64(0)) * 2**16).astype(np.uint64)
-        bucket, sign = (hashed >> np.uint64(8)) % GROUP_BUCKETS, 2.0 * (hashed & np.uint64(1)) - 1
-        sums[:-1] = np.bincount(bucket.astype(np.int64), sign * influence, GROUP_BUCKETS)
-        sums[-1] = influence @ influence
-    return out
 
 
 def bandwidth_loss(

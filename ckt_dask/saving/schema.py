@@ -11,6 +11,7 @@ from ckt_dask.curves.anchors import Anchored, AnchoredSpread
 from ckt_dask.curves.bands import Band, LinearSpread
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
+from ckt_dask.curves.pilot import Pilot
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.shapes import (
     Blend,
@@ -76,7 +77,8 @@ PARTS = {
     "tree-nodes": Part(Nodes, "feature threshold children value"),
     # Uncertainty.
     "band": Part(Band, "spread maxima freedom"),
-    "anchored-spread": Part(AnchoredSpread, "error centre root"),
+    "anchored-spread": Part(AnchoredSpread, "error centre root pilot"),
+    "pilot": Part(Pilot, "bases coefs n_components corrects"),
     "linear-spread": Part(LinearSpread, "centre root"),
     "constancy-test": Part(ConstancyTest, "statistic pvalue df"),
     # Parameters.
