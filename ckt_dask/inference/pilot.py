@@ -141,10 +141,17 @@ class PilotFit:
     def inverse(self) -> Array:
         return np.linalg.inv(self.smoothed.hessian + np.diag(self.smoothed.ridge))
 
-    def loosened(self) -> "PilotFit":
-        """With so little penalty that the bias is small beside the noise, even if tau bends."""
+    def loosened(self, towards: "PilotFit | None" = None) -> "PilotFit":
+        """With so little penalty that the bias is small beside the noise, even if tau bends.
+
+        An offset that was fitted to these rows leaves less than its bias in their residuals. So
+        its correction is loosened further, half of the way `towards` the fit without an offset.
+        """
         fit = self.smoothed
         strengths = np.minimum(_UNDERSMOOTH * fit.strengths, _MOST_PENALTY * fit.hessian[0, 0])
+        if towards is not None:
+            plain = towards.loosened().smoothed.strengths
+            strengths = np.sqrt(strengths * np.minimum(strengths, plain))
         ridge = strengths @ self.level.basis.roughness() + VAGUE
         target = fit.hessian @ fit.coef + fit.ridge * fit.coef
         coef = np.linalg.solve(fit.hessian + np.diag(ridge), target)

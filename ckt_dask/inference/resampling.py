@@ -24,23 +24,27 @@ from ckt_dask.rows.tables import Points
 N_TRIALS = 4
 # What the detail must gain on held-out rows, as a deviance. With less, noise passes for detail;
 # with more, small jumps are smoothed over. benchmarks/intervals.py set it.
-_LEAST_GAIN = 4.0
+_LEAST_GAIN = 5.0
 _N_ANCHORS = 400
 
 
 def smooth_band(pool: Pool, sample: Sample) -> Band:
-    return _band([PilotFit.of(level) for level in levels_of(pool, sample)], pool, sample)
+    return _band([PilotFit.of(level).loosened() for level in levels_of(pool, sample)], pool, sample)
 
 
 def band_if_smooth(pool: Pool, sample: Sample, refits: Mapping[int, Curve]) -> Band | None:
     """None if these refits, each on the first side of its split, improve on the pilot."""
     fits = [PilotFit.of(level) for level in levels_of(pool, sample)]
-    real = len(refits) > 1 and sum(_gain(fit, refits) for fit in fits) > _LEAST_GAIN
-    return None if real else _band(fits, pool, sample)
+    if sum(_gain(fit, refits) for fit in fits) > _LEAST_GAIN:
+        return None
+    return _band([fit.loosened() for fit in fits], pool, sample)
 
 
 def band_with_detail(pool: Pool, sample: Sample, curve: Curve, refits: Sequence[Curve]) -> Band:
-    fits = [PilotFit.of(level, curve.tau(level.cells)) for level in levels_of(pool, sample)]
+    fits = [
+        PilotFit.of(level, curve.tau(level.cells)).loosened(towards=PilotFit.of(level))
+        for level in levels_of(pool, sample)
+    ]
     return _band(fits, pool, sample, refits)
 
 
@@ -73,7 +77,7 @@ def _trial(fit: PilotFit, split: int, refit: Curve) -> tuple[Array, Array]:
 def _band(fits: list[PilotFit], pool: Pool, sample: Sample, refits: Sequence[Curve] = ()) -> Band:
     anchors, n_levels = pick_anchors(pool.records(), _N_ANCHORS), len(sample.support.rows)
     bases, coefs, details, maxima = {}, {}, [], []
-    for fit in map(PilotFit.loosened, fits):
+    for fit in fits:
         level, seed = fit.level, (sample.seed, fit.level.number)
         own = anchors.take(anchors.level == level.number)
         measured, model = fit.roots(np.random.default_rng((*seed, 1)))

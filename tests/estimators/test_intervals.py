@@ -64,7 +64,9 @@ def test_half_samples_spread_as_whole_samples_do(method, pairs, options):
         Z, y = simulate(n=40_000 if pairs == "consecutive" else 2000, random_state=seed)
         return model(method, pairs=pairs, max_cells=64, **options, **parameters).fit(Z + 50, y)
 
-    spread = np.std([fit(seed).predict(GRID + 50) for seed in range(25)], axis=0, ddof=1)
+    # An interval is centred on a fit with less bias, and more noise, than the curve.
+    ends = [fit(seed, n_resamples=2).predict_interval(GRID + 50) for seed in range(25)]
+    spread = np.mean(ends, axis=1).std(axis=0, ddof=1)
     lower, upper = fit(0, n_resamples=25).predict_interval(GRID + 50, level=0.68)
     assert np.mean(upper - lower) / 2 == pytest.approx(spread.mean(), rel=0.3)
 
