@@ -15,6 +15,10 @@ from ckt_dask.rows.tables import Points, Records
 
 _N_SIZES = 10
 _PROBES_PER_PART = 12
+# The range of tau that counts as much as the range seen, which is mere noise on a flat curve and
+# lets a steep one be smoothed too much. benchmarks/paper.py and curves.py set it.
+_USUAL_RANGE = 0.8
+_LEAST_NOISE = 0.05
 
 
 @dataclass(frozen=True)
@@ -50,14 +54,26 @@ class NeighborRule:
         taus = curve.search(probes, np.tile(sizes, (len(probes), 1)))
         independent = sizes / self.pairs_per_row if self.by_rows else sizes
         penalty = np.log(sizes.max() / sizes) / independent
-        allowed = self.scale * np.ptp(taus) * np.sqrt(penalty)
+        allowed = self.scale * np.sqrt(penalty)
         part = self.parts.locate(probes.level, probes.z)
         curve.sizes[self.parts.level == records.level[0]] = fewest
         for index in np.unique(part):
             own = taus[part == index]
             distance = np.sqrt(np.mean((own[:, :, None] - own[:, None]) ** 2, axis=0))
-            agrees = (np.tril(distance) <= allowed).all(axis=1)
+            agrees = (np.tril(distance) <= allowed * self._unit(taus, own)).all(axis=1)
             curve.sizes[index] = sizes[np.flatnonzero(agrees)[-1]]
+
+    def _unit(self, taus: Array, own: Array) -> float:
+        """The threshold's unit, from the estimates by (probe, size): all, and a part's.
+
+        The paper takes their range. But where dependence is strong the noise is small, so that a
+        small disagreement already shows bias.
+        """
+        if not self.by_rows:
+            return float(np.ptp(taus))
+        # The smallest sizes are too noisy to square.
+        noise = max(np.mean(1 - own[:, 2] ** 2), _LEAST_NOISE)
+        return float(np.sqrt(_USUAL_RANGE * np.ptp(taus)) * noise)
 
 
 def nearest_in_block(
