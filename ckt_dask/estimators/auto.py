@@ -14,7 +14,7 @@ from ckt_dask.saving.old_pickles import moved_from
 
 @dataclass(eq=False, repr=False)
 class AutoCKT(PooledEstimator):
-    """The most accurate curve: a blend of a line, splines, jumps, a tree and networks.
+    """The most accurate curve: a blend of a line, splines, jumps, ramps, a tree and networks.
 
     No method of the paper wins in all of its settings, so each candidate here gets a weight that
     falls exponentially with its loss on held-out rows. The pairs are always pooled.
@@ -45,9 +45,8 @@ class AutoCKT(PooledEstimator):
     def _plan(self, pairs: CountedPairs) -> Plan:
         items = partial(level_items, pairs.rows.support, pairs.rows.periods, pairs.rows.n_groups)
         bases = {"levels": items(), "smoother": items(order=3)}
-        recipe = pairs.use(
-            "Fitting", Recipe.of, features=features_of(pairs, "auto", "psi1"), **bases
-        )
+        about = {"features": features_of(pairs, "auto", "psi1"), "support": pairs.rows.support}
+        recipe = pairs.use("Fitting", Recipe.of, **about, **bases)
         weights = recipe.weigh(held_out_losses(pairs, recipe.losses))
         named = dict(zip(CANDIDATES, weights.tolist(), strict=True))
         attributes = {"weights_": named, "choice_": list(CANDIDATES)[weights.argmax()]}

@@ -50,7 +50,7 @@ def band_with_detail(pool: Pool, sample: Sample, curve: Curve, refits: Sequence[
 
 def _gain(fit: PilotFit, refits: Mapping[int, Curve]) -> float:
     """How much better other rows are predicted, with the method's detail added to the pilot."""
-    both_sides = fit.level.weight.any(axis=2).all(axis=0)
+    both_sides = fit.level.weight.sum(axis=2).min(axis=0) > 0
     trials = [_trial(fit, split, refit) for split, refit in refits.items() if both_sides[split]]
     if len(trials) < 2:
         return 0.0
@@ -75,7 +75,7 @@ def _trial(fit: PilotFit, split: int, refit: Curve) -> tuple[Array, Array]:
 
 
 def _band(fits: list[PilotFit], pool: Pool, sample: Sample, refits: Sequence[Curve] = ()) -> Band:
-    anchors, n_levels = pick_anchors(pool.records(), _N_ANCHORS), len(sample.support.rows)
+    anchors, levels = pick_anchors(pool.records(), _N_ANCHORS), range(len(sample.support.rows))
     bases, coefs, details, maxima = {}, {}, [], []
     for fit in fits:
         level, seed = fit.level, (sample.seed, fit.level.number)
@@ -86,12 +86,12 @@ def _band(fits: list[PilotFit], pool: Pool, sample: Sample, refits: Sequence[Cur
         details.append(_detail_root(fit, refits, own))
         # A root of low rank would understate the number of places where the band can fail.
         maxima.append(draw_maxima(np.hstack([level.basis.columns(own) @ model, details[-1]]), seed))
-    by_level = (tuple(map(part.get, range(n_levels))) for part in (bases, coefs))
-    pilot = Pilot(*by_level, N_SPLITS, bool(refits))
+    parts = tuple(map(bases.get, levels)), tuple(map(coefs.get, levels))
+    pilot = Pilot(*parts, N_SPLITS, corrects=bool(refits))
     root = np.hstack([pilot.at(anchors, np.zeros(len(anchors)))[1], np.vstack(details)])
     error = Anchored(anchors, np.linalg.norm(root, axis=1), sample.support, sample.periods)
-    freedom = min(N_SPLITS, len(refits) - 1 if refits else np.inf)
-    freedom = min(freedom, degrees_of_freedom(sample.n_groups))
+    of_refits = len(refits) - 1 if refits else np.inf
+    freedom = min(N_SPLITS, of_refits, degrees_of_freedom(sample.n_groups))
     return Band(AnchoredSpread(error, None, root, pilot), np.max(maxima, axis=0), float(freedom))
 
 
