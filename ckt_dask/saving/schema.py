@@ -13,6 +13,7 @@ from ckt_dask.curves.bands import Band, LinearSpread
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
 from ckt_dask.curves.histogram import Histogram
+from ckt_dask.curves.pilot import Pilot
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.shapes import (
     Blend,
@@ -87,7 +88,8 @@ PARTS = {
     "tree-nodes": Part(Nodes, "feature threshold children value"),
     # Uncertainty.
     "band": Part(Band, "spread maxima freedom"),
-    "anchored-spread": Part(AnchoredSpread, "error centre root"),
+    "anchored-spread": Part(AnchoredSpread, "error centre root pilot"),
+    "pilot": Part(Pilot, "bases coefs n_components corrects"),
     "linear-spread": Part(LinearSpread, "centre root"),
     "allowance": Part(Allowance, "factor bias waves omitted"),
     "omitted": Part(Omitted, "covariate most mean root effect effect_root"),
