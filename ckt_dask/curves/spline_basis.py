@@ -15,6 +15,8 @@ from ckt_dask.rows.tables import Points
 
 # A straight line's roughness where it is penalised, relative to that of the first bend.
 _SLOPE_ROUGHNESS = 0.3
+# A label's departure in log-odds that is plausible without evidence, and the labels that halve it.
+_OPEN_DEPARTURE, _FEW_LABELS = 1.2, 4
 
 
 def splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
@@ -147,6 +149,14 @@ class LevelBasis:
             if rank:
                 terms.append(np.tile(departure_roughness(common)[self.shapes[:rank]], n_labels))
         return block_diag(common, *terms)
+
+    def least_variances(self) -> Array:
+        """For each term: a variance that few labels cannot rule out, so a band allows for it."""
+        terms = [0.0] * len(self.common.roughness())
+        for codes, rank in zip(self.codes.T, self.ranks, strict=True):
+            size = _OPEN_DEPARTURE * _FEW_LABELS / (_FEW_LABELS + codes.max() + 1)
+            terms += [size**2, size**2 / 10][: 1 + bool(rank)]
+        return np.array(terms)
 
 
 def departure_roughness(common: Array) -> Array:

@@ -6,12 +6,10 @@ as independent of the others as the row is. So it serves as the response of a pl
 """
 
 import numpy as np
-from scipy import sparse
 
-from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pieces import Pieces
 from ckt_dask.loops.pooling import N_SUMS, SIGNED, SQUARE, TOTAL, UNTIED1, UNTIED2
-from ckt_dask.pooling.scores import RowMoments, Scores, UnitSums, over_time, sign_variances
+from ckt_dask.pooling.scores import RowMoments, Scores, UnitSums, over_time, sign_variances, sums_by
 from ckt_dask.pooling.ties import rule_weights
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.tables import Points, Records, Rows
@@ -51,15 +49,10 @@ def pseudo_values(rows: Rows, rule: str, stretches: Stretches | None) -> Scores:
     points, units = Points(moments.level, rows.z), []
     if rows.group is not None:
         group = np.unique(rows.group, return_inverse=True)[1]
-        by_group = _by(group, signed), _by(group, weight)
+        by_group = sums_by(group, signed), sums_by(group, weight)
         units.append(UnitSums(points, *by_group, weight, np.ones(group.max() + 1), 1))
     if stretches is not None and rows.stretch is not None:
-        by_time = (_by(rows.stretch, values, len(stretches)) for values in (signed, weight))
+        by_time = (sums_by(rows.stretch, values, len(stretches)) for values in (signed, weight))
         units.append(over_time(points, next(by_time), next(by_time), stretches))
     records = Records(moments.level, rows.z, weight, signed, np.ones(len(rows)))
     return Scores(records, moments, tuple(units))
-
-
-def _by(unit: Array, values: Array, n_units: int = 0) -> sparse.csr_array:
-    shape = n_units or unit.max() + 1, len(unit)
-    return sparse.csr_array((values, (unit, np.arange(len(unit)))), shape)

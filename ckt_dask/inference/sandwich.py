@@ -22,6 +22,8 @@ _PRIOR_ROWS = 20.0
 # The least share of the theory that the squares can scale the model to, and of the model that a
 # sandwich can fall to. Lower ones sharpen a band a little, and lose coverage under wild weights.
 _LEAST_SCALE, _FLOOR = 0.8, 0.85
+# The variance that two groups add by meeting, over a group's own: 2 to 7 for normal noise.
+_LINK_EFFECT = 4.0
 
 # Gives the columns at some points, of which the first is positive, and tau there.
 Terms = Callable[[Points], tuple[Array, Array]]
@@ -114,21 +116,27 @@ def _by_unit(
     n_own = len(units.factor)
     if units.waves is not None:
         weights, sums = units.waves @ weights, units.waves @ sums
-    own, links, weights = sums[:n_own] * units.factor[:, None], sums[n_own:], weights[:n_own]
+    own, links = sums[:n_own] * units.factor[:, None], sums[n_own:]
+    weights[n_own:] *= np.sqrt(_LINK_EFFECT)
     sandwich = own.T @ own
     if units.n_links:
         # The true variance lies between half of the groups' sum and all of it.
         sandwich = sandwich / 2 + positive_part(sandwich / 2 - links.T @ links, sandwich)
     shared = weights.T @ weights / units.reach**2
     total = max(float(units.total @ columns[:, 0]), 1e-300)
-    typical = max(shared[0, 0], 1e-300) / total
+    by_units = weights[:n_own].T @ weights[:n_own] / units.reach**2
+    typical = max(by_units[0, 0], 1e-300) / total
     n_units = total / typical if units.waves is None else n_own
     if hat is not None:
-        sandwich *= _restored(n_units, float(np.sum(hat * shared)) / typical)
+        sandwich *= _restored(n_units, float(np.sum(hat * by_units)) / typical)
     effect = max(sandwich[0, 0] - alone.model[0, 0], 0.0) / max(shared[0, 0], 1e-300)
-    return ScoreVariance(
-        sandwich, alone.model + effect * shared, min(n_units, n_own, alone.n_units)
-    )
+    model = alone.model + effect * shared
+    if hat is not None and model[0, 0] > 0:
+        # The totals tell nothing of a shock that changes as fast as a covariate does.
+        others = model - np.outer(model[0], model[0]) / model[0, 0]
+        if (room := np.sum(hat * others)) > 0.1 * np.sum(hat * model):
+            model = model + max(np.sum(hat * (sandwich - model)), 0.0) / room * others
+    return ScoreVariance(sandwich, model, min(n_units, n_own, alone.n_units))
 
 
 def _restored(n_units: float, used: float) -> float:

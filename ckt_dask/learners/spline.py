@@ -184,6 +184,8 @@ def _band(pool: Pool, fit: SplineFit, seed: Any) -> tuple[LinearSpread, Array]:
     # Even a fit that came out straight, or with equal levels, gets a band that allows for more.
     information = fit.smoothed.hessian[0, 0]
     strengths = _UNDERSMOOTH * np.minimum(fit.smoothed.strengths, information)
+    if isinstance(fit.basis, LevelBasis):
+        strengths = strengths / (1 + strengths * fit.basis.least_variances())
     loose = fit_ridge(likelihood, roughness, strengths, fit.smoothed.coef)
     rough = replace(fit, smoothed=loose)
     # Read as a prior, the penalty allows for the bias that is left, and for gaps in the data.

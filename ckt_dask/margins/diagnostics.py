@@ -17,6 +17,7 @@ _TOO_CLOSE = 8
 _PROBES = 3000
 # The memory from one row to the next that widens a variance by 2%.
 _NOTABLE_MEMORY = 0.1
+_HORIZON = 10
 
 
 def copies(sample: Rows, regressors: Regressors, variables: Sequence[str]) -> list[str]:
@@ -92,7 +93,7 @@ def serial_dependence(
         orders.append(np.arange(len(sample)))
     memories = [_memory(residuals[order]) for order in orders]
     for order, memory in zip(orders, memories, strict=True):
-        if memory > 0.5 and _wanders(raw[order], series[order]):
+        if memory > 0.3 and _wanders(raw[order], series[order]):
             return [
                 f"{names} wander like prices: each value is the last one plus a step. Such series "
                 "look dependent even when they are unrelated, so no band or test here can be "
@@ -121,14 +122,19 @@ def _memory(series: Array) -> float:
 
 
 def _wanders(values: Array, series: Array) -> bool:
-    """Whether a unit root stands in both variables, after a cubic trend in each long series."""
-    steps, squares, lengths = np.zeros(2), np.zeros(2), []
+    """Whether both variables' steps add up, and never turn back, in the long series."""
+    sums, lengths = np.zeros((3, 2)), []
     for own in np.split(values, np.flatnonzero(series[1:] != series[:-1]) + 1):
-        if len(own) >= 50:
-            powers = np.vander(np.linspace(-1, 1, len(own)), 4)
+        if len(own) >= 5 * _HORIZON:
+            powers = np.vander(np.linspace(-1, 1, len(own)), 3)
             own = own - powers @ np.linalg.lstsq(powers, own)[0]
-            steps += np.sum(np.diff(own, axis=0) ** 2, axis=0)
-            squares += np.sum(own**2, axis=0)
+            changes = (own[lag:] - own[:-lag] for lag in (1, _HORIZON))
+            sums += len(own) * np.array([np.mean(x**2, axis=0) for x in (*changes, own)])
             lengths.append(len(own))
-    # Around a cubic, a random walk's correlation falls short of 1 by under 50 / n in 99 of 100.
-    return bool(lengths and (steps < 2 * min(55 / np.mean(lengths), 0.15) * squares).all())
+    if not lengths:
+        return False
+    step, stride, spread = sums
+    # Around a parabola, a walk's correlation falls short of 1 by about 15 / n, and its changes grow
+    # in proportion to their span. With a memory of 0.8 they grow less than half as fast.
+    stays = step < 2 * min(120 / np.mean(lengths), 0.2) * spread
+    return bool(stays.all() and (stride > 0.55 * _HORIZON * step).all())

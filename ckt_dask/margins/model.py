@@ -17,6 +17,7 @@ from ckt_dask.margins.basis import MarginBasis, Regressors, Smooth
 from ckt_dask.margins.location import Location, fit_continuous, fit_tied
 from ckt_dask.margins.regressors import OutOfFold, boost, boosting_pays, fold_of
 from ckt_dask.margins.search import extended
+from ckt_dask.pooling.scores import sums_by
 from ckt_dask.rows.tables import Rows
 from ckt_dask.solvers.least_squares import LeastSquares
 
@@ -37,14 +38,21 @@ class Scale:
     coef: Array
 
     @classmethod
-    def of(cls, regressors: Regressors, matrix: Array, residual: Array, weight: Array) -> "Scale":
+    def of(
+        cls,
+        regressors: Regressors,
+        matrix: Array,
+        residual: Array,
+        weight: Array,
+        units: tuple[Any, ...],
+    ) -> "Scale":
         """`matrix` ends with the location."""
         kinds = np.append(regressors.n_labels, 0), np.append(regressors.periods, 0)
         basis = MarginBasis.of(matrix, *kinds, n_knots=5)
         columns, roughness = basis.columns(matrix), basis.roughness()
         # A wrong scale invents little, so here the slopes are shrunk too.
         slopes = np.append(0.0, ~roughness[:, 1:].any(axis=0))
-        problem = LeastSquares(columns, weight, np.vstack([roughness, slopes]))
+        problem = LeastSquares(columns, weight, np.vstack([roughness, slopes]), units=units)
         size = np.abs(residual) / max(np.average(np.abs(residual), weights=weight), 1e-300)
         log_scale, strengths = np.zeros(len(size)), np.full(len(roughness) + 1, weight.sum() / 10)
         for _ in range(2):
@@ -131,9 +139,9 @@ class Margins:
 def fit_margins(sample: Rows, regressors: Regressors, seed: int, regressor: Any = None) -> Margins:
     """With a user's `regressor`, that gives the locations of the variables' normal scores."""
     matrix, weight, fold = regressors(sample), _tempered(sample.weights), fold_of(sample, seed)
-    ranked = [_Ranked.of(y) for y in sample.y.T]
+    ranked, units = [_Ranked.of(y) for y in sample.y.T], _units_of(sample)
     if regressor is None:
-        basis, fits = _fit_splines(matrix, weight, ranked, regressors)
+        basis, fits = _fit_splines(matrix, weight, ranked, regressors, units)
         margins = [
             own.margin(fit.response, fit.coef) for own, fit in zip(ranked, fits, strict=True)
         ]
@@ -148,7 +156,7 @@ def fit_margins(sample: Rows, regressors: Regressors, seed: int, regressor: Any 
     for j, location in enumerate(model.locations(matrix, fold).T):
         if not margins[j].tied:
             residual = margins[j].transformed(sample.y[:, j]) - location
-            scale = Scale.of(regressors, np.c_[matrix, location], residual, weight)
+            scale = Scale.of(regressors, np.c_[matrix, location], residual, weight, units)
             margins[j] = replace(margins[j], scale=scale)
     return replace(model, margins=tuple(margins))
 
@@ -186,8 +194,19 @@ def _tempered(weight: Array) -> Array:
     return weight * weight.sum() / (weight @ weight)
 
 
+def _units_of(rows: Rows) -> tuple[Any, ...]:
+    """A shock that a group or a date shares is noise. A spline must not take it for a margin."""
+    labels = [rows.group, None if rows.stretch is None else rows.units()]
+    numbered = [np.unique(own, return_inverse=True)[1] for own in labels if own is not None]
+    return tuple(sums_by(unit, np.ones(len(rows))) for unit in numbered)
+
+
 def _fit_splines(
-    matrix: Array, weight: Array, ranked: list[_Ranked], regressors: Regressors
+    matrix: Array,
+    weight: Array,
+    ranked: list[_Ranked],
+    regressors: Regressors,
+    units: tuple[Any, ...],
 ) -> tuple[MarginBasis, list[Location]]:
     """Additive splines, and the interactions and steps that show in either variable's residuals.
 
@@ -200,7 +219,7 @@ def _fit_splines(
     # Rows that pair on their only covariate are too near for a step to come between them.
     n_rounds = 1 if len(regressors.names) == regressors.n_covariates == 1 else _ROUNDS
     for rounds_left in reversed(range(n_rounds)):
-        problem = LeastSquares(basis.columns(matrix), weight, basis.roughness())
+        problem = LeastSquares(basis.columns(matrix), weight, basis.roughness(), units=units)
         if weight.sum() < 3 * (n_numeric + 1):
             # Free slopes would leave next to no residuals.
             problem = replace(
@@ -208,7 +227,7 @@ def _fit_splines(
             )
         fits = [(fit_tied if own.tied else fit_continuous)(problem, own.ranks) for own in ranked]
         residuals = [fit.residual for fit in fits]
-        if not (rounds_left and (larger := extended(basis, matrix, weight, residuals))):
+        if not (rounds_left and (larger := extended(basis, matrix, weight, residuals, units))):
             break
         basis = larger
     return basis, fits

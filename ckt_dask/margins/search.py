@@ -3,13 +3,15 @@
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
+from ckt_dask.curves.waves import products
 from ckt_dask.inference.sandwich import whitener
 from ckt_dask.inference.screening import scan_couples
 from ckt_dask.loops.compiled import Array
-from ckt_dask.margins.basis import MarginBasis, Smooth, Step
+from ckt_dask.margins.basis import Labels, MarginBasis, Smooth, Step
 
 _COUPLES_PER_ROUND, _FALSE_COUPLE = 6, 0.01
 # The squared standard errors that a step must gain. Noise reaches it in one scan of some thousands.
@@ -18,41 +20,56 @@ _FEWEST_BEYOND = 5
 
 
 def extended(
-    basis: MarginBasis, matrix: Array, weight: Array, residuals: list[Array]
+    basis: MarginBasis, matrix: Array, weight: Array, residuals: list[Array], units: tuple[Any, ...]
 ) -> MarginBasis | None:
-    """With the terms that show in any of the variables' residuals, or None if there are none."""
-    residuals = [weight * residual for residual in residuals]
-    couples = _new_couples(basis, matrix, weight, residuals)
-    steps = _new_steps(basis, matrix, weight, np.column_stack(residuals))
+    """With the terms that show in any of the variables' residuals, or None if there are none.
+
+    `units` are as in `LeastSquares`.
+    """
+    weighted = weight[:, None] * np.column_stack(residuals)
+    slowest = [_slowest(term, x, weight) for term, x in zip(basis.terms, matrix.T, strict=True)]
+    effects = np.array([_design_effect(products(own, weighted), units) for own in slowest])
+    couples = _new_couples(basis, slowest, weighted, effects)
+    steps = _new_steps(basis, matrix, weight, weighted, _STEP_GAIN * effects)
     if not (couples or steps):
         return None
     return replace(basis, couples=(*basis.couples, *couples), steps=(*basis.steps, *steps))
 
 
+def _slowest(term: Labels | Smooth, x: Array, weight: Array) -> Array:
+    columns = term.slowest(x)
+    columns = columns - weight @ columns / weight.sum()
+    return np.linalg.qr(columns[:, :3])[0] if isinstance(term, Smooth) else columns
+
+
+def _design_effect(scores: Array, units: tuple[Any, ...]) -> float:
+    """How many times noisier these scores' sums are than if the rows were independent."""
+    alone = max(np.sum(scores**2), 1e-300)
+    return 1 + sum(max(np.sum((unit @ scores) ** 2) / alone - 1, 0) for unit in units)
+
+
 def _new_couples(
-    basis: MarginBasis, matrix: Array, weight: Array, residuals: list[Array]
+    basis: MarginBasis, slowest: list[Array], residuals: Array, effects: Array
 ) -> list[tuple[int, int]]:
     couples = [c for c in combinations(range(len(basis.terms)), 2) if basis.affords(c)]
     if not couples:
         return []
-    slowest = [term.slowest(x) for term, x in zip(basis.terms, matrix.T, strict=True)]
-    slowest = [own - weight @ own / weight.sum() for own in slowest]
-    for j, term in enumerate(basis.terms):
-        if isinstance(term, Smooth):
-            slowest[j] = np.linalg.qr(slowest[j][:, :3])[0]
-    pvalues = np.min([scan_couples(slowest, r, slowest, r * r) for r in residuals], axis=0)
+    noisier = [own * effect**0.25 for own, effect in zip(slowest, effects, strict=True)]
+    pvalues = np.min([scan_couples(slowest, r, noisier, r * r) for r in residuals.T], axis=0)
     found = [couple for couple in couples if pvalues[couple] < _FALSE_COUPLE / len(couples)]
     return sorted(found, key=lambda couple: pvalues[couple])[:_COUPLES_PER_ROUND]
 
 
-def _new_steps(basis: MarginBasis, matrix: Array, weight: Array, residuals: Array) -> list[Step]:
-    """The best step along each number, and the best corner of each couple of numbers."""
+def _new_steps(
+    basis: MarginBasis, matrix: Array, weight: Array, residuals: Array, least: Array
+) -> list[Step]:
+    """The best step along each number, and the best corner of each couple, that gains `least`."""
     smooth = {j: term for j, term in enumerate(basis.terms) if isinstance(term, Smooth)}
     known = replace(basis, terms=(), couples=()).columns(matrix)
     own = {j: np.hstack([known, term.columns(matrix[:, j])]) for j, term in smooth.items()}
     scan = partial(_best_cut, weight=weight, residuals=residuals)
     best = {j: scan(matrix[:, j], np.ones(len(matrix), bool), own[j]) for j in smooth}
-    steps: list[Step] = [((j, cut),) for j, (gain, cut) in best.items() if gain > _STEP_GAIN]
+    steps: list[Step] = [((j, cut),) for j, (gain, cut) in best.items() if gain > least[j]]
     for a, b in basis.couples:
         if a in smooth and b in smooth:
             columns = np.hstack([own[a], own[b], basis.crossed(matrix, (a, b))])
@@ -62,7 +79,7 @@ def _new_steps(basis: MarginBasis, matrix: Array, weight: Array, residuals: Arra
                 beyond = matrix[:, other] > cuts[other]
                 sides = np.c_[columns, beyond]
                 gain, cuts[one] = scan(matrix[:, one], beyond, sides)
-            if gain > _STEP_GAIN:
+            if gain > max(least[a], least[b]):
                 steps += [((a, cuts[a]),), ((b, cuts[b]),), tuple(cuts.items())]
     return [step for step in dict.fromkeys(steps) if step not in basis.steps]
 

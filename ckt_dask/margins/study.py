@@ -230,7 +230,11 @@ class _Sample:
         basis = self.margins.basis
         learned = any(margin.learned for margin in self.margins.margins)
         missed = _MISSED * (bool(basis.couples or basis.steps) + learned) * self.n_fitted**-0.25
-        bias = float(np.linalg.norm([freedom / 4, missed, 2 * max(abs(left) - 2 * error, 0)]))
+        # Where the noise spans only a few rows, both variables' ranks follow the rows' own spacing.
+        coarse = min(np.sqrt(max(explained, 0)) / 2 / self.n_fitted, 0.5)
+        bias = float(
+            np.linalg.norm([freedom / 4, missed, coarse, 2 * max(abs(left) - 2 * error, 0)])
+        )
         if abs(left) < _TOO_MUCH / 2 + 3.5 * error:
             return Allowance(factor, bias), []
         return Allowance(factor, bias), [

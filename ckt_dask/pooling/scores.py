@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.stretches import Stretches
@@ -110,3 +111,9 @@ def over_time(
     reach = 1 if lags is None else 2
     total = np.ravel(weight.sum(axis=0)) / reach
     return UnitSums(points, signed, weight, total, factor, reach, waves=cosines)
+
+
+def sums_by(unit: Array, values: Array, n_units: int = 0) -> sparse.csr_array:
+    """The rows' values by (unit, row)."""
+    shape = n_units or unit.max() + 1, len(unit)
+    return sparse.csr_array((values, (unit, np.arange(len(unit)))), shape)

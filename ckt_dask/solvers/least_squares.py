@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.smoothing import inverse_root
 
 _MOST_STEPS = 25
+# A rough fit has eaten some of the noise that units share, so that is measured again after each.
+_DEPENDENT_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -24,12 +27,16 @@ class RidgeFit:
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """Weighted columns, and their roughness by (term, column). The weights count rows."""
+    """Weighted columns, and their roughness by (term, column). The weights count rows.
+
+    Each of `units` is a sparse matrix by (unit, row), for rows whose noise goes together.
+    """
 
     columns: Array
     weight: Array
     roughness: Array
     floor: Array | float = 1e-6
+    units: tuple[Any, ...] = ()
 
     @cached_property
     def gram(self) -> Array:
@@ -37,11 +44,23 @@ class LeastSquares:
         return scaled.T @ scaled
 
     def fit(self, y: Array, strengths: Array | None = None, variance: float = 0.0) -> RidgeFit:
-        """Settle the strengths by Wood and Fasiolo's update. A `variance` of 0 is estimated."""
-        n_rows, target = self.weight.sum(), (self.weight * y) @ self.columns
+        """From these first `strengths`, if given. A `variance` of 0 is estimated."""
         if strengths is None:
             # From the rough side, where a quick wave is not yet taken for noise.
-            strengths = n_rows / self.roughness.max(axis=1, initial=1.0) / 4
+            strengths = self.weight.sum() / self.roughness.max(axis=1, initial=1.0) / 4
+        fit, effects = self._settle(y, strengths, variance, 1.0), np.ones(len(strengths))
+        for _ in range(_DEPENDENT_ROUNDS if self.units else 0):
+            previous, effects = effects, self._design_effects(y, fit)
+            if (effects < 1.2 * previous).all():
+                break
+            fit = self._settle(y, fit.strengths, variance, effects)
+        return fit
+
+    def _settle(
+        self, y: Array, strengths: Array, variance: float, effects: Array | float
+    ) -> RidgeFit:
+        """Wood and Fasiolo's update, with `effects` times the rows' own noise in each term."""
+        n_rows, target = self.weight.sum(), (self.weight * y) @ self.columns
         previous = np.full(len(strengths), np.inf)
         for _ in range(_MOST_STEPS):
             ridge = strengths @ self.roughness + self.floor
@@ -53,5 +72,15 @@ class LeastSquares:
             if (np.abs(by_term - previous) < 0.05 + 0.01 * by_term).all():
                 break
             previous, size = by_term, np.maximum(self.roughness @ coef**2, 1e-300)
-            strengths = np.clip(noise * by_term / size, 1e-9, 1e4 * n_rows)
+            strengths = np.clip(effects * noise * by_term / size, 1e-9, 1e4 * n_rows)
         return RidgeFit(coef, root.T @ root, strengths, float(freedom.sum()), float(noise))
+
+    def _design_effects(self, y: Array, fit: RidgeFit) -> Array:
+        """How many times noisier each term is than if the rows were independent."""
+        scores = (self.weight * (y - self.columns @ fit.coef))[:, None] * self.columns
+        # A term's smoothest columns count most, whatever its present penalty.
+        scale = 1 / np.maximum(np.diag(self.gram), 1e-300) / np.sqrt(self.roughness.sum(axis=0) + 1)
+        by_term = (self.roughness > 0) * scale
+        alone = np.maximum(by_term @ np.sum(scores**2, axis=0), 1e-300)
+        ratios = [by_term @ np.sum((unit @ scores) ** 2, axis=0) / alone for unit in self.units]
+        return 1 + np.sum(np.maximum(np.array(ratios) - 1, 0), axis=0)

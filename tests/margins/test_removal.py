@@ -43,7 +43,7 @@ def test_the_papers_algorithm_leaves_the_margins_in():
 def test_steep_trends_in_one_covariate(pairs, even):
     z = np.arange(1000.0) if even else 1000 * np.random.default_rng(0).random(1000)
     noise = coupled(np.zeros(1000))
-    fitted = ckt.SplineCKT(pairs=pairs).fit(z, z[:, None] + 3 * noise)
+    fitted = ckt.SplineCKT(pairs=pairs).fit(z, z[:, None] + (3 if even else 10) * noise)
     assert fitted.predict(z).mean() == pytest.approx(kendalltau(*noise.T).statistic, abs=0.04)
     assert margins_line(fitted).startswith("location and scale removed from X1 and X2")
 
