@@ -9,9 +9,8 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.smoothing import inverse_root
 
-_MOST_STEPS = 25
-# A rough fit has eaten some of the noise that units share, so that is measured again after each.
-_DEPENDENT_ROUNDS = 3
+_STIFFEST = 1e4
+_DEPENDENT_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -45,24 +44,33 @@ class LeastSquares:
 
     def fit(self, y: Array, strengths: Array | None = None, variance: float = 0.0) -> RidgeFit:
         """From these first `strengths`, if given. A `variance` of 0 is estimated."""
-        if strengths is None:
-            # From the rough side, where a quick wave is not yet taken for noise.
-            strengths = self.weight.sum() / self.roughness.max(axis=1, initial=1.0) / 4
-        fit, effects = self._settle(y, strengths, variance, 1.0), np.ones(len(strengths))
-        for _ in range(_DEPENDENT_ROUNDS if self.units else 0):
-            previous, effects = effects, self._design_effects(y, fit)
-            if (effects < 1.2 * previous).all():
+        # From the rough side, where a quick wave is not yet taken for noise.
+        rough = self.weight.sum() / self.roughness.max(axis=1, initial=1.0) / 4
+        if not self.units:
+            return self._settle(y, rough if strengths is None else strengths, variance)
+        # But a rough fit would eat the noise that units share, so a stiff one measures that.
+        stiff = np.full(len(rough), _STIFFEST * self.weight.sum())
+        fit = self._settle(y, stiff if strengths is None else strengths, variance, n_steps=1)
+        noise = np.full(len(rough), np.inf)
+        for _ in range(_DEPENDENT_ROUNDS):
+            previous, noise = noise, fit.variance * self._design_effects(y, fit)
+            if (noise > 0.8 * previous).all():
                 break
-            fit = self._settle(y, fit.strengths, variance, effects)
+            fit = self._settle(y, np.minimum(fit.strengths, 100 * rough), variance, noise)
         return fit
 
     def _settle(
-        self, y: Array, strengths: Array, variance: float, effects: Array | float
+        self,
+        y: Array,
+        strengths: Array,
+        variance: float,
+        term_noise: Array | None = None,
+        n_steps: int = 25,
     ) -> RidgeFit:
-        """Wood and Fasiolo's update, with `effects` times the rows' own noise in each term."""
+        """Wood and Fasiolo's update, for the rows' own noise or else that stated for each term."""
         n_rows, target = self.weight.sum(), (self.weight * y) @ self.columns
         previous = np.full(len(strengths), np.inf)
-        for _ in range(_MOST_STEPS):
+        for _ in range(n_steps):
             ridge = strengths @ self.roughness + self.floor
             root = inverse_root(self.gram + np.diag(ridge))
             coef, freedom = root.T @ (root @ target), 1 - np.sum(root * root, axis=0) * ridge
@@ -72,7 +80,8 @@ class LeastSquares:
             if (np.abs(by_term - previous) < 0.05 + 0.01 * by_term).all():
                 break
             previous, size = by_term, np.maximum(self.roughness @ coef**2, 1e-300)
-            strengths = np.clip(effects * noise * by_term / size, 1e-9, 1e4 * n_rows)
+            wanted = (noise if term_noise is None else term_noise) * by_term / size
+            strengths = np.clip(wanted, 1e-9, _STIFFEST * n_rows)
         return RidgeFit(coef, root.T @ root, strengths, float(freedom.sum()), float(noise))
 
     def _design_effects(self, y: Array, fit: RidgeFit) -> Array:
