@@ -174,6 +174,9 @@ def _dispersion(pool: Pool, fit: SplineFit) -> float:
     """The noise that the rows show, over the noise that the effective weights imply."""
     hessian = fit.smoothed.hessian
     inverse = np.linalg.inv(hessian + np.diag(fit.smoothed.ridge))
+    if np.sum(inverse * hessian) > 1.5:
+        # A shock that lifts the whole curve at once is no reason to smooth its shape.
+        inverse[0, 0] -= 1 / (hessian[0, 0] + fit.smoothed.ridge[0])
     ratio = np.sum(inverse * _variance(pool, fit)) / np.sum(inverse * hessian)
     return fit.dispersion * float(np.clip(ratio, 0.05, 1e6))
 

@@ -28,7 +28,7 @@ from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, Rows
 
 # The margins are fitted on at most so many rows: with one regressor, and with several.
-_MOST_ROWS = 16_000, 40_000
+_MOST_ROWS = 10_000, 40_000
 _FEWEST_ROWS = 8
 # Margins are removed if they would move tau by this much, or by a sixth of its standard error, or
 # by the second figure in the worst twenty-fifth of the rows. The third earns a warning.

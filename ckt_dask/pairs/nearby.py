@@ -27,7 +27,9 @@ class NearbyPairing(Pairing):
         super().__init__(rows)
         periods = rows.periods
         self.level_rows = float(rows.support.rows @ (rows.support.rows / rows.n_rows))
-        k = _automatic_k(self.level_rows) if mode.k == "auto" else int(mode.k)
+        # With no number to be near in, more partners cost no accuracy.
+        usual = _automatic_k(self.level_rows if rows.covariates.numeric else np.inf)
+        k = usual if mode.k == "auto" else int(mode.k)
         self.key: int | HilbertKey = HilbertKey.of(rows.survey, k) if len(periods) > 1 else 0
         lump = _rows_per_lump(rows.survey.sample)
         n_places = max(rows.survey.stratum_rows / lump, 2)
@@ -137,7 +139,7 @@ class NearbyTile(Tile):
 
 
 def _automatic_k(n_rows: float) -> int:
-    return int(np.clip(round(0.6 * n_rows**0.5), 4, 32))
+    return round(float(np.clip(0.6 * n_rows**0.5, 4, 32)))
 
 
 def _rows_per_lump(sample: Sample) -> float:
