@@ -14,6 +14,9 @@ from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.subsets import EVERYONE, Subset, member_subsamples
 
+# In independent pairs, for a row with 32 partners on either side.
+_WORTH_OF_A_ROW = 2.1
+
 
 @dataclass(frozen=True, kw_only=True)
 class _NeighborPlan(Plan):
@@ -89,6 +92,7 @@ class KNeighborsCKT(PooledEstimator):
             self.lepski_scale,
             self.lepski_size == "rows",
             _per_row(pairs, n_pairs),
+            pairs.use("Fitting", _noise, n_rows=n_pairs / _per_row(pairs, n_pairs)),
         )
         curve = pairs.runner.call("Fitting", rule.fit, task(Pool.records, pairs.pool))
         attributes = {"n_neighbors_": curve.sizes.round().astype(int)}
@@ -112,6 +116,10 @@ class KNeighborsCKT(PooledEstimator):
 
 def _count_pairs(pool: Pool) -> float:
     return float(pool.cells.count.sum())
+
+
+def _noise(pool: Pool, n_rows: float) -> float:
+    return max(_WORTH_OF_A_ROW * n_rows / float(pool.effective().weight.sum()), 1.0) ** 0.5
 
 
 def _per_row(pairs: CountedPairs, n_pairs: float) -> float:

@@ -23,7 +23,10 @@ _LEAST_NOISE = 0.05
 
 @dataclass(frozen=True)
 class NeighborRule:
-    """`fixed` is the number of neighbours, or 0 for Lepski's choice in each of the `parts`."""
+    """`fixed` is the number of neighbours, or 0 for Lepski's choice in each of the `parts`.
+
+    `noise` is a row's standard deviation, over that of one with many partners of equal weight.
+    """
 
     features: Features
     parts: Cells
@@ -31,6 +34,7 @@ class NeighborRule:
     scale: float
     by_rows: bool
     pairs_per_row: float
+    noise: float = 1.0
 
     def for_part(self, share_of_pairs: float, pairs_per_row: float) -> "NeighborRule":
         """The rule that reaches as far among some of the pairs as this one does among all."""
@@ -72,7 +76,7 @@ class NeighborRule:
         if not self.by_rows:
             return float(np.ptp(taus))
         # The smallest sizes are too noisy to square.
-        noise = max(np.mean(1 - own[:, 2] ** 2), _LEAST_NOISE)
+        noise = self.noise * max(np.mean(1 - own[:, 2] ** 2), _LEAST_NOISE)
         return float(np.sqrt(_USUAL_RANGE * np.ptp(taus)) * noise)
 
 
