@@ -14,8 +14,8 @@ from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.subsets import EVERYONE, Subset, member_subsamples
 
-# In independent pairs, for a row with 32 partners on either side.
-_WORTH_OF_A_ROW = 2.1
+# In independent pairs, for a row with some dozens of partners.
+_WORTH_OF_A_ROW = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,8 @@ _PROBES_PER_PART = 12
 # The range of tau that counts as much as the range seen, which is mere noise on a flat curve and
 # lets a steep one be smoothed too much. benchmarks/paper.py and curves.py set it.
 _USUAL_RANGE = 0.8
-_LEAST_NOISE = 0.05
+# The noise falls about as this power of 1 - tau^2.
+_NOISE_POWER, _LEAST_NOISE = 1.25, 0.05
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,13 @@ class NeighborRule:
         """The threshold's unit, from the estimates by (probe, size): all, and a part's.
 
         The paper takes their range. But where dependence is strong the noise is small, so that a
-        small disagreement already shows bias.
+        small disagreement already shows bias. That pays with several covariates, where bias is most
+        of the error; with one it lost as much on gentle curves as it won on steep ones.
         """
-        if not self.by_rows:
+        if not self.by_rows or len(self.features.scalings) < 2:
             return float(np.ptp(taus))
         # The smallest sizes are too noisy to square.
-        noise = self.noise * max(np.mean(1 - own[:, 2] ** 2), _LEAST_NOISE)
+        noise = self.noise * max(np.mean(1 - own[:, 2] ** 2), _LEAST_NOISE) ** _NOISE_POWER
         return float(np.sqrt(_USUAL_RANGE * np.ptp(taus)) * noise)
 
 
