@@ -68,7 +68,7 @@ class Result:
         fitted = fitted_of(self.model)
         tabulator, covariates = Tabulator(fitted, level, simultaneous), fitted.covariates
         if at is not None:
-            return tabulator.extend(places(covariates, at))
+            return tabulator.extend(places(fitted, at))
         points = default_points(fitted)
         return beside(covariates.decode(points), tabulator.at(points))
 

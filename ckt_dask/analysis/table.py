@@ -57,8 +57,9 @@ def beside(frame: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     return frame.rename(columns=renamed).assign(**{c: results[c].to_numpy() for c in results})
 
 
-def places(covariates: Covariates, at: Any) -> Any:
-    """`at` as a frame of the covariates. Values of the only numeric one apply to every level."""
+def places(fitted: Fitted, at: Any) -> Any:
+    """`at` as a frame of the covariates. Values of the only numeric one apply to each level with rows."""
+    covariates = fitted.covariates
     if isinstance(at, Mapping):
         at = pd.DataFrame(at if any(map(np.ndim, at.values())) else [at])
     names = [column.name for column in covariates.columns]
@@ -75,7 +76,7 @@ def places(covariates: Covariates, at: Any) -> Any:
     if len(names) == 1:
         return values
     levels = pd.DataFrame(covariates.levels, columns=[c.name for c in covariates.categorical])
-    return levels.merge(values, how="cross")[names]
+    return levels[fitted.support.rows > 0].merge(values, how="cross")[names]
 
 
 def values_frame(covariates: Covariates, values: Any) -> pd.DataFrame:

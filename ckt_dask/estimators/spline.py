@@ -1,6 +1,6 @@
 """The default: a penalised spline logit whose smoothness is chosen at the level of rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,8 @@ from ckt_dask.checks import check_choice, check_number
 from ckt_dask.estimators.base import Learned, PairEstimator
 from ckt_dask.execution.runner import task
 from ckt_dask.learners.spline import fit_batch, join_batches, pooled_batches, separate_batches
+from ckt_dask.margins.study import Policy
+from ckt_dask.pairs.pairing import Pairing
 from ckt_dask.pooling.counting import CountedPairs
 
 
@@ -51,6 +53,9 @@ class SplineCKT(PairEstimator):
         super()._check()
         check_number("smoothing", self.smoothing, -1e-300, word="auto")
         check_choice("levels", self.levels, ["pooled", "separate"])
+
+    def _policy(self, pairing: Pairing) -> Policy:
+        return replace(super()._policy(pairing), keep_levels=self.levels == "separate")
 
     def _learn(self, pairs: CountedPairs) -> Learned:
         rows, exact = pairs.rows, [pairs.records()] if pairs.exact else []

@@ -43,7 +43,8 @@ class Policy:
     """What an estimator asks of this stage.
 
     `margins` is "auto", "warn" (only say if they matter), "never" or a regressor. With `screen`,
-    covariates that do not move tau are left out of the pairing; `at_least` so many stay.
+    covariates that do not move tau are left out of the pairing; `at_least` so many stay, and with
+    `keep_levels` all categories.
     """
 
     margins: Any
@@ -51,6 +52,7 @@ class Policy:
     reach: Reach
     screen: bool = False
     at_least: int = 0
+    keep_levels: bool = False
 
 
 @dataclass(frozen=True)
@@ -184,6 +186,8 @@ class _Sample:
             return everything
         # One number costs the pairing nothing.
         kept = {*screening.selected, *[0] * (n_axes == 1)}
+        if self.policy.keep_levels:
+            kept |= set(range(n_axes, len(self.waves)))
         if len(self.rows) < self.n_rows / 2:
             # The sample cannot see all that so many rows can, and they afford more covariates.
             kept |= {j for j in everything if j >= n_axes or n_axes <= 2}

@@ -71,6 +71,13 @@ def test_categories_add_up_to_a_combination_that_never_occurs():
     assert len(result.table()) == 5
 
 
+def test_separate_levels_stay_apart_although_they_are_alike():
+    Z = pd.DataFrame({"z": uniform(600), "site": ["a", "b"] * 300})
+    y, at = coupled(np.zeros(600)), Z.head(2).assign(z=0.5)
+    assert np.ptp(ckt.SplineCKT().fit(Z, y).predict(at)) == 0
+    assert np.ptp(ckt.SplineCKT(levels="separate").fit(Z, y).predict(at)) > 0
+
+
 @every_method
 def test_a_level_with_no_pairs_borrows_the_others_curve_and_is_marked(method):
     Z = pd.DataFrame({"z": uniform(603), "site": ["a", "b"] * 300 + ["c"] * 3})
