@@ -58,7 +58,7 @@ def beside(frame: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
 
 
 def places(fitted: Fitted, at: Any) -> Any:
-    """`at` as a frame of the covariates. Values of the only numeric one apply to each level with rows."""
+    """`at` as a frame of the covariates. Values of the only numeric one apply to each level."""
     covariates = fitted.covariates
     if isinstance(at, Mapping):
         at = pd.DataFrame(at if any(map(np.ndim, at.values())) else [at])

@@ -1,5 +1,6 @@
 """The part of a fit that does not depend on the method: counts, tests and where the rows lie."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +19,9 @@ from ckt_dask.margins.study import Study
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.pooling.ties import TieRule, rule_weights
-from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.covariates import Covariates, Projection, level_key
 from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.rows.support import Support
 
 _MANY_TIES = 0.05
 
@@ -81,20 +83,9 @@ class Findings:
         rows, study, counts = self.rows, self.study, self.counts
         whole = rows.covariates if covariates is None else rows.covariates.completed()
         support, sample = rows.support.padded(len(whole.levels)), rows.survey.sample
-        own, projection = whole.subset(study.paired)
-        if covariates is not None:
-            numbers = {labels: number for number, labels in enumerate(covariates.levels)}
-            renumbered = np.array([numbers[labels] for labels in own.levels])
-            projection = replace(projection, level=renumbered[projection.level])
+        projection = _projection(whole, study.paired, covariates)
         paired = np.isin(projection.level, self.paired_levels) & (support.rows > 0)
-        known = paired
-        if covariates is not None:
-            codes = covariates.level_codes()[projection.level].T
-            known = np.all(
-                [np.isin(label, label[paired]) for label in codes] or [paired | True], axis=0
-            )
-        for label in whole.level_codes().T:
-            known = known & (np.bincount(label, support.rows)[label] > 1)
+        known = _known_levels(whole, support, paired, add_up=covariates is not None)
         allowance = replace(study.allowance, waves=Waves.of(whole, support))
         return Fitted(
             whole,
@@ -116,6 +107,24 @@ class Findings:
             study.paired if len(study.paired) < len(whole.columns) else None,
             study.note,
         )
+
+
+def _projection(whole: Covariates, names: Sequence[str], fitted: Covariates | None) -> Projection:
+    """To the covariates `names`, whose levels are numbered as in `fitted` if that is given."""
+    own, projection = whole.subset(names)
+    if fitted is None:
+        return projection
+    numbers = {level_key(labels): number for number, labels in enumerate(fitted.levels)}
+    renumbered = np.array([numbers[level_key(labels)] for labels in own.levels])
+    return replace(projection, level=renumbered[projection.level])
+
+
+def _known_levels(covariates: Covariates, support: Support, paired: Array, add_up: bool) -> Array:
+    """The levels that the curve speaks for: if categories `add_up`, all whose labels it met."""
+    known = paired | add_up
+    for label in covariates.level_codes().T:
+        known &= np.isin(label, label[paired]) & (np.bincount(label, support.rows)[label] > 1)
+    return known
 
 
 def _test(

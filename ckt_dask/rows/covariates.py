@@ -120,7 +120,7 @@ class Covariates:
 
     def with_levels(self, observed: Sequence[tuple[Any, ...]], frame: pd.DataFrame) -> "Covariates":
         """Keep the order of a pandas categorical, and otherwise sort numbers before text."""
-        distinct = {tuple(map(label_key, labels)): labels for labels in observed}
+        distinct = {level_key(labels): labels for labels in observed}
         if len(distinct) > MAX_LEVELS:
             names = ", ".join(repr(column.name) for column in self.categorical)
             raise InputError(
@@ -145,7 +145,7 @@ class Covariates:
         labels = [{label_key(v): v for v in own} for own in zip(*self.levels, strict=True)]
         if prod(map(len, labels)) > _MOST_COMBINATIONS:
             return self
-        seen = {tuple(map(label_key, level)) for level in self.levels}
+        seen = {level_key(level) for level in self.levels}
         unseen = (keys for keys in product(*labels) if keys not in seen)
         added = (tuple(own[key] for own, key in zip(labels, keys, strict=True)) for keys in unseen)
         return replace(self, levels=(*self.levels, *added))
@@ -154,11 +154,12 @@ class Covariates:
         """Some of the covariates, and the way from points of all to points of those."""
         axes = tuple(j for j, column in enumerate(self.numeric) if column.name in names)
         kept = [j for j, column in enumerate(self.categorical) if column.name in names]
-        numbers: dict[tuple[Any, ...], int] = {}
-        own = (tuple(level[j] for j in kept) for level in self.levels)
-        level = np.array([numbers.setdefault(labels, len(numbers)) for labels in own])
+        own = [tuple(labels[j] for j in kept) for labels in self.levels]
+        distinct = {level_key(labels): labels for labels in own}
+        numbers = {key: number for number, key in enumerate(distinct)}
+        level = np.array([numbers[level_key(labels)] for labels in own])
         columns = tuple(column for column in self.columns if column.name in names)
-        return Covariates(columns, self.named, tuple(numbers)), Projection(axes, level)
+        return Covariates(columns, self.named, tuple(distinct.values())), Projection(axes, level)
 
     def read(self, data: Any) -> Columns:
         return read_covariates(as_frame(data), [(c.name, c.kind) for c in self.columns])
@@ -169,8 +170,8 @@ class Covariates:
         z = wrap(z, self.periods)
         if read.codes is None:
             return Points(np.zeros(len(z), np.int64), z)
-        index = {tuple(map(label_key, labels)): i for i, labels in enumerate(self.levels)}
-        lookup = [index.get(tuple(map(label_key, labels))) for labels in read.labels]
+        index = {level_key(labels): i for i, labels in enumerate(self.levels)}
+        lookup = [index.get(level_key(labels)) for labels in read.labels]
         if None in lookup:
             raise InputError(
                 f"The level {_shown(read.labels[lookup.index(None)])} was not in the data that "
@@ -228,6 +229,10 @@ class Projection:
     def __call__(self, points: Points) -> Points:
         z = points.z[:, list(self.axes)] if self.axes else np.zeros((len(points), 1))
         return Points(self.level[points.level], np.ascontiguousarray(z))
+
+
+def level_key(labels: tuple[Any, ...]) -> tuple[str, ...]:
+    return tuple(map(label_key, labels))
 
 
 def columns_at(data: Any, positions: list[int]) -> Any:

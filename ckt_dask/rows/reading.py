@@ -20,13 +20,12 @@ from ckt_dask.rows.assembly import assemble_block
 from ckt_dask.rows.columns import (
     Columns,
     as_frame,
-    label_key,
     read_groups,
     read_time,
     read_variables,
     read_weights,
 )
-from ckt_dask.rows.covariates import MAX_LEVELS, Covariates, is_named, n_columns
+from ckt_dask.rows.covariates import MAX_LEVELS, Covariates, is_named, level_key, n_columns
 from ckt_dask.rows.ordinals import common_order
 
 _WIDTHS = {"y": 2, "sample_weight": 1, "time": 1}
@@ -157,8 +156,8 @@ def _level_rows(covariates: Covariates, facts: list[dict[str, Any]]) -> Array:
     seen: Counter[tuple[str, ...]] = Counter()
     for fact in facts:
         for labels, count in fact["levels"].items():
-            seen[tuple(map(label_key, labels))] += count
-    return np.array([seen[tuple(map(label_key, labels))] for labels in covariates.levels])
+            seen[level_key(labels)] += count
+    return np.array([seen[level_key(labels)] for labels in covariates.levels])
 
 
 def _read(
