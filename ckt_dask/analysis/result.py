@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ckt_dask.analysis import answers
+from ckt_dask.analysis.breaks import breaks
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.storage import load_model, save_model
 from ckt_dask.analysis.summary import Summary, summarise
@@ -131,6 +132,28 @@ class Result:
         'day_of_year'
         """
         return answers.importance(fitted_of(self.model))
+
+    def breaks(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each jump in tau: where it is `at`, from `lower` to `upper`, and its `size`.
+
+        The size is tau after the jump less tau before it. With several numeric covariates,
+        `covariate` names the one that it is along; with categories, `level` names where it holds,
+        or is "all". On a cyclic covariate, `lower` exceeds `upper` if the interval wraps around.
+        Only the spline looks for jumps, so for other methods there are no rows.
+
+        Parameters
+        ----------
+        level
+            The confidence of the interval for the place.
+
+        Examples
+        --------
+        >>> from ckt_dask import Result, SplineCKT, datasets
+        >>> result = Result(SplineCKT().fit(*datasets.simulate("f1")))  # 0.9 up to 0.5, then 0.1
+        >>> result.breaks()[["at", "size"]].round(1).to_numpy().tolist()
+        [[0.5, -0.8]]
+        """
+        return breaks(fitted_of(self.model), level)
 
     def summary(self) -> Summary:
         """Text for a report: the rows, pairs and ties, the curve's range and the constancy test.

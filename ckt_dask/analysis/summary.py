@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ckt_dask.analysis.answers import average, importance
+from ckt_dask.analysis.breaks import EVERY_LEVEL, breaks, jumps_of
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.curves.fitted import ConstancyTest, Fitted
@@ -21,6 +22,7 @@ from ckt_dask.rows.tables import Points
 
 TAU_NAMES = {"a": "Kendall's tau-a", "b": "Kendall's tau-b", "drop": "Goodman and Kruskal's gamma"}
 _WIDTH = 100
+_MOST_JUMPS = 8
 
 
 class Summary(str):
@@ -95,6 +97,7 @@ def summarise(
         "Overall tau": f"{counts.overall_tau:.3f} ignoring the covariates",
         **_mean(fitted),
         **(_extremes(fitted) if fitted.covariates.columns else {}),
+        "Jumps": _jumps(fitted),
         "Constant tau?": _test(fitted.constancy) if fitted.covariates.columns else "",
         "Tau of 0?": _test(fitted.independence) if fitted.independence else "",
         "Importance": _importance(fitted),
@@ -146,6 +149,19 @@ def _importance(fitted: Fitted) -> str:
         return ""
     ranked = importance(fitted).sort_values(["share", "pvalue"], ascending=[False, True])
     return "; ".join(f"{name} {share:.0%} ({_pvalue(p)})" for name, share, p in ranked.itertuples())
+
+
+def _jumps(fitted: Fitted) -> str:
+    if not jumps_of(fitted):
+        return ""
+    table, parts = breaks(fitted, 0.95), []
+    for row in table[:_MOST_JUMPS].to_dict("records"):
+        name = row.get("covariate", fitted.covariates.numeric[0].name)
+        at, lower, upper = (show_value(row[end]) for end in ("at", "lower", "upper"))
+        where = "" if row.get("level", EVERY_LEVEL) == EVERY_LEVEL else f" in {row['level']}"
+        parts.append(f"{row['size']:+.2f} at {name} = {at}{where} (95% interval {lower} to {upper})")
+    more = len(table) - len(parts)
+    return "; ".join(parts + [f"and {more} more, which breaks() lists"] * bool(more))
 
 
 def _kinds(covariates: Covariates) -> str:

@@ -7,11 +7,15 @@ import numpy as np
 from scipy import special
 
 from ckt_dask.curves.shapes import LinearCurve
+from ckt_dask.curves.steps import Change, drop_at
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.links import LINKS
 
 _STEP = 1e-4
+# An interval has only so much likelihood to lose. These are the shares of it that the steps' places
+# take, each with the share of the standard errors that the one before it leaves.
+_SHARES = ((0.3, 1.0), (0.65, 0.84), (1.0, 0.6))
 
 
 class Spread(Protocol):
@@ -63,3 +67,43 @@ class LinearSpread:
         slope = (link.tau(eta + _STEP) - link.tau(eta - _STEP)) / (2 * _STEP)
         errors = (weights * slope) @ columns @ self.root
         return weights @ link.tau(eta), np.sum(errors**2, axis=1)
+
+
+@dataclass(frozen=True)
+class SteppedSpread:
+    """Errors of a curve with steps: those `around` it, and those of the steps' places and widths.
+
+    The last columns of its design are those of the `changes`.
+    """
+
+    around: LinearSpread
+    changes: tuple[Change, ...]
+
+    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
+        """The envelope of the intervals at each likely place and width of the steps."""
+        centre, root = self.around.centre, self.around.root
+        columns, ends = centre.design.columns(points), []
+        for on_steps, on_rest in _SHARES:
+            extremes = self._extremes(points, columns, on_steps * drop_at(critical))
+            for sign, moved in zip((-1, 1), extremes, strict=True):
+                error = np.linalg.norm(moved @ root, axis=1)
+                ends.append(moved @ centre.coef + sign * on_rest * critical * error)
+        link = LINKS[centre.link]
+        return link.tau(np.min(ends, axis=0)), link.tau(np.max(ends, axis=0))
+
+    def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
+        centre = self.around.centre
+        mean, variance = self.around.combine(points, tau, weights)
+        extremes = self._extremes(points, centre.design.columns(points), drop_at(2.0))
+        ends = LINKS[centre.link].tau(np.array(extremes) @ centre.coef)
+        # A point that may lie on either side of a jump is up to two such errors from the truth.
+        error = np.abs(ends - centre.tau(points)).max(axis=0) / 2
+        return mean, variance + (np.abs(weights) @ error) ** 2
+
+    def _extremes(self, points: Points, columns: Array, most: float) -> tuple[Array, Array]:
+        """The columns with the steps moved to lower tau, and to raise it."""
+        lowest, highest = columns.copy(), columns.copy()
+        for j, change in enumerate(self.changes, -len(self.changes)):
+            extent = change.extent(points, most)
+            lowest[:, j], highest[:, j] = extent[:: 1 if self.around.centre.coef[j] > 0 else -1]
+        return lowest, highest

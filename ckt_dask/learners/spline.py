@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.curves.anchors import pick_anchors
-from ckt_dask.curves.bands import Band, LinearSpread
+from ckt_dask.curves.bands import Band, LinearSpread, SteppedSpread
 from ckt_dask.curves.shapes import ByLevel, LinearCurve
 from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis, departure_roughness
+from ckt_dask.curves.steps import SteppedBasis
 from ckt_dask.inference.sandwich import linear_score_variance, square_root
 from ckt_dask.inference.simultaneous import draw_maxima
 from ckt_dask.loops.compiled import Array
@@ -47,7 +48,7 @@ def likelihood_of(columns: Array, records: Records, dispersion: float | Array) -
 
 
 def fit_spline(
-    pool: Pool, basis: SplineBasis | LevelBasis, smoothing: float | str
+    pool: Pool, basis: SplineBasis | LevelBasis | SteppedBasis, smoothing: float | str
 ) -> tuple[SplineFit, Pool]:
     """Fit a pool, alternating between the curve and the noise around it.
 
@@ -88,7 +89,7 @@ class Batch:
 @dataclass(frozen=True)
 class BatchFit:
     curve: LinearCurve
-    spread: LinearSpread
+    spread: LinearSpread | SteppedSpread
     maxima: Array
     freedom: float
 
@@ -142,11 +143,18 @@ def _pooled_batch(support: Support, periods: Array, codes: Array, own: Array) ->
 def fit_batch(
     pool: Pool, exact: Records | None = None, *, batch: Batch, seed: int, smoothing: float | str
 ) -> BatchFit | None:
-    """None if the levels have no pairs. With `exact` pairs, the last step is taken on those."""
-    pool, basis = pool.of_levels(batch.levels), batch.basis
+    """None if the levels have no pairs."""
+    pool = pool.of_levels(batch.levels)
     if not pool.cells.weight.any():
         return None
-    fit, pool = fit_spline(pool, basis, smoothing)
+    return finish_batch(*fit_spline(pool, batch.basis, smoothing), exact, batch, seed, smoothing)
+
+
+def finish_batch(
+    fit: SplineFit, pool: Pool, exact: Records | None, batch: Batch, seed: int, smoothing: float | str
+) -> BatchFit:
+    """Add the band to what `fit_spline` gave. With `exact` pairs, the last step is on those."""
+    basis = fit.basis
     spread, maxima = _band(pool, fit, (seed, int(batch.levels[0])))
     if isinstance(smoothing, str):
         fit = stiffened(fit, pool.effective())

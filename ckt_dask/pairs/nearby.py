@@ -42,7 +42,7 @@ class NearbyPairing(Pairing):
         # Under half a period, so that no pair is found both ways round.
         reach = np.where(periods > 0, np.minimum(reach, 0.499999 * periods), reach)
         self.nearness = Nearness(k, reach, int(mode.min_lag), periods)
-        self.reach = Reach(k=k)
+        self.reach = Reach(k=k, jitter=self.key.jitter if isinstance(self.key, HilbertKey) else 0.0)
         self.n_pairs = rows.n_rows * min(k, rows.n_rows / 2)
         self.description = f"nearby, k = {k}" + show_lag(mode.min_lag)
         self.remedy = f"raise max_distance from {show_widths(reach)}, or set it to None"

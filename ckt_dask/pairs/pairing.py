@@ -29,10 +29,14 @@ class TilePlan:
 
 @dataclass(frozen=True)
 class Reach:
-    """How near paired rows are: within these `widths` by axis, or else among the nearest `k`."""
+    """How near paired rows are: within these `widths` by axis, or else among the nearest `k`.
+
+    The nearest are found after each row's rank has moved by up to `jitter`.
+    """
 
     widths: Array | None = None
     k: int = 32
+    jitter: float = 0.0
 
 
 class Pairing:

@@ -26,7 +26,7 @@ def format_1_attributes(state: dict[str, Any]) -> dict[str, Any]:
 
 def format_1_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
     """With the later parameters set to what that format's fits did."""
-    spline = {"levels": "separate"} if "smoothing" in parameters else {}
+    spline = {"levels": "separate", "jumps": False} if "smoothing" in parameters else {}
     return parameters | {"margins": None} | spline
 
 

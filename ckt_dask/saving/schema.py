@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ckt_dask.curves.allowance import Allowance, Omitted
 from ckt_dask.curves.anchors import Anchored, AnchoredSpread
-from ckt_dask.curves.bands import Band, LinearSpread
+from ckt_dask.curves.bands import Band, LinearSpread, SteppedSpread
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
 from ckt_dask.curves.histogram import Histogram
@@ -24,6 +24,7 @@ from ckt_dask.curves.shapes import (
     NetworkCurve,
 )
 from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis
+from ckt_dask.curves.steps import Change, Step, SteppedBasis
 from ckt_dask.curves.trees import Nodes, TreeCurve
 from ckt_dask.curves.waves import Waves
 from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, NearbyPairs
@@ -74,6 +75,8 @@ PARTS = {
     "standardised": Part(Standardised, "features mean factor"),
     "spline-basis": Part(SplineBasis, "axes scalings modes rank order steps"),
     "level-basis": Part(LevelBasis, "common codes shapes ranks"),
+    "step": Part(Step, "axis scaling levels place width"),
+    "stepped-basis": Part(SteppedBasis, "smooth steps"),
     "waves": Part(Waves, "support periods n_axes codes"),
     # Curves.
     "anchored": Part(Anchored, "anchors values support periods"),
@@ -89,6 +92,8 @@ PARTS = {
     "band": Part(Band, "spread maxima freedom"),
     "anchored-spread": Part(AnchoredSpread, "error centre root"),
     "linear-spread": Part(LinearSpread, "centre root"),
+    "change": Part(Change, "step sudden size widths places drop between"),
+    "stepped-spread": Part(SteppedSpread, "around changes"),
     "allowance": Part(Allowance, "factor bias waves omitted"),
     "omitted": Part(Omitted, "covariate most mean root effect effect_root"),
     "constancy-test": Part(ConstancyTest, "statistic pvalue df"),

@@ -1,0 +1,88 @@
+"""The jumps of a fitted curve, in the user's own covariates and labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ckt_dask.analysis.grid import level_name
+from ckt_dask.checks import check_level
+from ckt_dask.curves.bands import SteppedSpread
+from ckt_dask.curves.fitted import Fitted, required
+from ckt_dask.curves.steps import Change
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.tables import Points
+
+EVERY_LEVEL = "all"
+# Over so many days, a time of day would only clutter the table.
+_MANY_DAYS = 200
+
+
+@dataclass(frozen=True)
+class Jump:
+    """`places` are the estimate and the ends of its interval, in the units of the `axis`."""
+
+    axis: int
+    levels: Array
+    places: Array
+    size: float
+
+
+def jumps_of(fitted: Fitted, level: float = 0.95) -> list[Jump]:
+    """In order along each axis."""
+    parts = getattr(fitted.band and fitted.band.spread, "parts", ())
+    spreads = {id(part): part for part in parts if isinstance(part, SteppedSpread)}
+    changes = [change for part in spreads.values() for change in part.changes if change.sudden]
+    jumps = [_jump(fitted, change, level) for change in changes]
+    return sorted(jumps, key=lambda jump: (jump.axis, jump.places[0]))
+
+
+def breaks(fitted: Fitted, level: float) -> pd.DataFrame:
+    check_level(level)
+    required(fitted.histogram, "jumps")
+    covariates, rows = fitted.covariates, []
+    for jump in jumps_of(fitted, level):
+        places, name = _values(covariates, jump.axis, jump.places), covariates.numeric[jump.axis].name
+        rows += [(*places, jump.size, name, where) for where in _names(fitted, jump.levels)]
+    table = pd.DataFrame(rows, columns=["at", "lower", "upper", "size", "covariate", "level"])
+    if not rows:
+        kind = _values(covariates, 0, np.empty(0)).dtype if len(covariates.numeric) == 1 else float
+        table = table.astype({"at": kind, "lower": kind, "upper": kind, "size": float})
+    unneeded = {"covariate": len(covariates.numeric) < 2, "level": not covariates.categorical}
+    return table.drop(columns=[name for name, drop in unneeded.items() if drop])
+
+
+def _jump(fitted: Fitted, change: Change, level: float) -> Jump:
+    """The curve's own axes and levels may leave out some of the covariates."""
+    step, projection = change.step, required(fitted.projection, "jumps")
+    axis = projection.axes[step.axis]
+    places = step.scaling.invert(np.append(step.place, change.interval(level)))
+    column = fitted.covariates.numeric[axis]
+    if column.kind == "date" and np.ptp(fitted.support.overall[axis]) > _MANY_DAYS:
+        ends = np.round(places[1:], 6)
+        places = np.array([np.ceil(places[0]), np.floor(ends[0]), np.ceil(ends[1])])
+    levels = np.flatnonzero(np.isin(projection.level, step.levels) & (fitted.support.rows > 0))
+    return Jump(axis, levels, places % column.period if column.period else places, change.size)
+
+
+def _values(covariates: Covariates, axis: int, places: Array) -> "pd.Series[Any]":
+    z = np.tile(places[:, None], len(covariates.numeric))
+    return covariates.decode(Points(np.zeros(len(z), np.int64), z))[covariates.numeric[axis].name]
+
+
+def _names(fitted: Fitted, levels: Array) -> list[str]:
+    """The fewest names for some levels: all of them, whole labels, and then single ones."""
+    covariates, seen = fitted.covariates, fitted.support.rows > 0
+    if len(levels) == np.count_nonzero(seen & ~np.isin(np.arange(len(seen)), fitted.unpaired)):
+        return [EVERY_LEVEL]
+    names, left = [], np.isin(np.arange(len(seen)), levels)
+    for j, codes in enumerate(covariates.level_codes().T):
+        labels = tuple((level[j],) for level in covariates.levels)
+        category = Covariates((covariates.categorical[j],), covariates.named, labels)
+        for code in np.unique(codes[left]):
+            if left[own := seen & (codes == code)].all():
+                names.append(level_name(category, int(own.argmax())))
+                left &= ~own
+    return names + [level_name(covariates, level) for level in np.flatnonzero(left).tolist()]

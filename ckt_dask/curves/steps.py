@@ -1,0 +1,104 @@
+"""Steps on top of a smooth basis, and what is known of where each one is."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.curves.scaling import Scaling
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.tables import Points
+
+
+def apart(u: Array, place: Array | float, cyclic: bool) -> Array:
+    """How far past a place each scaled value is; on a circle, the short way round."""
+    return (u - place + 0.5) % 1 - 0.5 if cyclic else u - place
+
+
+def rise(offset: Array, width: Array | float, cyclic: bool) -> Array:
+    """From -1/2 to 1/2 around an offset of 0. On a circle it falls back evenly, as a saw does."""
+    up = np.tanh(offset / width) / 2
+    return up - offset * np.tanh(0.5 / width) if cyclic else up
+
+
+@dataclass(frozen=True)
+class Step:
+    """A rise along one axis, in some `levels`. `place` and `width` are on the scaled axis."""
+
+    axis: int
+    scaling: Scaling
+    levels: Array
+    place: float
+    width: float
+
+    def column(self, points: Points) -> Array:
+        return self.moved(points, np.array([self.place]), np.array([self.width]))[0]
+
+    def moved(self, points: Points, places: Array, widths: Array) -> Array:
+        """By (alternative, point): the column at other places and widths."""
+        cyclic = self.scaling.cyclic
+        offset = apart(self.scaling(points.z[:, self.axis]), places[:, None], cyclic)
+        return rise(offset, widths[:, None], cyclic) * np.isin(points.level, self.levels)
+
+
+@dataclass(frozen=True)
+class SteppedBasis:
+    """A smooth basis, then an unpenalised column for each step."""
+
+    smooth: Any
+    steps: tuple[Step, ...]
+
+    def columns(self, points: Points) -> Array:
+        return np.column_stack(
+            [self.smooth.columns(points), *(s.column(points) for s in self.steps)]
+        )
+
+    def roughness(self) -> Array:
+        return np.pad(self.smooth.roughness(), ((0, 0), (0, len(self.steps))))
+
+
+@dataclass(frozen=True)
+class Change:
+    """What the data say of one step. It is a jump if `sudden`, and otherwise a steep slope.
+
+    `step` is the best guess, and `size` its change in tau. `drop`, by (width, place), is the log
+    likelihood that each alternative loses; the first width is that of a jump. `between`, by
+    (end, place), holds the nearest scaled values on either side at which there are pairs.
+    """
+
+    step: Step
+    sudden: bool
+    size: float
+    widths: Array
+    places: Array
+    drop: Array
+    between: Array
+
+    def interval(self, level: float) -> Array:
+        """The ends of an interval for the place of a jump, on the scaled axis."""
+        inside = np.flatnonzero(self.drop[0] <= self.drop[0].min() + most_drop(1 - level))
+        ends = self.between[0, inside[0]], self.between[1, inside[-1]]
+        return np.array([min(ends[0], self.step.place), max(ends[1], self.step.place)])
+
+    def extent(self, points: Points, most: float) -> Array:
+        """The least and the greatest value of the step's column, over the likely alternatives."""
+        likely = self.drop <= most
+        rows = np.flatnonzero(likely.any(axis=1))
+        first, last = likely[rows].argmax(axis=1), -1 - likely[rows, ::-1].argmax(axis=1)
+        places, widths = self.places[np.r_[first, last]], np.tile(self.widths[rows], 2)
+        columns = self.step.moved(points, places, widths)
+        return np.array([columns.min(axis=0), columns.max(axis=0)])
+
+
+def most_drop(tail: float) -> float:
+    """The log likelihood that a change point's true place loses, but for this chance.
+
+    On each side the likelihood is a random walk with drift, whose maximum is exponential.
+    """
+    return float(-np.log(max(tail, 1e-300) / (1 + np.sqrt(1 - tail))))
+
+
+def drop_at(critical: float) -> float:
+    """The same, for the chance of so many standard errors."""
+    return most_drop(2 * special.ndtr(-critical))

@@ -1,0 +1,200 @@
+"""Find the steps that a spline lacks, and tell the jumps among them from steep slopes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.curves.scaling import Scaling
+from ckt_dask.curves.spline_basis import LevelBasis
+from ckt_dask.curves.steps import Change, Step, SteppedBasis
+from ckt_dask.learners.step_scores import Blur, Expansion, Profile, Track, level_gains, scan
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.tables import Records
+from ckt_dask.solvers.links import Likelihood, Logit
+from ckt_dask.solvers.smoothing import Smoothed, evidence, fit_reml
+
+_MOST_STEPS = 12
+# The next four are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
+# jumps, and report more where there are none.
+# What the scan must show for a step to be fitted at all. A lower gate also costs time.
+_GATE = 2.0
+# What a step must earn for the choice of its place, beyond the cost of its vague prior.
+_COST = 2.0
+# By how much a jump may lose to the best slope, which had many widths to choose from.
+_HEAD_START = 1.0
+# By how much it must beat every slope that is `_GENTLE` or wider.
+_LEAD = 1.0
+# Shares of the scaled axis. Between values further apart than `_WIDEST_GAP`, nothing is sudden.
+_GENTLE, _WIDEST_GAP = 0.05, 0.07
+
+
+@dataclass(frozen=True)
+class Stepped:
+    """Some steps, the fit of the spline with them, and the log evidence for it less their cost."""
+
+    steps: tuple[Step, ...]
+    likelihood: Likelihood
+    smoothed: Smoothed
+    earned: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """The `records` are weighted as independent pairs. `axes` are those that may have steps."""
+
+    records: Records
+    basis: Any
+    blur: Blur
+    axes: dict[int, Scaling]
+    n_searches: int
+
+    def find(self, smooth: Smoothed) -> tuple[Step, ...]:
+        """Add a jump or a burst at a time. One that earns too little may lead on to more."""
+        best = fit = self._earning((), self._likelihood(()), smooth)
+        while len(fit.steps) < min(len(best.steps) + 3, _MOST_STEPS):
+            if not (added := self._proposal(fit)):
+                break
+            known, fit = len(fit.steps), self._refit((*fit.steps, *added), fit.smoothed)
+            fit = self._settled(self._settled(fit, known))
+            best = max(best, fit, key=lambda own: own.earned)
+        return self._pruned(best, smooth).steps
+
+    def settle(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Step, ...]:
+        return self._settled(self._refit(steps, start)).steps
+
+    def changes(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Change, ...]:
+        fit = self._refit(steps, start)
+        return tuple(self._change(fit, j) for j in range(len(steps)))
+
+    @cached_property
+    def _columns(self) -> Array:
+        return self.basis.columns(self.records)
+
+    @cached_property
+    def _levels(self) -> Array:
+        return np.unique(self.records.level)
+
+    @cached_property
+    def _labels(self) -> list[Array]:
+        """The levels of each label of each category."""
+        codes = self.basis.codes[self._levels].T if isinstance(self.basis, LevelBasis) else []
+        sets = {tuple(self._levels[own == label]) for own in codes for label in np.unique(own)}
+        return [np.array(some) for some in sorted(sets) if len(some) < len(self._levels)]
+
+    def _choice(self, levels: Array) -> float:
+        """The log of the number of choices like that of these levels and one axis."""
+        many = np.log(len(self.axes) * self.n_searches)
+        if len(levels) == len(self._levels):
+            return float(many)
+        if any(np.array_equal(levels, label) for label in self._labels):
+            return float(many + np.log(len(self._labels)))
+        n, m = len(self._levels), len(levels)
+        return float(many - special.betaln(m + 1, n - m + 1))
+
+    def _likelihood(self, steps: tuple[Step, ...]) -> Likelihood:
+        columns = np.column_stack([self._columns, *(step.column(self.records) for step in steps)])
+        return Likelihood.of("logit", columns, self.records.weight, self.records.signed)
+
+    def _refit(self, steps: tuple[Step, ...], start: Smoothed) -> Stepped:
+        likelihood, roughness = self._likelihood(steps), SteppedBasis(self.basis, steps).roughness()
+        if len(start.coef) != roughness.shape[1]:
+            start = replace(start, coef=np.pad(start.coef[: self._columns.shape[1]], (0, len(steps))))
+        return self._earning(steps, likelihood, fit_reml(likelihood, roughness, start))
+
+    def _earning(self, steps: tuple[Step, ...], likelihood: Likelihood, fit: Smoothed) -> Stepped:
+        cost = sum(_COST + self._choice(step.levels) for step in steps)
+        return Stepped(steps, likelihood, fit, evidence(likelihood, fit) - cost)
+
+    def _track(self, axis: int, levels: Array) -> Track:
+        return Track.of(self.records, self.blur, axis, self.axes[axis], levels)
+
+    def _proposal(self, fit: Stepped) -> list[Step]:
+        expansion, most, best = Expansion.of(fit.likelihood, fit.smoothed), _GATE, []
+        for levels in (self._levels, *self._labels):
+            for axis in self.axes:
+                gain, steps = scan(expansion, self._track(axis, levels), list(fit.steps))
+                if gain - self._choice(levels) > most:
+                    most, best = gain - self._choice(levels), steps
+        return best
+
+    def _profile(self, fit: Stepped, j: int) -> Profile:
+        """The alternatives to step j, in the levels that suit it best."""
+        step, others = fit.steps[j], [*fit.steps[:j], *fit.steps[j + 1 :]]
+        expansion = Expansion.of(fit.likelihood, fit.smoothed, self._columns.shape[1] + j)
+        track = self._track(step.axis, self._best_levels(expansion, step))
+        return Profile.of(expansion, track, step.place, others)
+
+    def _best_levels(self, expansion: Expansion, step: Step) -> Array:
+        """Take in or leave out one label at a time, for as long as that gains."""
+        levels = step.levels
+        for _ in self._labels:
+            changed = (f(levels, own) for own in self._labels for f in (np.union1d, np.setdiff1d))
+            sets = [levels, self._levels, *(some for some in changed if len(some))]
+            gains = level_gains(expansion, self.records, step, sets)
+            best = sets[np.argmax(gains - [self._choice(some) for some in sets])]
+            if np.array_equal(best, levels):
+                break
+            levels = best
+        return levels
+
+    def _settled(self, fit: Stepped, first: int = 0) -> Stepped:
+        """Move each step from the `first` on to its best place and width, given the others."""
+        for j in range(first, len(fit.steps)):
+            profile = self._profile(fit, j)
+            step = profile.step(_best_width(profile))
+            fit = self._refit((*fit.steps[:j], step, *fit.steps[j + 1 :]), fit.smoothed)
+        return fit
+
+    def _pruned(self, fit: Stepped, smooth: Smoothed) -> Stepped:
+        """An early step may have stood in for later ones, and a burst may have only one edge."""
+        while len(steps := fit.steps) > 1:
+            fewer = (self._refit(steps[:j] + steps[j + 1 :], smooth) for j in range(len(steps)))
+            best = self._settled(max(fewer, key=lambda own: own.earned))
+            if best.earned < fit.earned:
+                break
+            fit = best
+        return fit
+
+    def _change(self, fit: Stepped, j: int) -> Change:
+        step, others = fit.steps[j], [*fit.steps[:j], *fit.steps[j + 1 :]]
+        expansion = Expansion.of(fit.likelihood, fit.smoothed, self._columns.shape[1] + j)
+        profile = Profile.of(expansion, self._track(step.axis, step.levels), step.place, others)
+        between, blur = profile.track.between(profile.places), profile.widths[0]
+        is_sharp = step.width < 1.5 * blur
+        # The curve is not blurred as the pairs are, but by what is unknown of a jump's place.
+        chance, middles = profile.posterior(0), between.mean(axis=0)
+        doubt = np.sqrt(chance @ (middles - chance @ middles) ** 2)
+        width = doubt if is_sharp else np.sqrt(step.width**2 - blur**2)
+        return Change(
+            replace(step, width=max(float(width), 1e-9)),
+            is_sharp and _is_sudden(profile),
+            self._size(fit, j),
+            np.maximum(np.sqrt(profile.widths**2 - blur**2), 1e-9),
+            profile.places,
+            profile.gains.max() - profile.gains,
+            between,
+        )
+
+    def _size(self, fit: Stepped, j: int) -> float:
+        """The change in tau at a step, averaged over its levels and the other covariates."""
+        step, basis = fit.steps[j], SteppedBasis(self.basis, fit.steps)
+        own = self.records.take(np.isin(self.records.level, step.levels))
+        z = np.where(np.arange(own.z.shape[1]) == step.axis, step.scaling.invert(step.place), own.z)
+        eta = basis.columns(replace(own, z=z)) @ fit.smoothed.coef
+        half = fit.smoothed.coef[j - len(fit.steps)] / 2
+        return float(np.average(Logit.tau(eta + half) - Logit.tau(eta - half), weights=own.count))
+
+
+def _best_width(profile: Profile) -> int:
+    return int(np.argmax(profile.evidence + _HEAD_START * (profile.widths == profile.widths[0])))
+
+
+def _is_sudden(profile: Profile) -> bool:
+    """Whether the data rule out a gentle slope, and do not merely lack rows where it would be."""
+    gentle = profile.widths >= min(_GENTLE, profile.widths[-1])
+    gentle[0] = False
+    gap = profile.posterior(0) @ np.ptp(profile.track.between(profile.places), axis=0)
+    return bool(profile.evidence[0] > profile.evidence[gentle].max() + _LEAD and gap < _WIDEST_GAP)
