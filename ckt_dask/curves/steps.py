@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.linalg import block_diag
 
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
+
+# Relative to a spline's first bend. It sets the change of slope at a jump that a band allows for.
+_BEND_ROUGHNESS = 0.01
 
 
 def apart(u: Array, place: Array | float, cyclic: bool) -> Array:
@@ -35,6 +39,12 @@ class Step:
     def column(self, points: Points) -> Array:
         return self.moved(points, np.array([self.place]), np.array([self.width]))[0]
 
+    def bend(self, points: Points) -> Array:
+        """A column whose slope changes at the step."""
+        offset = self.scaling(points.z[:, self.axis]) - self.place
+        bent = np.sin(np.pi * offset) / np.pi if self.scaling.cyclic else offset
+        return np.abs(bent) * np.isin(points.level, self.levels)
+
     def moved(self, points: Points, places: Array, widths: Array) -> Array:
         """By (alternative, point): the column at other places and widths."""
         cyclic = self.scaling.cyclic
@@ -44,18 +54,22 @@ class Step:
 
 @dataclass(frozen=True)
 class SteppedBasis:
-    """A smooth basis, then an unpenalised column for each step."""
+    """A smooth basis, a change of slope at each of the `bends`, and a free column for each step."""
 
     smooth: Any
     steps: tuple[Step, ...]
+    bends: tuple[Step, ...] = ()
 
     def columns(self, points: Points) -> Array:
-        return np.column_stack(
-            [self.smooth.columns(points), *(s.column(points) for s in self.steps)]
-        )
+        added = [*(s.bend(points) for s in self.bends), *(s.column(points) for s in self.steps)]
+        return np.column_stack([self.smooth.columns(points), *added])
 
     def roughness(self) -> Array:
-        return np.pad(self.smooth.roughness(), ((0, 0), (0, len(self.steps))))
+        """The bends share a term."""
+        terms = self.smooth.roughness()
+        if self.bends:
+            terms = block_diag(terms, np.full(len(self.bends), _BEND_ROUGHNESS))
+        return np.pad(terms, ((0, 0), (0, len(self.steps))))
 
 
 @dataclass(frozen=True)

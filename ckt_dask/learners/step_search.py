@@ -17,18 +17,18 @@ from ckt_dask.solvers.links import Likelihood, Logit
 from ckt_dask.solvers.smoothing import Smoothed, evidence, fit_reml
 
 _MOST_STEPS = 12
-# The next four are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
+# The next three are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
 # jumps, and report more where there are none.
 # What the scan must show for a step to be fitted at all. A lower gate also costs time.
 _GATE = 2.0
 # What a step must earn for the choice of its place, beyond the cost of its vague prior.
 _COST = 2.0
-# By how much a jump may lose to the best slope, which had many widths to choose from.
-_HEAD_START = 1.0
-# By how much it must beat every slope that is `_GENTLE` or wider.
-_LEAD = 1.0
+# By how much a jump must beat every slope that is `_GENTLE` or wider.
+_LEAD = 2.0
 # Shares of the scaled axis. Between values further apart than `_WIDEST_GAP`, nothing is sudden.
-_GENTLE, _WIDEST_GAP = 0.05, 0.07
+_GENTLE, _WIDEST_GAP = 0.04, 0.07
+# Noise often makes a jump look so many times wider than its blur.
+_AS_SHARP = 5.0
 
 
 @dataclass(frozen=True)
@@ -162,39 +162,55 @@ class Search:
         step, others = fit.steps[j], [*fit.steps[:j], *fit.steps[j + 1 :]]
         expansion = Expansion.of(fit.likelihood, fit.smoothed, self._columns.shape[1] + j)
         profile = Profile.of(expansion, self._track(step.axis, step.levels), step.place, others)
-        between, blur = profile.track.between(profile.places), profile.widths[0]
-        is_sharp = step.width < 1.5 * blur
+        blur, (before, after, weight) = profile.widths[0], self._sides(fit, j)
+        lean = blur * _lean(*np.average([before, after], axis=1, weights=weight))
+        # Between values that are further apart, no pair straddles the jump.
+        lean *= np.ptp(profile.track.between(np.array([step.place]))) < 2 * blur
+        between, sudden = profile.track.between(profile.places - lean), bool(step.width < 1.5 * blur)
         # The curve is not blurred as the pairs are, but by what is unknown of a jump's place.
         chance, middles = profile.posterior(0), between.mean(axis=0)
         doubt = np.sqrt(chance @ (middles - chance @ middles) ** 2)
-        width = doubt if is_sharp else np.sqrt(step.width**2 - blur**2)
+        width = doubt if sudden else np.sqrt(step.width**2 - blur**2)
         return Change(
-            replace(step, width=max(float(width), 1e-9)),
-            is_sharp and _is_sudden(profile),
-            self._size(fit, j),
+            replace(step, place=step.place - lean, width=max(float(width), 1e-9)),
+            sudden,
+            float(np.average(Logit.tau(after) - Logit.tau(before), weights=weight)),
             np.maximum(np.sqrt(profile.widths**2 - blur**2), 1e-9),
-            profile.places,
+            profile.places - lean,
             profile.gains.max() - profile.gains,
             between,
         )
 
-    def _size(self, fit: Stepped, j: int) -> float:
-        """The change in tau at a step, averaged over its levels and the other covariates."""
+    def _sides(self, fit: Stepped, j: int) -> tuple[Array, Array, Array]:
+        """The logits before and after a step, at each record's other covariates, and its pairs."""
         step, basis = fit.steps[j], SteppedBasis(self.basis, fit.steps)
         own = self.records.take(np.isin(self.records.level, step.levels))
         z = np.where(np.arange(own.z.shape[1]) == step.axis, step.scaling.invert(step.place), own.z)
         eta = basis.columns(replace(own, z=z)) @ fit.smoothed.coef
         half = fit.smoothed.coef[j - len(fit.steps)] / 2
-        return float(np.average(Logit.tau(eta + half) - Logit.tau(eta - half), weights=own.count))
+        return eta - half, eta + half, own.count
 
 
 def _best_width(profile: Profile) -> int:
-    return int(np.argmax(profile.evidence + _HEAD_START * (profile.widths == profile.widths[0])))
-
-
-def _is_sudden(profile: Profile) -> bool:
-    """Whether the data rule out a gentle slope, and do not merely lack rows where it would be."""
-    gentle = profile.widths >= min(_GENTLE, profile.widths[-1])
-    gentle[0] = False
+    """The first, which is a jump's, only if the data rule out a slope."""
+    widths, evidence = profile.widths, profile.evidence
+    narrow = widths <= np.clip(_GENTLE / 2, widths[0], _AS_SHARP * widths[0])
+    gentle = widths >= min(_GENTLE, widths[-1])
+    lead = evidence[narrow].max() - evidence
+    wins = lead[~narrow].min() > 0 and lead[gentle & ~narrow].min() > _LEAD
     gap = profile.posterior(0) @ np.ptp(profile.track.between(profile.places), axis=0)
-    return bool(profile.evidence[0] > profile.evidence[gentle].max() + _LEAD and gap < _WIDEST_GAP)
+    return 0 if wins and gap < _WIDEST_GAP else 1 + int(evidence[1:].argmax())
+
+
+def _lean(before: float, after: float) -> float:
+    """How far the pairs' own jump lies past the true one, in blurs, given the logits around it.
+
+    A pair across a jump has about the mean of the two correlations. That is far from the mean of
+    the logits where one of them is large.
+    """
+    taus = Logit.tau(np.array([before, after]))
+    across = 2 / np.pi * np.arcsin(np.sin(np.pi / 2 * taus).mean())
+    straddling = (np.arange(20) + 0.5) / 20
+    logits = 2 * np.arctanh((taus + straddling[:, None] * (across - taus)).clip(-0.999, 0.999))
+    excess = logits.mean(axis=0).sum() - 2 * np.arctanh(taus.clip(-0.999, 0.999)).sum()
+    return float(-np.sqrt(3) * excess / (after - before or 1.0))

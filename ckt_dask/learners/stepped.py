@@ -51,9 +51,10 @@ def fit_stepped_batch(
         steps, changes = tuple(steps[j] for j in kept), tuple(changes[j] for j in kept)
     if not steps:
         return finish_batch(*smooth, exact, batch, seed, smoothing)
-    blurred = fit_spline(pool, SteppedBasis(basis, steps), smoothing)
+    bends = tuple(change.step for change in changes if change.sudden)
+    blurred = fit_spline(pool, SteppedBasis(basis, steps, bends), smoothing)
     done = finish_batch(*blurred, exact, batch, seed, smoothing)
-    sharp = SteppedBasis(basis, tuple(change.step for change in changes))
+    sharp = SteppedBasis(basis, tuple(change.step for change in changes), bends)
     assert not isinstance(done.spread, SteppedSpread)
     around = replace(done.spread, centre=replace(done.spread.centre, design=sharp))
     return replace(

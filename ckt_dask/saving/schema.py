@@ -76,7 +76,7 @@ PARTS = {
     "spline-basis": Part(SplineBasis, "axes scalings modes rank order steps"),
     "level-basis": Part(LevelBasis, "common codes shapes ranks"),
     "step": Part(Step, "axis scaling levels place width"),
-    "stepped-basis": Part(SteppedBasis, "smooth steps"),
+    "stepped-basis": Part(SteppedBasis, "smooth steps bends"),
     "waves": Part(Waves, "support periods n_axes codes"),
     # Curves.
     "anchored": Part(Anchored, "anchors values support periods"),
