@@ -62,7 +62,7 @@ class Result:
         --------
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
-        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> list(result.table(at=["Seattle"]))
         ['location', 'tau', 'lower', 'upper', 'extrapolated']
         """
@@ -162,7 +162,7 @@ class Result:
         --------
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
-        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> result.summary().lines["Rows"]
         '2,922 used, none dropped'
         """
@@ -184,7 +184,7 @@ class Result:
         --------
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
-        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> len(result.plot("tau.png").axes)
         1
         """
@@ -208,7 +208,7 @@ class Result:
         --------
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
-        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> result.save("weather.ckt")
         """
         save_model(
@@ -234,7 +234,7 @@ def load(path: PathLike) -> Result:
     --------
     >>> from ckt_dask import datasets, estimate, load
     >>> weather = datasets.load_weather()
-    >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+    >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
     >>> result.save("weather.ckt")
     >>> load("weather.ckt").table().equals(result.table())
     True
