@@ -28,6 +28,13 @@ class Jump:
     levels: Array
     places: Array
     size: float
+    period: float
+
+    @property
+    def stretches(self) -> Array:
+        """The interval as rows of (low, high): two of them if it wraps around."""
+        _, low, high = self.places
+        return np.array([(low, high)] if low <= high else [(low, self.period), (0, high)])
 
 
 def jumps_of(fitted: Fitted, level: float = 0.95) -> list[Jump]:
@@ -37,6 +44,12 @@ def jumps_of(fitted: Fitted, level: float = 0.95) -> list[Jump]:
     changes = [change for part in spreads.values() for change in part.changes if change.sudden]
     jumps = [_jump(fitted, change, level) for change in changes]
     return sorted(jumps, key=lambda jump: (jump.axis, jump.places[0]))
+
+
+def jumps_along(fitted: Fitted, axis: int, level: int, confidence: float = 0.95) -> list[Jump]:
+    """Those of one level's curve along one axis."""
+    jumps = jumps_of(fitted, confidence)
+    return [jump for jump in jumps if jump.axis == axis and level in jump.levels]
 
 
 def breaks(fitted: Fitted, level: float) -> pd.DataFrame:
@@ -64,7 +77,8 @@ def _jump(fitted: Fitted, change: Change, level: float) -> Jump:
         ends = np.round(places[1:], 6)
         places = np.array([np.ceil(places[0]), np.floor(ends[0]), np.ceil(ends[1])])
     levels = np.flatnonzero(np.isin(projection.level, step.levels) & (fitted.support.rows > 0))
-    return Jump(axis, levels, places % column.period if column.period else places, change.size)
+    places = places % column.period if column.period else places
+    return Jump(axis, levels, places, change.size, column.period)
 
 
 def _values(covariates: Covariates, axis: int, places: Array) -> "pd.Series[Any]":

@@ -22,6 +22,9 @@ from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge, stiffen
 
 # The band comes from a fit with this share of the penalty, whose bias is small beside its noise.
 _UNDERSMOOTH = 0.1
+# A curve with steps is apt to bend beside them, so its band's stiffest penalty is this much lower.
+# Lower still only widens the band (benchmarks/jumps.py).
+_BESIDE_STEPS = 0.02
 # The sandwich is mixed with the model's own variance as if that came from so many more units, for
 # each number that is taken from it.
 _PRIOR_UNITS = 10.0
@@ -191,6 +194,7 @@ def _band(pool: Pool, fit: SplineFit, seed: Any) -> tuple[LinearSpread, Array]:
     likelihood = likelihood_of(fit.basis.columns(records), records, fit.dispersion)
     # Even a fit that came out straight, or with equal levels, gets a band that allows for more.
     information = fit.smoothed.hessian[0, 0]
+    information *= _BESIDE_STEPS if isinstance(fit.basis, SteppedBasis) else 1.0
     strengths = _UNDERSMOOTH * np.minimum(fit.smoothed.strengths, information)
     loose = fit_ridge(likelihood, roughness, strengths, fit.smoothed.coef)
     rough = replace(fit, smoothed=loose)

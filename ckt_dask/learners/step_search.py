@@ -9,8 +9,8 @@ from scipy import special
 
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.spline_basis import LevelBasis
-from ckt_dask.curves.steps import Change, Step, SteppedBasis
-from ckt_dask.learners.step_scores import Blur, Expansion, Profile, Track, level_gains, scan
+from ckt_dask.curves.steps import Change, Step, SteppedBasis, apart
+from ckt_dask.learners.step_scores import ROOM, Blur, Expansion, Profile, Track, level_gains, scan
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood, Logit
@@ -63,7 +63,9 @@ class Search:
         return self._pruned(best, smooth).steps
 
     def settle(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Step, ...]:
-        return self._settled(self._refit(steps, start)).steps
+        """Two steps at one place get levels of their own, so that each has its whole size."""
+        steps = self._settled(self._refit(steps, start)).steps
+        return tuple(replace(step, levels=_own_levels(step, steps)) for step in steps)
 
     def changes(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Change, ...]:
         fit = self._refit(steps, start)
@@ -189,6 +191,16 @@ class Search:
         eta = basis.columns(replace(own, z=z)) @ fit.smoothed.coef
         half = fit.smoothed.coef[j - len(fit.steps)] / 2
         return eta - half, eta + half, own.count
+
+
+def _own_levels(step: Step, steps: tuple[Step, ...]) -> Array:
+    levels = step.levels
+    for other in steps:
+        distance = abs(apart(np.array(step.place), other.place, step.scaling.cyclic))
+        coincides = other.axis == step.axis and distance < ROOM * min(step.width, other.width)
+        if coincides and set(other.levels) < set(levels):
+            levels = np.setdiff1d(levels, other.levels)
+    return levels
 
 
 def _best_width(profile: Profile) -> int:

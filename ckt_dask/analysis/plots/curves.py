@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.patches import Polygon, Rectangle
 
+from ckt_dask.analysis.breaks import Jump, jumps_along
 from ckt_dask.analysis.grid import axis_values, mesh
 from ckt_dask.analysis.plots.canvas import TAU_LABELS, coordinates, label_axis
 from ckt_dask.analysis.table import Tabulator
@@ -14,9 +16,10 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.support import SHARES, Support
 
 _STEPS = 300
+_STEPS_IN_JUMP = 40
 _BINS = 20
-# The share of a panel's height that the density takes.
-_STRIP = 0.11
+# The shares of a panel's height that the density takes, and a jump's interval.
+_STRIP, _BAR = 0.11, 0.02
 
 
 def span(fitted: Fitted, level: int, axis: int, steps: int) -> Array:
@@ -31,6 +34,11 @@ def span(fitted: Fitted, level: int, axis: int, steps: int) -> Array:
 def trace(fitted: Fitted, tabulator: Tabulator, level: int, axis: int) -> pd.DataFrame:
     """The table along an axis, as far as the level's rows reach, indexed by the plot's x."""
     values = span(fitted, level, axis, _STEPS)
+    if not len(fitted.support.values[axis]):
+        # A jump is narrower than a step of the grid.
+        jumps = jumps_along(fitted, axis, level, tabulator.level or 0.95)
+        near = [np.linspace(low, high, _STEPS_IN_JUMP) for j in jumps for low, high in j.stretches]
+        values = np.unique(np.concatenate([values, *near]).clip(values[0], values[-1]))
     table = tabulator.at(mesh(fitted.support, level, {axis: values}))
     table.index = pd.Index(coordinates(values, fitted.covariates.numeric[axis]))
     return table[~table["extrapolated"]]
@@ -44,6 +52,16 @@ def draw_curve(ax: Axes, table: pd.DataFrame, colour: Any, **style: Any) -> Any:
     elif table["lower"].notna().any():
         ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
     return ax.plot(x, table["tau"], color=colour, marker=marker, markersize=3, **style)[0]
+
+
+def draw_jump(ax: Axes, fitted: Fitted, jump: Jump, colour: Any) -> None:
+    """A dotted line, and a bar along the top. As patches, they leave the range of tau alone."""
+    covariate = fitted.covariates.numeric[jump.axis]
+    style: dict[str, Any] = {"color": colour, "transform": ax.get_xaxis_transform()}
+    x = float(coordinates(jump.places, covariate)[0])
+    ax.add_patch(Polygon([(x, 0), (x, 1)], closed=False, linestyle=":", fill=False, **style))
+    for low, high in coordinates(jump.stretches, covariate):
+        ax.add_patch(Rectangle((low, 1 - _BAR), high - low, _BAR, **style))
 
 
 def draw_density(ax: Axes, fitted: Fitted, level: int, axis: int, colour: Any) -> None:

@@ -1,7 +1,9 @@
 """The figure of one fit. The kinds of its covariates choose the layout."""
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from ckt_dask.analysis.breaks import jumps_along, jumps_of
 from ckt_dask.analysis.grid import largest_levels, level_name
 from ckt_dask.analysis.plots import canvas, curves, dots, maps
 from ckt_dask.analysis.summary import title_of
@@ -36,6 +38,7 @@ def _curves(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool
     shape = canvas.panel_shape(len(panels))
     figure = canvas.new_figure(canvas.grid_size(shape), in_pyplot)
     axes = canvas.add_panels(figure, len(panels), shape, sharex=apart)
+    confidence = tabulator.level or 0.95
     for ax, (axis, shown) in zip(axes, panels, strict=True):
         lines = []
         for i, level in enumerate(shown):
@@ -43,6 +46,9 @@ def _curves(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool
                 curves.draw_curve(ax, curves.trace(fitted, tabulator, level, axis), f"C{i}")
             )
             curves.draw_density(ax, fitted, level, axis, f"C{i}" if len(shown) > 1 else "0.4")
+            for jump in jumps_along(fitted, axis, level, confidence):
+                shared = np.isin(shown, jump.levels).sum() > 1 or len(shown) == 1
+                curves.draw_jump(ax, fitted, jump, "0.25" if shared else f"C{i}")
         ax.tick_params(labelbottom=True)
         if apart:
             ax.set_title(_name(fitted, shown[0]), fontsize="medium")
@@ -52,6 +58,8 @@ def _curves(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool
         figure.legend(lines, names, loc="outside right center", frameon=False)
     return figure, [
         f"Shaded: {interval}." if interval else "",
+        f"Dotted: jumps, with {100 * confidence:g}% intervals for their places along the top."
+        * bool(jumps_of(fitted)),
         "Along the bottom: where the rows are.",
         curves.slice_note(fitted),
         canvas.levels_note(len(levels), support.rows),
@@ -79,6 +87,7 @@ def _maps(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool) 
         ax.set_title(_name(fitted, level), fontsize="medium")
     return figure, [
         f"Grey: width of the {interval}." if with_widths else "",
+        "Dotted: jumps." * bool(jumps_of(fitted)),
         "Inner ticks: every 5th percentile. Corners may hold no rows.",
         canvas.levels_note(count, fitted.support.rows),
     ]

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ckt_dask.analysis.breaks import jumps_along
 from ckt_dask.analysis.grid import mesh
 from ckt_dask.analysis.plots.canvas import coordinates, label_axis
 from ckt_dask.analysis.plots.curves import span
@@ -59,4 +60,7 @@ def draw_maps(
         ax.plot(np.zeros(len(y)), y, "_", transform=ax.get_yaxis_transform(), **rug)
         for a, axis in enumerate((ax.xaxis, ax.yaxis)):
             label_axis(axis, numeric[a], support.values[a], narrow=True)
+            for jump in jumps_along(fitted, a, level):
+                place = coordinates(jump.places, numeric[a])[0]
+                (ax.axvline, ax.axhline)[a](place, color="0.1", linestyle=":")
     figure.colorbar(image, ax=axes, label=label, aspect=30)
