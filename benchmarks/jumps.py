@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -35,10 +35,10 @@ class Case:
     y: Array
     curve: Curve
     places: Array
-    time: Array | None = None
+    columns: dict[str, Array] = field(default_factory=dict)
 
     def fit(self, jumps: Any = "auto") -> SplineCKT:
-        return SplineCKT(jumps=jumps).fit(self.Z, self.y, time=self.time)
+        return SplineCKT(jumps=jumps).fit(self.Z, self.y, **self.columns)
 
 
 def draw(
@@ -48,7 +48,7 @@ def draw(
     Z = (np.arange(n) + 0.5) / n if memory else rng.random(n)
     noise = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=(2, n + 100)))
     y = couple(curve(Z), noise[:, 100:]) + Z[:, None]
-    return Case(Z, y, curve, np.array(places), Z if memory else None)
+    return Case(Z, y, curve, np.array(places), {"time": Z} if memory else {})
 
 
 def waves(rng: np.random.Generator, most_turns: float, height: float) -> Curve:
@@ -80,6 +80,25 @@ def steep(seed: int, memory: float = 0.0, widths: tuple[float, float] = (0.03, 0
         return base(z) + size * (np.exp(-((x / 1.7) ** 2)) if bump else np.tanh(x) / 2)
 
     return draw(rng, centred(rng, curve), [], memory)
+
+
+def weighted(seed: int) -> Case:
+    weights = np.random.default_rng([5, seed]).lognormal(0, 1, N_ROWS)
+    return replace(gentle(seed), columns={"sample_weight": weights})
+
+
+def grouped(seed: int) -> Case:
+    """Groups of ten rows share their covariate and half of their noise."""
+    rng, curve, group = np.random.default_rng([6, seed]), gentle(seed).curve, np.arange(N_ROWS) // 10
+    Z, noise = rng.random(N_ROWS)[group], rng.normal(size=(2, 2, N_ROWS)) / np.sqrt(2)
+    y = couple(curve(Z), noise[0] + noise[1][:, group])
+    return Case(Z, y, curve, np.empty(0), {"groups": group})
+
+
+def discrete(seed: int) -> Case:
+    rng, curve = np.random.default_rng([7, seed]), steep(seed).curve
+    Z = rng.integers(0, 26, N_ROWS) / 25
+    return Case(Z, couple(curve(Z), rng.normal(size=(2, N_ROWS))), curve, np.empty(0))
 
 
 def jumpy(seed: int, memory: float = 0.0) -> Case:
@@ -122,6 +141,10 @@ DESIGNS: dict[str, dict[str, Callable[[int], Case]]] = {
         "steep": steep,
         "gentle, AR(0.7)": partial(gentle, memory=0.7),
         "steep, AR(0.7)": partial(steep, memory=0.7),
+        "gentle, AR(0.9)": partial(gentle, memory=0.9),
+        "gentle, lognormal weights": weighted,
+        "gentle, groups": grouped,
+        "steep, on 26 values": discrete,
         "steeper": partial(steep, widths=(0.015, 0.03)),
     },
     "dip": {"dip": dip, "dip, AR(0.7)": partial(dip, memory=0.7)},

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 from scipy import sparse, special
 
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.steps import Step, apart, rise
+from ckt_dask.loops.cells import OFF_GRID
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood, Logit
@@ -17,8 +19,9 @@ from ckt_dask.solvers.smoothing import VAGUE, Smoothed, inverse_root
 _STIFFER = (1.0, 10.0, 300.0)
 # The precision of the prior for a step's size, on the logit scale.
 _SIZE_PRECISION = 0.25
-# The places of the first scan. Its time grows with their square.
-_SCAN_BINS = 128
+# The fewest and most places that a scan tries, and the most for a burst's edge. Its time grows
+# with their squares.
+_SCAN_BINS, _BURST_EDGES = (64, 512), 128
 # What a burst pays for the choice of its second edge, in log likelihood.
 _SECOND_EDGE = 4.0
 # In blurs: the least distance between two steps, and from a step to the end of the rows.
@@ -26,7 +29,7 @@ ROOM = 4.0
 # A step is tried this far from its place, and up to this width, on the scaled axis.
 _FARTHEST, _WIDEST = 0.12, 0.12
 # The narrowest slope that competes with a jump, in blurs, and the ratio from one to the next.
-_NARROWEST, _WIDER = 3.0, 1.5
+_NARROWEST, _WIDER = 2.0, 1.5
 _N_PLACES = 81
 
 
@@ -149,30 +152,34 @@ class Expansion:
 
 def scan(expansion: Expansion, track: Track, others: list[Step]) -> tuple[float, list[Step]]:
     """The likeliest jump along a track, or the two edges of a burst, and its log evidence."""
-    bins = (track.rank[np.searchsorted(track.u, track.u)] * _SCAN_BINS + 0.382).astype(int)
+    n_bins, cyclic = np.clip(0.7 / track.share, *_SCAN_BINS), track.scaling.cyclic
+    bins = np.floor(track.rank[np.searchsorted(track.u, track.u)] * n_bins + OFF_GRID)
     sums, u = expansion.binned(track.index, bins, track.u)
-    cyclic = track.scaling.cyclic
     ends = np.append(u, u[0] + 1) if cyclic else u
     places = (ends[1:] + ends[:-1]) / 2
-    blur = track.blur(places)
-    clear = track.has_room(places, blur, others)
-    places, blur = places[clear], blur[clear]
+    places = places[track.has_room(places, track.blur(places), others)]
     if not len(places):
         return -np.inf, []
+    blur = track.blur(places)
     columns = rise(apart(u, places[:, None], cyclic), blur[:, None], cyclic)
-    gram = (columns * sums[:, 0]) @ columns.T
-    first, second = np.nonzero(np.triu(np.abs(apart(places, places[:, None], cyclic)) > ROOM * blur))
-    best: tuple[float, list[int]] = -np.inf, []
+    gains = expansion.gains(columns**2 @ sums[:, 0], columns @ sums)
+    edges = np.arange(0, len(places), ceil(len(places) / _BURST_EDGES))
+    far = np.abs(apart(places[edges], places[edges, None], cyclic)) > ROOM * blur[edges]
+    bursts = np.where(far, _burst_gains(expansion, columns[edges], sums), -np.inf)
+    best = [gains.argmax()]
+    if bursts.max() > gains.max():
+        best = sorted(edges[list(np.unravel_index(bursts.argmax(), bursts.shape))])
+    return max(gains.max(), bursts.max()), [track.step(places[i], blur[i]) for i in best]
+
+
+def _burst_gains(expansion: Expansion, columns: Array, sums: Array) -> Array:
+    """The log evidence for the difference of each two columns, over the bins of `sums`."""
+    gram, each = (columns * sums[:, 0]) @ columns.T, []
     for evidence, score, overlap in expansion.scores(columns @ sums):
         left = gram - overlap @ overlap.T
-        own = np.diag(left)
-        single = evidence + _gain(score, own)
-        best = max(best, (single.max(), [single.argmax()]))
-        if len(first):
-            information = own[first] + own[second] - 2 * left[first, second]
-            burst = evidence + _gain(score[first] - score[second], information) - _SECOND_EDGE
-            best = max(best, (burst.max(), [first[burst.argmax()], second[burst.argmax()]]))
-    return float(best[0]), [track.step(places[i], blur[i]) for i in best[1]]
+        information = np.add.outer(np.diag(left), np.diag(left)) - 2 * left
+        each.append(evidence + _gain(np.subtract.outer(score, score), information))
+    return np.max(each, axis=0) - _SECOND_EDGE
 
 
 @dataclass(frozen=True)
@@ -196,11 +203,11 @@ class Profile:
         offsets = blur * np.sinh(np.linspace(-reach, reach, _N_PLACES))
         clear = track.has_room(place + offsets, blur, others) | (np.abs(offsets) < blur / 1e6)
         own = apart(track.u, place, cyclic)
-        sums, own = expansion.binned(track.index, np.floor(16 * np.arcsinh(own / blur) + 0.382), own)
+        sums, own = expansion.binned(track.index, np.floor(16 * np.arcsinh(own / blur) + OFF_GRID), own)
         # A slope that fits between two neighbouring values is a jump, for all that they show.
         gap = float(np.ptp(track.between(np.array([place]))))
-        narrowest = min(max(_NARROWEST * blur, gap / 2), max(_WIDEST, 2 * blur))
-        count = max(int(np.log(_WIDEST / narrowest) / np.log(_WIDER)) + 1, 1)
+        narrowest = max(_NARROWEST * blur, min(gap / 2, _WIDEST))
+        count = max(int(np.log(_WIDEST / narrowest) / np.log(_WIDER)) + 1, 2)
         widths = np.append(blur, narrowest * _WIDER ** np.arange(count))
         columns = rise(apart(own, offsets[clear, None], cyclic), widths[:, None, None], cyclic)
         columns = columns.reshape(-1, len(own))

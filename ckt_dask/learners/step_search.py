@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,18 +18,22 @@ from ckt_dask.solvers.links import Likelihood, Logit
 from ckt_dask.solvers.smoothing import Smoothed, evidence, fit_reml
 
 _MOST_STEPS = 12
-# The next three are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
+# The next four are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
 # jumps, and report more where there are none.
 # What the scan must show for a step to be fitted at all. A lower gate also costs time.
 _GATE = 2.0
 # What a step must earn for the choice of its place, beyond the cost of its vague prior.
 _COST = 2.0
+# What each edge of a burst gets back, because the other tells of its place and size.
+_REFUND = 2.0
 # By how much a jump must beat every slope that is `_GENTLE` or wider.
 _LEAD = 2.0
-# Shares of the scaled axis. Between values further apart than `_WIDEST_GAP`, nothing is sudden.
-_GENTLE, _WIDEST_GAP = 0.04, 0.07
-# Noise often makes a jump look so many times wider than its blur.
-_AS_SHARP = 5.0
+# Shares of the scaled axis: a slope's width, the longest burst, and the distance between two values
+# beyond which no change is sudden.
+_GENTLE, _BURST, _WIDEST_GAP = 0.04, 0.1, 0.07
+# Noise often makes a jump look wider than its blur: by the first factor, and by up to the second
+# where that is still far from gentle.
+_AS_SHARP = 2.1, 5.0
 
 
 @dataclass(frozen=True)
@@ -63,8 +68,9 @@ class Search:
         return self._pruned(best, smooth).steps
 
     def settle(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Step, ...]:
-        """Two steps at one place get levels of their own, so that each has its whole size."""
-        steps = self._settled(self._refit(steps, start)).steps
+        """Move the steps once more, and leave each place and level to one of them."""
+        fit = self._settled(self._refit(steps, start))
+        steps = _without_echoes(fit.steps, fit.smoothed.coef[-len(steps) :])
         return tuple(replace(step, levels=_own_levels(step, steps)) for step in steps)
 
     def changes(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Change, ...]:
@@ -108,6 +114,11 @@ class Search:
 
     def _earning(self, steps: tuple[Step, ...], likelihood: Likelihood, fit: Smoothed) -> Stepped:
         cost = sum(_COST + self._choice(step.levels) for step in steps)
+        sizes = fit.coef[len(fit.coef) - len(steps) :]
+        cost -= _REFUND * sum(
+            any(_distance(step, other) < _BURST for other in compress(steps, size * sizes < 0))
+            for step, size in zip(steps, sizes, strict=True)
+        )
         return Stepped(steps, likelihood, fit, evidence(likelihood, fit) - cost)
 
     def _track(self, axis: int, levels: Array) -> Track:
@@ -168,11 +179,12 @@ class Search:
         lean = blur * _lean(*np.average([before, after], axis=1, weights=weight))
         # Between values that are further apart, no pair straddles the jump.
         lean *= np.ptp(profile.track.between(np.array([step.place]))) < 2 * blur
-        between, sudden = profile.track.between(profile.places - lean), bool(step.width < 1.5 * blur)
-        # The curve is not blurred as the pairs are, but by what is unknown of a jump's place.
+        between = profile.track.between(profile.places - lean)
+        sudden = bool(step.width < 1.5 * blur) and _is_sudden(profile)
+        # The curve is not blurred as the pairs are, but by what is unknown of the step's place.
         chance, middles = profile.posterior(0), between.mean(axis=0)
         doubt = np.sqrt(chance @ (middles - chance @ middles) ** 2)
-        width = doubt if sudden else np.sqrt(step.width**2 - blur**2)
+        width = doubt if sudden else np.sqrt(max(step.width**2 - blur**2, doubt**2 + blur**2))
         return Change(
             replace(step, place=step.place - lean, width=max(float(width), 1e-9)),
             sudden,
@@ -193,25 +205,53 @@ class Search:
         return eta - half, eta + half, own.count
 
 
+def _distance(step: Step, other: Step) -> float:
+    """Infinite between steps along different axes, or in different levels."""
+    if step.axis != other.axis or not np.array_equal(step.levels, other.levels):
+        return np.inf
+    return float(abs(apart(np.array(step.place), other.place, step.scaling.cyclic)))
+
+
+def _without_echoes(steps: tuple[Step, ...], sizes: Array) -> tuple[Step, ...]:
+    """The blur of a very large jump has a shape of its own, which a small step next to it fits."""
+    return tuple(
+        step
+        for step, size in zip(steps, sizes, strict=True)
+        if not any(
+            _distance(step, other) < 2 * ROOM * min(step.width, other.width)
+            for other in compress(steps, size * (sizes - size) > 0)
+        )
+    )
+
+
 def _own_levels(step: Step, steps: tuple[Step, ...]) -> Array:
+    """Less those that have a step of their own at this place, which so gets its whole size."""
     levels = step.levels
     for other in steps:
-        distance = abs(apart(np.array(step.place), other.place, step.scaling.cyclic))
-        coincides = other.axis == step.axis and distance < ROOM * min(step.width, other.width)
-        if coincides and set(other.levels) < set(levels):
+        distance = _distance(step, replace(other, levels=step.levels))
+        if distance < ROOM * min(step.width, other.width) and set(other.levels) < set(levels):
             levels = np.setdiff1d(levels, other.levels)
     return levels
 
 
+def _narrow(profile: Profile) -> Array:
+    """Which widths a jump may seem to have."""
+    blur = profile.widths[0]
+    return profile.widths <= np.clip(_GENTLE / 2, _AS_SHARP[0] * blur, _AS_SHARP[1] * blur)
+
+
 def _best_width(profile: Profile) -> int:
-    """The first, which is a jump's, only if the data rule out a slope."""
-    widths, evidence = profile.widths, profile.evidence
-    narrow = widths <= np.clip(_GENTLE / 2, widths[0], _AS_SHARP * widths[0])
-    gentle = widths >= min(_GENTLE, widths[-1])
-    lead = evidence[narrow].max() - evidence
-    wins = lead[~narrow].min() > 0 and lead[gentle & ~narrow].min() > _LEAD
+    best = int(profile.evidence.argmax())
+    return 0 if _narrow(profile)[best] else best
+
+
+def _is_sudden(profile: Profile) -> bool:
+    """Whether the data rule out a slope, and do not merely lack rows where it would be."""
+    narrow, widths = _narrow(profile), profile.widths
+    lead = profile.evidence[narrow].max() - profile.evidence
+    needed = np.where(widths >= min(_GENTLE, widths[-1]), _LEAD, 0.0)
     gap = profile.posterior(0) @ np.ptp(profile.track.between(profile.places), axis=0)
-    return 0 if wins and gap < _WIDEST_GAP else 1 + int(evidence[1:].argmax())
+    return bool(np.all((lead > needed)[~narrow]) and gap < _WIDEST_GAP)
 
 
 def _lean(before: float, after: float) -> float:
