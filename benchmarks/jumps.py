@@ -89,7 +89,11 @@ def weighted(seed: int) -> Case:
 
 def grouped(seed: int) -> Case:
     """Groups of ten rows share their covariate and half of their noise."""
-    rng, curve, group = np.random.default_rng([6, seed]), gentle(seed).curve, np.arange(N_ROWS) // 10
+    rng, curve, group = (
+        np.random.default_rng([6, seed]),
+        gentle(seed).curve,
+        np.arange(N_ROWS) // 10,
+    )
     Z, noise = rng.random(N_ROWS)[group], rng.normal(size=(2, 2, N_ROWS)) / np.sqrt(2)
     y = couple(curve(Z), noise[0] + noise[1][:, group])
     return Case(Z, y, curve, np.empty(0), {"groups": group})
@@ -115,7 +119,10 @@ def jumpy(seed: int, memory: float = 0.0) -> Case:
 
 def dip(seed: int, memory: float = 0.0) -> Case:
     rng = np.random.default_rng([4, seed])
-    places, height = rng.uniform(0.1, 0.85) + np.array([0, DIP_DAYS / N_DAYS]), rng.uniform(0.2, 0.6)
+    places, height = (
+        rng.uniform(0.1, 0.85) + np.array([0, DIP_DAYS / N_DAYS]),
+        rng.uniform(0.2, 0.6),
+    )
     curve = partial(_with_jumps, lambda z: height + 0 * z, places, np.array([-0.5, 0.5]))
     return draw(rng, curve, places, memory, N_DAYS)
 
@@ -210,7 +217,9 @@ def smooth(report: Report, options: argparse.Namespace) -> None:
 
 
 def burst(report: Report, options: argparse.Namespace) -> None:
-    means = _means("dip", options, ["error", "without jumps", "within 0.1", "all found", "whole curve"])
+    means = _means(
+        "dip", options, ["error", "without jumps", "within 0.1", "all found", "whole curve"]
+    )
     _show(report, f"A dip of 0.5 for {DIP_DAYS} of {N_DAYS:,} days", means, [])
 
 
@@ -218,6 +227,8 @@ if __name__ == "__main__":
     parts = {"jumps": jumps, "smooth": smooth, "dip": burst}
     parser = parser_with_parts(__doc__, parts)
     parser.add_argument("--samples", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=1000, help="the first; 0 to 99 set the constants")
+    parser.add_argument(
+        "--seed", type=int, default=1000, help="the first; 0 to 99 set the constants"
+    )
     parser.add_argument("--processes", type=int, default=2)
     run_parts("jumps", parts, parser.parse_args())

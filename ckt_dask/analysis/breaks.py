@@ -57,7 +57,10 @@ def breaks(fitted: Fitted, level: float) -> pd.DataFrame:
     required(fitted.histogram, "jumps")
     covariates, rows = fitted.covariates, []
     for jump in jumps_of(fitted, level):
-        places, name = _values(covariates, jump.axis, jump.places), covariates.numeric[jump.axis].name
+        places, name = (
+            _values(covariates, jump.axis, jump.places),
+            covariates.numeric[jump.axis].name,
+        )
         rows += [(*places, jump.size, name, where) for where in _names(fitted, jump.levels)]
     table = pd.DataFrame(rows, columns=["at", "lower", "upper", "size", "covariate", "level"])
     if not rows:

@@ -159,7 +159,9 @@ def _jumps(fitted: Fitted) -> str:
         name = row.get("covariate", fitted.covariates.numeric[0].name)
         at, lower, upper = (show_value(row[end]) for end in ("at", "lower", "upper"))
         where = "" if row.get("level", EVERY_LEVEL) == EVERY_LEVEL else f" in {row['level']}"
-        parts.append(f"{row['size']:+.2f} at {name} = {at}{where} (95% interval {lower} to {upper})")
+        parts.append(
+            f"{row['size']:+.2f} at {name} = {at}{where} (95% interval {lower} to {upper})"
+        )
     more = len(table) - len(parts)
     return "; ".join(parts + [f"and {more} more, which breaks() lists"] * bool(more))
 

@@ -154,7 +154,12 @@ def fit_batch(
 
 
 def finish_batch(
-    fit: SplineFit, pool: Pool, exact: Records | None, batch: Batch, seed: int, smoothing: float | str
+    fit: SplineFit,
+    pool: Pool,
+    exact: Records | None,
+    batch: Batch,
+    seed: int,
+    smoothing: float | str,
 ) -> BatchFit:
     """Add the band to what `fit_spline` gave. With `exact` pairs, the last step is on those."""
     basis = fit.basis

@@ -61,7 +61,9 @@ class Track:
     width: float
 
     @classmethod
-    def of(cls, records: Records, blur: Blur, axis: int, scaling: Scaling, levels: Array) -> "Track":
+    def of(
+        cls, records: Records, blur: Blur, axis: int, scaling: Scaling, levels: Array
+    ) -> "Track":
         index = np.flatnonzero(np.isin(records.level, levels))
         # Rounded, so that the means of one value in several cells are equal.
         u = scaling(records.z[index, axis]).round(9)
@@ -203,7 +205,9 @@ class Profile:
         offsets = blur * np.sinh(np.linspace(-reach, reach, _N_PLACES))
         clear = track.has_room(place + offsets, blur, others) | (np.abs(offsets) < blur / 1e6)
         own = apart(track.u, place, cyclic)
-        sums, own = expansion.binned(track.index, np.floor(16 * np.arcsinh(own / blur) + OFF_GRID), own)
+        sums, own = expansion.binned(
+            track.index, np.floor(16 * np.arcsinh(own / blur) + OFF_GRID), own
+        )
         # A slope that fits between two neighbouring values is a jump, for all that they show.
         gap = float(np.ptp(track.between(np.array([place]))))
         narrowest = max(_NARROWEST * blur, min(gap / 2, _WIDEST))
@@ -228,7 +232,7 @@ class Profile:
         return chance / chance.sum()
 
     def step(self, row: int) -> Step:
-        return self.track.step(self.posterior(row) @ self.places, self.widths[row])
+        return self.track.step(float(self.posterior(row) @ self.places), self.widths[row])
 
 
 def level_gains(expansion: Expansion, records: Records, step: Step, sets: list[Array]) -> Array:

@@ -25,7 +25,7 @@ _GATE = 2.0
 # What a step must earn for the choice of its place, beyond the cost of its vague prior.
 _COST = 2.0
 # What each edge of a burst gets back, because the other tells of its place and size.
-_REFUND = 2.0
+_REFUND = 1.5
 # By how much a jump must beat every slope that is `_GENTLE` or wider.
 _LEAD = 2.0
 # Shares of the scaled axis: a slope's width, the longest burst, and the distance between two values
@@ -69,8 +69,8 @@ class Search:
 
     def settle(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Step, ...]:
         """Move the steps once more, and leave each place and level to one of them."""
-        fit = self._settled(self._refit(steps, start))
-        steps = _without_echoes(fit.steps, fit.smoothed.coef[-len(steps) :])
+        steps = _without_echoes(steps, start.coef[-len(steps) :])
+        steps = self._settled(self._refit(steps, start)).steps
         return tuple(replace(step, levels=_own_levels(step, steps)) for step in steps)
 
     def changes(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Change, ...]:
@@ -88,7 +88,9 @@ class Search:
     @cached_property
     def _labels(self) -> list[Array]:
         """The levels of each label of each category."""
-        codes = self.basis.codes[self._levels].T if isinstance(self.basis, LevelBasis) else []
+        if not isinstance(self.basis, LevelBasis):
+            return []
+        codes = self.basis.codes[self._levels].T
         sets = {tuple(self._levels[own == label]) for own in codes for label in np.unique(own)}
         return [np.array(some) for some in sorted(sets) if len(some) < len(self._levels)]
 
@@ -109,7 +111,9 @@ class Search:
     def _refit(self, steps: tuple[Step, ...], start: Smoothed) -> Stepped:
         likelihood, roughness = self._likelihood(steps), SteppedBasis(self.basis, steps).roughness()
         if len(start.coef) != roughness.shape[1]:
-            start = replace(start, coef=np.pad(start.coef[: self._columns.shape[1]], (0, len(steps))))
+            start = replace(
+                start, coef=np.pad(start.coef[: self._columns.shape[1]], (0, len(steps)))
+            )
         return self._earning(steps, likelihood, fit_reml(likelihood, roughness, start))
 
     def _earning(self, steps: tuple[Step, ...], likelihood: Likelihood, fit: Smoothed) -> Stepped:
@@ -199,7 +203,8 @@ class Search:
         """The logits before and after a step, at each record's other covariates, and its pairs."""
         step, basis = fit.steps[j], SteppedBasis(self.basis, fit.steps)
         own = self.records.take(np.isin(self.records.level, step.levels))
-        z = np.where(np.arange(own.z.shape[1]) == step.axis, step.scaling.invert(step.place), own.z)
+        z = own.z.copy()
+        z[:, step.axis] = step.scaling.invert(np.array(step.place))
         eta = basis.columns(replace(own, z=z)) @ fit.smoothed.coef
         half = fit.smoothed.coef[j - len(fit.steps)] / 2
         return eta - half, eta + half, own.count

@@ -6,7 +6,7 @@ import numpy as np
 
 from ckt_dask.curves.bands import SteppedSpread
 from ckt_dask.curves.spline_basis import LevelBasis
-from ckt_dask.curves.steps import SteppedBasis
+from ckt_dask.curves.steps import Change, Step, SteppedBasis
 from ckt_dask.learners.spline import Batch, BatchFit, SplineFit, finish_batch, fit_spline
 from ckt_dask.learners.step_scores import Blur
 from ckt_dask.learners.step_search import Search
@@ -36,7 +36,8 @@ def fit_stepped_batch(
         records = weighted.effective().scaled(1 / fit.dispersion)
         return Search(records.take(records.weight > 0), basis, blur, axes, n_batches)
 
-    smooth, steps = fit_spline(pool, basis, smoothing), ()
+    smooth = fit_spline(pool, basis, smoothing)
+    steps: tuple[Step, ...] = ()
     if axes:
         fit, weighted = smooth if isinstance(smoothing, str) else fit_spline(pool, basis, "auto")
         steps = search(fit, weighted).find(fit.smoothed)
@@ -51,10 +52,15 @@ def fit_stepped_batch(
         steps, changes = tuple(steps[j] for j in kept), tuple(changes[j] for j in kept)
     if not steps:
         return finish_batch(*smooth, exact, batch, seed, smoothing)
+    # Where tau jumps, its slope may well change too.
     bends = tuple(change.step for change in changes if change.sudden)
     blurred = fit_spline(pool, SteppedBasis(basis, steps, bends), smoothing)
     done = finish_batch(*blurred, exact, batch, seed, smoothing)
-    sharp = SteppedBasis(basis, tuple(change.step for change in changes), bends)
+    return _sharpened(done, SteppedBasis(basis, tuple(c.step for c in changes), bends), changes)
+
+
+def _sharpened(done: BatchFit, sharp: SteppedBasis, changes: tuple[Change, ...]) -> BatchFit:
+    """The coefficients of steps as blurred as the pairs show them, on steps without that blur."""
     assert not isinstance(done.spread, SteppedSpread)
     around = replace(done.spread, centre=replace(done.spread.centre, design=sharp))
     return replace(

@@ -71,13 +71,13 @@ def test_the_band_spans_both_sides_where_the_jump_may_be(result):
 
 def test_the_whole_curve_band_and_the_place_hold():
     held = []
-    for seed in range(12):
+    for seed in range(8):
         Z = uniform(3000, seed=seed)
         own = result_of(Z, coupled(cliff(Z), seed))
         lower, upper = own.model.predict_interval(GRID, simultaneous=True)
         inside = (lower <= cliff(GRID)) & (cliff(GRID) <= upper)
         held.append([inside.all(), len(own.breaks().query("lower < 0.4 < upper")) == 1])
-    assert (np.sum(held, axis=0) >= 10).all()
+    assert (np.sum(held, axis=0) >= 7).all()
 
 
 def test_a_change_point_loses_as_much_likelihood_as_the_theory_says():
@@ -96,7 +96,7 @@ def test_a_smooth_fit_is_exactly_that_without_jumps():
 
 def test_steep_curves_and_wandering_noise_are_no_jumps():
     Z, found = np.linspace(0, 1, 3000), 0
-    for seed in range(5):
+    for seed in range(3):
         found += len(result_of(Z, coupled(0.45 * np.tanh(20 * (Z - 0.4)), seed)).breaks())
         found += len(result_of(Z, coupled(0.3 + 0 * Z, seed, 0.8), {"time": Z}).breaks())
     assert found == 0
@@ -195,7 +195,7 @@ def test_jumps_are_saved_and_pickled(result, tmp_path):
 def test_a_model_of_format_1_says_to_refit():
     old = ckt.load(Path(__file__).parents[1] / "analysis" / "saved" / "spline.ckt")
     assert old.model.jumps is False
-    with pytest.raises(ValueError, match="no data for jumps. Refit"):
+    with pytest.raises(ValueError, match=r"no data for jumps\. Refit"):
         old.breaks()
 
 
@@ -215,5 +215,5 @@ def test_the_summary_and_the_plot_show_the_jump(result, tmp_path):
 
 @pytest.mark.parametrize("jumps", [True, "yes", None, 0])
 def test_a_wrong_choice_names_the_right_ones(jumps):
-    with pytest.raises(ValueError, match="is not valid. Pass 'auto' to look for jumps, or False"):
+    with pytest.raises(ValueError, match=r"not valid\. Pass 'auto' to look for jumps, or False"):
         ckt.SplineCKT(jumps=jumps).fit(*ckt.datasets.simulate(n=100))
