@@ -49,7 +49,10 @@ def draw_maps(
     for ax, (level, values) in zip(axes, surfaces.items(), strict=True):
         x, y = (coordinates(span(fitted, level, a, _STEPS), numeric[a]) for a in (0, 1))
         image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
-        if signed and min(values.shape) > 1 and np.ptp(np.nan_to_num(values)) > _LEAST_RANGE:
+        jumps = [jumps_along(fitted, a, level) for a in (0, 1)]
+        # Contours would pile up along a jump, and hide it.
+        contoured = signed and not any(jumps) and min(values.shape) > 1
+        if contoured and np.ptp(np.nan_to_num(values)) > _LEAST_RANGE:
             lines = ax.contour(x, y, values, levels=6, colors="0.15", linewidths=0.5)
             ax.clabel(lines, fontsize="x-small")
         ax.autoscale_view()
@@ -60,7 +63,7 @@ def draw_maps(
         ax.plot(np.zeros(len(y)), y, "_", transform=ax.get_yaxis_transform(), **rug)
         for a, axis in enumerate((ax.xaxis, ax.yaxis)):
             label_axis(axis, numeric[a], support.values[a], narrow=True)
-            for jump in jumps_along(fitted, a, level):
+            for jump in jumps[a]:
                 place = coordinates(jump.places, numeric[a])[0]
                 (ax.axvline, ax.axhline)[a](place, color="0.1", linestyle=":")
     figure.colorbar(image, ax=axes, label=label, aspect=30)
