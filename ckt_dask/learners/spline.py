@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.curves.anchors import pick_anchors
-from ckt_dask.curves.bands import Band, LinearSpread
+from ckt_dask.curves.bands import Band, LinearSpread, SteppedSpread
 from ckt_dask.curves.shapes import ByLevel, LinearCurve
 from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis, departure_roughness
+from ckt_dask.curves.steps import SteppedBasis
 from ckt_dask.inference.sandwich import linear_score_variance, square_root
 from ckt_dask.inference.simultaneous import draw_maxima
 from ckt_dask.loops.compiled import Array
@@ -21,6 +22,9 @@ from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge, stiffen
 
 # The band comes from a fit with this share of the penalty, whose bias is small beside its noise.
 _UNDERSMOOTH = 0.1
+# A curve with steps is apt to bend beside them, so its band's stiffest penalty is this much lower.
+# Lower still only widens the band (benchmarks/jumps.py).
+_BESIDE_STEPS = 0.02
 # The sandwich is mixed with the model's own variance as if that came from so many more units, for
 # each number that is taken from it.
 _PRIOR_UNITS = 10.0
@@ -47,7 +51,7 @@ def likelihood_of(columns: Array, records: Records, dispersion: float | Array) -
 
 
 def fit_spline(
-    pool: Pool, basis: SplineBasis | LevelBasis, smoothing: float | str
+    pool: Pool, basis: SplineBasis | LevelBasis | SteppedBasis, smoothing: float | str
 ) -> tuple[SplineFit, Pool]:
     """Fit a pool, alternating between the curve and the noise around it.
 
@@ -88,7 +92,7 @@ class Batch:
 @dataclass(frozen=True)
 class BatchFit:
     curve: LinearCurve
-    spread: LinearSpread
+    spread: LinearSpread | SteppedSpread
     maxima: Array
     freedom: float
 
@@ -142,11 +146,23 @@ def _pooled_batch(support: Support, periods: Array, codes: Array, own: Array) ->
 def fit_batch(
     pool: Pool, exact: Records | None = None, *, batch: Batch, seed: int, smoothing: float | str
 ) -> BatchFit | None:
-    """None if the levels have no pairs. With `exact` pairs, the last step is taken on those."""
-    pool, basis = pool.of_levels(batch.levels), batch.basis
+    """None if the levels have no pairs."""
+    pool = pool.of_levels(batch.levels)
     if not pool.cells.weight.any():
         return None
-    fit, pool = fit_spline(pool, basis, smoothing)
+    return finish_batch(*fit_spline(pool, batch.basis, smoothing), exact, batch, seed, smoothing)
+
+
+def finish_batch(
+    fit: SplineFit,
+    pool: Pool,
+    exact: Records | None,
+    batch: Batch,
+    seed: int,
+    smoothing: float | str,
+) -> BatchFit:
+    """Add the band to what `fit_spline` gave. With `exact` pairs, the last step is on those."""
+    basis = fit.basis
     spread, maxima = _band(pool, fit, (seed, int(batch.levels[0])))
     if isinstance(smoothing, str):
         fit = stiffened(fit, pool.effective())
@@ -186,6 +202,7 @@ def _band(pool: Pool, fit: SplineFit, seed: Any) -> tuple[LinearSpread, Array]:
     likelihood = likelihood_of(fit.basis.columns(records), records, fit.dispersion)
     # Even a fit that came out straight, or with equal levels, gets a band that allows for more.
     information = fit.smoothed.hessian[0, 0]
+    information *= _BESIDE_STEPS if isinstance(fit.basis, SteppedBasis) else 1.0
     strengths = _UNDERSMOOTH * np.minimum(fit.smoothed.strengths, information)
     if isinstance(fit.basis, LevelBasis):
         strengths = strengths / (1 + strengths * fit.basis.least_variances())

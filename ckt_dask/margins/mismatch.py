@@ -32,7 +32,7 @@ def mismatch(
         values, x = np.sort(whole[:, axis]), matrix[:, axis]
         sign = generator.choice([-1, 1], len(x))
         if reach.widths is None:
-            span = (reach.k / n_rows) ** (1 / paired.sum())
+            span = max(reach.k / n_rows, reach.jitter) ** (1 / paired.sum())
             partners[:, axis] = _nearby(values, x, sign * _IN_SPAN * span, paired.sum() == 1)
         else:
             partners[:, axis] = _in_window(values, x, sign, reach.widths[axis])
