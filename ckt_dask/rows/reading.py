@@ -16,6 +16,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
+from ckt_dask.rows.alignment import frame_partitions, warn_of_order
 from ckt_dask.rows.assembly import assemble_block
 from ckt_dask.rows.columns import (
     Columns,
@@ -78,6 +79,8 @@ def read_rows(runner: Runner, inputs: Inputs, cyclic: Any, adjust_for: Any, span
         f"Z {j}": (Covariates((column,), covariates.named), [j])
         for j, column in covariates.adjusted
     }
+    warn_of_order(data)
+    data |= frame_partitions(data)
     lazy = {
         name: _partitions(runner, data["Z"], partial(_read_covariates, *part))
         for name, part in parts_of_z.items()
@@ -195,22 +198,15 @@ def _types(Z: Any) -> pd.DataFrame:
 
 
 def _partitions(runner: Runner, data: Any, read: Callable[[Any], Columns]) -> list[Delayed]:
+    """`data` is in memory, a Dask array, or the list of a Dask frame's partitions."""
+    if isinstance(data, list):
+        return [task(read, part) for part in data]
     if dask.is_dask_collection(data):
-        if hasattr(data, "chunks"):
-            whole_rows = data.rechunk({1: -1}) if data.ndim == 2 and data.numblocks[1] > 1 else data
-            # Unoptimised, so that Z and y cut from one array share its tasks.
-            return [
-                task(read, part) for part in whole_rows.to_delayed(optimize_graph=False).ravel()
-            ]
-        columns = list(data.columns) if data.ndim == 2 else []
-        return [task(_read_by_name, part, read=read, columns=columns) for part in data.to_delayed()]
+        whole_rows = data.rechunk({1: -1}) if data.ndim == 2 and data.numblocks[1] > 1 else data
+        # Unoptimised, so that Z and y cut from one array share its tasks.
+        return [task(read, part) for part in whole_rows.to_delayed(optimize_graph=False).ravel()]
     size, rows = runner.block_rows(len(data)), getattr(data, "iloc", data)
     return [task(read, data=rows[i : i + size]) for i in range(0, max(len(data), 1), size)]
-
-
-def _read_by_name(part: Any, read: Callable[[Any], Columns], columns: list[Any]) -> Columns:
-    # Files can order their columns differently.
-    return read(part[columns] if isinstance(part, pd.DataFrame) else part)
 
 
 def _facts(part: Columns, name: str) -> dict[str, Any]:

@@ -1,0 +1,81 @@
+"""Keep the rows of Z, y, weights, groups and time beside each other."""
+
+import warnings
+from typing import Any
+
+import dask
+import pandas as pd
+from dask.delayed import Delayed
+
+from ckt_dask.execution.runner import task
+
+
+def frame_partitions(inputs: dict[str, Any]) -> dict[str, list[Delayed]]:
+    """The partitions of each input that is a Dask frame or series.
+
+    Dask optimises each cut of a frame alone, so a merge or a shuffle behind them would run once
+    for each, and order its rows differently every time. Cuts of one frame are therefore joined,
+    computed once, and cut again.
+    """
+    lazy = {name: data for name, data in inputs.items() if dask.is_dask_collection(data)}
+    frames = {name: data for name, data in lazy.items() if not hasattr(data, "chunks")}
+    partitions: dict[str, list[Delayed]] = {}
+    for family in _families(frames):
+        partitions |= _computed_once(family)
+    return partitions
+
+
+def _families(frames: dict[str, Any]) -> list[dict[str, Any]]:
+    """Sets of inputs that come from one frame, row by row."""
+    if not frames:
+        return []
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    families: list[dict[str, Any]] = []
+    for name, frame in frames.items():
+        for family in families:
+            if are_co_aligned(frame.expr, *(other.expr for other in family.values())):
+                family[name] = frame
+                break
+        else:
+            families.append({name: frame})
+    return families
+
+
+def _computed_once(family: dict[str, Any]) -> dict[str, list[Delayed]]:
+    import dask.dataframe as dd
+
+    tables, names = [], {}
+    for name, frame in family.items():
+        table = frame.to_frame() if frame.ndim == 1 else frame
+        unique = {column: f"{name} {j}" for j, column in enumerate(table.columns)}
+        names[name] = {new: old for old, new in unique.items()}
+        tables.append(table.rename(columns=unique))
+    parts = dd.concat(tables, axis=1, ignore_unknown_divisions=True).to_delayed()
+    return {name: [task(_cut, part, names=names[name]) for part in parts] for name in family}
+
+
+def _cut(part: pd.DataFrame, names: dict[str, Any]) -> pd.DataFrame:
+    # By name, because files can order their columns differently.
+    return part[list(names)].set_axis(list(names.values()), axis=1)
+
+
+def warn_of_order(inputs: dict[str, Any]) -> None:
+    """Say so if a pandas input's index has the first one's labels, in another order."""
+    indexes = {k: v.index for k, v in inputs.items() if isinstance(v, pd.DataFrame | pd.Series)}
+    first = next(iter(indexes), "")
+    others = [name for name, index in indexes.items() if _is_shuffle(index, indexes[first])]
+    if others:
+        warnings.warn(
+            f"The index of {' and '.join(others)} has the labels of {first}'s in another order, "
+            "but rows are matched by position. To match them by label, pass "
+            f"{others[0]}.loc[{first}.index]. If position is what you mean, pass "
+            f"{others[0]}.to_numpy().",
+            stacklevel=2,
+        )
+
+
+def _is_shuffle(index: pd.Index, other: pd.Index) -> bool:
+    if len(index) != len(other) or index.nlevels != other.nlevels or index.equals(other):
+        return False
+    return bool(index.isin(other).all() and other.isin(index).all())
