@@ -6,7 +6,7 @@ from typing import Any
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import Estimator, adopt, fitted_of
+from ckt_dask.estimators.base import Estimator, adopt, describe_method, fitted_of
 from ckt_dask.estimators.methods import METHODS, estimator_class, method_of
 from ckt_dask.files.sources import PathLike
 from ckt_dask.files.writing.output import atomic_write
@@ -54,5 +54,7 @@ def load_model(path: PathLike) -> tuple[Estimator, dict[str, Any]]:
         model = estimator_class(saved.method)(**saved.parameters)
         adopt(model, saved.fitted)
         # Parts that do not fit together should fail here, not at some later prediction.
-        Tabulator(saved.fitted, 0.95).at(default_points(saved.fitted, 2).take(slice(10)))
+        points = default_points(saved.fitted, 2)
+        Tabulator(saved.fitted, 0.95).at(points.take(slice(None, None, -(len(points) // 10 + 1))))
+        describe_method(model)
         return model, saved.labels

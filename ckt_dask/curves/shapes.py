@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ckt_dask.curves.features import Features, Standardised
+from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.learning import nearest_taus
 from ckt_dask.rows.cells import Cells
@@ -121,6 +122,10 @@ class NeighborCurve:
         return self.search(points, self.wanted(points)[:, None])[:, 0]
 
     def wanted(self, points: Points) -> Array:
+        # The compiled walk trusts its indices, and the parts may come from a file.
+        axes = self.parts.axis
+        if points.level.max(initial=0) >= len(axes) or axes.max() >= points.z.shape[1]:
+            raise InputError("The model's parts do not fit its covariates.")
         return self.sizes[self.parts.locate(points.level, points.z)]
 
     def search(self, points: Points, wanted: Array) -> Array:
@@ -130,6 +135,8 @@ class NeighborCurve:
             records = self.records.take(self.records.level == level)
             columns = np.ascontiguousarray(self.features.numeric(records.z).T)
             queries = np.ascontiguousarray(self.features.numeric(points.z[own]))
+            if len(columns) != queries.shape[1]:
+                raise InputError("The model's records do not fit its covariates.")
             sums = records.count, records.weight, records.signed
             out[own] = nearest_taus(columns, *sums, queries, wanted[own])
         return out

@@ -58,6 +58,8 @@ class TreeCurve:
 
     def tau(self, points: Points) -> Array:
         nodes, columns = self.nodes, tree_columns(self.features, points)
+        if columns.shape[1] != len(self.features.names):
+            raise InputError("The trees' features do not fit their names.")
         arrays = nodes.feature, nodes.threshold, nodes.children, nodes.value
         total = self.scale * sum_trees(self.roots, *arrays, columns)
         return np.tanh(total / 2) if self.logit else total

@@ -16,6 +16,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.saving.archive import ARRAY_KINDS, Refusal
 from ckt_dask.saving.schema import Part
+from ckt_dask.saving.soundness import check_part
 
 
 class Unsavable(ValueError):
@@ -98,6 +99,7 @@ class Decoder:
                 )
             attributes, fields = part.attributes, self.fields(entry["fields"])
             self._objects.append(part.kind(**{attributes[name]: fields[name] for name in fields}))
+            check_part(self._objects[-1])
 
     def fields(self, nodes: dict[str, Any]) -> dict[str, Any]:
         return {name: self.decode(node) for name, node in nodes.items()}

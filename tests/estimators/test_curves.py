@@ -153,7 +153,7 @@ def test_auto_finds_a_jump_that_the_spline_blurs():
     assert auto.choice_ in ("spline with jumps", "landmarks", "networks")
     assert sum(auto.weights_.values()) == pytest.approx(1)
     assert rms(auto.predict(GRID), truth) < 0.7 * rms(
-        ckt.SplineCKT().fit(Z, y).predict(GRID), truth
+        ckt.SplineCKT(jumps=False).fit(Z, y).predict(GRID), truth
     )
 
 
