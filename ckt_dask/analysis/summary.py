@@ -218,14 +218,13 @@ def _intervals(fitted: Fitted, resamples: int) -> str:
     if fitted.band is None:
         return f"none; fit with n_resamples={RESAMPLES} or more to get them"
     units = "groups" if fitted.counts.n_groups else "rows"
+    from_pilot = getattr(fitted.band.spread, "pilot", None) is not None
     if fitted.counts.n_waves:
-        how = (
-            f"from {resamples} refits on half of the stretches of time"
-            if resamples
-            else "long-run variance"
-        )
+        how = "from halves of the stretches of time" if from_pilot else "long-run variance"
         also = " and within groups" * bool(fitted.counts.n_groups)
         return f"{how}, allowing for dependence over time{also} ({fitted.band.freedom:.0f} df)"
+    if from_pilot:
+        return f"around a pilot spline, from halves of the {units}, taken as independent"
     if resamples:
         return f"from {resamples} refits on half of the {units}, taken as independent"
     return f"sandwich variance, with {units} taken as independent"

@@ -14,6 +14,7 @@ _MOST_COLOURS = 4
 _MOST_PANELS = 25
 _MOST_MAPS = 12
 _MOST_DOTS = 60
+_FEW_COVARIATES = 4
 
 # A figure, and the notes that go under it.
 Drawn = tuple[Figure, list[str]]
@@ -31,10 +32,10 @@ def plot_fit(fitted: Fitted, level: float, simultaneous: bool, in_pyplot: bool) 
 def _curves(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
     """A panel for each covariate and a colour for each level, or a panel for each of many."""
     covariates, support = fitted.covariates, fitted.support
-    n_axes = len(covariates.numeric)
-    levels = largest_levels(support, _MOST_PANELS if n_axes == 1 else _MOST_COLOURS)
-    apart = len(levels) > _MOST_COLOURS
-    panels = [(0, [level]) for level in levels] if apart else [(a, levels) for a in range(n_axes)]
+    along = _axes_that_matter(fitted)
+    levels = largest_levels(support, _MOST_PANELS if len(along) == 1 else _MOST_COLOURS)
+    apart, n_idle = len(levels) > _MOST_COLOURS, len(covariates.numeric) - len(along)
+    panels = [(along[0], [level]) for level in levels] if apart else [(a, levels) for a in along]
     shape = canvas.panel_shape(len(panels))
     figure = canvas.new_figure(canvas.grid_size(shape), in_pyplot)
     axes = canvas.add_panels(figure, len(panels), shape, sharex=apart)
@@ -62,8 +63,16 @@ def _curves(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool
         * bool(jumps_of(fitted)),
         "Along the bottom: where the rows are.",
         curves.slice_note(fitted),
+        f"Left out, with no effect found: {n_idle} of the covariates." * bool(n_idle),
         canvas.levels_note(len(levels), support.rows),
     ]
+
+
+def _axes_that_matter(fitted: Fitted) -> list[int]:
+    """Of many numeric covariates, those that the curve varies with, if there are any."""
+    numeric = fitted.covariates.numeric
+    moving = [a for a, covariate in enumerate(numeric) if covariate.name in (fitted.paired or ())]
+    return moving if moving and len(numeric) > _FEW_COVARIATES else list(range(len(numeric)))
 
 
 def _maps(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
@@ -88,7 +97,7 @@ def _maps(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool) 
     return figure, [
         f"Grey: width of the {interval}." if with_widths else "",
         "Dotted: jumps." * bool(jumps_of(fitted)),
-        "Inner ticks: every 5th percentile. Corners may hold no rows.",
+        "Inner ticks: every 5th percentile. Blank: no rows are near.",
         canvas.levels_note(count, fitted.support.rows),
     ]
 
