@@ -141,11 +141,11 @@ def test_trouble_with_the_setup_is_a_message(ckt, monkeypatch, kind):
 
 
 def test_one_adjusted_tau_with_time_and_groups_of_two_columns(ckt):
-    roles = "--adjust-for day_of_year location --time date --groups location weather"
+    roles = "--adjust-for day_of_year location --time date --groups location day_of_year"
     status, out, err = ckt(f"{WEATHER} {roles} --ties b --save m.ckt --plot m.png")
     assert (status, "Note" in err) == (0, False)
     assert "adjusted for day_of_year and location" in out
-    assert "by location and weather" in out
+    assert "by location and day_of_year" in out
     assert f"{load('m.ckt').average()['tau'][0]:.3f} (95% interval" in out
     assert ckt("predict m.ckt weather.csv --out p.csv").status == 0
     assert pd.read_csv("p.csv")["tau"].nunique() == 1
