@@ -15,6 +15,7 @@ from ckt_dask.files.lazy import without_string_conversion
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 
+MAX_VARIABLES = 600
 _MOST_GROUP_COLUMNS = 8
 
 
@@ -63,10 +64,15 @@ def read_dataset(
     options: ReadOptions | None = None,
     time: Any = None,
     adjust_for: Hashable | Sequence[Hashable] = (),
+    many: bool = False,
 ) -> Dataset:
-    """Check the names, then read only those columns. A large file stays lazy."""
+    """Check the names, then read only those columns. A large file stays lazy.
+
+    With `many`, there may be more than two variables.
+    """
     pair, covariates, categories = (_names(x, data) for x in (between, given, categorical))
     others = _names(adjust_for, data)
+    (_check_many if many else _check_two)(pair)
     _check_roles(pair, covariates, others, categories)
     sample_weight, groups, time = (_name_or_values(x, data) for x in (sample_weight, groups, time))
     groups = _group_names(groups, data)
@@ -152,11 +158,23 @@ def _group_names(groups: Any, data: Any) -> Any:
     return groups[0] if len(groups) == 1 else ColumnNames(groups)
 
 
+def _check_two(pair: list[str]) -> None:
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise InputError(f"between is {pair}. Name two different columns.")
+
+
+def _check_many(names: list[str]) -> None:
+    if not 2 <= len(names) <= MAX_VARIABLES:
+        raise InputError(
+            f"variables names {len(names):,} column(s). Name from 2 to {MAX_VARIABLES} of them."
+        )
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"variables names {twice[0]!r} twice. Name each column once.")
+
+
 def _check_roles(
     pair: list[str], given: list[str], others: list[str], categories: list[str]
 ) -> None:
-    if len(pair) != 2 or pair[0] == pair[1]:
-        raise InputError(f"between is {pair}. Name two different columns.")
     if not (covariates := given + others):
         raise InputError(
             "given is empty. Name at least one covariate (--given), or a column to adjust for "

@@ -92,7 +92,9 @@ def summarise(
         else _listed(list(fitted.paired) or ["none of the covariates"]),
         "Pairs": f"{counts.n_pairs:,} ({counts.pairing})",
         "Tied pairs": f"{counts.tied_share:.1%}",
-        "Overall tau": f"{counts.overall_tau:.3f} ignoring the covariates",
+        "Overall tau": ""
+        if np.isnan(counts.overall_tau)
+        else f"{counts.overall_tau:.3f} ignoring the covariates",
         **_mean(fitted),
         **(_extremes(fitted) if fitted.covariates.columns else {}),
         "Constant tau?": _test(fitted.constancy) if fitted.covariates.columns else "",

@@ -33,7 +33,7 @@ class Counts:
     stops at 257. `n_waves` is the degrees of freedom over time, or 0 for a fit without `time`.
     """
 
-    variables: tuple[str, str]
+    variables: tuple[str, ...]
     n_input: int
     n_rows: int
     n_weightless: int

@@ -83,7 +83,8 @@ def combine(function: Callable[[list[Any]], Any], parts: Sequence[Delayed]) -> D
 class Runner:
     """Runs the stages of one fit. As a context, it cancels them all if the fit is interrupted."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_block_rows: int = MOST_BLOCK_ROWS) -> None:
+        self._most_block_rows = most_block_rows
         # A fit that is itself a task, as in a grid search, must not wait for the cluster's threads.
         self._options = {"scheduler": "synchronous"} if _inside_worker() else {}
         owner = getattr(dask.base.get_scheduler(**self._options), "__self__", None)
@@ -119,7 +120,7 @@ class Runner:
         size = -(-n_rows // (8 * self.n_threads))
         if size > _FEWEST_BLOCK_ROWS:
             size = min(size, int(sum(self.memory()) / self.n_threads / _MEMORY_PER_BLOCK_ROW))
-        return int(min(max(size, _FEWEST_BLOCK_ROWS), most, MOST_BLOCK_ROWS))
+        return int(min(max(size, _FEWEST_BLOCK_ROWS), most, self._most_block_rows))
 
     @property
     def gather_bytes(self) -> int:

@@ -19,7 +19,7 @@ _PAIRED, _UNTIED1, _UNTIED2, _CONCORDANT = range(4)
 
 
 @intrinsic
-def _popcount(context: Any, value: Any = None) -> Any:
+def popcount(context: Any, value: Any = None) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])
 
@@ -83,7 +83,7 @@ def _mark_untied(mask: Array, bit: Array, here: Array, ahead: Array) -> None:
 def partner_counts(masks: Array) -> Array:
     out = np.empty(masks.shape[1])
     for i in range(len(out)):
-        out[i] = _popcount(masks[_PAIRED, i])
+        out[i] = popcount(masks[_PAIRED, i])
     return out
 
 
@@ -92,11 +92,11 @@ def _counts(masks: Array, i: int, window: int | np.int64) -> tuple[int, int, int
     """Row i's pairs among the bits of `window`: all, concordant, untied, untied in X1, in X2."""
     untied1, untied2 = masks[_UNTIED1, i] & window, masks[_UNTIED2, i] & window
     return (
-        _popcount(masks[_PAIRED, i] & window),
-        _popcount(masks[_CONCORDANT, i] & window),
-        _popcount(untied1 & untied2),
-        _popcount(untied1),
-        _popcount(untied2),
+        popcount(masks[_PAIRED, i] & window),
+        popcount(masks[_CONCORDANT, i] & window),
+        popcount(untied1 & untied2),
+        popcount(untied1),
+        popcount(untied2),
     )
 
 

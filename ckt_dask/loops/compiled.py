@@ -10,9 +10,14 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     """Compile on first use, free of the GIL, with a disk cache where a folder is writable."""
     try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+        return numba.njit(nogil=True, cache=True, error_model="numpy", **options)(function)
     except RuntimeError:
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(nogil=True, error_model="numpy", **options)(function)
+
+
+def summing(function: Function) -> Function:
+    """As `compiled`, and free to add in any order, so that sums of floats are vectorised."""
+    return compiled(function, fastmath={"reassoc", "contract", "nsz"})

@@ -128,8 +128,13 @@ class Margins:
         return ", ".join(parts)
 
 
-def fit_margins(sample: Rows, regressors: Regressors, seed: int, regressor: Any = None) -> Margins:
-    """With a user's `regressor`, that gives the locations of the variables' normal scores."""
+def fit_margins(
+    sample: Rows, regressors: Regressors, seed: int, regressor: Any = None, trees: str = "all"
+) -> Margins:
+    """With a user's `regressor`, that gives the locations of the variables' normal scores.
+
+    Boosted `trees` are added if they help "all" the variables, to "each" that they help, or "never".
+    """
     matrix, weight, fold = regressors(sample), _tempered(sample.weights), fold_of(sample, seed)
     ranked = [_Ranked.of(y) for y in sample.y.T]
     if regressor is None:
@@ -137,9 +142,10 @@ def fit_margins(sample: Rows, regressors: Regressors, seed: int, regressor: Any 
         margins = [
             own.margin(fit.response, fit.coef) for own, fit in zip(ranked, fits, strict=True)
         ]
-        margins = _with_trees(
-            margins, fits, basis.columns(matrix), matrix, fold, regressors.n_labels
-        )
+        seen = basis.columns(matrix), matrix, fold, regressors.n_labels
+        each = [slice(j, j + 1) for j in range(len(fits))]
+        for some in {"all": [slice(None)], "each": each, "never": []}[trees]:
+            margins[some] = _with_trees(margins[some], fits[some], *seen)
         freedom = float(np.mean([fit.freedom for fit in fits]) / len(sample))
     else:
         basis, freedom = MarginBasis(()), 0.0

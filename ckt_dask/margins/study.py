@@ -96,7 +96,7 @@ class Setting:
     covariates: Covariates
     regressors: Regressors
     support: Support
-    variables: tuple[str, str]
+    variables: tuple[str, ...]
     stretches: Stretches | None
     seed: int
 

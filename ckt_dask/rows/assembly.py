@@ -24,7 +24,8 @@ def assemble_block(
     """
     y = _joined([on_common_scale(piece, orders) for piece in pieces["y"]])
     # A row is of use while it has two variables to compare.
-    keep = sum(np.isnan(column).view(np.uint8) for column in y.T) <= y.shape[1] - 2
+    counter = np.min_scalar_type(y.shape[1])
+    keep = sum(np.isnan(column).astype(counter) for column in y.T) <= y.shape[1] - 2
     read = []
     for name, covariates in described.items():
         points = concatenate([covariates.points(piece) for piece in pieces[name]])

@@ -157,7 +157,7 @@ def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Co
 def read_variables(data: Any) -> Columns:
     """`labels` holds the categories, in order, of each variable that has them."""
     if type(data) is np.ndarray and data.dtype == np.float64:
-        return Columns(data, labels=[(), ()])
+        return Columns(data, labels=[()] * data.shape[1])
     frame, columns, orders = as_frame(data, "y"), [], []
     for name, column in frame.items():
         ordinal = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered

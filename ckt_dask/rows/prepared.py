@@ -86,12 +86,13 @@ def prepare_rows(
     span: int = 1,
     must_vary: bool = True,
     adjust_for: Any = (),
+    n_variables: int = 2,
 ) -> PreparedRows:
     """Read and survey the rows. None moves yet.
 
     Runs of `span` rows stay whole in blocks, folds and subsamples.
     """
-    reading = read_rows(runner, inputs, cyclic, adjust_for, span)
+    reading = read_rows(runner, inputs, cyclic, adjust_for, span, n_variables)
     survey = survey_rows(runner, reading, seed, must_vary)
     if survey.sample.time is None:
         return PreparedRows(runner, reading, survey, seed)

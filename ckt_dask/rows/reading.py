@@ -29,7 +29,7 @@ from ckt_dask.rows.columns import (
 from ckt_dask.rows.covariates import MAX_LEVELS, Covariates, is_named, n_columns
 from ckt_dask.rows.ordinals import common_order
 
-_WIDTHS = {"y": 2, "sample_weight": 1, "time": 1}
+_WIDTHS = {"sample_weight": 1, "time": 1}
 _READERS: dict[str, Callable[[Any], Columns]] = {
     "y": read_variables,
     "sample_weight": read_weights,
@@ -59,7 +59,7 @@ class Reading:
     blocks: list[Delayed]
     covariates: Covariates
     nuisance: tuple[Covariates, ...]
-    variables: tuple[str, str]
+    variables: tuple[str, ...]
     n_input: int
     level_rows: Array
     weight_scale: float
@@ -67,11 +67,14 @@ class Reading:
     span: int
 
 
-def read_rows(runner: Runner, inputs: Inputs, cyclic: Any, adjust_for: Any, span: int) -> Reading:
+def read_rows(
+    runner: Runner, inputs: Inputs, cyclic: Any, adjust_for: Any, span: int, n_variables: int = 2
+) -> Reading:
     """Blocks start at multiples of `span`, so that no consecutive pair is cut."""
     if inputs.y is None:
         raise InputError("A fit requires y to be passed, but the target y is None. Pass (n, 2).")
-    data = {k: _checked(k, value) for k, value in inputs._asdict().items() if value is not None}
+    widths = _WIDTHS | {"y": n_variables}
+    data = {k: _checked(k, v, widths) for k, v in inputs._asdict().items() if v is not None}
     types = _types(data["Z"])
     covariates = Covariates.describe(types, is_named(inputs.Z), cyclic, adjust_for)
     # Each column to adjust for is read alone, so that its labels do not multiply the levels.
@@ -106,7 +109,7 @@ def read_rows(runner: Runner, inputs: Inputs, cyclic: Any, adjust_for: Any, span
         known_groups=np.unique(np.concatenate([np.empty(0, np.uint64), *hashes]))[
             : GROUP_BUCKETS + 1
         ],
-        orders=[common_order(names[v], [fact["orders"][v] for fact in facts["y"]]) for v in (0, 1)],
+        orders=[common_order(n, [f["orders"][v] for f in facts["y"]]) for v, n in enumerate(names)],
     )
     blocks = [
         assemble(
@@ -119,7 +122,7 @@ def read_rows(runner: Runner, inputs: Inputs, cyclic: Any, adjust_for: Any, span
         blocks,
         covariates,
         tuple(nuisance),
-        (names[0], names[1]),
+        tuple(names),
         n_input,
         _level_rows(covariates, facts["Z"]),
         scale,
@@ -175,12 +178,12 @@ def _read(
     return by_name(kept), by_name(runner.call("Reading", list, seen))
 
 
-def _checked(name: str, value: Any) -> Any:
+def _checked(name: str, value: Any, widths: dict[str, int]) -> Any:
     plain = type(value) is np.ndarray and value.dtype == float
     if not dask.is_dask_collection(value) and not (plain and name == "y"):
         value = as_frame(value, name)
     width = n_columns(value)
-    if width != _WIDTHS.get(name, abs(width)):
+    if width != widths.get(name, abs(width)):
         wanted = "(n, 2), one column per variable" if name == "y" else "(n,)"
         actual = f"{value.ndim} dimensions" if width < 0 else f"{width} column(s)"
         raise InputError(f"{name} has {actual}. Pass it with shape {wanted}.")

@@ -132,14 +132,15 @@ def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> d
             np.maximum.at(high[:, axis], rows.level, column)
     index = np.flatnonzero(draw < (rates[0] if rows.level is None else rates[rows.level]))
     picked = rows.take(index)
-    variables = [np.ascontiguousarray(x) for x in (rows.x1, rows.x2)]
+    variables = [np.ascontiguousarray(x) for x in rows.y.T]
+    paired = (draw[index] < rate) & ~np.isnan(picked.x1) & ~np.isnan(picked.x2)
     return {
         "rows": [len(rows)] if rows.level is None else np.bincount(rows.level, minlength=n_levels),
         "low": low,
         "high": high,
         "values": [_few_values(column) for column in rows.z.T],
-        "y_low": [x.min(initial=np.inf) for x in variables],
-        "y_high": [x.max(initial=-np.inf) for x in variables],
+        "y_low": [np.fmin.reduce(x, initial=np.inf) for x in variables],
+        "y_high": [np.fmax.reduce(x, initial=-np.inf) for x in variables],
         "steps": [
             [np.count_nonzero(x[1:] > x[:-1]), np.count_nonzero(x[1:] < x[:-1])] for x in variables
         ],
@@ -154,7 +155,7 @@ def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> d
             picked.time,
         ),
         "groups": np.unique([] if rows.group is None else rows.group)[:COUNTED_GROUPS],
-        "variables": _Variables(picked.x1, picked.x2, picked.weights).take(draw[index] < rate),
+        "variables": _Variables(picked.x1, picked.x2, picked.weights).take(paired),
     }
 
 

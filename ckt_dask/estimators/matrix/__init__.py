@@ -1,0 +1,1 @@
+"""Fits of many variables: every couple on the same pairs, or each by its own estimator."""
