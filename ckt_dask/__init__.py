@@ -24,7 +24,9 @@ _MODULES = {
     "TreeCKT": "estimators.tree",
     "XGBoostCKT": "estimators.boosting",
     "estimate": "analysis.estimate",
-    "load": "analysis.result",
+    "estimate_matrix": "analysis.matrix.estimate",
+    "fit_copula": "analysis.matrix.estimate",
+    "load": "analysis.loading",
     "make_pairs": "pairs.dataset",
 }
 __all__ = [
@@ -46,6 +48,8 @@ __all__ = [
     "XGBoostCKT",
     "datasets",
     "estimate",
+    "estimate_matrix",
+    "fit_copula",
     "load",
     "make_pairs",
 ]
@@ -53,7 +57,9 @@ __all__ = [
 if TYPE_CHECKING:
     from ckt_dask import datasets
     from ckt_dask.analysis.estimate import estimate
-    from ckt_dask.analysis.result import Result, load
+    from ckt_dask.analysis.loading import load
+    from ckt_dask.analysis.matrix.estimate import estimate_matrix, fit_copula
+    from ckt_dask.analysis.result import Result
     from ckt_dask.estimators.auto import AutoCKT
     from ckt_dask.estimators.boosting import XGBoostCKT
     from ckt_dask.estimators.classifier import ClassifierCKT

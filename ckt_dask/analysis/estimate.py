@@ -81,10 +81,10 @@ def estimate(
 
 def fit_dataset(model: Estimator, dataset: Dataset) -> Result:
     model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.arguments())
-    return Result(model, *map(_label, (dataset.sample_weight, dataset.groups, dataset.time)))
+    return Result(model, *map(label_of, (dataset.sample_weight, dataset.groups, dataset.time)))
 
 
-def _label(column: Any) -> str | None:
+def label_of(column: Any) -> str | None:
     if column is None or isinstance(column, str):
         return column
     if isinstance(column, ColumnNames):

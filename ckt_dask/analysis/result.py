@@ -199,22 +199,6 @@ class Result:
         return self.summary()._repr_html_()
 
 
-def load(path: PathLike) -> Result:
-    """Read a model that `Result.save` or ``ckt fit --save`` wrote, in this or an earlier release.
-
-    Parameters
-    ----------
-    path
-        The file's name.
-
-    Examples
-    --------
-    >>> from ckt_dask import datasets, estimate, load
-    >>> weather = datasets.load_weather()
-    >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
-    >>> result.save("weather.ckt")
-    >>> load("weather.ckt").table().equals(result.table())
-    True
-    """
+def load_result(path: PathLike) -> Result:
     model, labels = load_model(path)
     return Result(model, labels.get("weights"), labels.get("groups"), labels.get("time"))

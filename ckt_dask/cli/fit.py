@@ -16,7 +16,7 @@ from ckt_dask.cli.inputs import dataset_of, read_covariates, read_options
 from ckt_dask.cli.outputs import check_paths, curve_text, tell_written
 from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import fitted_of
+from ckt_dask.estimators.base import Estimator, fitted_of
 from ckt_dask.estimators.methods import estimator_class, make_model
 from ckt_dask.files.writing.output import write_table
 from ckt_dask.rows.covariates import Covariates
@@ -26,11 +26,10 @@ _MOST_PRINTED = 60
 
 def run(args: Namespace) -> None:
     check_paths([*args.files, args.at_file], args.out, args.plot, args.save)
-    parameters = parameters_of(args, args.method) | _resamples(args) | dict(args.set)
-    model = make_model(args.method, parameters)
+    model = model_of(args)
     with connect(args.workers, args.scheduler):
         dataset = dataset_of(args)
-        at = _places(
+        at = places_of(
             args, Covariates.describe(dataset.types, True, model.cyclic, dataset.adjust_for)
         )
         result = fit_dataset(model, dataset)
@@ -44,6 +43,11 @@ def run(args: Namespace) -> None:
         _report(result, at, args)
 
 
+def model_of(args: Namespace) -> Estimator:
+    parameters = parameters_of(args, args.method) | _resamples(args) | dict(args.set)
+    return make_model(args.method, parameters)
+
+
 def _resamples(args: Namespace) -> dict[str, int]:
     if args.resamples is None:
         return {}
@@ -54,7 +58,7 @@ def _resamples(args: Namespace) -> dict[str, int]:
     return {"n_resamples": args.resamples}
 
 
-def _places(args: Namespace, covariates: Covariates) -> Any:
+def places_of(args: Namespace, covariates: Covariates) -> Any:
     """What --at or --at-file asks for, read before the fit so that a mistake costs no time."""
     if args.at is not None:
         return values_frame(covariates, args.at).iloc[:, 0]

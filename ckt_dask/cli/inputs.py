@@ -15,10 +15,10 @@ def read_options(args: Namespace) -> ReadOptions:
     return ReadOptions(**{field.name: getattr(args, field.name) for field in fields(ReadOptions)})
 
 
-def dataset_of(args: Namespace) -> Dataset:
+def dataset_of(args: Namespace, many: bool = False) -> Dataset:
     columns = (args.between, args.given, args.weights, args.groups or None, args.categorical)
     options = keeping_units(read_options(args), args.files, args.bandwidth, dict(args.cyclic))
-    return read_dataset(args.files, *columns, options, args.time, args.adjust_for)
+    return read_dataset(args.files, *columns, options, args.time, args.adjust_for, many)
 
 
 def read_covariates(

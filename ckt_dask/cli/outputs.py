@@ -40,3 +40,11 @@ def curve_text(table: pd.DataFrame) -> str:
     if table["extrapolated"].any():
         shown[""] = table["extrapolated"].map({True: "extrapolated", False: ""})
     return "\n".join(line.rstrip() for line in shown.to_string(index=False).splitlines())
+
+
+def table_text(table: pd.DataFrame, n_answers: int) -> str:
+    """A table whose last columns are numbers. Small chances keep their digits."""
+    shown = table.iloc[:, :-n_answers].astype(object).map(show_value)
+    for name in table.columns[-n_answers:]:
+        shown[name] = table[name].map(("{:.3g}" if name == "joint_tail" else "{:.3f}").format)
+    return shown.to_string(index=False)

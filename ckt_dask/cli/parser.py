@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from ckt_dask.copulas.names import FAMILIES
 from ckt_dask.estimators.methods import METHODS, RESAMPLES
 from ckt_dask.version import __version__
 
@@ -28,6 +29,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("fit", _fit, "estimate tau between two columns, given others"),
         ("predict", _predict, "add a saved model's tau and interval to the rows of a file"),
         ("compare", _compare, "fit several methods, and score them on held-out rows"),
+        ("matrix", _matrix, "estimate tau between every two of many columns, given others"),
+        ("copula", _copula, "fit a copula that follows tau, and give the chance of a joint tail"),
         ("simulate", _simulate, "write a sample from one of the paper's settings"),
         ("demo", _demo, "temperature and rain through the year in Seattle and New York"),
     ):
@@ -41,8 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _fit(parser: argparse.ArgumentParser) -> None:
-    _columns(parser)
+def _method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
@@ -65,6 +67,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="another parameter of the method, such as basis=psi3; may be repeated",
     )
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    _columns(parser)
+    _method(parser)
     _pairs(parser)
     output = parser.add_argument_group("output")
     where = output.add_mutually_exclusive_group().add_argument
@@ -76,6 +83,41 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--save", metavar="FILE", help="save the model, for 'ckt predict'")
     _reading(parser)
     _cluster(parser)
+
+
+def _matrix(parser: argparse.ArgumentParser) -> None:
+    add = _portfolio(parser, "a", "every couple's curve", "the mean curve and heat maps")
+    add("--tests", metavar="FILE", help="write each couple's test of a constant tau, likewise")
+    _reading(parser)
+    _cluster(parser)
+
+
+def _copula(parser: argparse.ArgumentParser) -> None:
+    _portfolio(parser, "b", "the joint tails", "the family's fit")
+    add = parser.add_argument_group("copula").add_argument
+    families = "auto", *FAMILIES
+    add("--family", choices=families, default="auto", metavar="F", help=", ".join(families))
+    add("--q", type=_share, default=0.05, metavar="Q", help="each variable's tail (default: 0.05)")
+    add("--tail", choices=("lower", "upper"), default="lower", help="which one (default: lower)")
+    add("--at-least", type=_whole, metavar="K", help="how many variables are in it (default: all)")
+    _reading(parser)
+    _cluster(parser)
+
+
+def _portfolio(parser: argparse.ArgumentParser, ties: str, table: str, figure: str) -> Any:
+    """What `matrix` and `copula` share. Returns the way to add another output."""
+    _columns(parser, portfolio=True)
+    _method(parser)
+    _pairs(parser, ties)
+    output = parser.add_argument_group("output")
+    where, add = output.add_mutually_exclusive_group().add_argument, output.add_argument
+    where("--at", nargs="+", metavar="V", help="values of the one numeric covariate to tabulate")
+    where("--at-file", metavar="FILE", help="a table of the covariates' values to tabulate")
+    add("--level", type=_share, default=0.95, metavar="L", help="confidence (default: 0.95)")
+    add("--out", metavar="FILE", help=f"write {table} to {_TABLE}")
+    add("--plot", metavar="FILE", help=f"draw {figure} in {_FIGURE}")
+    add("--save", metavar="FILE", help="save the fit, for ckt_dask.load")
+    return add
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
@@ -139,11 +181,15 @@ def find_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> Non
         args.groups, args.files = args.groups[:1], args.groups[1:]
 
 
-def _columns(parser: argparse.ArgumentParser) -> None:
+def _columns(parser: argparse.ArgumentParser, portfolio: bool = False) -> None:
     parser.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
     add = parser.add_argument_group("columns").add_argument
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    add("--between", nargs=2, required=True, metavar=("A", "B"), help="the two variables")
+    if portfolio:
+        add("--variables", dest="between", required=True, metavar="A", help="2 to 600", **many)
+        add("--blocks", type=_block, metavar="A=BLOCK", help="each variable's sector", **many)
+    else:
+        add("--between", nargs=2, required=True, metavar=("A", "B"), help="the two variables")
     add("--given", metavar="Z", help="the covariates that tau may vary with", **many)
     add("--adjust-for", metavar="COL", help="columns only to remove from the two variables", **many)
     add("--categorical", metavar="Z", help="covariates to read as labels", **many)
@@ -155,7 +201,7 @@ def _columns(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COL", help="the rows' weights")
 
 
-def _pairs(parser: argparse.ArgumentParser) -> None:
+def _pairs(parser: argparse.ArgumentParser, ties: str = "a") -> None:
     add = parser.add_argument_group("pairs").add_argument
     add(
         "--pairs",
@@ -165,8 +211,8 @@ def _pairs(parser: argparse.ArgumentParser) -> None:
     add(
         "--ties",
         choices=("a", "b", "drop"),
-        default="a",
-        help="tau-a (default), the tau-b of SciPy and R, or Goodman and Kruskal's gamma",
+        default=ties,
+        help=f"tau-a, the tau-b of SciPy and R, or Goodman and Kruskal's gamma (default: {ties})",
     )
     add(
         "--bandwidth",
@@ -243,6 +289,13 @@ def _period(text: str) -> tuple[str, float]:
     if not name:
         raise argparse.ArgumentTypeError(f"{text!r} is not a name and a period, such as hour=24")
     return name, _number(period, lambda number: number > 0, "a positive period")
+
+
+def _block(text: str) -> tuple[str, str]:
+    name, _, block = text.rpartition("=")
+    if not (name and block):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a variable and a block, such as XOM=oil")
+    return name, block
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -147,6 +147,9 @@ class FittedMatrix:
     def couples(self) -> Array:
         return list_couples(len(self.variables))
 
+    def has_curve(self, curve: int) -> bool:
+        return self.separate[curve] is not None if self.separate else bool(self.curves.known[curve])
+
     def tau(self, points: Points) -> Array:
         """By (curve, point)."""
         return self.evaluate(points, None)[0] if self.separate else self.curves.tau(points)
@@ -167,7 +170,9 @@ class FittedMatrix:
     def lacks_rows(self, points: Points) -> Array:
         """By (curve, point), whether other couples have rows near the point, but not this one."""
         known = points.level <= self.curves.regions.level[-1]
-        absent = self.curves.rows[:, self.curves.regions.locate(points.level * known, points.z)] == 0
+        absent = (
+            self.curves.rows[:, self.curves.regions.locate(points.level * known, points.z)] == 0
+        )
         return absent & known & ~absent.all(axis=0) & self.curves.known[:, None]
 
     def square(self, values: Array) -> Array:

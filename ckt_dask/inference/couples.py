@@ -44,7 +44,10 @@ def cell_variances(pool: CouplePool, tau: Array) -> tuple[Array, Array]:
     # A mean over couples is less noisy than one couple, by a factor that only the rows can tell.
     prior = 1.0 if pool.doubt is None else np.sqrt(np.maximum(ratio, 1e-6))
     model = expected * (n_rows * ratio + _PRIOR_ROWS * prior) / (n_rows + _PRIOR_ROWS)
-    local, n_rows = observed @ regions / np.maximum(model @ regions, TINY), pool.effective_rows(True)
+    local, n_rows = (
+        observed @ regions / np.maximum(model @ regions, TINY),
+        pool.effective_rows(True),
+    )
     local = (n_rows * local + _PRIOR_REGION_ROWS) / (n_rows + _PRIOR_REGION_ROWS)
     return model, model * (np.maximum(local, _FLOOR) @ regions.T)
 
@@ -119,7 +122,9 @@ class Alternatives:
 
     @classmethod
     def of(cls, waves: Waves, points: Points) -> "Alternatives":
-        most = int(np.clip(waves.support.rows.sum() // _ROWS_PER_TURN, 2, 16 // (waves.n_axes or 1)))
+        most = int(
+            np.clip(waves.support.rows.sum() // _ROWS_PER_TURN, 2, 16 // (waves.n_axes or 1))
+        )
         terms: list[tuple[int, set[int], Array]] = []
         for j in range(len(waves)):
             own = zip(waves.degrees(j, most), waves.columns(points, j, most).T, strict=True)
@@ -179,7 +184,10 @@ def _nested_tests(score: Array, variances: Variances, degrees: Array, whole: Arr
     if not len(degrees):
         return best
     white = _whiteners(variances.model, whole)
-    squares, sandwich = (white @ score[:, :, None])[:, :, 0] ** 2, white @ variances.sandwich @ white.mT
+    squares, sandwich = (
+        (white @ score[:, :, None])[:, :, 0] ** 2,
+        white @ variances.sandwich @ white.mT,
+    )
     freedom, n_tests, before = np.maximum(variances.n_units - 1, 1), np.zeros(len(score)), 0
     for count in sorted({int(np.sum(degrees <= most)) for most in _DEGREES} - {0}):
         statistic, own = squares[:, :count].sum(axis=1), sandwich[:, :count, :count]

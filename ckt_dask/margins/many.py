@@ -98,7 +98,9 @@ def remove_all_margins(rows: PreparedRows, policy: Policy) -> tuple[PreparedRows
 
 
 def _fit(sample: Rows, columns: Array, setting: Setting, regressor: Any) -> Margins:
-    return fit_margins(present(sample, columns), setting.regressors, setting.seed, regressor, "each")
+    return fit_margins(
+        present(sample, columns), setting.regressors, setting.seed, regressor, "each"
+    )
 
 
 def _judge(sample: Rows, setting: Setting, policy: Policy) -> Verdict:
@@ -149,7 +151,9 @@ def _quick_fit(rows: Rows, regressors: Regressors) -> tuple[Array, Array]:
         _, same, counts = np.unique(y[own], return_inverse=True, return_counts=True)
         score[own] = special.ndtri((np.cumsum(counts) - counts / 2) / max(own.sum(), 1))[same]
     n_knots = int(np.clip(np.sqrt(len(rows)) / len(regressors.names), 4, 40))
-    columns = MarginBasis.of(matrix, regressors.n_labels, regressors.periods, n_knots).columns(matrix)
+    columns = MarginBasis.of(matrix, regressors.n_labels, regressors.periods, n_knots).columns(
+        matrix
+    )
     gram = columns.T @ columns + 0.01 * len(rows) ** 0.5 * np.eye(columns.shape[1])
     fitted = columns @ np.linalg.solve(gram, columns.T @ scores)
     residuals = (scores - fitted) * known

@@ -52,7 +52,9 @@ class CouplePool:
 
     @classmethod
     def of(cls, tally: Tally, grid: Grid, doubt: Array | None = None) -> "CouplePool":
-        moments, by_unit = (tally.arrays[k][grid.used - tally.start] for k in ("moments", "by_unit"))
+        moments, by_unit = (
+            tally.arrays[k][grid.used - tally.start] for k in ("moments", "by_unit")
+        )
         assert moments.shape[2] == N_MOMENTS
         return cls(grid, moments.transpose(2, 1, 0).copy(), by_unit.transpose(3, 1, 2, 0), doubt)
 

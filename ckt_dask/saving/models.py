@@ -5,10 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from ckt_dask.curves.fitted import Fitted
+from ckt_dask.errors import InputError
 from ckt_dask.saving.archive import read_archive, reading, write_archive
 from ckt_dask.saving.encoding import Decoder, Encoder
 from ckt_dask.saving.migrations import migrate
 from ckt_dask.saving.schema import PARTS
+
+
+class NotAModel(InputError):
+    """The file holds a matrix or a copula."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,11 @@ def write_model(model: SavedModel, path: str | os.PathLike[str]) -> None:
 
 def read_model(path: str | os.PathLike[str]) -> SavedModel:
     document, arrays = read_archive(path)
+    if document.get("holds") in ("matrix", "copula"):
+        raise NotAModel(
+            f"{path} holds a {document['holds']}, and not one curve. Open it in Python with "
+            "ckt_dask.load, or save a couple's model with 'ckt fit --save'."
+        )
     with reading(path):
         document = migrate(document)
         decoder = Decoder(PARTS, document["objects"], arrays)

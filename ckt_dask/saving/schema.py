@@ -13,6 +13,7 @@ from ckt_dask.curves.bands import Band, LinearSpread
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
 from ckt_dask.curves.histogram import Histogram
+from ckt_dask.curves.matrix import CurveSet, FittedMatrix, Splines
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.shapes import (
     Blend,
@@ -26,6 +27,9 @@ from ckt_dask.curves.shapes import (
 from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis
 from ckt_dask.curves.trees import Nodes, TreeCurve
 from ckt_dask.curves.waves import Waves
+from ckt_dask.margins.basis import Labels, MarginBasis, Regressors, Smooth
+from ckt_dask.margins.model import Margin, Margins, Scale
+from ckt_dask.margins.quantiles import Distribution
 from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, NearbyPairs
 from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.cells import Cells
@@ -92,6 +96,18 @@ PARTS = {
     "allowance": Part(Allowance, "factor bias waves omitted"),
     "omitted": Part(Omitted, "covariate most mean root effect effect_root"),
     "constancy-test": Part(ConstancyTest, "statistic pvalue df"),
+    # Matrices, and the margins of a copula.
+    "matrix": Part(FittedMatrix, "variables blocks curve_of curves mean anchors separate"),
+    "curve-set": Part(CurveSet, "parts regions rows freedom tests importance counts"),
+    "splines": Part(Splines, "basis levels coef centre root n_units edf"),
+    "distribution": Part(Distribution, "model anchors scores residuals"),
+    "margins": Part(Margins, "regressors basis margins seed freedom by_user"),
+    "margin": Part(Margin, "values response coef learned scale"),
+    "margin-scale": Part(Scale, "basis coef"),
+    "margin-basis": Part(MarginBasis, "terms couples"),
+    "margin-labels": Part(Labels, "n_labels"),
+    "margin-smooth": Part(Smooth, "scaling n_knots values ranks fence"),
+    "regressors": Part(Regressors, "names n_labels periods n_axes codes"),
     # Parameters.
     "all-pairs": Part(AllPairs, "bandwidth kernel min_lag"),
     "consecutive-pairs": Part(ConsecutivePairs, "bandwidth kernel"),

@@ -34,7 +34,9 @@ class ComparedPairs:
         rows, stretches = self.rows, self.rows.stretches
         cutter = CellCutter(rows.survey.sample, rows.support.rows)
         cells = cutter.cut(max_cells) if isinstance(max_cells, int) else cutter.cut(_cells(rows), 8)
-        self.regions = cutter.cut(min(rows.n_rows / _ROWS_PER_REGION, _MOST_REGIONS, len(cells) / 3))
+        self.regions = cutter.cut(
+            min(rows.n_rows / _ROWS_PER_REGION, _MOST_REGIONS, len(cells) / 3)
+        )
         merged = ceil(stretches.n_frequencies / _MOST_FREQUENCIES) if stretches else 1
         self.n_frequencies = stretches.n_frequencies // merged if stretches else 0
         # Locations differ about as much within this as within one of `margins.strata`.
@@ -85,11 +87,15 @@ class ComparedPairs:
                 "single row; and check that there are several groups or times."
             )
         place = totals["place"][used]
-        points = Points(layout.cells.level[used], wrap(place[:, 3:] / place[:, [1]], layout.periods))
+        points = Points(
+            layout.cells.level[used], wrap(place[:, 3:] / place[:, [1]], layout.periods)
+        )
         region = self.regions.locate(points.level, points.z)
         regions = 1.0 * (region[:, None] == np.arange(len(self.regions)))
         sums = place[:, 1] / 2, place[:, 0] / 2, place[:, 2] / place[:, 1]
-        return Grid(used, points, *sums, regions, layout.n_buckets, *self._waves(totals.get("lags")))
+        return Grid(
+            used, points, *sums, regions, layout.n_buckets, *self._waves(totals.get("lags"))
+        )
 
     def _waves(self, lags: Array | None) -> tuple[Array, Array]:
         """As `pooling.scores.over_time` has them, on the merged stretches."""

@@ -33,7 +33,16 @@ from ckt_dask.rows.tables import Rows
 _BLOCK_VALUES = 2_560_000
 _MANY_TIES = 0.05
 # The spline's parameters that the shared path follows. With any other one set, couples fit alone.
-_FOLLOWED = {"pairs", "ties", "max_cells", "cyclic", "random_state", "margins", "adjust_for", "levels"}
+_FOLLOWED = {
+    "pairs",
+    "ties",
+    "max_cells",
+    "cyclic",
+    "random_state",
+    "margins",
+    "adjust_for",
+    "levels",
+}
 
 
 def runner_for(n_variables: int) -> Runner:
@@ -71,7 +80,9 @@ def fit_shared(
     rows, removal, verdict = remove_all_margins(read, policy)
     pairs = ComparedPairs(pair_up(mode, rows), model.ties, model.max_cells, removal.tied)
     covariates, couples = read.covariates.completed(), list_couples(len(names))
-    smoother = Smoother.of(pairs, covariates, getattr(model, "levels", "pooled"), verdict.allowance.factor)
+    smoother = Smoother.of(
+        pairs, covariates, getattr(model, "levels", "pooled"), verdict.allowance.factor
+    )
     curves, _ = fitted = fit_couples(pairs, smoother, couples)
     if not curves.known.any():
         raise InputError(
@@ -83,7 +94,9 @@ def fit_shared(
     curve_of = _curve_of(couples, blocks)
     mean = fit_means(pairs, smoother, couples, fitted, [np.arange(len(couples))])
     if blocks:
-        members = np.split(np.argsort(curve_of, kind="stable"), np.cumsum(np.bincount(curve_of))[:-1])
+        members = np.split(
+            np.argsort(curve_of, kind="stable"), np.cumsum(np.bincount(curve_of))[:-1]
+        )
         curves = fit_means(pairs, smoother, couples, fitted, members)
     anchors = pairs.grid.points
     whole = with_curve(_common(pairs, covariates, verdict), mean, 0, anchors)
@@ -99,7 +112,9 @@ def fit_as_they_are(rows: PreparedRows, model: Estimator) -> CurveSet:
 
 def _nearby(model: Estimator) -> NearbyPairs:
     mode: Any = as_mode(getattr(model, "pairs", "nearby"))
-    return mode if isinstance(mode, NearbyPairs) else NearbyPairs(min_lag=getattr(mode, "min_lag", 0))
+    return (
+        mode if isinstance(mode, NearbyPairs) else NearbyPairs(min_lag=getattr(mode, "min_lag", 0))
+    )
 
 
 def _overlaps(rows: Rows) -> Array:
@@ -127,7 +142,9 @@ def _common(pairs: ComparedPairs, covariates: Covariates, verdict: Verdict) -> F
         ByLevel(()),
         None,
         rule,
-        TieRule(regions, rule_weights(rule, np.ones((len(regions), N_SUMS))), np.ones(len(regions))),
+        TieRule(
+            regions, rule_weights(rule, np.ones((len(regions), N_SUMS))), np.ones(len(regions))
+        ),
         Counts(reading.variables[:2], *numbers, 0, 0.0, np.nan, np.nan, *about),
         ConstancyTest(0.0, 1.0, 0),
         {"n_rows_": rows.n_rows},

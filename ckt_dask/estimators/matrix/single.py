@@ -33,7 +33,9 @@ def with_curve(common: Fitted, curves: CurveSet, curve: int, anchors: Points) ->
     """`common`, which says what was fitted on, with one curve's own findings."""
     paired = curves.paired(np.arange(len(common.covariates.levels)))[curve]
     _, n_pairs, untied, mean_tau, to_tau_a = curves.counts[curve].tolist()
-    constancy, independence = (ConstancyTest(s, p, int(df)) for s, p, df in curves.tests[curve].tolist())
+    constancy, independence = (
+        ConstancyTest(s, p, int(df)) for s, p, df in curves.tests[curve].tolist()
+    )
     counts = {"n_pairs": round(n_pairs), "tied_share": 1 - untied / n_pairs, "mean_tau": mean_tau}
     edf = float(sum(part.edf[curve] for part in curves.parts))
     shape, band = _curve_and_band(curves, curve, paired, anchors)
@@ -72,7 +74,9 @@ def _own_rows(histogram: Histogram, curves: CurveSet, curve: int) -> Histogram:
     points = histogram.points
     region = curves.regions.locate(points.level, points.z)
     everyone = np.bincount(region, histogram.count, len(curves.regions))
-    share = np.where(curves.rows.any(axis=0), curves.rows[curve] / np.maximum(everyone, 1), 1)[region]
+    share = np.where(curves.rows.any(axis=0), curves.rows[curve] / np.maximum(everyone, 1), 1)[
+        region
+    ]
     share, kept = share / share.max(), share > 0
     sums = {n: (getattr(histogram, n) * share)[kept] for n in ("count", "weight", "squares")}
     return replace(histogram, level=histogram.level[kept], codes=histogram.codes[kept], **sums)

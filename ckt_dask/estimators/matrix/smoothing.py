@@ -63,7 +63,9 @@ class Smoother:
         freedom = np.clip(n_units - 1, 1, self.freedom)
         rows, (n_pairs, untied), grid = pool.rows, pool.counts.T, pool.grid
         known = pool.weight.any(axis=1) & (rows.sum(axis=1) >= min(FEWEST_ROWS, len(grid.used)))
-        to_tau_a = pool.weight.sum(1) / grid.load.sum() * grid.n_pairs.sum() / np.maximum(n_pairs, 1)
+        to_tau_a = (
+            pool.weight.sum(1) / grid.load.sum() * grid.n_pairs.sum() / np.maximum(n_pairs, 1)
+        )
         counts = rows.sum(axis=1), n_pairs, untied, np.where(known, pool.mean_tau, np.nan), to_tau_a
         tests, importance = score_tests(pool, self.alternatives, self.factor)
         tests[~known, :, 1] = np.nan
@@ -109,7 +111,9 @@ def fit_means(
     def fit(some: list[Array]) -> object:
         index, ends = np.concatenate(some), np.cumsum([len(own) for own in some])
         doubts = np.array([doubt[own].sum(axis=0) / max(len(own), 1) for own in some])
-        return task(smoother, pairs.pool(couples[index], ends, tau[index], factor[index], doubt=doubts))
+        return task(
+            smoother, pairs.pool(couples[index], ends, tau[index], factor[index], doubt=doubts)
+        )
 
     members, step = [own[curves.known[own]] for own in members], _curves_per_task(pairs, smoother)
     tasks = pairs.runner.spread(fit, [members[i : i + step] for i in range(0, len(members), step)])

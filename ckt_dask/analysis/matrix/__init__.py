@@ -1,0 +1,1 @@
+"""`estimate_matrix` and `fit_copula`, and their results."""

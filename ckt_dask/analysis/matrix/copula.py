@@ -1,0 +1,297 @@
+"""A fitted conditional copula with its labels: probabilities, samples, ranks, the plot and the file."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ckt_dask.analysis.matrix import margins
+from ckt_dask.analysis.matrix.places import locate, values_of, warn_if_extrapolated
+from ckt_dask.analysis.matrix.storage import save_fit
+from ckt_dask.analysis.matrix.summary import summarise_copula
+from ckt_dask.analysis.summary import Summary
+from ckt_dask.checks import as_seed, check_choice, check_count, check_number
+from ckt_dask.copulas.elliptical import correlation_of
+from ckt_dask.copulas.fitting import FittedCopula
+from ckt_dask.copulas.probabilities import Mixture
+from ckt_dask.errors import InputError
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.files.frames import column_name
+from ckt_dask.files.sources import PathLike
+from ckt_dask.rows.tables import Points
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The places that a mixture over the rows visits: for two variables, and for more.
+_MOST_PLACES = 512, 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Copula:
+    """What `fit_copula` returns. In `at`, a covariate that is left out is averaged over."""
+
+    fitted: FittedCopula
+    model: Estimator
+    labels: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def family(self) -> str:
+        """The family's name."""
+        return self.fitted.family.name
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """By family, best first: the held-out log density per row, its `gap` and that gap's `error`."""
+        own = self.fitted.comparison
+        columns = {"score": own.scores, "gap": own.scores - own.scores.max(), "error": own.errors}
+        table = pd.DataFrame(columns, pd.Index(own.names, name="family"))
+        return table.sort_values("score", ascending=False)
+
+    def parameters(self, at: Any = None) -> pd.DataFrame:
+        """A row for each couple: `first`, `second`, `tau`, `parameter`, `rotation` and `df`.
+
+        The parameter is the correlation, or the family's theta. Only Student's has a `df`.
+
+        Parameters
+        ----------
+        at
+            A dict of covariates' values.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, fit_copula
+        >>> import pandas as pd
+        >>> z, y = datasets.simulate("clayton", n=800)
+        >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+        >>> copula = fit_copula(rows, ["a", "b"], "z")
+        >>> bool(copula.parameters({"z": 0.5})["parameter"][0] > 1)
+        True
+        """
+        mixture, matrix, family = self._mixture(at)[0], self.fitted.matrix, self.fitted.family
+        square, (first, second) = np.tensordot(mixture.share, mixture.tau, 1), matrix.couples.T
+        tau, names = square[first, second], np.array(matrix.variables, object)
+        many = len(names) > 2
+        return pd.DataFrame(
+            {
+                "first": names[first],
+                "second": names[second],
+                "tau": tau,
+                "parameter": correlation_of(square)[first, second]
+                if many
+                else family.parameter(tau),
+                "rotation": family.rotation(tau),
+                "df": family.freedom if family.name == "student" else np.nan,
+            }
+        )
+
+    def cdf(self, u: Any, at: Any = None) -> Any:
+        """The chance that every variable's rank is at most its `u`.
+
+        Parameters
+        ----------
+        u
+            One share for each variable, which gives a number; or rows of them, which give an array.
+        at
+            A dict of covariates' values.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, fit_copula
+        >>> import pandas as pd
+        >>> z, y = datasets.simulate("clayton", n=800)
+        >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+        >>> copula = fit_copula(rows, ["a", "b"], "z")
+        >>> round(copula.cdf([0.3, 1.0], {"z": 0.5}), 6)
+        0.3
+        """
+        names = list(self.fitted.matrix.variables)
+        if isinstance(u, pd.DataFrame) and {*map(column_name, u.columns)} >= {*names}:
+            u = u.rename(columns=column_name)[names]
+        shares = np.asarray(u)
+        shaped = (
+            shares.dtype.kind in "iuf" and shares.shape[-1:] == (len(names),) and shares.ndim < 3
+        )
+        if not (shaped and ((shares >= 0) & (shares <= 1)).all()):
+            raise InputError(
+                f"u is not valid. Pass {len(names)} shares from 0 to 1, one for each variable, or "
+                "rows of them."
+            )
+        chances = self._mixture(at)[0].cdf(np.atleast_2d(shares).astype(float))
+        return chances if shares.ndim == 2 else float(chances[0])
+
+    def joint_tail(
+        self, q: float, at: Any = None, tail: str = "lower", at_least: int | None = None
+    ) -> float:
+        """The chance that all the variables, or some, are beyond their own quantiles at `at`.
+
+        Parameters
+        ----------
+        q
+            The quantile, such as 0.05. In the upper tail, 0.05 and 0.95 both mean the top 5%.
+        at
+            A dict of covariates' values.
+        tail
+            "lower" or "upper".
+        at_least
+            How many of the variables. By default, all.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, fit_copula
+        >>> import pandas as pd
+        >>> z, y = datasets.simulate("clayton", n=800)
+        >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+        >>> copula = fit_copula(rows, ["a", "b"], "z")
+        >>> copula.joint_tail(0.05, {"z": 0.5}) > 2 * copula.joint_tail(0.05, {"z": 0.5}, "upper")
+        True
+        """
+        check_tail(q, tail, at_least, width := len(self.fitted.matrix.variables))
+        share = min(q, 1 - q) if tail == "upper" else q
+        return self._mixture(at)[0].joint_tail(share, tail == "upper", at_least or width)
+
+    def sample(
+        self, n: int, at: Any = None, scale: str = "data", random_state: Any = 0
+    ) -> pd.DataFrame:
+        """Draw rows of the variables.
+
+        Parameters
+        ----------
+        n
+            How many.
+        at
+            A dict of covariates' values. The data's scale also needs the columns of `adjust_for`.
+        scale
+            "data", where values stay within the range that was seen, or "uniform" for ranks.
+        random_state
+            The seed.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, fit_copula
+        >>> import pandas as pd
+        >>> z, y = datasets.simulate("clayton", n=800)
+        >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+        >>> copula = fit_copula(rows, ["a", "b"], "z")
+        >>> copula.sample(1000, {"z": 0.5}).shape
+        (1000, 2)
+        """
+        check_count("n", n, 1)
+        check_choice("scale", scale, ["data", "uniform"])
+        mixture, points, values = self._mixture(at)
+        drawn, place = mixture.draw(n, np.random.default_rng(as_seed(random_state)))
+        if scale == "data":
+            drawn = margins.to_values(self.fitted, drawn, place, points, values)
+        return pd.DataFrame(drawn, columns=list(self.fitted.matrix.variables))
+
+    def ranks(self, data: Any) -> Any:
+        """Each row's ranks given its covariates. They are uniform where the margins fit.
+
+        Parameters
+        ----------
+        data
+            A frame or files, as in `fit_copula`. A Dask frame or a large file gives a lazy frame.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, fit_copula
+        >>> import pandas as pd
+        >>> z, y = datasets.simulate("clayton", n=800)
+        >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+        >>> copula = fit_copula(rows, ["a", "b"], "z")
+        >>> copula.ranks(rows).mean().round(1).tolist()
+        [0.5, 0.5]
+        """
+        return margins.to_ranks(self.fitted, data)
+
+    def summary(self) -> Summary:
+        """Text for a report: the family, the comparison, the rows, and tau.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, fit_copula
+        >>> import pandas as pd
+        >>> z, y = datasets.simulate("clayton", n=800)
+        >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+        >>> copula = fit_copula(rows, ["a", "b"], "z")
+        >>> copula.summary().heading
+        'Clayton copula of a and b, given z'
+        """
+        return summarise_copula(self.fitted, self.model, self.labels)
+
+    def plot(self, path: PathLike | None = None, level: float = 0.95) -> "Figure":
+        """Draw the held-out rows' joint tails against each family's, and return the figure.
+
+        Parameters
+        ----------
+        path, level
+            As in `Result.plot`.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, fit_copula
+        >>> import pandas as pd
+        >>> z, y = datasets.simulate("clayton", n=800)
+        >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+        >>> copula = fit_copula(rows, ["a", "b"], "z")
+        >>> figure = copula.plot("copula.png")
+        """
+        from ckt_dask.analysis.plots.canvas import save_figure
+        from ckt_dask.analysis.plots.copula import plot_copula
+
+        figure = plot_copula(self.fitted, level, in_pyplot=path is None)
+        if path is not None:
+            save_figure(figure, path)
+        return figure
+
+    def save(self, path: PathLike) -> None:
+        """Write one file that `load` reads back. It holds quantiles, and no pickle and no rows.
+
+        Parameters
+        ----------
+        path
+            The file's name.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, fit_copula
+        >>> import pandas as pd
+        >>> z, y = datasets.simulate("clayton", n=800)
+        >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+        >>> copula = fit_copula(rows, ["a", "b"], "z")
+        >>> copula.save("copula.ckt")
+        """
+        save_fit(self.fitted, self.model, self.labels, path)
+
+    def _mixture(self, at: Any) -> tuple[Mixture, Points, dict[str, Any]]:
+        matrix, family = self.fitted.matrix, self.fitted.family
+        values = values_of(matrix.mean, at, [own.columns[0].name for own in self.fitted.nuisance])
+        points, share = locate(matrix.mean, values, _MOST_PLACES[len(matrix.variables) > 2])
+        warn_if_extrapolated(matrix, points, share)
+        tau = matrix.tau(points)
+        if np.isnan(tau).all(axis=0).any():
+            raise InputError(f"No rows have the labels in {values}. Ask about ones that occur.")
+        if share @ (np.abs(tau) > family.most_tau).any(axis=0) > 0.1:
+            warnings.warn(
+                f"Tau here is beyond {family.most_tau:.2f}, the most that the {family.name} copula "
+                "can be computed for, so this understates the dependence. Use family='student'.",
+                stacklevel=3,
+            )
+        squares = np.array([matrix.square(own) for own in tau.T])
+        return Mixture(family, squares, share), points, values
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def check_tail(q: float, tail: str, at_least: int | None, n_variables: int) -> None:
+    check_number("q", q, 0, 1 - 1e-12)
+    check_choice("tail", tail, ["lower", "upper"])
+    check_count("at_least", at_least, 1, [None])
+    if (at_least or 0) > n_variables:
+        raise InputError(f"at_least={at_least} is more than the {n_variables} variables. Lower it.")

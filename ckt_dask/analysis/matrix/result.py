@@ -1,0 +1,216 @@
+"""A fitted matrix with its labels: tau and correlations, tables, tests, the plot and the file."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from sklearn.base import clone
+
+from ckt_dask.analysis.matrix import tables
+from ckt_dask.analysis.matrix.storage import save_fit
+from ckt_dask.analysis.matrix.summary import summarise_matrix
+from ckt_dask.analysis.result import Result
+from ckt_dask.analysis.summary import Summary
+from ckt_dask.copulas.elliptical import correlation_of
+from ckt_dask.curves.matrix import FittedMatrix
+from ckt_dask.errors import InputError
+from ckt_dask.estimators.base import Estimator, adopt
+from ckt_dask.estimators.matrix.single import fitted_couple
+from ckt_dask.files.frames import column_name
+from ckt_dask.files.sources import PathLike
+from ckt_dask.loops.compiled import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matrix:
+    """What `estimate_matrix` returns. ``matrix["a", "b"]`` is that couple's `Result`."""
+
+    fitted: FittedMatrix
+    model: Estimator
+    labels: dict[str, Any] = field(default_factory=dict)
+
+    def tau(self, at: Any = None) -> pd.DataFrame:
+        """Every couple's tau at one place, as a labelled square. NaN marks too few rows in common.
+
+        Parameters
+        ----------
+        at
+            A dict of covariates' values. One that is left out is averaged over, as the rows have it.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> days = datasets.load_weather().query("location == 'Seattle'")
+        >>> variables = "temp_max", "temp_min", "wind"
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix.tau({"day_of_year": 200}).shape
+        (3, 3)
+        """
+        return self._labelled(tables.square_at(self.fitted, at))
+
+    def correlation(self, at: Any = None) -> pd.DataFrame:
+        """The correlations sin(pi tau / 2) of an elliptical law, made positive definite.
+
+        Parameters
+        ----------
+        at
+            As in `tau`.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> days = datasets.load_weather().query("location == 'Seattle'")
+        >>> variables = "temp_max", "temp_min", "wind"
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> import numpy as np
+        >>> bool(np.linalg.eigvalsh(matrix.correlation({"day_of_year": 200})).min() > 0)
+        True
+        """
+        return self._labelled(correlation_of(tables.square_at(self.fitted, at)))
+
+    def table(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """A row for each couple and place: `first`, `second`, the covariates, `tau`, `lower`, `upper`.
+
+        Parameters
+        ----------
+        at
+            As in `Result.table`, or a dict that leaves out the covariates to average over. The
+            default grid has 11 points for more than 1,000 couples.
+        level
+            The confidence of each interval by itself.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> days = datasets.load_weather().query("location == 'Seattle'")
+        >>> variables = "temp_max", "temp_min", "wind"
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix.table(at=[100, 200]).shape
+        (6, 6)
+        """
+        return tables.couples_table(self.fitted, at, level)
+
+    def mean_curve(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean of tau over the couples: the covariates, `tau`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        at, level
+            As in `table`. The interval allows for couples that share variables and rows.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> days = datasets.load_weather().query("location == 'Seattle'")
+        >>> variables = "temp_max", "temp_min", "wind"
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> list(matrix.mean_curve())
+        ['day_of_year', 'tau', 'lower', 'upper']
+        """
+        return tables.mean_table(self.fitted, at, level)
+
+    def tests(self) -> pd.DataFrame:
+        """Is each couple's tau constant? `first`, `second`, `pvalue` and `qvalue`.
+
+        Of the couples with a `qvalue` below 0.05, at most 5% are expected to be constant.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> days = datasets.load_weather().query("location == 'Seattle'")
+        >>> variables = "temp_max", "temp_min", "wind"
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> list(matrix.tests())
+        ['first', 'second', 'pvalue', 'qvalue']
+        """
+        return tables.tests_table(self.fitted)
+
+    def summary(self) -> Summary:
+        """Text for a report: the rows and couples, the mean curve's range, and the tests.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> days = datasets.load_weather().query("location == 'Seattle'")
+        >>> variables = "temp_max", "temp_min", "wind"
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix.summary().lines["Couples"]
+        '3'
+        """
+        return summarise_matrix(self.fitted, self.model, self.labels)
+
+    def plot(self, path: PathLike | None = None, level: float = 0.95, at: Any = None) -> "Figure":
+        """Draw the mean curve beside clustered heat maps of tau, and return the figure.
+
+        Parameters
+        ----------
+        path, level
+            As in `Result.plot`.
+        at
+            The heat maps' places: up to six dicts, or values of the only covariate. By default,
+            the 10th, 50th and 90th percentile of the covariate that moves the mean most.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> days = datasets.load_weather().query("location == 'Seattle'")
+        >>> variables = "temp_max", "temp_min", "wind"
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> figure = matrix.plot("matrix.png", at=[15, 200])
+        """
+        from ckt_dask.analysis.plots.canvas import save_figure
+        from ckt_dask.analysis.plots.matrix import plot_matrix
+
+        figure = plot_matrix(self.fitted, at, level, in_pyplot=path is None)
+        if path is not None:
+            save_figure(figure, path)
+        return figure
+
+    def save(self, path: PathLike) -> None:
+        """Write one file that `load` reads back. It holds no pickle and no rows.
+
+        Parameters
+        ----------
+        path
+            The file's name.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> days = datasets.load_weather().query("location == 'Seattle'")
+        >>> variables = "temp_max", "temp_min", "wind"
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix.save("matrix.ckt")
+        """
+        save_fit(self.fitted, self.model, self.labels, path)
+
+    def __getitem__(self, couple: tuple[Hashable, Hashable]) -> Result:
+        known = self.fitted.variables
+        names = [column_name(name) for name in couple] if isinstance(couple, tuple) else []
+        if len(names) != 2 or len(set(names) & set(known)) != 2:
+            raise InputError(
+                f"{couple!r} is not a couple of this matrix. Name two different variables, as in "
+                f"matrix[{known[0]!r}, {known[1]!r}]."
+            )
+        number = (self.fitted.couples == sorted(map(known.index, names))).all(axis=1).argmax()
+        if not self.fitted.has_curve(curve := int(self.fitted.curve_of[number])):
+            raise InputError(
+                f"{names[0]!r} and {names[1]!r} have too few rows in common for a curve. Pass more "
+                "rows, or let them share one through blocks."
+            )
+        model = clone(self.model)
+        adopt(model, fitted_couple(self.fitted, curve, (names[0], names[1])))
+        return Result(model, *map(self.labels.get, ("weights", "groups", "time")))
+
+    def _labelled(self, square: Array) -> pd.DataFrame:
+        return pd.DataFrame(square, list(self.fitted.variables), list(self.fitted.variables))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,91 @@
+"""What a matrix or a copula used and found, as lines of text."""
+
+from typing import Any
+
+import numpy as np
+
+from ckt_dask.analysis.matrix.tables import tests_table
+from ckt_dask.analysis.summary import TAU_NAMES, Summary, summarise
+from ckt_dask.copulas.fitting import FittedCopula
+from ckt_dask.curves.matrix import FittedMatrix
+from ckt_dask.estimators.base import Estimator, adopt
+from ckt_dask.estimators.methods import method_of
+from ckt_dask.estimators.spline import SplineCKT
+
+_OF_THE_DATA = "Rows", "Weights", "Groups", "Time", "Covariates", "Margins"
+_OF_THE_MEAN = {
+    "Mean tau": "Mean tau",
+    "Adjusted tau": "Mean tau",
+    "Fitted tau": "Mean curve",
+    "Lowest tau": "Lowest mean",
+    "Highest tau": "Highest mean",
+    "Constant tau?": "Constant mean?",
+    "Intervals": "Intervals",
+}
+
+
+def title_of(matrix: FittedMatrix, subject: str = "") -> str:
+    names, covariates = matrix.variables, matrix.mean.covariates
+    among = " and ".join(names) if len(names) == 2 else f"{len(names)} variables"
+    title = f"{subject or TAU_NAMES[matrix.mean.rule]} of {among}"
+    for words, columns in (
+        ("given", covariates.columns),
+        ("adjusted for", dict(covariates.adjusted).values()),
+    ):
+        title += f", {words} {', '.join(column.name for column in columns)}" if columns else ""
+    return title
+
+
+def copula_title(copula: FittedCopula) -> str:
+    return title_of(copula.matrix, f"{copula.family.name.capitalize()} copula")
+
+
+def summarise_matrix(matrix: FittedMatrix, model: Estimator, labels: dict[str, Any]) -> Summary:
+    return Summary.of(title_of(matrix), _lines(matrix, model, labels))
+
+
+def summarise_copula(copula: FittedCopula, model: Estimator, labels: dict[str, Any]) -> Summary:
+    family, comparison = copula.family, copula.comparison
+    shape = {"student": f", with {family.shape} degrees of freedom"}.get(family.name, "")
+    if family.name != "student" and family.shape:
+        shape = f", rotated by {family.shape} degrees where tau is negative"
+    ranked = sorted(zip(comparison.scores, comparison.names, strict=True), reverse=True)
+    lines = {
+        "Family": family.name + shape,
+        "Held-out score": ", ".join(f"{name} {score:.4f}" for score, name in ranked),
+        "Tails": " ".join(comparison.misfits(family.name)) or "no misfit shows in held-out rows",
+    }
+    return Summary.of(copula_title(copula), lines | _lines(copula.matrix, model, labels))
+
+
+def _lines(matrix: FittedMatrix, model: Estimator, labels: dict[str, Any]) -> dict[str, str]:
+    alone = len(matrix.variables) == 2
+    spline: Estimator = SplineCKT()
+    adopt(spline, matrix.mean)
+    if alone and matrix.separate and (own := matrix.separate[0]) is not None:
+        spline = type(model)(**model.get_params(deep=False))
+        adopt(spline, own)
+    mean = summarise(spline, *map(labels.get, ("weights", "groups", "time"))).lines
+    if alone:
+        return mean
+    method = method_of(model) or type(model).__name__
+    how = "for each couple alone; the mean and the tests are the spline's"
+    lines = {"Method": f"{method}, {how if matrix.separate else 'for all couples together'}"}
+    lines |= {name: mean[name] for name in _OF_THE_DATA if name in mean}
+    lines |= {"Couples": _couples(matrix), "Pairs": mean["Pairs"]}
+    lines |= {shown: mean[name] for name, shown in _OF_THE_MEAN.items() if name in mean}
+    if matrix.mean.covariates.columns:
+        found = np.sum(tests_table(matrix)["qvalue"] < 0.05)
+        lines["Varying couples"] = f"{found:,}, at a false-discovery rate of 5%"
+    return lines
+
+
+def _couples(matrix: FittedMatrix) -> str:
+    text, rows = f"{len(matrix.curve_of):,}", matrix.curves.counts[:, 0]
+    if matrix.blocks:
+        text += (
+            f", sharing {len(matrix.curves):,} curve(s) among {len(set(matrix.blocks))} block(s)"
+        )
+    if rows.min() < matrix.mean.counts.n_rows:
+        text += f"; with gaps, on {rows.min():,.0f} to {rows.max():,.0f} rows each"
+    return text

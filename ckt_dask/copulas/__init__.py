@@ -1,0 +1,1 @@
+"""Conditional copulas: the families, their choice, probabilities and samples."""

@@ -1,0 +1,109 @@
+"""Fit a conditional copula: each margin, tau for each couple, and the family."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ckt_dask.copulas.choice import Comparison, compare_families
+from ckt_dask.copulas.families import Family, library
+from ckt_dask.copulas.holding_out import hold_out
+from ckt_dask.copulas.names import ELLIPTICAL, FAMILIES
+from ckt_dask.curves.matrix import FittedMatrix
+from ckt_dask.errors import InputError
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.estimators.matrix.separate import with_separate_fits
+from ckt_dask.estimators.matrix.shared import fit_shared, read_variables, runner_for, shares_all
+from ckt_dask.execution.runner import task
+from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.basis import Regressors
+from ckt_dask.margins.many import present, sample_of
+from ckt_dask.margins.quantiles import Distribution
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.reading import Inputs
+from ckt_dask.rows.tables import Rows
+
+# The margins and the family rest on about so many rows, and the family on so many variables.
+_MOST_ROWS, _MOST_COMPARED = 30_000, 10
+_FEWEST_ROWS, _MOST_TIES = 50, 0.05
+
+
+@dataclass(frozen=True)
+class FittedCopula:
+    """`nuisance` describes the columns that only the `margins` vary with."""
+
+    matrix: FittedMatrix
+    margins: tuple[Distribution, ...]
+    nuisance: tuple[Covariates, ...]
+    family: Family
+    comparison: Comparison
+
+
+def check_family(family: str, n_variables: int) -> None:
+    if n_variables > 2 and family not in ("auto", *ELLIPTICAL):
+        raise InputError(
+            f"The {family} copula is for two variables, and there are {n_variables}. Choose "
+            "'gaussian', 'student' or 'auto', or name two variables."
+        )
+
+
+def fit_conditional_copula(
+    model: Estimator, inputs: Inputs, family: str, blocks: Sequence[str]
+) -> tuple[FittedCopula, list[str]]:
+    """The fit and its warnings."""
+    library()
+    width = len(inputs.y.columns)
+    with runner_for(width) as runner:
+        read, stage = read_variables(runner, model, inputs), "Fitting distributions"
+        (sample,) = runner.persist(stage, [sample_of(read, _MOST_ROWS)])
+        compared = runner.call(stage, _check_variables, sample, names=read.reading.variables)
+        matrix, warnings = fit_shared(read, model, blocks)
+        settings = {
+            "regressors": Regressors.of(matrix.mean.covariates, read.reading.nuisance),
+            "seed": read.seed,
+            "regressor": model.margins if hasattr(model.margins, "predict") else None,
+        }
+        each = runner.spread(lambda j: task(_margin, sample, column=j, **settings), range(width))
+        margins = tuple(runner.compute(stage, each))
+        held = hold_out(read, sample, compared, model, settings)
+        names = FAMILIES if width == 2 else ELLIPTICAL
+        comparison = runner.call("Comparing families", compare_families, held, names=names)
+    # One couple can afford all that a fit of two variables does, such as screening its covariates.
+    if width == 2 or not shares_all(model):
+        matrix, more = with_separate_fits(matrix, model, inputs)
+        warnings += more
+    chosen = comparison.family(family)
+    fitted = FittedCopula(matrix, margins, read.reading.nuisance, chosen, comparison)
+    return fitted, [*warnings, *comparison.misfits(chosen.name)]
+
+
+def _margin(sample: Rows, column: int, **settings: Any) -> Distribution:
+    return Distribution.of(present(sample, [column]), **settings)
+
+
+def _check_variables(sample: Rows, names: Sequence[str]) -> list[int]:
+    """Refuse a variable that has no copula, and pick those that the families are compared on."""
+    for name, y in zip(names, sample.y.T, strict=True):
+        _check_variable(name, y[~np.isnan(y)])
+    n_rows = np.sum(~np.isnan(sample.y), axis=0)
+    full = np.flatnonzero(n_rows >= np.sort(n_rows)[-2] / 2)
+    return full[
+        np.unique(np.linspace(0, len(full) - 1, _MOST_COMPARED).round().astype(int))
+    ].tolist()
+
+
+def _check_variable(name: str, y: Array) -> None:
+    if len(y) < _FEWEST_ROWS:
+        raise InputError(
+            f"The variable {name!r} has {len(y)} rows to fit its distribution on, and a copula needs "
+            f"{_FEWEST_ROWS}. Pass more rows, or leave it out."
+        )
+    values, counts = np.unique(y, return_counts=True)
+    if (tied := counts @ (counts - 1) / len(y) / (len(y) - 1)) > _MOST_TIES:
+        raise InputError(
+            f"The variable {name!r} is heavily tied: {tied:.0%} of its pairs are equal, and "
+            f"{counts.max() / len(y):.0%} of its rows are {values[counts.argmax()]:g}. Tau does not "
+            "settle the copula of such a variable. Leave it out, or estimate only tau, with "
+            "estimate_matrix and ties='b' (ckt matrix --ties b)."
+        )

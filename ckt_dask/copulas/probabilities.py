@@ -1,0 +1,82 @@
+"""A copula's probabilities and draws, over a mixture of places that each have their own taus."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ckt_dask.copulas import elliptical
+from ckt_dask.copulas.families import Family
+from ckt_dask.loops.compiled import Array
+
+# Simulation stops at this relative standard error, or after so many batches, and warns above the last.
+_PRECISION, _MOST_BATCHES, _TOO_ROUGH = 0.005, 40, 0.05
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """`tau` is by (place, variable, variable), and `share` by place."""
+
+    family: Family
+    tau: Array
+    share: Array
+
+    @property
+    def n_variables(self) -> int:
+        return self.tau.shape[1]
+
+    @cached_property
+    def correlations(self) -> list[Array]:
+        return [elliptical.correlation_of(tau) for tau in self.tau]
+
+    def cdf(self, u: Array) -> Array:
+        """At each row of `u`."""
+        if self.n_variables > 2:
+            return np.array([self._simulate(row, np.sum(row < 1)) for row in u])
+        each = [self.family.cdf(u, np.full(len(u), tau)) for tau in self.tau[:, 0, 1]]
+        return self.share @ np.array(each)
+
+    def joint_tail(self, q: float, upper: bool, least: int) -> float:
+        """The chance that at least so many variables are in their outer share q."""
+        if self.n_variables > 2:
+            # These families are symmetric, so their tails are equal.
+            return self._simulate(np.full(self.n_variables, q), least)
+        both = float(self.family.corners(q, self.tau[:, 0, 1])[int(upper)] @ self.share)
+        return both if least == 2 else 2 * q - both
+
+    def draw(self, n: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Uniform draws, and the place of each."""
+        place = generator.choice(len(self.share), n, p=self.share)
+        u = generator.uniform(size=(n, self.n_variables))
+        if self.n_variables == 2:
+            u[:, 1] = self.family.apply("hinv1", u, self.tau[place, 0, 1])
+            return u, place
+        for at, correlation in enumerate(self.correlations):
+            own = place == at
+            u[own] = elliptical.draw(correlation, self.family.freedom, own.sum(), generator)
+        return u, place
+
+    def _simulate(self, u: Array, least: int) -> float:
+        """A variable whose `u` is 1 is left out. The seed is fixed, so that an answer repeats."""
+        if np.sum(own := u < 1) < 2 or not u.all():
+            return float(u.min())
+        streams = [
+            elliptical.chances_below(c[np.ix_(own, own)], self.family.freedom, u[own], least, seed)
+            for seed, c in enumerate(self.correlations)
+        ]
+        sums, count = np.zeros((2, len(streams))), 0
+        for _ in range(max(_MOST_BATCHES // len(streams), 1)):
+            draws = np.array([next(stream) for stream in streams])
+            sums, count = sums + np.sum([draws, draws**2], axis=2), count + draws.shape[1]
+            chance = float(self.share @ sums[0] / count)
+            error = np.sqrt(self.share**2 @ np.abs(sums[1] - sums[0] ** 2 / count)) / count
+            if error < _PRECISION * chance:
+                break
+        if error >= _TOO_ROUGH * chance:
+            warnings.warn(
+                f"This event is too rare to simulate well: its chance, about {chance:.1g}, gives at "
+                "best the order of magnitude. Ask about fewer variables, or a wider tail.",
+                stacklevel=4,
+            )
+        return chance

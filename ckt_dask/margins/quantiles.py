@@ -1,0 +1,126 @@
+"""Each variable's whole distribution given the covariates: from values to ranks, and back."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.hashing import uniforms
+from ckt_dask.margins.basis import MarginBasis, Regressors, Smooth
+from ckt_dask.margins.model import Margins, fit_margins
+from ckt_dask.margins.regressors import fold_of
+from ckt_dask.rows.subsets import salt_for
+from ckt_dask.rows.support import MAX_LISTED, quantiles
+from ckt_dask.rows.tables import Rows
+
+_MOST_KNOTS, _ROWS_PER_KNOT = 161, 4
+# The residuals' shape may change with their scale. Each of its anchors rests on so many rows.
+_ROWS_PER_ANCHOR, _MOST_ANCHORS = 600, 7
+_BATCH = 16_384
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """One variable's. `model` holds quantiles where a fit's margins hold the sample's values.
+
+    `residuals[a]` are the standardised residuals' quantiles at these normal `scores`, among rows
+    whose log scale is about `anchors[a]`. Between anchors they are interpolated.
+    """
+
+    model: Margins
+    anchors: Array
+    scores: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, sample: Rows, regressors: Regressors, seed: int, regressor: Any) -> "Distribution":
+        """`sample` has one variable and no gaps. Its few ties are broken at random."""
+        y, weight = sample.y[:, 0], sample.weights
+        order = np.lexsort((uniforms(sample.position.view(np.uint64), salt_for(seed, "ties")), y))
+        ranked = replace(sample, y=np.argsort(order)[:, None].astype(float))
+        # Trees could not be saved.
+        model = fit_margins(ranked, regressors, seed, regressor, trees="never")
+        own = cls(_thinned(model, y[order]), np.zeros(1), _scores(len(y)), np.empty(0))
+        location, scale = own._standardise(sample)
+        residual, size = (own._response(y) - location) / scale, np.log(scale)
+        n_anchors = int(np.clip(len(y) // _ROWS_PER_ANCHOR, 1, _MOST_ANCHORS))
+        anchors = np.unique(np.quantile(size, (np.arange(n_anchors) + 0.5) / n_anchors))
+        own = replace(own, anchors=anchors, scores=_scores(len(y) // len(anchors)))
+        shares = special.ndtr(own.scores)
+        each = [quantiles(residual[w > 0], w[w > 0], shares) for w in own._mix(scale).T * weight]
+        return replace(own, residuals=np.array(each) + 1e-9 * own.scores)
+
+    def ranks(self, rows: Rows, y: Array) -> Array:
+        """The chance of a smaller value than y at each row's covariates."""
+        out = np.full(len(y), np.nan)
+        for run in (slice(i, i + _BATCH) for i in range(0, len(y), _BATCH)):
+            location, scale = self._standardise(rows.take(run))
+            residual = (self._response(y[run]) - location) / scale
+            table = self._mix(scale) @ self.residuals
+            step = np.sum(table[:, 1:-1] < residual[:, None], axis=1)
+            low, high = (table[np.arange(len(table)), step + side] for side in (0, 1))
+            score = self.scores[step] + np.diff(self.scores)[step] * (residual - low) / (high - low)
+            out[run] = special.ndtr(np.clip(score, self.scores[0] - 0.5, self.scores[-1] + 0.5))
+        return out
+
+    def values(self, row: Rows, ranks: Array) -> Array:
+        """The quantiles at one row's covariates. They stay within the range that was seen."""
+        (margin,), (location, scale) = self.model.margins, self._standardise(row)
+        residual = np.interp(
+            special.ndtri(ranks), self.scores, self._mix(scale)[0] @ self.residuals
+        )
+        assert margin.response is not None
+        return np.interp(location + scale * residual, margin.response, margin.values)
+
+    def _response(self, y: Array) -> Array:
+        (margin,) = self.model.margins
+        values, same = np.unique(margin.values, return_inverse=True)
+        return np.interp(y, values, np.bincount(same, margin.response) / np.bincount(same))
+
+    def _standardise(self, rows: Rows) -> tuple[Array, Array]:
+        model, matrix = self.model, self.model.regressors(rows)
+        location, scale = (
+            model.locations(matrix, fold_of(rows, model.seed))[:, 0],
+            model.margins[0].scale,
+        )
+        assert scale is not None
+        return location, scale(np.c_[matrix, location])
+
+    def _mix(self, scale: Array) -> Array:
+        """Each anchor's share at each scale."""
+        each = np.eye(len(self.anchors))
+        return np.column_stack([np.interp(np.log(scale), self.anchors, own) for own in each])
+
+
+def _scores(n_rows: int) -> Array:
+    """Normal scores out to those of the extreme rows, so that the tails get their share of knots."""
+    reach = -special.ndtri(0.5 / n_rows)
+    return np.linspace(-reach, reach, int(np.clip(n_rows // _ROWS_PER_KNOT, 5, _MOST_KNOTS)))
+
+
+def _thinned(model: Margins, ordered: Array) -> Margins:
+    """With quantiles in place of all that lists the sample's values."""
+    (margin,), n_rows = model.margins, len(ordered)
+    assert margin.response is not None
+    assert margin.scale is not None
+    places = special.ndtr(_scores(n_rows)) * n_rows - 0.5
+    finite = ordered[np.isfinite(ordered)]
+    values, response = (
+        np.interp(places, np.arange(n_rows), x)
+        for x in (np.clip(ordered, finite[0], finite[-1]), margin.response)
+    )
+    scale = replace(margin.scale, basis=_thinned_basis(margin.scale.basis))
+    margin = replace(margin, values=values, response=response, scale=scale)
+    return replace(model, basis=_thinned_basis(model.basis), margins=(margin,))
+
+
+def _thinned_basis(basis: MarginBasis) -> MarginBasis:
+    def thin(term: Any) -> Any:
+        if not isinstance(term, Smooth) or len(term.values) <= MAX_LISTED:
+            return term
+        ranks = special.ndtr(_scores(len(term.values))).clip(term.ranks[0], term.ranks[-1])
+        return replace(term, values=np.interp(ranks, term.ranks, term.values), ranks=ranks)
+
+    return replace(basis, terms=tuple(map(thin, basis.terms)))
