@@ -23,7 +23,7 @@ _MISFIT_ERRORS, _MISFIT_SHARE = 3.5, 0.15
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Each row's `ranks`, and each couple's `tau` there, from fits that never saw the row's `fold`."""
+    """Each row's `ranks`, and each couple's `tau` there, from fits without the row's `fold`."""
 
     ranks: Array
     tau: Array

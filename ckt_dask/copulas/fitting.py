@@ -96,14 +96,14 @@ def _check_variables(sample: Rows, names: Sequence[str]) -> list[int]:
 def _check_variable(name: str, y: Array) -> None:
     if len(y) < _FEWEST_ROWS:
         raise InputError(
-            f"The variable {name!r} has {len(y)} rows to fit its distribution on, and a copula needs "
-            f"{_FEWEST_ROWS}. Pass more rows, or leave it out."
+            f"The variable {name!r} has {len(y)} rows to fit its distribution on, and a copula "
+            f"needs {_FEWEST_ROWS}. Pass more rows, or leave it out."
         )
     values, counts = np.unique(y, return_counts=True)
     if (tied := counts @ (counts - 1) / len(y) / (len(y) - 1)) > _MOST_TIES:
         raise InputError(
             f"The variable {name!r} is heavily tied: {tied:.0%} of its pairs are equal, and "
-            f"{counts.max() / len(y):.0%} of its rows are {values[counts.argmax()]:g}. Tau does not "
-            "settle the copula of such a variable. Leave it out, or estimate only tau, with "
+            f"{counts.max() / len(y):.0%} of its rows are {values[counts.argmax()]:g}. Tau "
+            "does not settle the copula of such a variable. Leave it out, or estimate tau, with "
             "estimate_matrix and ties='b' (ckt matrix --ties b)."
         )

@@ -10,7 +10,7 @@ from ckt_dask.copulas import elliptical
 from ckt_dask.copulas.families import Family
 from ckt_dask.loops.compiled import Array
 
-# Simulation stops at this relative standard error, or after so many batches, and warns above the last.
+# Simulation stops at this relative error, or after so many batches, and warns above the last.
 _PRECISION, _MOST_BATCHES, _TOO_ROUGH = 0.005, 40, 0.05
 
 
@@ -75,8 +75,8 @@ class Mixture:
                 break
         if error >= _TOO_ROUGH * chance:
             warnings.warn(
-                f"This event is too rare to simulate well: its chance, about {chance:.1g}, gives at "
-                "best the order of magnitude. Ask about fewer variables, or a wider tail.",
+                f"This event is too rare to simulate well: its chance, about {chance:.1g}, gives "
+                "at best the order of magnitude. Ask about fewer variables, or a wider tail.",
                 stacklevel=4,
             )
         return chance

@@ -62,8 +62,8 @@ class CurveSet:
 
     `tests` is by (constancy or independence, statistic or p-value or df), and `importance` as in
     `Fitted`. `rows` counts the rows with a pair in each of the `regions`, and `freedom` is the
-    variance's. `counts` has the rows, the pairs, the untied pairs, the mean tau, and the factor that
-    turns tau into tau-a. A curve with a mean tau of NaN had too few rows.
+    variance's. `counts` has the rows, the pairs, the untied pairs, the mean tau, and the factor
+    that turns tau into tau-a. A curve with a mean tau of NaN had too few rows.
     """
 
     parts: tuple[Splines, ...]

@@ -37,7 +37,7 @@ def diagonals(matrices: Array) -> Array:
 
 
 def cell_variances(pool: CouplePool, tau: Array) -> tuple[Array, Array]:
-    """The variance of each cell's signed sum: by the model, scaled to all rows, and to a region's."""
+    """The variance of each cell's signed sum: the model, scaled to all rows, and to a region's."""
     observed, expected, regions = pool.observed(tau), pool.expected(tau), pool.grid.regions
     n_rows = pool.effective_rows()
     ratio = observed.sum(1, keepdims=True) / np.maximum(expected.sum(1, keepdims=True), TINY)
@@ -179,7 +179,7 @@ def _whiteners(matrices: Array, whole: Array) -> Array:
 
 
 def _nested_tests(score: Array, variances: Variances, degrees: Array, whole: Array) -> Array:
-    """The most significant of the tests up to each degree, with Sidak's allowance for the choice."""
+    """The most significant of the tests up to each degree, with Sidak's allowance for that."""
     best = np.tile([0.0, 1.0, 0.0], (len(score), 1))
     if not len(degrees):
         return best

@@ -186,7 +186,7 @@ def _add_counts(out: Array, masks: Array, a: int, b: int, low: int, high: int) -
 def count_couples(
     moments: Array, by_unit: Array, compared: Compared, slots: Slots, couples: Array, rule: int
 ) -> None:
-    """Add to `moments`, by (cell, couple, moment), and `by_unit`, by (cell, couple, unit, S or W)."""
+    """Add to `moments`, by (cell, couple, moment), and `by_unit`, by (cell, couple, unit, sum)."""
     masks, plain, cell, starts = compared[0], compared[1], compared[5], slots[0]
     sums, mask = np.empty((3, len(cell))), np.empty(len(cell), np.int64)
     # Couples with neither ties nor gaps all have the counts of the first of them.

@@ -122,8 +122,8 @@ def _judge(sample: Rows, setting: Setting, policy: Policy) -> Verdict:
     usable = [own for own in batches if _varies(present(sample, own).y)]
     if adjusts and (left := sorted(set(names) - {n for own in usable for n in names[own]})):
         warnings.append(
-            f"{', '.join(map(repr, left[:5]))} had too few rows, or too few values, for the margins "
-            "to be removed, which can pass for dependence. Leave such variables out."
+            f"{', '.join(map(repr, left[:5]))} had too few rows, or too few values, for the "
+            "margins to be removed, which can pass for dependence. Leave such variables out."
         )
     allowance = Allowance(study.allowance.factor, study.allowance.bias)
     return Verdict(usable * adjusts, allowance, study.note, tuple(dict.fromkeys(warnings)))
@@ -144,7 +144,7 @@ def _batches(sample: Rows) -> list[Array]:
 
 
 def _quick_fit(rows: Rows, regressors: Regressors) -> tuple[Array, Array]:
-    """By additive least squares on normal scores: how far each location moves, and the residuals."""
+    """By least squares on normal scores: how far each location moves, and the residuals."""
     matrix, known = regressors(rows), ~np.isnan(rows.y)
     scores = np.zeros(rows.y.shape)
     for score, y, own in zip(scores.T, rows.y.T, known.T, strict=True):

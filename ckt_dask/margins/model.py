@@ -133,7 +133,7 @@ def fit_margins(
 ) -> Margins:
     """With a user's `regressor`, that gives the locations of the variables' normal scores.
 
-    Boosted `trees` are added if they help "all" the variables, to "each" that they help, or "never".
+    Boosted `trees` are added if they help "all" the variables, to "each" they help, or "never".
     """
     matrix, weight, fold = regressors(sample), _tempered(sample.weights), fold_of(sample, seed)
     ranked = [_Ranked.of(y) for y in sample.y.T]

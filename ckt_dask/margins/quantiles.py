@@ -95,7 +95,7 @@ class Distribution:
 
 
 def _scores(n_rows: int) -> Array:
-    """Normal scores out to those of the extreme rows, so that the tails get their share of knots."""
+    """Normal scores out to those of the extreme rows, so that the tails get enough knots."""
     reach = -special.ndtri(0.5 / n_rows)
     return np.linspace(-reach, reach, int(np.clip(n_rows // _ROWS_PER_KNOT, 5, _MOST_KNOTS)))
 

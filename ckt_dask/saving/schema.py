@@ -14,6 +14,7 @@ from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
 from ckt_dask.curves.histogram import Histogram
 from ckt_dask.curves.matrix import CurveSet, FittedMatrix, Splines
+from ckt_dask.curves.pilot import Pilot
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.shapes import (
     Blend,
@@ -91,7 +92,8 @@ PARTS = {
     "tree-nodes": Part(Nodes, "feature threshold children value"),
     # Uncertainty.
     "band": Part(Band, "spread maxima freedom"),
-    "anchored-spread": Part(AnchoredSpread, "error centre root"),
+    "anchored-spread": Part(AnchoredSpread, "error centre root pilot"),
+    "pilot": Part(Pilot, "bases coefs n_components corrects"),
     "linear-spread": Part(LinearSpread, "centre root"),
     "allowance": Part(Allowance, "factor bias waves omitted"),
     "omitted": Part(Omitted, "covariate most mean root effect effect_root"),
@@ -104,7 +106,7 @@ PARTS = {
     "margins": Part(Margins, "regressors basis margins seed freedom by_user"),
     "margin": Part(Margin, "values response coef learned scale"),
     "margin-scale": Part(Scale, "basis coef"),
-    "margin-basis": Part(MarginBasis, "terms couples"),
+    "margin-basis": Part(MarginBasis, "terms couples steps"),
     "margin-labels": Part(Labels, "n_labels"),
     "margin-smooth": Part(Smooth, "scaling n_knots values ranks fence"),
     "regressors": Part(Regressors, "names n_labels periods n_axes codes"),

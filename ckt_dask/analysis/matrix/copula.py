@@ -1,4 +1,4 @@
-"""A fitted conditional copula with its labels: probabilities, samples, ranks, the plot and the file."""
+"""A fitted conditional copula with its labels: probabilities, samples, ranks and the plot."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -44,7 +44,7 @@ class Copula:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """By family, best first: the held-out log density per row, its `gap` and that gap's `error`."""
+        """By family, best first: the held-out `score`, its `gap` to the best, and its `error`."""
         own = self.fitted.comparison
         columns = {"score": own.scores, "gap": own.scores - own.scores.max(), "error": own.errors}
         table = pd.DataFrame(columns, pd.Index(own.names, name="family"))

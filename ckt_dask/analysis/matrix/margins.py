@@ -34,8 +34,8 @@ def to_values(
     for (column,) in (own.columns for own in copula.nuisance):
         if column.name not in values:
             raise InputError(
-                f"The variables' own scales depend on {column.name!r}, which was adjusted for. Give "
-                "its value in at, or use scale='uniform'."
+                f"The variables' own scales depend on {column.name!r}, which was adjusted for. "
+                "Give its value in at, or use scale='uniform'."
             )
         frame[column.name] = typed(pd.Series([values[column.name]]), column).iloc[0]
     rows, out = _rows(copula, points, frame)[0], np.empty(ranks.shape)

@@ -64,7 +64,7 @@ def locate(fitted: Fitted, values: dict[str, Any], most: int) -> tuple[Points, A
 def warn_if_extrapolated(
     matrix: FittedMatrix, points: Points, share: Array | None = None, asked: bool = True
 ) -> None:
-    """With a `share` the points are averaged over. Points that nobody `asked` for may lie anywhere."""
+    """With a `share` the points are averaged over. Unless `asked` for, they may lie anywhere."""
     far, lacking = matrix.mean.extrapolated(points), matrix.lacks_rows(points)
     if share is not None:
         far, lacking = far @ share[:, None] > 0.5, lacking @ share[:, None] > 0.25
@@ -77,8 +77,8 @@ def warn_if_extrapolated(
     elif (couples := lacking.any(axis=1)[matrix.curve_of]).any():
         first, second = (matrix.variables[j] for j in matrix.couples[couples.argmax()])
         warnings.warn(
-            f"{couples.sum():,} couple(s), such as {first!r} and {second!r}, have no rows at some of "
-            "these values of the covariates, so their tau there is extrapolated. Their intervals "
-            "in the table show how far.",
+            f"{couples.sum():,} couple(s), such as {first!r} and {second!r}, have no rows at "
+            "some of these values of the covariates, so their tau there is extrapolated. Their "
+            "intervals in the table show how far.",
             stacklevel=4,
         )

@@ -39,7 +39,7 @@ class Matrix:
         Parameters
         ----------
         at
-            A dict of covariates' values. One that is left out is averaged over, as the rows have it.
+            A dict of covariates' values. One that is left out is averaged over the rows.
 
         Examples
         --------
@@ -73,7 +73,7 @@ class Matrix:
         return self._labelled(correlation_of(tables.square_at(self.fitted, at)))
 
     def table(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """A row for each couple and place: `first`, `second`, the covariates, `tau`, `lower`, `upper`.
+        """By couple and place: `first`, `second`, the covariates, `tau`, `lower`, `upper`.
 
         Parameters
         ----------

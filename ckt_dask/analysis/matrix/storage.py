@@ -27,8 +27,8 @@ def save_fit(
     parameters = model.get_params(deep=False)
     if (method := method_of(model)) is None or not isinstance(parameters.get("basis", ""), str):
         raise InputError(
-            f"This {holds} cannot be saved: its method or basis is code of yours, {_NO_CODE}. Use a "
-            "built-in method and basis, or save its tables."
+            f"This {holds} cannot be saved: its method or basis is code of yours, {_NO_CODE}. "
+            "Use a built-in method and basis, or save its tables."
         )
     if hasattr(model.margins, "predict"):
         if holds == "copula":

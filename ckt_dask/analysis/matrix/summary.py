@@ -55,7 +55,10 @@ def summarise_copula(copula: FittedCopula, model: Estimator, labels: dict[str, A
         "Held-out score": ", ".join(f"{name} {score:.4f}" for score, name in ranked),
         "Tails": " ".join(comparison.misfits(family.name)) or "no misfit shows in held-out rows",
     }
-    return Summary.of(copula_title(copula), lines | _lines(copula.matrix, model, labels))
+    # The copula's own margins are always fitted, whatever the count of tau needed.
+    of_tau = _lines(copula.matrix, model, labels)
+    lines |= {"Margins, for tau" if name == "Margins" else name: of_tau[name] for name in of_tau}
+    return Summary.of(copula_title(copula), lines)
 
 
 def _lines(matrix: FittedMatrix, model: Estimator, labels: dict[str, Any]) -> dict[str, str]:

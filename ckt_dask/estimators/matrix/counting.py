@@ -1,4 +1,4 @@
-"""The pairs of one fit of many variables: sorted and compared once, then counted for any couples."""
+"""The pairs of a fit of many variables: sorted and compared once, then counted for any couples."""
 
 from collections.abc import Callable
 from math import ceil
@@ -22,7 +22,7 @@ from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.tables import Points
 
 # Each couple's sums by (cell, stretch) cost time, and a t law with this many is all but normal.
-_MOST_FREQUENCIES = 64
+_MOST_FREQUENCIES = 80
 _ROWS_PER_CELL, _ROWS_PER_REGION, _MOST_REGIONS = 4, 100, 32
 
 

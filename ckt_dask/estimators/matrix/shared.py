@@ -86,8 +86,9 @@ def fit_shared(
     curves, _ = fitted = fit_couples(pairs, smoother, couples)
     if not curves.known.any():
         raise InputError(
-            f"No couple has pairs to count under ties={model.ties!r}: a variable is constant wherever "
-            "the covariates are, or the rows are too few. Choose other covariates, or pass more rows."
+            f"No couple has pairs to count under ties={model.ties!r}: a variable is constant "
+            "wherever the covariates are, or the rows are too few. Choose other covariates, or "
+            "pass more rows."
         )
     curves.counts[:, 0] = overlap[*couples.T]
     warnings = [*verdict.warnings, *_warnings(curves, names, model.ties)]
@@ -149,7 +150,7 @@ def _common(pairs: ComparedPairs, covariates: Covariates, verdict: Verdict) -> F
         ConstancyTest(0.0, 1.0, 0),
         {"n_rows_": rows.n_rows},
         allowance=verdict.allowance,
-        histogram=Histogram.of(sample, sample.weight * sample.stands_for, support, rows.periods),
+        histogram=Histogram.of(sample, sample.weights, support, rows.periods),
         margins=verdict.note,
     )
 
@@ -167,7 +168,7 @@ def _warnings(curves: CurveSet, names: Sequence[str], rule: str) -> list[str]:
         )
     if rule == "a" and (tied := curves.known & (untied < (1 - _MANY_TIES) * n_pairs)).any():
         messages.append(
-            f"In {some(tied)} over {_MANY_TIES:.0%} of the pairs are tied, which pulls tau-a towards "
-            "0. For the tau-b that SciPy and R report, use ties='b' (--ties b)."
+            f"In {some(tied)} over {_MANY_TIES:.0%} of the pairs are tied, which pulls tau-a "
+            "towards 0. For the tau-b that SciPy and R report, use ties='b' (--ties b)."
         )
     return messages

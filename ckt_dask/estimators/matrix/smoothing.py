@@ -96,8 +96,8 @@ def fit_means(
 ) -> CurveSet:
     """The mean over each list of `members` among the couples, smoothed as a curve of its own.
 
-    A mean of the couples' curves would keep all their bias, and shed only their noise. Pooled counts
-    would follow whichever couples have rows at z. So each couple gives its curve plus its
+    A mean of the couples' curves would keep all their bias, and shed only their noise. Pooled
+    counts would follow whichever couples have rows at z. So each couple gives its curve plus its
     residuals, scaled up for its gaps.
     """
     (curves, share), points = fitted, pairs.grid.points
@@ -139,6 +139,6 @@ def _check_room(pairs: ComparedPairs, smoother: Smoother, n_couples: int) -> Non
     each = sum(4 * size * (size + 9) for size in smoother.sizes) + 32 * len(pairs.grid.used)
     if (needed := n_couples * each) > (room := psutil.virtual_memory().available):
         raise InputError(
-            f"The curves of {n_couples:,} couples would take about {format_bytes(needed)}, and there "
-            f"is memory for {format_bytes(int(room))}. Use fewer variables, covariates or levels."
+            f"The curves of {n_couples:,} couples would take about {format_bytes(needed)}, and "
+            f"there is memory for {format_bytes(int(room))}. Use fewer variables or covariates."
         )
