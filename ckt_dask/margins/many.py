@@ -26,7 +26,8 @@ _MOST_ROWS, _QUICK_ROWS = (16_000, 40_000), 4000
 _VARIABLES_PER_TASK = 8
 
 
-@dataclass(frozen=True)
+# Dask names a task by the text of its callable.
+@dataclass(frozen=True, repr=False)
 class Removal:
     """The change to each block: `margins[i]` applies to the variables `columns[i]`.
 

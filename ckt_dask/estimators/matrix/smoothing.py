@@ -28,7 +28,8 @@ _BASIS_POWER = 0.6
 _SPARSEST = 0.25
 
 
-@dataclass(frozen=True)
+# Dask names a task by the text of its callable.
+@dataclass(frozen=True, repr=False)
 class Smoother:
     """What turns any pool on the fit's cells into curves. `factor` is the margins' allowance."""
 

@@ -1,0 +1,160 @@
+"""What a matrix says, against known curves, and on awkward tables."""
+
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+
+from ckt_dask import estimate_matrix, load
+from ckt_dask.errors import InputError
+from tests.portfolios.samples import GRID, portfolio, true_taus
+
+
+@pytest.fixture(scope="module")
+def matrix():
+    return estimate_matrix(*portfolio(4000), "z")
+
+
+def test_every_view_shows_the_true_curves(matrix):
+    table = matrix.table(GRID)
+    assert list(table) == ["first", "second", "z", "tau", "lower", "upper"]
+    np.testing.assert_allclose(table["tau"], true_taus(4).ravel(), atol=0.06)
+    own = table.query("first == 'v1' and second == 'v3'")[["tau", "lower", "upper"]]
+    np.testing.assert_allclose(matrix["v3", "v1"].table(GRID)[list(own)], own, atol=1e-9)
+    square = matrix.tau({"z": GRID[1]})
+    assert square.loc["v3", "v1"] == square.loc["v1", "v3"] == pytest.approx(own["tau"].iloc[1])
+    np.testing.assert_allclose(matrix.correlation({"z": GRID[1]}), np.sin(np.pi / 2 * square))
+
+
+def test_a_covariate_that_is_left_out_is_averaged_over(matrix):
+    truth = true_taus(4, np.linspace(0, 1, 200)).mean(axis=1)
+    np.testing.assert_allclose(matrix.table({})["tau"], truth, atol=0.03)
+    assert matrix.tau({}).loc["v2", "v3"] == pytest.approx(matrix.table({})["tau"].iloc[-1])
+
+
+def test_bands_cover_and_tests_keep_their_rate():
+    truth, covered, widths, false, power = true_taus(10), [], [], [], []
+    constant, mean = np.ptp(truth, axis=1) < 1e-9, truth.mean(axis=0)
+    for seed in range(20):
+        rows, names = portfolio(800, 10, seed)
+        matrix = estimate_matrix(rows, names, "z")
+        curve, tests = matrix.mean_curve(GRID), matrix.tests()
+        covered.append((curve["lower"] < mean) & (mean < curve["upper"]))
+        widths.append([(curve["upper"] - curve["lower"])[2], curve["tau"][2]])
+        found = tests["qvalue"] < 0.1
+        false.append(np.sum(found & constant) / max(found.sum(), 1))
+        power.append(found[~constant].mean())
+    np.testing.assert_allclose(tests["qvalue"], stats.false_discovery_control(tests["pvalue"]))
+    assert np.mean(covered) >= 0.9
+    assert np.mean(widths, axis=0)[0] < 10 * np.std(widths, axis=0)[1]
+    assert np.mean(false) < 0.1
+    assert np.mean(power) > 0.6
+
+
+def test_the_mean_does_not_follow_which_variables_are_listed():
+    rows, names = portfolio(4000)
+    rows["late"] = np.where(rows["z"] > 0.5, np.random.default_rng(1).normal(size=4000), np.nan)
+    matrix = estimate_matrix(rows, [*names, "late"], "z")
+    with pytest.warns(UserWarning, match="4 couple.*'late'.*extrapolated"):
+        curve = matrix.mean_curve([0.4, 0.6])
+    truth = true_taus(4, [0.4, 0.6]).sum(axis=0) / 10
+    np.testing.assert_allclose(curve["tau"], truth, atol=0.04)
+    assert matrix["v0", "late"].table([0.1, 0.8])["extrapolated"].tolist() == [True, False]
+
+
+def test_margins_invent_no_dependence_in_plain_tied_or_gapped_variables():
+    rng = np.random.default_rng(0)
+    u, y = rng.uniform(size=2500), rng.normal(size=(2500, 4))
+    rows = pd.DataFrame(y + 3 * u[:, None], columns=list("abcd")).assign(u=u)
+    rows[["c", "d"]] = 1.0 * (rows[["c", "d"]] > 1.5)
+    rows.loc[::3, "b"] = np.nan
+    assert rows.corr("kendall").loc["c", "d"] > 0.2
+    table = estimate_matrix(rows, list("abcd"), adjust_for="u", ties="b").table()
+    assert len(table) == 6
+    assert table["tau"].abs().max() < 0.06
+
+
+def test_correlations_are_definite_with_more_variables_than_rows():
+    matrix = estimate_matrix(*portfolio(30, 40), "z")
+    tau, correlation = matrix.tau({"z": 0.5}), matrix.correlation({"z": 0.5})
+    assert (
+        np.linalg.eigvalsh(np.sin(np.pi / 2 * tau)).min() < 0 < np.linalg.eigvalsh(correlation)[0]
+    )
+    np.testing.assert_array_equal(np.diag(correlation), 1)
+    assert np.abs(correlation - np.sin(np.pi / 2 * tau)).to_numpy().mean() < 0.1
+
+
+def test_variables_that_never_meet():
+    rows, names = portfolio(600)
+    rows.loc[:299, "v0"] = rows.loc[300:, "v1"] = np.nan
+    with pytest.warns(UserWarning, match="'v0' and 'v1'.*too few rows"):
+        matrix = estimate_matrix(rows, names, "z")
+    assert matrix.tau({"z": 0.5}).isna().sum().tolist() == [1, 1, 0, 0]
+    assert np.linalg.eigvalsh(matrix.correlation({"z": 0.5})).min() > 0
+    assert matrix.tests()["qvalue"].isna().tolist() == [True] + [False] * 5
+    with pytest.raises(InputError, match="too few rows in common"):
+        matrix["v0", "v1"]
+
+
+@pytest.mark.parametrize("method", [{}, {"method": "logit", "alpha": 0, "basis": "psi1"}])
+def test_couples_between_two_blocks_share_a_curve(method, tmp_path):
+    rows, names = portfolio(2000)
+    blocks = dict(zip(names, "aabb", strict=True))
+    estimate_matrix(rows, names, "z", blocks=blocks, **method).save(tmp_path / "m.ckt")
+    matrix = load(tmp_path / "m.ckt")
+    tau = matrix.table(GRID)["tau"].to_numpy().reshape(6, -1)
+    assert np.ptp(tau[1:5], axis=0).max() == 0
+    np.testing.assert_allclose(tau, true_taus(4), atol=0.08)
+    np.testing.assert_allclose(matrix["v1", "v2"].table(GRID)["tau"], tau[1])
+    assert "sharing 3 curve(s)" in matrix.summary()
+
+
+def test_a_saved_matrix_gives_the_same_answers_and_holds_no_rows(tmp_path):
+    rows, names = portfolio(6000)
+    matrix = estimate_matrix(rows, names, "z", margins=LinearRegression())
+    matrix.save(tmp_path / "m.ckt")
+    again = load(tmp_path / "m.ckt")
+    assert again.table().equals(matrix.table())
+    assert again.summary() == matrix.summary()
+    with zipfile.ZipFile(tmp_path / "m.ckt") as archive:
+        assert max(member.file_size for member in archive.infolist()) < 8 * len(rows)
+
+
+def test_the_plot_keeps_names_as_text(tmp_path):
+    rows, _ = portfolio(300, 3)
+    rows.columns = ["$a^$", "b_$", "$\\c$", "$z^$"]
+    figure = estimate_matrix(rows, list(rows)[:3], "$z^$").plot(tmp_path / "m.png", at=[0.2, 0.8])
+    assert [ax.get_title() for ax in figure.axes if ax.images] == [r"\$z^\$ = 0.2", r"\$z^\$ = 0.8"]
+
+
+def test_prices_get_a_warning():
+    rows, names = portfolio(800)
+    rows[names[2:]] = rows[names[2:]].cumsum()
+    with pytest.warns(UserWarning, match="'v2' and 'v3' wander like prices"):
+        estimate_matrix(rows, names, "z", time=rows.index)
+
+
+@pytest.mark.parametrize(
+    ("variables", "keywords", "message"),
+    [
+        (["v0"], {}, "from 2 to 600"),
+        (["v0", "v1", "v0"], {}, "'v0' twice"),
+        (["v0", "v1", "one"], {}, "'one' is constant"),
+        (["v0", "v1", "copy"], {}, "copy of the variable 'copy'"),
+        (["v0", "v1"], {"blocks": {"v0": 1}}, "lacks the variable 'v1'"),
+    ],
+)
+def test_refusals(variables, keywords, message):
+    rows, _ = portfolio(100)
+    with pytest.raises(InputError, match=message):
+        estimate_matrix(rows.assign(one=1.0, copy=2 * rows["z"]), variables, "z", **keywords)
+
+
+def test_a_stray_or_distant_place(matrix):
+    with pytest.raises(InputError, match="at names 'x'"):
+        matrix.tau({"x": 1})
+    with pytest.warns(UserWarning, match="extrapolated"):
+        matrix.tau({"z": 5})
