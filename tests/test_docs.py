@@ -58,7 +58,9 @@ def test_the_reference_has_each_name_and_parameter(name):
             assert re.search(rf"`{parameter}\b", REFERENCE), parameter
 
 
-@pytest.mark.parametrize("command", ["fit", "predict", "compare", "simulate", "demo"])
+@pytest.mark.parametrize(
+    "command", ["fit", "predict", "compare", "matrix", "copula", "simulate", "demo"]
+)
 def test_the_reference_has_each_flag(command, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])

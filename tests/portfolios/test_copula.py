@@ -149,9 +149,9 @@ def test_a_saved_copula_gives_the_same_answers_and_holds_no_rows(copula, rows, t
 def test_a_column_to_adjust_for_and_a_regressor(rows, tmp_path):
     copula = fit_copula(rows[:500], ["a", "b"], adjust_for="z", margins=LinearRegression())
     assert copula.sample(2000, {"z": 0.9})["a"].mean() == pytest.approx(1.8, abs=0.4)
-    with pytest.raises(InputError, match="depend on 'z'.*scale='uniform'"):
+    with pytest.raises(InputError, match=r"depend on 'z'.*scale='uniform'"):
         copula.sample(10, {})
-    with pytest.raises(InputError, match="margins regressor.*margins='auto'"):
+    with pytest.raises(InputError, match=r"margins regressor.*margins='auto'"):
         copula.save(tmp_path / "c.ckt")
 
 

@@ -39,8 +39,8 @@ class ComparedPairs:
         )
         merged = ceil(stretches.n_frequencies / _MOST_FREQUENCIES) if stretches else 1
         self.n_frequencies = stretches.n_frequencies // merged if stretches else 0
-        # Locations differ about as much within this as within one of `margins.strata`.
-        reach = 0.7 * float(np.clip(2 * rows.n_rows**-0.25, 0.3, 0.6))
+        # As `margins.strata` has it, but no narrower than leaves a row some of its shared partners.
+        reach = 0.7 * float(np.clip(2 * rows.n_rows**-0.25, 0.2, 0.6))
         units = _buckets(rows), ceil(len(stretches or ()) / merged)
         self.layout = Layout(cells, rows.periods, rule, tied, reach, *units, merged)
         totals = self._compare()
@@ -51,6 +51,11 @@ class ComparedPairs:
     def freedom(self) -> float:
         """The degrees of freedom of a variance from all the rows."""
         return min(self.rows.freedom, self.n_frequencies or 1e9)
+
+    @property
+    def bias(self) -> float:
+        """The tau that two tied variables' like locations can still invent within their reach."""
+        return self.layout.reach**2 / 10 if len(self.layout.tied) > 1 else 0.0
 
     def pool(self, couples: Array, *means: Array, doubt: Array | None = None) -> Delayed:
         """The CouplePool of some couples, or of `means` over them, with arrays by used cell."""

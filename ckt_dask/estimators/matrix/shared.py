@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.checks import as_seed
+from ckt_dask.curves.allowance import Allowance
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
 from ckt_dask.curves.histogram import Histogram
 from ckt_dask.curves.matrix import CurveSet, FittedMatrix, list_couples
@@ -149,7 +150,9 @@ def _common(pairs: ComparedPairs, covariates: Covariates, verdict: Verdict) -> F
         Counts(reading.variables[:2], *numbers, 0, 0.0, np.nan, np.nan, *about),
         ConstancyTest(0.0, 1.0, 0),
         {"n_rows_": rows.n_rows},
-        allowance=verdict.allowance,
+        allowance=Allowance(
+            verdict.allowance.factor, float(np.hypot(verdict.allowance.bias, pairs.bias))
+        ),
         histogram=Histogram.of(sample, sample.weights, support, rows.periods),
         margins=verdict.note,
     )
