@@ -5,17 +5,18 @@ sign. So a linear smoother needs no refits: the counts of the halves give its er
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ckt_dask.curves.spline_basis import SplineBasis
+from ckt_dask.inference.sandwich import score_variance
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import TOTAL, UNTIED
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset, salt_for
 from ckt_dask.rows.support import Support
-from ckt_dask.rows.tables import Records
+from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.smoothing import VAGUE, Smoothed, fit_reml
 
@@ -64,7 +65,8 @@ class Level:
     """One level's cells on effective weights. `weight` and `signed` are by (side, split, cell).
 
     `n_units` counts the independent units that inform tau, and `dispersion` is the noise that
-    their ties lead one to expect, relative to the weights.
+    their ties lead one to expect, relative to the weights. The true variance is `unseen` times
+    what the halves show.
     """
 
     number: int
@@ -74,6 +76,7 @@ class Level:
     signed: Array
     n_units: float
     dispersion: float
+    unseen: float = 1.0
 
     @cached_property
     def columns(self) -> Array:
@@ -92,7 +95,7 @@ def levels_of(pool: Pool, sample: Sample) -> list[Level]:
     informative = untied / (2 - untied)
     # A rule for ties that divides by less than all pairs magnifies the noise.
     gain = pool.totals[TOTAL] / pool.cells.weight.sum()
-    levels = []
+    levels, unseen = [], _unseen_by_halves(pool)
     for number, own in cells.by_level():
         n_rows = sample.support.rows[number]
         basis = SplineBasis.of(sample.support.percentiles[number], sample.periods, n_rows)
@@ -101,8 +104,23 @@ def levels_of(pool: Pool, sample: Sample) -> list[Level]:
         # By the rule of three, a share that was never seen may still be so large.
         dispersion = min(1 + 3 / max(n_pairs * untied, 1e-12), 1 / max(untied, 1e-6))
         sums = weight[..., own], signed[..., own]
-        levels.append(Level(number, basis, cells.take(own), *sums, n_units, dispersion))
+        levels.append(Level(number, basis, cells.take(own), *sums, n_units, dispersion, unseen))
     return levels
+
+
+def _unseen_by_halves(pool: Pool) -> float:
+    """With both groups and time, halves follow the time, and miss what a group's rows share."""
+    if pool.scores is None or len(pool.scores.units) < 2:
+        return 1.0
+    both, by_time = (
+        score_variance(scores, partial(_constant, tau=pool.cells.mean_tau)).model.item()
+        for scores in (pool.scores, replace(pool.scores, units=pool.scores.units[1:]))
+    )
+    return both / max(by_time, 1e-300)
+
+
+def _constant(points: Points, tau: float) -> tuple[Array, Array]:
+    return np.ones((len(points), 1)), np.full(len(points), tau)
 
 
 @dataclass(frozen=True)
@@ -185,7 +203,7 @@ class PilotFit:
         scores = ((residuals[0] - residuals[1]) * precision) @ level.columns / kept
         # Residuals are smaller than errors, by the share of the units that the fit has used up.
         used = self.smoothed.freedom.sum() / max(level.n_units, 1)
-        return scores.T / np.sqrt(N_SPLITS * max(1 - used, 0.5))
+        return scores.T / np.sqrt(N_SPLITS * max(1 - used, 0.5) / level.unseen)
 
     def _trust(self, prior_units: float) -> float:
         return self.level.n_units / (self.level.n_units + prior_units)
