@@ -34,7 +34,7 @@ def run(args: Namespace) -> None:
             copula.save(args.save)
             tell_written("copula", args.save)
         mean = copula.fitted.matrix.mean
-        (at,) = dask.compute(few_places(mean) if at is None else places(mean.covariates, at))
+        (at,) = dask.compute(few_places(mean) if at is None else places(mean, at))
     if args.plot is not None:
         copula.plot(args.plot, args.level)
         tell_written("figure", args.plot)

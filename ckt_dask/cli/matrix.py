@@ -39,7 +39,7 @@ def run(args: Namespace) -> None:
             matrix.save(args.save)
             tell_written("matrix", args.save)
         if at is not None:
-            (at,) = dask.compute(places(matrix.fitted.mean.covariates, at))
+            (at,) = dask.compute(places(matrix.fitted.mean, at))
     if args.plot is not None:
         matrix.plot(args.plot, args.level, at if at is not None and len(at) <= _MOST_MAPS else None)
         tell_written("figure", args.plot)

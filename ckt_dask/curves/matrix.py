@@ -77,7 +77,9 @@ class CurveSet:
     @classmethod
     def join(cls, sets: Sequence["CurveSet"]) -> "CurveSet":
         names = "rows", "freedom", "tests", "importance", "counts"
-        joined = {name: np.concatenate([getattr(own, name) for own in sets]) for name in names}
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(own, name) for own in sets]) for name in names
+        }
         parts = tuple(map(Splines.join, zip(*(own.parts for own in sets), strict=True)))
         return replace(sets[0], parts=parts, **joined)
 

@@ -71,7 +71,7 @@ def sample_of(rows: PreparedRows, most: int) -> Delayed:
 def present(sample: Rows, columns: Any) -> Rows:
     """Some of the variables, on the rows that have them all."""
     y = sample.y[:, columns]
-    return replace(sample, y=y).take(~np.isnan(y).any(axis=1))
+    return replace(sample, y=y).take(np.isnan(y).sum(axis=1) == 0)
 
 
 def remove_all_margins(rows: PreparedRows, policy: Policy) -> tuple[PreparedRows, Removal, Verdict]:

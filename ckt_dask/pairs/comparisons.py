@@ -132,7 +132,9 @@ def _totals(entries: Entries, layout: Layout) -> dict[str, Array]:
     """By cell: "place" as `Entries.sums`, with the midpoints in full; for tau-b, "untied"."""
     sums, n_cells = entries.sums.copy(), len(layout.cells)
     sums[:, 3:] += sums[:, [1]] * entries.z
-    totals = {"place": np.column_stack([np.bincount(entries.cell, x, n_cells) for x in sums.T])}
+    totals: dict[str, Array] = {
+        "place": np.column_stack([np.bincount(entries.cell, x, n_cells) for x in sums.T])
+    }
     if layout.rule == "b":
         totals["untied"] = np.zeros((2, entries.masks.shape[2], n_cells))
         weights, each = _weights(entries), np.empty(len(entries))

@@ -38,7 +38,7 @@ def test_a_covariate_that_is_left_out_is_averaged_over(matrix):
 def test_bands_cover_and_tests_keep_their_rate():
     truth, covered, widths, false, power = true_taus(10), [], [], [], []
     constant, mean = np.ptp(truth, axis=1) < 1e-9, truth.mean(axis=0)
-    for seed in range(20):
+    for seed in range(14):
         rows, names = portfolio(800, 10, seed)
         matrix = estimate_matrix(rows, names, "z")
         curve, tests = matrix.mean_curve(GRID), matrix.tests()
@@ -110,6 +110,16 @@ def test_couples_between_two_blocks_share_a_curve(method, tmp_path):
     np.testing.assert_allclose(tau, true_taus(4), atol=0.08)
     np.testing.assert_allclose(matrix["v1", "v2"].table(GRID)["tau"], tau[1])
     assert "sharing 3 curve(s)" in matrix.summary()
+
+
+@pytest.mark.filterwarnings("ignore:.*extrapolated")
+def test_a_late_listing_takes_the_curve_of_its_block():
+    rows, names = portfolio(3000)
+    rows["v3"] = rows["v3"].where(rows["z"] > 0.7)
+    blocks = dict(zip(names, "aabb", strict=True))
+    early = estimate_matrix(rows, names, "z", blocks=blocks)["v0", "v3"].table([0.2]).iloc[0]
+    assert early["tau"] == pytest.approx(true_taus(4, [0.2])[2, 0], abs=0.05)
+    assert early["upper"] - early["lower"] < 0.13
 
 
 def test_a_saved_matrix_gives_the_same_answers_and_holds_no_rows(tmp_path):

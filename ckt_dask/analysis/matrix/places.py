@@ -74,7 +74,7 @@ def warn_if_extrapolated(
             "Ask about values that the data have.",
             stacklevel=4,
         )
-    elif (couples := lacking.any(axis=1)[matrix.curve_of]).any():
+    elif (couples := (lacking.sum(axis=1) > 0)[matrix.curve_of]).any():
         first, second = (matrix.variables[j] for j in matrix.couples[couples.argmax()])
         warnings.warn(
             f"{couples.sum():,} couple(s), such as {first!r} and {second!r}, have no rows at "

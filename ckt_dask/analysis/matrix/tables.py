@@ -96,7 +96,7 @@ def _places(
     if not isinstance(at, Mapping) or {c.name for c in covariates.columns} <= set(at):
         if isinstance(at, Mapping):
             values_of(fitted, dict.fromkeys(at, 0))
-        return dask.compute(places(covariates, at))[0], []
+        return dask.compute(places(fitted, at))[0], []
     frame = pd.DataFrame(at if any(map(np.ndim, at.values())) else [at])
     rows = frame.to_dict("records") or [{}]
     return frame, [locate(fitted, values_of(fitted, row), _MOST_PLACES) for row in rows]

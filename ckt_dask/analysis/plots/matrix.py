@@ -33,10 +33,12 @@ def plot_matrix(matrix: FittedMatrix, at: Any, level: float, in_pyplot: bool) ->
     places = _default_places(mean, axis) if at is None else _places(mean, at)
     squares = np.array([square_at(matrix, place) for place in places])
     figure = canvas.new_figure((5.2 + 3.6 * len(places), 4.9), in_pyplot)
-    left, right = figure.subfigures(1, 2, width_ratios=[4.2, 1 + 3.6 * len(places)])
+    left, right = np.ravel(
+        np.array(figure.subfigures(1, 2, width_ratios=[4.2, 1 + 3.6 * len(places)]))
+    )
     _draw_mean(canvas.add_panels(left, 1, (1, 1))[0], tabulator, axis, places)
     axes, order = right.subplots(1, len(places), squeeze=False)[0], _order(squares, matrix.blocks)
-    squares[:, *np.diag_indices(len(order))] = np.nan
+    squares[:, order, order] = np.nan
     reach = max(float(np.nanmax(np.abs(squares))), 0.1)
     colours = colormaps["RdBu_r"].with_extremes(bad="0.75")
     for ax, square, place in zip(axes, squares, places, strict=True):
@@ -115,7 +117,7 @@ def _order(squares: Array, blocks: tuple[str, ...]) -> Array:
 
 def _name_axes(ax: Axes, matrix: FittedMatrix, order: Array, first: bool) -> None:
     """Each variable's name; for many, each block's, or an even choice of the variables."""
-    ticks = np.arange(0, len(order), -(-len(order) // _MOST_NAMES))
+    ticks: Array = np.arange(0, len(order), -(-len(order) // _MOST_NAMES))
     names = np.array(matrix.variables)[order][ticks]
     if matrix.blocks:
         blocks, starts, sizes = np.unique(np.array(matrix.blocks)[order], True, False, True)

@@ -15,7 +15,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.matrix.counting import ComparedPairs
 from ckt_dask.estimators.matrix.single import with_curve
-from ckt_dask.estimators.matrix.smoothing import Smoother, fit_couples, fit_means
+from ckt_dask.estimators.matrix.smoothing import Smoother, Terms, fit_couples, fit_means
 from ckt_dask.estimators.spline import SplineCKT
 from ckt_dask.execution.runner import Runner, combine, task
 from ckt_dask.loops.compiled import Array
@@ -69,13 +69,7 @@ def fit_shared(
 ) -> tuple[FittedMatrix, list[str]]:
     """The fit and its warnings. The rows lose their blocks."""
     names, mode = read.reading.variables, _nearby(model)
-    overlaps = [task(_overlaps, block) for block in read.reading.blocks]
-    (overlap,) = read.runner.compute("Surveying", [combine(sum, overlaps)])
-    if np.triu(overlap, 1).max() < FEWEST_ROWS:
-        raise InputError(
-            f"There are too few rows: no two variables have values on the same {FEWEST_ROWS} rows. "
-            "Pass more rows, or check the columns for missing values."
-        )
+    overlap = _rows_in_common(read)
     margins = "never" if model.margins is None else model.margins
     policy = Policy(margins, model.ties, pair_up(mode, read).reach)
     rows, removal, verdict = remove_all_margins(read, policy)
@@ -84,7 +78,7 @@ def fit_shared(
     smoother = Smoother.of(
         pairs, covariates, getattr(model, "levels", "pooled"), verdict.allowance.factor
     )
-    curves, _ = fitted = fit_couples(pairs, smoother, couples)
+    curves, share = fit_couples(pairs, smoother)
     if not curves.known.any():
         raise InputError(
             f"No couple has pairs to count under ties={model.ties!r}: a variable is constant "
@@ -94,22 +88,34 @@ def fit_shared(
     curves.counts[:, 0] = overlap[*couples.T]
     warnings = [*verdict.warnings, *_warnings(curves, names, model.ties)]
     curve_of = _curve_of(couples, blocks)
-    mean = fit_means(pairs, smoother, couples, fitted, [np.arange(len(couples))])
+    curves, mean = _blocks_and_mean(pairs, smoother, curves, share, curve_of, bool(blocks))
+    whole = with_curve(_common(pairs, covariates, verdict), mean, 0, pairs.grid.points)
+    return FittedMatrix(names, tuple(blocks), curve_of, curves, whole, pairs.grid.points), warnings
+
+
+def _blocks_and_mean(
+    pairs: ComparedPairs,
+    smoother: Smoother,
+    own: CurveSet,
+    share: Array,
+    curve_of: Array,
+    blocks: bool,
+) -> tuple[CurveSet, CurveSet]:
+    """The curves that `curve_of` numbers, and the mean, from the couples' `own` curves."""
+    curves, points, known = own, pairs.grid.points, np.flatnonzero(own.known)
     if blocks:
-        members = np.split(
-            np.argsort(curve_of, kind="stable"), np.cumsum(np.bincount(curve_of))[:-1]
-        )
-        curves = fit_means(pairs, smoother, couples, fitted, members)
-    anchors = pairs.grid.points
-    whole = with_curve(_common(pairs, covariates, verdict), mean, 0, anchors)
-    return FittedMatrix(names, tuple(blocks), curve_of, curves, whole, anchors), warnings
+        ends = np.cumsum(np.bincount(curve_of[known], minlength=curve_of.max() + 1))
+        members = np.split(known[np.argsort(curve_of[known], kind="stable")], ends[:-1])
+        curves = fit_means(pairs, smoother, own, Terms.pooled(own, members, share, points), members)
+    terms = Terms.of(curves, curve_of, share, points)
+    return curves, fit_means(pairs, smoother, own, terms, [known])
 
 
 def fit_as_they_are(rows: PreparedRows, model: Estimator) -> CurveSet:
     """Only the couples' curves, for rows whose margins are already removed."""
     pairs = ComparedPairs(pair_up(_nearby(model), rows), model.ties, "auto", np.empty(0, np.int64))
     smoother = Smoother.of(pairs, rows.covariates.completed(), "pooled", 1.0)
-    return fit_couples(pairs, smoother, list_couples(len(rows.reading.variables)))[0]
+    return fit_couples(pairs, smoother)[0]
 
 
 def _nearby(model: Estimator) -> NearbyPairs:
@@ -117,6 +123,18 @@ def _nearby(model: Estimator) -> NearbyPairs:
     return (
         mode if isinstance(mode, NearbyPairs) else NearbyPairs(min_lag=getattr(mode, "min_lag", 0))
     )
+
+
+def _rows_in_common(rows: PreparedRows) -> Array:
+    """By two variables."""
+    each = [task(_overlaps, block) for block in rows.reading.blocks]
+    (overlap,) = rows.runner.compute("Surveying", [combine(sum, each)])
+    if np.triu(overlap, 1).max() < FEWEST_ROWS:
+        raise InputError(
+            f"There are too few rows: no two variables have values on the same {FEWEST_ROWS} rows. "
+            "Pass more rows, or check the columns for missing values."
+        )
+    return overlap
 
 
 def _overlaps(rows: Rows) -> Array:

@@ -56,7 +56,7 @@ def with_curve(common: Fitted, curves: CurveSet, curve: int, anchors: Points) ->
 def _curve_and_band(
     curves: CurveSet, curve: int, paired: Array, anchors: Points
 ) -> tuple[ByLevel, Band]:
-    shapes, spreads, maxima = {}, {}, []
+    shapes, spreads, maxima = dict[int, LinearCurve](), dict[int, LinearSpread](), []
     for part in curves.parts:
         root = part.roots(slice(curve, curve + 1))[0]
         spread = LinearSpread(LinearCurve(part.basis, "logit", part.centre[curve]), root)

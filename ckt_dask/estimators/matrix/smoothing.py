@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 from dask.utils import format_bytes
 
-from ckt_dask.curves.matrix import CurveSet
+from ckt_dask.curves.matrix import CurveSet, list_couples
 from ckt_dask.curves.waves import Waves
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.matrix.counting import ComparedPairs
@@ -19,6 +19,7 @@ from ckt_dask.margins.many import FEWEST_ROWS
 from ckt_dask.pooling.couples import TINY, CouplePool
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.tables import Points
 
 # The numbers in one task's largest array, and the most curves in a task.
 _TASK_VALUES, _TASK_CURVES = 4_000_000, 640
@@ -77,8 +78,9 @@ class Smoother:
         return curves, (pool.weight / grid.load).astype(np.float32)
 
 
-def fit_couples(pairs: ComparedPairs, smoother: Smoother, couples: Array) -> tuple[CurveSet, Array]:
+def fit_couples(pairs: ComparedPairs, smoother: Smoother) -> tuple[CurveSet, Array]:
     """As `Smoother` gives them, for all the couples."""
+    couples = list_couples(len(pairs.rows.reading.variables))
     _check_room(pairs, smoother, len(couples))
     step = _curves_per_task(pairs, smoother)
     tasks = pairs.runner.spread(
@@ -88,26 +90,52 @@ def fit_couples(pairs: ComparedPairs, smoother: Smoother, couples: Array) -> tup
     return CurveSet.join(curves), np.concatenate(shares)
 
 
-def fit_means(
-    pairs: ComparedPairs,
-    smoother: Smoother,
-    couples: Array,
-    fitted: tuple[CurveSet, Array],
-    members: list[Array],
-) -> CurveSet:
-    """The mean over each list of `members` among the couples, smoothed as a curve of its own.
+@dataclass(frozen=True)
+class Terms:
+    """How each couple enters a mean, by (couple, cell): as `tau` plus `factor` times its residual.
 
-    A mean of the couples' curves would keep all their bias, and shed only their noise. Pooled
-    counts would follow whichever couples have rows at z. So each couple gives its curve plus its
-    residuals, scaled up for its gaps.
+    `doubt` is the error of `tau`, as far as no residuals correct it.
     """
-    (curves, share), points = fitted, pairs.grid.points
-    usual = np.sum(share**2, axis=1) / np.maximum(share.sum(axis=1), 1e-30)
-    factor = 1 / np.maximum(share, _SPARSEST * usual[:, None] + 1e-30)
-    tau, doubt = curves.tau(points).astype(np.float32), np.zeros(share.shape, np.float32)
-    lacking = np.clip(1 - share * factor, 0, 1)
-    if len(sparse := np.flatnonzero(lacking.max(axis=1) > 1e-3)):
-        doubt[sparse] = lacking[sparse] * curves.errors(points, sparse)
+
+    tau: Array
+    factor: Array
+    doubt: Array
+
+    @classmethod
+    def of(cls, curves: CurveSet, curve_of: Array, share: Array, points: Points) -> "Terms":
+        """Each couple counts equally, whatever `share` of the pairs it has in a cell.
+
+        A mean of the curves would keep all their bias, and shed only their noise. Pooled counts
+        would follow whichever couples have rows at z.
+        """
+        usual = np.sum(share**2, axis=1) / np.maximum(share.sum(axis=1), 1e-30)
+        factor = 1 / np.maximum(share, _SPARSEST * usual[:, None] + 1e-30)
+        doubt = np.clip(1 - share * factor, 0, 1)
+        if len(sparse := np.flatnonzero(doubt.max(axis=1) > 1e-3)):
+            doubt[sparse] *= curves.errors(points, curve_of[sparse])
+        return cls(curves.tau(points).astype(np.float32)[curve_of], factor, doubt)
+
+    @classmethod
+    def pooled(
+        cls, curves: CurveSet, members: list[Array], share: Array, points: Points
+    ) -> "Terms":
+        """Couples that share a curve pool their counts, so those with rows stand in for others."""
+        terms = cls.of(curves, np.arange(len(curves)), share, points)
+        for own in filter(len, members):
+            weight, present = share[own] + 1e-9, share[own].mean(axis=0)
+            factor = 1 / np.maximum(present, _SPARSEST * present.max() / len(own))
+            terms.tau[own] = np.sum(weight * terms.tau[own], axis=0) / weight.sum(axis=0)
+            terms.factor[own] = factor
+            terms.doubt[own] *= np.clip(1 - present * factor, 0, 1)
+        return terms
+
+
+def fit_means(
+    pairs: ComparedPairs, smoother: Smoother, curves: CurveSet, terms: Terms, members: list[Array]
+) -> CurveSet:
+    """The mean over each list of `members` among the couples' `curves`, smoothed as one curve."""
+    couples = list_couples(len(pairs.rows.reading.variables))
+    tau, factor, doubt = terms.tau, terms.factor, terms.doubt
 
     def fit(some: list[Array]) -> object:
         index, ends = np.concatenate(some), np.cumsum([len(own) for own in some])
@@ -116,7 +144,7 @@ def fit_means(
             smoother, pairs.pool(couples[index], ends, tau[index], factor[index], doubt=doubts)
         )
 
-    members, step = [own[curves.known[own]] for own in members], _curves_per_task(pairs, smoother)
+    step = _curves_per_task(pairs, smoother)
     tasks = pairs.runner.spread(fit, [members[i : i + step] for i in range(0, len(members), step)])
     means = CurveSet.join([own for own, _ in pairs.runner.compute("Fitting means", tasks)])
     for curve, own in enumerate(members):
