@@ -4,7 +4,7 @@ import argparse
 import time
 import warnings
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from common import (
     Report,
     at_least,
     at_most,
+    count,
     in_fresh_process,
     parallel_map,
     parser_with_parts,
@@ -204,7 +205,7 @@ def _measure(design, n_rows, n_variables, repeats):
     small, names, keywords = portfolio(design, 130_000, 3, 0)
     estimate_matrix(small, names, **keywords)
     rows, names, keywords = portfolio(design, n_rows, n_variables, 0)
-    with Peak() as peak:
+    with Peak(every=0.05) as peak:
         start = time.process_time()
         seconds = timed(lambda: estimate_matrix(rows, names, **keywords), repeats)
         used = (time.process_time() - start) / repeats
@@ -248,7 +249,7 @@ def speed(report: Report, options: argparse.Namespace) -> None:
 
 
 def sizes(report: Report, options: argparse.Namespace) -> None:
-    shapes = (25_000, 100), (100_000, 100), (25_000, 500), (100_000, 500)
+    shapes = product(options.rows, options.variables)
     report.table("Time and memory by size", [_row("plain", *shape) for shape in shapes])
 
 
@@ -261,6 +262,8 @@ PARTS = {part.__name__: part for part in (speed, sizes, tables, coverage, copula
 
 if __name__ == "__main__":
     parser = parser_with_parts(__doc__, PARTS)
+    parser.add_argument("--rows", nargs="+", type=count, default=[25_000, 100_000], help="sizes")
+    parser.add_argument("--variables", nargs="+", type=int, default=[100, 500], help="sizes")
     parser.add_argument("--samples", type=int, default=40, help="samples for each design")
     parser.add_argument(
         "--designs", nargs="+", choices=DESIGNS, default=DESIGNS, help="of coverage"

@@ -222,21 +222,49 @@ def count_means(
 
     A couple enters as its fitted `tau` plus `factor` times its residual, both by (couple, cell).
     """
-    load, owner, starts = compared[3], compared[4], slots[0]
+    masks, plain, weights, load, owner = compared[:5]
+    starts, n_rows = slots[0], slots[0][-1]
     sums, mask = np.empty((3, len(load))), np.empty(len(load), np.int64)
-    mean = np.zeros((2, starts[-1]))
+    mean, discordant = np.zeros((2, n_rows)), np.empty(len(load), np.int64)
     for e in range(len(load)):
-        mean[1, e if e < starts[-1] else owner[e - starts[-1]]] += load[e]
+        mean[1, e if e < n_rows else owner[e - n_rows]] += load[e]
     for curve in range(len(ends)):
         low, high = ends[curve - 1] if curve else 0, ends[curve]
-        mean[0] = 0
+        mean[0], discordant[:], n_plain = 0, 0, 0
         for index in range(low, high):
-            _row_sums(compared, couples[index, 0], couples[index, 1], rule, sums, mask)
-            for c in range(len(starts) - 1):
-                run = slice(starts[c], starts[c + 1])
-                out, total, signed, weight = mean[0, run], mean[1, run], sums[0, run], sums[1, run]
-                fitted, scale = tau[index, c] / (high - low), factor[index, c] / (high - low)
-                expected = tau[index, c]
-                for i in range(len(out)):
-                    out[i] += fitted * total[i] + scale * (signed[i] - expected * weight[i])
+            a, b = couples[index, 0], couples[index, 1]
+            if plain[a] and plain[b] and not len(weights) and _all_one(factor[index]):
+                # Tau cancels, and what is left adds up in whole numbers.
+                _add_discordant(discordant, masks[UP, a], masks[UP, b])
+                n_plain += 1
+            else:
+                _row_sums(compared, a, b, rule, sums, mask)
+                _add_term(mean, sums, starts, tau[index], factor[index])
+        for e in range(len(load)):
+            mean[0, e if e < n_rows else owner[e - n_rows]] += n_plain * load[e] - 2 * discordant[e]
+        for i in range(n_rows):
+            mean[0, i] /= max(high - low, 1)
         _add_rows(moments, by_unit, curve, mean, slots)
+
+
+@compiled
+def _all_one(values: Array) -> bool:
+    count = 0
+    for value in values:
+        count += value == 1
+    return count == len(values)
+
+
+@compiled
+def _add_discordant(out: Array, one: Array, other: Array) -> None:
+    for e in range(len(out)):
+        out[e] += popcount(one[e] ^ other[e])
+
+
+@compiled
+def _add_term(mean: Array, sums: Array, starts: Array, tau: Array, factor: Array) -> None:
+    for c in range(len(starts) - 1):
+        run, fitted, scale = slice(starts[c], starts[c + 1]), float(tau[c]), float(factor[c])
+        out, total, signed, weight = mean[0, run], mean[1, run], sums[0, run], sums[1, run]
+        for i in range(len(out)):
+            out[i] += fitted * total[i] + scale * (signed[i] - fitted * weight[i])
