@@ -16,17 +16,17 @@ from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
+from ckt_dask.rows.alignment import frame_partitions, warn_of_order
 from ckt_dask.rows.assembly import assemble_block
 from ckt_dask.rows.columns import (
     Columns,
     as_frame,
-    label_key,
     read_groups,
     read_time,
     read_variables,
     read_weights,
 )
-from ckt_dask.rows.covariates import MAX_LEVELS, Covariates, is_named, n_columns
+from ckt_dask.rows.covariates import MAX_LEVELS, Covariates, is_named, level_key, n_columns
 from ckt_dask.rows.ordinals import common_order
 
 _WIDTHS = {"sample_weight": 1, "time": 1}
@@ -82,6 +82,8 @@ def read_rows(
         f"Z {j}": (Covariates((column,), covariates.named), [j])
         for j, column in covariates.adjusted
     }
+    warn_of_order(data)
+    data |= frame_partitions(data)
     lazy = {
         name: _partitions(runner, data["Z"], partial(_read_covariates, *part))
         for name, part in parts_of_z.items()
@@ -160,8 +162,8 @@ def _level_rows(covariates: Covariates, facts: list[dict[str, Any]]) -> Array:
     seen: Counter[tuple[str, ...]] = Counter()
     for fact in facts:
         for labels, count in fact["levels"].items():
-            seen[tuple(map(label_key, labels))] += count
-    return np.array([seen[tuple(map(label_key, labels))] for labels in covariates.levels])
+            seen[level_key(labels)] += count
+    return np.array([seen[level_key(labels)] for labels in covariates.levels])
 
 
 def _read(
@@ -199,22 +201,15 @@ def _types(Z: Any) -> pd.DataFrame:
 
 
 def _partitions(runner: Runner, data: Any, read: Callable[[Any], Columns]) -> list[Delayed]:
+    """`data` is in memory, a Dask array, or the list of a Dask frame's partitions."""
+    if isinstance(data, list):
+        return [task(read, part) for part in data]
     if dask.is_dask_collection(data):
-        if hasattr(data, "chunks"):
-            whole_rows = data.rechunk({1: -1}) if data.ndim == 2 and data.numblocks[1] > 1 else data
-            # Unoptimised, so that Z and y cut from one array share its tasks.
-            return [
-                task(read, part) for part in whole_rows.to_delayed(optimize_graph=False).ravel()
-            ]
-        columns = list(data.columns) if data.ndim == 2 else []
-        return [task(_read_by_name, part, read=read, columns=columns) for part in data.to_delayed()]
+        whole_rows = data.rechunk({1: -1}) if data.ndim == 2 and data.numblocks[1] > 1 else data
+        # Unoptimised, so that Z and y cut from one array share its tasks.
+        return [task(read, part) for part in whole_rows.to_delayed(optimize_graph=False).ravel()]
     size, rows = runner.block_rows(len(data)), getattr(data, "iloc", data)
     return [task(read, data=rows[i : i + size]) for i in range(0, max(len(data), 1), size)]
-
-
-def _read_by_name(part: Any, read: Callable[[Any], Columns], columns: list[Any]) -> Columns:
-    # Files can order their columns differently.
-    return read(part[columns] if isinstance(part, pd.DataFrame) else part)
 
 
 def _facts(part: Columns, name: str) -> dict[str, Any]:
