@@ -94,7 +94,9 @@ def summarise(
         else _listed(list(fitted.paired) or ["none of the covariates"]),
         "Pairs": f"{counts.n_pairs:,} ({counts.pairing})",
         "Tied pairs": f"{counts.tied_share:.1%}",
-        "Overall tau": f"{counts.overall_tau:.3f} ignoring the covariates",
+        "Overall tau": ""
+        if np.isnan(counts.overall_tau)
+        else f"{counts.overall_tau:.3f} ignoring the covariates",
         **_mean(fitted),
         **(_extremes(fitted) if fitted.covariates.columns else {}),
         "Jumps": _jumps(fitted),
