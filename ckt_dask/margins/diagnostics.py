@@ -84,7 +84,7 @@ def serial_dependence(
 ) -> list[str]:
     """A warning if rows follow the one before them, in the input or by one of the `clocks`."""
     names = " and ".join(map(repr, variables))
-    raw = special.ndtri((rankdata(sample.y, axis=0) - 0.5) / len(sample))
+    raw = (rankdata(sample.y, axis=0) - 0.5) / len(sample)
     series = sample.levels if sample.group is None else sample.group
     orders = [np.lexsort((clock, series)) for clock in clocks]
     if sample.time is not None:
@@ -121,9 +121,13 @@ def _memory(series: Array) -> float:
     return float(np.mean(series[1:] * series[:-1], axis=0).min())
 
 
-def _wanders(values: Array, series: Array) -> bool:
-    """Whether both variables' steps add up, and never turn back, in the long series."""
-    sums, lengths = np.zeros((3, 2)), []
+def _wanders(shares: Array, series: Array) -> bool:
+    """Whether both variables' steps add up, and never turn back, in the long series.
+
+    Ranks distort a walk where it lingers, and normal scores at its ends, so either may show it.
+    """
+    sums, lengths = np.zeros((3, 4)), []
+    values = np.column_stack([shares, special.ndtri(shares)])
     for own in np.split(values, np.flatnonzero(series[1:] != series[:-1]) + 1):
         if len(own) >= 5 * _HORIZON:
             powers = np.vander(np.linspace(-1, 1, len(own)), 3)
@@ -131,10 +135,11 @@ def _wanders(values: Array, series: Array) -> bool:
             changes = (own[lag:] - own[:-lag] for lag in (1, _HORIZON))
             sums += len(own) * np.array([np.mean(x**2, axis=0) for x in (*changes, own)])
             lengths.append(len(own))
-    if not lengths:
+    if not (lengths and sums.all()):
         return False
-    step, stride, spread = sums
+    step, stride, spread = sums.reshape(3, 2, 2)
     # Around a parabola, a walk's correlation falls short of 1 by about 15 / n, and its changes grow
     # in proportion to their span. With a memory of 0.8 they grow less than half as fast.
-    stays = step < 2 * min(120 / np.mean(lengths), 0.2) * spread
-    return bool(stays.all() and (stride > 0.55 * _HORIZON * step).all())
+    stays = (step / spread).min(axis=0) < 2 * min(120 / np.mean(lengths), 0.2)
+    growth = (stride / step).max(axis=0) / _HORIZON
+    return bool(stays.all() and growth.mean() > 0.56 and growth.min() > 0.4)
