@@ -204,8 +204,9 @@ def _band(pool: Pool, fit: SplineFit, seed: Any) -> tuple[LinearSpread, Array]:
     information = fit.smoothed.hessian[0, 0]
     information *= _BESIDE_STEPS if isinstance(fit.basis, SteppedBasis) else 1.0
     strengths = _UNDERSMOOTH * np.minimum(fit.smoothed.strengths, information)
-    if isinstance(fit.basis, LevelBasis):
-        strengths = strengths / (1 + strengths * fit.basis.least_variances())
+    if isinstance(smooth := getattr(fit.basis, "smooth", fit.basis), LevelBasis):
+        least = smooth.least_variances()
+        strengths = strengths / (1 + strengths * np.pad(least, (0, len(strengths) - len(least))))
     loose = fit_ridge(likelihood, roughness, strengths, fit.smoothed.coef)
     rough = replace(fit, smoothed=loose)
     # Read as a prior, the penalty allows for the bias that is left, and for gaps in the data.
