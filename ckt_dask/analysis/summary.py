@@ -94,7 +94,9 @@ def summarise(
         else _listed(list(fitted.paired) or ["none of the covariates"]),
         "Pairs": f"{counts.n_pairs:,} ({counts.pairing})",
         "Tied pairs": f"{counts.tied_share:.1%}",
-        "Overall tau": f"{counts.overall_tau:.3f} ignoring the covariates",
+        "Overall tau": ""
+        if np.isnan(counts.overall_tau)
+        else f"{counts.overall_tau:.3f} ignoring the covariates",
         **_mean(fitted),
         **(_extremes(fitted) if fitted.covariates.columns else {}),
         "Jumps": _jumps(fitted),
@@ -218,14 +220,13 @@ def _intervals(fitted: Fitted, resamples: int) -> str:
     if fitted.band is None:
         return f"none; fit with n_resamples={RESAMPLES} or more to get them"
     units = "groups" if fitted.counts.n_groups else "rows"
+    from_pilot = getattr(fitted.band.spread, "pilot", None) is not None
     if fitted.counts.n_waves:
-        how = (
-            f"from {resamples} refits on half of the stretches of time"
-            if resamples
-            else "long-run variance"
-        )
+        how = "from halves of the stretches of time" if from_pilot else "long-run variance"
         also = " and within groups" * bool(fitted.counts.n_groups)
         return f"{how}, allowing for dependence over time{also} ({fitted.band.freedom:.0f} df)"
+    if from_pilot:
+        return f"around a pilot spline, from halves of the {units}, taken as independent"
     if resamples:
         return f"from {resamples} refits on half of the {units}, taken as independent"
     return f"sandwich variance, with {units} taken as independent"

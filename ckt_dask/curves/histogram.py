@@ -14,8 +14,8 @@ from ckt_dask.rows.tables import Points
 # Bins along one covariate, and along each of several. An average errs by their squared width.
 _BINS_ALONE, _BINS = 256, 64
 # A point is near rows if its patch or an adjoining one has any. Patches are as small as still hold
-# so many rows each, if spread evenly, up to so many along one axis and along each of two.
-_ROWS_PER_PATCH, _MOST_PATCHES = 24, (48, 16)
+# so many rows each, if spread evenly, up to so many along an axis: for one axis, and for two.
+_ROWS_PER_PATCH, _MOST_PATCHES = (24, 10), (48, 24)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Histogram:
         for axes in (*combinations(range(n_axes), 1), *combinations(range(n_axes), 2)):
             for own_level, level in levels:
                 far |= self._in_empty_patch(list(axes), own, own_level, asked, level)
-        return far | _off_the_cloud(own, asked) if n_axes > 2 else far
+        return far | _off_the_cloud(own, asked) if n_axes > 1 else far
 
     def _scaled(self, points: Points) -> Array:
         both = zip(self.scalings, points.z.T, strict=True)
@@ -77,7 +77,8 @@ class Histogram:
         self, axes: list[int], own: Array, own_level: Array, asked: Array, level: Array
     ) -> Array:
         rows = np.bincount(own_level, self.count, level.max(initial=0) + 1)
-        most = np.clip((rows / _ROWS_PER_PATCH) ** (1 / len(axes)), 2, _MOST_PATCHES[len(axes) - 1])
+        each, limit = _ROWS_PER_PATCH[len(axes) - 1], _MOST_PATCHES[len(axes) - 1]
+        most = np.clip((rows / each) ** (1 / len(axes)), 2, limit)
         # A discrete covariate gets one empty patch between values, so that they do not adjoin.
         sizes = [np.minimum(most.astype(int), 2 * len(self.centres[a]) - 1) for a in axes]
 
@@ -91,9 +92,9 @@ class Histogram:
 
 
 def _off_the_cloud(own: Array, asked: Array) -> Array:
-    """Three or more covariates can be bound to each other in a way that no two of them show."""
+    """Covariates can be bound more tightly than a patch is wide, or in a way that no two show."""
     mean = own.mean(axis=1, keepdims=True)
     covariance = (own - mean) @ (own - mean).T / own.shape[1] + np.eye(len(own)) / _BINS**2
     white = np.linalg.inv(np.linalg.cholesky(covariance))
     farthest, distance = (np.sum((white @ (u - mean)) ** 2, axis=0) for u in (own, asked))
-    return distance > 1.5 * farthest.max() + 4
+    return distance > 1.2 * farthest.max() + 2
