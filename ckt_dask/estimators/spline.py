@@ -10,8 +10,8 @@ from ckt_dask.checks import check_choice, check_number
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Learned, PairEstimator
 from ckt_dask.execution.runner import task
+from ckt_dask.inference.step_scores import Blur
 from ckt_dask.learners.spline import fit_batch, join_batches, pooled_batches, separate_batches
-from ckt_dask.learners.step_scores import Blur
 from ckt_dask.learners.stepped import fit_stepped_batch
 from ckt_dask.margins.study import Policy
 from ckt_dask.pairs.pairing import Pairing

@@ -11,7 +11,7 @@ from scipy import special
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.spline_basis import LevelBasis
 from ckt_dask.curves.steps import Change, Step, SteppedBasis, apart
-from ckt_dask.learners.step_scores import ROOM, Blur, Expansion, Profile, Track, level_gains, scan
+from ckt_dask.inference.step_scores import ROOM, Blur, Expansion, Profile, Track, level_gains, scan
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood, Logit

@@ -7,8 +7,8 @@ import numpy as np
 from ckt_dask.curves.bands import SteppedSpread
 from ckt_dask.curves.spline_basis import LevelBasis
 from ckt_dask.curves.steps import Change, Step, SteppedBasis
+from ckt_dask.inference.step_scores import Blur
 from ckt_dask.learners.spline import Batch, BatchFit, SplineFit, finish_batch, fit_spline
-from ckt_dask.learners.step_scores import Blur
 from ckt_dask.learners.step_search import Search
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.tables import Records
