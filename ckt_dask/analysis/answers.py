@@ -35,7 +35,7 @@ def average(fitted: Fitted, by: Any, level: float) -> pd.DataFrame:
                 ]
             )
         elif len(fitted.support.values[number]):
-            keys.append(points.z[:, number])
+            keys.append(fitted.covariates.numeric[number].shown(points.z[:, number]))
         else:
             raise InputError(
                 f"{name!r} has over {MAX_LISTED} values, too many to average by. Use table() for "

@@ -1,13 +1,14 @@
 """The points at which tables and plots show a fitted curve."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.columns import label_key
-from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.covariates import Covariate, Covariates
 from ckt_dask.rows.support import MAX_LISTED, Support
 from ckt_dask.rows.tables import Points, concatenate
 
@@ -34,20 +35,24 @@ def axis_values(
     fitted: Fitted, level: int, axis: int, steps: int, listed: int = MAX_LISTED
 ) -> Array:
     """The observed values if there are at most `listed`, else from percentile 1 to 99."""
-    observed = fitted.support.values[axis]
+    observed, column = fitted.support.values[axis], fitted.covariates.numeric[axis]
     if 0 < len(observed) <= listed:
-        return observed
+        return _in_order(observed, column)
     low, high = fitted.support.percentiles[level, axis, [1, 99]]
     values = np.linspace(low, high, steps)
     if len(observed):
         values = observed[np.abs(values[:, None] - observed).argmin(axis=1)]
-    elif fitted.covariates.numeric[axis].kind == "date" and high - low > 2 * steps:
+    elif column.kind == "date" and high - low > 2 * steps:
         # Over so many days, a time of day would only clutter the table.
         values = np.clip(np.round(values), np.ceil(low), np.floor(high))
-    return np.unique(values)
+    return _in_order(np.unique(values), column)
 
 
-def mesh(support: Support, level: int, axes: dict[int, Array]) -> Points:
+def _in_order(values: Array, column: Covariate) -> Array:
+    return values[np.argsort(column.shown(values))]
+
+
+def mesh(support: Support, level: int, axes: Mapping[int, Array | float]) -> Points:
     """Every combination of the values in `axes`, with other covariates at the level's median."""
     medians = support.percentiles[level, :, 50]
     values = [axes.get(axis, median) for axis, median in enumerate(medians)]

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import dask
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ckt_dask.analysis import answers
 from ckt_dask.analysis.breaks import breaks
 from ckt_dask.analysis.grid import default_points
+from ckt_dask.analysis.plain import as_dict
 from ckt_dask.analysis.storage import load_model, save_model
 from ckt_dask.analysis.summary import Summary, summarise
 from ckt_dask.analysis.table import Tabulator, beside, places
@@ -16,6 +18,7 @@ from ckt_dask.estimators.base import Estimator, fitted_of
 from ckt_dask.files.sources import PathLike
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -168,8 +171,35 @@ class Result:
         """
         return summarise(self.model, self.weights, self.groups, self.time)
 
+    def to_dict(
+        self, at: Any = None, level: float = 0.95, simultaneous: bool = False
+    ) -> dict[str, Any]:
+        """The counts, tests, answers and `table` as plain values, which `json.dumps` takes.
+
+        A table is a list of rows, a date is ISO text, and a missing value is None.
+
+        Parameters
+        ----------
+        at, level, simultaneous
+            As in `table`.
+
+        Examples
+        --------
+        >>> from ckt_dask import Result, SplineCKT, datasets
+        >>> plain = Result(SplineCKT().fit(*datasets.simulate(n=300))).to_dict()
+        >>> plain["n_rows"], list(plain["average"])
+        (300, ['tau', 'lower', 'upper', 'pvalue'])
+        """
+        (table,) = dask.compute(self.table(at, level, simultaneous))
+        return as_dict(self.model, self._labels(), table, level, simultaneous)
+
     def plot(
-        self, path: PathLike | None = None, level: float = 0.95, simultaneous: bool = False
+        self,
+        path: PathLike | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        ax: "Axes | None" = None,
+        at: Any = None,
     ) -> "Figure":
         """Draw the curve with its band, and return the Matplotlib figure.
 
@@ -179,6 +209,12 @@ class Result:
             Where to save the figure. Without one it is pyplot's, and `plt.show()` shows it.
         level, simultaneous
             As in `predict_interval`.
+        ax
+            A Matplotlib Axes of your own to draw one panel in. Of three or more numeric
+            covariates, it runs along the one that matters most.
+        at
+            A dict of a value, or of several, for some covariates. Tau is drawn along the others,
+            once for each combination. If it names them all, tau is drawn at just those values.
 
         Examples
         --------
@@ -189,9 +225,12 @@ class Result:
         1
         """
         from ckt_dask.analysis.plots.canvas import save_figure
-        from ckt_dask.analysis.plots.fit import plot_fit
+        from ckt_dask.analysis.plots.fit import plot_fit, plot_into
 
-        figure = plot_fit(fitted_of(self.model), level, simultaneous, in_pyplot=path is None)
+        tabulator = Tabulator(fitted_of(self.model), level, simultaneous)
+        figure = (
+            plot_fit(tabulator, at, path is None) if ax is None else plot_into(ax, tabulator, at)
+        )
         if path is not None:
             save_figure(figure, path)
         return figure
@@ -211,9 +250,10 @@ class Result:
         >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> result.save("weather.ckt")
         """
-        save_model(
-            self.model, {"weights": self.weights, "groups": self.groups, "time": self.time}, path
-        )
+        save_model(self.model, self._labels(), path)
+
+    def _labels(self) -> dict[str, str | None]:
+        return {"weights": self.weights, "groups": self.groups, "time": self.time}
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -18,14 +18,14 @@ from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, fitted_of
 from ckt_dask.estimators.methods import estimator_class, make_model
-from ckt_dask.files.writing.output import write_table
+from ckt_dask.files.writing.output import check_outputs, write_json, write_table
 from ckt_dask.rows.covariates import Covariates
 
 _MOST_PRINTED = 60
 
 
 def run(args: Namespace) -> None:
-    check_paths([*args.files, args.at_file], args.out, args.plot, args.save)
+    check_fit_outputs([*args.files, args.at_file], args)
     model = model_of(args)
     with connect(args.workers, args.scheduler):
         dataset = dataset_of(args)
@@ -37,10 +37,13 @@ def run(args: Namespace) -> None:
         if args.save is not None:
             result.save(args.save)
             tell_written("model", args.save)
-        if args.plot is not None:
-            result.plot(args.plot, args.level, args.simultaneous)
-            tell_written("figure", args.plot)
-        _report(result, at, args)
+        report(result, at, args)
+
+
+def check_fit_outputs(inputs: list[str | None], args: Namespace) -> None:
+    check_paths(inputs, args.out, args.plot, args.save)
+    if args.json is not None:
+        check_outputs([args.out, args.plot, args.save, args.json], list(filter(None, inputs)))
 
 
 def model_of(args: Namespace) -> Estimator:
@@ -69,12 +72,22 @@ def places_of(args: Namespace, covariates: Covariates) -> Any:
     return read_covariates(args.at_file, covariates, options, keep_others=False)
 
 
-def _report(result: Result, at: Any, args: Namespace) -> None:
+def report(result: Result, at: Any, args: Namespace) -> None:
+    """Write the figure, the summary, the JSON and the table."""
     interval = {"level": args.level, "simultaneous": args.simultaneous}
-    print(result.summary(), file=sys.stderr if args.out == "-" else sys.stdout, flush=True)
+    if args.plot is not None:
+        result.plot(args.plot, **interval)
+        tell_written("figure", args.plot)
+    piped = "-" in (args.out, args.json)
+    print(result.summary(), file=sys.stderr if piped else sys.stdout, flush=True)
+    if args.json is not None:
+        write_json(result.to_dict(at, **interval), args.json)
+        tell_written("results", args.json)
     if args.out is not None:
         write_table(result.table(at, **interval), args.out)
         tell_written("table", args.out)
+    elif piped:
+        return
     elif at is not None:
         print(f"\n{curve_text(*dask.compute(result.table(at, **interval)))}")
     else:

@@ -28,6 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, add, about in (
         ("fit", _fit, "estimate tau between two columns, given others"),
         ("predict", _predict, "add a saved model's tau and interval to the rows of a file"),
+        ("show", _show, "print what a saved model, matrix or copula holds"),
         ("compare", _compare, "fit several methods, and score them on held-out rows"),
         ("matrix", _matrix, "estimate tau between every two of many columns, given others"),
         ("copula", _copula, "fit a copula that follows tau, and give the chance of a joint tail"),
@@ -77,12 +78,26 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     where = output.add_mutually_exclusive_group().add_argument
     where("--at", nargs="+", metavar="V", help="values of the one numeric covariate to tabulate")
     where("--at-file", metavar="FILE", help="a table of the covariates' values to tabulate")
-    _interval(output)
-    output.add_argument("--out", metavar="FILE", help=f"write the table to {_TABLE}")
-    output.add_argument("--plot", metavar="FILE", help=f"draw the curve in {_FIGURE}")
+    _curve_outputs(output)
     output.add_argument("--save", metavar="FILE", help="save the model, for 'ckt predict'")
     _reading(parser)
     _cluster(parser)
+
+
+def _curve_outputs(group: Any) -> None:
+    _interval(group)
+    add = group.add_argument
+    add("--out", metavar="FILE", help=f"write the table to {_TABLE}")
+    add("--plot", metavar="FILE", help=f"draw the curve in {_FIGURE}")
+    add("--json", metavar="FILE", help="write the counts, tests, answers and table as JSON")
+
+
+def _show(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file from --save")
+    add = parser.add_argument
+    add("--at", nargs="+", metavar="V", help="values of the one numeric covariate to tabulate")
+    _curve_outputs(parser)
+    parser.set_defaults(save=None)
 
 
 def _matrix(parser: argparse.ArgumentParser) -> None:

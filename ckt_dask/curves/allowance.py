@@ -1,4 +1,4 @@
-"""Uncertainty that a learner's own band knows nothing of: the margins, and covariates left out."""
+"""Uncertainty that a learner's own band knows nothing of: margins, omissions, small levels."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -29,18 +29,24 @@ class Omitted:
 
 @dataclass(frozen=True)
 class Allowance:
-    """`factor` widens the band for the margins' freedom. `bias` is a standard error."""
+    """`factor` widens the band for the margins' freedom. `bias` is a standard error.
+
+    `least[level]` is the least standard error that a level's band may have.
+    """
 
     factor: float = 1.0
     bias: float = 0.0
     waves: Waves | None = None
     omitted: tuple[Omitted, ...] = ()
+    least: Array | None = None
 
     def widen(self, points: Points, lower: Array, upper: Array, critical: float) -> Array:
         variance = np.full(len(points), self.bias**2)
         for term, columns in self._columns(points):
             variance += np.sum((columns @ term.root) ** 2, axis=1)
         half = np.hypot(self.factor * (upper - lower) / 2, critical * np.sqrt(variance))
+        if self.least is not None:
+            half = np.maximum(half, critical * self.least[points.level])
         return (lower + upper) / 2 + np.array([-half, half])
 
     def combine(
@@ -51,6 +57,9 @@ class Allowance:
         A question about one of the `asked` covariates must not presume that it does nothing.
         """
         shift = np.zeros(len(weights))
+        if self.least is not None:
+            by_level = [np.bincount(points.level, row, len(self.least)) for row in weights]
+            variance = np.maximum(variance, np.square(by_level) @ self.least**2)
         variance = self.factor**2 * variance + (self.bias * weights.sum(axis=1)) ** 2
         for term, columns in self._columns(points):
             summed, root = weights @ columns, term.root

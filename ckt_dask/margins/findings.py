@@ -13,6 +13,7 @@ from ckt_dask.curves.shapes import Curve
 from ckt_dask.curves.waves import Waves
 from ckt_dask.inference.score_tests import global_tests
 from ckt_dask.inference.screening import Screening, screen
+from ckt_dask.inference.small_levels import least_errors
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import COUNT, SIGNED, TOTAL, UNTIED
 from ckt_dask.margins.study import Study
@@ -28,7 +29,10 @@ _MANY_TIES = 0.05
 
 @dataclass(frozen=True)
 class Findings:
-    """`rows` are as they were read, and `paired_levels` those of the pool that have pairs."""
+    """`rows` are as they were read, and `paired_levels` those of the pool that have pairs.
+
+    `least_errors` are by level of the pool, for a method that fits each level alone.
+    """
 
     rows: PreparedRows
     study: Study
@@ -38,6 +42,7 @@ class Findings:
     tests: tuple[ConstancyTest, ConstancyTest]
     importance: Array
     paired_levels: Array
+    least_errors: Array | None
 
     @classmethod
     def of(cls, rows: PreparedRows, study: Study, pairs: CountedPairs) -> "Findings":
@@ -58,9 +63,9 @@ class Findings:
             rows.stretches.n_frequencies if rows.stretches else 0,
         )
         waves = Waves.of(rows.covariates, rows.support)
-        tested = pairs.use(
-            "Testing", _test, waves=waves, tests=study.tests, screening=study.screening
-        )
+        known = {"tests": study.tests, "screening": study.screening}
+        n_levels = len(pairs.rows.support.rows)
+        tested = pairs.use("Testing", _test, waves=waves, n_levels=n_levels, **known)
         return cls(rows, study, pairs.rule, ties, counts, *tested)
 
     @property
@@ -87,6 +92,8 @@ class Findings:
         paired = np.isin(projection.level, self.paired_levels) & (support.rows > 0)
         known = _known_levels(whole, support, paired, add_up=covariates is not None)
         allowance = replace(study.allowance, waves=Waves.of(whole, support))
+        if covariates is None and self.least_errors is not None:
+            allowance = replace(allowance, least=self.least_errors[projection.level])
         return Fitted(
             whole,
             support,
@@ -130,14 +137,15 @@ def _known_levels(covariates: Covariates, support: Support, paired: Array, add_u
 def _test(
     pool: Pool,
     waves: Waves,
+    n_levels: int,
     tests: tuple[ConstancyTest, ConstancyTest] | None,
     screening: Screening | None,
-) -> tuple[tuple[ConstancyTest, ConstancyTest], Array, Array]:
-    """The tests and importance, from the pool if the sample gave none; the levels with pairs."""
+) -> tuple[tuple[ConstancyTest, ConstancyTest], Array, Array, Array | None]:
+    """The last four fields of `Findings`. The pool gives the tests if the sample gave none."""
     assert pool.scores is not None
     tests = tests or global_tests(pool.scores, waves)
     if len(waves) > 1:
         importance = (screening or screen(pool.scores, waves)).importance
     else:
         importance = np.tile([[1.0], [tests[0].pvalue]], len(waves))
-    return tests, importance, np.unique(pool.records().level)
+    return tests, importance, np.unique(pool.records().level), least_errors(pool, n_levels)

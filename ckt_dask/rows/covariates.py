@@ -25,12 +25,19 @@ _MOST_COMBINATIONS = 20_000
 
 @dataclass(frozen=True)
 class Covariate:
-    """`kind` is "number", "date" (held as days since 1970) or "category". A period of 0 is none."""
+    """`kind` is "number", "date" (held as days since 1970) or "category". A period of 0 is none.
+
+    A cycle that counts `from_one`, like months, holds its last value as 0.
+    """
 
     name: str
     kind: str
     period: float = 0.0
     timezone: str | None = None
+    from_one: bool = False
+
+    def shown(self, values: Array) -> Array:
+        return np.where(values == 0, self.period, values) if self.from_one else values
 
 
 @dataclass(frozen=True)
@@ -207,7 +214,7 @@ class Covariates:
         """The users' columns for points, with dates as dates and levels as their labels."""
         out: dict[str, Any] = {}
         for axis, column in enumerate(self.numeric):
-            values: Any = points.z[:, axis]
+            values: Any = column.shown(points.z[:, axis])
             if column.kind == "date":
                 values = pd.to_datetime(np.round(values * 86_400_000), unit="ms")
                 if column.timezone:

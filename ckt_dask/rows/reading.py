@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
@@ -28,6 +28,7 @@ from ckt_dask.rows.columns import (
 )
 from ckt_dask.rows.covariates import MAX_LEVELS, Covariates, is_named, level_key, n_columns
 from ckt_dask.rows.ordinals import common_order
+from ckt_dask.rows.support import MAX_LISTED
 
 _WIDTHS = {"sample_weight": 1, "time": 1}
 _READERS: dict[str, Callable[[Any], Columns]] = {
@@ -88,7 +89,7 @@ def read_rows(
         name: _partitions(runner, data["Z"], partial(_read_covariates, *part))
         for name, part in parts_of_z.items()
     } | {name: _partitions(runner, data[name], _READERS[name]) for name in data if name != "Z"}
-    parts, facts = _read(runner, lazy)
+    parts, facts = _read(runner, lazy, covariates.periods)
 
     edges = {name: np.cumsum([0, *(fact["rows"] for fact in facts[name])]) for name in facts}
     n_input = _common_length(edges)
@@ -155,7 +156,7 @@ def _with_levels(
     blank = [{"empty": [not fact["levels"]]} for fact in facts]
     _check_filled([" and ".join(column.name for column in covariates.categorical)], blank, n_input)
     _check_filled([column.name for column in covariates.numeric], facts, n_input)
-    return covariates
+    return _with_counting(covariates, facts)
 
 
 def _level_rows(covariates: Covariates, facts: list[dict[str, Any]]) -> Array:
@@ -167,10 +168,10 @@ def _level_rows(covariates: Covariates, facts: list[dict[str, Any]]) -> Array:
 
 
 def _read(
-    runner: Runner, lazy: dict[str, list[Delayed]]
+    runner: Runner, lazy: dict[str, list[Delayed]], periods: Array
 ) -> tuple[dict[str, list[Delayed]], dict[str, list[dict[str, Any]]]]:
     """Each input's persisted partitions, and the facts about each."""
-    describers = [partial(_facts, name=name) for name in lazy for _ in lazy[name]]
+    describers = [partial(_facts, name=name, periods=periods) for name in lazy for _ in lazy[name]]
     kept, seen = runner.persist_and_describe("Reading", list(chain(*lazy.values())), describers)
 
     def by_name(items: list[Any]) -> dict[str, list[Any]]:
@@ -212,13 +213,15 @@ def _partitions(runner: Runner, data: Any, read: Callable[[Any], Columns]) -> li
     return [task(read, data=rows[i : i + size]) for i in range(0, max(len(data), 1), size)]
 
 
-def _facts(part: Columns, name: str) -> dict[str, Any]:
+def _facts(part: Columns, name: str, periods: Array) -> dict[str, Any]:
     # The first value nearly always settles it.
     empty = [np.isnan(column[:1]).all() and np.isnan(column).all() for column in part.values.T]
     facts: dict[str, Any] = {"rows": len(part), "empty": empty}
     if name.startswith("Z"):
         counts = [len(part)] if part.codes is None else np.bincount(part.codes + 1)[1:].tolist()
         facts["levels"] = dict(zip(part.labels[: MAX_LEVELS + 1], counts, strict=False))
+        short = np.flatnonzero((periods > 0) & (periods <= MAX_LISTED)) if name == "Z" else ()
+        facts["cycles"] = {axis: _counting(part.values[:, axis], periods[axis]) for axis in short}
     elif name == "y":
         facts["orders"] = part.labels
     elif name == "sample_weight":
@@ -228,6 +231,21 @@ def _facts(part: Columns, name: str) -> dict[str, Any]:
     elif name == "groups":
         facts["groups"] = np.sort(part.labels)[: GROUP_BUCKETS + 1]
     return facts
+
+
+def _counting(values: Array, period: float) -> tuple[bool, bool]:
+    """Whether all the values are among 1, 2, ..., `period`, and whether that last one occurs."""
+    known = values[~np.isnan(values)]
+    return bool(np.isin(known, np.arange(1, period + 1)).all()), bool((known == period).any())
+
+
+def _with_counting(covariates: Covariates, facts: list[dict[str, Any]]) -> Covariates:
+    names = []
+    for axis in facts[0]["cycles"]:
+        whole, last = zip(*(fact["cycles"][axis] for fact in facts), strict=True)
+        names += [covariates.numeric[axis].name] * (all(whole) and any(last))
+    columns = (replace(column, from_one=column.name in names) for column in covariates.columns)
+    return replace(covariates, columns=tuple(columns))
 
 
 def _check_filled(names: list[str], facts: list[dict[str, Any]], n_rows: int) -> None:

@@ -60,7 +60,7 @@ PARTS = {
         "allowance histogram independence importance unpaired unknown paired margins",
     ),
     # What was fitted on.
-    "covariate": Part(Covariate, "name kind period timezone"),
+    "covariate": Part(Covariate, "name kind period timezone from_one"),
     "covariates": Part(Covariates, "columns named levels adjusted"),
     "projection": Part(Projection, "axes level"),
     "histogram": Part(Histogram, "level codes centres scalings count weight squares"),
@@ -100,7 +100,7 @@ PARTS = {
     "linear-spread": Part(LinearSpread, "centre root"),
     "change": Part(Change, "step sudden size widths places drop between"),
     "stepped-spread": Part(SteppedSpread, "around changes"),
-    "allowance": Part(Allowance, "factor bias waves omitted"),
+    "allowance": Part(Allowance, "factor bias waves omitted least"),
     "omitted": Part(Omitted, "covariate most mean root effect effect_root"),
     "constancy-test": Part(ConstancyTest, "statistic pvalue df"),
     # Matrices, and the margins of a copula.

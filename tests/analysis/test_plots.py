@@ -2,6 +2,7 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 from ckt_dask import estimate
 from tests.analysis.samples import RAIN, X, simulated
@@ -62,7 +63,9 @@ def test_two_covariates_get_maps_of_tau_and_of_its_uncertainty(tmp_path):
     tau, width = figure.axes[:2]
     values = tau.collections[0].get_array()
     assert min(values[0, 0], values[-1, -1]) > 0.5
-    assert max(values[0, -1], values[-1, 0]) < -0.5
+    assert max(values[0, 40:].min(), values[-1, :30].min()) < -0.3
+    # The covariates go together, so no row is in the other two corners.
+    assert values.mask[[0, -1], [-1, 0]].all()
     assert width.get_xlim() == tau.get_xlim() == pytest.approx((-2.35, 2.35), abs=0.2)
 
 
@@ -100,3 +103,78 @@ def test_without_a_path_the_figure_is_pyplots(seasons):
 def test_an_unknown_suffix_is_refused(seasons, tmp_path):
     with pytest.raises(ValueError, match=r"End it in \.png"):
         seasons.plot(tmp_path / "figure.csv")
+
+
+def curves_in(ax):
+    return [line for line in ax.lines if len(line.get_xdata()) > 2]
+
+
+def test_a_panel_goes_into_the_users_own_figure(seasons):
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    assert seasons.plot(ax=right, at={"location": "Seattle"}) is figure
+    ((x, tau),) = [line.get_data() for line in curves_in(right)]
+    expected = seasons.table({"day_of_year": x, "location": "Seattle"})["tau"]
+    np.testing.assert_allclose(tau, expected)
+    assert (right.get_ylabel(), left.has_data(), figure.get_suptitle()) == ("tau-b", False, "")
+
+
+def test_a_held_covariate_gives_a_curve_for_each_value(tmp_path):
+    result = estimate(simulated("2d-2"), X, ["z1", "z2"])
+    figure = result.plot(tmp_path / "figure.png", at={"z1": [0.25, 0.75]})
+    for line, z1 in zip(curves_in(figure.axes[0]), (0.25, 0.75), strict=True):
+        x, tau = line.get_data()
+        np.testing.assert_allclose(tau, result.table({"z1": z1, "z2": x})["tau"])
+    assert [text.get_text() for text in figure.legends[0].texts] == ["z1 = 0.25", "z1 = 0.75"]
+    exact = result.plot(tmp_path / "figure.png", at={"z1": [0.7, 0.2, 0.4], "z2": 0.5})
+    assert curves_in(exact.axes[0])[0].get_xdata().tolist() == [0.2, 0.4, 0.7]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"at": {"rain": 1}}, "at names 'rain'"),
+        ({"at": {"location": "Oslo"}}, "location = Oslo.*Seattle"),
+        ({"at": {"day_of_year": None}}, "missing value"),
+        ({"ax": [1]}, "one Matplotlib Axes"),
+    ],
+)
+def test_a_wrong_place_is_explained(seasons, options, words, tmp_path):
+    with pytest.raises(ValueError, match=words):
+        seasons.plot(tmp_path / "figure.png", **options)
+
+
+def test_of_many_covariates_only_those_that_matter_get_a_panel(tmp_path):
+    idle = np.random.default_rng(0).random((5, 3000))
+    rows = simulated().assign(**dict(zip("abcde", idle, strict=True)))
+    result = estimate(rows, X, [*"abc", "z", *"de"])
+    figure = result.plot(tmp_path / "figure.png")
+    assert [ax.get_xlabel() for ax in figure.axes] == ["z"]
+    assert "no effect found: 5 of" in " ".join(figure.get_supxlabel().split())
+
+
+def test_a_line_does_not_cross_a_gap_in_the_rows(tmp_path):
+    rows = simulated().query("z < 0.3 or z > 0.6")
+    x, tau = curves_in(estimate(rows, X, "z").plot(tmp_path / "f.png").axes[0])[0].get_data()
+    assert np.isnan(tau[abs(x - 0.45) < 0.05]).all()
+    assert np.isfinite(tau[abs(x - 0.45) > 0.16]).all()
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_months_are_numbered_as_in_the_data(weather, first, tmp_path):
+    rows = weather.assign(month=weather["date"].dt.month - 1 + first)
+    result = estimate(rows, RAIN, "month", time="date", ties="b", cyclic={"month": 12})
+    months, table = list(range(first, first + 12)), result.table()
+    assert table["month"].tolist() == result.average("month")["month"].tolist() == months
+    x, tau = curves_in(result.plot(tmp_path / "figure.png").axes[0])[0].get_data()
+    assert (x.tolist(), tau) == (months, pytest.approx(result.table(months)["tau"]))
+
+
+def test_a_figure_that_a_notebook_has_shown_leaves_pyplot(seasons, monkeypatch):
+    matplotlib.use("agg")
+    figure = seasons.plot()
+    figure._repr_mimebundle_()
+    assert pyplot.fignum_exists(figure.number)
+    monkeypatch.setattr(pyplot, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    figure._repr_mimebundle_()
+    assert not pyplot.fignum_exists(figure.number)

@@ -110,12 +110,14 @@ def test_a_covariate_of_the_group():
     np.testing.assert_allclose(fitted.predict([0.2, 0.8]), [-0.04, 0.44], atol=0.06)
 
 
-def test_a_level_of_four_subjects_is_as_uncertain_as_four_subjects():
+@pytest.mark.parametrize(
+    "model", [ckt.SplineCKT(), ckt.SplineCKT(levels="separate"), ckt.KernelCKT()], ids=repr
+)
+def test_a_level_of_four_subjects_is_as_uncertain_as_four_subjects(model):
     subject, covered = np.arange(1200) // 20, []
-    for seed in range(30):
+    for seed in range(20):
         y = coupled(np.zeros(60), seed)[subject] + coupled(np.zeros(1200), seed + 99)
-        fitted = ckt.SplineCKT(levels="separate" if seed % 2 else "pooled")
-        lower, upper = fitted.fit(subject < 4, y, groups=subject).predict_interval([True])
+        lower, upper = model.fit(subject < 4, y, groups=subject).predict_interval([True])
         covered.append(lower[0] <= 0 <= upper[0])
     assert np.mean(covered) >= 0.9
 

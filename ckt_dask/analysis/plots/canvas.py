@@ -24,13 +24,25 @@ _LETTERS_PER_INCH = 11
 _DPI = 150
 
 
+class _ShownOnce(Figure):
+    """A notebook shows a cell's last value, and then every figure that pyplot still holds."""
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict[str, Any]:
+        from matplotlib import pyplot
+
+        if "inline" in pyplot.get_backend():
+            pyplot.close(self)
+        # The notebook's own formatters draw it.
+        return {}
+
+
 def new_figure(size: tuple[float, float], in_pyplot: bool) -> Figure:
     """A figure for a file stays out of pyplot, which would look for a display and keep it alive."""
     if not in_pyplot:
         return Figure(figsize=size, layout="constrained")
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=size, layout="constrained")
+    return pyplot.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
 
 
 def panel_shape(n_panels: int) -> tuple[int, int]:
@@ -86,7 +98,8 @@ def levels_note(n_shown: int, rows: Array) -> str:
 
 def coordinates(values: Array, covariate: Covariate) -> Array:
     """Dates are days since 1970, and Matplotlib may be set to count from another year."""
-    return values + (dates.date2num(np.datetime64(0, "s")) if covariate.kind == "date" else 0.0)
+    shift = dates.date2num(np.datetime64(0, "s")) if covariate.kind == "date" else 0.0
+    return covariate.shown(values) + shift
 
 
 def label_axis(axis: Axis, covariate: Covariate, values: Array, narrow: bool) -> None:

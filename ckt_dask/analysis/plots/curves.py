@@ -31,17 +31,32 @@ def span(fitted: Fitted, level: int, axis: int, steps: int) -> Array:
     return axis_values(fitted, level, axis, steps)
 
 
-def trace(fitted: Fitted, tabulator: Tabulator, level: int, axis: int) -> pd.DataFrame:
-    """The table along an axis, as far as the level's rows reach, indexed by the plot's x."""
-    values = span(fitted, level, axis, _STEPS)
-    if not len(fitted.support.values[axis]):
-        # A jump is narrower than a step of the grid.
-        jumps = jumps_along(fitted, axis, level, tabulator.level or 0.95)
-        near = [np.linspace(low, high, _STEPS_IN_JUMP) for j in jumps for low, high in j.stretches]
-        values = np.unique(np.concatenate([values, *near]).clip(values[0], values[-1]))
-    table = tabulator.at(mesh(fitted.support, level, {axis: values}))
+def trace(
+    fitted: Fitted,
+    tabulator: Tabulator,
+    level: int,
+    axis: int,
+    held: dict[int, float] | None = None,
+    values: Array | None = None,
+) -> pd.DataFrame:
+    """The table along an axis, indexed by the plot's x. It is NaN in a gap between the rows.
+
+    By default the `values` go as far as the level's rows reach.
+    """
+    if values is None:
+        values = span(fitted, level, axis, _STEPS)
+        if not len(fitted.support.values[axis]):
+            # A jump is narrower than a step of the grid.
+            jumps = jumps_along(fitted, axis, level, tabulator.level or 0.95)
+            near = [np.linspace(*ends, _STEPS_IN_JUMP) for j in jumps for ends in j.stretches]
+            values = np.unique(np.concatenate([values, *near]).clip(values[0], values[-1]))
+    table = tabulator.at(mesh(fitted.support, level, {**(held or {}), axis: values}))
     table.index = pd.Index(coordinates(values, fitted.covariates.numeric[axis]))
-    return table[~table["extrapolated"]]
+    table = table.sort_index()
+    near_rows = ~table["extrapolated"].to_numpy()
+    inside = np.maximum.accumulate(near_rows) & np.maximum.accumulate(near_rows[::-1])[::-1]
+    table.loc[~near_rows, ["tau", "lower", "upper"]] = np.nan
+    return table[inside]
 
 
 def draw_curve(ax: Axes, table: pd.DataFrame, colour: Any, **style: Any) -> Any:
@@ -60,18 +75,20 @@ def draw_jump(ax: Axes, fitted: Fitted, jump: Jump, colour: Any) -> None:
     style: dict[str, Any] = {"color": colour, "transform": ax.get_xaxis_transform()}
     x = float(coordinates(jump.places, covariate)[0])
     ax.add_patch(Polygon([(x, 0), (x, 1)], closed=False, linestyle=":", fill=False, **style))
-    for low, high in coordinates(jump.stretches, covariate):
-        ax.add_patch(Rectangle((low, 1 - _BAR), high - low, _BAR, **style))
+    lows, highs = jump.stretches.T
+    for low, width in zip(coordinates(lows, covariate), highs - lows, strict=True):
+        ax.add_patch(Rectangle((low, 1 - _BAR), width, _BAR, **style))
 
 
 def draw_density(ax: Axes, fitted: Fitted, level: int, axis: int, colour: Any) -> None:
     """A histogram along the bottom, rebuilt from the percentiles that the model keeps."""
-    edges = _edges(fitted.support, span(fitted, level, axis, _BINS + 1), axis)
-    shares = np.diff(np.interp(edges, fitted.support.percentiles[level, axis], SHARES))
+    support, values = fitted.support, span(fitted, level, axis, _BINS + 1)
+    edges = _edges(support, np.sort(values), axis)
+    shares = np.diff(np.interp(edges, support.percentiles[level, axis], SHARES))
     if shares.any():
         ax.stairs(
-            _STRIP * shares / shares.max(),
-            coordinates(edges, fitted.covariates.numeric[axis]),
+            _STRIP * np.roll(shares, values.argmin()) / shares.max(),
+            _edges(support, coordinates(values, fitted.covariates.numeric[axis]), axis),
             fill=True,
             color=colour,
             alpha=0.25,
@@ -79,12 +96,17 @@ def draw_density(ax: Axes, fitted: Fitted, level: int, axis: int, colour: Any) -
         ).sticky_edges.y.clear()
 
 
-def frame_panels(axes: list[Axes], along: list[int], fitted: Fitted) -> None:
-    """Label the panels, and give them one range of tau with room below for the density."""
-    heights = [np.asarray(line.get_ydata()) for ax in axes for line in ax.lines]
+def frame_panels(axes: list[Axes], along: list[int], fitted: Fitted, alone: bool = False) -> None:
+    """Label the panels, and give them one range of tau with room below for the density.
+
+    A panel that stands `alone` has its own scale, wherever it is in the figure.
+    """
+    lines = [line for ax in axes for line in ax.lines if line.get_transform() == ax.transData]
+    heights = [np.asarray(line.get_ydata(), float) for line in lines]
     bands = [path for ax in axes for shown in ax.collections for path in shown.get_paths()]
     heights += [np.asarray(path.vertices)[:, 1] for path in bands]
     shown = np.concatenate([np.empty(0), *heights])
+    shown = shown[np.isfinite(shown)]
     low, high = (shown.min(), shown.max()) if len(shown) else (-1.0, 1.0)
     # A flat curve's noise should not fill the panel.
     margin = max(0.05 * (high - low), 0.1 - (high - low) / 2)
@@ -100,7 +122,7 @@ def frame_panels(axes: list[Axes], along: list[int], fitted: Fitted) -> None:
         ax.set_yticks([tick for tick in ax.get_yticks() if max(low, -1) <= tick <= min(high, 1)])
         ax.grid(axis="y", color="0.92")
         ax.set_axisbelow(True)
-        if (place := ax.get_subplotspec()) and place.is_first_col():
+        if alone or ((place := ax.get_subplotspec()) and place.is_first_col()):
             ax.set_ylabel(TAU_LABELS[fitted.rule])
         else:
             ax.tick_params(labelleft=False)

@@ -1,119 +1,151 @@
-"""The figure of one fit. The kinds of its covariates choose the layout."""
+"""The figure of one fit. The kinds of its free covariates choose the layout."""
+
+from typing import Any, cast
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ckt_dask.analysis.breaks import jumps_along, jumps_of
-from ckt_dask.analysis.grid import largest_levels, level_name
 from ckt_dask.analysis.plots import canvas, curves, dots, maps
+from ckt_dask.analysis.plots.view import Slice, View
 from ckt_dask.analysis.summary import title_of
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.curves.fitted import Fitted
+from ckt_dask.errors import InputError
 
-_MOST_COLOURS = 4
+_MOST_COLOURS, _MOST_IN_ONE_PANEL = 4, 10
 _MOST_PANELS = 25
 _MOST_MAPS = 12
 _MOST_DOTS = 60
-_FEW_COVARIATES = 4
 
 # A figure, and the notes that go under it.
 Drawn = tuple[Figure, list[str]]
 
 
-def plot_fit(fitted: Fitted, level: float, simultaneous: bool, in_pyplot: bool) -> Figure:
-    tabulator = Tabulator(fitted, level, simultaneous)
-    interval = "" if fitted.band is None else canvas.interval_name(level, simultaneous)
-    draw = {0: _dots, 2: _maps}.get(len(fitted.covariates.numeric), _curves)
-    figure, notes = draw(fitted, tabulator, interval, in_pyplot)
+def plot_fit(tabulator: Tabulator, at: Any, in_pyplot: bool) -> Figure:
+    fitted, view = tabulator.fitted, View.of(tabulator.fitted, at)
+    interval = canvas.interval_name(tabulator.level or 0.95, tabulator.simultaneous)
+    draw = _maps if view.is_map else _curves if view.free else _dots
+    figure, notes = draw(view, tabulator, interval * (fitted.band is not None), in_pyplot)
     canvas.add_texts(figure, title_of(fitted), notes)
     return figure
 
 
-def _curves(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
-    """A panel for each covariate and a colour for each level, or a panel for each of many."""
-    covariates, support = fitted.covariates, fitted.support
-    along = _axes_that_matter(fitted)
-    levels = largest_levels(support, _MOST_PANELS if len(along) == 1 else _MOST_COLOURS)
-    apart, n_idle = len(levels) > _MOST_COLOURS, len(covariates.numeric) - len(along)
-    panels = [(along[0], [level]) for level in levels] if apart else [(a, levels) for a in along]
+def plot_into(ax: Any, tabulator: Tabulator, at: Any) -> Figure:
+    """One panel, in the user's own figure, whose other parts stay as they are."""
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax is a {type(ax).__name__}. Pass one Matplotlib Axes.")
+    view, figure = View.of(tabulator.fitted, at), cast(Figure, ax.get_figure(root=True))
+    if not view.free:
+        shown = view.slices(_MOST_DOTS)
+        _draw_dots(ax, tabulator, shown)
+    elif view.is_map:
+        shown = view.slices(1)
+        _draw_maps(figure, [ax], view, tabulator, shown)
+    else:
+        shown, axis = view.slices(_MOST_IN_ONE_PANEL), view.strongest()
+        lines = _draw_curves(ax, view, tabulator, shown, axis)
+        curves.frame_panels([ax], [axis], view.fitted, alone=True)
+        if shown[0].name:
+            ax.legend(lines, map(_name, shown), frameon=False, fontsize="small")
+    if len(shown) < len(view):
+        ax.set_title(f"{len(shown)} of {len(view)} shown", loc="right", fontsize="small")
+    return figure
+
+
+def _curves(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
+    """A panel for each covariate and a colour for each slice, or a panel for each of many."""
+    shown = view.slices(_MOST_PANELS if len(view.free) == 1 else _MOST_COLOURS)
+    apart = len(shown) > _MOST_COLOURS
+    panels = [(view.free[0], [own]) for own in shown] if apart else [(a, shown) for a in view.free]
     shape = canvas.panel_shape(len(panels))
     figure = canvas.new_figure(canvas.grid_size(shape), in_pyplot)
     axes = canvas.add_panels(figure, len(panels), shape, sharex=apart)
-    confidence = tabulator.level or 0.95
-    for ax, (axis, shown) in zip(axes, panels, strict=True):
-        lines = []
-        for i, level in enumerate(shown):
-            lines.append(
-                curves.draw_curve(ax, curves.trace(fitted, tabulator, level, axis), f"C{i}")
-            )
-            curves.draw_density(ax, fitted, level, axis, f"C{i}" if len(shown) > 1 else "0.4")
-            for jump in jumps_along(fitted, axis, level, confidence):
-                shared = np.isin(shown, jump.levels).sum() > 1 or len(shown) == 1
-                curves.draw_jump(ax, fitted, jump, "0.25" if shared else f"C{i}")
+    for ax, (axis, own) in zip(axes, panels, strict=True):
+        lines = _draw_curves(ax, view, tabulator, own, axis)
         ax.tick_params(labelbottom=True)
         if apart:
-            ax.set_title(_name(fitted, shown[0]), fontsize="medium")
-    curves.frame_panels(axes, [axis for axis, _ in panels], fitted)
-    if covariates.categorical and not apart:
-        names = [_name(fitted, level) for level in levels]
-        figure.legend(lines, names, loc="outside right center", frameon=False)
+            ax.set_title(_name(own[0]), fontsize="medium")
+    curves.frame_panels(axes, [axis for axis, _ in panels], view.fitted)
+    if shown[0].name and not apart:
+        figure.legend(lines, map(_name, shown), loc="outside right center", frameon=False)
+    percent = 100 * (tabulator.level or 0.95)
     return figure, [
         f"Shaded: {interval}." if interval else "",
-        f"Dotted: jumps, with {100 * confidence:g}% intervals for their places along the top."
-        * bool(jumps_of(fitted)),
+        f"Dotted: jumps, with {percent:g}% intervals for their places along the top."
+        * bool(jumps_of(view.fitted)),
         "Along the bottom: where the rows are.",
-        curves.slice_note(fitted),
-        f"Left out, with no effect found: {n_idle} of the covariates." * bool(n_idle),
-        canvas.levels_note(len(levels), support.rows),
+        *view.notes(len(shown), 1),
     ]
 
 
-def _axes_that_matter(fitted: Fitted) -> list[int]:
-    """Of many numeric covariates, those that the curve varies with, if there are any."""
-    numeric = fitted.covariates.numeric
-    moving = [a for a, covariate in enumerate(numeric) if covariate.name in (fitted.paired or ())]
-    return moving if moving and len(numeric) > _FEW_COVARIATES else list(range(len(numeric)))
+def _draw_curves(
+    ax: Axes, view: View, tabulator: Tabulator, shown: list[Slice], axis: int
+) -> list[Any]:
+    fitted, lines, levels = view.fitted, [], sorted({own.level for own in shown})
+    for i, own in enumerate(shown):
+        table = curves.trace(fitted, tabulator, own.level, axis, own.held, view.values)
+        lines.append(curves.draw_curve(ax, table, f"C{i}"))
+        if own.held != shown[0].held:
+            continue
+        curves.draw_density(ax, fitted, own.level, axis, f"C{i}" if len(levels) > 1 else "0.4")
+        for jump in jumps_along(fitted, axis, own.level, tabulator.level or 0.95):
+            shared = np.isin(levels, jump.levels).sum() > 1 or len(levels) == 1
+            curves.draw_jump(ax, fitted, jump, "0.25" if shared else f"C{i}")
+    return lines
 
 
-def _maps(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
-    """A map for each level, and below each a map of the interval's width if they fit in a row."""
-    levels = largest_levels(fitted.support, _MOST_MAPS)
-    surfaces = {level: maps.surface(fitted, tabulator, level) for level in levels}
-    count = len(levels)
+def _maps(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
+    """A map for each slice, and below each a map of the interval's width if they fit in a row."""
+    shown = view.slices(_MOST_MAPS)
+    count = len(shown)
     with_widths = bool(interval) and count <= 3
     shape = canvas.panel_shape(count)
     if with_widths:
         shape = (1, 2) if count == 1 else (2, count)
-    figure = canvas.new_figure(
-        (10.5, 4.6) if shape == (1, 2) else canvas.grid_size(shape), in_pyplot
-    )
+    size = (10.5, 4.6) if shape == (1, 2) else canvas.grid_size(shape)
+    figure = canvas.new_figure(size, in_pyplot)
     axes = canvas.add_panels(figure, count * (1 + with_widths), shape)
-    taus, widths = ({level: both[i] for level, both in surfaces.items()} for i in (0, 1))
-    maps.draw_maps(figure, axes[:count], fitted, taus, canvas.TAU_LABELS[fitted.rule], signed=True)
-    if with_widths:
-        maps.draw_maps(figure, axes[count:], fitted, widths, "width of the interval", signed=False)
-    for ax, level in zip(axes, levels, strict=False):
-        ax.set_title(_name(fitted, level), fontsize="medium")
+    _draw_maps(figure, axes, view, tabulator, shown)
     return figure, [
         f"Grey: width of the {interval}." if with_widths else "",
-        "Dotted: jumps." * bool(jumps_of(fitted)),
+        "Dotted: jumps." * bool(jumps_of(view.fitted)),
         "Inner ticks: every 5th percentile. Blank: no rows are near.",
-        canvas.levels_note(count, fitted.support.rows),
+        *view.notes(count, 2),
     ]
 
 
-def _dots(fitted: Fitted, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
-    levels = largest_levels(fitted.support, _MOST_DOTS)
-    figure = canvas.new_figure(dots.dots_size(len(levels)), in_pyplot)
-    (ax,) = canvas.add_panels(figure, 1, (1, 1))
-    dots.draw_dots(ax, tabulator, levels, "C0")
-    dots.frame_dots(ax, fitted, levels)
+def _draw_maps(
+    figure: Figure, axes: list[Axes], view: View, tabulator: Tabulator, shown: list[Slice]
+) -> None:
+    """Tau in the first of the `axes`, and the intervals' widths in any further ones."""
+    fitted, count, along = view.fitted, len(shown), view.free
+    taus, widths = zip(*(maps.surface(tabulator, own, along) for own in shown), strict=True)
+    about = fitted, along, [own.level for own in shown]
+    maps.draw_maps(figure, axes[:count], *about, taus, canvas.TAU_LABELS[fitted.rule], signed=True)
+    if axes[count:]:
+        maps.draw_maps(figure, axes[count:], *about, widths, "width of the interval", signed=False)
+    for ax, own in zip(axes, shown, strict=False):
+        if own.name:
+            ax.set_title(_name(own), fontsize="medium")
+
+
+def _dots(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
+    shown = view.slices(_MOST_DOTS)
+    figure = canvas.new_figure(dots.dots_size(len(shown)), in_pyplot)
+    _draw_dots(canvas.add_panels(figure, 1, (1, 1))[0], tabulator, shown)
     return figure, [
         f"Lines: {interval}." if interval else "",
         "In brackets: the level's rows.",
-        canvas.levels_note(len(levels), fitted.support.rows),
+        *view.notes(len(shown), 0),
     ]
 
 
-def _name(fitted: Fitted, level: int) -> str:
-    return canvas.plain(level_name(fitted.covariates, level), 32)
+def _draw_dots(ax: Axes, tabulator: Tabulator, shown: list[Slice]) -> None:
+    levels = [own.level for own in shown]
+    dots.draw_dots(ax, tabulator, levels, "C0")
+    dots.frame_dots(ax, tabulator.fitted, levels)
+
+
+def _name(own: Slice) -> str:
+    return canvas.plain(own.name, 32 + 16 * len(own.held))

@@ -1,5 +1,6 @@
 """Tau over two covariates, as a heat map."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ckt_dask.analysis.breaks import jumps_along
 from ckt_dask.analysis.grid import mesh
 from ckt_dask.analysis.plots.canvas import coordinates, label_axis
 from ckt_dask.analysis.plots.curves import span
+from ckt_dask.analysis.plots.view import Slice
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.loops.compiled import Array
@@ -19,12 +21,12 @@ _STEPS = 70
 _LEAST_RANGE = 0.1
 
 
-def surface(fitted: Fitted, tabulator: Tabulator, level: int) -> tuple[Array, Array]:
-    """Tau and its interval's width, by (second, first covariate); NaN beyond the level's rows."""
-    first, second = (span(fitted, level, axis, _STEPS) for axis in (0, 1))
-    table = tabulator.at(mesh(fitted.support, level, {0: first, 1: second}))
+def surface(tabulator: Tabulator, own: Slice, along: list[int]) -> tuple[Array, Array]:
+    """Tau and its interval's width, by (second, first axis); NaN where no rows are near."""
+    spans = {axis: span(tabulator.fitted, own.level, axis, _STEPS) for axis in along}
+    table = tabulator.at(mesh(tabulator.fitted.support, own.level, {**own.held, **spans}))
     tau, width = (
-        column.mask(table["extrapolated"]).to_numpy().reshape(len(first), len(second)).T
+        column.mask(table["extrapolated"]).to_numpy().reshape(len(spans[along[0]]), -1).T
         for column in (table["tau"], table["upper"] - table["lower"])
     )
     return tau, width
@@ -34,22 +36,24 @@ def draw_maps(
     figure: Figure,
     axes: list[Axes],
     fitted: Fitted,
-    surfaces: dict[int, Array],
+    along: list[int],
+    levels: list[int],
+    surfaces: Sequence[Array],
     label: str,
     signed: bool,
 ) -> None:
-    """One map for each level, on one scale of colour. If `signed`, white is 0."""
-    known = np.concatenate([values[np.isfinite(values)] for values in surfaces.values()])
+    """One map for each surface, on one scale of colour. If `signed`, white is 0."""
+    known = np.concatenate([values[np.isfinite(values)] for values in surfaces])
     low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
     reach = max(-low, high, _LEAST_RANGE)
     colours: dict[str, Any] = {"cmap": "Greys", "norm": Normalize(0, reach)}
     if signed:
         colours = {"cmap": "RdBu_r", "norm": Normalize(-reach, reach)}
     numeric, support = fitted.covariates.numeric, fitted.support
-    for ax, (level, values) in zip(axes, surfaces.items(), strict=True):
-        x, y = (coordinates(span(fitted, level, a, _STEPS), numeric[a]) for a in (0, 1))
+    for ax, level, values in zip(axes, levels, surfaces, strict=True):
+        x, y = (coordinates(span(fitted, level, a, _STEPS), numeric[a]) for a in along)
         image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
-        jumps = [jumps_along(fitted, a, level) for a in (0, 1)]
+        jumps = [jumps_along(fitted, a, level) for a in along]
         # Contours would pile up along a jump, and hide it.
         contoured = signed and not any(jumps) and min(values.shape) > 1
         if contoured and np.ptp(np.nan_to_num(values)) > _LEAST_RANGE:
@@ -57,13 +61,13 @@ def draw_maps(
             ax.clabel(lines, fontsize="x-small")
         ax.autoscale_view()
         ax.set_autoscale_on(False)
-        x, y = (coordinates(support.percentiles[level, a, 5:-1:5], numeric[a]) for a in (0, 1))
+        x, y = (coordinates(support.percentiles[level, a, 5:-1:5], numeric[a]) for a in along)
         rug: dict[str, Any] = {"color": "0.1", "markersize": 9, "markeredgewidth": 0.7}
         ax.plot(x, np.zeros(len(x)), "|", transform=ax.get_xaxis_transform(), **rug)
         ax.plot(np.zeros(len(y)), y, "_", transform=ax.get_yaxis_transform(), **rug)
-        for a, axis in enumerate((ax.xaxis, ax.yaxis)):
-            label_axis(axis, numeric[a], support.values[a], narrow=True)
-            for jump in jumps[a]:
+        for i, a in enumerate(along):
+            label_axis((ax.xaxis, ax.yaxis)[i], numeric[a], support.values[a], narrow=True)
+            for jump in jumps[i]:
                 place = coordinates(jump.places, numeric[a])[0]
-                (ax.axvline, ax.axhline)[a](place, color="0.1", linestyle=":")
+                (ax.axvline, ax.axhline)[i](place, color="0.1", linestyle=":")
     figure.colorbar(image, ax=axes, label=label, aspect=30)

@@ -1,5 +1,6 @@
 """Check output paths before the work starts, and write each file whole or not at all."""
 
+import json
 import os
 import secrets
 import shutil
@@ -92,6 +93,17 @@ def write_table(frame: "pd.DataFrame | dd.DataFrame", path: PathLike) -> None:
             writers.write_workbook(frame, temporary)
         else:
             writers.write_parquet(frame, temporary)
+
+
+def write_json(document: object, path: PathLike) -> None:
+    """Strict JSON, in ASCII. ``"-"`` writes to standard output."""
+    text = json.dumps(document, indent=2, allow_nan=False) + "\n"
+    if os.fspath(path) == "-":
+        from ckt_dask.files.writing.writers import print_chunks
+
+        return print_chunks([text])
+    with atomic_write(path) as temporary:
+        temporary.write_text(text, "ascii")
 
 
 def _table_format(path: PathLike) -> tuple[str, str]:

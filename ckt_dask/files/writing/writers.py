@@ -5,7 +5,7 @@ import datetime as dt
 import lzma
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from itertools import chain
 from pathlib import Path
@@ -34,10 +34,14 @@ _PARTITIONS_AT_ONCE = 2
 
 
 def print_text(frame: Any) -> None:
-    """Write CSV to standard output: in UTF-8 like a file, whatever the locale."""
+    print_chunks(_text_chunks(frame, ","))
+
+
+def print_chunks(chunks: Iterable[str]) -> None:
+    """Write to standard output: in UTF-8 like a file, whatever the locale."""
     sys.stdout.flush()
     binary = getattr(sys.stdout, "buffer", None)
-    for text in _text_chunks(frame, ","):
+    for text in chunks:
         if binary is None:
             sys.stdout.write(text)
         else:
