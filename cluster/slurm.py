@@ -65,7 +65,8 @@ def main() -> None:
         if arguments.dry_run:
             print(cluster.job_script())
             return
-        cluster.scale(jobs=arguments.jobs)
+        # Unlike scale, this submits a new job when one has ended, as at its wall time.
+        cluster.adapt(minimum_jobs=arguments.jobs, maximum_jobs=arguments.jobs)
         print(f"Once the jobs start, use --scheduler {cluster.scheduler_address}", flush=True)
         while True:
             time.sleep(1)

@@ -1,6 +1,6 @@
 """Boosted trees on the pairs, through XGBoost."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlsplit
@@ -104,6 +104,12 @@ def _mean_tau(pool: Pool) -> float:
     return pool.cells.mean_tau
 
 
+def _all_on_loopback(workers: Iterable[str]) -> bool:
+    """By the workers' own addresses: a client may reach any cluster through a forwarded port."""
+    places = [urlsplit(address) for address in workers]
+    return all(p.scheme == "inproc" or p.hostname in ("127.0.0.1", "localhost") for p in places)
+
+
 def _train_on_cluster(booster: Booster, pairs: CountedPairs, rounds: int) -> TreeCurve:
     import dask.array as da
     from xgboost import collective
@@ -113,8 +119,7 @@ def _train_on_cluster(booster: Booster, pairs: CountedPairs, rounds: int) -> Tre
     tables = pairs.runner.persist("Listing pairs", [task(booster.table, b) for b in pairs.blocks()])
     table = da.concatenate([da.from_delayed(block, shape, np.float32) for block in tables])
     # Left alone, the tracker would look for a public address even on a local cluster.
-    host = urlsplit(client.scheduler.address).hostname
-    local = host in ("127.0.0.1", "localhost") or client.scheduler.address.startswith("inproc")
+    local = _all_on_loopback(client.nthreads())
     config = collective.Config(tracker_host_ip="127.0.0.1" if local else None, retry=1, timeout=120)
     try:
         matrix = xgboost_dask.DaskDMatrix(client, table[:, 2:], table[:, 0], weight=table[:, 1])

@@ -7,7 +7,7 @@ import numpy as np
 from ckt_dask.curves.anchors import Anchored
 from ckt_dask.curves.shapes import NeighborCurve
 from ckt_dask.execution.held import Held
-from ckt_dask.execution.runner import Runner, task
+from ckt_dask.execution.runner import task
 from ckt_dask.learners.kernel import Smoother, tau_of, window_totals
 from ckt_dask.learners.neighbors import merge_nearest, nearest_in_block
 from ckt_dask.loops.compiled import Array
@@ -30,7 +30,7 @@ class BlockSearch:
     def of(cls, pairs: CountedPairs, grid: NeighborCurve) -> "BlockSearch":
         # Tied pairs count among the neighbours, as they do in a cell.
         blocks = pairs.blocks(weightless=True)
-        return cls(Held(pairs.runner.persist("Listing pairs", blocks)), grid)
+        return cls(Held.of(pairs.runner, pairs.runner.persist("Listing pairs", blocks)), grid)
 
     def tau(self, points: Points) -> Array:
         wanted, merged = self.grid.wanted(points), []
@@ -40,7 +40,7 @@ class BlockSearch:
             asked = {"features": self.grid.features, "points": some, "wanted": sizes}
             nearest = self.blocks.map(nearest_in_block, **asked)
             merged.append(task(merge_nearest, nearest, wanted=sizes))
-        with Runner() as runner:
+        with self.blocks.runner() as runner:
             return np.concatenate(runner.compute("Searching", merged))
 
 
@@ -58,7 +58,7 @@ class ExactKernelCurve:
         asked = [
             self.rows.map(window_totals, smoother=self.smoother, points=run)[0] for run in runs
         ]
-        with Runner() as runner:
+        with self.rows.runner() as runner:
             tau = tau_of(np.concatenate(runner.compute("Smoothing", asked))[:, 0], self.rule)[0]
         return np.where(np.isnan(tau), self.grid.tau(points), tau)
 

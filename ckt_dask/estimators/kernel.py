@@ -106,7 +106,7 @@ class KernelCKT(Estimator):
         curve: Any = Anchored(anchors, tau, rows.support, periods)
         band = pairs.use("Intervals", smooth_band, sample=sample_of(pairs))
         if self.max_cells is None:
-            held = Held(lanes if n_lanes == 1 else make_lanes(pairs.pairing, 1))
+            held = Held.of(pairs.runner, lanes if n_lanes == 1 else make_lanes(pairs.pairing, 1))
             curve = ExactKernelCurve(held, smoother, self.ties, curve)
         shared = Window(2 * bandwidth, KERNELS.index("uniform"), 0, periods).guess_pairs(
             rows.survey.sample

@@ -1,21 +1,42 @@
 """Blocks that an exact model keeps, for as long as it lives."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from dask.delayed import Delayed
 
+from ckt_dask.errors import SetupError
 from ckt_dask.execution.runner import Runner, task
 
 
 class Held:
-    """Blocks on the workers or in this process. Pickling fetches them, so a copy stands alone."""
+    """Blocks in this process, or on the workers of a `client`. A pickle holds their values."""
 
-    def __init__(self, values: Sequence[Any]) -> None:
-        self.blocks = list(values)
+    def __init__(self, values: Sequence[Any], client: Any = None) -> None:
+        self.blocks, self._client = list(values), client
+
+    @classmethod
+    def of(cls, runner: Runner, blocks: Sequence[Delayed]) -> "Held":
+        """Persisted blocks. Small ones come here, so that the model outlives the cluster."""
+        sizes = runner.compute("Fetching", [task(sys.getsizeof, block) for block in blocks])
+        if runner.client is None or sum(sizes) < runner.gather_bytes:
+            return cls(runner.compute("Fetching", blocks))
+        return cls(blocks, runner.client)
 
     def __len__(self) -> int:
         return len(self.blocks)
+
+    def runner(self) -> Runner:
+        """One that computes where the blocks are."""
+        if self._client is None:
+            return Runner(here=True)
+        if self._client.status != "running":
+            raise SetupError(
+                "This model keeps its pairs on a cluster whose client has closed. Fit it again; "
+                "to use it without the cluster, save or pickle it while the client is open."
+            )
+        return Runner()
 
     def map(self, function: Callable[..., Any], **constants: Any) -> list[Delayed]:
         return [
@@ -28,9 +49,15 @@ class Held:
     @property
     def values(self) -> list[Any]:
         """The blocks themselves, brought to this process."""
-        if not isinstance(self.blocks[0], Delayed):
+        if self._client is None:
             return self.blocks
-        with Runner() as runner:
+        # A client pickles a task's arguments under this lock, and any answer would wait for it.
+        if self._client._refcount_lock._is_owned():
+            raise SetupError(
+                "This model keeps its pairs on the workers, so it cannot go into a task. Call its "
+                "predict here, or pass pickle.loads(pickle.dumps(model)), which holds a copy."
+            )
+        with self.runner() as runner:
             return runner.compute("Fetching", self.blocks)
 
     def __reduce__(self) -> tuple[Any, ...]:

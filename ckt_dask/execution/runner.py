@@ -83,10 +83,13 @@ def combine(function: Callable[[list[Any]], Any], parts: Sequence[Delayed]) -> D
 class Runner:
     """Runs the stages of one fit. As a context, it cancels them all if the fit is interrupted."""
 
-    def __init__(self, most_block_rows: int = MOST_BLOCK_ROWS) -> None:
+    def __init__(self, most_block_rows: int = MOST_BLOCK_ROWS, here: bool = False) -> None:
+        """With `here`, the tasks run in this process even if there is a cluster."""
         self._most_block_rows = most_block_rows
         # A fit that is itself a task, as in a grid search, must not wait for the cluster's threads.
         self._options = {"scheduler": "synchronous"} if _inside_worker() else {}
+        if here and not self._options:
+            self._options = {"scheduler": "threads"}
         owner = getattr(dask.base.get_scheduler(**self._options), "__self__", None)
         self.client: Any = owner if hasattr(owner, "scheduler_info") else None
         self._threads: dict[str, int] = self.client.nthreads() if self.client else {}
@@ -129,7 +132,7 @@ class Runner:
 
     def memory(self) -> list[float]:
         """The bytes that each process which does the work can hold."""
-        here = float(psutil.virtual_memory().available)
+        here = free_memory()
         workers = self.client.scheduler_info(n_workers=-1)["workers"] if self.client else {}
         return [worker["memory_limit"] or here for worker in workers.values()] or [here]
 
@@ -202,6 +205,14 @@ class Runner:
         done = len(state["finished"])
         left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
         self._progress.show(stage, done, done + left)
+
+
+def free_memory() -> float:
+    """The bytes that this process can still take: a container may allow less than its host has."""
+    from distributed import system
+
+    allowed = system.MEMORY_LIMIT - psutil.Process().memory_info().rss
+    return float(min(psutil.virtual_memory().available, max(allowed, system.MEMORY_LIMIT / 10)))
 
 
 def _setting(name: str, least: int) -> int | None:

@@ -1,8 +1,12 @@
 """Every estimator gives the same curve on worker processes as on threads."""
 
+import pickle
+import traceback
+
 import dask
 import numpy as np
 import pytest
+from distributed import Client
 
 from ckt_dask.datasets import simulate, true_tau
 from tests.estimators.samples import GRID, every_method, model, rms
@@ -34,3 +38,26 @@ def test_xgboost_says_what_happened_when_its_training_dies(cluster, monkeypatch)
         pytest.raises(RuntimeError, match=r"peer closed.*lost worker.*Fit again"),
     ):
         model("xgboost", n_estimators=3).fit(*simulate(n=300))
+
+
+def test_an_exact_model_goes_into_a_task_or_says_why_not(cluster):
+    fitted = model("knn", max_cells=None).fit(*simulate(n=300))
+    found = cluster.submit(type(fitted).predict, fitted, GRID, pure=False).result(timeout=120)
+    np.testing.assert_allclose(found, fitted.predict(GRID))
+    with dask.config.set({"ckt.gather-bytes": 0}):
+        held = model("knn", max_cells=None).fit(*simulate(n=300))
+    with pytest.raises((RuntimeError, TypeError)) as refusal:
+        cluster.submit(type(held).predict, held, GRID, pure=False)
+    assert "cannot go into a task" in "".join(traceback.format_exception(refusal.value))
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(held)).predict(GRID), found)
+
+
+def test_an_exact_model_outlives_its_client_or_says_why_not(cluster):
+    with Client(cluster.scheduler.address):
+        small = model("knn", max_cells=None).fit(*simulate(n=300))
+        with dask.config.set({"ckt.gather-bytes": 0}):
+            large = model("knn", max_cells=None).fit(*simulate(n=300))
+        expected = large.predict(GRID)
+    np.testing.assert_allclose(small.predict(GRID), expected)
+    with pytest.raises(RuntimeError, match="client has closed"):
+        large.predict(GRID)

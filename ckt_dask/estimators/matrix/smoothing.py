@@ -3,14 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import psutil
 from dask.utils import format_bytes
 
 from ckt_dask.curves.matrix import CurveSet, list_couples
 from ckt_dask.curves.waves import Waves
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.matrix.counting import ComparedPairs
-from ckt_dask.execution.runner import task
+from ckt_dask.execution.runner import free_memory, task
 from ckt_dask.inference.couples import Alternatives, score_tests
 from ckt_dask.learners.couples import fit_splines
 from ckt_dask.learners.spline import Batch, pooled_batches, separate_batches
@@ -166,7 +165,7 @@ def _curves_per_task(pairs: ComparedPairs, smoother: Smoother) -> int:
 def _check_room(pairs: ComparedPairs, smoother: Smoother, n_couples: int) -> None:
     # Each curve's triangle of 4-byte numbers is held twice while the tasks' results are joined.
     each = sum(4 * size * (size + 9) for size in smoother.sizes) + 32 * len(pairs.grid.used)
-    if (needed := n_couples * each) > (room := psutil.virtual_memory().available):
+    if (needed := n_couples * each) > (room := free_memory()):
         raise InputError(
             f"The curves of {n_couples:,} couples would take about {format_bytes(needed)}, and "
             f"there is memory for {format_bytes(int(room))}. Use fewer variables or covariates."
