@@ -48,7 +48,9 @@ def as_dict(
 
 
 def _test(test: ConstancyTest | None) -> dict[str, float] | None:
-    return test and {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}
+    if test is None:
+        return None
+    return {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}
 
 
 def _plain(value: Any) -> Any:

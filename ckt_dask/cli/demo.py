@@ -8,6 +8,7 @@ from ckt_dask.analysis.estimate import estimate
 from ckt_dask.analysis.plots.canvas import save_figure
 from ckt_dask.analysis.plots.fit import plot_fit
 from ckt_dask.analysis.result import Result
+from ckt_dask.analysis.table import Tabulator
 from ckt_dask.cli.outputs import check_paths, tell_written
 from ckt_dask.datasets import load_weather
 from ckt_dask.estimators.base import fitted_of
@@ -44,7 +45,7 @@ def _by_month(result: Result) -> str:
 
 
 def _draw(result: Result, path: str) -> None:
-    figure = plot_fit(fitted_of(result.model), level=0.95, simultaneous=False, in_pyplot=False)
+    figure = plot_fit(Tabulator(fitted_of(result.model), 0.95), at=None, in_pyplot=False)
     figure.suptitle("Warm days are wet in early winter, and dry in spring and summer")
     (ax,) = figure.axes
     ax.set_xticks(_MONTHS.day_of_year, _MONTHS.month_name().str[:3])

@@ -48,7 +48,7 @@ def trace(
         if not len(fitted.support.values[axis]):
             # A jump is narrower than a step of the grid.
             jumps = jumps_along(fitted, axis, level, tabulator.level or 0.95)
-            near = [np.linspace(*ends, _STEPS_IN_JUMP) for j in jumps for ends in j.stretches]
+            near = [np.linspace(a, b, _STEPS_IN_JUMP) for j in jumps for a, b in j.stretches]
             values = np.unique(np.concatenate([values, *near]).clip(values[0], values[-1]))
     table = tabulator.at(mesh(fitted.support, level, {**(held or {}), axis: values}))
     table.index = pd.Index(coordinates(values, fitted.covariates.numeric[axis]))
