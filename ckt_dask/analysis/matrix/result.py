@@ -203,6 +203,8 @@ class Matrix:
                 "rows, or let them share one through blocks."
             )
         model = clone(self.model)
+        if not self.fitted.separate:
+            model.set_params(jumps=False)
         adopt(model, fitted_couple(self.fitted, curve, (names[0], names[1])))
         return Result(model, *map(self.labels.get, ("weights", "groups", "time")))
 

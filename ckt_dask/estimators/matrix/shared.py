@@ -33,7 +33,7 @@ from ckt_dask.rows.tables import Rows
 # A block's values. Its masks take three times as much, and its rows' partners 64 values a row.
 _BLOCK_VALUES = 2_560_000
 _MANY_TIES = 0.05
-# The spline's parameters that the shared path follows. With any other one set, couples fit alone.
+# The spline's parameters that the shared path allows. With any other one set, couples fit alone.
 _FOLLOWED = {
     "pairs",
     "ties",
@@ -43,6 +43,7 @@ _FOLLOWED = {
     "margins",
     "adjust_for",
     "levels",
+    "jumps",
 }
 
 
@@ -54,8 +55,8 @@ def shares_all(model: Estimator) -> bool:
     """Whether the shared path gives this model's curves, and not only the mean and the tests."""
     if type(model) is not SplineCKT or model.max_cells is None:
         return False
-    own, usual = model.get_params(deep=False), SplineCKT().get_params() | {"jumps": False}
-    changed = [n for n in own.keys() - _FOLLOWED if own[n] not in (usual[n], "auto")]
+    own, usual = model.get_params(deep=False), SplineCKT().get_params()
+    changed = [n for n in own.keys() - _FOLLOWED if own[n] != usual[n]]
     return isinstance(as_mode(model.pairs), NearbyPairs) and not changed
 
 
