@@ -9,7 +9,7 @@ import numpy as np
 from ckt_dask.curves.anchors import Anchored, pick_anchors
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pieces import Pieces
-from ckt_dask.loops.pooling import COUNT, N_SUMS, SIGNED
+from ckt_dask.loops.pooling import N_SUMS, SIGNED
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.pooling.ties import rule_weights
 from ckt_dask.rows.subsets import Subset
@@ -60,13 +60,6 @@ class _Window:
             total += sign * some.totals(self.weight, each, each).sum(axis=0)
         # What is left after a subtraction can be rounding alone.
         return total * (total[0] > 1e-10 * self.weight.sum() ** 2)
-
-    def row_sums(self) -> Array:
-        total = np.zeros((len(self.rows), COUNT + 1))
-        for sign, pieces in self.parts:
-            each = _each(pieces)
-            total += sign * pieces.row_sums(self.weight, each, each, np.ones(len(each)))[0]
-        return total[:, :N_SUMS]
 
 
 def _pieces_alike(rows: Rows, keys: list[Array]) -> Pieces:
