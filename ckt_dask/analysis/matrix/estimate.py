@@ -62,7 +62,7 @@ def estimate_matrix(
     >>> from ckt_dask import datasets, estimate_matrix
     >>> days = datasets.load_weather().query("location == 'Seattle'")
     >>> variables = "temp_max", "temp_min", "wind"
-    >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+    >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
     >>> bool(matrix.tau({"day_of_year": 15}).loc["temp_max", "temp_min"] > 0.4)
     True
     """

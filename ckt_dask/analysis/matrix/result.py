@@ -46,7 +46,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
         >>> matrix.tau({"day_of_year": 200}).shape
         (3, 3)
         """
@@ -65,7 +65,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
         >>> import numpy as np
         >>> bool(np.linalg.eigvalsh(matrix.correlation({"day_of_year": 200})).min() > 0)
         True
@@ -88,7 +88,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
         >>> matrix.table(at=[100, 200]).shape
         (6, 6)
         """
@@ -107,7 +107,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
         >>> list(matrix.mean_curve())
         ['day_of_year', 'tau', 'lower', 'upper']
         """
@@ -123,7 +123,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
         >>> list(matrix.tests())
         ['first', 'second', 'pvalue', 'qvalue']
         """
@@ -137,7 +137,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
         >>> matrix.summary().lines["Couples"]
         '3'
         """
@@ -159,7 +159,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
         >>> figure = matrix.plot("matrix.png", at=[15, 200])
         """
         from ckt_dask.analysis.plots.canvas import save_figure
@@ -183,7 +183,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
         >>> matrix.save("matrix.ckt")
         """
         save_fit(self.fitted, self.model, self.labels, path)

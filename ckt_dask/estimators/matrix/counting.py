@@ -12,9 +12,9 @@ from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import combine, task, unpack
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
-from ckt_dask.pairs.comparisons import Layout, compare_tile, count_pieces, join_shared
 from ckt_dask.pairs.pairing import Pairing
 from ckt_dask.pairs.tally import Tile, add_tallies
+from ckt_dask.pooling.comparisons import Layout, compare_tile, count_pieces, join_shared
 from ckt_dask.pooling.couples import CouplePool, Grid
 from ckt_dask.rows.cells import CellCutter
 from ckt_dask.rows.covariates import wrap

@@ -12,7 +12,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.estimators.matrix.counting import ComparedPairs
 from ckt_dask.execution.runner import task
 from ckt_dask.inference.couples import Alternatives, score_tests
-from ckt_dask.learners.couples import fit_splines
+from ckt_dask.learners.matrix.splines import fit_splines
 from ckt_dask.learners.spline import Batch, pooled_batches, separate_batches
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.many import FEWEST_ROWS

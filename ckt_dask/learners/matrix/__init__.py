@@ -1,0 +1,1 @@
+"""Learners of many curves at once."""
