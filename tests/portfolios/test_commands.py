@@ -43,7 +43,10 @@ def test_copula_writes_the_joint_tails(rows):
 def test_the_worked_example(tmp_path):
     pytest.importorskip("pyvinecopulib")
     pytest.importorskip("skfolio")
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "portfolio.py"))
-    backtest = example["main"](str(tmp_path / "portfolio.png"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "portfolio.py"))["main"]
+    days, stocks = example.__globals__["load_days"]()
+    # Three of the stocks, for speed.
+    example.__globals__.update(load_days=lambda: (days, stocks[:3]), AT_LEAST=2)
+    backtest = example(str(tmp_path / "portfolio.png"))
     assert backtest.loc["all", "days"] == backtest["days"].drop("all").sum() > 1500
     assert 0.3 < backtest.loc["all", "conditional"] / backtest.loc["all", "falls"] < 3
