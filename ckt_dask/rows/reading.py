@@ -1,8 +1,7 @@
 """Read Z, y, weights, groups and time once, and line them up as blocks of complete rows."""
 
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
@@ -26,9 +25,9 @@ from ckt_dask.rows.columns import (
     read_variables,
     read_weights,
 )
-from ckt_dask.rows.covariates import MAX_LEVELS, Covariates, is_named, level_key, n_columns
+from ckt_dask.rows.covariates import Covariates, is_named, n_columns
+from ckt_dask.rows.facts import check_filled, facts_of, level_rows, with_levels
 from ckt_dask.rows.ordinals import common_order
-from ckt_dask.rows.support import MAX_LISTED
 
 _WIDTHS = {"sample_weight": 1, "time": 1}
 _READERS: dict[str, Callable[[Any], Columns]] = {
@@ -94,13 +93,13 @@ def read_rows(
     edges = {name: np.cumsum([0, *(fact["rows"] for fact in facts[name])]) for name in facts}
     n_input = _common_length(edges)
     described = {
-        name: _with_levels(own, facts[name], types.iloc[:0, positions], n_input)
+        name: with_levels(own, facts[name], types.iloc[:0, positions], n_input)
         for name, (own, positions) in parts_of_z.items()
     }
     names = [str(name) for name in inputs.y.columns] if is_named(inputs.y) else ["X1", "X2"]
-    _check_filled(names, facts["y"], n_input)
+    check_filled(names, facts["y"], n_input)
     if "time" in facts:
-        _check_filled(["time"], facts["time"], n_input)
+        check_filled(["time"], facts["time"], n_input)
     weights = facts.get("sample_weight", [])
     scale = max((fact["largest"] for fact in weights), default=0.0) or 1.0
     hashes = [fact["groups"] for fact in facts.get("groups", [])]
@@ -127,7 +126,7 @@ def read_rows(
         tuple(nuisance),
         tuple(names),
         n_input,
-        _level_rows(covariates, facts["Z"]),
+        level_rows(covariates, facts["Z"]),
         scale,
         sum(fact["weightless"] for fact in weights),
         span,
@@ -149,29 +148,13 @@ def _common_length(edges: dict[str, Array]) -> int:
     return n_input
 
 
-def _with_levels(
-    covariates: Covariates, facts: list[dict[str, Any]], types: pd.DataFrame, n_input: int
-) -> Covariates:
-    covariates = covariates.with_levels([key for fact in facts for key in fact["levels"]], types)
-    blank = [{"empty": [not fact["levels"]]} for fact in facts]
-    _check_filled([" and ".join(column.name for column in covariates.categorical)], blank, n_input)
-    _check_filled([column.name for column in covariates.numeric], facts, n_input)
-    return _with_counting(covariates, facts)
-
-
-def _level_rows(covariates: Covariates, facts: list[dict[str, Any]]) -> Array:
-    seen: Counter[tuple[str, ...]] = Counter()
-    for fact in facts:
-        for labels, count in fact["levels"].items():
-            seen[level_key(labels)] += count
-    return np.array([seen[level_key(labels)] for labels in covariates.levels])
-
-
 def _read(
     runner: Runner, lazy: dict[str, list[Delayed]], periods: Array
 ) -> tuple[dict[str, list[Delayed]], dict[str, list[dict[str, Any]]]]:
     """Each input's persisted partitions, and the facts about each."""
-    describers = [partial(_facts, name=name, periods=periods) for name in lazy for _ in lazy[name]]
+    describers = [
+        partial(facts_of, name=name, periods=periods) for name in lazy for _ in lazy[name]
+    ]
     kept, seen = runner.persist_and_describe("Reading", list(chain(*lazy.values())), describers)
 
     def by_name(items: list[Any]) -> dict[str, list[Any]]:
@@ -211,50 +194,6 @@ def _partitions(runner: Runner, data: Any, read: Callable[[Any], Columns]) -> li
         return [task(read, part) for part in whole_rows.to_delayed(optimize_graph=False).ravel()]
     size, rows = runner.block_rows(len(data)), getattr(data, "iloc", data)
     return [task(read, data=rows[i : i + size]) for i in range(0, max(len(data), 1), size)]
-
-
-def _facts(part: Columns, name: str, periods: Array) -> dict[str, Any]:
-    # The first value nearly always settles it.
-    empty = [np.isnan(column[:1]).all() and np.isnan(column).all() for column in part.values.T]
-    facts: dict[str, Any] = {"rows": len(part), "empty": empty}
-    if name.startswith("Z"):
-        counts = [len(part)] if part.codes is None else np.bincount(part.codes + 1)[1:].tolist()
-        facts["levels"] = dict(zip(part.labels[: MAX_LEVELS + 1], counts, strict=False))
-        short = np.flatnonzero((periods > 0) & (periods <= MAX_LISTED)) if name == "Z" else ()
-        facts["cycles"] = {axis: _counting(part.values[:, axis], periods[axis]) for axis in short}
-    elif name == "y":
-        facts["orders"] = part.labels
-    elif name == "sample_weight":
-        facts["largest"] = float(np.nanmax(part.values, initial=0.0))
-        facts["smallest"] = float(part.values.min(where=part.values > 0, initial=np.inf))
-        facts["weightless"] = int((part.values == 0).sum())
-    elif name == "groups":
-        facts["groups"] = np.sort(part.labels)[: GROUP_BUCKETS + 1]
-    return facts
-
-
-def _counting(values: Array, period: float) -> tuple[bool, bool]:
-    """Whether all the values are among 1, 2, ..., `period`, and whether that last one occurs."""
-    known = values[~np.isnan(values)]
-    return bool(np.isin(known, np.arange(1, period + 1)).all()), bool((known == period).any())
-
-
-def _with_counting(covariates: Covariates, facts: list[dict[str, Any]]) -> Covariates:
-    names = []
-    for axis in facts[0]["cycles"]:
-        whole, last = zip(*(fact["cycles"][axis] for fact in facts), strict=True)
-        names += [covariates.numeric[axis].name] * (all(whole) and any(last))
-    columns = (replace(column, from_one=column.name in names) for column in covariates.columns)
-    return replace(covariates, columns=tuple(columns))
-
-
-def _check_filled(names: list[str], facts: list[dict[str, Any]], n_rows: int) -> None:
-    for name, *empty in zip(names, *(fact["empty"] for fact in facts), strict=True):
-        if n_rows and all(empty):
-            raise InputError(
-                f"There are too few rows: 0 of the {n_rows:,} given have a value in {name!r}. "
-                "Fill in its missing values, or choose another column."
-            )
 
 
 def _cuts(edges: Array, size: int, span: int) -> list[int]:
