@@ -18,7 +18,7 @@ import psutil
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
-from dask.utils import funcname, parse_bytes
+from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
 from ckt_dask.errors import InputError
@@ -38,10 +38,17 @@ def task(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Del
     dask.delayed would copy the graph behind each task in a list, so that shared work ran again for
     every use, and would let go of the futures in it.
     """
-    key = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}"
+    key = f"{_name_of(function)}-{uuid.uuid4().hex}"
     needed: list[Delayed] = []
     call = Task(key, partial(function, **constants), *(_refer(item, needed) for item in inputs))
     return Delayed(key, HighLevelGraph.from_collections(key, {key: call}, needed))
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    """Dask's own `funcname` would print a callable object whole, with all its arrays."""
+    while isinstance(function, partial):
+        function = function.func
+    return str(getattr(function, "__name__", type(function).__name__)).strip("_<>")
 
 
 def at_once(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
