@@ -42,7 +42,8 @@ def pseudo_values(rows: Rows, rule: str, stretches: Stretches | None) -> Scores:
         signed * weight,
         weight**2,
         4 * shared * sums[:, TOTAL] ** 2,
-        2 * (single - 2 * shared) * sums[:, SQUARE],
+        # Right for a contrast between rows. In their mean, half of this cancels.
+        4 * (single - shared) * sums[:, SQUARE],
         load,
         load**2,
     )

@@ -14,16 +14,20 @@ from ckt_dask.curves.shapes import LinearCurve
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.pooling.scores import Scores, UnitSums
-from ckt_dask.rows.tables import Points
+from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.links import LINKS
 
 # The model's variance is scaled to the rows' squares as if it came from so many rows itself.
 _PRIOR_ROWS = 20.0
+_CHANCE_ROWS = 4.0
 # The least share of the theory that the squares can scale the model to, and of the model that a
 # sandwich can fall to. Lower ones sharpen a band a little, and lose coverage under wild weights.
 _LEAST_SCALE, _FLOOR = 0.8, 0.85
 # The variance that two groups add by meeting, over a group's own: 2 to 7 for normal noise.
 _LINK_EFFECT = 4.0
+# With fewer effective rows than this for each column, and weights whose mean square is so many
+# times their squared mean, the model must hold this share of the noise where the pairs are.
+_ROWS_PER_COLUMN, _UNEQUAL, _AT_PAIRS = 10, 1.5, 0.8
 
 # Gives the columns at some points, of which the first is positive, and tau there.
 Terms = Callable[[Points], tuple[Array, Array]]
@@ -62,8 +66,10 @@ def score_variance(scores: Scores, terms: Terms, hat: Array | None = None) -> Sc
     """
     rows = scores.moments
     columns, tau = at_rows = terms(rows)
-    first, observed, expected = columns[:, 0], rows.observed(tau), rows.expected(tau)
+    first, observed = columns[:, 0], rows.observed(tau)
     n_rows = (first @ rows.load) ** 2 / max(first**2 @ rows.load_squared, 1e-300)
+    # A tau from a few rows may be large by chance, and then promises too little noise.
+    expected = rows.expected(tau * np.sqrt(n_rows / (n_rows + _CHANCE_ROWS)))
     used = 0.0 if hat is None else np.sum(columns @ hat * columns, axis=1) @ (rows.load / first)
     restored = _restored(n_rows, used)
     ratio = restored * (first**2 @ observed) / max(first**2 @ expected, 1e-300)
@@ -73,6 +79,8 @@ def score_variance(scores: Scores, terms: Terms, hat: Array | None = None) -> Sc
         scale * (columns.T * expected) @ columns,
         n_rows,
     )
+    if n_rows < _ROWS_PER_COLUMN * len(alone.model) and _unequal(scores.sums):
+        alone = replace(alone, model=_also_at_pairs(alone.model, scores.sums, terms))
     each = [
         _by_unit(units, *(at_rows if units.points.z is rows.z else terms(units.points)), alone, hat)
         for units in scores.units
@@ -105,6 +113,24 @@ def linear_score_variance(
     return score_variance(
         pool.scores, terms, np.linalg.inv(hessian + penalty) * hessian[0, 0] / total
     )
+
+
+def _unequal(sums: Records) -> bool:
+    squares = np.sum(sums.weight**2 / np.maximum(sums.count, 1))
+    return bool(squares * sums.count.sum() > _UNEQUAL * sums.weight.sum() ** 2)
+
+
+def _also_at_pairs(model: Array, sums: Records, terms: Terms) -> Array:
+    """The model puts a row's noise at its own place, but its pairs lie around it.
+
+    With a few heavy rows, a direction can vanish at all of them and not at their pairs. So the
+    same noise, spread over the cells as their pairs' weights are, is a floor.
+    """
+    squares = sums.weight**2 / np.maximum(sums.count, 1)
+    columns = terms(sums)[0]
+    floor = (columns.T * squares) @ columns
+    floor *= _AT_PAIRS * model[0, 0] / max(floor[0, 0], 1e-300)
+    return model + positive_part(floor - model, floor + model)
 
 
 def _by_unit(

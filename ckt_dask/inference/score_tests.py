@@ -73,6 +73,9 @@ def nested_test(
     freedom = max(variance.n_units - 1, 1.0) if dependent else 1e9
     trust = variance.n_units / (variance.n_units + _PRIOR_UNITS * (not dependent))
     for count in np.unique([np.sum(degrees <= most) for most in _DEGREES]):
+        if tests and not dependent and count > variance.n_units:
+            # More directions than effective rows would rest on rows that hardly count.
+            break
         used = np.argsort(degrees, kind="stable")[:count]
         white = whitener(variance.model[np.ix_(used, used)])
         if (df := white.shape[1]) and df not in tests:
