@@ -6,8 +6,11 @@ BIN := .venv/bin
 demo: .venv/.package
 	$(BIN)/ckt demo
 
+# The two test processes already use two cores, and BLAS's own threads would only spin.
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-lowest: | $(BIN)/python
 	$(BIN)/python -m pip install -q uv

@@ -94,8 +94,8 @@ class Result:
         >>> weather = datasets.load_weather()
         >>> given = ["day_of_year", "location"]
         >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date", ties="b")
-        >>> result.average(by="location")["tau"].round(1).tolist()
-        [-0.1, -0.2]
+        >>> result.average(by="location")["tau"].round(2).tolist()
+        [-0.03, -0.16]
         """
         return answers.average(fitted_of(self.model), by, level)
 

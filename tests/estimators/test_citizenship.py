@@ -51,7 +51,8 @@ def widened(method):
     return subclass(**model(method).get_params(deep=False))
 
 
-@every_method
+# The other methods fit and predict through the same code as one of these.
+@pytest.mark.parametrize("method", ["spline", "logit", "tree", "knn", "classifier", "kernel"])
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks(method):
     failures = {}

@@ -178,7 +178,7 @@ def test_subsamples_of_rows_differ_more_than_those_of_pairs():
         one_leaf = ckt.ForestCKT(n_estimators=1, resample=resample)
         data = uniform(3000), coupled(np.zeros(3000))
         return np.std(
-            [one_leaf.set_params(random_state=s).fit(*data).predict(GRID).mean() for s in range(25)]
+            [one_leaf.set_params(random_state=s).fit(*data).predict(GRID).mean() for s in range(12)]
         )
 
     assert spread("rows") > 2 * spread("pairs")

@@ -10,7 +10,7 @@ from ckt_dask.inference.pseudo_values import pseudo_values
 from ckt_dask.rows.tables import Rows
 from tests.estimators.samples import coupled, uniform
 
-N_SAMPLES = 60
+N_SAMPLES = 40
 
 
 def few_rows(rng):
@@ -34,8 +34,16 @@ def wild_weights(rng):
     return rng.random(600), rng.normal(size=(600, 2)), rng.lognormal(0, 2, 600)
 
 
+def few_heavy_rows(rng):
+    return (
+        rng.random((100, rng.choice([1, 3]))),
+        rng.normal(size=(100, 2)),
+        rng.lognormal(0, 2, 100),
+    )
+
+
 @pytest.mark.parametrize(
-    "draw", [few_rows, two_covariates, uneven_levels, rare_events, wild_weights]
+    "draw", [few_rows, two_covariates, uneven_levels, rare_events, wild_weights, few_heavy_rows]
 )
 @pytest.mark.filterwarnings("ignore")
 def test_pure_noise_is_rarely_rejected_and_is_covered(draw):

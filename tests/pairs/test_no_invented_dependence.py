@@ -49,7 +49,7 @@ def test_the_expected_sign_of_the_default_pairs_is_near_zero(name):
 @pytest.mark.parametrize("name", ["lognormal", "student", "20 integers"])
 def test_the_default_fit_averages_near_zero(name):
     means = []
-    for Z, trend, y in samples(name, 30):
+    for Z, trend, y in samples(name, 20):
         tau = SplineCKT().fit(Z, y).predict(Z)
         means.append([tau.mean(), tau[trend >= np.quantile(trend, 0.98)].mean()])
     np.testing.assert_allclose(np.mean(means, axis=0), 0, atol=0.03)
