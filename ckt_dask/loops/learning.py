@@ -100,3 +100,22 @@ def nearest_taus(
         for size in range(wanted.shape[1]):
             out[q, size] = nearest_tau(distance, count, weight, signed, wanted[q, size])
     return out
+
+
+@compiled
+def even_cubics(u: Array, coefficients: Array) -> Array:
+    """Cubic splines on even knots over [0, 1], one for each column of B-spline coefficients.
+
+    For every row of the input. SciPy's BSpline searches its knots and holds the GIL.
+    """
+    n_knots = len(coefficients) - 3
+    out = np.empty((len(u), coefficients.shape[1]))
+    for i in range(len(u)):
+        x = u[i] * n_knots
+        k = np.int64(min(x, n_knots - 1)) if x > 0 else 0
+        t, s = x - k, 1 - (x - k)
+        for j in range(out.shape[1]):
+            outer = s * s * s * coefficients[k, j] + t * t * t * coefficients[k + 3, j]
+            inner = (4 - 3 * t * t * (1 + s)) * coefficients[k + 1, j]
+            out[i, j] = (outer + inner + (4 - 3 * s * s * (1 + t)) * coefficients[k + 2, j]) / 6
+    return out

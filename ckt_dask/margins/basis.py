@@ -12,6 +12,7 @@ from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.spline_basis import spline_modes, splines
 from ckt_dask.curves.waves import products
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.learning import even_cubics
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.support import SHARES
 from ckt_dask.rows.tables import Rows
@@ -103,9 +104,23 @@ class Smooth:
     def columns(self, x: Array) -> Array:
         if self.scaling.cyclic:
             return self._spline(x)
-        (low, high), rank = self.fence, np.interp(x, self.values, self.ranks)
+        return np.column_stack([self._spline(x), self._plain(x)])
+
+    def times(self, x: Array, coef: Array) -> Array:
+        """`columns(x) @ coef`, as one spline in place of one for each column."""
+        modes = spline_modes(self.n_knots, self.scaling.cyclic, 2)[0]
+        of_spline, of_plain = np.split(coef, [modes.shape[1]])
+        folded = (modes @ of_spline).reshape(len(modes), -1)
+        folded = np.vstack([folded, folded[:3]]) if self.scaling.cyclic else folded
+        total = even_cubics(self.scaling(x), folded).reshape(len(x), *coef.shape[1:])
+        return total if self.scaling.cyclic else total + self._plain(x) @ of_plain
+
+    def _plain(self, x: Array) -> Array:
+        # In order, each value is found beside the last one, several times sooner.
+        (low, high), order, rank = self.fence, np.argsort(x), np.empty(len(x))
+        rank[order] = np.interp(x[order], self.values, self.ranks)
         plain = (np.clip(x, low, high) - low) / (high - low or 1.0)
-        return np.column_stack([self._spline(x), 3 * rank, special.ndtri(rank), 6 * plain])
+        return np.array([3 * rank, special.ndtri(rank), 6 * plain]).T
 
     def slowest(self, x: Array) -> Array:
         return self._spline(x, _INTERACTION_RANK)
@@ -135,11 +150,21 @@ class MarginBasis:
 
     def columns(self, matrix: Array) -> Array:
         parts = [term.columns(x) for term, x in zip(self.terms, matrix.T, strict=False)]
-        for couple in self.couples:
-            parts.append(self.crossed(matrix, couple))
-        for step in self.steps:
-            parts.append(np.all([matrix[:, [j]] > cut for j, cut in step], axis=0))
-        return np.hstack([np.ones((len(matrix), 1)), *parts])
+        return np.hstack([np.ones((len(matrix), 1)), *parts, *self._further(matrix)])
+
+    def times(self, matrix: Array, coef: Array) -> Array:
+        """`columns(matrix) @ coef`, without building the splines' columns."""
+        total, start = np.zeros((len(matrix), *coef.shape[1:])) + coef[0], 1
+        for term, x in zip(self.terms, np.ascontiguousarray(matrix.T), strict=False):
+            own = coef[start : start + term.roughness().shape[1]]
+            total += term.times(x, own) if isinstance(term, Smooth) else term.columns(x) @ own
+            start += len(own)
+        further = self._further(matrix)
+        return total + np.hstack(further) @ coef[start:] if further else total
+
+    def _further(self, matrix: Array) -> list[Array]:
+        steps = (np.all([matrix[:, [j]] > cut for j, cut in step], axis=0) for step in self.steps)
+        return [*(self.crossed(matrix, couple) for couple in self.couples), *steps]
 
     def crossed(self, matrix: Array, couple: tuple[int, int]) -> Array:
         return products(*(self.terms[j].slowest(matrix[:, j]) for j in couple))

@@ -61,7 +61,7 @@ class Scale:
         return cls(basis, fit.coef)
 
     def __call__(self, matrix: Array) -> Array:
-        return np.exp(np.clip(self.basis.columns(matrix) @ self.coef, -2, 2))
+        return np.exp(np.clip(self.basis.times(matrix, self.coef), -2, 2))
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Margins:
 
     def locations(self, matrix: Array, fold: Array) -> Array:
         """By (row, variable), in units of the noise."""
-        out = self.basis.columns(matrix) @ np.column_stack([m.coef for m in self.margins])
+        out = self.basis.times(matrix, np.column_stack([m.coef for m in self.margins]))
         for location, margin in zip(out.T, self.margins, strict=True):
             if margin.learned is not None:
                 seen = self.regressors.one_hot(matrix) if self.by_user else np.c_[matrix, location]
