@@ -39,7 +39,7 @@ from ckt_dask.cli.connect import local_client
 from ckt_dask.execution.runner import MOST_BLOCK_ROWS
 from ckt_dask.files.reader import read_table
 from ckt_dask.pairs.modes import MODES
-from ckt_dask.pairs.shuffle import count_stages
+from ckt_dask.pairs.sorting.shuffle import count_stages
 
 _FAR_ROWS, _FAR_WORKERS, _LINK_BYTES_PER_SECOND = 10**10, 100, 125e6
 

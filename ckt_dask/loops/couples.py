@@ -6,8 +6,8 @@ partners. A couple's sums for that row then cost an XOR and a popcount.
 
 import numpy as np
 
-from ckt_dask.loops.bitmasks import popcount
 from ckt_dask.loops.compiled import Array, compiled, summing
+from ckt_dask.loops.vectors import popcount
 
 WORD = 64
 # The partner is larger; it differs; the two can be compared at all.

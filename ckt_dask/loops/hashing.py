@@ -31,16 +31,31 @@ def uniforms(units: Array, salt: np.uint64) -> Array:
 
 
 @compiled
-def tiebreaks(position: Array, salt: np.uint64) -> Array:
+def pick(position: Array, shift: int, salt: np.uint64, rate: float) -> Array:
+    """The rows whose number is below the rate. Those alike in `position >> shift` share one."""
+    chosen, n_chosen = np.empty(len(position), np.int64), 0
+    for i in range(len(position)):
+        if uniform(np.uint64(position[i] >> shift), salt) < rate:
+            chosen[n_chosen] = i
+            n_chosen += 1
+    return chosen[:n_chosen].copy()
+
+
+@compiled
+def tiebreak(position: int, salt: np.uint64) -> np.int64:
     """Scramble positions one-to-one in TIE_BITS bits, so that no two rows ever draw."""
-    mask = np.uint64((1 << TIE_BITS) - 1)
+    value = np.uint64(position) + salt
+    for _ in range(3):
+        value = (value * np.uint64(0xBF58476D1CE4E5B9)) & np.uint64((1 << TIE_BITS) - 1)
+        value ^= value >> np.uint64(TIE_BITS // 2)
+    return np.int64(value)
+
+
+@compiled
+def tiebreaks(position: Array, salt: np.uint64) -> Array:
     out = np.empty(len(position), np.int64)
     for i in range(len(position)):
-        value = np.uint64(position[i]) + salt
-        for _ in range(3):
-            value = (value * np.uint64(0xBF58476D1CE4E5B9)) & mask
-            value ^= value >> np.uint64(TIE_BITS // 2)
-        out[i] = value
+        out[i] = tiebreak(position[i], salt)
     return out
 
 

@@ -3,20 +3,103 @@
 import numpy as np
 
 from ckt_dask.loops.compiled import Array, compiled
+from ckt_dask.loops.hashing import tiebreak
+from ckt_dask.loops.vectors import WIDTH, above, popcount, store
 
 
 @compiled
 def find_blocks(
-    level: Array, key: Array, tie: Array, cut_level: Array, cut_key: Array, cut_tie: Array
+    level: Array,
+    key: Array,
+    position: Array,
+    salt: np.uint64,
+    starts: Array,
+    cut_key: Array,
+    cut_tie: Array,
 ) -> Array:
-    """For each row, count the cuts that are at or before it in (level, key, tie) order."""
-    block = np.zeros(len(key), np.int64)
-    for c in range(len(cut_key)):
-        at_level, at_key, at_tie = cut_level[c], cut_key[c], cut_tie[c]
-        for i in range(len(key)):
-            past = (key[i] > at_key) | ((key[i] == at_key) & (tie[i] >= at_tie))
-            block[i] += (level[i] > at_level) | ((level[i] == at_level) & past)
+    """For each row, count the cuts that are at or before it in (level, key, tiebreak) order.
+
+    Level l's cuts begin at `starts[l]`. `cut_key` is padded, and `level` is empty if there is one.
+    """
+    block = np.empty(len(key), np.int32)
+    for i in range(len(key)):
+        own, x = np.uint64(level[i] if len(level) else 0), key[i]
+        low, high = starts[own], starts[own + np.uint64(1)]
+        at = low
+        for start in range(low, high, WIDTH):
+            at += popcount(~above(cut_key, start, x) & (1 << min(high - start, WIDTH)) - 1)
+        if (cut_key[np.uint64(max(at - 1, 0))] == x) & (at > low):
+            tie = tiebreak(position[i], salt)
+            for c in range(low, at):
+                at -= (cut_key[c] == x) & (cut_tie[c] > tie)
+        block[i] = at
     return block
+
+
+@compiled
+def count_labels(label: Array, n_labels: int) -> Array:
+    counts = np.zeros(n_labels, np.int64)
+    for value in label:
+        counts[np.uint32(value)] += 1
+    return counts
+
+
+@compiled
+def deal(words: Array, label: Array, addresses: Array) -> None:
+    """Write each row of 8-byte words at its label's address, and move that address on."""
+    for i in range(len(label)):
+        own = np.uint32(label[i])
+        at = addresses[own]
+        addresses[own] = at + 8 * words.shape[1]
+        # The two usual widths are spelt out, which halves their time.
+        if words.shape[1] == 1:
+            store(at, words[i, 0])
+        elif words.shape[1] == 2:
+            store(at, words[i, 0])
+            store(at + 8, words[i, 1])
+        else:
+            for j in range(words.shape[1]):
+                store(at + 8 * j, words[i, j])
+
+
+@compiled
+def pack_keys(key: Array, index_bits: int) -> Array:
+    """Integers that hold as much of each key's order as fits, and then its index."""
+    # Adding 0 makes -0.0 the same as 0.0.
+    packed = (key + 0.0).view(np.int64)
+    low, high = np.int64(2**63 - 1), np.int64(-(2**63))
+    for i in range(len(packed)):
+        packed[i] ^= (packed[i] >> 63) & (2**63 - 1)
+        low, high = min(low, packed[i]), max(high, packed[i])
+    dropped = np.uint64(0)
+    while np.uint64(high - low) >> dropped >> np.uint64(63 - index_bits):
+        dropped += np.uint64(1)
+    for i in range(len(packed)):
+        packed[i] = np.int64(np.uint64(packed[i] - low) >> dropped) << index_bits | i
+    return packed
+
+
+@compiled
+def unpack_order(packed: Array, index_bits: int) -> Array:
+    """Turn sorted packed keys into their indices. Returns the places that are still undecided."""
+    drawn, n_drawn, with_last = np.empty(len(packed), np.int64), 0, False
+    for i in range(len(packed)):
+        with_next = i + 1 < len(packed) and (packed[i] ^ packed[i + 1]) >> index_bits == 0
+        drawn[n_drawn] = i
+        n_drawn += with_last | with_next
+        packed[i] &= (1 << index_bits) - 1
+        with_last = with_next
+    return drawn[:n_drawn]
+
+
+@compiled
+def survey_column(x: Array) -> tuple[float, float, int, int]:
+    """The least and greatest value, and how often it rises and falls from one to the next."""
+    low, high, last, rises, falls = np.inf, -np.inf, np.nan, 0, 0
+    for value in x:
+        low, high = value if value < low else low, value if value > high else high
+        rises, falls, last = rises + (value > last), falls + (value < last), value
+    return low, high, rises, falls
 
 
 @compiled

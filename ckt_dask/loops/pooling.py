@@ -28,6 +28,20 @@ OUTCOMES = np.array(
 # Groups, and pairs of groups, are hashed into buckets with a random sign. The buckets' sums of
 # squares are unbiased for the groups' own, at a size that does not grow with the data.
 GROUP_BUCKETS, LINK_BUCKETS = 256, 128
+# While it is counted, that sketch is by kind of pair, which takes one addition in place of five.
+# These are the kinds' channels: tied in both, in X2 only, in X1 only, discordant, concordant.
+KINDS = OUTCOMES[[4, 7, 5, 2, 8]]
+_KIND_OF_OUTCOME = np.array([4, 1, 3, 2, 0, 2, 3, 1, 4])
+
+
+@compiled
+def bucket_of(hashed: np.uint64, n_buckets: int) -> np.uint64:
+    return (hashed >> np.uint64(8)) % np.uint64(n_buckets)
+
+
+@compiled
+def sign_of(hashed: np.uint64) -> float:
+    return float(2 * np.int64(hashed & np.uint64(1)) - 1)
 
 
 @compiled
@@ -76,16 +90,22 @@ def add_to_sketch(
 ) -> None:
     """Add each pair to the buckets of its two groups, and to the bucket of the two together."""
     for pair in range(len(cell)):
+        own, kind = sketch[cell[pair]], _KIND_OF_OUTCOME[outcome[pair]]
+        for group in (one[pair], other[pair]):
+            own[bucket_of(group, GROUP_BUCKETS), kind] += sign_of(group) * weight[pair]
         link = mix(one[pair] + other[pair])
-        for hashed, offset, size in (
-            (one[pair], 0, GROUP_BUCKETS),
-            (other[pair], 0, GROUP_BUCKETS),
-            (link, GROUP_BUCKETS, LINK_BUCKETS),
-        ):
-            bucket = offset + np.int64(hashed >> np.uint64(8)) % size
-            signed = weight[pair] * (2.0 * np.int64(hashed & np.uint64(1)) - 1)
-            for channel in range(N_SUMS):
-                sketch[cell[pair], bucket, channel] += signed * OUTCOMES[outcome[pair], channel]
+        at = np.uint64(GROUP_BUCKETS) + bucket_of(link, LINK_BUCKETS)
+        own[at, kind] += sign_of(link) * weight[pair]
+
+
+@compiled
+def add_places(place: Array, cell: Array, weight: Array, midpoint: Array) -> None:
+    """Add each weight, and then its products with the midpoint, to its cell."""
+    for i in range(len(cell)):
+        at = np.uint64(cell[i])
+        place[at, 0] += weight[i]
+        for a in range(midpoint.shape[1]):
+            place[at, 1 + a] += weight[i] * midpoint[i, a]
 
 
 @compiled
@@ -102,30 +122,52 @@ def add_moments(moments: Array, load: Array, z: Array, cell: Array, row_sums: Ar
 
     `load` takes the row's total weight B, B^2, its sum of V^2, and B z.
     """
-    for i in range(len(cell)):
-        total, c = row_sums[i, TOTAL], cell[i]
-        if total <= 0:
-            continue
-        half = row_sums[i, SQUARE] / total / 2
+    start = 0
+    while start < len(cell):
+        # A run of rows in one cell is summed in registers. Without ties it has two channels.
+        c, stop = cell[start], start
+        tt = ts = ss = half_t = half_s = totals = squares = tied_tt = 0.0
+        while stop < len(cell) and cell[stop] == c:
+            own = row_sums[stop]
+            total, signed, stop = own[TOTAL], own[SIGNED], stop + 1
+            if total <= 0:
+                continue
+            half = own[SQUARE] / total / 2
+            totals, squares = totals + total, squares + own[SQUARE]
+            if own[UNTIED] == total:
+                tt, ts, ss = tt + total * total, ts + total * signed, ss + signed * signed
+                half_t, half_s = half_t + half * total, half_s + half * signed
+            else:
+                tied_tt += total * total
+                _add_products(moments[c], (total, signed, own[2], own[3], own[4]), half)
         for a in range(N_SUMS):
             for b in range(a, N_SUMS):
-                moments[c, a, b] += (
-                    row_sums[i, a] * row_sums[i, b] - half * row_sums[i, _PRODUCT[a, b]]
-                )
-        load[c, 0] += total
-        load[c, 1] += total * total
-        load[c, 2] += row_sums[i, SQUARE]
+                n_signed = (a == SIGNED) + (b == SIGNED)
+                moments[c, a, b] += (tt - half_t, ts - half_s, ss - half_t)[n_signed]
+        load[c, 0] += totals
+        load[c, 1] += tt + tied_tt
+        load[c, 2] += squares
         for a in range(z.shape[1]):
-            load[c, 3 + a] += total * z[i, a]
+            weighted = 0.0
+            for i in range(start, stop):
+                weighted += max(row_sums[i, TOTAL], 0.0) * z[i, a]
+            load[c, 3 + a] += weighted
+        start = stop
 
 
-# The product of two channels of one pair is again one of its channels.
-_PRODUCT = np.array(
-    [
-        [TOTAL, SIGNED, UNTIED, UNTIED1, UNTIED2],
-        [SIGNED, UNTIED, SIGNED, SIGNED, SIGNED],
-        [UNTIED, SIGNED, UNTIED, UNTIED, UNTIED],
-        [UNTIED1, SIGNED, UNTIED, UNTIED1, UNTIED],
-        [UNTIED2, SIGNED, UNTIED, UNTIED, UNTIED2],
-    ]
-)
+@compiled
+def _add_products(moments: Array, own: tuple[float, ...], half: float) -> None:
+    for a in range(N_SUMS):
+        for b in range(N_SUMS):
+            if a <= b:
+                moments[a, b] += own[a] * own[b] - half * own[_product(a, b)]
+
+
+@compiled
+def _product(a: int, b: int) -> int:
+    """The product of two channels a <= b of one pair is again one of its channels."""
+    if a == TOTAL:
+        return b
+    if a == SIGNED:
+        return UNTIED if b == SIGNED else SIGNED
+    return a if a == b else UNTIED

@@ -12,9 +12,9 @@ from dask.delayed import Delayed
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import uniforms
 from ckt_dask.pairs.pairing import Pairing
-from ckt_dask.pairs.shuffle import shuffle
+from ckt_dask.pairs.sorting.shuffle import shuffle
 from ckt_dask.rows.subsets import salt_for
-from ckt_dask.rows.tables import Rows
+from ckt_dask.rows.tables import Rows, concatenate
 
 LANE_ROWS = 65_536
 
@@ -30,5 +30,6 @@ def _route(rows: Rows, bounds: Array, n_lanes: int, salt: np.uint64) -> Array:
     return np.searchsorted(bounds, n_lanes * uniforms(rows.position.view(np.uint64), salt), "right")
 
 
-def _in_order(rows: Rows) -> Rows:
+def _in_order(pieces: list[Rows]) -> Rows:
+    rows = concatenate(pieces)
     return rows.take(np.lexsort((rows.position, rows.z[:, 0], rows.levels)))

@@ -1,23 +1,18 @@
 """Nearby pairs: each sorted block borrows the few rows that follow it."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from ckt_dask.loops import bitmasks
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.listing import list_nearby
-from ckt_dask.pairs.halos import Halo, Nearness, edge_of, find_halos
+from ckt_dask.pairs.halos import Nearness, edge_of, find_halos
 from ckt_dask.pairs.modes import NearbyPairs
-from ckt_dask.pairs.order import HilbertKey, run_starts
+from ckt_dask.pairs.neighbours import NearbyTile
 from ckt_dask.pairs.pairing import LISTED_PAIRS, Pairing, Reach, TilePlan, show_lag, show_widths
-from ckt_dask.pairs.tally import Counter, Tile
+from ckt_dask.pairs.sorting.keys import HilbertKey
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.survey import Sample
-from ckt_dask.rows.tables import Rows, concatenate
 
-_BATCH_PAIRS = 1 << 19
 # With this many groups or times at a point, its rows find enough partners there.
 _FEWEST_LUMPS = 8
 
@@ -55,7 +50,7 @@ class NearbyPairing(Pairing):
         self.halos = find_halos(self.rows.runner, edges, self.nearness)
 
     def tiles(self, pooled: bool) -> list[TilePlan]:
-        build = partial(NearbyTile, nearness=self.nearness)
+        build = partial(NearbyTile.of, nearness=self.nearness)
         return [
             TilePlan(build, inputs, (0,)) for inputs in zip(self.blocks, self.halos, strict=True)
         ]
@@ -79,65 +74,6 @@ class NearbyPairing(Pairing):
         return reach
 
 
-class NearbyTile(Tile):
-    """The pairs whose earlier row is in one block."""
-
-    def __init__(self, block: Rows, halo: Halo, nearness: Nearness) -> None:
-        parts, crowded = [block], [_crowded(block, halo, nearness.k)]
-        for part, wrapped in zip(halo.rows, halo.wrapped, strict=True):
-            parts.append(part.shifted(0, nearness.period) if wrapped else part)
-            crowded.append(_crowded(part, halo, nearness.k))
-        rows, in_crowd = concatenate(parts), np.concatenate(crowded)
-        self.owned = np.arange(len(rows)) < len(block)
-        if nearness.period and rows.stratified:
-            order = np.argsort(rows.strata, kind="stable")
-            rows, in_crowd, self.owned = rows.take(order), in_crowd[order], self.owned[order]
-        # Rows pair within a part: a crowded value, or else the rest of their stratum.
-        self.part = rows.strata
-        if in_crowd.any():
-            starts = run_starts(rows.strata, rows.keys(0))
-            self.part = np.where(in_crowd, -1 - np.repeat(starts[:-1], np.diff(starts)), self.part)
-        self.nearness = nearness
-        shared = np.flatnonzero(
-            ~self.owned | _among(rows.position, halo.shared_with_earlier_blocks)
-        )
-        super().__init__(rows, nearness.periods, [shared])
-
-    def batches(self) -> Iterator[tuple[Array, Array, Array]]:
-        rows, near = self.rows, self.nearness
-        # Each bar's values as integers, and the first row after each that has another value.
-        bars, after = np.empty((2, len(rows.bars), len(rows)), np.int64)
-        for j, bar in enumerate(rows.bars):
-            starts = run_starts(rows.strata, bar)
-            bars[j], after[j] = (bar + 0).view(np.int64), np.repeat(starts[1:], np.diff(starts))
-        barred = (rows.position, near.min_lag, bars, after)
-        owners, k = np.flatnonzero(self.owned), min(near.k, len(rows))
-        step = max(_BATCH_PAIRS // max(k, 1), 1)
-        for start in range(0, len(owners), step):
-            some = owners[start : start + step]
-            first, second = list_nearby(rows.z, near.reach, self.part, *barred, some, k)
-            yield first, second, np.ones(len(first))
-
-    def count(self, counter: Counter) -> None:
-        rows, near = self.rows, self.nearness
-        if near.k > bitmasks.MAX_K or near.min_lag or rows.weight is not None or rows.bars:
-            return super().count(counter)
-        columns = np.ascontiguousarray(rows.z.T)
-        masks, steps = bitmasks.compare_ahead(
-            columns, near.reach, self.part, rows.x1, rows.x2, self.owned, near.k
-        )
-        # All of a row's pairs go to the cell of their mean midpoint.
-        partners = bitmasks.partner_counts(masks)
-        steps /= 2 * np.maximum(partners, 1)
-        steps += columns
-        cell = counter.place_pairs(rows.levels, steps.T, partners)
-        del columns, steps, partners
-        for sums, member in counter.members():
-            bitmasks.count_members(sums, masks, member, cell)
-        if counter.request.variance:
-            counter.row_sums = bitmasks.sum_by_row(masks, near.k)
-
-
 def _automatic_k(n_rows: float) -> int:
     return round(float(np.clip(0.6 * n_rows**0.5, 4, 32)))
 
@@ -154,26 +90,3 @@ def _rows_per_lump(sample: Sample) -> float:
             partners = np.where(_FEWEST_LUMPS * same > here, same, 0) * sample.stands_for
             most = max(most, float(np.average(partners, weights=sample.stands_for)))
     return 1 + most
-
-
-def _crowded(rows: Rows, halo: Halo, k: int) -> Array:
-    """Whether more than k rows, in this block or any other, share each row's value."""
-    level, key = rows.strata, rows.keys(0)
-    crowded = np.zeros(len(rows), bool)
-    if len(rows) > k and (key[k:] == key[:-k]).any():
-        sizes = np.diff(run_starts(level, key))
-        crowded = np.repeat(sizes > k, sizes)
-    for at, value in halo.crowded:
-        low, high = np.searchsorted(level, [at, at + 1])
-        own = key[low:high]
-        crowded[low:high][np.searchsorted(own, value) : np.searchsorted(own, value, "right")] = True
-    return crowded
-
-
-def _among(values: Array, few: Array) -> Array:
-    """np.isin for many values and a few candidates, through a filter on the low bits."""
-    possible = np.zeros(1 << 16, bool)
-    possible[few & 0xFFFF] = True
-    among = possible[values & 0xFFFF]
-    among[among] = np.isin(values[among], few)
-    return among

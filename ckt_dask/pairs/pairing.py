@@ -8,7 +8,8 @@ from typing import Any
 from dask.delayed import Delayed
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.order import HilbertKey, sort_rows
+from ckt_dask.pairs.sorting.keys import HilbertKey
+from ckt_dask.pairs.sorting.order import sort_rows
 from ckt_dask.pairs.tally import Tile
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.subsets import salt_for

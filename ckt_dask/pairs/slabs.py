@@ -10,7 +10,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pieces import Pieces
 from ckt_dask.loops.pooling import COUNT, N_SUMS, TOTAL
 from ckt_dask.loops.sweep import mean_kernel
-from ckt_dask.pairs.order import run_starts
+from ckt_dask.pairs.sorting.order import run_starts
 from ckt_dask.pairs.tally import Counter
 
 
@@ -32,7 +32,8 @@ def count_slabs(
     if counter.request.variance:
         # Each row needs its sums over both sides, so two slabs are swept in both directions.
         both = [np.append(a, b[apart]) for a, b in ((one, other), (other, one), (mean, mean))]
-        counter.row_sums, totals = pieces.row_sums(weight, *both)
+        row_sums, totals = pieces.row_sums(weight, *both)
+        counter.close_rows(0, row_sums)
         totals = totals[: len(one)]
     else:
         totals = pieces.totals(weight, one, other)
@@ -42,7 +43,7 @@ def count_slabs(
     cell = counter.place_pairs(rows.levels[starts[one]], midpoint, mean * totals[:, TOTAL])
 
     everyone = totals
-    for sums, member in counter.members():
+    for sums, member in zip(counter.sums, counter.members(rows), strict=True):
         some = pieces if member.all() else pieces.among(member)
         totals = everyone if some is pieces else some.totals(weight, one, other)
         size = np.diff(some.starts).astype(float)

@@ -3,7 +3,7 @@
 A tile is the share of the pairs that one task owns. Each pair mode has its own kind.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ckt_dask.loops import pooling
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import midpoints
-from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, LINK_BUCKETS, N_SUMS, TOTAL
+from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, KINDS, LINK_BUCKETS, N_SUMS
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import wrap
 from ckt_dask.rows.subsets import Subset
@@ -83,39 +83,102 @@ class RowSums(Arrays):
     z: Array
     sums: Array
 
+    @classmethod
+    def of(cls, rows: Rows, sums: Array) -> "RowSums":
+        return cls(rows.position, rows.levels, rows.z, sums)
+
+
+# Indices of the first and second rows, weights, outcomes and midpoints.
+Pairs = tuple[Array, Array, Array, Array, Array]
+
 
 class Counter:
-    """The running sums of one tile."""
+    """The running sums of one tile. `unsettled` gathers the sums of each set of its shared rows."""
 
-    def __init__(self, request: Request, rows: Rows) -> None:
-        self.request, self.rows = request, rows
-        self.sums = np.zeros((len(request.subsets), len(request.cells), COUNT + 1))
-        self.place = np.zeros((len(request.cells), 1 + rows.z.shape[1]))
-        self.row_sums = np.zeros((len(rows) if request.variance else 0, COUNT + 1))
+    def __init__(self, request: Request, rows: Rows, shared: Sequence[Array]) -> None:
+        self.request, self.rows, self._shared = request, rows, shared
+        n_cells, n_stretches = len(request.cells), request.n_stretches * request.variance
+        self.sums = np.zeros((len(request.subsets), n_cells, COUNT + 1))
+        self.place = np.zeros((n_cells, 1 + rows.z.shape[1]))
         self.sketch: Array | None = None
         if request.variance and rows.group is not None:
-            self.sketch = np.zeros((len(request.cells), GROUP_BUCKETS + LINK_BUCKETS, N_SUMS))
-        self.lags = np.zeros((len(request.cells), request.n_stretches * request.variance))
+            self.sketch = np.zeros((n_cells, GROUP_BUCKETS + LINK_BUCKETS, len(KINDS)))
+        self.lags = np.zeros((n_cells, n_stretches))
+        self._by_stretch = np.zeros((n_cells, n_stretches, N_SUMS))
+        self._moments = _Moments(request, rows.z.shape[1])
+        nobody = RowSums.of(rows.take(slice(0)), self.new_row_sums(0))
+        self.unsettled = [[nobody] for _ in shared]
 
-    def members(self) -> Iterator[tuple[Array, Array]]:
-        """Each subset's sums, with which rows are in it."""
-        units = self.rows.units(self.request.span)
-        for sums, subset in zip(self.sums, self.request.subsets, strict=True):
-            yield sums, subset.members(units)
+    def new_row_sums(self, n_rows: int) -> Array:
+        return np.zeros((n_rows * self.request.variance, COUNT + 1))
+
+    def members(self, rows: Rows) -> list[Array]:
+        """For each subset, which of these rows are in it."""
+        units = rows.units(self.request.span)
+        return [subset.members(units) for subset in self.request.subsets]
 
     def place_pairs(self, level: Array, midpoint: Array, weight: Array) -> Array:
         """Return the cells of some midpoints, and let those count towards the cells' means."""
         cell, midpoint = self.request.locate(level, midpoint)
-        self.place[:, 0] += np.bincount(cell, weight, len(self.place))
-        for axis, column in enumerate(midpoint.T, start=1):
-            self.place[:, axis] += np.bincount(cell, weight * column, len(self.place))
+        pooling.add_places(self.place, cell, weight, np.ascontiguousarray(midpoint))
         return cell
+
+    def add_pairs(self, rows: Rows, pairs: Pairs, members: list[Array], row_sums: Array) -> None:
+        """Count some listed pairs of these rows."""
+        first, second, weight, outcome, midpoint = pairs
+        level = np.zeros(len(first), np.int64) if rows.level is None else rows.level[first]
+        cell = self.place_pairs(level, midpoint, weight)
+        for sums, member in zip(self.sums, members, strict=True):
+            pooling.add_to_cells(sums, member, first, second, cell, outcome, weight)
+        if self.request.variance:
+            pooling.add_to_rows(row_sums, first, outcome, weight)
+            pooling.add_to_rows(row_sums, second, outcome, weight)
+        if self.lags.size and rows.stretch is not None:
+            np.add.at(self.lags, (cell, np.abs(rows.stretch[first] - rows.stretch[second])), weight)
+        if self.sketch is not None and rows.group is not None:
+            ends = rows.group[first], rows.group[second]
+            pooling.add_to_sketch(self.sketch, *ends, cell, outcome, weight)
+
+    def close_rows(self, start: int, row_sums: Array) -> None:
+        """Take the sums of the rows from `start` on, once all their pairs here are counted."""
+        if not len(row_sums):
+            return
+        rows = self.rows.take(slice(start, start + len(row_sums)))
+        own = RowSums.of(rows, row_sums)
+        cell, z = self.request.locate(own.level, own.z)
+        if rows.stretch is not None:
+            pooling.add_by_stretch(self._by_stretch, cell, rows.stretch, row_sums)
+        for index, unsettled in zip(self._shared, self.unsettled, strict=True):
+            low, high = np.searchsorted(index, [start, start + len(rows)])
+            if low < high:
+                unsettled.append(own.take(index[low:high] - start))
+                row_sums[index[low:high] - start] = 0
+        self._moments.add(cell, z, row_sums)
+        self._moments.reached[cell] = True
 
     def tally(self) -> Tally:
         arrays = {"sums": self.sums.transpose(1, 0, 2), "place": self.place}
+        if self.request.variance:
+            arrays |= self._moments.arrays
         arrays |= {} if self.sketch is None else {"sketch": self.sketch}
-        arrays |= {"lags": self.lags} if self.lags.size else {}
-        return Tally(0, arrays).trimmed(self.place[:, 0] > 0)
+        arrays |= {"lags": self.lags, "stretches": self._by_stretch} if self.lags.size else {}
+        tally = Tally(0, arrays).trimmed((self.place[:, 0] > 0) | self._moments.reached)
+        if "sketch" in tally.arrays:
+            tally.arrays["sketch"] = tally.arrays["sketch"] @ KINDS
+        return tally
+
+
+class _Moments:
+    def __init__(self, request: Request, n_axes: int) -> None:
+        n_cells = len(request.cells)
+        self.reached = np.zeros(n_cells, bool)
+        self.arrays = {
+            "moments": np.zeros((n_cells, N_SUMS, N_SUMS)),
+            "load": np.zeros((n_cells, 3 + n_axes)),
+        }
+
+    def add(self, cell: Array, z: Array, row_sums: Array) -> None:
+        pooling.add_moments(*self.arrays.values(), np.ascontiguousarray(z), cell, row_sums)
 
 
 class Tile:
@@ -132,48 +195,35 @@ class Tile:
         """The pairs, some at a time: indices of the first and second rows, and kernel weights."""
         raise NotImplementedError
 
-    def pairs(self) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
+    def pairs(self) -> Iterator[Pairs]:
         """As `batches`, with the rows' own weights counted in, then outcomes and midpoints."""
-        rows = self.rows
-        x1, x2 = rows.x1, rows.x2
-        for first, second, weight in self.batches():
-            if rows.weight is not None:
-                weight = weight * rows.weight[first] * rows.weight[second]
-            outcome = pooling.outcomes(x1, x2, first, second)
-            yield first, second, weight, outcome, midpoints(rows.z, self.periods, first, second)
+        return describe_pairs(self.rows, self.periods, self.batches())
 
     def count(self, counter: Counter) -> None:
         """Count pair by pair. Subclasses know faster ways for some cases."""
-        level, group, members = self.rows.levels, self.rows.group, list(counter.members())
-        for first, second, weight, outcome, midpoint in self.pairs():
-            cell = counter.place_pairs(level[first], midpoint, weight)
-            for sums, member in members:
-                pooling.add_to_cells(sums, member, first, second, cell, outcome, weight)
-            if counter.request.variance:
-                pooling.add_to_rows(counter.row_sums, first, outcome, weight)
-                pooling.add_to_rows(counter.row_sums, second, outcome, weight)
-            if counter.lags.size and (stretch := self.rows.stretch) is not None:
-                np.add.at(counter.lags, (cell, np.abs(stretch[first] - stretch[second])), weight)
-            if counter.sketch is not None and group is not None:
-                ends = group[first], group[second]
-                pooling.add_to_sketch(counter.sketch, *ends, cell, outcome, weight)
+        members, row_sums = counter.members(self.rows), counter.new_row_sums(len(self.rows))
+        for pairs in self.pairs():
+            counter.add_pairs(self.rows, pairs, members, row_sums)
+        counter.close_rows(0, row_sums)
+
+
+def describe_pairs(
+    rows: Rows, periods: Array, batches: Iterable[tuple[Array, Array, Array]]
+) -> Iterator[Pairs]:
+    x1, x2 = rows.x1, rows.x2
+    for first, second, weight in batches:
+        if rows.weight is not None:
+            weight = weight * rows.weight[first] * rows.weight[second]
+        outcome = pooling.outcomes(x1, x2, first, second)
+        yield first, second, weight, outcome, midpoints(rows.z, periods, first, second)
 
 
 def count_tile(tile: Tile, request: Request) -> tuple[Tally, list[RowSums]]:
     """The tile's tally, and the sums of its shared rows."""
-    rows, counter = tile.rows, Counter(request, tile.rows)
-    if len(rows):
+    counter = Counter(request, tile.rows, tile.shared if request.variance else ())
+    if len(tile.rows):
         tile.count(counter)
-    if not request.variance:
-        return counter.tally(), []
-    tallies = [counter.tally()]
-    if rows.stretch is not None:
-        tallies.append(_by_stretch(rows, counter.row_sums, request))
-    everyone = RowSums(rows.position, rows.levels, rows.z, counter.row_sums)
-    unsettled = [everyone.take(index) for index in tile.shared]
-    for index in tile.shared:
-        everyone.sums[index] = 0
-    return add_tallies([*tallies, _moments(everyone, request)]), unsettled
+    return counter.tally(), [concatenate(parts) for parts in counter.unsettled]
 
 
 def settle(parts: list[RowSums], request: Request) -> Tally:
@@ -181,19 +231,6 @@ def settle(parts: list[RowSums], request: Request) -> Tally:
     rows = concatenate(parts)
     _, first, same = np.unique(rows.position, return_index=True, return_inverse=True)
     sums = np.column_stack([np.bincount(same, column, len(first)) for column in rows.sums.T])
-    return _moments(RowSums(first, rows.level[first], rows.z[first], sums.astype(float)), request)
-
-
-def _by_stretch(rows: Rows, row_sums: Array, request: Request) -> Tally:
-    assert rows.stretch is not None
-    sums = np.zeros((len(request.cells), request.n_stretches, N_SUMS))
-    pooling.add_by_stretch(sums, request.locate(rows.levels, rows.z)[0], rows.stretch, row_sums)
-    return Tally(0, {"stretches": sums}).trimmed(sums[:, :, TOTAL].sum(axis=1) > 0)
-
-
-def _moments(rows: RowSums, request: Request) -> Tally:
-    cell, z = request.locate(rows.level, rows.z)
-    moments = np.zeros((len(request.cells), N_SUMS, N_SUMS))
-    load = np.zeros((len(request.cells), 3 + z.shape[1]))
-    pooling.add_moments(moments, load, np.ascontiguousarray(z), cell, rows.sums)
-    return Tally(0, {"moments": moments, "load": load}).trimmed(load[:, 0] > 0)
+    moments = _Moments(request, rows.z.shape[1])
+    moments.add(*request.locate(rows.level[first], rows.z[first]), sums.astype(float))
+    return Tally(0, moments.arrays).trimmed(moments.arrays["load"][:, 0] > 0)

@@ -131,7 +131,7 @@ def make_pool(
         for i, name in enumerate(names)
     }
     pool = Pool(subsets, Inflation(regions, np.ones(len(regions))), sums[:, 0].sum(0), ties, None)
-    if "load" not in arrays:
+    if "load" not in arrays or not len(used):
         return pool
 
     loaded = arrays["load"][:, 0] > 0

@@ -24,14 +24,15 @@ def assemble_block(
     """
     y = _joined([on_common_scale(piece, orders) for piece in pieces["y"]])
     # A row is of use while it has two variables to compare.
-    counter = np.min_scalar_type(y.shape[1])
-    keep = sum(np.isnan(column).astype(counter) for column in y.T) <= y.shape[1] - 2
+    keep, counter = np.ones(len(y), bool), np.min_scalar_type(y.shape[1])
+    if (missing := np.isnan(y)).any():
+        keep = sum(column.astype(counter) for column in missing.T) <= y.shape[1] - 2
     read = []
     for name, covariates in described.items():
         points = concatenate([covariates.points(piece) for piece in pieces[name]])
         read.append((points.z, points.level if covariates.categorical else None))
-        for column in points.z.T:
-            keep &= ~np.isnan(column)
+        if (missing := np.isnan(points.z)).any():
+            keep &= ~missing.any(axis=1)
         if covariates.categorical:
             keep &= points.level >= 0
     (z, level), *others = read

@@ -31,7 +31,7 @@ def facts_of(part: Columns, name: str, periods: Array) -> dict[str, Any]:
         facts["smallest"] = float(part.values.min(where=part.values > 0, initial=np.inf))
         facts["weightless"] = int((part.values == 0).sum())
     elif name == "groups":
-        facts["groups"] = np.sort(part.labels)[: GROUP_BUCKETS + 1]
+        facts["groups"] = np.sort(part.labels)[: GROUP_BUCKETS + 1].copy()
     return facts
 
 

@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.hashing import uniforms
+from ckt_dask.loops.hashing import pick
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.reading import Inputs, Reading, read_rows
 from ckt_dask.rows.stretches import Stretches
@@ -62,8 +62,8 @@ class PreparedRows:
 
     def sample(self) -> Delayed:
         """Up to about SAMPLE_ROWS whole rows, picked by hash, in one piece on a worker."""
-        pick = {"rate": SAMPLE_ROWS / self.n_rows, "salt": salt_for(self.seed, "whole rows")}
-        return task(concatenate, [task(pick_rows, block, **pick) for block in self.reading.blocks])
+        how = {"rate": SAMPLE_ROWS / self.n_rows, "salt": salt_for(self.seed, "whole rows")}
+        return task(concatenate, [task(pick_rows, block, **how) for block in self.reading.blocks])
 
     def mapped(
         self, change: Callable[[Rows], Rows], covariates: Covariates, level_rows: Array
@@ -103,4 +103,4 @@ def prepare_rows(
 
 def pick_rows(rows: Rows, rate: float, salt: np.uint64) -> Rows:
     # Two neighbours at a time, so that the sample shows whether a row depends on the one before.
-    return rows.take(uniforms((rows.position >> 1).view(np.uint64), salt) < rate)
+    return rows.take(pick(rows.position, 1, salt, rate))

@@ -8,12 +8,13 @@ import numpy as np
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.hashing import uniforms
+from ckt_dask.loops.hashing import pick, uniforms
+from ckt_dask.loops.ordering import survey_column
 from ckt_dask.loops.pieces import sum_all_pairs
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import MAX_LISTED, Support, quantiles
-from ckt_dask.rows.tables import Arrays, Points, Rows, concatenate
+from ckt_dask.rows.tables import Arrays, Points, Rows, concatenate, distinct
 
 FEWEST_ROWS = 4
 SAMPLE_ROWS = 65_536
@@ -131,7 +132,7 @@ def _check_variation(reading: Reading, facts: dict[str, Any]) -> None:
 
 
 def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> dict[str, Any]:
-    draw, n_levels = uniforms(rows.position.view(np.uint64), salt), len(rates)
+    n_levels = len(rates)
     low, high = (np.full((n_levels, rows.z.shape[1]), edge) for edge in (np.inf, -np.inf))
     for axis, column in enumerate(rows.z.T):
         if rows.level is None:
@@ -139,20 +140,20 @@ def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> d
         else:
             np.minimum.at(low[:, axis], rows.level, column)
             np.maximum.at(high[:, axis], rows.level, column)
-    index = np.flatnonzero(draw < (rates[0] if rows.level is None else rates[rows.level]))
-    picked = rows.take(index)
-    variables = [np.ascontiguousarray(x) for x in rows.y.T]
-    paired = (draw[index] < rate) & ~np.isnan(picked.x1) & ~np.isnan(picked.x2)
+    index = pick(rows.position, 0, salt, rates.max())
+    draw = uniforms(rows.position[index].view(np.uint64), salt)
+    kept = draw < rates[0 if rows.level is None else rows.level[index]]
+    picked = rows.take(index[kept])
+    variables = np.array([survey_column(x) for x in rows.y.T])
+    paired = (draw[kept] < rate) & ~np.isnan(picked.x1) & ~np.isnan(picked.x2)
     return {
         "rows": [len(rows)] if rows.level is None else np.bincount(rows.level, minlength=n_levels),
         "low": low,
         "high": high,
         "values": [_few_values(column) for column in rows.z.T],
-        "y_low": [np.fmin.reduce(x, initial=np.inf) for x in variables],
-        "y_high": [np.fmax.reduce(x, initial=-np.inf) for x in variables],
-        "steps": [
-            [np.count_nonzero(x[1:] > x[:-1]), np.count_nonzero(x[1:] < x[:-1])] for x in variables
-        ],
+        "y_low": variables[:, 0],
+        "y_high": variables[:, 1],
+        "steps": variables[:, 2:],
         "sample": Sample(
             picked.levels,
             picked.z,
@@ -163,7 +164,9 @@ def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> d
             picked.group,
             picked.time,
         ),
-        "groups": np.unique([] if rows.group is None else rows.group)[:COUNTED_GROUPS],
+        "groups": distinct(np.empty(0) if rows.group is None else rows.group)[
+            :COUNTED_GROUPS
+        ].copy(),
         "variables": _Variables(picked.x1, picked.x2, picked.weights).take(paired),
     }
 
@@ -185,7 +188,7 @@ def _merge(descriptions: list[dict[str, Any]]) -> dict[str, Any]:
         "y_range": (np.min(each["y_low"], axis=0), np.max(each["y_high"], axis=0)),
         "steps": np.sum(each["steps"], axis=0),
         "sample": concatenate(each["sample"]),
-        "groups": _count_groups(np.unique(np.concatenate(each["groups"]))),
+        "groups": _count_groups(distinct(np.concatenate(each["groups"]))),
         "overall": sum_all_pairs(variables.x1, variables.x2, variables.weight),
     }
 
@@ -197,9 +200,9 @@ def _count_groups(hashes: Array) -> int:
 
 
 def _spread(values: Array, stands_for: Array) -> float:
-    distinct, counts = np.unique(values, return_counts=True)
+    listed, counts = np.unique(values, return_counts=True)
     if counts.max() > len(values) / 2:
-        values, stands_for = distinct, np.ones(len(distinct))
+        values, stands_for = listed, np.ones(len(listed))
     q5, q25, q75, q95 = quantiles(values, stands_for, np.array([0.05, 0.25, 0.75, 0.95]))
     # The two divisors make each a standard deviation for normal data.
-    return float(min((q75 - q25) / 1.349 or np.inf, (q95 - q5) / 3.29) or np.ptp(distinct) or 1.0)
+    return float(min((q75 - q25) / 1.349 or np.inf, (q95 - q5) / 3.29) or np.ptp(listed) or 1.0)

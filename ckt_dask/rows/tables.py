@@ -17,33 +17,40 @@ STRETCHES_PER_UNIT = 3
 class Arrays:
     """Fields that are None are absent in every piece of the same table."""
 
-    def _arrays(self) -> dict[str, Array]:
+    def arrays(self) -> dict[str, Array]:
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def __len__(self) -> int:
-        return len(next(iter(self._arrays().values())))
+        return len(next(iter(self.arrays().values())))
 
     def __sizeof__(self) -> int:
         # Dask decides from this what to move and what to spill.
-        return sum(array.nbytes for array in self._arrays().values())
-
-    def contiguous(self) -> Self:
-        """Worth it before several calls of `take`, each of which would copy a strided column."""
-        return replace(self, **{k: np.ascontiguousarray(v) for k, v in self._arrays().items()})
+        return sum(array.nbytes for array in self.arrays().values())
 
     def take(self, index: Array | slice) -> Self:
-        arrays = self._arrays()
+        arrays = self.arrays()
         if isinstance(index, slice):
             return replace(self, **{name: array[index] for name, array in arrays.items()})
         index = np.flatnonzero(index) if index.dtype == bool else index
-        return replace(self, **{name: array.take(index, axis=0) for name, array in arrays.items()})
+        return replace(self, **{name: _take(array, index) for name, array in arrays.items()})
+
+
+def _take(array: Array, index: Array) -> Array:
+    # The quicker `take` would first copy a strided array whole.
+    return array.take(index, axis=0) if array.flags.c_contiguous else array[index]
+
+
+def distinct(values: Array) -> Array:
+    """As np.unique, whose hash table takes several times as long for many integers."""
+    values = np.sort(values)
+    return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
 
 
 def concatenate(tables: Sequence[Any]) -> Any:
     first = tables[0]
     if len(tables) == 1:
         return first
-    joined = {name: np.concatenate([vars(t)[name] for t in tables]) for name in first._arrays()}
+    joined = {name: np.concatenate([vars(t)[name] for t in tables]) for name in first.arrays()}
     return replace(first, **joined)
 
 

@@ -10,8 +10,8 @@ from dask.delayed import Delayed
 
 from ckt_dask.execution.runner import Runner, task, unpack
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.ordering import counting_sort
-from ckt_dask.rows.tables import Rows, concatenate
+from ckt_dask.pairs.sorting.dealing import split
+from ckt_dask.rows.tables import Rows
 
 _FEWEST_PIECES = 16
 # A task costs about as much as moving this many rows, so smaller pieces do not pay.
@@ -32,10 +32,10 @@ def shuffle(
     n_rows: int,
     n_blocks: int,
     route: Router,
-    finish: Callable[[Rows], Rows],
+    finish: Callable[[list[Rows]], Rows],
     describe: Callable[[Rows], Any] = len,
 ) -> tuple[list[Delayed], list[Delayed]]:
-    """Persist `n_blocks` blocks, each passed through `finish`, and a description of each.
+    """Persist `n_blocks` blocks, each made by `finish` from its pieces, and a description of each.
 
     Empties `blocks`.
     """
@@ -45,7 +45,7 @@ def shuffle(
     blocks.clear()
     for stage in range(n_stages):
         ranges = [part for whole in ranges for part in _divide(*whole, n_stages - stage, route)]
-    tasks = [task(_finish_block, list(chain(*chunks)), finish=finish) for _, _, chunks in ranges]
+    tasks = [task(finish, list(chain(*chunks))) for _, _, chunks in ranges]
     del ranges
     return runner.persist_and_describe("Sorting", tasks, [describe] * len(tasks))
 
@@ -58,21 +58,15 @@ def _divide(
     if fan == 1:
         return [(low, high, chunks)]
     bounds = low + np.arange(fan + 1) * (high - low) // fan
-    split = [
+    shares = [
         unpack(task(_split_block, chunk, route=route, bounds=bounds[1:-1]), fan) for chunk in chunks
     ]
     parts = []
     for index, (start, stop) in enumerate(pairwise(bounds.tolist())):
-        pieces = [pieces[index] for pieces in split]
+        pieces = [pieces[index] for pieces in shares]
         parts.append((start, stop, [pieces[i : i + fan] for i in range(0, len(pieces), fan)]))
     return parts
 
 
 def _split_block(pieces: list[Rows], route: Router, bounds: Array) -> list[Rows]:
-    rows = concatenate(pieces).contiguous()
-    order, starts = counting_sort(route(rows, bounds), len(bounds) + 1)
-    return [rows.take(order[low:high]) for low, high in pairwise(starts)]
-
-
-def _finish_block(pieces: list[Rows], finish: Callable[[Rows], Rows]) -> Rows:
-    return finish(concatenate(pieces))
+    return split(pieces, [route(piece, bounds) for piece in pieces], len(bounds) + 1)

@@ -1,0 +1,1 @@
+"""Move the rows into order: their keys, the shuffle, and the sort of each block."""

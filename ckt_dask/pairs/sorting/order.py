@@ -1,0 +1,124 @@
+"""The order of the rows: by stratum, then by a key made from z, then by a hash of the position."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from ckt_dask.execution.runner import Runner, task
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.hashing import tiebreaks
+from ckt_dask.loops.ordering import (
+    counting_sort,
+    find_blocks,
+    pack_keys,
+    unpack_order,
+)
+from ckt_dask.loops.vectors import WIDTH
+from ckt_dask.pairs.sorting.dealing import gather, overwrite
+from ckt_dask.pairs.sorting.keys import HilbertKey, add_key
+from ckt_dask.pairs.sorting.shuffle import shuffle
+from ckt_dask.rows.survey import Survey
+from ckt_dask.rows.tables import Rows, concatenate
+
+# A block is sorted in ranges of about so many rows, which stay in the processor's cache.
+_RANGE_ROWS, _SAMPLED_PER_RANGE = 24_000, 16
+
+
+def sort_rows(
+    runner: Runner,
+    blocks: list[Delayed],
+    survey: Survey,
+    key: int | HilbertKey,
+    n_blocks: int,
+    salt: np.uint64,
+    describe: Callable[[Rows], Any],
+    slab_starts: Callable[[Array], Array] | None = None,
+) -> tuple[list[Delayed], list[Delayed]]:
+    """Even blocks in order, by one covariate or a stored key, as `shuffle` returns them.
+
+    With `slab_starts`, only a slab larger than a block is cut, so that the blocks do not change
+    which pairs share a weight.
+    """
+    sample, axis = survey.sample, key if isinstance(key, int) else 0
+    if isinstance(key, HilbertKey):
+        blocks[:] = [task(add_key, block, key=key) for block in blocks]
+    cuts: tuple[Array, ...] = ()
+    if n_blocks > 1:
+        keys = sample.z[:, key] if isinstance(key, int) else key(sample.z, sample.position)
+        ties = tiebreaks(sample.position, salt)
+        order = _order(sample.strata, np.ascontiguousarray(keys), sample.position, salt)
+        before = np.cumsum(sample.stands_for[order])
+        wanted = np.arange(1, n_blocks) * before[-1] / n_blocks
+        stratum, keys, ties = sample.strata[order], keys[order], ties[order]
+        at = np.searchsorted(before, wanted, "right").clip(max=len(order) - 1)
+        if slab_starts is not None:
+            lowest = slab_starts(keys)
+            starts = run_starts(stratum, lowest)
+            slab = np.searchsorted(starts, at, "right") - 1
+            small = np.diff(np.append(0, before)[starts])[slab] <= before[-1] / n_blocks
+            at[small] = first = starts[slab[small]]
+            keys[first], ties[first] = np.minimum(lowest[first], keys[first]), 0
+        at = np.unique(at)
+        cuts, n_blocks = (stratum[at], keys[at], ties[at]), len(at) + 1
+    route = partial(_route, cuts=cuts, axis=axis, salt=salt)
+    finish = partial(sort_block, axis=axis, salt=salt)
+    return shuffle(runner, blocks, survey.n_rows, n_blocks, route, finish, describe)
+
+
+def run_starts(stratum: Array, key: Array) -> Array:
+    """Where each run of equal (stratum, key) starts, and the end of the last."""
+    changes = np.flatnonzero((key[1:] != key[:-1]) | (stratum[1:] != stratum[:-1])) + 1
+    return np.concatenate([[0], changes, [len(key)]]) if len(key) else np.zeros(1, np.int64)
+
+
+def sort_block(pieces: list[Rows], axis: int, salt: np.uint64) -> Rows:
+    """The rows of all the pieces, in order."""
+    n_rows = sum(map(len, pieces))
+    if (n_ranges := min(n_rows // _RANGE_ROWS, 2 * WIDTH)) < 2:
+        return _sorted(concatenate(pieces), axis, salt)
+    every = slice(None, None, n_rows // (n_ranges * _SAMPLED_PER_RANGE))
+    sample = _sorted(concatenate([piece.take(every) for piece in pieces]), axis, salt)
+    bounds = np.arange(1, n_ranges)
+    at = sample.take(bounds * len(sample) // n_ranges)
+    cuts = at.strata, at.keys(axis), tiebreaks(at.position, salt)
+    rows, ranges = gather(pieces, [_route(p, bounds, cuts, axis, salt) for p in pieces], n_ranges)
+    for own in ranges:
+        overwrite(own, _sorted(own, axis, salt))
+    return rows
+
+
+def _route(rows: Rows, bounds: Array, cuts: tuple[Array, ...], axis: int, salt: np.uint64) -> Array:
+    stratum, key, tie = (cut[bounds - 1] for cut in cuts)
+    own = rows.strata if rows.stratified else np.empty(0, np.int64)
+    starts = np.searchsorted(stratum, np.arange(own.max(initial=0) + 2))
+    padded = np.append(key, np.zeros(WIDTH))
+    return find_blocks(own, rows.keys(axis), rows.position, salt, starts, padded, tie)
+
+
+def _sorted(rows: Rows, axis: int, salt: np.uint64) -> Rows:
+    strata = rows.strata if rows.stratified else None
+    return rows.take(_order(strata, rows.keys(axis), rows.position, salt))
+
+
+def _order(strata: Array | None, keys: Array, position: Array, salt: np.uint64) -> Array:
+    """Sorting integers that end in the row's index is three times as quick as an argsort."""
+    index_bits = len(keys).bit_length()
+    order = pack_keys(keys, index_bits)
+    order.sort()
+    if len(drawn := unpack_order(order, index_bits)):
+        order[drawn] = _exact_order(order[drawn], keys, position, salt)
+    if strata is not None and len(keys) and (lowest := strata.min()) < (highest := strata.max()):
+        order = order[counting_sort(strata[order] - lowest, highest - lowest + 1)[0]]
+    return order
+
+
+def _exact_order(index: Array, keys: Array, position: Array, salt: np.uint64) -> Array:
+    """Sort some rows by their hash, and then stably by their run of equal keys."""
+    if (keys[index[1:]] < keys[index[:-1]]).any():
+        index = index[np.argsort(keys[index])]
+    run = np.append(0, np.cumsum(keys[index[1:]] != keys[index[:-1]]))
+    by_hash = np.argsort(tiebreaks(position[index], salt))
+    return index[by_hash[counting_sort(run[by_hash], run[-1] + 1)[0]]]
