@@ -9,6 +9,7 @@ from ckt_dask.version import __version__ as __version__
 _MODULES = {
     "AllPairs": "pairs.modes",
     "AutoCKT": "estimators.auto",
+    "BlockwisePairs": "pairs.modes",
     "ClassifierCKT": "estimators.classifier",
     "ConsecutivePairs": "pairs.modes",
     "ForestCKT": "estimators.forest",
@@ -32,6 +33,7 @@ _MODULES = {
 __all__ = [
     "AllPairs",
     "AutoCKT",
+    "BlockwisePairs",
     "ClassifierCKT",
     "ConsecutivePairs",
     "ForestCKT",
@@ -72,7 +74,7 @@ if TYPE_CHECKING:
     from ckt_dask.estimators.tree import TreeCKT
     from ckt_dask.files.options import ReadOptions
     from ckt_dask.pairs.dataset import make_pairs
-    from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, NearbyPairs
+    from ckt_dask.pairs.modes import AllPairs, BlockwisePairs, ConsecutivePairs, NearbyPairs
 
 
 def __getattr__(name: str) -> Any:

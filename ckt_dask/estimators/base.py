@@ -23,7 +23,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.findings import Findings
 from ckt_dask.margins.stage import remove_margins
 from ckt_dask.margins.study import Policy
-from ckt_dask.pairs.dispatch import pair_up, span_of
+from ckt_dask.pairs.dispatch import pair_up, prepare_for
 from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode
 from ckt_dask.pairs.pairing import Pairing, Reach
 from ckt_dask.pooling.counting import CountedPairs
@@ -31,7 +31,6 @@ from ckt_dask.pooling.pool import Pool
 from ckt_dask.pooling.ties import TIE_RULES
 from ckt_dask.rows.columns import is_lazy
 from ckt_dask.rows.covariates import Covariates
-from ckt_dask.rows.prepared import prepare_rows
 from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.subsets import Subset
 
@@ -124,9 +123,7 @@ class Estimator(BaseEstimator):
         mode, seed = self._mode(), as_seed(self.random_state)
         with Runner() as runner:
             inputs = Inputs(Z, y, sample_weight, groups, time)
-            read = prepare_rows(
-                runner, inputs, self.cyclic, seed, span_of(mode), True, self.adjust_for
-            )
+            read = prepare_for(mode, runner, inputs, self.cyclic, seed, True, self.adjust_for)
             pairing = pair_up(mode, read)
             rows, study = remove_margins(read, self._policy(pairing))
             pairs = self._count(pairing if rows is read else pair_up(mode, rows))
@@ -211,9 +208,10 @@ class Estimator(BaseEstimator):
         with Runner() as runner:
             inputs = Inputs(whole.select(Z), y, sample_weight, groups, time)
             cyclic = {j: column.period for j, column in enumerate(whole.columns) if column.period}
-            rows = prepare_rows(runner, inputs, cyclic, 0, 1, False, list(dict(own.adjusted)))
-            rows, _ = remove_margins(rows, Policy("auto", "a", pair_up(NearbyPairs(), rows).reach))
-            pairs = CountedPairs(pair_up(NearbyPairs(), rows), "a", "auto")
+            mode = NearbyPairs()
+            rows = prepare_for(mode, runner, inputs, cyclic, 0, False, list(dict(own.adjusted)))
+            rows, _ = remove_margins(rows, Policy("auto", "a", pair_up(mode, rows).reach))
+            pairs = CountedPairs(pair_up(mode, rows), "a", "auto")
             pairs.pairing.arrange(listed=False)
             pairs.count({}, variance=False)
             pairs.check_totals()
@@ -271,9 +269,7 @@ class Estimator(BaseEstimator):
         if margins == "auto" and self._has_bandwidth() and not pairing.rows.covariates.adjusted:
             margins = "warn"
         mode = self._mode()
-        screens = (
-            self._screens and isinstance(mode, NearbyPairs) and isinstance(mode.max_distance, str)
-        )
+        screens = self._screens and isinstance(getattr(mode, "max_distance", None), str)
         return Policy(margins, self.ties, self._reach(pairing), screens, self._fewest_covariates)
 
     def _has_bandwidth(self) -> bool:
@@ -328,7 +324,7 @@ class PairEstimator(Estimator):
     pairs: str | Mode = "nearby"
 
     _parameter_docs = """
-    pairs : "nearby", "all", "consecutive", NearbyPairs, AllPairs or ConsecutivePairs
+    pairs : "nearby", "blockwise", "all", "consecutive", or an object such as NearbyPairs
         Which rows are compared."""
 
     def _mode(self) -> Mode:

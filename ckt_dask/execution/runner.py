@@ -14,14 +14,16 @@ from typing import Any
 import dask
 import dask.base
 import dask.system
+import dask.threaded
 import psutil
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
 from ckt_dask.errors import InputError
+from ckt_dask.execution.local import run_locally
 from ckt_dask.execution.progress import Progress
 from ckt_dask.execution.workers import check_workers
 
@@ -94,12 +96,10 @@ class Runner:
         """With `here`, the tasks run in this process even if there is a cluster."""
         self._most_block_rows = most_block_rows
         # A fit that is itself a task, as in a grid search, must not wait for the cluster's threads.
-        self._options = {"scheduler": "synchronous"} if _inside_worker() else {}
-        if here and not self._options:
-            self._options = {"scheduler": "threads"}
-        owner = getattr(dask.base.get_scheduler(**self._options), "__self__", None)
+        name = "synchronous" if _inside_worker() else "threads" if here else None
+        self._scheduler = dask.base.get_scheduler(scheduler=name) or dask.threaded.get
+        owner = getattr(self._scheduler, "__self__", None)
         self.client: Any = owner if hasattr(owner, "scheduler_info") else None
-        self._threads: dict[str, int] = self.client.nthreads() if self.client else {}
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self._progress = Progress()
 
@@ -118,19 +118,25 @@ class Runner:
             for future in list(self._futures):
                 future.release()
 
+    def _threads(self) -> dict[str, int]:
+        """By worker, as they are now: an adaptive cluster gets its workers during the fit."""
+        return self.client.nthreads() if self.client else {}
+
     @property
     def n_threads(self) -> int:
-        return sum(self._threads.values()) or dask.system.CPU_COUNT
+        return sum(self._threads().values()) or dask.system.CPU_COUNT
 
     def block_rows(self, n_rows: int, most: float = MOST_BLOCK_ROWS) -> int:
         """The rows per block: the user's setting, or enough blocks to keep every thread busy."""
         chosen = _setting("ckt.block-rows", least=1)
         if chosen is not None:
             return chosen
-        size = -(-n_rows // (8 * self.n_threads))
-        if size > _FEWEST_BLOCK_ROWS:
-            size = min(size, int(sum(self.memory()) / self.n_threads / _MEMORY_PER_BLOCK_ROW))
-        return int(min(max(size, _FEWEST_BLOCK_ROWS), most, self._most_block_rows))
+        size = _FEWEST_BLOCK_ROWS
+        if n_rows > 8 * size:
+            n_threads = self.n_threads
+            affordable = sum(self.memory()) / n_threads / _MEMORY_PER_BLOCK_ROW
+            size = max(int(min(-(-n_rows // (8 * n_threads)), affordable)), size)
+        return int(min(size, most, self._most_block_rows))
 
     @property
     def gather_bytes(self) -> int:
@@ -145,7 +151,7 @@ class Runner:
 
     def spread(self, build: Callable[[Any], Delayed], items: Sequence[Any]) -> list[Delayed]:
         """One task per item, dealt out in turn: Dask would pile them up beside a shared input."""
-        workers = sorted(self._threads)
+        workers = sorted(self._threads())
         if len(workers) < 2:
             return [build(item) for item in items]
         tasks = []
@@ -154,12 +160,16 @@ class Runner:
                 tasks.append(build(item))
         return tasks
 
-    def persist(self, stage: str, tasks: Sequence[Delayed]) -> list[Delayed]:
-        """Run the tasks and leave the results where they are. Dask rebuilds any that it loses."""
+    def persist(
+        self, stage: str, tasks: Sequence[Delayed], watch: Callable[[Any], None] | None = None
+    ) -> list[Delayed]:
+        """Run the tasks and leave the results where they are. Dask rebuilds any that it loses.
+
+        Without a cluster, `watch` sees each task's result as it comes.
+        """
         if not self.client:
-            counter = (None, None, None, partial(self._count_local, stage), None)
-            shown = {"callbacks": [counter]} if self._progress.visible else {}
-            return list(dask.persist(*tasks, **self._options, **shown))
+            values = self._run_here(stage, tasks, watch)
+            return [_known(own.key, value) for own, value in zip(tasks, values, strict=True)]
         from distributed import futures_of
 
         with warnings.catch_warnings():
@@ -170,22 +180,28 @@ class Runner:
         return kept
 
     def persist_and_describe(
-        self, stage: str, tasks: Sequence[Delayed], describers: Sequence[Callable[[Any], Any]]
+        self,
+        stage: str,
+        tasks: Sequence[Delayed],
+        describers: Sequence[Callable[[Any], Any]],
+        watch: Callable[[Any], None] | None = None,
     ) -> tuple[list[Delayed], list[Delayed]]:
         """Persist each task and its description, with no second pass over spilled data."""
         descriptions = [at_once(f, item) for f, item in zip(describers, tasks, strict=True)]
-        kept = self.persist(stage, [*tasks, *descriptions])
+        kept = self.persist(stage, [*tasks, *descriptions], watch)
         return kept[: len(tasks)], kept[len(tasks) :]
 
     def compute(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
         """Run the tasks and bring their results here."""
-        if self.client and not self._progress.visible:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                futures = self.client.compute(list(tasks), optimize_graph=False)
-            self._futures.update(futures)
-            return self.client.gather(futures)
-        return list(dask.compute(*self.persist(stage, tasks), **self._options))
+        if not self.client:
+            return self._run_here(stage, tasks)
+        if self._progress.visible:
+            tasks = self.persist(stage, tasks)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = self.client.compute(list(tasks), optimize_graph=False)
+        self._futures.update(futures)
+        return self.client.gather(futures)
 
     def call(self, stage: str, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Any:
         """Run one function where its inputs are, and bring only its result here."""
@@ -206,12 +222,23 @@ class Runner:
             time.sleep(pause)
             pause = min(1.2 * pause, 0.05)
 
-    def _count_local(
-        self, stage: str, key: object, result: object, graph: object, state: Any, worker: object
-    ) -> None:
-        done = len(state["finished"])
-        left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
-        self._progress.show(stage, done, done + left)
+    def _run_here(
+        self, stage: str, tasks: Sequence[Delayed], watch: Callable[[Any], None] | None = None
+    ) -> list[Any]:
+        def finished(
+            key: object, result: object, graph: object, state: Any, worker: object
+        ) -> None:
+            done = len(state["finished"])
+            left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
+            self._progress.show(stage, done, done + left)
+            if watch is not None:
+                watch(result)
+
+        return run_locally(self._scheduler, tasks, finished)
+
+
+def _known(key: Any, value: Any) -> Delayed:
+    return Delayed(key, {key: DataNode(key, value)})
 
 
 def free_memory() -> float:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import N_SUMS, SQUARE
-from ckt_dask.loops.sweep import sweep_pieces
+from ckt_dask.loops.sweep import places_in_pieces, put_rows, sweep_pieces
+from ckt_dask.loops.vectors import WIDTH
 
 _NO_ROWS = np.empty((0, SQUARE + 1))
 _FIRST = np.zeros(1, np.int64)
@@ -41,28 +42,35 @@ class Pieces:
 
     def totals(self, weight: Array, own: Array, other: Array) -> Array:
         """The channels of the pairs between each two pieces, or within one."""
-        sums = self._sweep(weight, own, other, np.ones(len(own)), _NO_ROWS)
+        sums = self._sweep(weight, None, own, other, np.ones(len(own)), _NO_ROWS)[:, 0]
         return sums / np.where(own == other, 2, 1)[:, None]
 
     def row_sums(
-        self, weight: Array, own: Array, other: Array, factor: Array
+        self, weight: Array, own: Array, other: Array, factor: Array, label: Array | None = None
     ) -> tuple[Array, Array]:
-        """Each row's sums over its partners, times `factor`, and the totals of each sweep."""
-        arranged, sums = (
-            np.zeros((len(self.order), SQUARE + 1)),
-            np.zeros((len(weight), SQUARE + 1)),
-        )
-        totals = self._sweep(weight, own, other, factor, arranged)
-        sums[self.order] = arranged
-        return sums, totals / np.where(own == other, 2, 1)[:, None]
+        """Each row's sums over its partners, times `factor`, and their totals by (sweep, label)."""
+        arranged = np.zeros((len(self.order), SQUARE + 1))
+        totals = self._sweep(weight, label, own, other, factor, arranged)
+        sums = np.zeros((len(weight), SQUARE + 1))
+        put_rows(sums, self.order, arranged)
+        return sums, totals
 
-    def _sweep(self, weight: Array, own: Array, other: Array, factor: Array, rows: Array) -> Array:
-        place = np.empty(len(self.order), np.int64)
-        place[self.by_x2] = np.arange(len(place)) - np.repeat(
-            self.starts[:-1], np.diff(self.starts)
-        )
-        arranged = (self.starts, self.x1, self.x2, self.by_x2, place, weight[self.order])
-        return sweep_pieces(*arranged, own, other, factor, rows)
+    def _sweep(
+        self,
+        weight: Array,
+        label: Array | None,
+        own: Array,
+        other: Array,
+        factor: Array,
+        rows: Array,
+    ) -> Array:
+        label = np.zeros(len(self.order), np.uint8) if label is None else label[self.order]
+        x1, x2 = (np.append(x, np.zeros(WIDTH)) for x in (self.x1, self.x2))
+        place = places_in_pieces(self.starts, self.by_x2)
+        arranged = self.starts, x1, x2, self.by_x2, place, weight[self.order], label
+        totals = np.zeros((len(own), int(label.max(initial=0)) + 1, N_SUMS))
+        sweep_pieces(*arranged, own, other, factor, totals, rows)
+        return totals
 
 
 def sum_all_pairs(x1: Array, x2: Array, weight: Array) -> Array:

@@ -1,39 +1,86 @@
-"""All pairs between two sets of rows, counted in O(m log m) with a Fenwick tree.
+"""All pairs between two sets of rows, counted in O(m log m) with a tree of running sums.
 
 The rows come cut into pieces by `starts`. Within a piece they are in order of X1; `by_x2` lists
 the same rows in order of X2, `place` is a row's rank in that list, and `x2` is sorted likewise.
+`x1` and `x2` are padded with WIDTH more values.
 """
 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array, compiled
 from ckt_dask.loops.listing import kernel_terms
-from ckt_dask.loops.pooling import N_SUMS, SIGNED, SQUARE, TOTAL, UNTIED, UNTIED1, UNTIED2
+from ckt_dask.loops.pooling import N_SUMS, SQUARE
+from ckt_dask.loops.vectors import RADIX, WIDTH, above, add_beyond, below, popcount
+
+_DIGIT = RADIX.bit_length() - 1
+# A search starts from the answer for so many values back, so that searches overlap in time.
+_STRIDE = 4
+
+Span = tuple[int, int]
+
+
+@compiled
+def _search(found: Array, values: Array, own: Span, among: Span, right: bool) -> None:
+    """np.searchsorted for one sorted piece of the values in another, with hardly a branch."""
+    first, end = among
+    for i in range(own[1] - own[0]):
+        x = values[np.uint64(own[0] + i)]
+        at = first + (found[np.uint64(i - _STRIDE)] if i >= _STRIDE else 0)
+        while True:
+            before = ~above(values, at, x) if right else below(values, at, x)
+            step = popcount(before & (1 << min(end - at, WIDTH)) - 1)
+            at += step
+            if step < WIDTH:
+                break
+        found[i] = at - first
+
+
+@compiled
+def _bounds(low: Array, high: Array, values: Array, own: Span, among: Span) -> bool:
+    """Count those below each value. If any are equal, also count those up to it, and say so."""
+    _search(low, values, own, among, False)
+    equal = False
+    for i in range(own[1] - own[0]):
+        at = among[0] + low[i]
+        equal |= (at < among[1]) & (values[np.uint64(at)] == values[np.uint64(own[0] + i)])
+    if equal:
+        _search(high, values, own, among, True)
+    return equal
 
 
 @compiled
 def _insert(tree: Array, size: int, rank: int, weight: float) -> None:
-    node = rank + 1
-    while node <= size:
-        tree[np.uint64(node)] += weight
-        node += node & -node
+    """Each tier of the tree has, for a digit of the rank, the weight under the lower digits."""
+    start = 0
+    while size:
+        add_beyond(tree, start + (rank & -RADIX), rank & RADIX - 1, weight)
+        start, size, rank = start + (size | RADIX - 1) + 1, size >> _DIGIT, rank >> _DIGIT
 
 
 @compiled
-def _below(tree: Array, rank: int) -> float:
-    total = 0.0
-    while rank > 0:
-        total += tree[np.uint64(rank)]
-        rank &= rank - 1
+def _under(tree: Array, size: int, rank: int) -> float:
+    total, start = 0.0, 0
+    while size:
+        total += tree[np.uint64(start + rank)]
+        start, size, rank = start + (size | RADIX - 1) + 1, size >> _DIGIT, rank >> _DIGIT
     return total
 
 
 @compiled
-def _balance(tree: Array, low: int, high: int, inserted: float) -> tuple[float, float]:
-    """The inserted weight under a value of X2 minus that over it, and the weight at it."""
-    under = _below(tree, low)
-    up_to = _below(tree, high) if high > low else under
-    return under + up_to - inserted, up_to - under
+def _balances(
+    out: Array, tree: Array, first: Array, low: Array, high: Array, place: Array, weight: Array
+) -> None:
+    """Weigh each row's `first` so many partners: under its X2 less over it, at it, and in all."""
+    size, inserted, j = len(place), 0.0, 0
+    tree[: size + size // (RADIX - 1) + 16 * RADIX] = 0
+    for i in range(len(low)):
+        while j < first[i]:
+            _insert(tree, size, place[np.uint64(j)], weight[np.uint64(j)])
+            inserted += weight[np.uint64(j)]
+            j += 1
+        under = _under(tree, size, low[i])
+        up_to = _under(tree, size, high[i]) if high[i] > low[i] else under
+        out[i, 0], out[i, 1], out[i, 2] = under + up_to - inserted, up_to - under, inserted
 
 
 @compiled
@@ -44,76 +91,83 @@ def sweep_pieces(
     by_x2: Array,
     place: Array,
     weight: Array,
+    label: Array,
     own: Array,
     other: Array,
     factor: Array,
+    totals: Array,
     row_sums: Array,
-) -> Array:
+) -> None:
     """Sum the channels of each row of piece `own[t]` over its partners in piece `other[t]`.
 
-    Returns their totals for each t. Unless it is empty, `row_sums` takes each row's sums times
-    `factor[t]`.
+    They are added to `totals[t, l]`, for the row's `label` l. Unless it is empty, `row_sums` takes
+    each row's sums times `factor[t]`.
     """
-    totals = np.zeros((len(own), N_SUMS))
-    longest = 0
+    longest, squares = 0, np.zeros(len(starts) - 1)
+    running = np.zeros(len(weight) + len(starts))
     for piece in range(len(starts) - 1):
         longest = max(longest, starts[piece + 1] - starts[piece])
-    tree, below = np.zeros(longest + 1), np.zeros(longest + 1)
-    low, high = np.zeros(longest, np.int64), np.zeros(longest, np.int64)
-    before, at_before, sums = np.zeros(longest), np.zeros(longest), np.zeros(N_SUMS)
+        for j in range(starts[piece], starts[piece + 1]):
+            running[j + piece + 1] = running[j + piece] + weight[by_x2[j]]
+            squares[piece] += weight[j] * weight[j]
+    tree = np.empty(longest + longest // (RADIX - 1) + 17 * RADIX)
+    # A node that straddles two cache lines is slow to read back.
+    tree = tree[-(np.int64(tree.ctypes.data) // 8) % 8 :]
+    ranks, balances = np.empty((4, longest), np.int64), np.empty((2, longest, 3))
     for t in range(len(own)):
-        a, a_end = starts[own[t]], starts[own[t] + 1]
-        b, b_end = starts[other[t]], starts[other[t] + 1]
-        size, squares = b_end - b, 0.0
-        for rank in range(size):
-            tree[rank + 1] = 0.0
-            below[rank + 1] = below[rank] + weight[by_x2[b + rank]]
-            squares += weight[b + rank] * weight[b + rank]
-        under = up_to = b
-        for i in range(a, a_end):
-            while under < b_end and x2[under] < x2[i]:
-                under += 1
-            up_to = max(up_to, under)
-            while up_to < b_end and x2[up_to] == x2[i]:
-                up_to += 1
-            low[by_x2[i] - a], high[by_x2[i] - a] = under - b, up_to - b
+        a, b = (starts[own[t]], starts[own[t] + 1]), (starts[other[t]], starts[other[t] + 1])
+        if a[0] == a[1] or b[0] == b[1]:
+            continue
+        low, high = ranks[0, : a[1] - a[0]], ranks[1, : a[1] - a[0]]
+        tied = _bounds(ranks[2], ranks[3], x2, a, b)
+        for i in range(len(low)):
+            rank = np.uint64(place[np.uint64(a[0] + i)])
+            low[i], high[i] = ranks[2, rank], ranks[2 + tied, rank]
+        tied = _bounds(ranks[2], ranks[3], x1, a, b)
+        for side in range(1 + tied):
+            partners = place[b[0] : b[1]], weight[b[0] : b[1]]
+            _balances(balances[side], tree, ranks[2 + side], low, high, *partners)
 
-        whole, inserted, j, i = below[size], 0.0, b, a
-        while i < a_end:
-            run_end = i + 1
-            while run_end < a_end and x1[run_end] == x1[i]:
-                run_end += 1
-            while j < b_end and x1[j] < x1[i]:
-                _insert(tree, size, place[j], weight[j])
-                inserted += weight[j]
-                j += 1
-            for r in range(i - a, run_end - a):
-                before[r], at_before[r] = _balance(tree, low[r], high[r], inserted)
-            tied1 = 0.0
-            while j < b_end and x1[j] == x1[i]:
-                _insert(tree, size, place[j], weight[j])
-                tied1 += weight[j]
-                j += 1
-            inserted += tied1
-            for r in range(i - a, run_end - a):
-                after, at_after = before[r], at_before[r]
-                if tied1 > 0:
-                    after, at_after = _balance(tree, low[r], high[r], inserted)
-                row, tied2 = a + r, below[high[r]] - below[low[r]]
-                itself = weight[row] if own[t] == other[t] else 0.0
-                sums[TOTAL] = whole - itself
-                sums[SIGNED] = before[r] + after - (below[low[r]] + below[high[r]] - whole)
-                sums[UNTIED] = whole - tied1 - tied2 + at_after - at_before[r]
-                sums[UNTIED1], sums[UNTIED2] = whole - tied1, whole - tied2
+        before, after = balances[0], balances[0 + tied]
+        by_rank = running[b[0] + other[t] : b[1] + other[t] + 1]
+        whole, same, into = by_rank[-1], own[t] == other[t], totals[t]
+        share, square = factor[t], squares[other[t]]
+        for i in range(len(low)):
+            row = np.uint64(a[0] + i)
+            under, at_most = by_rank[np.uint64(low[i])], by_rank[np.uint64(high[i])]
+            tied1, tied2 = after[i, 2] - before[i, 2], at_most - under
+            size, kind = weight[row], np.uint64(label[row])
+            itself = size if same else 0.0
+            sums = (
+                whole - itself,
+                before[i, 0] + after[i, 0] - (under + at_most - whole),
+                whole - tied1 - tied2 + after[i, 1] - before[i, 1],
+                whole - tied1,
+                whole - tied2,
+            )
+            for channel in range(N_SUMS):
+                into[kind, channel] += size * sums[channel]
+            if len(row_sums):
+                size *= share
                 for channel in range(N_SUMS):
-                    totals[t, channel] += weight[row] * sums[channel]
-                if len(row_sums):
-                    scale = factor[t] * weight[row]
-                    for channel in range(N_SUMS):
-                        row_sums[row, channel] += scale * sums[channel]
-                    row_sums[row, SQUARE] += scale * scale * (squares - itself * itself)
-            i = run_end
-    return totals
+                    row_sums[row, channel] += size * sums[channel]
+                row_sums[row, SQUARE] += size * size * (square - itself * itself)
+
+
+@compiled
+def places_in_pieces(starts: Array, by_x2: Array) -> Array:
+    place = np.empty(len(by_x2), np.int64)
+    for piece in range(len(starts) - 1):
+        for j in range(starts[piece], starts[piece + 1]):
+            place[by_x2[j]] = j - starts[piece]
+    return place
+
+
+@compiled
+def put_rows(target: Array, index: Array, source: Array) -> None:
+    for i in range(len(index)):
+        for j in range(source.shape[1]):
+            target[index[i], j] = source[i, j]
 
 
 @compiled

@@ -16,8 +16,9 @@ from ckt_dask.margins.basis import MarginBasis, Regressors
 from ckt_dask.margins.diagnostics import copies, serial_dependence
 from ckt_dask.margins.model import Margins, fit_margins
 from ckt_dask.margins.study import Policy, Setting, study_sample
-from ckt_dask.rows.prepared import PreparedRows, pick_rows
+from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.subsets import salt_for
+from ckt_dask.rows.survey import pick_rows
 from ckt_dask.rows.tables import Rows, concatenate
 
 FEWEST_ROWS = 8

@@ -21,10 +21,10 @@ from ckt_dask.margins.model import Margins, fit_margins
 from ckt_dask.margins.strata import Strata
 from ckt_dask.pairs.pairing import Reach
 from ckt_dask.rows.covariates import Covariates, Projection
-from ckt_dask.rows.prepared import pick_rows
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import Support
+from ckt_dask.rows.survey import pick_rows
 from ckt_dask.rows.tables import Points, Rows
 
 # The margins are fitted on at most so many rows: with one regressor, and with several.

@@ -13,11 +13,10 @@ from ckt_dask.checks import as_seed
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import OUTCOMES, SIGNED
-from ckt_dask.pairs.dispatch import pair_up, span_of
+from ckt_dask.pairs.dispatch import pair_up, prepare_for
 from ckt_dask.pairs.modes import Mode, as_mode
 from ckt_dask.pairs.tally import Tile
 from ckt_dask.rows.covariates import Covariates
-from ckt_dask.rows.prepared import prepare_rows
 from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.tables import Points, concatenate
 
@@ -97,9 +96,7 @@ def make_pairs(
     """
     mode, seed = as_mode(pairs), as_seed(random_state)
     with Runner() as runner:
-        rows = prepare_rows(
-            runner, Inputs(Z, y, sample_weight, groups, time), cyclic, seed, span_of(mode)
-        )
+        rows = prepare_for(mode, runner, Inputs(Z, y, sample_weight, groups, time), cyclic, seed)
         pairing = pair_up(mode, rows)
         pairing.arrange(listed=True)
         blocks = [

@@ -1,20 +1,39 @@
 """From a pair mode, as users name it, to the code that pairs rows in that way."""
 
+from typing import Any
+
+from ckt_dask.execution.runner import Runner
 from ckt_dask.pairs.all_pairs import AllPairing
+from ckt_dask.pairs.blockwise import BlockwisePairing
 from ckt_dask.pairs.consecutive import ConsecutivePairing
-from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, Mode, NearbyPairs
+from ckt_dask.pairs.modes import AllPairs, BlockwisePairs, ConsecutivePairs, Mode, NearbyPairs
 from ckt_dask.pairs.nearby import NearbyPairing
 from ckt_dask.pairs.pairing import Pairing
-from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.rows.prepared import PreparedRows, prepare_rows
+from ckt_dask.rows.reading import Inputs
 
-_PAIRINGS = {NearbyPairs: NearbyPairing, AllPairs: AllPairing, ConsecutivePairs: ConsecutivePairing}
+_PAIRINGS = {
+    NearbyPairs: NearbyPairing,
+    BlockwisePairs: BlockwisePairing,
+    AllPairs: AllPairing,
+    ConsecutivePairs: ConsecutivePairing,
+}
+
+
+def prepare_for(
+    mode: Mode,
+    runner: Runner,
+    inputs: Inputs,
+    cyclic: Any,
+    seed: int,
+    must_vary: bool = True,
+    adjust_for: Any = (),
+) -> PreparedRows:
+    """Read the rows into the blocks that this mode needs."""
+    span, in_runs = 1 + isinstance(mode, ConsecutivePairs), isinstance(mode, BlockwisePairs)
+    return prepare_rows(runner, inputs, cyclic, seed, span, must_vary, adjust_for, in_runs=in_runs)
 
 
 def pair_up(mode: Mode, rows: PreparedRows) -> Pairing:
     """Settle the mode's automatic choices for these rows. No row moves yet."""
     return next(kind for base, kind in _PAIRINGS.items() if isinstance(mode, base))(mode, rows)
-
-
-def span_of(mode: Mode) -> int:
-    """The neighbouring rows that must stay together in blocks, folds and subsamples."""
-    return 2 if isinstance(mode, ConsecutivePairs) else 1

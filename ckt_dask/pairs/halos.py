@@ -79,6 +79,11 @@ def find_halos(runner: Runner, edges: list[Delayed], nearness: Nearness) -> list
     return runner.persist("Linking blocks", unpack(halos, len(edges)))
 
 
+def own_halo(rows: Rows, nearness: Nearness) -> Halo:
+    """That of sorted rows with no other block: their first few again, if the order wraps around."""
+    return _halos([edge_of(rows, nearness)], nearness)[0]
+
+
 def edge_of(rows: Rows, nearness: Nearness) -> _Edge:
     if not len(rows):
         return _Edge({}, {}, [])

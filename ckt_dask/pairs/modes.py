@@ -1,4 +1,4 @@
-"""The three ways to choose pairs of rows, as users name them."""
+"""The ways to choose pairs of rows, as users name them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -99,9 +99,36 @@ class NearbyPairs:
         check_count("min_lag", self.min_lag, 0)
 
 
-Mode = AllPairs | ConsecutivePairs | NearbyPairs
+@dataclass(frozen=True)
+class BlockwisePairs:
+    """Nearby pairs within each run of about 250,000 rows of the input.
+
+    No row is shuffled or held, so the rows need not fit in memory. The input's order must be
+    unrelated to the two variables, given z: a fit compares the runs, and warns if they differ.
+
+    Parameters
+    ----------
+    k, max_distance : as in `NearbyPairs`
+
+    Examples
+    --------
+    >>> from ckt_dask import BlockwisePairs, make_pairs
+    >>> z, y = [0.0, 0.1, 0.2, 0.9], [[1, 1], [2, 3], [3, 2], [4, 4]]
+    >>> make_pairs(z, y, BlockwisePairs(k=1, max_distance=None)).sign.compute().tolist()
+    [1, -1, 1]
+    """
+
+    k: str | int = "auto"
+    max_distance: Widths | None = "auto"
+
+    def __post_init__(self) -> None:
+        NearbyPairs(self.k, self.max_distance)
+
+
+Mode = AllPairs | BlockwisePairs | ConsecutivePairs | NearbyPairs
 MODES: dict[str, type[Mode]] = {
     "nearby": NearbyPairs,
+    "blockwise": BlockwisePairs,
     "all": AllPairs,
     "consecutive": ConsecutivePairs,
 }

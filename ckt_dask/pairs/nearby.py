@@ -18,16 +18,18 @@ _FEWEST_LUMPS = 8
 
 
 class NearbyPairing(Pairing):
-    def __init__(self, mode: NearbyPairs, rows: PreparedRows) -> None:
+    def __init__(self, mode: NearbyPairs, rows: PreparedRows, n_runs: int = 1) -> None:
+        """With `n_runs`, a row finds its partners in only one of so many equal parts."""
         super().__init__(rows)
+        self.survey = survey = rows.survey.of_one_in(n_runs)
         periods = rows.periods
-        self.level_rows = float(rows.support.rows @ (rows.support.rows / rows.n_rows))
+        self.level_rows = float(rows.support.rows @ (rows.support.rows / rows.n_rows)) / n_runs
         # With no number to be near in, more partners cost no accuracy.
         usual = _automatic_k(self.level_rows if rows.covariates.numeric else np.inf)
         k = usual if mode.k == "auto" else int(mode.k)
-        self.key: int | HilbertKey = HilbertKey.of(rows.survey, k) if len(periods) > 1 else 0
+        self.key: int | HilbertKey = HilbertKey.of(survey, k) if len(periods) > 1 else 0
         lump = _rows_per_lump(rows.survey.sample)
-        n_places = max(rows.survey.stratum_rows / lump, 2)
+        n_places = max(survey.stratum_rows / lump, 2)
         if lump > max(k / 2, 2):
             self.key = HilbertKey.mixing(rows.survey.sample, n_places)
         if mode.max_distance is None:
@@ -39,7 +41,8 @@ class NearbyPairing(Pairing):
         # Under half a period, so that no pair is found both ways round.
         reach = np.where(periods > 0, np.minimum(reach, 0.499999 * periods), reach)
         self.nearness = Nearness(k, reach, int(mode.min_lag), periods)
-        self.reach = Reach(k=k, jitter=self.key.jitter if isinstance(self.key, HilbertKey) else 0.0)
+        jitter = self.key.jitter if isinstance(self.key, HilbertKey) else 0.0
+        self.reach = Reach(k=k * n_runs, jitter=jitter)
         self.n_pairs = rows.n_rows * min(k, rows.n_rows / 2)
         self.description = f"nearby, k = {k}" + show_lag(mode.min_lag)
         self.remedy = f"raise max_distance from {show_widths(reach)}, or set it to None"
@@ -58,10 +61,10 @@ class NearbyPairing(Pairing):
     def _automatic_reach(self, k: int, n_places: float) -> Array:
         """About Scott's bandwidth, and never less than the side of a box with k rows in it."""
         if not isinstance(self.key, HilbertKey):
-            return self.rows.survey.scott()
+            return self.survey.scott()
         if self.key.jitter:
             return 2 * self.rows.survey.spreads() * n_places ** (-1 / (4 + len(self.key.knots)))
-        n_rows = self.rows.survey.stratum_rows
+        n_rows = self.survey.stratum_rows
         if n_rows < 0.999 * self.level_rows:
             # Small strata keep the level's k, so that the reach alone limits their pairs.
             k = min(k, _automatic_k(n_rows))
@@ -78,12 +81,23 @@ def _automatic_k(n_rows: float) -> int:
     return round(float(np.clip(0.6 * n_rows**0.5, 4, 32)))
 
 
+def _numbered(points: Array) -> Array:
+    """The same number for equal rows, from 0 on."""
+    number = np.zeros(len(points), np.int64)
+    for column in points.T:
+        values, own = np.unique(column, return_inverse=True)
+        number = np.unique(number * len(values) + own, return_inverse=True)[1]
+    return number
+
+
 def _rows_per_lump(sample: Sample) -> float:
     """How many rows share a typical row's point and its group or time, where few others do."""
     point, most = np.column_stack([sample.strata, sample.z]), 0.0
     for bar in (sample.group, sample.time):
         if bar is not None:
-            place = np.unique(point, axis=0, return_inverse=True)[1].ravel()
+            place = _numbered(point)
+            if place.max() == len(place) - 1:
+                break
             label = np.unique(bar, return_inverse=True)[1]
             _, lump, sizes = np.unique(place * len(bar) + label, False, True, True)
             same, here = sizes[lump] - 1, np.bincount(place)[place] - 1

@@ -29,12 +29,18 @@ def count_slabs(
     mean, share = scale * mean, scale * share
 
     pieces, apart = Pieces.arrange(rows.x1, rows.x2, starts), one != other
+    members, touching = counter.members(rows), {}
     if counter.request.variance:
         # Each row needs its sums over both sides, so two slabs are swept in both directions.
-        both = [np.append(a, b[apart]) for a, b in ((one, other), (other, one), (mean, mean))]
-        row_sums, totals = pieces.row_sums(weight, *both)
+        ways = ((one, other), (other, one), (mean, mean))
+        own, partner, factor = (np.append(a, b[apart]) for a, b in ways)
+        label, labelled = _label_outsiders(members)
+        row_sums, by_label = pieces.row_sums(weight, own, partner, factor, label)
         counter.close_rows(0, row_sums)
-        totals = totals[: len(one)]
+        by_label, backwards = np.split(by_label, [len(one)])
+        totals = by_label.sum(axis=1) / np.where(apart, 1, 2)[:, None]
+        by_label[apart] += backwards
+        touching = {subset: by_label[:, number] for subset, number in labelled.items()}
     else:
         totals = pieces.totals(weight, one, other)
     offsets = weight * (z - np.repeat(low, np.diff(starts)))
@@ -42,17 +48,42 @@ def count_slabs(
     midpoint = (centre[one] / 2 + centre[other] / 2)[:, None]
     cell = counter.place_pairs(rows.levels[starts[one]], midpoint, mean * totals[:, TOTAL])
 
-    everyone = totals
-    for sums, member in zip(counter.sums, counter.members(rows), strict=True):
-        some = pieces if member.all() else pieces.among(member)
-        totals = everyone if some is pieces else some.totals(weight, one, other)
-        size = np.diff(some.starts).astype(float)
+    everyone, known = totals, dict[bytes, Array]()
+
+    def totals_among(member: Array) -> Array:
+        if member.all():
+            return everyone
+        if (key := np.packbits(member).tobytes()) not in known:
+            known[key] = pieces.among(member).totals(weight, one, other)
+        return known[key]
+
+    for subset, (sums, member) in enumerate(zip(counter.sums, members, strict=True)):
+        if subset in touching:
+            # Taking away each outsider's pairs takes those between two outsiders twice.
+            totals = everyone - touching[subset] + totals_among(~member)
+        else:
+            totals = totals_among(member)
+        size = np.add.reduceat(member, starts[:-1], dtype=float)
         n_pairs = np.where(apart, size[one] * size[other], size[one] * (size[one] - 1) / 2)
         for channel in range(N_SUMS):
             sums[:, channel] += np.bincount(
                 cell, mean * totals[:, channel] * (n_pairs > 0), len(sums)
             )
         sums[:, COUNT] += np.bincount(cell, share * n_pairs, len(sums))
+
+
+def _label_outsiders(members: list[Array]) -> tuple[Array, dict[int, int]]:
+    """Number, from 1, the rows outside each large subset, for as long as they do not overlap.
+
+    That serves the training rows of folds: it is quicker to sweep the few that they leave out.
+    """
+    label, labelled = np.zeros(len(members[0]), np.uint8), dict[int, int]()
+    for subset, member in enumerate(members):
+        large = 0.6 * len(member) < np.count_nonzero(member) < len(member)
+        if large and len(labelled) < 255 and (member | (label == 0)).all():
+            labelled[subset] = len(labelled) + 1
+            label += ~member * np.uint8(labelled[subset])
+    return label, labelled
 
 
 def _within_reach(

@@ -4,7 +4,9 @@ A tile is the share of the pairs that one task owns. Each pair mode has its own 
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -109,6 +111,15 @@ class Counter:
         nobody = RowSums.of(rows.take(slice(0)), self.new_row_sums(0))
         self.unsettled = [[nobody] for _ in shared]
 
+    def count_apart(self, tile: "Tile") -> None:
+        """Add a tile whose rows have no pairs in any other."""
+        own = copy(self)
+        own.rows, own._shared = tile.rows, tile.shared
+        own.unsettled = [[] for _ in tile.shared]
+        tile.count(own)
+        if parts := list(chain(*own.unsettled)):
+            self._moments.settle(parts, self.request)
+
     def new_row_sums(self, n_rows: int) -> Array:
         return np.zeros((n_rows * self.request.variance, COUNT + 1))
 
@@ -154,7 +165,6 @@ class Counter:
                 unsettled.append(own.take(index[low:high] - start))
                 row_sums[index[low:high] - start] = 0
         self._moments.add(cell, z, row_sums)
-        self._moments.reached[cell] = True
 
     def tally(self) -> Tally:
         arrays = {"sums": self.sums.transpose(1, 0, 2), "place": self.place}
@@ -179,6 +189,14 @@ class _Moments:
 
     def add(self, cell: Array, z: Array, row_sums: Array) -> None:
         pooling.add_moments(*self.arrays.values(), np.ascontiguousarray(z), cell, row_sums)
+        self.reached[cell] = True
+
+    def settle(self, parts: list[RowSums], request: Request) -> None:
+        """Add rows whose sums come in several parts."""
+        rows = concatenate(parts)
+        _, first, same = np.unique(rows.position, return_index=True, return_inverse=True)
+        sums = np.column_stack([np.bincount(same, column, len(first)) for column in rows.sums.T])
+        self.add(*request.locate(rows.level[first], rows.z[first]), sums.astype(float))
 
 
 class Tile:
@@ -228,9 +246,6 @@ def count_tile(tile: Tile, request: Request) -> tuple[Tally, list[RowSums]]:
 
 def settle(parts: list[RowSums], request: Request) -> Tally:
     """The moments of rows whose pairs were counted in several tiles."""
-    rows = concatenate(parts)
-    _, first, same = np.unique(rows.position, return_index=True, return_inverse=True)
-    sums = np.column_stack([np.bincount(same, column, len(first)) for column in rows.sums.T])
-    moments = _Moments(request, rows.z.shape[1])
-    moments.add(*request.locate(rows.level[first], rows.z[first]), sums.astype(float))
-    return Tally(0, moments.arrays).trimmed(moments.arrays["load"][:, 0] > 0)
+    moments = _Moments(request, len(request.periods))
+    moments.settle(parts, request)
+    return Tally(0, moments.arrays).trimmed(moments.reached)

@@ -16,6 +16,7 @@ from ckt_dask.rows.tables import Points, Rows
 
 # Slabs per bandwidth, on many rows and on few. With m, the kernel is off by about 1 / (3 m^2).
 _SLABS = 6, 16
+_CONSECUTIVE = 2.0
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,11 @@ class WindowPairing(Pairing):
 
 def _bandwidth(mode: AllPairs | ConsecutivePairs, rows: PreparedRows) -> Array:
     periods = rows.periods
-    if isinstance(mode.bandwidth, str):
+    if isinstance(mode.bandwidth, str) and isinstance(mode, ConsecutivePairs):
+        # A window that is h wide keeps only a share h of the pairs, so the best one is wider.
+        rate = rows.survey.stratum_rows ** (-1 / (4 + 2 * len(periods)))
+        bandwidth = _CONSECUTIVE * rate * rows.survey.spreads()
+    elif isinstance(mode.bandwidth, str):
         bandwidth = rows.survey.scott() / (3 if len(periods) == 1 else 1)
     else:
         bandwidth = rows.covariates.per_axis("bandwidth", mode.bandwidth)

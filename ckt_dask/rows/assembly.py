@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
 from ckt_dask.rows.columns import Columns
@@ -13,6 +14,7 @@ from ckt_dask.rows.tables import Rows, concatenate
 def assemble_block(
     pieces: dict[str, list[Columns]],
     start: int,
+    stop: int,
     described: dict[str, Covariates],
     weight_scale: float | None,
     known_groups: Array,
@@ -22,6 +24,11 @@ def assemble_block(
 
     With no `weight_scale` the weights are equal, and only leave rows out.
     """
+    if any(sum(map(len, own)) != stop - start for own in pieces.values()):
+        raise InputError(
+            "The input gave other rows when it was read again, and blockwise pairs read it several "
+            "times. Seed any random step in it, write it to files first, or use pairs='nearby'."
+        )
     y = _joined([on_common_scale(piece, orders) for piece in pieces["y"]])
     # A row is of use while it has two variables to compare.
     keep, counter = np.ones(len(y), bool), np.min_scalar_type(y.shape[1])
@@ -51,7 +58,7 @@ def assemble_block(
     rows = Rows(
         z,
         y,
-        np.arange(start, start + len(y)),
+        np.arange(start, stop),
         level,
         weight,
         group,

@@ -18,7 +18,7 @@ from ckt_dask.rows.support import MAX_LISTED
 def facts_of(part: Columns, name: str, periods: Array) -> dict[str, Any]:
     # The first value nearly always settles it.
     empty = [np.isnan(column[:1]).all() and np.isnan(column).all() for column in part.values.T]
-    facts: dict[str, Any] = {"rows": len(part), "empty": empty}
+    facts: dict[str, Any] = {"input": name, "rows": len(part), "empty": empty}
     if name.startswith("Z"):
         counts = [len(part)] if part.codes is None else np.bincount(part.codes + 1)[1:].tolist()
         facts["levels"] = dict(zip(part.labels[: MAX_LEVELS + 1], counts, strict=False))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,12 @@ from dask.delayed import Delayed
 
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.hashing import pick
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.reading import Inputs, Reading, read_rows
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import Support
-from ckt_dask.rows.survey import SAMPLE_ROWS, Survey, survey_rows
+from ckt_dask.rows.survey import SAMPLE_ROWS, Survey, pick_rows, survey_rows
 from ckt_dask.rows.tables import Rows, concatenate
 
 
@@ -62,8 +62,12 @@ class PreparedRows:
 
     def sample(self) -> Delayed:
         """Up to about SAMPLE_ROWS whole rows, picked by hash, in one piece on a worker."""
-        how = {"rate": SAMPLE_ROWS / self.n_rows, "salt": salt_for(self.seed, "whole rows")}
-        return task(concatenate, [task(pick_rows, block, **how) for block in self.reading.blocks])
+        rate = SAMPLE_ROWS / self.n_rows
+        pick = partial(task, pick_rows, rate=rate, salt=salt_for(self.seed, "whole rows"))
+        if min(rate, 1) > self.survey.whole_rate:
+            return task(concatenate, [pick(block) for block in self.reading.blocks])
+        sample = pick(self.survey.whole)
+        return sample if self.stretches is None else task(self.stretches.mark, sample)
 
     def mapped(
         self, change: Callable[[Rows], Rows], covariates: Covariates, level_rows: Array
@@ -72,7 +76,7 @@ class PreparedRows:
         changed = [task(change, block) for block in self.reading.blocks]
         # With no reference left here, Dask frees each block as soon as it has been changed.
         self.reading.blocks.clear()
-        blocks = self.runner.persist("Removing margins", changed)
+        blocks = self.runner.persist("Removing margins", changed) if self.reading.held else changed
         reading = replace(self.reading, blocks=blocks, covariates=covariates, level_rows=level_rows)
         survey = survey_rows(self.runner, reading, self.seed, must_vary=False)
         return replace(self, reading=reading, survey=survey)
@@ -87,20 +91,16 @@ def prepare_rows(
     must_vary: bool = True,
     adjust_for: Any = (),
     n_variables: int = 2,
+    in_runs: bool = False,
 ) -> PreparedRows:
     """Read and survey the rows. None moves yet.
 
-    Runs of `span` rows stay whole in blocks, folds and subsamples.
+    Runs of `span` rows stay whole in blocks, folds and subsamples. `in_runs` is as in `read_rows`.
     """
-    reading = read_rows(runner, inputs, cyclic, adjust_for, span, n_variables)
+    reading = read_rows(runner, inputs, cyclic, adjust_for, span, n_variables, in_runs)
     survey = survey_rows(runner, reading, seed, must_vary)
     if survey.sample.time is None:
         return PreparedRows(runner, reading, survey, seed)
     stretches = Stretches.of(survey.sample.time)
     reading.blocks[:] = [task(stretches.mark, block) for block in reading.blocks]
     return PreparedRows(runner, reading, survey, seed, stretches)
-
-
-def pick_rows(rows: Rows, rate: float, salt: np.uint64) -> Rows:
-    # Two neighbours at a time, so that the sample shows whether a row depends on the one before.
-    return rows.take(pick(rows.position, 1, salt, rate))

@@ -12,7 +12,8 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from ckt_dask.errors import InputError
-from ckt_dask.execution.runner import Runner, task
+from ckt_dask.execution.room import Room
+from ckt_dask.execution.runner import Runner, at_once, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
 from ckt_dask.rows.alignment import frame_partitions, warn_of_order
@@ -20,6 +21,7 @@ from ckt_dask.rows.assembly import assemble_block
 from ckt_dask.rows.columns import (
     Columns,
     as_frame,
+    is_lazy,
     read_groups,
     read_time,
     read_variables,
@@ -29,6 +31,8 @@ from ckt_dask.rows.covariates import Covariates, is_named, n_columns
 from ckt_dask.rows.facts import check_filled, facts_of, level_rows, with_levels
 from ckt_dask.rows.ordinals import common_order
 
+# So many rows hold very near neighbours for each, and are sorted in the processor's cache.
+RUN_ROWS = 250_000
 _WIDTHS = {"sample_weight": 1, "time": 1}
 _READERS: dict[str, Callable[[Any], Columns]] = {
     "y": read_variables,
@@ -53,7 +57,8 @@ class Reading:
     """Lazy blocks of Rows in the input's order. `level_rows` counts before rows are dropped.
 
     Weights are divided by `weight_scale`, so that their products cannot overflow. `nuisance`
-    describes each column of the rows' own `nuisance`.
+    describes each column of the rows' own `nuisance`. Unless the input is `held`, each use of the
+    blocks reads it again. `runs` has the positions at which each block's runs start and end.
     """
 
     blocks: list[Delayed]
@@ -65,12 +70,23 @@ class Reading:
     weight_scale: float
     n_weightless: int
     span: int
+    held: bool
+    runs: list[Array]
 
 
 def read_rows(
-    runner: Runner, inputs: Inputs, cyclic: Any, adjust_for: Any, span: int, n_variables: int = 2
+    runner: Runner,
+    inputs: Inputs,
+    cyclic: Any,
+    adjust_for: Any,
+    span: int,
+    n_variables: int = 2,
+    in_runs: bool = False,
 ) -> Reading:
-    """Blocks start at multiples of `span`, so that no consecutive pair is cut."""
+    """Blocks start at multiples of `span`, so that no consecutive pair is cut.
+
+    With `in_runs` they are made of whole runs of about RUN_ROWS rows, and lazy input is not held.
+    """
     if inputs.y is None:
         raise InputError("A fit requires y to be passed, but the target y is None. Pass (n, 2).")
     widths = _WIDTHS | {"y": n_variables}
@@ -83,12 +99,15 @@ def read_rows(
         for j, column in covariates.adjusted
     }
     warn_of_order(data)
+    held = not (in_runs and any(map(is_lazy, data.values())))
     data |= frame_partitions(data)
     lazy = {
         name: _partitions(runner, data["Z"], partial(_read_covariates, *part))
         for name, part in parts_of_z.items()
     } | {name: _partitions(runner, data[name], _READERS[name]) for name in data if name != "Z"}
-    parts, facts = _read(runner, lazy, covariates.periods)
+    suggest = not in_runs and n_variables == 2 and is_lazy(inputs.y)
+    room = Room(runner, len(lazy["y"]), types.shape[1] + len(data) + 1) if suggest else None
+    parts, facts = _read(runner, lazy, covariates.periods, held, room)
 
     edges = {name: np.cumsum([0, *(fact["rows"] for fact in facts[name])]) for name in facts}
     n_input = _common_length(edges)
@@ -113,11 +132,16 @@ def read_rows(
         ],
         orders=[common_order(n, [f["orders"][v] for f in facts["y"]]) for v, n in enumerate(names)],
     )
+    cuts, runs = _cuts(edges["Z"], runner.block_rows(n_input), span), []
+    if in_runs:
+        cuts, runs = _whole_runs(cuts)
     blocks = [
         assemble(
-            {name: _pieces(parts[name], edges[name], start, stop) for name in parts}, start=start
+            {name: _pieces(parts[name], edges[name], start, stop) for name in parts},
+            start=start,
+            stop=stop,
         )
-        for start, stop in pairwise(_cuts(edges["Z"], runner.block_rows(n_input), span))
+        for start, stop in pairwise(cuts)
     ]
     covariates, *nuisance = described.values()
     return Reading(
@@ -130,6 +154,8 @@ def read_rows(
         scale,
         sum(fact["weightless"] for fact in weights),
         span,
+        held,
+        runs,
     )
 
 
@@ -149,19 +175,26 @@ def _common_length(edges: dict[str, Array]) -> int:
 
 
 def _read(
-    runner: Runner, lazy: dict[str, list[Delayed]], periods: Array
+    runner: Runner, lazy: dict[str, list[Delayed]], periods: Array, held: bool, room: Room | None
 ) -> tuple[dict[str, list[Delayed]], dict[str, list[dict[str, Any]]]]:
-    """Each input's persisted partitions, and the facts about each."""
+    """Each input's partitions, persisted if they are to be `held`, and the facts about each."""
     describers = [
         partial(facts_of, name=name, periods=periods) for name in lazy for _ in lazy[name]
     ]
-    kept, seen = runner.persist_and_describe("Reading", list(chain(*lazy.values())), describers)
+    kept = list(chain(*lazy.values()))
+    if held:
+        kept, seen = runner.persist_and_describe("Reading", kept, describers, room)
+    else:
+        seen = [at_once(f, part) for f, part in zip(describers, kept, strict=True)]
 
     def by_name(items: list[Any]) -> dict[str, list[Any]]:
         each = iter(items)
         return {name: [next(each) for _ in lazy[name]] for name in lazy}
 
-    return by_name(kept), by_name(runner.call("Reading", list, seen))
+    facts = by_name(runner.call("Reading", list, seen))
+    if room is not None:
+        room.check(sum(fact["rows"] for fact in facts["y"]))
+    return by_name(kept), facts
 
 
 def _checked(name: str, value: Any, widths: dict[str, int]) -> Any:
@@ -205,6 +238,15 @@ def _cuts(edges: Array, size: int, span: int) -> list[int]:
             pieces = max(round(length / size), 1)
             cuts += [cuts[-1] + length * (i + 1) // pieces for i in range(pieces)]
     return [*sorted({cut - cut % span for cut in cuts[:-1]}), end]
+
+
+def _whole_runs(cuts: list[int]) -> tuple[list[int], list[Array]]:
+    """Move each cut to the nearest end of a run. The runs depend only on the number of rows."""
+    n_rows = max(cuts[-1], 1)
+    n_runs = max(round(n_rows / RUN_ROWS), 1)
+    ends = np.arange(n_runs + 1) * cuts[-1] // n_runs
+    numbers = sorted({0, n_runs, *(round(cut * n_runs / n_rows) for cut in cuts)})
+    return ends[numbers].tolist(), [ends[low : high + 1] for low, high in pairwise(numbers)]
 
 
 def _pieces(parts: list[Delayed], edges: Array, start: int, stop: int) -> list[Delayed]:

@@ -1,9 +1,11 @@
 """One pass over the rows: counts, checks, and a sample of the covariates picked by hash."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, task
@@ -56,7 +58,8 @@ class Survey:
     """`overall` holds the channels of all pairs of a sample of the rows, whatever their z.
 
     `steps[v]` counts how often variable v rises, and how often it falls, from a row to the next.
-    `stratum_rows` is the size of a typical row's stratum.
+    `stratum_rows` is the size of a typical row's stratum. `whole` is a share `whole_rate` of the
+    rows, as `pick_rows` picks them, on a worker.
     """
 
     n_rows: int
@@ -66,9 +69,20 @@ class Survey:
     steps: Array
     n_groups: int
     stratum_rows: float
+    whole: Delayed
+    whole_rate: float
+
+    def of_one_in(self, n_parts: int) -> "Survey":
+        """With the numbers of rows that a random part would have."""
+        n_rows, stratum_rows = self.n_rows // n_parts, self.stratum_rows / n_parts
+        return replace(self, n_rows=n_rows, stratum_rows=stratum_rows) if n_parts > 1 else self
 
     def spreads(self) -> Array:
         """Each covariate's standard deviation, read off quantiles that an outlier cannot move."""
+        return self._spreads.copy()
+
+    @cached_property
+    def _spreads(self) -> Array:
         return np.array([_spread(values, self.sample.stands_for) for values in self.sample.z.T])
 
     def scott(self) -> Array:
@@ -80,11 +94,15 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
     """Raise ValueError for rows from which no tau can come."""
     rate = max(SAMPLE_ROWS / max(reading.n_input, 1), 1e-4)
     rates = np.clip(_SAMPLE_ROWS_PER_LEVEL / np.maximum(reading.level_rows, 1), min(rate, 1), 1)
-    descriptions = [
-        task(_describe_block, block, rate=rate, rates=rates, salt=salt_for(seed, "sample"))
-        for block in reading.blocks
-    ]
-    facts = runner.call("Surveying", _merge, descriptions)
+    # With room for missing values, so that the margins seldom need a pass of their own.
+    whole_rate = 1.25 * SAMPLE_ROWS / max(reading.n_input, 1) * (len(reading.variables) == 2)
+    describe = partial(_describe_block, rate=rate, rates=rates, whole_rate=whole_rate, seed=seed)
+    descriptions = [task(describe, block) for block in reading.blocks]
+    merged, whole = runner.persist(
+        "Surveying", [task(_merge, descriptions), task(_whole_rows, descriptions)]
+    )
+    del descriptions
+    (facts,) = runner.compute("Surveying", [merged])
     n_rows = int(facts["rows"].sum())
     if n_rows < FEWEST_ROWS:
         raise InputError(
@@ -107,9 +125,13 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
     if sample.stratum is not None:
         sizes = np.bincount(sample.stratum, sample.stands_for)
     typical = float(sizes @ sizes / sizes.sum())
-    return Survey(
-        n_rows, sample, support, facts["overall"], facts["steps"], facts["groups"], typical
-    )
+    sums = facts["overall"], facts["steps"], facts["groups"]
+    return Survey(n_rows, sample, support, *sums, typical, whole, whole_rate)
+
+
+def pick_rows(rows: Rows, rate: float, salt: np.uint64) -> Rows:
+    # Two neighbours at a time, so that the sample shows whether a row depends on the one before.
+    return rows if rate >= 1 else rows.take(pick(rows.position, 1, salt, rate))
 
 
 def _check_variation(reading: Reading, facts: dict[str, Any]) -> None:
@@ -131,8 +153,10 @@ def _check_variation(reading: Reading, facts: dict[str, Any]) -> None:
             )
 
 
-def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> dict[str, Any]:
-    n_levels = len(rates)
+def _describe_block(
+    rows: Rows, rate: float, rates: Array, whole_rate: float, seed: int
+) -> dict[str, Any]:
+    n_levels, salt = len(rates), salt_for(seed, "sample")
     low, high = (np.full((n_levels, rows.z.shape[1]), edge) for edge in (np.inf, -np.inf))
     for axis, column in enumerate(rows.z.T):
         if rows.level is None:
@@ -164,10 +188,9 @@ def _describe_block(rows: Rows, rate: float, rates: Array, salt: np.uint64) -> d
             picked.group,
             picked.time,
         ),
-        "groups": distinct(np.empty(0) if rows.group is None else rows.group)[
-            :COUNTED_GROUPS
-        ].copy(),
+        "groups": [] if rows.group is None else distinct(rows.group)[:COUNTED_GROUPS].copy(),
         "variables": _Variables(picked.x1, picked.x2, picked.weights).take(paired),
+        "whole": pick_rows(rows, whole_rate, salt_for(seed, "whole rows")),
     }
 
 
@@ -191,6 +214,10 @@ def _merge(descriptions: list[dict[str, Any]]) -> dict[str, Any]:
         "groups": _count_groups(distinct(np.concatenate(each["groups"]))),
         "overall": sum_all_pairs(variables.x1, variables.x2, variables.weight),
     }
+
+
+def _whole_rows(descriptions: list[dict[str, Any]]) -> Rows:
+    return concatenate([description["whole"] for description in descriptions])
 
 
 def _count_groups(hashes: Array) -> int:

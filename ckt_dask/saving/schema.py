@@ -32,7 +32,7 @@ from ckt_dask.curves.waves import Waves
 from ckt_dask.margins.basis import Labels, MarginBasis, Regressors, Smooth
 from ckt_dask.margins.model import Margin, Margins, Scale
 from ckt_dask.margins.quantiles import Distribution
-from ckt_dask.pairs.modes import AllPairs, ConsecutivePairs, NearbyPairs
+from ckt_dask.pairs.modes import AllPairs, BlockwisePairs, ConsecutivePairs, NearbyPairs
 from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import Covariate, Covariates, Projection
@@ -117,6 +117,7 @@ PARTS = {
     "regressors": Part(Regressors, "names n_labels periods n_axes codes"),
     # Parameters.
     "all-pairs": Part(AllPairs, "bandwidth kernel min_lag"),
+    "blockwise-pairs": Part(BlockwisePairs, "k max_distance"),
     "consecutive-pairs": Part(ConsecutivePairs, "bandwidth kernel"),
     "nearby-pairs": Part(NearbyPairs, "k max_distance min_lag"),
 }

@@ -9,7 +9,7 @@ import pandas as pd
 from ckt_dask import AllPairs, ConsecutivePairs, NearbyPairs, make_pairs
 from ckt_dask.execution.runner import Runner
 from ckt_dask.loops.hashing import tiebreaks
-from ckt_dask.pairs.dispatch import pair_up, span_of
+from ckt_dask.pairs.dispatch import pair_up, prepare_for
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.prepared import prepare_rows
 from ckt_dask.rows.reading import Inputs
@@ -128,9 +128,7 @@ def assert_same_pairs(dataset, expected, periods=None):
 def arranged(inputs, mode, cyclic=None, block_rows=None):
     with blocks_of(block_rows), Runner() as runner:
         data = Inputs(*inputs)
-        pairing = pair_up(
-            mode, prepare_rows(runner, data, cyclic, 0, span_of(mode), must_vary=False)
-        )
+        pairing = pair_up(mode, prepare_for(mode, runner, data, cyclic, 0, must_vary=False))
         pairing.arrange(listed=False)
         yield pairing
 

@@ -8,6 +8,8 @@ import pytest
 from ckt_dask import NearbyPairs
 from ckt_dask.loops.hashing import tiebreaks
 from ckt_dask.loops.ordering import hilbert_keys, ranks_between
+from ckt_dask.pairs.sorting import order
+from ckt_dask.rows.tables import Rows
 from tests.pairs.cases import arranged, draw
 
 
@@ -40,3 +42,25 @@ def test_blocks_are_even_whatever_the_covariate(traits):
     assert [len(block) for block in blocks] == [100] * 20
     assert (np.diff(np.concatenate([block.keys(0) for block in blocks])) >= 0).all()
     assert sorted(np.concatenate([block.position for block in blocks])) == list(range(2000))
+
+
+@pytest.mark.parametrize("kind", ["uniform", "few values", "nearly equal", "any size", "sorted"])
+@pytest.mark.parametrize("n_levels", [1, 40])
+def test_a_block_sorted_in_ranges_has_the_exact_order(kind, n_levels, monkeypatch):
+    monkeypatch.setattr(order, "_RANGE_ROWS", 100)
+    rng, n, salt = np.random.default_rng(0), 5000, np.uint64(7)
+    z = {
+        "uniform": rng.random(n),
+        "few values": rng.choice([-0.0, 0.0, 1.0, 2.5], n),
+        "nearly equal": rng.choice([-1e300, 1.0], n) * (1 + rng.integers(0, 50, n) * 2.0**-52),
+        "any size": rng.normal(size=n) * 10.0 ** rng.integers(-300, 300, n),
+        "sorted": np.arange(n) // 3.0,
+    }[kind]
+    level = rng.integers(0, n_levels, n)
+    y = np.asfortranarray(rng.random((n, 3)))
+    rows = Rows(z[:, None], y, np.arange(n), level if n_levels > 1 else None)
+    pieces = [rows.take(slice(low, high)) for low, high in [(0, 0), (0, 1700), (1700, n)]]
+    found = order.sort_block(pieces, 0, salt)
+    wanted = np.lexsort((tiebreaks(rows.position, salt), z, level))
+    np.testing.assert_array_equal(found.position, wanted)
+    np.testing.assert_array_equal(found.y, y[wanted])

@@ -7,7 +7,7 @@ from scipy.stats import kendalltau
 from ckt_dask import AllPairs, NearbyPairs
 from ckt_dask.inference.sandwich import score_variance
 from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, SIGNED, TOTAL, UNTIED
-from ckt_dask.pairs import all_pairs
+from ckt_dask.pairs import all_pairs, neighbours
 from ckt_dask.rows.subsets import ALL, EVERYONE, folds, subsample
 from tests import naive
 from tests.pairs.cases import CASES, arguments, arranged, draw, expected_pairs, mode_for, pooled
@@ -80,11 +80,26 @@ def test_bit_masks_hold_up_to_their_width(k):
     np.testing.assert_allclose(row_moments(pool), corner(naive.covariance(pairs, range(150))))
 
 
-def test_bit_masks_carry_across_their_tiles():
-    data = draw("plain", n=1100)
-    pool, pairs = pool_and_pairs(data, NearbyPairs(5, 0.004), None)
-    assert pool.totals.tolist() == naive.totals(pairs).tolist()
-    np.testing.assert_allclose(row_moments(pool), corner(naive.covariance(pairs, range(1100))))
+@pytest.mark.parametrize("k", [5, 40])
+@pytest.mark.parametrize("traits", ["plain", "weights", "groups", "groups weights lag", "cyclic"])
+def test_bit_masks_carry_across_their_chunks(traits, k, monkeypatch):
+    """Most rows are in one group, so some find their partners beyond the masks' reach."""
+    monkeypatch.setattr(neighbours, "_CHUNK_ROWS", 70)
+    data = draw(traits, n=230)
+    data.y[::2] += np.random.default_rng(0).random((115, 2))
+    mode = NearbyPairs(k, 0.4, 3 * ("lag" in traits))
+    pool, pairs = pool_and_pairs(data, mode, None, subsets=SUBSETS)
+    np.testing.assert_allclose(pool.totals, naive.totals(pairs))
+    if data.group is None:
+        check_subsets(pool, pairs, np.arange(230), 1e-12)
+    else:
+        by_group = np.zeros(5)
+        for pair in pairs:
+            by_group[data.group[[pair.first, pair.second]].astype(int)] += pair.channels[SIGNED]
+        found = pool.scores.units[0].signed[:5].sum(axis=1)
+        np.testing.assert_allclose(np.sort(np.abs(found)), np.sort(np.abs(by_group)), atol=1e-9)
+    wanted = corner(naive.covariance(pairs, range(230)))
+    np.testing.assert_allclose(row_moments(pool), wanted, 1e-10 if data.weight is None else 0.01)
 
 
 def test_gamma_weighs_the_untied_pairs_in_every_subset():

@@ -1,0 +1,83 @@
+"""Run a graph in this process, so that Ctrl-C also stops the tasks that have begun."""
+
+import ctypes
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import dask
+import dask.local
+import dask.system
+import dask.threaded
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.task_spec import DataNode
+
+
+def run_locally(
+    scheduler: Callable[..., Any], tasks: Sequence[Delayed], finished: Callable[..., None]
+) -> list[Any]:
+    """The tasks' values. `finished` is Dask's callback after each task."""
+    callbacks = [*Callback.active, (None, None, None, finished, None)]
+    if scheduler not in (dask.threaded.get, dask.local.get_sync) or dask.config.get("pool", None):
+        return list(dask.compute(*tasks, scheduler=scheduler, callbacks=callbacks))
+    # dask.compute would take longer over a small graph than its tasks do.
+    layers = {name: layer for own in tasks for name, layer in _layers(own).items()}
+    graph = {key: node for layer in layers.values() for key, node in layer.items()}
+    keys = [own.key for own in tasks]
+    if scheduler is dask.local.get_sync or _is_one_chain(graph):
+        return list(dask.local.get_sync(graph, keys, callbacks=callbacks))
+    pool = _Threads(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+    try:
+        return list(scheduler(graph, keys, pool=pool, callbacks=callbacks))
+    except KeyboardInterrupt:
+        pool.interrupt()
+        raise
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _layers(own: Delayed) -> dict[Any, Any]:
+    graph = own.__dask_graph__()
+    return getattr(graph, "layers", None) or {own.key: graph}
+
+
+def _is_one_chain(graph: dict[Any, Any]) -> bool:
+    """Whether no two tasks could run at once, so that threads would only cost time."""
+    known = {key for key, node in graph.items() if isinstance(node, DataNode)}
+    waiting = [node for key, node in graph.items() if key not in known]
+    while 1 < len(waiting) < 16:
+        ready = [n for n in waiting if not hasattr(n, "dependencies") or n.dependencies <= known]
+        if len(ready) != 1 or not hasattr(ready[0], "key"):
+            return False
+        known.add(ready[0].key)
+        waiting = [node for node in waiting if node is not ready[0]]
+    return len(waiting) < 2
+
+
+class _Threads(ThreadPoolExecutor):
+    """Python gives Ctrl-C to the main thread alone, and waits for the others as it exits."""
+
+    def __init__(self, n_threads: int) -> None:
+        super().__init__(n_threads, "ckt")
+        self._busy, self._guard = set[int](), threading.Lock()
+
+    def submit(self, function: Callable[..., Any], /, *inputs: Any, **named: Any) -> Future[Any]:
+        def run() -> Any:
+            self._busy.add(threading.get_ident())
+            try:
+                return function(*inputs, **named)
+            finally:
+                with self._guard:
+                    self._busy.discard(threading.get_ident())
+
+        return super().submit(run)
+
+    def interrupt(self) -> None:
+        """Raise KeyboardInterrupt in each running task, once it is back from compiled code."""
+        with self._guard:
+            for thread in list(self._busy):
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                    ctypes.c_ulong(thread), ctypes.py_object(KeyboardInterrupt)
+                )
