@@ -1,6 +1,5 @@
 """The one place where tasks are handed to Dask: a cluster if there is one, else its threads."""
 
-import sys
 import threading
 import time
 import uuid
@@ -25,7 +24,7 @@ from threadpoolctl import ThreadpoolController
 from ckt_dask.errors import InputError
 from ckt_dask.execution.local import run_locally
 from ckt_dask.execution.progress import Progress
-from ckt_dask.execution.workers import check_workers
+from ckt_dask.execution.workers import check_workers, this_worker
 
 _FEWEST_BLOCK_ROWS, MOST_BLOCK_ROWS = 125_000, 2_000_000
 # Counting takes about 200 bytes a row, and should fit in the fifth of memory that Dask keeps free.
@@ -96,7 +95,7 @@ class Runner:
         """With `here`, the tasks run in this process even if there is a cluster."""
         self._most_block_rows = most_block_rows
         # A fit that is itself a task, as in a grid search, must not wait for the cluster's threads.
-        name = "synchronous" if _inside_worker() else "threads" if here else None
+        name = "synchronous" if this_worker() else "threads" if here else None
         self._scheduler = dask.base.get_scheduler(scheduler=name) or dask.threaded.get
         owner = getattr(self._scheduler, "__self__", None)
         self.client: Any = owner if hasattr(owner, "scheduler_info") else None
@@ -261,18 +260,6 @@ def _setting(name: str, least: int) -> int | None:
     raise InputError(
         f"The Dask setting {name} is {value!r}. Set it to a whole number, {least} or more."
     )
-
-
-def _inside_worker() -> bool:
-    if "distributed" not in sys.modules:
-        return False
-    from distributed import get_worker
-
-    try:
-        get_worker()
-    except ValueError:
-        return False
-    return True
 
 
 class _SingleBlas:

@@ -1,8 +1,9 @@
-"""Check that a cluster runs the same ckt_dask as the client."""
+"""A cluster's workers: whether they run the same ckt_dask, and whether a task runs on one."""
 
 import pkgutil
+import sys
 from collections import defaultdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ckt_dask.errors import SetupError
 from ckt_dask.version import __version__
@@ -14,6 +15,27 @@ if TYPE_CHECKING:
 _VERSION = "ckt_dask:__version__"
 _PATIENCE_SECONDS = 10
 _NAMES_SHOWN = 3
+
+
+def this_worker() -> Any:
+    """The worker whose task is running in this thread, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import get_worker
+
+    try:
+        return get_worker()
+    except ValueError:
+        return None
+
+
+def stop_if_cancelled() -> None:
+    """For a long task. Dask cannot stop one that has begun, and its worker would stay busy."""
+    if (worker := this_worker()) is not None:
+        from distributed import Reschedule
+
+        if getattr(worker.state.tasks.get(worker.get_current_task()), "state", "") == "cancelled":
+            raise Reschedule
 
 
 def check_workers(client: "Client") -> None:

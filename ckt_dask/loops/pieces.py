@@ -69,7 +69,7 @@ class Pieces:
         place = places_in_pieces(self.starts, self.by_x2)
         arranged = self.starts, x1, x2, self.by_x2, place, weight[self.order], label
         totals = np.zeros((len(own), int(label.max(initial=0)) + 1, N_SUMS))
-        sweep_pieces(*arranged, own, other, factor, totals, rows)
+        sweep_pieces(*arranged, np.argsort(other, kind="stable"), own, other, factor, totals, rows)
         return totals
 
 

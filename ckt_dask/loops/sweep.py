@@ -1,4 +1,4 @@
-"""All pairs between two sets of rows, counted in O(m log m) with a tree of running sums.
+"""All pairs between two sets of rows, counted in O(m log m).
 
 The rows come cut into pieces by `starts`. Within a piece they are in order of X1; `by_x2` lists
 the same rows in order of X2, `place` is a row's rank in that list, and `x2` is sorted likewise.
@@ -8,11 +8,17 @@ the same rows in order of X2, `place` is a row's rank in that list, and `x2` is 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array, compiled
+from ckt_dask.loops.dominance import (
+    MOST_TABULATED,
+    count_balances,
+    new_tree,
+    tabulate,
+    weigh_balances,
+)
 from ckt_dask.loops.listing import kernel_terms
 from ckt_dask.loops.pooling import N_SUMS, SQUARE
-from ckt_dask.loops.vectors import RADIX, WIDTH, above, add_beyond, below, popcount
+from ckt_dask.loops.vectors import WIDTH, above, below, popcount
 
-_DIGIT = RADIX.bit_length() - 1
 # A search starts from the answer for so many values back, so that searches overlap in time.
 _STRIDE = 4
 
@@ -49,41 +55,6 @@ def _bounds(low: Array, high: Array, values: Array, own: Span, among: Span) -> b
 
 
 @compiled
-def _insert(tree: Array, size: int, rank: int, weight: float) -> None:
-    """Each tier of the tree has, for a digit of the rank, the weight under the lower digits."""
-    start = 0
-    while size:
-        add_beyond(tree, start + (rank & -RADIX), rank & RADIX - 1, weight)
-        start, size, rank = start + (size | RADIX - 1) + 1, size >> _DIGIT, rank >> _DIGIT
-
-
-@compiled
-def _under(tree: Array, size: int, rank: int) -> float:
-    total, start = 0.0, 0
-    while size:
-        total += tree[np.uint64(start + rank)]
-        start, size, rank = start + (size | RADIX - 1) + 1, size >> _DIGIT, rank >> _DIGIT
-    return total
-
-
-@compiled
-def _balances(
-    out: Array, tree: Array, first: Array, low: Array, high: Array, place: Array, weight: Array
-) -> None:
-    """Weigh each row's `first` so many partners: under its X2 less over it, at it, and in all."""
-    size, inserted, j = len(place), 0.0, 0
-    tree[: size + size // (RADIX - 1) + 16 * RADIX] = 0
-    for i in range(len(low)):
-        while j < first[i]:
-            _insert(tree, size, place[np.uint64(j)], weight[np.uint64(j)])
-            inserted += weight[np.uint64(j)]
-            j += 1
-        under = _under(tree, size, low[i])
-        up_to = _under(tree, size, high[i]) if high[i] > low[i] else under
-        out[i, 0], out[i, 1], out[i, 2] = under + up_to - inserted, up_to - under, inserted
-
-
-@compiled
 def sweep_pieces(
     starts: Array,
     x1: Array,
@@ -92,6 +63,7 @@ def sweep_pieces(
     place: Array,
     weight: Array,
     label: Array,
+    sweeps: Array,
     own: Array,
     other: Array,
     factor: Array,
@@ -101,20 +73,19 @@ def sweep_pieces(
     """Sum the channels of each row of piece `own[t]` over its partners in piece `other[t]`.
 
     They are added to `totals[t, l]`, for the row's `label` l. Unless it is empty, `row_sums` takes
-    each row's sums times `factor[t]`.
+    each row's sums times `factor[t]`. `sweeps` lists each t, best in the order of `other`.
     """
     longest, squares = 0, np.zeros(len(starts) - 1)
-    running = np.zeros(len(weight) + len(starts))
+    running, even = np.zeros(len(weight) + len(starts)), np.ones(len(starts) - 1, np.bool_)
     for piece in range(len(starts) - 1):
         longest = max(longest, starts[piece + 1] - starts[piece])
         for j in range(starts[piece], starts[piece + 1]):
             running[j + piece + 1] = running[j + piece] + weight[by_x2[j]]
             squares[piece] += weight[j] * weight[j]
-    tree = np.empty(longest + longest // (RADIX - 1) + 17 * RADIX)
-    # A node that straddles two cache lines is slow to read back.
-    tree = tree[-(np.int64(tree.ctypes.data) // 8) % 8 :]
+            even[piece] &= weight[j] == weight[starts[piece]]
+    tree, (short, table), tabulated = new_tree(longest), tabulate(place[:0]), -1
     ranks, balances = np.empty((4, longest), np.int64), np.empty((2, longest, 3))
-    for t in range(len(own)):
+    for t in sweeps:
         a, b = (starts[own[t]], starts[own[t] + 1]), (starts[other[t]], starts[other[t] + 1])
         if a[0] == a[1] or b[0] == b[1]:
             continue
@@ -124,9 +95,15 @@ def sweep_pieces(
             rank = np.uint64(place[np.uint64(a[0] + i)])
             low[i], high[i] = ranks[2, rank], ranks[2 + tied, rank]
         tied = _bounds(ranks[2], ranks[3], x1, a, b)
+        by_table = even[other[t]] and b[1] - b[0] <= MOST_TABULATED
+        if by_table and tabulated != other[t]:
+            (short, table), tabulated = tabulate(place[b[0] : b[1]]), other[t]
         for side in range(1 + tied):
-            partners = place[b[0] : b[1]], weight[b[0] : b[1]]
-            _balances(balances[side], tree, ranks[2 + side], low, high, *partners)
+            out, first = balances[side], ranks[2 + side]
+            if by_table:
+                count_balances(out, short, table, first, low, high, weight[b[0]])
+            else:
+                weigh_balances(out, tree, first, low, high, place[b[0] : b[1]], weight[b[0] : b[1]])
 
         before, after = balances[0], balances[0 + tied]
         by_rank = running[b[0] + other[t] : b[1] + other[t] + 1]
@@ -177,7 +154,7 @@ def mean_kernel(
     """For each two pieces: their pairs' mean kernel weight, and the share within the bandwidth.
 
     Here rows are in order of z, and `other` is never before `one`. The kernel is expanded to
-    second order across the thin piece `other`, which is exact for all but the Gaussian.
+    second order across the thin pieces, which is exact for all but the Gaussian.
     """
     running = np.zeros((len(z) + 1, 3))
     centre = np.empty(len(starts) - 1)
@@ -191,6 +168,17 @@ def mean_kernel(
     mean, share = np.zeros(len(one)), np.zeros(len(one))
     for t in range(len(one)):
         stop, end = starts[other[t]], starts[other[t] + 1]
+        if one[t] != other[t] and (z[end - 1] - z[starts[one[t]]]) / bandwidth < 1:
+            a = running[starts[one[t] + 1]] - running[starts[one[t]]]
+            b = running[end] - running[stop]
+            value, slope, bend = kernel_terms(
+                kernel, (centre[other[t]] - centre[one[t]]) / bandwidth
+            )
+            if a[0] > 0 and b[0] > 0:
+                spread = a[2] / a[0] + b[2] / b[0] - 2 * a[1] / a[0] * b[1] / b[0]
+                mean[t] = max(value + slope * (b[1] / b[0] - a[1] / a[0]) + bend * spread, 0.0)
+                share[t] = 1.0
+            continue
         weighted = whole = within = count = 0.0
         for i in range(starts[one[t]], starts[one[t] + 1]):
             begin = max(starts[other[t]], i + 1)

@@ -1,5 +1,6 @@
 """All pairs within a kernel's window: one tile per two sorted blocks that come that close."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ckt_dask.execution.runner import task
+from ckt_dask.execution.workers import stop_if_cancelled
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import list_window
 from ckt_dask.pairs.modes import AllPairs
@@ -20,7 +22,9 @@ from ckt_dask.rows.tables import Rows, concatenate
 
 # The most pairs that one task should visit one by one.
 _VISITED_PAIRS = 5e7
-_BATCH_PAIRS = 1 << 20
+# About what one thread visits, and the seconds that a fit may take without a word.
+_PAIRS_PER_SECOND, _PATIENCE = 1.5e7, 20
+_BATCH_PAIRS = 1 << 16
 # Pairs within blocks this large pin down the tau of one value of z to about 1e-5 of that of all.
 _STAND_IN_ROWS = 50_000
 
@@ -34,10 +38,23 @@ class AllPairing(WindowPairing):
 
     def arrange(self, listed: bool) -> None:
         visited = 0 if self.window.slab and not listed else self.n_candidates / _VISITED_PAIRS
+        self._announce(visited * _VISITED_PAIRS)
         n_tasks = min(max(visited, listed * self.n_pairs / LISTED_PAIRS), 256)
         axis, starts = self.window.axis, self.window.slab_starts if self.window.slab else None
         self.blocks, extents = self._sort(axis, n_tasks, partial(extent, axis=axis), starts)
         self.extents = self.rows.runner.call("Linking blocks", list, extents)
+
+    def _announce(self, n_visited: float) -> None:
+        seconds = n_visited / _PAIRS_PER_SECOND
+        if seconds < _PATIENCE or (seconds := seconds / self.rows.runner.n_threads) < _PATIENCE:
+            return
+        warnings.warn(
+            "With groups, time, min_lag or several covariates, pairs='all' visits every pair. "
+            f"Here that is about {n_visited:.1g} pairs, or {_duration(seconds)}, for the fit and "
+            "for any refit. pairs='nearby' (--pairs nearby) is as accurate, and its time grows "
+            "only with the rows. Ctrl-C stops this fit.",
+            stacklevel=2,
+        )
 
     def tiles(self, pooled: bool) -> list[TilePlan]:
         plans, window = [], self.window
@@ -53,6 +70,12 @@ class AllPairing(WindowPairing):
             )
             plans.append(TilePlan(build, borders, (link.one, link.other)))
         return plans
+
+
+def _duration(seconds: float) -> str:
+    units = {"days": 86_400, "hours": 3600, "minutes": 60}
+    name = next((name for name, size in units.items() if seconds >= 2 * size), "seconds")
+    return f"{seconds / units.get(name, 1):,.0f} {name}"
 
 
 @dataclass(frozen=True)
@@ -153,6 +176,7 @@ class WindowTile(Tile):
         rows, start = self.rows, 0
         order = (rows.strata, rows.keys(self.window.axis), self.window.reach * (1 + 1e-9))
         while start < self.n_own:
+            stop_if_cancelled()
             first, second, start = list_window(
                 *order, start, self.n_own, self.first_partner, max(_BATCH_PAIRS, len(rows))
             )
