@@ -1,6 +1,7 @@
 """The columns that a learner sees at a point: a basis of the numeric covariates, and the levels."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,24 @@ class Features:
     dummies: Array
     crossed: bool
     names: tuple[str, ...]
+
+    @cached_property
+    def marks(self) -> Array:
+        """For each level, the numbers of its dummies that are 1, padded with -1."""
+        counts = np.count_nonzero(self.dummies, axis=1)
+        marks = np.full((len(counts), counts.max(initial=0)), -1)
+        marks[np.arange(marks.shape[1]) < counts[:, None]] = np.nonzero(self.dummies)[1]
+        return marks
+
+    @cached_property
+    def exclusive(self) -> Array:
+        """Many dummies of which no level has two: as a rule, those of the largest category."""
+        taken, chosen = np.zeros(len(self.dummies), bool), []
+        for dummy in np.argsort(self.dummies.sum(axis=0), kind="stable"):
+            if not taken[levels := self.dummies[:, dummy] != 0].any():
+                taken |= levels
+                chosen.append(dummy)
+        return np.sort(np.array(chosen, np.int64))
 
     def numeric(self, z: Array) -> Array:
         if not self.scalings:
@@ -104,7 +123,9 @@ def make_features(
         dummies, marks = np.ones((1, 1)), ["constant"]
     else:
         marks = list(dict.fromkeys(mark for level in labels for mark in level))
-        dummies = np.array([[mark in level for mark in marks] for level in labels], float)
+        dummies, number = np.zeros((len(labels), len(marks))), {m: j for j, m in enumerate(marks)}
+        for row, level in zip(dummies, labels, strict=True):
+            row[[number[mark] for mark in level]] = 1.0
     crossed = linear and len(marks) * len(names) <= _MOST_INTERACTIONS
     products = [f"{name} x {mark}" for mark in marks for name in names] if crossed else []
     return Features(basis, scaled, dummies, crossed, (*names, *marks, *products))

@@ -13,7 +13,9 @@ from ckt_dask.loops.learning import nearest_taus
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.links import LINKS
-from ckt_dask.solvers.perceptron import forward
+
+# About half a second of a compiled search: records, times their columns and sizes, times points.
+_STEPS_AT_ONCE = 50_000_000
 
 
 class Curve(Protocol):
@@ -96,7 +98,15 @@ class NetworkCurve:
     output: Array
 
     def tau(self, points: Points) -> Array:
-        return np.tanh(forward(self.inputs.columns(points), self.hidden, self.output)[0] / 2)
+        # The dummies' part depends only on the level, so their columns need not be made.
+        inputs, numeric = self.inputs, self.inputs.features.numeric(points.z)
+        slopes, width = (self.hidden[:, 1:] * inputs.factor).T, numeric.shape[1]
+        units = (numeric - inputs.mean[:width]) @ slopes[:width] + self.hidden[:, 0]
+        if len(slopes) > width:
+            levels, level = np.unique(points.level, return_inverse=True)
+            dummies = inputs.features.dummies[levels] - inputs.mean[width:]
+            units += (dummies @ slopes[width:])[level]
+        return np.tanh((self.output[0] + np.tanh(units) @ self.output[1:]) / 2)
 
 
 @dataclass(frozen=True)
@@ -138,5 +148,8 @@ class NeighborCurve:
             if len(columns) != queries.shape[1]:
                 raise InputError("The model's records do not fit its covariates.")
             sums = records.count, records.weight, records.signed
-            out[own] = nearest_taus(columns, *sums, queries, wanted[own])
+            length = max(_STEPS_AT_ONCE // ((columns.size + 1) * wanted.shape[1]), 1)
+            for start in range(0, len(own), length):
+                run = slice(start, start + length)
+                out[own[run]] = nearest_taus(columns, *sums, queries[run], wanted[own[run]])
         return out

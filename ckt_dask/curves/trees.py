@@ -11,6 +11,9 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.learning import sum_trees
 from ckt_dask.rows.tables import Arrays, Points, concatenate
 
+# So that a compiled call takes a fraction of a second, and can be interrupted.
+_WALKS_AT_ONCE = 500_000
+
 
 @dataclass(frozen=True)
 class Nodes(Arrays):
@@ -48,6 +51,11 @@ class TreeCurve:
         if not (
             len(sizes) == 1
             and nodes.children.shape[1:] == (2,)
+            and {nodes.feature.ndim, nodes.threshold.ndim, nodes.value.ndim, self.roots.ndim} == {1}
+            and {nodes.feature.dtype.kind, nodes.children.dtype.kind, self.roots.dtype.kind}
+            == {"i"}
+            and self.features.dummies.ndim == 2
+            and len(self.roots)
             and (nodes.feature < len(self.features.names)).all()
             and (
                 (inner[:, None] < nodes.children[inner]) & (nodes.children[inner] < len(nodes))
@@ -57,14 +65,19 @@ class TreeCurve:
             raise InputError("The trees' nodes do not fit together.")
 
     def tau(self, points: Points) -> Array:
-        nodes, columns = self.nodes, tree_columns(self.features, points)
-        if columns.shape[1] != len(self.features.names):
+        nodes, numeric = self.nodes, numeric_columns(self.features, points)
+        dummies, level = self.features.dummies, points.level
+        unknown = dummies.size and ((level < 0) | (level >= len(dummies))).any()
+        if unknown or numeric.shape[1] + dummies.shape[1] != len(self.features.names):
             raise InputError("The trees' features do not fit their names.")
-        arrays = nodes.feature, nodes.threshold, nodes.children, nodes.value
-        total = self.scale * sum_trees(self.roots, *arrays, columns)
+        arrays = self.roots, nodes.feature, nodes.threshold, nodes.children, nodes.value
+        total, length = np.empty(len(points)), max(_WALKS_AT_ONCE // len(self.roots), 1)
+        for start in range(0, len(points), length):
+            run = slice(start, start + length)
+            total[run] = self.scale * sum_trees(*arrays, numeric[run], dummies, level[run])
         return np.tanh(total / 2) if self.logit else total
 
 
-def tree_columns(features: Features, points: Points) -> Array:
-    """Both libraries split on 32-bit floats, so predictions must compare the same values."""
-    return np.ascontiguousarray(features.columns(points), np.float32)
+def numeric_columns(features: Features, points: Points) -> Array:
+    """Trees split on 32-bit floats, so predictions must compare the same values."""
+    return np.ascontiguousarray(features.numeric(points.z), np.float32)

@@ -5,10 +5,11 @@ from functools import partial
 from typing import Any
 
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of, held_out_losses
-from ckt_dask.learners.blend import CANDIDATES, Recipe
+from ckt_dask.learners.blend import CANDIDATES, NETWORKS, Recipe, hidden_units
+from ckt_dask.learners.costs import blend_seconds, network_seconds
 from ckt_dask.learners.spline import separate_batches
 from ckt_dask.pooling.counting import CountedPairs
-from ckt_dask.rows.subsets import Subset, folds
+from ckt_dask.rows.subsets import N_FOLDS, Subset, folds
 from ckt_dask.saving.old_pickles import moved_from
 
 
@@ -42,6 +43,12 @@ class AutoCKT(PooledEstimator):
 
     def _folds(self, seed: int) -> dict[str, Subset]:
         return folds(seed)
+
+    def _seconds(self, pairs: CountedPairs, n_refits: int) -> float:
+        n_axes, n_cells = len(pairs.rows.periods), len(pairs.cells)
+        network = network_seconds(features_of(pairs, "auto", "psi1"), n_cells, hidden_units(n_axes))
+        others = blend_seconds(len(pairs.rows.support.rows), n_axes, n_cells)
+        return (others + NETWORKS * network) * (N_FOLDS / 2 + 1 + n_refits)
 
     def _plan(self, pairs: CountedPairs) -> Plan:
         items = partial(separate_batches, pairs.rows.support, pairs.rows.periods)

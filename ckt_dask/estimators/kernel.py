@@ -13,11 +13,12 @@ from ckt_dask.curves.anchors import Anchored
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, Learned
 from ckt_dask.estimators.exact import ExactKernelCurve
-from ckt_dask.estimators.pooled import cell_anchors, sample_of
+from ckt_dask.estimators.pooled import cell_anchors, sample_of, warn_if_slow
 from ckt_dask.execution.held import Held
 from ckt_dask.execution.runner import combine, task
 from ckt_dask.inference.pilot import halves
 from ckt_dask.inference.resampling import smooth_band
+from ckt_dask.learners.costs import kernel_seconds
 from ckt_dask.learners.kernel import Smoother, bandwidth_loss, tau_of, window_totals
 from ckt_dask.learners.validation import best
 from ckt_dask.loops.compiled import Array
@@ -33,6 +34,8 @@ from ckt_dask.saving.old_pickles import moved_from
 
 # The bandwidths tried, in units of Scott's.
 _MULTIPLES = np.geomspace(6, 0.375, 9)
+# The points at which tau is computed, with several covariates.
+_MANY_ANCHORS = 800
 
 
 @dataclass(eq=False, repr=False)
@@ -90,6 +93,11 @@ class KernelCKT(Estimator):
                 f"max_cells=None needs all {rows.n_rows:,} rows in one process, and they do not "
                 "fit in its memory. Use max_cells='auto'."
             )
+        if len(periods) > 2 and isinstance(self.bandwidth, str):
+            # A window then spans most of the first covariate, so it looks at most of its level.
+            n_rows = rows.n_rows + 2 * min(rows.n_rows, LANE_ROWS)
+            seconds = kernel_seconds(n_rows / len(rows.support.rows), len(periods), _MANY_ANCHORS)
+            warn_if_slow(self, pairs, seconds, "use fewer covariates or rows")
         n_lanes = ceil(rows.n_rows / LANE_ROWS)
         lanes = make_lanes(pairs.pairing, n_lanes)
         if isinstance(self.bandwidth, str):
@@ -97,7 +105,9 @@ class KernelCKT(Estimator):
         else:
             bandwidth = rows.covariates.per_axis("bandwidth", self.bandwidth)
         smoother = Smoother(bandwidth, periods)
-        anchors = pairs.use("Smoothing", cell_anchors, n_anchors=200 if len(periods) == 1 else 800)
+        anchors = pairs.use(
+            "Smoothing", cell_anchors, n_anchors=200 if len(periods) == 1 else _MANY_ANCHORS
+        )
         tau = tau_of(_add_lanes(pairs, lanes, smoother, anchors)[:, 0], self.ties)[0]
         if np.isnan(tau).all():
             raise InputError(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,12 +12,16 @@ from ckt_dask.checks import check_count, check_number
 from ckt_dask.curves.features import Standardised, check_basis
 from ckt_dask.curves.shapes import LinearCurve
 from ckt_dask.estimators.base import Learned, PairEstimator
-from ckt_dask.estimators.pooled import features_of, held_out_losses
+from ckt_dask.estimators.pooled import features_of, held_out_losses, warn_if_slow
 from ckt_dask.execution.runner import task
+from ckt_dask.learners.costs import lasso_seconds
 from ckt_dask.learners.linear import (
     PATH,
+    Design,
+    LevelBlocks,
     block_likelihood,
     column_moments,
+    for_solvers,
     largest_alpha,
     linear_band,
     path_losses,
@@ -40,6 +44,15 @@ class _LinearCKT(PairEstimator):
     _link: ClassVar[str]
     _in_one_place = False
 
+    _parameter_docs = """
+    basis : "auto", "psi1" to "psi6", a scikit-learn transformer, or a function
+        Turns the pairs' midpoints into columns: the paper's psi. "auto" is psi6 on one covariate,
+        and psi1 on several.
+    alpha : "cv" or float
+        The penalty on the standardised coefficients, as in glmnet.
+    tol, max_iter : float, int
+        ADMM's bound on both residuals, and its most rounds."""
+
     def _check(self) -> None:
         super()._check()
         check_basis(self.basis)
@@ -59,6 +72,10 @@ class _LinearCKT(PairEstimator):
                 "curves of their own, use the spline or a smaller basis.",
                 stacklevel=3,
             )
+        if isinstance(self.alpha, str):
+            n_shared = features.numeric(pairs.rows.survey.sample.z[:1]).shape[1]
+            seconds = lasso_seconds(n_shared, len(pairs.cells))
+            warn_if_slow(self, pairs, seconds, "use a smaller basis, or state alpha")
         gathered = pairs.gathers()
         blocks = [pairs.records()] if gathered and not pairs.exact else pairs.blocks()
         blocks = runner.persist("Listing pairs", blocks)
@@ -66,12 +83,13 @@ class _LinearCKT(PairEstimator):
             "Scaling", [task(column_moments, b, features=features) for b in blocks]
         )
         total, design = standardise(features, moments)
+        working = for_solvers(design)
         if isinstance(self.alpha, str):
-            alpha = _cross_validate(pairs, design, self._link)
+            alpha = _cross_validate(pairs, working, self._link)
         else:
             alpha = float(self.alpha)
         blocks = [
-            task(block_likelihood, b, design=design, link=self._link, total=total) for b in blocks
+            task(block_likelihood, b, design=working, link=self._link, total=total) for b in blocks
         ]
         blocks = (runner.compute if gathered else runner.persist)("Building the design", blocks)
 
@@ -85,6 +103,8 @@ class _LinearCKT(PairEstimator):
 
         lasso = alpha * np.append(0.0, np.ones(len(design.mean)))
         solved = consensus_admm(run, len(blocks), lasso, self.tol, self.max_iter)
+        if isinstance(working, LevelBlocks):
+            solved = replace(solved, coef=working.restore(solved.coef))
         return self._report(pairs, design, solved, alpha)
 
     def _report(
@@ -140,13 +160,6 @@ class LogitCKT(_LinearCKT):
 
     Parameters
     ----------
-    basis : "auto", "psi1" to "psi6", a scikit-learn transformer, or a function
-        Turns the pairs' midpoints into columns: the paper's psi. "auto" is psi6 on one covariate,
-        and psi1 on several.
-    alpha : "cv" or float
-        The penalty on the standardised coefficients, as in glmnet.
-    tol, max_iter : float, int
-        ADMM's bound on both residuals, and its most rounds.
     {shared}
 
     Attributes
@@ -172,27 +185,12 @@ class LogitCKT(_LinearCKT):
 class ProbitCKT(_LinearCKT):
     """Tau = 2 Phi(intercept + basis(z) @ coef) - 1, with a lasso: the paper's Algorithm 2.
 
-    It is solved by consensus ADMM, so the pairs can stay on the workers.
+    It is `LogitCKT` with the normal distribution's link, so `coef_` is on the probit scale. The
+    attributes are those of `LogitCKT`.
 
     Parameters
     ----------
-    basis : "auto", "psi1" to "psi6", a scikit-learn transformer, or a function
-        Turns the pairs' midpoints into columns: the paper's psi. "auto" is psi6 on one covariate,
-        and psi1 on several.
-    alpha : "cv" or float
-        The penalty on the standardised coefficients, as in glmnet.
-    tol, max_iter : float, int
-        ADMM's bound on both residuals, and its most rounds.
     {shared}
-
-    Attributes
-    ----------
-    coef_, intercept_, coef_names_ : the fit, on the probit scale and not on tau's. A named basis
-        is of each covariate scaled to [0, 1], so a slope is per range of the covariate, not per
-        unit. A basis of your own gets the covariates in their own units.
-    coef_se_, intercept_se_ : standard errors given the columns kept; NaN for a dropped one.
-    alpha_, n_iter_ : the penalty used, and ADMM's rounds.
-    n_rows_, n_pairs_ : the rows kept, and the pairs, tied ones included.
 
     Examples
     --------
@@ -205,7 +203,7 @@ class ProbitCKT(_LinearCKT):
     _link = "probit"
 
 
-def _cross_validate(pairs: CountedPairs, design: Standardised, link: str) -> float:
+def _cross_validate(pairs: CountedPairs, design: Design, link: str) -> float:
     model = {"design": design, "link": link}
     alphas = PATH * pairs.use("Cross-validating", largest_alpha, **model)
     return float(alphas[best(held_out_losses(pairs, path_losses, alphas=alphas, **model))])

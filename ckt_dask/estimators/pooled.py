@@ -1,5 +1,6 @@
 """Estimators that hand records to a learner, and refit it on halves of the rows for intervals."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,19 +12,21 @@ from ckt_dask.curves.bands import Band
 from ckt_dask.curves.features import Features, make_features
 from ckt_dask.curves.shapes import Committee, Curve
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import Learned, PairEstimator
+from ckt_dask.estimators.base import Estimator, Learned, PairEstimator
 from ckt_dask.execution.runner import task
 from ckt_dask.inference.pilot import Sample, half, halves
 from ckt_dask.inference.resampling import N_TRIALS, band_if_smooth, band_with_detail
+from ckt_dask.learners.costs import BAND_PER_LEVEL, notice
 from ckt_dask.learners.validation import add_paths
 from ckt_dask.loops.compiled import Array
+from ckt_dask.pairs.pairing import Pairing
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset
 from ckt_dask.rows.tables import Points, Records
 
 # More members than this would barely narrow the spread between refits.
-_MEMBERS_PER_REFIT = 20
+MEMBERS_PER_REFIT = 20
 
 
 @dataclass(frozen=True)
@@ -78,18 +81,34 @@ class PooledEstimator(PairEstimator):
         )
         return plan.join(tuple(runner.compute("Fitting members", each)))
 
+    def _seconds(self, pairs: CountedPairs, n_refits: int) -> float:
+        """Roughly what the learner will cost, where that can be much."""
+        return 0.0
+
+    def _count(self, pairing: Pairing) -> CountedPairs:
+        pairs, n_refits = super()._count(pairing), min(self.n_resamples, N_TRIALS)
+        band = BAND_PER_LEVEL * len(pairs.rows.support.rows) * bool(n_refits)
+        remedy = "use fewer levels or covariates" + ", or n_resamples=0 for no intervals" * bool(
+            n_refits
+        )
+        remedy += ", or pool the pairs with max_cells='auto'" * pairs.exact
+        warn_if_slow(self, pairs, self._seconds(pairs, n_refits) + band, remedy)
+        return pairs
+
     def _subsets(self, seed: int) -> dict[str, Subset]:
         return self._folds(seed) | self._members(seed) | (halves(seed) if self.n_resamples else {})
 
     def _learn(self, pairs: CountedPairs) -> Learned:
-        plan = self._plan(pairs)
-        curve = self._train(pairs, plan, list(self._members(pairs.rows.seed)))
-        band = self._band(pairs, plan, curve) if self.n_resamples else None
+        plan, members = self._plan(pairs), self._members(pairs.rows.seed)
+        curve = self._train(pairs, plan, list(members))
+        members = dict(list(members.items())[:MEMBERS_PER_REFIT])
+        band = self._band(pairs, plan, curve, members) if self.n_resamples else None
         return Learned(curve, band, plan.attributes)
 
-    def _band(self, pairs: CountedPairs, plan: Plan, curve: Curve) -> Band:
+    def _band(
+        self, pairs: CountedPairs, plan: Plan, curve: Curve, members: dict[str, Subset]
+    ) -> Band:
         seed, sample = pairs.rows.seed, sample_of(pairs)
-        members = dict(list(self._members(seed).items())[:_MEMBERS_PER_REFIT])
 
         def refit(indices: range) -> dict[int, Curve]:
             found = {}
@@ -107,6 +126,18 @@ class PooledEstimator(PairEstimator):
         # An exact curve computes on the workers, so there its pooled twin stands in.
         curves = {"curve": getattr(curve, "grid", curve), "refits": list(refits.values())}
         return pairs.use("Intervals", band_with_detail, sample=sample, **curves)
+
+
+def warn_if_slow(model: Estimator, pairs: CountedPairs, seconds: float, remedy: str) -> None:
+    covariates = pairs.rows.covariates
+    sizes = {
+        "levels": len(covariates.levels),
+        "numeric covariates": len(covariates.numeric),
+        "single pairs": round(pairs.pairing.n_pairs) if pairs.exact else 0,
+    }
+    cause = " and ".join(f"{size:,} {what}" for what, size in sizes.items() if size > 1)
+    if text := notice(type(model).__name__, seconds, cause or "these parameters", remedy):
+        warnings.warn(text, stacklevel=4)
 
 
 def sample_of(pairs: CountedPairs) -> Sample:

@@ -32,7 +32,7 @@ CANDIDATES = {
 }
 # Held-out losses are on the scale of a deviance, so 2 would weight by the likelihood.
 _TEMPERATURE = 1.5
-_NETWORKS, _NETWORKS_PER_FOLD = 6, 2
+NETWORKS, _NETWORKS_PER_FOLD = 6, 2
 _SWEEPS, _SWEEPS_PER_FOLD = 48, 10
 _NEGLIGIBLE = 1e-3
 _LEAST_VARIANCE = 0.05
@@ -83,7 +83,7 @@ class Recipe:
     def blend(self, records: Records, weights: Array) -> Blend:
         # A half-sample counts as the whole, or it would be smoothed more and spread too little.
         records = records.scaled(self.total_weight / records.weight.sum())
-        return Blend(self._candidates(records, weights, _NETWORKS, _SWEEPS), weights[weights > 0])
+        return Blend(self._candidates(records, weights, NETWORKS, _SWEEPS), weights[weights > 0])
 
     def _effective(self, records: Records) -> Records:
         return records.scaled(1 / (self.inflation.at(records) * self.dispersions[records.level]))
@@ -107,10 +107,14 @@ class Recipe:
         if wanted["tree"]:
             curves.append(pruned_tree(records, self.inputs.features))
         if wanted["networks"]:
-            size = self.inputs, min(2 + 2 * records.z.shape[1], 8), records.weight.sum()
+            size = self.inputs, hidden_units(records.z.shape[1]), records.weight.sum()
             networks = (train_network(records, seed, *size) for seed in range(n_networks))
             curves.append(Committee(tuple(networks)))
         return tuple(curves)
+
+
+def hidden_units(n_axes: int) -> int:
+    return min(2 + 2 * n_axes, 8)
 
 
 def _prior(features: Features) -> Array:

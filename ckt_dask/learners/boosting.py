@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.curves.features import Features
-from ckt_dask.curves.trees import Nodes, TreeCurve, tree_columns
+from ckt_dask.curves.trees import Nodes, TreeCurve, numeric_columns
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Records
 
 _MOST_ROUNDS, _PATIENCE = 600, 20
+# With more dummies than this, their zeros are passed as missing values, which XGBoost skips.
+_FEW_DUMMIES = 24
 
 
 def import_xgboost() -> Any:
@@ -40,7 +42,15 @@ class Booster:
     def table(self, records: Records) -> Array:
         """The concordant share and the weight, then the columns."""
         targets = (1 + records.tau) / 2, self.scale * records.weight
-        return np.column_stack([*targets, tree_columns(self.features, records)]).astype(np.float32)
+        dummies = self.features.dummies.astype(np.float32)
+        if self._sparse:
+            dummies[dummies == 0] = np.nan
+        dense = np.column_stack([*targets, numeric_columns(self.features, records)])
+        return np.hstack([dense.astype(np.float32), dummies[records.level]])
+
+    @property
+    def _sparse(self) -> bool:
+        return self.features.dummies.shape[1] > _FEW_DUMMIES
 
     def matrix(self, records: Records) -> Any:
         table = self.table(records)
@@ -73,5 +83,10 @@ class Booster:
             stored = np.array(tree["split_conditions"], np.float32)
             threshold = np.nextafter(stored, np.float32(-np.inf)).astype(float)
             feature = np.where(children[:, 0] < 0, -1, tree["split_indices"])
+            if self._sparse:
+                # A dummy's 0 goes where missing values do, and its 1 the other way.
+                dummy = feature >= len(self.features.names) - self.features.dummies.shape[1]
+                swapped = dummy & ~np.array(tree["default_left"], bool)
+                threshold[dummy], children[swapped] = 0.5, children[swapped, ::-1]
             trees.append(Nodes(feature, threshold, children, stored.astype(float)))
         return TreeCurve.of(self.features, trees, logit=True)

@@ -17,6 +17,8 @@ from ckt_dask.rows.tables import Points, Rows
 
 # The loss of a bandwidth whose windows hold no pair. If none does, the widest wins.
 _NO_FIT = 1e300
+# Small windows are counted together, up to about so many rows in all.
+_ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -26,62 +28,74 @@ class Smoother:
     bandwidth: Array
     periods: Array
 
-    def windows(self, lane: Rows, points: Points) -> Iterator["_Window"]:
-        level, key = lane.levels, np.ascontiguousarray(lane.z[:, 0])
-        reach = np.inf if self.periods[0] else self.bandwidth[0]
-        for at, z in zip(points.level, points.z, strict=True):
-            low, high = np.searchsorted(level, [at, at + 1])
-            low, high = low + np.searchsorted(key[low:high], [z[0] - reach, z[0] + reach])
-            near = lane.take(slice(low, high))
-            gap = near.z - z
+    def windows(self, lane: Rows, points: Points) -> Iterator["_Windows"]:
+        """The points' windows, a few at a time."""
+        low, high = self._candidates(lane, points)
+        batch = np.cumsum(high - low) // _ROWS_AT_ONCE
+        for own in np.split(np.arange(len(points)), np.flatnonzero(np.diff(batch)) + 1):
+            sizes = high[own] - low[own]
+            window = np.repeat(np.arange(len(own)), sizes)
+            index = np.arange(len(window)) + np.repeat(high[own] - np.cumsum(sizes), sizes)
+            gap = lane.z.take(index, axis=0) - np.repeat(points.z[own], sizes, axis=0)
             for axis in np.flatnonzero(self.periods):
                 gap[:, axis] -= self.periods[axis] * np.rint(gap[:, axis] / self.periods[axis])
             kernel = (1 - np.minimum(np.abs(gap) / self.bandwidth, 1) ** 2).prod(axis=1)
-            yield _Window(near.take(kernel > 0), (kernel * near.weights)[kernel > 0])
+            near = lane.take(index[inside := kernel > 0])
+            yield _Windows(near, kernel[inside] * near.weights, window[inside], len(own))
+
+    def _candidates(self, lane: Rows, points: Points) -> Array:
+        """The ends of each point's run of rows: those of its level that are near on one axis."""
+        levels, key = lane.levels, np.ascontiguousarray(lane.z[:, 0])
+        reach = np.inf if self.periods[0] else self.bandwidth[0]
+        ends = np.empty((2, len(points)), np.int64)
+        for level, own in points.by_level():
+            low, high = np.searchsorted(levels, [level, level + 1])
+            z = points.z[own, 0]
+            ends[:, own] = low + np.searchsorted(key[low:high], [z - reach, z + reach])
+        return ends
 
 
-class _Window:
-    """The rows around one point. Pairs within a group or a time are counted, then taken away."""
+class _Windows:
+    """The rows around some points. Pairs within a group or a time are counted, then taken away."""
 
-    def __init__(self, rows: Rows, weight: Array) -> None:
-        self.rows, self.weight = rows, weight
+    def __init__(self, rows: Rows, weight: Array, window: Array, n_windows: int) -> None:
+        self.rows, self.weight, self.n_windows = rows, weight, n_windows
+        self.noise = 1e-10 * np.bincount(window, weight, n_windows) ** 2
         strata = [] if rows.stratum is None else [rows.stratum]
         self.parts = [
-            ((-1.0) ** size, _pieces_alike(rows, [*strata, *bars]))
+            ((-1.0) ** size, *_pieces_alike(rows, window, [*strata, *bars]))
             for size in range(len(rows.bars) + 1)
             for bars in combinations(rows.bars, size)
+            if len(rows)
         ]
 
     def totals(self, subset: Subset | None = None) -> Array:
+        """The channels, by window."""
         member = None if subset is None else subset.members(self.rows.units())
-        total = np.zeros(N_SUMS)
-        for sign, pieces in self.parts:
-            some, each = pieces if member is None else pieces.among(member), _each(pieces)
-            total += sign * some.totals(self.weight, each, each).sum(axis=0)
+        total = np.zeros((self.n_windows, N_SUMS))
+        for sign, pieces, window in self.parts:
+            some, each = pieces if member is None else pieces.among(member), np.arange(len(window))
+            for channel, sums in enumerate(some.totals(self.weight, each, each).T):
+                total[:, channel] += sign * np.bincount(window, sums, self.n_windows)
         # What is left after a subtraction can be rounding alone.
-        return total * (total[0] > 1e-10 * self.weight.sum() ** 2)
+        return total * (total[:, :1] > self.noise[:, None])
 
 
-def _pieces_alike(rows: Rows, keys: list[Array]) -> Pieces:
-    """The rows in pieces that are equal in all the keys."""
-    if not (keys and len(rows)):
-        return Pieces.arrange(rows.x1, rows.x2, np.array([0, len(rows)]))
-    order = np.lexsort(keys)
-    changes = np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0)
+def _pieces_alike(rows: Rows, window: Array, keys: list[Array]) -> tuple[Pieces, Array]:
+    """The rows in pieces that are equal in their window and all the keys, and those windows."""
+    order = np.lexsort([*keys, window]) if keys else np.arange(len(rows))
+    changes = np.any([np.diff(key[order]) != 0 for key in (*keys, window)], axis=0)
     starts = np.r_[0, np.flatnonzero(changes) + 1, len(rows)]
     pieces = Pieces.arrange(rows.x1[order], rows.x2[order], starts)
-    return replace(pieces, order=order[pieces.order])
-
-
-def _each(pieces: Pieces) -> Array:
-    return np.arange(len(pieces.starts) - 1)
+    return replace(pieces, order=order[pieces.order]), window[order[starts[:-1]]]
 
 
 def window_totals(
     block: Rows, smoother: Smoother, points: Points, subsets: Sequence[Subset | None] = (None,)
 ) -> Array:
     """The channels by (point, subset)."""
-    return np.array([[w.totals(s) for s in subsets] for w in smoother.windows(block, points)])
+    windows = smoother.windows(block, points)
+    return np.concatenate([np.stack([w.totals(s) for s in subsets], axis=1) for w in windows])
 
 
 def tau_of(totals: Array, rule: str) -> tuple[Array, Array]:

@@ -16,16 +16,77 @@ def lasso_sweep(gram: Array, target: Array, penalty: Array, coef: Array) -> None
 
 
 @compiled
+def arrow_sweep(
+    corner: Array, side: Array, squares: Array, target: Array, penalty: Array, coef: Array
+) -> None:
+    """`lasso_sweep` for the parts of a `solvers.arrow.Arrow`."""
+    n_common, n_own = len(corner), squares.shape[1]
+    left, own_left = target[:n_common].copy(), np.empty(n_own)
+    for block in range(len(side)):
+        start = n_common + block * n_own
+        own = slice(start, start + n_own)
+        for i in range(n_own):
+            own_left[i] = target[start + i]
+            for j in range(n_common):
+                own_left[i] -= side[block, i, j] * coef[j]
+        lasso_sweep(squares[block], own_left, penalty[own], coef[own])
+        for i in range(n_own):
+            for j in range(n_common):
+                left[j] -= side[block, i, j] * coef[start + i]
+    lasso_sweep(corner, left, penalty[:n_common], coef[:n_common])
+
+
+@compiled
+def add_block_products(sums: Array, block: Array, first: Array, second: Array) -> None:
+    """Add the outer product of each row of `first` and `second` to the sums of its block."""
+    for row in range(len(block)):
+        for i in range(first.shape[1]):
+            for j in range(second.shape[1]):
+                sums[block[row], i, j] += first[row, i] * second[row, j]
+
+
+@compiled
+def solve_squares(squares: Array, targets: Array) -> None:
+    """Solve many small positive definite systems in place, by Gauss and Jordan's elimination."""
+    size = squares.shape[1]
+    for block in range(len(squares)):
+        square, target = squares[block], targets[block]
+        for pivot in range(size):
+            for row in range(size):
+                if row != pivot:
+                    factor = square[row, pivot] / square[pivot, pivot]
+                    for j in range(pivot + 1, size):
+                        square[row, j] -= factor * square[pivot, j]
+                    for j in range(target.shape[1]):
+                        target[row, j] -= factor * target[pivot, j]
+        for row in range(size):
+            for j in range(target.shape[1]):
+                target[row, j] /= square[row, row]
+
+
+@compiled
 def sum_trees(
-    roots: Array, feature: Array, threshold: Array, children: Array, value: Array, columns: Array
+    roots: Array,
+    feature: Array,
+    threshold: Array,
+    children: Array,
+    value: Array,
+    numeric: Array,
+    dummies: Array,
+    level: Array,
 ) -> Array:
-    """Add up the leaves that each row of `columns` falls in. A leaf's feature is negative."""
-    out = np.zeros(len(columns))
+    """Add up the leaves that each point falls in. A leaf's feature is negative.
+
+    A point's features are its row of `numeric`, and then its level's row of `dummies`.
+    """
+    out, width = np.zeros(len(level)), numeric.shape[1]
     for root in roots:
-        for i in range(len(columns)):
+        for i in range(len(level)):
             node = root
             while feature[node] >= 0:
-                node = children[node, np.int64(columns[i, feature[node]] > threshold[node])]
+                j = feature[node]
+                x = numeric[i, j] if j < width else dummies[level[i], j - width]
+                node = children[node, np.int64(x > threshold[node])]
             out[i] += value[node]
     return out
 

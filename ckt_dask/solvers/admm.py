@@ -6,10 +6,14 @@ crawls. Each block therefore uses its own Hessian as the matrix of its proximal 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any
 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.solvers.arrow import plus_diagonal, solve
 from ckt_dask.solvers.lasso import quadratic_lasso
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.newton import Penalty, minimise
@@ -55,24 +59,32 @@ def consensus_admm(
     Both residuals are measured by the curvature, which makes them root mean square changes in the
     linear predictor, whatever the basis.
     """
-    coef = np.zeros(len(lasso))
-    own, hessians = map(np.array, zip(*run([Order(coef)] * n_blocks), strict=True))
+    coef, ridge = np.zeros(len(lasso)), np.full(len(lasso), RIDGE)
+    own, hessians = _unzip(run([Order(coef)] * n_blocks))
     dual, residual = np.zeros_like(own), 1.0
     for n_rounds in range(1, max_rounds + 1):
-        metric = hessians + _MEAN_SHARE * hessians.mean(axis=0) + RIDGE * np.eye(len(coef))
-        centres = coef - np.linalg.solve(metric, dual[..., None])[..., 0]
+        floor = plus_diagonal(reduce(add, hessians) * (_MEAN_SHARE / n_blocks), ridge)
+        metric = [hessian + floor for hessian in hessians]
+        centres = coef - np.array(list(map(solve, metric, dual)))
         # Newton's error is about the square of its last step, so early rounds can stop early.
         accuracy = min(0.01 * residual, 1e-4) / n_blocks
         pulls = map(Penalty, metric, centres)
         orders = [Order(start, pull, accuracy) for start, pull in zip(own, pulls, strict=True)]
-        own, hessians = map(np.array, zip(*run(orders), strict=True))
+        own, hessians = _unzip(run(orders))
 
-        relaxed, previous, total = coef + _RELAXATION * (own - coef), coef, metric.sum(axis=0)
-        target = np.einsum("bij,bj->i", metric, relaxed) + dual.sum(axis=0)
-        coef = quadratic_lasso(total, target, lasso, coef)
-        dual += np.einsum("bij,bj->bi", metric, relaxed - coef)
-        primal = np.einsum("bi,bij,bj->", own - coef, metric, own - coef)
+        relaxed, previous, total = coef + _RELAXATION * (own - coef), coef, reduce(add, metric)
+        coef = quadratic_lasso(total, (_times(metric, relaxed) + dual).sum(axis=0), lasso, coef)
+        dual += _times(metric, relaxed - coef)
+        primal = np.sum((own - coef) * _times(metric, own - coef))
         residual = np.sqrt(max(primal, (coef - previous) @ total @ (coef - previous), 0.0))
         if residual < tol:
             return Consensus(coef, n_rounds, True)
     return Consensus(coef, max_rounds, False)
+
+
+def _unzip(answers: Sequence[tuple[Array, Any]]) -> tuple[Array, list[Any]]:
+    return np.array([coef for coef, _ in answers]), [hessian for _, hessian in answers]
+
+
+def _times(matrices: list[Any], vectors: Array) -> Array:
+    return np.array([matrix @ vector for matrix, vector in zip(matrices, vectors, strict=True)])

@@ -1,11 +1,13 @@
 """The likelihoods of pooled or single pairs, under each link from a predictor to tau."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.solvers.arrow import BlockDesign
 
 # Labels are pulled this far towards a half, so that perfect concordance has a finite optimum.
 _SHRINK = 1e-7
@@ -79,15 +81,18 @@ LINKS: dict[str, type[Logit | Probit | Identity]] = {
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The negative log-likelihood of coefficients for the columns of `design`."""
+    """The negative log-likelihood of coefficients for the columns of `design`.
+
+    That is an array, or a BlockDesign, whose Hessian is an Arrow.
+    """
 
     link: str
-    design: Array
+    design: Any
     up: Array
     down: Array
 
     @classmethod
-    def of(cls, link: str, design: Array, weight: Array, signed: Array) -> "Likelihood":
+    def of(cls, link: str, design: Any, weight: Array, signed: Array) -> "Likelihood":
         signed = np.clip(signed, -weight, weight) * (1 - _SHRINK)
         return cls(link, design, (weight + signed) / 2, (weight - signed) / 2)
 
@@ -97,8 +102,11 @@ class Likelihood:
     def loss(self, coef: Array) -> float:
         return LINKS[self.link].terms(self.design @ coef, self.up, self.down)[0]
 
-    def expand(self, coef: Array) -> tuple[float, Array, Array]:
+    def expand(self, coef: Array) -> tuple[float, Array, Any]:
         """The loss, its gradient and its Hessian."""
+        if isinstance(self.design, BlockDesign):
+            loss, slope, curvature = LINKS[self.link].terms(self.design @ coef, self.up, self.down)
+            return loss, slope @ self.design, self.design.gram(curvature)
         loss, gradient, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef)))
         # In runs that stay in the processor's cache.
         length = max(200_000 // len(coef), 1024)

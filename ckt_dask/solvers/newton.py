@@ -1,6 +1,7 @@
 """Damped Newton steps on a likelihood with a quadratic penalty, an L1 penalty, or both."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,12 @@ _MOST_STEPS = 100
 
 @dataclass(frozen=True)
 class Penalty:
-    """(coef - centre)' quadratic (coef - centre) / 2 + lasso' |coef|."""
+    """(coef - centre)' quadratic (coef - centre) / 2 + lasso' |coef|.
 
-    quadratic: Array
+    `quadratic` is dense or an Arrow, as the likelihood's Hessian is.
+    """
+
+    quadratic: Any
     centre: Array | float = 0.0
     lasso: Array | float = 0.0
 
