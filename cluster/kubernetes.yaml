@@ -22,7 +22,9 @@ spec:
             - --dashboard-address=0.0.0.0:8787
           env:
             # The probe and the operator need the HTTP port. It has no TLS, so it tells them
-            # that the scheduler is up and nothing else.
+            # that the scheduler is up and nothing else. The operator can then add workers, and
+            # remove them abruptly. To have it retire them first, or to use a DaskAutoscaler, add
+            # 'distributed.http.scheduler.api', with which any pod that reaches the port can too.
             - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
               value: "['distributed.http.health']"
           ports:

@@ -283,3 +283,27 @@ def test_the_slurm_job_uses_tls_or_is_refused(certificates):
     assert " tls://127.0.0.1:" in script
     assert f"--tls-key {certificates.resolve() / 'worker' / 'key.pem'}" in script
     assert "No TLS certificates are configured" in run(*words).stderr
+
+
+def test_a_slurm_job_that_ends_is_replaced(certificates, tmp_path):
+    """A stand-in for sbatch counts the jobs, and runs the first one here."""
+    pytest.importorskip("dask_jobqueue")
+    jobs, loopback = tmp_path / "jobs", next(n for _, n in socket.if_nameindex() if n[:2] == "lo")
+    # Only the first job starts a worker, which leaves as soon as it has joined.
+    leave = "--no-nanny --lifetime 1s --lifetime-stagger 0s"
+    first = f"(sed 's/--nanny/{leave}/' \"$1\" >job.sh; bash job.sh >/dev/null 2>&1 &)"
+    scripts = {
+        "sbatch": f"[ -e jobs ] || {first}\necho job >>jobs\necho Submitted batch job $$",
+        "scancel": "true",
+    }
+    for name, text in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    words = sys.executable, SCRIPTS / "slurm.py", "--interface", loopback, "--port", "0"
+    with running(
+        *(SCRIPTS / "with-tls.sh", certificates / "worker", *words, "--jobs", "1", "--cores", "1"),
+        folder=tmp_path,
+        PATH=f"{tmp_path}:{ENVIRONMENT['PATH']}",
+        DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT="100ms",
+    ):
+        wait_until(lambda: jobs.exists() and len(jobs.read_text().splitlines()) == 2)
