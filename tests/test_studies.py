@@ -1,0 +1,47 @@
+"""The sentences in docs/studies.md quote what the page's code gives."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+from scipy.stats import kendalltau
+
+from tests.test_docs import ROOT, blocks
+
+PAGE = ROOT / "docs" / "studies.md"
+
+
+def quoted(sentence):
+    """Each decimal number, with the half unit of its last place that rounding may take."""
+    numbers = re.findall(r"-?\d\.\d+", sentence)
+    return [pytest.approx(float(n), abs=0.51 * 0.1 ** len(n.split(".")[1])) for n in numbers]
+
+
+def mean(result):
+    return result.average().loc[0, ["tau", "lower", "upper"]].tolist()
+
+
+def test_the_figures_are_those_of_the_code(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
+    names = {}
+    for _, code in blocks(PAGE):
+        # test_docs.py draws the plots.
+        exec(re.sub(r".*\.plot\(.*", "", code), names)
+    days, patients, countries = names["highs"], names["patients"], names["countries"]
+    cities, hdl, wealth = names["cities"], names["hdl"], names["wealth"]
+    daily, table, grouped = re.findall(r"(?:^> .*\n)+", PAGE.read_text(encoding="utf-8"), re.M)
+
+    overall = kendalltau(days["Seattle"], days["New York"]).statistic
+    assert [overall, *mean(cities), cities.model.constancy_test().pvalue] == quoted(daily)
+    overall = kendalltau(patients["hdl"], patients["progression"]).statistic
+    assert [overall, *mean(hdl)] == quoted(table)
+    change = wealth.contrast({"year": 2007}, {"year": 1952}).iloc[0, :3]
+    ends, pvalue = wealth.table([1952, 2007])["tau"], wealth.model.constancy_test().pvalue
+    assert [*mean(wealth), pvalue, *ends, *change] == quoted(grouped)
+    assert (len(days), len(patients), countries["country"].nunique()) == (1461, 442, 142)
+
+    years = [own for _, own in countries.groupby("year")]
+    plain = np.mean([kendalltau(own["income"], own["life_expectancy"]).statistic for own in years])
+    assert mean(wealth)[0] == pytest.approx(plain, abs=0.02)
