@@ -5,12 +5,12 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.linalg import block_diag, eigh
 
 from ckt_dask.curves.scaling import Scaling, scalings
 from ckt_dask.curves.waves import products
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.learning import even_cubics
 from ckt_dask.rows.tables import Points
 
 # A straight line's roughness where it is penalised, relative to that of the first bend.
@@ -22,8 +22,7 @@ _OPEN_DEPARTURE, _FEW_LABELS = 1.2, 4
 def splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
     """Cubic splines on even knots over [0, 1], one for each column of B-spline coefficients."""
     coefficients = np.vstack([coefficients, coefficients[:3]]) if cyclic else coefficients
-    n_knots = len(coefficients) - 3
-    return BSpline(np.arange(-3, n_knots + 4) / n_knots, coefficients, 3)(u)
+    return even_cubics(np.ascontiguousarray(u, float), np.ascontiguousarray(coefficients))
 
 
 @cache

@@ -15,6 +15,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.pooling.scores import Scores, UnitSums
 from ckt_dask.rows.tables import Points, Records
+from ckt_dask.solvers.grams import gram
 from ckt_dask.solvers.links import LINKS
 
 # The model's variance is scaled to the rows' squares as if it came from so many rows itself.
@@ -70,14 +71,12 @@ def score_variance(scores: Scores, terms: Terms, hat: Array | None = None) -> Sc
     n_rows = (first @ rows.load) ** 2 / max(first**2 @ rows.load_squared, 1e-300)
     # A tau from a few rows may be large by chance, and then promises too little noise.
     expected = rows.expected(tau * np.sqrt(n_rows / (n_rows + _CHANCE_ROWS)))
-    used = 0.0 if hat is None else np.sum(columns @ hat * columns, axis=1) @ (rows.load / first)
+    used = 0.0 if hat is None else np.sum(hat * gram(columns, rows.load / first))
     restored = _restored(n_rows, used)
     ratio = restored * (first**2 @ observed) / max(first**2 @ expected, 1e-300)
     scale = max((n_rows * ratio + _PRIOR_ROWS) / (n_rows + _PRIOR_ROWS), _LEAST_SCALE)
     alone = ScoreVariance(
-        restored * (columns.T * observed) @ columns,
-        scale * (columns.T * expected) @ columns,
-        n_rows,
+        restored * gram(columns, observed), scale * gram(columns, expected), n_rows
     )
     if n_rows < _ROWS_PER_COLUMN * len(alone.model) and _unequal(scores.sums):
         alone = replace(alone, model=_also_at_pairs(alone.model, scores.sums, terms))
@@ -115,9 +114,12 @@ def linear_score_variance(
     )
 
 
+def _squares(sums: Records) -> Array:
+    return sums.weight**2 / np.maximum(sums.count, 1)
+
+
 def _unequal(sums: Records) -> bool:
-    squares = np.sum(sums.weight**2 / np.maximum(sums.count, 1))
-    return bool(squares * sums.count.sum() > _UNEQUAL * sums.weight.sum() ** 2)
+    return bool(_squares(sums).sum() * sums.count.sum() > _UNEQUAL * sums.weight.sum() ** 2)
 
 
 def _also_at_pairs(model: Array, sums: Records, terms: Terms) -> Array:
@@ -126,9 +128,7 @@ def _also_at_pairs(model: Array, sums: Records, terms: Terms) -> Array:
     With a few heavy rows, a direction can vanish at all of them and not at their pairs. So the
     same noise, spread over the cells as their pairs' weights are, is a floor.
     """
-    squares = sums.weight**2 / np.maximum(sums.count, 1)
-    columns = terms(sums)[0]
-    floor = (columns.T * squares) @ columns
+    floor = gram(terms(sums)[0], _squares(sums))
     floor *= _AT_PAIRS * model[0, 0] / max(floor[0, 0], 1e-300)
     return model + positive_part(floor - model, floor + model)
 

@@ -19,6 +19,7 @@ from ckt_dask.inference.score_tests import CachedColumns, most_turns, nested_tes
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.scores import Scores
 from ckt_dask.rows.tables import Points
+from ckt_dask.solvers.grams import gram
 
 # The chances that the search takes in some idle covariate, and some idle interaction. Taking one
 # in costs a little accuracy, and missing a real one much more. Set on benchmarks/tables.py.
@@ -116,7 +117,7 @@ class _Model:
             lambda at: np.hstack([np.ones((len(at), 1)), *(columns(at, term) for term in terms)])
         )
         self.design = design(sums)
-        self.information = (self.design.T * sums.weight) @ self.design
+        self.information = gram(self.design, sums.weight)
         self.score = sums.signed @ self.design
         noise = (rows.shared + rows.single).sum() / sums.weight.sum()
         self.ridge = np.hstack([0.0, *(noise / _OPEN_SIZE**2 / prior for prior in priors)])

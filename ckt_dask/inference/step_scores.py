@@ -12,6 +12,7 @@ from ckt_dask.curves.steps import Step, apart, rise
 from ckt_dask.loops.cells import OFF_GRID
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Records
+from ckt_dask.solvers.grams import gram
 from ckt_dask.solvers.links import Likelihood, Logit
 from ckt_dask.solvers.smoothing import VAGUE, Smoothed, inverse_root
 
@@ -121,7 +122,7 @@ class Expansion:
         kept = np.arange(len(fit.coef)) != without
         columns, response = likelihood.design[:, kept], weight * eta - slope
         weighted = weight[:, None] * columns
-        hessian, target, splines = columns.T @ weighted, response @ columns, []
+        hessian, target, splines = gram(columns, weight), response @ columns, []
         for factor in _STIFFER:
             ridge = factor * (fit.ridge[kept] - VAGUE) + VAGUE
             root = inverse_root(hessian + np.diag(ridge))
@@ -176,9 +177,9 @@ def scan(expansion: Expansion, track: Track, others: list[Step]) -> tuple[float,
 
 def _burst_gains(expansion: Expansion, columns: Array, sums: Array) -> Array:
     """The log evidence for the difference of each two columns, over the bins of `sums`."""
-    gram, each = (columns * sums[:, 0]) @ columns.T, []
+    crossed, each = (columns * sums[:, 0]) @ columns.T, []
     for evidence, score, overlap in expansion.scores(columns @ sums):
-        left = gram - overlap @ overlap.T
+        left = crossed - overlap @ overlap.T
         information = np.add.outer(np.diag(left), np.diag(left)) - 2 * left
         each.append(evidence + _gain(np.subtract.outer(score, score), information))
     return np.max(each, axis=0) - _SECOND_EDGE

@@ -17,7 +17,8 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Records
-from ckt_dask.solvers.links import Likelihood
+from ckt_dask.solvers.grams import Design
+from ckt_dask.solvers.links import Likelihood, Logit
 from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge, stiffen
 
 # The band comes from a fit with this share of the penalty, whose bias is small beside its noise.
@@ -35,19 +36,28 @@ _MOST_DEPARTURES = 420
 
 @dataclass(frozen=True)
 class SplineFit:
-    """Some levels' fit. `dispersion` is its noise relative to the pool's effective weights."""
+    """Some levels' fit. `dispersion` is its noise relative to the pool's effective weights.
+
+    `design` has the basis at the pool's cells.
+    """
 
     basis: Any
     smoothed: Smoothed
     dispersion: float
+    design: Design | None = None
 
     @property
     def curve(self) -> LinearCurve:
         return LinearCurve(self.basis, "logit", self.smoothed.coef)
 
 
-def likelihood_of(columns: Array, records: Records, dispersion: float | Array) -> Likelihood:
-    return Likelihood.of("logit", columns, records.weight / dispersion, records.signed / dispersion)
+def likelihood_of(
+    columns: Array | Design, records: Records, dispersion: float | Array
+) -> Likelihood:
+    sums = records.weight / dispersion, records.signed / dispersion
+    if isinstance(columns, Design):
+        return replace(Likelihood.of("logit", columns.columns, *sums), shared=columns)
+    return Likelihood.of("logit", columns, *sums)
 
 
 def fit_spline(
@@ -57,27 +67,27 @@ def fit_spline(
 
     Also returns the pool with the effective weights that the fit ended on.
     """
-    roughness, columns = basis.roughness(), basis.columns(pool.points)
+    roughness, design = basis.roughness(), Design(basis.columns(pool.points))
 
     def refit(dispersion: float, start: Smoothed | None) -> SplineFit:
         records = pool.effective()
-        likelihood = likelihood_of(columns, records, dispersion)
+        likelihood = likelihood_of(design, records, dispersion)
         if isinstance(smoothing, str):
-            return SplineFit(basis, fit_reml(likelihood, roughness, start), dispersion)
+            return SplineFit(basis, fit_reml(likelihood, roughness, start), dispersion, design)
         strengths = np.full(len(roughness), smoothing * records.weight.sum() / dispersion)
-        smoothed = fit_ridge(likelihood, roughness, strengths, np.zeros(columns.shape[1]))
-        return SplineFit(basis, smoothed, dispersion)
+        smoothed = fit_ridge(likelihood, roughness, strengths, np.zeros(roughness.shape[1]))
+        return SplineFit(basis, smoothed, dispersion, design)
 
     pilot = refit(1.0, None)
     pilot = refit(_dispersion(pool, pilot), pilot.smoothed)
-    pool = pool.given(pilot.curve.tau(pool.points))
+    pool = pool.given(Logit.tau(design.columns @ pilot.smoothed.coef))
     fit = refit(pilot.dispersion, pilot.smoothed)
     return refit(_dispersion(pool, fit), fit.smoothed), pool
 
 
-def stiffened(fit: SplineFit, records: Records) -> SplineFit:
+def stiffened(fit: SplineFit, records: Records, design: Design | None = None) -> SplineFit:
     """A REML fit to these effective records, with the penalty that serves the curve best."""
-    likelihood = likelihood_of(fit.basis.columns(records), records, fit.dispersion)
+    likelihood = likelihood_of(design or fit.basis.columns(records), records, fit.dispersion)
     return replace(fit, smoothed=stiffen(likelihood, fit.basis.roughness(), fit.smoothed))
 
 
@@ -165,7 +175,7 @@ def finish_batch(
     basis = fit.basis
     spread, maxima = _band(pool, fit, (seed, int(batch.levels[0])))
     if isinstance(smoothing, str):
-        fit = stiffened(fit, pool.effective())
+        fit = stiffened(fit, pool.effective(), fit.design)
     smoothed = fit.smoothed
     if exact is not None:
         pairs = exact.take(np.isin(exact.level, batch.levels))
@@ -199,7 +209,7 @@ def _dispersion(pool: Pool, fit: SplineFit) -> float:
 
 def _band(pool: Pool, fit: SplineFit, seed: Any) -> tuple[LinearSpread, Array]:
     records, roughness = pool.effective(), fit.basis.roughness()
-    likelihood = likelihood_of(fit.basis.columns(records), records, fit.dispersion)
+    likelihood = likelihood_of(fit.design or fit.basis.columns(records), records, fit.dispersion)
     # Even a fit that came out straight, or with equal levels, gets a band that allows for more.
     information = fit.smoothed.hessian[0, 0]
     information *= _BESIDE_STEPS if isinstance(fit.basis, SteppedBasis) else 1.0

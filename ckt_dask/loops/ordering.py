@@ -4,7 +4,7 @@ import numpy as np
 
 from ckt_dask.loops.compiled import Array, compiled
 from ckt_dask.loops.hashing import tiebreak
-from ckt_dask.loops.vectors import WIDTH, above, popcount, store
+from ckt_dask.loops.vectors import WIDTH, above, below, popcount, store
 
 
 @compiled
@@ -119,19 +119,55 @@ def counting_sort(label: Array, n_labels: int) -> tuple[Array, Array]:
 
 
 @compiled
+def count_below(values: Array, knots: Array) -> Array:
+    """np.searchsorted(knots, values), narrowed down WIDTH times at each step."""
+    found, span = np.zeros(len(values), np.int64), 1
+    while span * WIDTH <= len(knots):
+        span *= WIDTH
+    while span:
+        # The last knot of each run of `span`.
+        ends = np.full(len(knots) // span + WIDTH, np.inf)
+        for j in range(len(knots) // span):
+            ends[j] = knots[np.uint64(j * span + span - 1)]
+        for i in range(len(values)):
+            found[i] = found[i] * WIDTH + popcount(below(ends, found[i] * WIDTH, values[i]))
+        span //= WIDTH
+    return found
+
+
+@compiled
+def find_segments(values: Array, knots: Array) -> tuple[Array, Array]:
+    """Each value's segment between distinct knots, and how far along it lies, from 0 to 1."""
+    segment, part = count_below(values, knots[1:-1]), np.zeros(len(values))
+    for i in range(len(values) if len(knots) > 1 else 0):
+        low, high = knots[np.uint64(segment[i])], knots[np.uint64(segment[i] + 1)]
+        along = (values[i] - low) / (high - low)
+        part[i] = 0.0 if along < 0 else 1.0 if along > 1 else along
+    return segment, part
+
+
+@compiled
+def add_broken_line(total: Array, segment: Array, part: Array, heights: Array) -> None:
+    """Add the lines through the `heights`, by (knot, line), to `total`, by (value, line)."""
+    for i in range(len(segment)):
+        low = np.uint64(segment[i])
+        high = np.uint64(min(segment[i] + 1, len(heights) - 1))
+        for j in range(total.shape[1]):
+            total[i, j] += heights[low, j] + part[i] * (heights[high, j] - heights[low, j])
+
+
+@compiled
 def ranks_between(values: Array, knots: Array, ranks: Array) -> Array:
-    """Interpolate `ranks` over increasing `knots`, whose number is a power of two plus one."""
-    out = np.empty(len(values))
+    """Interpolate `ranks` over knots that never fall. Of equal knots, the last one counts."""
+    values = np.minimum(np.maximum(values, knots[0]), knots[-1])
+    segment = len(knots) - 2 - count_below(-values, -knots[-2:0:-1])
     for i in range(len(values)):
-        value = min(max(values[i], knots[0]), knots[-1])
-        low, step = 0, len(knots) - 1
-        while step > 1:
-            step //= 2
-            low += step * (knots[low + step] <= value)
-        span = knots[low + 1] - knots[low]
-        part = (value - knots[low]) / span if span > 0 else 0.0
-        out[i] = ranks[low] + part * (ranks[low + 1] - ranks[low])
-    return out
+        low = np.uint64(segment[i])
+        high = low + np.uint64(1)
+        span = knots[high] - knots[low]
+        part = (values[i] - knots[low]) / span if span > 0 else 0.0
+        values[i] = ranks[low] + part * (ranks[high] - ranks[low])
+    return values
 
 
 @compiled

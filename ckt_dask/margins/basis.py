@@ -12,7 +12,7 @@ from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.spline_basis import spline_modes, splines
 from ckt_dask.curves.waves import products
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.learning import even_cubics
+from ckt_dask.loops.ordering import add_broken_line, find_segments
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.support import SHARES
 from ckt_dask.rows.tables import Rows
@@ -110,17 +110,16 @@ class Smooth:
         """`columns(x) @ coef`, as one spline in place of one for each column."""
         modes = spline_modes(self.n_knots, self.scaling.cyclic, 2)[0]
         of_spline, of_plain = np.split(coef, [modes.shape[1]])
-        folded = (modes @ of_spline).reshape(len(modes), -1)
-        folded = np.vstack([folded, folded[:3]]) if self.scaling.cyclic else folded
-        total = even_cubics(self.scaling(x), folded).reshape(len(x), *coef.shape[1:])
+        total = splines(self.scaling(x), modes @ of_spline, self.scaling.cyclic)
         return total if self.scaling.cyclic else total + self._plain(x) @ of_plain
 
     def _plain(self, x: Array) -> Array:
-        # In order, each value is found beside the last one, several times sooner.
-        (low, high), order, rank = self.fence, np.argsort(x), np.empty(len(x))
-        rank[order] = np.interp(x[order], self.values, self.ranks)
+        (low, high), rank = self.fence, np.zeros((len(x), 1))
+        add_broken_line(
+            rank, *find_segments(np.ascontiguousarray(x), self.values), self.ranks[:, None]
+        )
         plain = (np.clip(x, low, high) - low) / (high - low or 1.0)
-        return np.array([3 * rank, special.ndtri(rank), 6 * plain]).T
+        return np.column_stack([3 * rank, special.ndtri(rank), 6 * plain])
 
     def slowest(self, x: Array) -> Array:
         return self._spline(x, _INTERACTION_RANK)
@@ -128,7 +127,9 @@ class Smooth:
     def roughness(self) -> Array:
         """The slope is left free: what is shrunk away stays in both variables, as dependence."""
         spline = spline_modes(self.n_knots, self.scaling.cyclic, 2)[1]
-        return spline[None] if self.scaling.cyclic else block_diag(spline, np.ones(3))
+        if self.scaling.cyclic:
+            return spline[None]
+        return np.array([np.append(spline, np.zeros(3)), np.append(0 * spline, np.ones(3))])
 
     def _spline(self, x: Array, rank: int | None = None) -> Array:
         modes = spline_modes(self.n_knots, self.scaling.cyclic, 2)[0]
@@ -150,19 +151,9 @@ class MarginBasis:
 
     def columns(self, matrix: Array) -> Array:
         parts = [term.columns(x) for term, x in zip(self.terms, matrix.T, strict=False)]
-        return np.hstack([np.ones((len(matrix), 1)), *parts, *self._further(matrix)])
+        return np.hstack([np.ones((len(matrix), 1)), *parts, *self.further(matrix)])
 
-    def times(self, matrix: Array, coef: Array) -> Array:
-        """`columns(matrix) @ coef`, without building the splines' columns."""
-        total, start = np.zeros((len(matrix), *coef.shape[1:])) + coef[0], 1
-        for term, x in zip(self.terms, np.ascontiguousarray(matrix.T), strict=False):
-            own = coef[start : start + term.roughness().shape[1]]
-            total += term.times(x, own) if isinstance(term, Smooth) else term.columns(x) @ own
-            start += len(own)
-        further = self._further(matrix)
-        return total + np.hstack(further) @ coef[start:] if further else total
-
-    def _further(self, matrix: Array) -> list[Array]:
+    def further(self, matrix: Array) -> list[Array]:
         steps = (np.all([matrix[:, [j]] > cut for j, cut in step], axis=0) for step in self.steps)
         return [*(self.crossed(matrix, couple) for couple in self.couples), *steps]
 

@@ -6,6 +6,7 @@ so a tied variable stays as it is, and its location only tells which rows may pa
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from scipy import special
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.ordering import count_below
 from ckt_dask.margins.basis import MarginBasis, Regressors, Smooth
 from ckt_dask.margins.location import Location, fit_continuous, fit_tied
+from ckt_dask.margins.lookup import Lookup, Segments
 from ckt_dask.margins.regressors import OutOfFold, boost, boosting_pays, fold_of
 from ckt_dask.margins.search import extended
 from ckt_dask.pooling.scores import sums_by
@@ -60,8 +63,12 @@ class Scale:
             log_scale, strengths = np.clip(columns @ fit.coef, -2, 2), fit.strengths
         return cls(basis, fit.coef)
 
-    def __call__(self, matrix: Array) -> Array:
-        return np.exp(np.clip(self.basis.times(matrix, self.coef), -2, 2))
+    @cached_property
+    def _lookup(self) -> Lookup:
+        return Lookup.of(self.basis, self.coef[:, None])
+
+    def __call__(self, matrix: Array, known: Segments | None = None) -> Array:
+        return np.exp(np.clip(self._lookup(matrix, known)[:, 0], -2, 2))
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,7 @@ class Margin:
     def transformed(self, y: Array) -> Array:
         assert self.response is not None
         # A step function, because interpolating would depend on more than the order.
-        return self.response[np.searchsorted(self.values, y).clip(max=len(self.values) - 1)]
+        return self.response[count_below(np.ascontiguousarray(y), self.values[:-1])]
 
 
 @dataclass(frozen=True)
@@ -98,9 +105,13 @@ class Margins:
     freedom: float
     by_user: bool = False
 
-    def locations(self, matrix: Array, fold: Array) -> Array:
+    @cached_property
+    def _lookup(self) -> Lookup:
+        return Lookup.of(self.basis, np.column_stack([m.coef for m in self.margins]))
+
+    def locations(self, matrix: Array, fold: Array, known: Segments | None = None) -> Array:
         """By (row, variable), in units of the noise."""
-        out = self.basis.times(matrix, np.column_stack([m.coef for m in self.margins]))
+        out = self._lookup(matrix, known)
         for location, margin in zip(out.T, self.margins, strict=True):
             if margin.learned is not None:
                 seen = self.regressors.one_hot(matrix) if self.by_user else np.c_[matrix, location]
@@ -110,15 +121,19 @@ class Margins:
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
         """The variables as they are to be compared, and their locations."""
         y, locations = np.array(rows.y), np.empty(rows.y.shape)
+        learned = any(margin.learned for margin in self.margins)
         for start in range(0, len(rows), _BATCH):
-            run = slice(start, start + _BATCH)
+            run, known = slice(start, start + _BATCH), Segments()
             matrix = self.regressors(rows.take(run))
-            locations[run] = self.locations(matrix, fold_of(rows.take(run), self.seed))
+            fold = fold_of(rows.take(run), self.seed) if learned else np.empty(0)
+            locations[run] = self.locations(matrix, fold, known)
             for x, location, margin in zip(y[run].T, locations[run].T, self.margins, strict=True):
+                if not margin.tied:
+                    x[:] = margin.transformed(x) - location
                 if margin.scale is not None:
-                    x[:] = (margin.transformed(x) - location) / margin.scale(
-                        np.c_[matrix, location]
-                    )
+                    # The location's segments are this variable's own.
+                    x /= margin.scale(np.column_stack([matrix, location]), known)
+                    known.pop(matrix.shape[1], None)
         return y, locations
 
     @property
@@ -150,7 +165,7 @@ def fit_margins(
         margins = [
             own.margin(fit.response, fit.coef) for own, fit in zip(ranked, fits, strict=True)
         ]
-        seen = basis.columns(matrix), matrix, fold, regressors.n_labels
+        seen = basis, matrix, fold, regressors.n_labels
         each = [slice(j, j + 1) for j in range(len(fits))]
         for some in {"all": [slice(None)], "each": each, "never": []}[trees]:
             margins[some] = _with_trees(margins[some], fits[some], *seen)
@@ -165,6 +180,25 @@ def fit_margins(
             scale = Scale.of(regressors, np.c_[matrix, location], residual, weight, units)
             margins[j] = replace(margins[j], scale=scale)
     return replace(model, margins=tuple(margins))
+
+
+def sketch_margins(sample: Rows, regressors: Regressors, seed: int) -> Margins | None:
+    """Only the additive locations of the normal scores, or None if a variable is tied.
+
+    That takes a third of the time, and can show that the margins are far from mattering.
+    """
+    ranked = [_Ranked.of(y) for y in sample.y.T]
+    if any(own.tied for own in ranked):
+        return None
+    matrix, weight = regressors(sample), _tempered(sample.weights)
+    basis, margins, freedom = _additive_basis(matrix, weight, regressors), [], []
+    problem = _problem(basis, matrix, weight, regressors, _units_of(sample))
+    for own in ranked:
+        fit = problem.fit(scores := special.ndtri(own.ranks))
+        noise = np.sqrt(fit.variance)
+        margins.append(own.margin(scores / noise, fit.coef / noise))
+        freedom.append(fit.freedom / len(sample))
+    return Margins(regressors, basis, tuple(margins), seed, float(np.mean(freedom)))
 
 
 @dataclass(frozen=True)
@@ -207,6 +241,26 @@ def _units_of(rows: Rows) -> tuple[Any, ...]:
     return tuple(sums_by(unit, np.ones(len(rows))) for unit in numbered)
 
 
+def _n_numeric(regressors: Regressors) -> int:
+    return max(int(np.sum(regressors.n_labels == 0)), 1)
+
+
+def _additive_basis(matrix: Array, weight: Array, regressors: Regressors) -> MarginBasis:
+    n_numeric = _n_numeric(regressors)
+    n_knots = int(np.clip(1.5 * np.sqrt(weight.sum()) / n_numeric**0.75, 4, 100 / n_numeric**0.5))
+    return MarginBasis.of(matrix, regressors.n_labels, regressors.periods, n_knots)
+
+
+def _problem(
+    basis: MarginBasis, matrix: Array, weight: Array, regressors: Regressors, units: tuple[Any, ...]
+) -> LeastSquares:
+    problem = LeastSquares(basis.columns(matrix), weight, basis.roughness(), units=units)
+    if weight.sum() >= 3 * (_n_numeric(regressors) + 1):
+        return problem
+    # Free slopes would leave next to no residuals.
+    return replace(problem, floor=np.append(1e-6, np.ones(problem.roughness.shape[1] - 1)))
+
+
 def _fit_splines(
     matrix: Array,
     weight: Array,
@@ -219,18 +273,11 @@ def _fit_splines(
     Both variables get the same columns and are fitted on the rows themselves. Then a residual is
     orthogonal to whatever the other margin's error has in those columns, and few rows are enough.
     """
-    n_numeric = max(np.sum(regressors.n_labels == 0), 1)
-    n_knots = int(np.clip(1.5 * np.sqrt(weight.sum()) / n_numeric**0.75, 4, 100 / n_numeric**0.5))
-    basis = MarginBasis.of(matrix, regressors.n_labels, regressors.periods, n_knots)
+    basis = _additive_basis(matrix, weight, regressors)
     # Rows that pair on their only covariate are too near for a step to come between them.
     n_rounds = 1 if len(regressors.names) == regressors.n_covariates == 1 else _ROUNDS
     for rounds_left in reversed(range(n_rounds)):
-        problem = LeastSquares(basis.columns(matrix), weight, basis.roughness(), units=units)
-        if weight.sum() < 3 * (n_numeric + 1):
-            # Free slopes would leave next to no residuals.
-            problem = replace(
-                problem, floor=np.append(1e-6, np.ones(problem.roughness.shape[1] - 1))
-            )
+        problem = _problem(basis, matrix, weight, regressors, units)
         fits = [(fit_tied if own.tied else fit_continuous)(problem, own.ranks) for own in ranked]
         residuals = [fit.residual for fit in fits]
         if not (rounds_left and (larger := extended(basis, matrix, weight, residuals, units))):
@@ -242,14 +289,18 @@ def _fit_splines(
 def _with_trees(
     margins: list[Margin],
     fits: list[Location],
-    columns: Array,
+    basis: MarginBasis,
     matrix: Array,
     fold: Array,
     n_labels: Array,
 ) -> list[Margin]:
     """Only what is left in both variables can look like dependence."""
-    seen = [(np.c_[matrix, columns @ fit.coef], fit.residual, fold, n_labels) for fit in fits]
-    if len(n_labels) < 2 or not all(boosting_pays(*own) for own in seen):
+    if len(n_labels) < 2:
+        return margins
+    locations = Lookup.of(basis, np.column_stack([fit.coef for fit in fits]))(matrix)
+    both = zip(locations.T, fits, strict=True)
+    seen = [(np.c_[matrix, location], fit.residual, fold, n_labels) for location, fit in both]
+    if not all(boosting_pays(*own) for own in seen):
         return margins
     return [replace(m, learned=boost(*own)) for m, own in zip(margins, seen, strict=True)]
 

@@ -17,7 +17,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.diagnostics import copies, left_over, serial_dependence, standardised
 from ckt_dask.margins.mismatch import mismatch
-from ckt_dask.margins.model import Margins, fit_margins
+from ckt_dask.margins.model import Margins, fit_margins, sketch_margins
 from ckt_dask.margins.strata import Strata
 from ckt_dask.pairs.pairing import Reach
 from ckt_dask.rows.covariates import Covariates, Projection
@@ -36,6 +36,8 @@ _MATTERS, _MATTERS_LOCALLY, _TOO_MUCH = 0.003, 0.02, 0.03
 # Margins that needed interactions or steps leave about this tau, over the fourth root of the rows,
 # and as much again if they needed trees. Set on benchmarks/tables.py.
 _MISSED = 0.08
+# A sketch of the margins settles it if they would not matter even at so many times its figures.
+_FAR = 5
 
 
 @dataclass(frozen=True)
@@ -115,28 +117,53 @@ def study_sample(sample: Rows, setting: Setting, policy: Policy) -> Study:
                 "both variables vary. Pass more rows, or leave out adjust_for."
             )
         return Study(None, everything)
-    return _Sample(sample, setting, policy).study()
+    rate = _MOST_ROWS[len(regressors.names) > 1] / len(sample)
+    fitted_on = pick_rows(sample, rate, salt_for(setting.seed, "margin rows"))
+    regressor = None if isinstance(policy.margins, str) else policy.margins
+    alone = len(regressors.names) == len(everything) == 1 and regressor is None
+    if alone and (sketch := sketch_margins(fitted_on, regressors, setting.seed)):
+        rough = _Sample(sample, fitted_on, sketch, setting, policy)
+        if rough.is_far_from_mattering():
+            return rough.unchanged()
+    margins = fit_margins(fitted_on, regressors, setting.seed, regressor)
+    return _Sample(sample, fitted_on, margins, setting, policy).study()
 
 
 class _Sample:
     """The sample with its margins removed, and the decisions that follow from it."""
 
-    def __init__(self, rows: Rows, setting: Setting, policy: Policy) -> None:
+    def __init__(
+        self, rows: Rows, fitted_on: Rows, margins: Margins, setting: Setting, policy: Policy
+    ) -> None:
         self.setting, self.policy, self.regressors = setting, policy, setting.regressors
-        self.n_rows = int(setting.support.rows.sum())
-        rate = _MOST_ROWS[len(self.regressors.names) > 1] / len(rows)
-        fitted_on = pick_rows(rows, rate, salt_for(setting.seed, "margin rows"))
-        regressor = None if isinstance(policy.margins, str) else policy.margins
-        self.margins = fit_margins(fitted_on, self.regressors, setting.seed, regressor)
+        self.n_rows, self.margins = int(setting.support.rows.sum()), margins
         self.n_fitted, self.tied = len(fitted_on), np.array([m.tied for m in self.margins.margins])
         self.waves = Waves.of(setting.covariates, setting.support)
-        self.may_adjust = regressor is not None or policy.margins == "auto"
+        self.may_adjust = margins.by_user or policy.margins == "auto"
         self.rows = rows if self.may_adjust and len(self.waves) > 1 else fitted_on
         self.y, self.locations = self.margins(self.rows)
         self.residuals = standardised(self.y, self.locations, self.tied)
 
+    def is_far_from_mattering(self) -> bool:
+        """For a single covariate."""
+        strata = self._strata(np.arange(len(self.setting.covariates.levels)))
+        overall, worst = self._mismatch({0}, strata)
+        return not self._matters(_FAR * overall, _FAR * worst)
+
+    def unchanged(self) -> Study:
+        warnings = tuple(self._serial_dependence())
+        return Study(None, self.regressors.names, note=self._note(False), warnings=warnings)
+
+    def _matters(self, overall: float, worst: float) -> bool:
+        return overall > min(_MATTERS, 0.1 / np.sqrt(self.n_rows)) or worst > _MATTERS_LOCALLY
+
     def study(self) -> Study:
-        tests, screening = self._test() if self.may_adjust and len(self.waves) > 1 else (None, None)
+        # Rows far beyond the sample keep two numbers and all categories, and the pool tests them.
+        decided = len(self.rows) < self.n_rows / 2 and (
+            self.waves.n_axes <= 2 or not self.policy.screen
+        )
+        screens = self.may_adjust and len(self.waves) > 1 and not decided
+        tests, screening = self._test() if screens else (None, None)
         kept = self._kept(screening)
         names = tuple(name for j, name in enumerate(self.regressors.names) if j in kept)
         complete = len(kept) == len(self.waves)
@@ -146,7 +173,7 @@ class _Sample:
         strata = self._strata(projection.level)
         overall, worst = self._mismatch(kept, strata)
         nuisance = len(self.regressors.names) > len(self.waves)
-        matters = overall > min(_MATTERS, 0.1 / np.sqrt(self.n_rows)) or worst > _MATTERS_LOCALLY
+        matters = self._matters(overall, worst)
         adjusts = self.may_adjust and (matters or nuisance or self.margins.by_user)
 
         allowance, warnings = self._adjusted(kept, strata) if adjusts else self._unadjusted(overall)
@@ -189,8 +216,8 @@ class _Sample:
         if self.policy.keep_levels:
             kept |= set(range(n_axes, len(self.waves)))
         if len(self.rows) < self.n_rows / 2:
-            # The sample cannot see all that so many rows can, and they afford more covariates.
-            kept |= {j for j in everything if j >= n_axes or n_axes <= 2}
+            # The sample cannot see all that so many rows can, and they afford every category.
+            kept |= set(range(n_axes, len(self.waves)))
         ranked = np.argsort(screening.importance[1], kind="stable").tolist()
         return kept or set(ranked[: self.policy.at_least])
 

@@ -30,7 +30,10 @@ class CellCutter:
 
     def __init__(self, sample: Points, level_rows: Array) -> None:
         table = np.column_stack([sample.level, sample.z])
-        table = table[np.lexsort(table.T[::-1])]
+        order = np.argsort(table[:, 1])
+        if table[:, 0].any() or (table[order[1:], 1] == table[order[:-1], 1]).any():
+            order = np.lexsort(table.T[::-1])
+        table = table.take(order, axis=0)
         table = table[np.append(True, (table[1:] != table[:-1]).any(axis=1))]
         level, self._z = table[:, 0].astype(np.int64), np.ascontiguousarray(table[:, 1:])
         others = [np.lexsort((column, level)) for column in self._z.T[1:]]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.solvers.grams import gram
 from ckt_dask.solvers.smoothing import inverse_root
 
 _STIFFEST = 1e4
@@ -39,8 +40,7 @@ class LeastSquares:
 
     @cached_property
     def gram(self) -> Array:
-        scaled = self.columns * np.sqrt(self.weight)[:, None]
-        return scaled.T @ scaled
+        return gram(self.columns, self.weight)
 
     def fit(self, y: Array, strengths: Array | None = None, variance: float = 0.0) -> RidgeFit:
         """From these first `strengths`, if given. A `variance` of 0 is estimated."""
@@ -69,14 +69,15 @@ class LeastSquares:
     ) -> RidgeFit:
         """Wood and Fasiolo's update, for the rows' own noise or else that stated for each term."""
         n_rows, target = self.weight.sum(), (self.weight * y) @ self.columns
-        previous = np.full(len(strengths), np.inf)
+        previous, whole = np.full(len(strengths), np.inf), self.weight @ (y * y)
+        in_term = 1.0 * (self.roughness > 0)
         for _ in range(n_steps):
             ridge = strengths @ self.roughness + self.floor
             root = inverse_root(self.gram + np.diag(ridge))
-            coef, freedom = root.T @ (root @ target), 1 - np.sum(root * root, axis=0) * ridge
-            squares = self.weight @ (y * y) - coef @ (2 * target - self.gram @ coef)
+            coef, freedom = root.T @ (root @ target), 1 - (root * root).sum(axis=0) * ridge
+            squares = whole - coef @ (2 * target - self.gram @ coef)
             noise = variance or max(squares / max(n_rows - freedom.sum(), 1), 1e-10)
-            by_term = (self.roughness > 0) @ np.maximum(freedom, 0)
+            by_term = in_term @ np.maximum(freedom, 0)
             if (np.abs(by_term - previous) < 0.05 + 0.01 * by_term).all():
                 break
             previous, size = by_term, np.maximum(self.roughness @ coef**2, 1e-300)

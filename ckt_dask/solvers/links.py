@@ -8,6 +8,7 @@ from scipy import special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.arrow import BlockDesign
+from ckt_dask.solvers.grams import Design
 
 # Labels are pulled this far towards a half, so that perfect concordance has a finite optimum.
 _SHRINK = 1e-7
@@ -83,13 +84,15 @@ LINKS: dict[str, type[Logit | Probit | Identity]] = {
 class Likelihood:
     """The negative log-likelihood of coefficients for the columns of `design`.
 
-    That is an array, or a BlockDesign, whose Hessian is an Arrow.
+    That is an array, or a BlockDesign, whose Hessian is an Arrow. An array may be `shared` with
+    other likelihoods, along with its last Hessian.
     """
 
     link: str
     design: Any
     up: Array
     down: Array
+    shared: Design | None = None
 
     @classmethod
     def of(cls, link: str, design: Any, weight: Array, signed: Array) -> "Likelihood":
@@ -107,18 +110,6 @@ class Likelihood:
         if isinstance(self.design, BlockDesign):
             loss, slope, curvature = LINKS[self.link].terms(self.design @ coef, self.up, self.down)
             return loss, slope @ self.design, self.design.gram(curvature)
-        loss, gradient, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef)))
-        # In runs that stay in the processor's cache.
-        length = max(200_000 // len(coef), 1024)
-        for start in range(0, len(self.up), length):
-            run = slice(start, start + length)
-            design = self.design[run]
-            part, slope, curvature = LINKS[self.link].terms(
-                design @ coef, self.up[run], self.down[run]
-            )
-            loss += part
-            gradient += slope @ design
-            # A matrix times itself takes BLAS half the time.
-            scaled = design * np.sqrt(np.maximum(curvature, 0))[:, None]
-            hessian += scaled.T @ scaled
-        return loss, gradient, hessian
+        loss, slope, curvature = LINKS[self.link].terms(self.design @ coef, self.up, self.down)
+        hessian = (self.shared or Design(self.design)).gram(np.maximum(curvature, 0))
+        return loss, slope @ self.design, hessian

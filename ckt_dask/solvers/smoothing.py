@@ -1,6 +1,7 @@
 """A ridge-penalised fit whose penalties are chosen by restricted maximum likelihood."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -25,10 +26,11 @@ class Smoothed:
     strengths: Array
     ridge: Array
 
-    @property
+    @cached_property
     def freedom(self) -> Array:
         """The effective degrees of freedom of each coefficient."""
-        return 1 - np.diag(np.linalg.inv(self.hessian + np.diag(self.ridge))) * self.ridge
+        root = inverse_root(self.hessian + np.diag(self.ridge))
+        return 1 - (root * root).sum(axis=0) * self.ridge
 
 
 def evidence(likelihood: Likelihood, fit: Smoothed) -> float:
@@ -74,11 +76,11 @@ def _is_small(change: Array, fit: Smoothed) -> bool:
 
 def inverse_root(matrix: Array) -> Array:
     """R with R' R the inverse, in a third of the time that the inverse takes."""
-    try:
-        return lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
-        return (vectors / np.sqrt(np.maximum(values, VAGUE))).T
+    lower, failed = lapack.dpotrf(matrix, lower=True)
+    if not failed:
+        return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors / np.sqrt(np.maximum(values, VAGUE))).T
 
 
 def _settle(fit: Smoothed, roughness: Array, most: float) -> Array:
