@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
@@ -21,6 +22,7 @@ import dask
 import dask.system
 import numpy as np
 import psutil
+from scipy.stats import kendalltau
 from threadpoolctl import threadpool_limits
 
 from ckt_dask import datasets
@@ -68,6 +70,13 @@ def timed(function: Callable[[], object], repeats: int = 1) -> float:
         function()
         seconds.append(time.perf_counter() - start)
     return min(seconds)
+
+
+@cache
+def kendalltau_seconds(n_rows: int) -> float:
+    """The baseline of most ratios."""
+    first, second = np.ascontiguousarray(datasets.simulate("reference", n_rows)[1].T)
+    return timed(lambda: kendalltau(first, second), repeats=int(np.clip(3e5 / n_rows, 3, 100)))
 
 
 def resident_bytes() -> int:
@@ -140,22 +149,29 @@ class Fit:
     error: float
 
 
-def measure_fit(model: Any, setting: str, n_rows: int, band: bool = False) -> Fit:
-    """Time one warm fit from NumPy input. For its memory, call this through `in_fresh_process`."""
-    Z, y = datasets.simulate(setting, n_rows)
+def measure_fit(
+    model: Any, setting: str, n_rows: int, group_rows: int = 0, repeats: int = 1
+) -> Fit:
+    """The fastest of some warm fits from NumPy input, and the memory of the first.
 
-    def fit(rows: slice) -> None:
-        model.fit(Z[rows], y[rows])
-        if band:
-            model.predict_interval(error_grid(model.n_features_in_), simultaneous=True)
+    For the memory, call this through `in_fresh_process`.
+    """
+    Z, y = datasets.simulate(setting, n_rows)
+    groups = np.arange(n_rows) // group_rows if group_rows else None
+
+    def fit(rows: slice) -> tuple[float, dict[str, float], float]:
+        with Peak() as memory, by_stage() as stages:
+            own = None if groups is None else groups[rows]
+            seconds = timed(lambda: model.fit(Z[rows], y[rows], groups=own))
+        return seconds, dict(stages), memory.value - memory.start
 
     # Several blocks, so that the loops which move rows are loaded too.
     with dask.config.set({"ckt.block-rows": WARM_ROWS // 4}):
         fit(slice(min(WARM_ROWS, n_rows)))
-    with Peak() as memory, by_stage() as stages:
-        seconds = timed(lambda: fit(slice(None)))
-    sizes = Z.nbytes + y.nbytes, memory.value - memory.start
-    return Fit(seconds, dict(stages), *sizes, model.n_pairs_, curve_error(model, setting))
+    fits = [fit(slice(None)) for _ in range(repeats)]
+    seconds, stages, _ = min(fits, key=lambda own: own[0])
+    sizes = sum(own.nbytes for own in (Z, y, groups) if own is not None), fits[0][2]
+    return Fit(seconds, stages, *sizes, model.n_pairs_, curve_error(model, setting))
 
 
 def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:

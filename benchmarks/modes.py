@@ -1,4 +1,4 @@
-"""The three pair modes as the rows grow: pairs, time, peak memory and error."""
+"""The pair modes as the rows grow: pairs, time, peak memory and error."""
 
 import argparse
 from pathlib import Path

@@ -26,7 +26,9 @@ from common import (
     bytes_sent,
     count,
     curve_error,
+    error_grid,
     in_fresh_process,
+    kendalltau_seconds,
     note,
     paper_error,
     parser_with_parts,
@@ -36,10 +38,9 @@ from common import (
 
 from ckt_dask import SplineCKT, datasets
 from ckt_dask.cli.connect import local_client
-from ckt_dask.execution.runner import MOST_BLOCK_ROWS
 from ckt_dask.files.reader import read_table
+from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.modes import MODES
-from ckt_dask.pairs.sorting.shuffle import count_stages
 
 _FAR_ROWS, _FAR_WORKERS, _LINK_BYTES_PER_SECOND = 10**10, 100, 125e6
 
@@ -57,6 +58,7 @@ class Run:
     worker_bytes: float
     held_bytes: float
     moved_bytes: int
+    spilled_bytes: float
     n_tasks: int
     n_restarts: int
     model: SplineCKT
@@ -70,6 +72,7 @@ class Run:
             "Worker MB": self.worker_bytes / 1e6,
             "Held MB": self.held_bytes / 1e6,
             "Moved MB": self.moved_bytes / 1e6,
+            "Spilled MB": self.spilled_bytes / 1e6,
             "Tasks": self.n_tasks,
             "Restarts": self.n_restarts,
         }
@@ -81,6 +84,10 @@ def largest_child_bytes() -> int:
         with suppress(psutil.NoSuchProcess):
             sizes.append(child.memory_info().rss)
     return max(sizes)
+
+
+def bytes_spilled(dask_worker: Any) -> float:
+    return dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
 
 
 def fit_on_cluster(
@@ -111,6 +118,7 @@ def fit_on_cluster(
             worker_bytes=worker.value,
             held_bytes=held.value,
             moved_bytes=bytes_sent(client) - sent,
+            spilled_bytes=sum(client.run(bytes_spilled).values()),
             n_tasks=scheduler.n_tasks - n_tasks,
             n_restarts=len(workers - set(client.nthreads())),
             model=model,
@@ -171,48 +179,86 @@ def more_rows(report: Report, options: argparse.Namespace) -> None:
     )
     stages = [{"Stage": s} | {f"{r.n_rows:,}": r.stages.get(s) for r in runs} for s in last.stages]
     report.table("Seconds by stage", stages)
-    if options.pairs == "nearby":
-        project(report, last)
 
 
-def shuffle_stages(n_rows: int) -> int:
-    return max(count_stages(n_rows, ceil(n_rows / MOST_BLOCK_ROWS)), 1)
+def against_kendalltau(report: Report, options: argparse.Namespace) -> None:
+    n_rows, rows = max(options.rows), []
+    for pairs, target in (("nearby", 8), ("blockwise", 4)):
+        run = from_parquet(options.folder, n_rows, 2, options.memory, pairs)
+        ratio = run.seconds / kendalltau_seconds(n_rows // 10)
+        found = {"Ratio": ratio, "Target": at_most(ratio, target)}
+        rows.append({"Pairs": pairs} | run.row() | found)
+        note(str({stage: round(seconds, 1) for stage, seconds in run.stages.items()}))
+    remark = f"The ratio is to scipy.stats.kendalltau on {n_rows // 10:,} rows."
+    report.table(f"From Parquet, on one-thread workers of {options.memory}", rows, remark)
 
 
-def shuffle_pieces(n_rows: int) -> float:
-    n_blocks, n_stages = ceil(n_rows / MOST_BLOCK_ROWS), shuffle_stages(n_rows)
-    return n_blocks * n_stages * ceil(n_blocks ** (1 / n_stages))
+def billion(report: Report, options: argparse.Namespace) -> None:
+    runs = []
+    for n_rows in (options.lazy_rows // 10, options.lazy_rows):
+        load = partial(datasets.simulate, "reference", n_rows, chunks=1_000_000)
+        runs.append(in_fresh_process(fit_on_cluster, load, 1, 2, options.memory, "blockwise"))
+        note(str({stage: round(seconds, 1) for stage, seconds in runs[-1].stages.items()}))
+    ratio = runs[1].seconds / runs[0].seconds
+    report.table(
+        f"Blockwise pairs of lazy rows, on one-thread workers of {options.memory}",
+        [run.row() | {"Error": curve_error(run.model, "reference")} for run in runs],
+        f"Ten times the rows took {ratio:.1f} times as long ({at_most(ratio, 11)}). The times "
+        "include drawing the rows, once for each pass.",
+    )
+    project(report, runs[1])
 
 
 def project(report: Report, run: Run) -> None:
-    """Scale each cost by the rows, and those of the shuffle by its stages as well."""
+    """With no shuffle, every cost grows as the rows do."""
     growth = _FAR_ROWS / run.n_rows
-    deeper = shuffle_stages(_FAR_ROWS) / shuffle_stages(run.n_rows)
-    sorting = run.stages["Sorting"]
-    work = run.n_workers * (run.seconds + sorting * (deeper - 1)) * growth / _FAR_WORKERS
-    # In each stage, a row stays on its worker with a chance of one in the number of workers.
-    leaving = (1 - 1 / _FAR_WORKERS) / (1 - 1 / run.n_workers)
-    moved = run.moved_bytes * growth * deeper * leaving
-    network = moved / _FAR_WORKERS / _LINK_BYTES_PER_SECOND
-    n_tasks = (run.n_tasks - shuffle_pieces(run.n_rows)) * growth + shuffle_pieces(_FAR_ROWS)
-    scheduling = run.client_seconds * n_tasks / run.n_tasks
-    costs = [
-        ("Work on each worker, s", work, "rows; the sort also by shuffle stages"),
-        ("Network at 1 Gbit/s a worker, s", network, "rows x shuffle stages"),
-        ("Scheduler and client, on one core, s", scheduling, "tasks"),
-        ("Time if these three overlap, s", max(work, network, scheduling), "the largest"),
-        ("Time if they do not, s", work + network + scheduling, "their sum"),
-        ("Tasks", n_tasks, "rows, and the pieces of the shuffle"),
-        ("Data moved in all, GB", moved / 1e9, "rows x shuffle stages"),
-        ("Held on each worker, GB", run.held_bytes * growth / _FAR_WORKERS / 1e9, "rows"),
-    ]
+    work = run.n_workers * run.seconds * growth / _FAR_WORKERS
+    # What two workers find at hand half of the time, many would nearly always have to fetch.
+    moved = run.moved_bytes * growth * (1 - 1 / _FAR_WORKERS) / (1 - 1 / run.n_workers)
+    network, scheduling = moved / _FAR_WORKERS / _LINK_BYTES_PER_SECOND, run.client_seconds * growth
+    costs = {
+        "Work on each worker, s": work,
+        "Network at 1 Gbit/s a worker, s": network,
+        "Scheduler and client, on one core, s": scheduling,
+        "Time if these three overlap, s": max(work, network, scheduling),
+        "Time if they do not, s": work + network + scheduling,
+        "Tasks": run.n_tasks * growth,
+    }
     report.table(
         f"Projection, not a measurement: {_FAR_ROWS:,} rows on {_FAR_WORKERS} one-thread workers",
-        [dict(zip(("Cost", "Projected", "Grows with"), cost, strict=True)) for cost in costs],
-        f"From the fit of {run.n_rows:,} rows. The shuffle goes from {shuffle_stages(run.n_rows)} "
-        f"to {shuffle_stages(_FAR_ROWS)} stages. Storage is taken to keep up with the workers. "
+        [{"Cost": name, "Projected": value} for name, value in costs.items()],
+        f"From the fit of {run.n_rows:,} rows. Storage is taken to keep up with the workers. "
         "The scheduler's time is on the high side: its idle work is counted against the tasks.",
     )
+
+
+def agreement(report: Report, options: argparse.Namespace) -> None:
+    def curve(pairs: str, setting: str, chunks: int | None = None) -> Array:
+        sample = datasets.simulate(setting, 2_000_000, chunks=chunks)
+        with dask.config.set({"ckt.block-rows": chunks}):
+            return SplineCKT(pairs=pairs).fit(*sample).predict(error_grid())
+
+    rows = []
+    for setting in ("reference", "margins2", "f3"):
+        curves = {pairs: curve(pairs, setting) for pairs in ("nearby", "blockwise")}
+        gap = np.abs(curves["nearby"] - curves["blockwise"]).max()
+        chunked = {
+            f"Other chunks, {pairs}": np.abs(curve(pairs, setting, 333_333) - own).max()
+            for pairs, own in curves.items()
+        }
+        found = {"Blockwise against nearby": gap, "Target": at_most(gap, 0.005)}
+        rows.append({"Setting": setting} | found | chunked)
+    report.table("The largest difference in tau, on 2 million rows", rows)
+
+
+def consecutive(report: Report, options: argparse.Namespace) -> None:
+    rows = []
+    for setting in ("reference", "margins2"):
+        samples = (datasets.simulate(setting, 9_000_000, seed) for seed in range(5))
+        fits = (SplineCKT(pairs="consecutive").fit(*sample) for sample in samples)
+        error = float(np.mean([curve_error(model, setting) for model in fits]))
+        rows.append({"Setting": setting, "Error": error, "Target": at_most(error, 0.036)})
+    report.table("The spline on consecutive pairs of 9 million rows, over five samples", rows)
 
 
 def more_workers(report: Report, options: argparse.Namespace) -> None:
@@ -239,13 +285,22 @@ def more_covariates(report: Report, options: argparse.Namespace) -> None:
     report.table("Covariates", rows, remark)
 
 
-PARTS = {"rows": more_rows, "workers": more_workers, "covariates": more_covariates}
+PARTS = {
+    "rows": more_rows,
+    "kendalltau": against_kendalltau,
+    "billion": billion,
+    "agreement": agreement,
+    "consecutive": consecutive,
+    "workers": more_workers,
+    "covariates": more_covariates,
+}
 
 
 def main() -> None:
     parser = parser_with_parts(__doc__, PARTS)
     add = parser.add_argument
     add("--rows", nargs="+", type=count, default=[3 * 10**6, 10**7, 3 * 10**7, 10**8], help="sizes")
+    add("--lazy-rows", type=count, default=10**9, help="for billion")
     add("--worker-rows", type=count, default=30_000_000, help="for workers")
     add("--covariate-rows", type=count, default=2_000_000, help="for covariates")
     add("--covariates", nargs="+", type=count, default=[1, 2, 3, 5], help="how many")

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from common import (
     curve_error,
     error_grid,
     in_fresh_process,
+    kendalltau_seconds,
     make_model,
     measure_fit,
     note,
@@ -26,11 +27,10 @@ from common import (
     run_parts,
     timed,
 )
-from scipy.stats import kendalltau
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 
-from ckt_dask import AllPairs, LogitCKT, SplineCKT, datasets
+from ckt_dask import AllPairs, ForestCKT, LogitCKT, SplineCKT, datasets
 from ckt_dask.curves.bases import expand
 from ckt_dask.datasets.copulas import gaussian
 from ckt_dask.learners.linear import PATH
@@ -43,14 +43,6 @@ _READ_AND_CORRELATE = (
     "import sys, pandas, scipy.stats; rows = pandas.read_csv(sys.argv[1]); "
     "scipy.stats.kendalltau(rows.x1, rows.x2)"
 )
-
-
-@cache
-def kendalltau_seconds(n_rows: int) -> float:
-    _, y = datasets.simulate("reference", n_rows)
-    first, second = np.ascontiguousarray(y.T)
-    kendalltau(first[:100], second[:100])
-    return timed(lambda: kendalltau(first, second), repeats=3 if n_rows <= 2e6 else 1)
 
 
 def timing(name: str, seconds: float, baseline: float, most: float = 0) -> dict[str, object]:
@@ -66,21 +58,25 @@ def large(report: Report, options: argparse.Namespace) -> None:
     rows = [timing("scipy.stats.kendalltau", baseline, baseline)]
     rows.append(timing("np.argsort of z: the limit", sort, baseline))
     cases = [
-        ("Logit, nearby pairs", LogitCKT(), "reference", False, 1.5),
-        ("Logit, all pairs", LogitCKT(pairs="all"), "reference", False, 4),
-        ("Logit, consecutive pairs", LogitCKT(pairs="consecutive"), "reference", False, 0.5),
-        ("Spline with its band", SplineCKT(), "reference", True, 1.5),
-        ("Default", SplineCKT(), "reference", False, 1.0),
-        ("Default, all pairs", SplineCKT(pairs="all"), "reference", False, 2.5),
-        ("Default, two covariates", SplineCKT(), "2d-2", False, 3),
+        ("Default", SplineCKT(), "reference", 0, 0.2),
+        ("The same, groups of ten rows", SplineCKT(), "reference", 10, 0.5),
+        ("The same, blockwise pairs", SplineCKT(pairs="blockwise"), "reference", 0, 0),
+        ("The same, all pairs", SplineCKT(pairs="all"), "reference", 0, 1),
+        ("The same, two covariates", SplineCKT(), "2d-2", 0, 1),
+        ("Logit, nearby pairs", LogitCKT(), "reference", 0, 1.5),
+        ("Logit, all pairs", LogitCKT(pairs="all"), "reference", 0, 1.5),
+        ("Logit, consecutive pairs", LogitCKT(pairs="consecutive"), "reference", 0, 0.5),
     ]
     fits = {}
-    for name, model, setting, band, target in cases:
-        fit = fits[name] = in_fresh_process(measure_fit, model, setting, n_rows, band)
+    for name, model, setting, group_rows, target in cases:
+        fit = fits[name] = in_fresh_process(measure_fit, model, setting, n_rows, group_rows, 3)
         memory = 1 + fit.extra_bytes / fit.input_bytes
         used = {"Memory / input": memory, "Its target": at_most(memory, 5)}
         rows.append(timing(name, fit.seconds, baseline, target) | used)
-    remark = "Memory is the input plus the fit's peak of resident memory, in a fresh process."
+    remark = (
+        "Each time is the best of three. Memory is the input plus the first fit's peak of resident "
+        "memory, in a fresh process."
+    )
     report.table(f"{n_rows:,} rows", rows, remark)
 
     fit = fits["Default"]
@@ -90,6 +86,27 @@ def large(report: Report, options: argparse.Namespace) -> None:
         for name, s in (stages | {"Whole fit": fit.seconds}).items()
     ]
     report.table("Where the default fit's time goes", shares)
+
+
+def ten_covariates(n_rows: int) -> tuple[Array, Array]:
+    """Tau follows the first covariate, and all ten move both margins."""
+    uniforms = np.random.default_rng(0).random((12, n_rows))
+    Z, tau = uniforms[:10].T.copy(), datasets.true_tau("reference", uniforms[0])
+    return Z, np.column_stack(gaussian(tau, uniforms[10:])) + Z.sum(axis=1, keepdims=True)
+
+
+def others(report: Report, options: argparse.Namespace) -> None:
+    few = datasets.simulate("reference", 3000)
+    cases = [
+        ("Default, ten covariates, a million rows", SplineCKT(), ten_covariates(10**6), 25, 3),
+        ("Default, 3,000 rows", SplineCKT(), few, 40, 30),
+        ("Forest, 3,000 rows", ForestCKT(), few, 250, 10),
+    ]
+    rows = [
+        timing(name, timed(partial(model.fit, Z, y), repeats), kendalltau_seconds(len(y)), target)
+        for name, model, (Z, y), target, repeats in cases
+    ]
+    report.table("Many covariates, and few rows", rows, "Ratios are to kendalltau on as many rows.")
 
 
 def methods(report: Report, options: argparse.Namespace) -> None:
@@ -132,20 +149,22 @@ def command(report: Report, options: argparse.Namespace) -> None:
     columns = "--between", "x1", "x2", "--given", "z"
     with tempfile.TemporaryDirectory() as folder:
         small, path = Path(folder, "small.csv"), Path(folder, "rows.csv")
-        run(ckt, "simulate", "reference", "--rows", WARM_ROWS, "--out", small)
+        run(ckt, "simulate", "reference", "--rows", 600, "--out", small)
         run(ckt, "simulate", "reference", "--rows", options.rows, "--out", path)
         # The first run compiles the loops.
         run(ckt, "fit", small, *columns)
-        theirs = timed(lambda: run(python, "-c", _READ_AND_CORRELATE, path))
-        ours = timed(lambda: run(ckt, "fit", path, *columns))
+        rows = []
+        for n_rows, own, target, repeats in ((600, small, 1.8, 7), (options.rows, path, 1.5, 2)):
+            theirs = timed(partial(run, python, "-c", _READ_AND_CORRELATE, own), repeats)
+            ours = timed(partial(run, ckt, "fit", own, *columns), repeats)
+            rows.append(timing(f"pandas and SciPy, {n_rows:,} rows", theirs, theirs))
+            rows.append(timing(f"ckt fit, {n_rows:,} rows", ours, theirs, target))
     numpy = timed(lambda: run(python, "-c", "import numpy"), repeats=10)
-    rows = [
-        timing("pandas.read_csv and scipy.stats.kendalltau", theirs, theirs),
-        timing("ckt fit", ours, theirs, 1.5),
+    rows += [
         timing('python -c "import numpy"', numpy, numpy),
         timing("ckt --help", timed(lambda: run(ckt, "--help"), repeats=10), numpy, 2),
     ]
-    report.table(f"Whole processes, on a CSV file of {options.rows:,} rows", rows)
+    report.table("Whole processes, on a CSV file", rows)
 
 
 class ListedPairs:
@@ -225,6 +244,7 @@ def against_sklearn(report: Report, options: argparse.Namespace) -> None:
 
 PARTS = {
     "large": large,
+    "others": others,
     "methods": methods,
     "few-values": few_values,
     "command": command,

@@ -17,6 +17,7 @@ from distributed import SchedulerPlugin, WorkerPlugin, wait
 
 from ckt_dask import AllPairs, ForestCKT, LogitCKT, SplineCKT, datasets, make_pairs
 from ckt_dask.execution.progress import Progress
+from ckt_dask.rows import reading
 from tests.pairs.test_progress import stderr_of_a_fit
 
 GRID = np.linspace(0.05, 0.95, 19)
@@ -82,7 +83,7 @@ def client(cluster):
     gc.enable()
 
 
-@pytest.mark.parametrize("pairs", ["nearby", "all", "consecutive"])
+@pytest.mark.parametrize("pairs", ["nearby", "blockwise", "all", "consecutive"])
 @pytest.mark.parametrize("make", [SplineCKT, LogitCKT, exact_logit])
 def test_the_curve_is_that_of_threads_and_nothing_is_left(client, make, pairs):
     model = make(pairs=pairs)
@@ -162,6 +163,26 @@ def test_an_interrupt_frees_the_cluster_but_keeps_the_users_data(client, monkeyp
     np.testing.assert_array_equal(y.compute(), Y)
 
 
+def test_a_long_task_stops_when_its_fit_is_interrupted(client, monkeypatch):
+    def busy():
+        return client.run(lambda dask_worker: len(dask_worker.state.executing))
+
+    def interrupt(self, current, done, total):
+        if current == "Counting pairs" and all(busy().values()):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "show", interrupt)
+    z, y = datasets.simulate(n=400_000)
+    # Left alone, each of its tasks would visit 20 billion pairs.
+    with pytest.warns(UserWarning, match="visits every pair"), pytest.raises(KeyboardInterrupt):
+        curve(SplineCKT(pairs=AllPairs(1.0, min_lag=1)), z, y, **{"ckt.block-rows": 200_000})
+    for _ in range(1500):
+        if not any(busy().values()):
+            break
+        time.sleep(0.02)
+    assert not any(busy().values())
+
+
 def test_fits_inside_every_worker_thread_do_not_deadlock(client):
     futures = [client.submit(curve, SplineCKT(), pure=False) for _ in range(3)]
     wanted = curve(SplineCKT(), scheduler="threads")
@@ -201,7 +222,7 @@ def test_admm_runs_on_both_workers_and_only_small_results_come_back(client, monk
     assert min(steps.values()) >= steps.total() / 4
     assert model.n_iter_ <= 30
     assert "proximal_step" in fetched
-    assert not fetched & {"single_pairs", "block_likelihood", "finish_block", "assemble"}
+    assert not fetched & {"single_pairs", "block_likelihood", "sort_block", "assemble_block"}
     assert max(largest[name] for name in fetched) < 50_000 < largest["block_likelihood"]
 
 
@@ -237,18 +258,20 @@ class DieOnce(WorkerPlugin):
 @pytest.mark.parametrize(
     ("task", "after", "model"),
     [
-        ("finish_block", 0, SplineCKT()),
+        ("sort_block", 0, SplineCKT()),
+        ("count", 1, SplineCKT(pairs="blockwise")),
         ("count", 1, SplineCKT(pairs="all")),
         ("proximal_step", 5, exact_logit()),
         ("fit_member", 0, ForestCKT(n_estimators=8)),
     ],
-    ids=["shuffle", "counting", "admm", "forest"],
+    ids=["shuffle", "blockwise", "counting", "admm", "forest"],
 )
-def test_a_lost_worker_does_not_change_the_curve(client, tmp_path, task, after, model):
+def test_a_lost_worker_does_not_change_the_curve(client, tmp_path, monkeypatch, task, after, model):
+    monkeypatch.setattr(reading, "RUN_ROWS", 200)
     wanted = curve(model, scheduler="threads")
     client.register_plugin(DieOnce(task, after, tmp_path / "died"))
     try:
-        found = curve(model)
+        found = curve(model, da.from_array(Z, 250), da.from_array(Y, 500))
     finally:
         client.wait_for_workers(2, timeout=120)
         client.unregister_worker_plugin(DieOnce.name)

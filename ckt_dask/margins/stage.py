@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ckt_dask.execution.runner import MANY_ROWS
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.study import Policy, Setting, Study, study_sample
 from ckt_dask.rows.prepared import PreparedRows
@@ -15,7 +16,8 @@ def remove_margins(rows: PreparedRows, policy: Policy) -> tuple[PreparedRows, St
         rows.covariates, regressors, rows.support, reading.variables, rows.stretches, rows.seed
     )
     stage = "Fitting margins"
-    study = rows.runner.call(stage, study_sample, rows.sample(), setting=setting, policy=policy)
+    with rows.runner.alone(heavy=len(regressors.names) > 1 and rows.n_rows > MANY_ROWS):
+        study = rows.runner.call(stage, study_sample, rows.sample(), setting=setting, policy=policy)
     if study.adjustment is None:
         return rows, study
     covariates, projection = rows.covariates.subset(study.paired)
