@@ -54,12 +54,8 @@ def test_visiting_all_pairs_is_announced_only_when_it_is_long(monkeypatch):
 def test_an_adaptive_cluster_with_no_workers_starts_the_fit():
     z, y = datasets.simulate(n=1500)
     wanted = SplineCKT().fit(z, y).predict(z[:20])
-    local = {
-        "processes": False,
-        "protocol": "tcp",
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    local["dashboard_address"] = "127.0.0.1:0"
     with LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster, Client(cluster):
         cluster.adapt(minimum=0, maximum=2, interval="50ms", wait_count=100)
         assert not cluster.scheduler.workers
