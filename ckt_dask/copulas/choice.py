@@ -53,6 +53,13 @@ class Comparison:
     observed: Array
     expected: Array
 
+    def __post_init__(self) -> None:
+        # These may come from a file.
+        each, table = (len(self.names),), (len(CORNERS), len(SHARES))
+        shapes = self.scores.shape, self.errors.shape, self.observed.shape, self.expected.shape
+        if shapes != (each, each, (2, *table), each + table):
+            raise ValueError("the families' scores do not fit their names")
+
     def family(self, name: str) -> Family:
         """With "auto", the best one. Student's must beat the Gaussian, its limit, beyond noise."""
         best = self.names[self.scores.argmax()]

@@ -1,47 +1,155 @@
-"""Check the parts of a loaded fit whose arrays are indexed by each other, or by compiled loops."""
+"""Check the parts of a loaded fit whose arrays are indexed by each other, or by compiled loops.
 
-from dataclasses import fields
+What a model's curve and band lack shows when it is loaded, which evaluates them at a few points.
+"""
+
+from typing import Any
 
 import numpy as np
 
+from ckt_dask.curves.features import Standardised
 from ckt_dask.curves.fitted import Fitted
+from ckt_dask.curves.histogram import Histogram
+from ckt_dask.curves.matrix import CurveSet, FittedMatrix, Splines
+from ckt_dask.curves.shapes import Blend, LinearCurve, NeighborCurve, NetworkCurve
+from ckt_dask.curves.spline_basis import SplineBasis
+from ckt_dask.curves.trees import Nodes
 from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.basis import Labels, Regressors, Smooth
+from ckt_dask.margins.model import Margin, Scale
+from ckt_dask.margins.quantiles import Distribution
 from ckt_dask.rows.cells import Cells
-from ckt_dask.rows.covariates import MAX_LEVELS
+from ckt_dask.rows.covariates import MAX_LEVELS, Projection
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, Records
 
+_MOST_KNOTS = 1000
+# Each array's contents, and a letter or a digit for each of its axes. Within a part, one letter is
+# one length. "index" is whole and not negative, "whole" may be negative, and "real" is never NaN.
+_ARRAYS = {
+    Points: "level:index:n z:real:na",
+    Records: "level:index:n z:real:na weight:real:n signed:real:n count:real:n",
+    Support: "rows:real:l percentiles:real:lap overall:real:ap",
+    Projection: "level:index:l",
+    Cells: "axis:whole:n threshold:any:n child:whole:n level:index:c",
+    Histogram: "level:index:n codes:index:na count:real:n weight:real:n squares:real:n",
+    Standardised: "mean:real:k factor:real:k",
+    LinearCurve: "coef:real:k",
+    NeighborCurve: "sizes:real:n",
+    NetworkCurve: "hidden:real:hk output:real:o",
+    Blend: "weights:real:n",
+    Nodes: "feature:whole:n threshold:real:n children:whole:n2 value:real:n",
+    Fitted: "importance:any:2c",
+    Splines: "levels:index:l coef:any:ck centre:any:ck root:any:ct n_units:any:c edf:any:c",
+    CurveSet: "rows:real:cr freedom:any:c tests:any:c23 importance:any:c2v counts:any:c5",
+    FittedMatrix: "curve_of:index:n",
+    Distribution: "anchors:real:a scores:real:s residuals:real:as",
+    Margin: "values:real:n response:real:n coef:real:k",
+    Scale: "coef:real:k",
+    Smooth: "values:real:n ranks:real:n",
+    Regressors: "n_labels:index:n periods:real:n codes:index:lc",
+}
+
 
 def check_part(part: object) -> None:
-    """Raise ValueError unless it is sound. Trees check themselves."""
-    if isinstance(part, Points | Records):
-        columns = [own for field in fields(part) if (own := getattr(part, field.name)) is not None]
-        if len({len(own) for own in columns}) > 1 or part.z.ndim != 2:
-            raise ValueError("the columns of a table differ in length")
-        _check_indices(part.level, 0, MAX_LEVELS, "level")
-    if isinstance(part, Records) and {part.weight.ndim, part.signed.ndim, part.count.ndim} != {1}:
-        raise ValueError("the sums of some records are not columns")
-    if isinstance(part, Support) and part.percentiles.shape != (
-        len(part.rows),
-        *part.overall.shape,
-    ):
-        raise ValueError("its levels differ in number")
-    if isinstance(part, Fitted) and len(part.support.rows) < len(part.covariates.levels):
-        raise ValueError("its levels differ in number")
-    if isinstance(part, Cells):
-        if not part.axis.shape == part.threshold.shape == part.child.shape:
-            raise ValueError("the cells' nodes differ in number")
-        _check_indices(part.axis, -1, np.inf, "axis")
-        inner = part.axis >= 0
-        # Children come after their parent, so that every walk ends.
-        _check_indices(part.child[inner], np.flatnonzero(inner) + 1, len(inner) - 1, "node")
-        _check_indices(part.child[~inner], 0, len(part), "cell")
+    """Raise ValueError unless it is sound. Trees check their own links."""
+    lengths: dict[str, int] = {}
+    for name, contents, axes in (one.split(":") for one in _ARRAYS.get(type(part), "").split()):
+        if (array := getattr(part, name)) is not None:
+            shape = [
+                int(axis) if axis.isdigit() else lengths.setdefault(axis, length)
+                for axis, length in zip(axes, array.shape, strict=False)
+            ]
+            fits = array.ndim == len(axes) and list(array.shape) == shape
+            _require(fits and _holds(array, contents), f"the array {name!r}")
+    match part:
+        case Points():
+            _check_indices(part.level, 0, MAX_LEVELS, "level")
+        case Support():
+            _require(part.rows.sum() > 0, "the rows' number")
+        case Cells():
+            _check_cells(part)
+        case SplineBasis():
+            _require(all(np.isfinite(modes).all() for modes in part.modes), "a spline")
+        case Histogram():
+            for codes, centres in zip(part.codes.T, part.centres, strict=True):
+                _check_indices(codes, 0, len(centres), "bin")
+        case Smooth():
+            _require(0 < part.n_knots <= _MOST_KNOTS, "the knots' number")
+        case Labels():
+            _require(0 < part.n_labels <= MAX_LEVELS, "the labels' number")
+        case Fitted():
+            _check_fit(part)
+        case FittedMatrix():
+            _check_matrix(part)
+        case Distribution():
+            _check_distribution(part)
+
+
+def _holds(array: Array, contents: str) -> bool:
+    if contents in ("index", "whole"):
+        whole = array.dtype.kind == "i" or array.dtype == np.uint8
+        return whole and (contents == "whole" or not (array < 0).any())
+    return contents == "any" or not np.isnan(array).any()
+
+
+def _check_cells(cells: Cells) -> None:
+    _check_indices(cells.axis, -1, np.inf, "axis")
+    inner = cells.axis >= 0
+    # Children come after their parent, so that every walk ends.
+    _check_indices(cells.child[inner], np.flatnonzero(inner) + 1, len(inner) - 1, "node")
+    _check_indices(cells.child[~inner], 0, len(cells), "cell")
+    _check_indices(cells.level, 0, len(inner), "level")
+
+
+def _check_fit(fit: Fitted) -> None:
+    n_levels, n_axes = len(fit.covariates.levels), len(fit.covariates.periods)
+    _require(len(fit.support.rows) >= n_levels, "the levels' number")
+    if fit.projection is not None:
+        _check_indices(fit.projection.level, 0, n_levels, "level")
+        n_axes = max(len(fit.projection.axes), 1)
+    _check_indices(fit.ties.regions.axis, -1, n_axes, "axis")
+    if fit.histogram is not None:
+        _check_indices(fit.histogram.level, 0, n_levels, "level")
+    if fit.importance is not None:
+        _require(fit.importance.shape[1] == len(fit.covariates.columns), "the array 'importance'")
+
+
+def _check_matrix(matrix: FittedMatrix) -> None:
+    curves, mean, n_variables = matrix.curves, matrix.mean, len(matrix.variables)
+    _require(len(matrix.curve_of) == n_variables * (n_variables - 1) // 2, "the couples' number")
+    _check_indices(matrix.curve_of, 0, len(curves), "curve")
+    _check_indices(curves.regions.axis, -1, len(mean.covariates.periods), "axis")
+    assert mean.histogram is not None
+    _check_indices(mean.histogram.level, 0, len(curves.regions.axis), "level")
+    known = curves.known
+    _require(
+        (curves.counts[known, 1] > 0).all()
+        and np.isfinite(curves.tests[known, :, 2]).all()
+        and curves.rows.shape[1] == len(curves.regions)
+        and curves.importance.shape[2] == len(mean.covariates.columns),
+        "the table of curves",
+    )
+    for part in curves.parts:
+        _require(len(part.coef) == len(curves), "the curves' number")
+        _check_indices(part.levels, 0, len(mean.covariates.levels), "level")
+    mean.evaluate(matrix.anchors, 0.95)
+
+
+def _check_distribution(distribution: Distribution) -> None:
+    model = distribution.model
+    (margin,) = model.margins
+    assert margin.scale is not None
+    _require(model.seed >= 0 and len(distribution.scores) > 1, "a margin")
+    for basis, coef in (model.basis, margin.coef), (margin.scale.basis, margin.scale.coef):
+        _require(basis.roughness().shape[1] == len(coef), "a margin")
+
+
+def _require(sound: Any, what: str) -> None:
+    if not sound:
+        raise ValueError(f"{what} does not fit the rest")
 
 
 def _check_indices(indices: Array, low: int | Array, stop: float, what: str) -> None:
-    if (
-        indices.ndim != 1
-        or indices.dtype.kind != "i"
-        or ((indices < low) | (indices >= stop)).any()
-    ):
+    if ((indices < low) | (indices >= stop)).any():
         raise ValueError(f"it refers to a {what} that does not exist")

@@ -50,10 +50,10 @@ def test_an_arrow_solves_a_lasso_as_its_dense_matrix_does():
     assert np.abs(pull).max() < 2 + 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:With 60 levels")
-@pytest.mark.parametrize(("kind", "n_levels"), [(ckt.LogitCKT, 6), (ckt.ProbitCKT, 60)])
+@pytest.mark.filterwarnings("ignore:With 56 levels")
+@pytest.mark.parametrize(("kind", "n_levels"), [(ckt.LogitCKT, 6), (ckt.ProbitCKT, 56)])
 def test_blocks_leave_the_lasso_as_it_is(kind, n_levels, monkeypatch):
-    Z, y = table(n_levels, 900)
+    Z, y = table(n_levels, 600)
     quick = kind(margins=None).fit(Z, y)
     monkeypatch.setattr(linear, "_FEW_LEVEL_COLUMNS", 10**6)
     plain = kind(margins=None).fit(Z, y)
@@ -121,5 +121,5 @@ def test_a_slow_fit_says_so_before_it_learns(model, n_levels, words):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_so_does_a_classifier_that_gets_many_columns(monkeypatch):
     monkeypatch.setattr(classifier, "_MANY_DUMMIES", 5)
-    with pytest.raises(UserWarning, match="6 columns.*ForestCKT"):
+    with pytest.raises(UserWarning, match=r"6 columns.*ForestCKT"):
         ckt.ClassifierCKT(LogisticRegression(), margins=None).fit(*table(6, 300))
