@@ -208,7 +208,7 @@ def test_admm_runs_on_both_workers_and_only_small_results_come_back(client, monk
 def test_forest_members_grow_on_both_workers(client):
     with logged(client) as finished:
         found = curve(ForestCKT(n_estimators=8))
-    assert len({worker for name, worker, _ in finished if name == "fit_member"}) == 2
+    assert len({worker for name, worker, _ in finished if name == "grow_members"}) == 2
     np.testing.assert_allclose(found, curve(ForestCKT(n_estimators=8), scheduler="threads"))
 
 
@@ -240,7 +240,7 @@ class DieOnce(WorkerPlugin):
         ("finish_block", 0, SplineCKT()),
         ("count", 1, SplineCKT(pairs="all")),
         ("proximal_step", 5, exact_logit()),
-        ("fit_member", 0, ForestCKT(n_estimators=8)),
+        ("grow_members", 0, ForestCKT(n_estimators=8)),
     ],
     ids=["shuffle", "counting", "admm", "forest"],
 )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ckt_dask.curves.anchors import Anchored
 from ckt_dask.curves.features import Standardised
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.curves.histogram import Histogram
@@ -37,6 +38,7 @@ _ARRAYS = {
     LinearCurve: "coef:real:k",
     NeighborCurve: "sizes:real:n",
     NetworkCurve: "hidden:real:hk output:real:o",
+    Anchored: "periods:real:a",
     Blend: "weights:real:n",
     Nodes: "feature:whole:n threshold:real:n children:whole:n2 value:real:n",
     Fitted: "importance:any:2c",
