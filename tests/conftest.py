@@ -1,9 +1,11 @@
 """Fixtures for all the tests."""
 
+import fsspec
 import pytest
 
 from ckt_dask import datasets, estimate
 from ckt_dask.cli.connect import local_client
+from tests.server import serving
 
 
 @pytest.fixture(scope="module")
@@ -29,3 +31,19 @@ def seasons(weather):
         ties="b",
         cyclic={"day_of_year": 365.25},
     )
+
+
+@pytest.fixture
+def server(tmp_path):
+    """Serves the test's own folder on loopback."""
+    with serving(tmp_path) as running:
+        yield running
+
+
+@pytest.fixture
+def memory():
+    """fsspec's memory:// store, emptied afterwards."""
+    store = fsspec.filesystem("memory")
+    yield store
+    store.store.clear()
+    store.pseudo_dirs[:] = [""]

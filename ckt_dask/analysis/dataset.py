@@ -14,6 +14,8 @@ from ckt_dask.files.frames import column_name, select_columns, with_warnings
 from ckt_dask.files.lazy import without_string_conversion
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
+from ckt_dask.files.remote.address import Address, StorageOptions
+from ckt_dask.files.sources import places_of
 
 MAX_VARIABLES = 600
 _MOST_GROUP_COLUMNS = 8
@@ -96,6 +98,15 @@ def read_dataset(
     else:
         frame = _from_frame(data, needed, measured, covariates + others, categories)
     return Dataset(frame, pair, covariates, sample_weight, groups, time, tuple(others))
+
+
+def located(data: Any, storage_options: StorageOptions) -> Any:
+    """A frame as it is, and files with their storage options."""
+    if _is_source(data):
+        return places_of(data, storage_options)
+    if storage_options is not None:
+        raise InputError("storage_options is for URLs, but data is a frame. Leave it out.")
+    return data
 
 
 def keeping_units(
@@ -202,4 +213,4 @@ def _check_roles(
 
 def _is_source(data: Any) -> bool:
     paths = data if isinstance(data, list | tuple) else [data]
-    return all(isinstance(path, str | os.PathLike) for path in paths)
+    return all(isinstance(path, str | os.PathLike | Address) for path in paths)

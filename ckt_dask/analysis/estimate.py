@@ -3,11 +3,12 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from ckt_dask.analysis.dataset import ColumnNames, Dataset, keeping_units, read_dataset
+from ckt_dask.analysis.dataset import ColumnNames, Dataset, keeping_units, located, read_dataset
 from ckt_dask.analysis.result import Result
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.options import ReadOptions
+from ckt_dask.files.remote.address import StorageOptions
 
 
 def estimate(
@@ -22,6 +23,7 @@ def estimate(
     read_options: ReadOptions | None = None,
     adjust_for: Hashable | Sequence[Hashable] = (),
     time: Any = None,
+    storage_options: StorageOptions = None,
     **estimator_parameters: Any,
 ) -> Result:
     """Estimate Kendall's tau between two columns as a function of others.
@@ -29,8 +31,8 @@ def estimate(
     Parameters
     ----------
     data
-        A pandas, Dask or polars DataFrame or an Arrow table; or a path, a folder, a pattern or a
-        list of those.
+        A pandas, Dask or polars DataFrame or an Arrow table; or a path or a URL, a folder, a
+        pattern or a list of those.
     between
         The names of the two variables.
     given
@@ -50,6 +52,8 @@ def estimate(
         Columns that are only removed from the two variables. With no `given`, tau is one number.
     time
         A column's name, or each row's date or number. Rows near in time may depend on each other.
+    storage_options
+        For URLs: the store's options, as fsspec takes them, such as ``{"anon": True}``.
     **estimator_parameters
         The method's parameters, such as ``ties="b"`` or ``cyclic={"hour": 24}``.
 
@@ -70,21 +74,41 @@ def estimate(
     1   Seattle -0.3
     """
     model = make_model(method, estimator_parameters)
+    roles = between, given, sample_weight, groups, categorical
+    dataset = dataset_for(
+        model, located(data, storage_options), roles, read_options, time, adjust_for
+    )
+    return fit_dataset(model, dataset)
+
+
+def dataset_for(
+    model: Estimator,
+    data: Any,
+    roles: tuple[Any, Any, Any, Any, Any],
+    options: ReadOptions | None,
+    time: Any,
+    adjust_for: Any,
+    many: bool = False,
+) -> Dataset:
+    """`roles` are the variables, the covariates, the weights, the groups and the categories."""
     bandwidth = getattr(getattr(model, "pairs", model), "bandwidth", None)
-    read_options = keeping_units(read_options, data, bandwidth, model.cyclic)
+    options = keeping_units(options, data, bandwidth, model.cyclic)
     if isinstance(adjust_for, tuple) and not adjust_for:
         adjust_for = model.adjust_for
-    roles = between, given, sample_weight, groups, categorical
-    dataset = read_dataset(data, *roles, read_options, time, adjust_for)
-    return fit_dataset(model, dataset)
+    return read_dataset(data, *roles, options, time, adjust_for, many)
 
 
 def fit_dataset(model: Estimator, dataset: Dataset) -> Result:
     model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.arguments())
-    return Result(model, *map(label_of, (dataset.sample_weight, dataset.groups, dataset.time)))
+    return Result(model, **labels_of(dataset))
 
 
-def label_of(column: Any) -> str | None:
+def labels_of(dataset: Dataset) -> dict[str, Any]:
+    columns = {"weights": dataset.sample_weight, "groups": dataset.groups, "time": dataset.time}
+    return {role: _label(column) for role, column in columns.items()}
+
+
+def _label(column: Any) -> str | None:
     if column is None or isinstance(column, str):
         return column
     if isinstance(column, ColumnNames):

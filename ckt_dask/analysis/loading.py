@@ -1,19 +1,23 @@
 """Open any saved file: a model, a matrix or a copula."""
 
+import os
 from typing import Any
 
 from ckt_dask.analysis.result import load_result
-from ckt_dask.files.sources import PathLike
+from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
+from ckt_dask.files.remote.transfers import local_copy
 from ckt_dask.saving.models import NotAModel
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike, storage_options: StorageOptions = None) -> Any:
     """Read a result, a matrix or a copula that was saved, in this or an earlier release.
 
     Parameters
     ----------
     path
-        The file's name.
+        The file's name or URL.
+    storage_options
+        For a URL: the store's options, as fsspec takes them.
 
     Examples
     --------
@@ -24,6 +28,11 @@ def load(path: PathLike) -> Any:
     >>> load("weather.ckt").table().equals(result.table())
     True
     """
+    with local_copy(locate(path, storage_options)) as local:
+        return _load(local)
+
+
+def _load(path: str | os.PathLike[str]) -> Any:
     try:
         return load_result(path)
     except NotAModel:

@@ -15,7 +15,8 @@ from ckt_dask.analysis.storage import load_model, save_model
 from ckt_dask.analysis.summary import Summary, summarise
 from ckt_dask.analysis.table import Tabulator, beside, places
 from ckt_dask.estimators.base import Estimator, fitted_of
-from ckt_dask.files.sources import PathLike
+from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
+from ckt_dask.files.remote.transfers import local_copy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -200,6 +201,7 @@ class Result:
         simultaneous: bool = False,
         ax: "Axes | None" = None,
         at: Any = None,
+        storage_options: StorageOptions = None,
     ) -> "Figure":
         """Draw the curve with its band, and return the Matplotlib figure.
 
@@ -215,6 +217,8 @@ class Result:
         at
             A dict of a value, or of several, for some covariates. Tau is drawn along the others,
             once for each combination. If it names them all, tau is drawn at just those values.
+        storage_options
+            For a URL: the store's options, as fsspec takes them.
 
         Examples
         --------
@@ -232,16 +236,18 @@ class Result:
             plot_fit(tabulator, at, path is None) if ax is None else plot_into(ax, tabulator, at)
         )
         if path is not None:
-            save_figure(figure, path)
+            save_figure(figure, locate(path, storage_options))
         return figure
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one file that `load` reads back. It holds no pickle and no rows.
 
         Parameters
         ----------
         path
             The file's name. An older file there is replaced only once the new one is whole.
+        storage_options
+            For a URL: the store's options, as fsspec takes them.
 
         Examples
         --------
@@ -250,7 +256,7 @@ class Result:
         >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> result.save("weather.ckt")
         """
-        save_model(self.model, self._labels(), path)
+        save_model(self.model, self._labels(), locate(path, storage_options))
 
     def _labels(self) -> dict[str, str | None]:
         return {"weights": self.weights, "groups": self.groups, "time": self.time}
@@ -263,5 +269,6 @@ class Result:
 
 
 def load_result(path: PathLike) -> Result:
-    model, labels = load_model(path)
+    with local_copy(path) as local:
+        model, labels = load_model(local)
     return Result(model, labels.get("weights"), labels.get("groups"), labels.get("time"))

@@ -1,10 +1,13 @@
 """The ckt command: parse arguments, call, print."""
 
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
 from ckt_dask.cli.parser import build_parser, complete_arguments
 from ckt_dask.cli.reporting import run_reported
+
+_PATHS = ("model", "at_file", "out", "plot", "save", "json", "tests")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,5 +18,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command is None:
         parser.print_help()
         return 0
-    # Each command's module loads only now, so that the help needs none of the libraries.
-    return run_reported(lambda: import_module(f"ckt_dask.cli.{args.command}").run(args), args.debug)
+    return run_reported(lambda: _run(args), args.debug)
+
+
+def _run(args: Namespace) -> None:
+    # These load only now, so that the help needs none of the libraries.
+    from ckt_dask.files.remote.address import locate
+    from ckt_dask.files.remote.settings import read_storage_options
+
+    options = read_storage_options(args.storage_options)
+    for name in _PATHS:
+        if (path := getattr(args, name, None)) is not None:
+            setattr(args, name, locate(path, options))
+    args.files = [locate(path, options) for path in getattr(args, "files", ())]
+    import_module(f"ckt_dask.cli.{args.command}").run(args)

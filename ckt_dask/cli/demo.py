@@ -12,6 +12,7 @@ from ckt_dask.analysis.table import Tabulator
 from ckt_dask.cli.outputs import check_paths, tell_written
 from ckt_dask.datasets import load_weather
 from ckt_dask.estimators.base import fitted_of
+from ckt_dask.files.remote.address import PathLike
 
 _MONTHS = pd.date_range("2013-01-01", periods=12, freq="MS")
 
@@ -44,7 +45,7 @@ def _by_month(result: Result) -> str:
     return pd.DataFrame(cities, index=months.month_name()).to_string()
 
 
-def _draw(result: Result, path: str) -> None:
+def _draw(result: Result, path: PathLike) -> None:
     figure = plot_fit(Tabulator(fitted_of(result.model), 0.95), at=None, in_pyplot=False)
     figure.suptitle("Warm days are wet in early winter, and dry in spring and summer")
     (ax,) = figure.axes

@@ -18,6 +18,7 @@ from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, fitted_of
 from ckt_dask.estimators.methods import estimator_class, make_model
+from ckt_dask.files.remote.address import PathLike
 from ckt_dask.files.writing.output import check_outputs, write_json, write_table
 from ckt_dask.rows.covariates import Covariates
 
@@ -40,7 +41,7 @@ def run(args: Namespace) -> None:
         report(result, at, args)
 
 
-def check_fit_outputs(inputs: list[str | None], args: Namespace) -> None:
+def check_fit_outputs(inputs: list[PathLike | None], args: Namespace) -> None:
     check_paths(inputs, args.out, args.plot, args.save)
     if args.json is not None:
         check_outputs([args.out, args.plot, args.save, args.json], list(filter(None, inputs)))

@@ -8,14 +8,15 @@ from ckt_dask.analysis.plots.formats import figure_format
 from ckt_dask.analysis.summary import show_value
 from ckt_dask.cli.reporting import tell
 from ckt_dask.errors import InputError
+from ckt_dask.files.remote.address import PathLike
 from ckt_dask.files.writing.output import check_outputs, check_table_path
 
 
 def check_paths(
-    inputs: Sequence[str | None],
-    table: str | None = None,
-    figure: str | None = None,
-    model: str | None = None,
+    inputs: Sequence[PathLike | None],
+    table: PathLike | None = None,
+    figure: PathLike | None = None,
+    model: PathLike | None = None,
 ) -> None:
     if model == "-":
         raise InputError("A model cannot go to standard output. Name a file, such as model.ckt.")
@@ -26,7 +27,7 @@ def check_paths(
         check_table_path(table)
 
 
-def tell_written(what: str, path: str) -> None:
+def tell_written(what: str, path: PathLike) -> None:
     if path != "-":
         tell(f"Wrote the {what} to {path}")
 

@@ -2,22 +2,31 @@
 
 import argparse
 import json
+import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 from ckt_dask.copulas.names import FAMILIES
 from ckt_dask.estimators.methods import METHODS, RESAMPLES
+from ckt_dask.files.remote.redaction import without_credentials
 from ckt_dask.version import __version__
 
 _TABLE = "a .csv, .tsv, .parquet or .xlsx file, or - for CSV on standard output"
 _FIGURE = "a .png, .svg or .pdf file"
 _FILES = (
-    "CSV, TSV, Parquet, Feather, Stata or xlsx files, a folder, a pattern, or - for standard input"
+    "CSV, TSV, Parquet, Feather, Stata or xlsx files or URLs, a folder, a pattern, or - for "
+    "standard input"
 )
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        # argparse repeats the words that it cannot place, which may be URLs.
+        super().error(without_credentials(message))
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="ckt",
         description="Conditional Kendall's tau: how strongly two variables move together, as a "
         "function of others.",
@@ -36,6 +45,14 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", _demo, "temperature and rain through the year in Seattle and New York"),
     ):
         add(commands.add_parser(name, help=about, description=f"{about[0].upper()}{about[1:]}."))
+    for command in commands.choices.values():
+        command.add_argument(
+            "--storage-options",
+            type=_options_file,
+            metavar="FILE",
+            help="a JSON file of options and credentials, for any file given as a URL "
+            "(default: the JSON in $CKT_STORAGE_OPTIONS)",
+        )
     for level in (parser, *commands.choices.values()):
         # With a default, the subcommand would overwrite a flag given before it.
         default = False if level is parser else argparse.SUPPRESS
@@ -307,6 +324,16 @@ def _period(text: str) -> tuple[str, float]:
     if not name:
         raise argparse.ArgumentTypeError(f"{text!r} is not a name and a period, such as hour=24")
     return name, _number(period, lambda number: number > 0, "a positive period")
+
+
+def _options_file(text: str) -> str:
+    if not os.path.exists(os.path.expanduser(text)):
+        # The words may be the secrets themselves, so they are not repeated.
+        raise argparse.ArgumentTypeError(
+            "there is no such file. Name a JSON file, and not the options themselves; or put the "
+            "JSON in CKT_STORAGE_OPTIONS"
+        )
+    return text
 
 
 def _block(text: str) -> tuple[str, str]:

@@ -8,12 +8,15 @@ import warnings
 from collections.abc import Callable
 
 from ckt_dask.errors import InputError, SetupError
+from ckt_dask.files.remote.redaction import without_credentials
 
 BUG, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
 
 def tell(text: str) -> None:
     # On a terminal the line may hold a progress bar.
+    # A URL may have been typed where a column or a value belongs.
+    text = without_credentials(text)
     print("\r\x1b[K" * sys.stderr.isatty() + text, file=sys.stderr, flush=True)
 
 

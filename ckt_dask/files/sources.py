@@ -1,28 +1,26 @@
-"""Turn paths, folders, patterns and standard input into a list of files."""
+"""Turn paths, URLs, folders, patterns and standard input into a list of files."""
 
 import atexit
 import difflib
 import glob
+import io
 import os
-import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 from urllib.parse import unquote
 
 from ckt_dask.errors import InputError
-from ckt_dask.files.notices import warn
+from ckt_dask.files.folders import Place, is_folder, tables_of
+from ckt_dask.files.remote.address import Address, PathLike, StorageOptions, locate
+from ckt_dask.files.remote.listing import is_pattern
+from ckt_dask.files.remote.transfers import StoredFile, download, look_up
 
-PathLike = str | os.PathLike[str]
 Source = PathLike | Sequence[PathLike]
-
-_TABLE_NAME = re.compile(r"\.(csv|tsv|tab|parquet|pq|xlsx|xlsm)(\.(gz|bz2|xz|zst|zip))?$", re.I)
-_OTHER_TABLE_NAME = re.compile(r"\.(feather|arrow|ipc|dta)$", re.I)
-_TEXT_NAME = re.compile(r"\.(txt|dat)(\.(gz|bz2|xz|zst|zip))?$", re.I)
 
 
 @dataclass(frozen=True)
@@ -37,14 +35,22 @@ class File:
     temporary: bool = False
     # The table's name inside a zip file.
     member: str | None = None
+    # What reads a file at a URL, and the URL that a temporary copy came from.
+    stored: StoredFile | None = None
+    origin: str | None = None
 
     @classmethod
-    def at(cls, path: PathLike, name: str, temporary: bool = False) -> "File":
+    def at(cls, path: str, name: str, temporary: bool = False) -> "File":
         status = os.stat(path)
         return cls(name, os.path.abspath(path), status.st_size, status.st_mtime_ns, temporary)
 
+    def open(self) -> io.BufferedReader:
+        return self.stored.open() if self.stored else open(self.path, "rb")
+
     def check_visible(self) -> None:
         """Make sure that this process, which may be a worker, sees the same file."""
+        if self.stored:
+            return self.stored.check_unchanged()
         if not os.path.isfile(self.path):
             remedy = (
                 "Save the data as an uncompressed UTF-8 or Parquet file that every worker can "
@@ -63,7 +69,7 @@ class File:
     def folder_values(self) -> dict[str, str]:
         """Return the columns that a partitioned data set keeps in folder names: year=2020/."""
         values = {}
-        for folder in Path(self.path).parents:
+        for folder in Path(self.origin or self.path).parents:
             key, equals, value = folder.name.partition("=")
             if not equals:
                 break
@@ -74,39 +80,52 @@ class File:
 def find_files(source: Source) -> list[File]:
     """List the files of `source` in order, with streams copied to temporary files."""
     files: dict[str, File] = {}
-    for name in _names(source):
+    for name in places_of(source):
         for path in _expand(name):
-            identity = path if path == "-" else os.path.realpath(path)
+            identity = _identity(path)
             if identity in files:
                 raise InputError(
                     f"{path} is given twice, so its rows would count twice. Name it only once."
                 )
-            files[identity] = _find(path)
+            files[identity] = _find_stored(path) if isinstance(path, Address) else _find(path)
     if not files:
         raise InputError("No input file was given. Name a file, a folder or a pattern.")
     return list(files.values())
 
 
-def existing_paths(source: Source) -> Iterator[str]:
-    """Yield the paths that `source` stands for, without reading or refusing any."""
-    for name in _names(source):
-        yield from _matches(name)
+def places_of(source: Source, storage_options: StorageOptions = None) -> list[Place]:
+    """Each of the names in `source`, as a local path or an address."""
+    paths = [source] if isinstance(source, str | os.PathLike | Address) else source
+    return [locate(path, storage_options) for path in paths]
 
 
 def copy_to_temporary(stream: IO[bytes], name: str) -> File:
     """Copy a stream that can be read only once, or only from its start, to a private file."""
-    folder = tempfile.mkdtemp(prefix="ckt-")
-    # A lazy frame may read the copy at any time, so it lasts as long as the process.
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    path = os.path.join(folder, "input")
+    path = _temporary_path()
     with open(path, "wb") as copy:
         shutil.copyfileobj(stream, copy, 2**20)
     return File.at(path, name, temporary=True)
 
 
-def _names(source: Source) -> list[str]:
-    paths = [source] if isinstance(source, str | os.PathLike) else source
-    return [os.path.expanduser(os.fspath(path)) for path in paths]
+def _temporary_path() -> str:
+    folder = tempfile.mkdtemp(prefix="ckt-")
+    # A lazy frame may read the copy at any time, so it lasts as long as the process.
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return os.path.join(folder, "input")
+
+
+def _identity(path: Place) -> str:
+    if isinstance(path, Address):
+        # A query string may be what chooses the file.
+        return path.url
+    return path if path == "-" else os.path.realpath(path)
+
+
+def _find_stored(address: Address) -> File:
+    if stored := look_up(address):
+        return File(str(address), address.path, stored.size, 0, stored=stored)
+    download(address, path := _temporary_path())
+    return replace(File.at(path, str(address), temporary=True), origin=address.path)
 
 
 def _find(path: str) -> File:
@@ -122,80 +141,21 @@ def _find(path: str) -> File:
         return copy_to_temporary(pipe, path)
 
 
-def _expand(name: str) -> list[str]:
+def _expand(name: Place) -> Sequence[Place]:
     if name == "-":
         return [name]
-    if paths := _matches(name):
+    if paths := tables_of(name):
         return paths
-    if os.path.isdir(name):
+    is_stored_pattern = isinstance(name, Address) and is_pattern(name)
+    if not is_stored_pattern and is_folder(name):
         raise FileNotFoundError(
             f"The folder {name} holds no CSV, TSV, Parquet, Feather, Stata or xlsx file. "
             "Name the files themselves."
         )
-    if "://" in name:
-        raise InputError(f"{name} is an address, and only files are read. Download it first.")
-    if "*" in name or "?" in name:
+    if isinstance(name, Address) or "*" in name or "?" in name:
         raise FileNotFoundError(f"No file matches {name}. Check the pattern and the folder.")
     folder, base = os.path.split(name)
     siblings = glob.glob("*", root_dir=folder or None)
     close = difflib.get_close_matches(base, siblings, n=1, cutoff=0.75)
     remedy = f"Did you mean {os.path.join(folder, close[0])}?" if close else "Check the path."
     raise FileNotFoundError(f"There is no file {name}. {remedy}")
-
-
-def _matches(name: str) -> list[str]:
-    if name == "-":
-        return []
-    if os.path.isdir(name):
-        return _tables_in(name)
-    if os.path.exists(name):
-        return [name]
-    found = sorted(glob.glob(name, recursive=True), key=natural_order)
-    paths: list[str] = []
-    for path in filter(is_data, found):
-        paths += _tables_in(path) if os.path.isdir(path) else [path]
-    return list(dict.fromkeys(paths))
-
-
-def _tables_in(folder: str) -> list[str]:
-    names = sorted(filter(is_data, os.listdir(folder)), key=natural_order)
-    tables, others, texts = [], [], []
-    for name in names:
-        path = os.path.join(folder, name)
-        if os.path.isdir(path):
-            if "=" in name or _TABLE_NAME.search(name):
-                tables += _tables_in(path)
-        elif _TABLE_NAME.search(name) or _is_unmarked_parquet(path):
-            tables.append(path)
-        elif _OTHER_TABLE_NAME.search(name):
-            others.append(path)
-        elif _TEXT_NAME.search(name):
-            texts.append(path)
-    if tables and others:
-        warn(
-            f"{others[0]} was left out, since a Feather or Stata file beside other tables is "
-            "often a copy of them. To read it too, name the files themselves."
-        )
-    # Beside real tables, a .txt file is a note about them.
-    return tables or others or texts
-
-
-def _is_unmarked_parquet(path: str) -> bool:
-    """Hive and Impala give their files names such as 000000_0, or end them in the codec's."""
-    name = os.path.basename(path)
-    unmarked = os.path.splitext(name)[1] in ("", ".parq", ".snappy", ".c000")
-    if name.startswith("_") or not (unmarked and os.path.isfile(path) and os.access(path, os.R_OK)):
-        return False
-    with open(path, "rb") as stream:
-        return stream.read(4) == b"PAR1"
-
-
-def is_data(path: str) -> bool:
-    """Leave out hidden files, Excel's lock files and the markers that Spark and Dask write."""
-    markers = (".", "~$", "_SUCCESS", "_metadata", "_common_metadata")
-    return not os.path.basename(path).startswith(markers)
-
-
-def natural_order(path: str) -> list[int | str]:
-    """Sort part.2 before part.10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]

@@ -19,7 +19,8 @@ from ckt_dask.copulas.probabilities import Mixture
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.files.frames import column_name
-from ckt_dask.files.sources import PathLike
+from ckt_dask.files.remote import address
+from ckt_dask.files.remote.address import PathLike, StorageOptions
 from ckt_dask.rows.tables import Points
 
 if TYPE_CHECKING:
@@ -221,13 +222,20 @@ class Copula:
         """
         return summarise_copula(self.fitted, self.model, self.labels)
 
-    def plot(self, path: PathLike | None = None, level: float = 0.95) -> "Figure":
+    def plot(
+        self,
+        path: PathLike | None = None,
+        level: float = 0.95,
+        storage_options: StorageOptions = None,
+    ) -> "Figure":
         """Draw the held-out rows' joint tails against each family's, and return the figure.
 
         Parameters
         ----------
         path, level
             As in `Result.plot`.
+        storage_options
+            For a URL: the store's options, as fsspec takes them.
 
         Examples
         --------
@@ -243,16 +251,18 @@ class Copula:
 
         figure = plot_copula(self.fitted, level, in_pyplot=path is None)
         if path is not None:
-            save_figure(figure, path)
+            save_figure(figure, address.locate(path, storage_options))
         return figure
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one file that `load` reads back. It holds quantiles, and no pickle and no rows.
 
         Parameters
         ----------
         path
             The file's name.
+        storage_options
+            For a URL: the store's options, as fsspec takes them.
 
         Examples
         --------
@@ -263,7 +273,7 @@ class Copula:
         >>> copula = fit_copula(rows, ["a", "b"], "z")
         >>> copula.save("copula.ckt")
         """
-        save_fit(self.fitted, self.model, self.labels, path)
+        save_fit(self.fitted, self.model, self.labels, address.locate(path, storage_options))
 
     def _mixture(self, at: Any) -> tuple[Mixture, Points, dict[str, Any]]:
         matrix, family = self.fitted.matrix, self.fitted.family

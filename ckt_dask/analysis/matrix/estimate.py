@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from ckt_dask.analysis.dataset import Dataset, keeping_units, read_dataset
-from ckt_dask.analysis.estimate import label_of
+from ckt_dask.analysis.dataset import Dataset, located
+from ckt_dask.analysis.estimate import dataset_for, labels_of
 from ckt_dask.analysis.matrix.copula import Copula
 from ckt_dask.analysis.matrix.result import Matrix
 from ckt_dask.checks import check_choice
@@ -22,6 +22,7 @@ from ckt_dask.estimators.matrix.shared import fit_shared, read_variables, runner
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.frames import column_name
 from ckt_dask.files.options import ReadOptions
+from ckt_dask.files.remote.address import StorageOptions
 from ckt_dask.rows.reading import Inputs
 
 _MOST_WARNINGS = 8
@@ -40,13 +41,14 @@ def estimate_matrix(
     read_options: ReadOptions | None = None,
     adjust_for: Hashable | Sequence[Hashable] = (),
     time: Any = None,
+    storage_options: StorageOptions = None,
     **estimator_parameters: Any,
 ) -> Matrix:
     """Estimate Kendall's tau between every two of many columns, as a function of others.
 
     Parameters
     ----------
-    data, given, sample_weight, groups, categorical, read_options, adjust_for, time
+    data, given, sample_weight, groups, categorical, read_options, adjust_for, time, storage_options
         As in `estimate`.
     variables
         The names of 2 to 600 columns. A gap in one costs the other couples nothing.
@@ -68,7 +70,9 @@ def estimate_matrix(
     """
     model = make_model(method, estimator_parameters)
     roles = variables, given, sample_weight, groups, categorical
-    return matrix_of(model, _read(data, model, roles, read_options, time, adjust_for), blocks)
+    data = located(data, storage_options)
+    dataset = dataset_for(model, data, roles, read_options, time, adjust_for, many=True)
+    return matrix_of(model, dataset, blocks)
 
 
 def fit_copula(
@@ -85,6 +89,7 @@ def fit_copula(
     read_options: ReadOptions | None = None,
     adjust_for: Hashable | Sequence[Hashable] = (),
     time: Any = None,
+    storage_options: StorageOptions = None,
     **estimator_parameters: Any,
 ) -> Copula:
     """Fit a copula whose parameter follows tau along the covariates. It needs the extra `copula`.
@@ -93,7 +98,7 @@ def fit_copula(
     ----------
     data, variables, given, blocks, method, sample_weight, groups, categorical, read_options
         As in `estimate_matrix`. No variable may have over 5% of its pairs tied.
-    adjust_for, time, **estimator_parameters
+    adjust_for, time, storage_options, **estimator_parameters
         Likewise, but `ties` is "b" unless it is given.
     family
         "gaussian" or "student"; for two variables also "clayton", "gumbel", "frank" or "joe".
@@ -112,7 +117,8 @@ def fit_copula(
     library()
     model = make_model(method, {"ties": "b"} | estimator_parameters)
     roles = variables, given, sample_weight, groups, categorical
-    dataset = _read(data, model, roles, read_options, time, adjust_for)
+    data = located(data, storage_options)
+    dataset = dataset_for(model, data, roles, read_options, time, adjust_for, many=True)
     return copula_of(model, dataset, family, blocks)
 
 
@@ -125,7 +131,7 @@ def matrix_of(model: Estimator, dataset: Dataset, blocks: Any) -> Matrix:
         if not shares_all(model):
             fitted, more = with_separate_fits(fitted, model, inputs)
             messages += more
-    return Matrix(fitted, model, _labels(dataset))
+    return Matrix(fitted, model, labels_of(dataset))
 
 
 def copula_of(model: Estimator, dataset: Dataset, family: str, blocks: Any) -> Copula:
@@ -135,20 +141,7 @@ def copula_of(model: Estimator, dataset: Dataset, family: str, blocks: Any) -> C
     with _warning_once(messages := list[str]()):
         fitted, found = fit_conditional_copula(model, inputs, family, sectors)
         messages += found
-    return Copula(fitted, model, _labels(dataset))
-
-
-def _read(
-    data: Any, model: Estimator, roles: Any, options: ReadOptions | None, time: Any, adjust_for: Any
-) -> Dataset:
-    bandwidth = getattr(getattr(model, "pairs", model), "bandwidth", None)
-    options = keeping_units(options, data, bandwidth, model.cyclic)
-    if isinstance(adjust_for, tuple) and not adjust_for:
-        adjust_for = model.adjust_for
-    variables, given, weights, groups, categorical = roles
-    return read_dataset(
-        data, variables, given, weights, groups, categorical, options, time, adjust_for, many=True
-    )
+    return Copula(fitted, model, labels_of(dataset))
 
 
 def _blocks(blocks: Any, variables: list[str]) -> list[str]:
@@ -165,11 +158,6 @@ def _blocks(blocks: Any, variables: list[str]) -> list[str]:
     if missing := [name for name in variables if name not in known]:
         raise InputError(f"blocks lacks the variable {missing[0]!r}. Give every variable a block.")
     return [str(known[name]) for name in variables]
-
-
-def _labels(dataset: Dataset) -> dict[str, Any]:
-    columns = {"weights": dataset.sample_weight, "groups": dataset.groups, "time": dataset.time}
-    return {role: label_of(column) for role, column in columns.items()}
 
 
 @contextmanager

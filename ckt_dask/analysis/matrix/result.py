@@ -18,7 +18,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, adopt
 from ckt_dask.estimators.matrix.single import fitted_couple
 from ckt_dask.files.frames import column_name
-from ckt_dask.files.sources import PathLike
+from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
 from ckt_dask.loops.compiled import Array
 
 if TYPE_CHECKING:
@@ -143,7 +143,13 @@ class Matrix:
         """
         return summarise_matrix(self.fitted, self.model, self.labels)
 
-    def plot(self, path: PathLike | None = None, level: float = 0.95, at: Any = None) -> "Figure":
+    def plot(
+        self,
+        path: PathLike | None = None,
+        level: float = 0.95,
+        at: Any = None,
+        storage_options: StorageOptions = None,
+    ) -> "Figure":
         """Draw the mean curve beside clustered heat maps of tau, and return the figure.
 
         Parameters
@@ -153,6 +159,8 @@ class Matrix:
         at
             The heat maps' places: up to six dicts, or values of the only covariate. By default,
             the 10th, 50th and 90th percentile of the covariate that moves the mean most.
+        storage_options
+            For a URL: the store's options, as fsspec takes them.
 
         Examples
         --------
@@ -167,16 +175,18 @@ class Matrix:
 
         figure = plot_matrix(self.fitted, at, level, in_pyplot=path is None)
         if path is not None:
-            save_figure(figure, path)
+            save_figure(figure, locate(path, storage_options))
         return figure
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one file that `load` reads back. It holds no pickle and no rows.
 
         Parameters
         ----------
         path
             The file's name.
+        storage_options
+            For a URL: the store's options, as fsspec takes them.
 
         Examples
         --------
@@ -186,7 +196,7 @@ class Matrix:
         >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
         >>> matrix.save("matrix.ckt")
         """
-        save_fit(self.fitted, self.model, self.labels, path)
+        save_fit(self.fitted, self.model, self.labels, locate(path, storage_options))
 
     def __getitem__(self, couple: tuple[Hashable, Hashable]) -> Result:
         known = self.fitted.variables

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ckt_dask.analysis.plots.formats import figure_format
-from ckt_dask.files.sources import PathLike
+from ckt_dask.files.remote.address import PathLike
 from ckt_dask.files.writing.output import atomic_write
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.covariates import Covariate

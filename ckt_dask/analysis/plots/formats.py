@@ -3,12 +3,13 @@
 import os
 
 from ckt_dask.errors import InputError
-from ckt_dask.files.sources import PathLike
+from ckt_dask.files.remote.address import PathLike, locate
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "tif", "tiff", "webp")
 
 
 def figure_format(path: PathLike) -> str:
+    path = str(locate(path))
     suffix = os.path.splitext(path)[1][1:].lower()
     if suffix not in _FORMATS:
         raise InputError(

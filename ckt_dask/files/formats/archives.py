@@ -2,17 +2,18 @@
 
 import fnmatch
 import os
-import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ckt_dask.errors import InputError
+from ckt_dask.files.folders import is_data, natural_order
 from ckt_dask.files.formats.base import TableReader
 from ckt_dask.files.formats.text import streams
 from ckt_dask.files.formats.text.delimited import TextReader
 from ckt_dask.files.names import count_matches, list_names
 from ckt_dask.files.options import ReadOptions, format_option
-from ckt_dask.files.sources import File, is_data, natural_order
+from ckt_dask.files.remote.failures import StoreError
+from ckt_dask.files.sources import File
 
 
 def open_archive(
@@ -39,8 +40,10 @@ def open_archive(
 
 def _members(file: File) -> list[str]:
     try:
-        with zipfile.ZipFile(file.path) as archive:
+        with file.open() as raw, streams.open_zip(raw) as archive:
             names = archive.namelist()
+    except StoreError:
+        raise
     except (*streams.DAMAGE, UnicodeError) as error:
         raise InputError(streams.cannot_unpack(file.name, error)) from error
     files = (n for n in names if not n.endswith("/") and not n.startswith("__MACOSX"))

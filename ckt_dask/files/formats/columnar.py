@@ -12,6 +12,7 @@ import pyarrow as pa
 from ckt_dask.errors import InputError
 from ckt_dask.files import limits
 from ckt_dask.files.formats.base import Piece
+from ckt_dask.files.remote.failures import StoreError
 from ckt_dask.files.sources import File
 from ckt_dask.files.values.arrow import plain_column
 
@@ -110,7 +111,7 @@ def refusing_damage(file: File, kind: str) -> Iterator[None]:
     """Report what Arrow cannot make sense of as a fault of the file."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, StoreError):
         raise
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(

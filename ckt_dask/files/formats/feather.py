@@ -38,5 +38,8 @@ def open_feather(file: File, wanted: Sequence[str]) -> FeatherReader:
 def _opened(file: File, fields: list[int]) -> Iterator[pa.ipc.RecordBatchFileReader]:
     """An empty list of `fields` stands for all."""
     options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
-    with refusing_damage(file, "Feather"), pa.memory_map(file.path) as source:
+    with (
+        refusing_damage(file, "Feather"),
+        file.open() if file.stored else pa.memory_map(file.path) as source,
+    ):
         yield pa.ipc.open_file(source, options=options)

@@ -70,5 +70,6 @@ def _orders_lost(parquet: pq.ParquetFile) -> list[str]:
 def _opened(file: File) -> Iterator[pq.ParquetFile]:
     # In nanoseconds, the INT96 times of Spark and Hive wrap around outside 1677 to 2262.
     options = {"buffer_size": 2**20, "pre_buffer": False, "coerce_int96_timestamp_unit": "us"}
-    with refusing_damage(file, "Parquet"), pq.ParquetFile(file.path, **options) as parquet:
+    source = file.open() if file.stored else file.path
+    with refusing_damage(file, "Parquet"), pq.ParquetFile(source, **options) as parquet:
         yield parquet

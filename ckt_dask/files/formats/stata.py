@@ -10,6 +10,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.files.formats.memory import MemoryReader
 from ckt_dask.files.names import count_matches
 from ckt_dask.files.options import ReadOptions, format_option
+from ckt_dask.files.remote.failures import StoreError
 from ckt_dask.files.sources import File
 from ckt_dask.files.values.codes import suspected_codes
 
@@ -22,6 +23,8 @@ def open_stata(file: File, wanted: Sequence[str], options: ReadOptions) -> Memor
         arrays = {
             name: pa.array(cells.iloc[rows], from_pandas=True) for name, cells in frame.items()
         }
+    except StoreError:
+        raise
     except Exception as error:
         # pandas checks little of the format, so damage comes out as any kind of error.
         raise InputError(
@@ -39,7 +42,7 @@ def open_stata(file: File, wanted: Sequence[str], options: ReadOptions) -> Memor
 
 def _read(file: File) -> tuple[pd.DataFrame, dict[str, dict[float, str]]]:
     """Return the values, and the labels of the columns that have one for each of their values."""
-    with open(file.path, "rb") as stream, pd.read_stata(stream, iterator=True) as reader:
+    with file.open() as stream, pd.read_stata(stream, iterator=True) as reader:
         frame = reader.read(convert_categoricals=False)
         sets = reader.value_labels()
         # Which set of labels a column uses has no public accessor; its own name is usual.

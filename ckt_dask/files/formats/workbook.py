@@ -17,7 +17,7 @@ from ckt_dask.files.formats import footers
 from ckt_dask.files.formats.cells import Row
 from ckt_dask.files.formats.headers import Header, find_header, read_header
 from ckt_dask.files.formats.memory import MemoryReader
-from ckt_dask.files.formats.text.streams import DAMAGE, is_system_error
+from ckt_dask.files.formats.text.streams import DAMAGE, is_system_error, open_zip
 from ckt_dask.files.names import count_matches, list_names
 from ckt_dask.files.options import ReadOptions, format_option
 from ckt_dask.files.sources import File
@@ -28,7 +28,7 @@ _FILLED_CELL = re.compile(rb'\sr="([A-Z]{1,3})([0-9]{1,9})"[^>/]*>')
 def is_workbook(file: File) -> bool:
     """Whether a zip file is a workbook, as opposed to a compressed text file."""
     try:
-        with zipfile.ZipFile(file.path) as archive:
+        with file.open() as raw, open_zip(raw) as archive:
             return "xl/workbook.xml" in archive.namelist()
     except (*DAMAGE, UnicodeError):
         return file.name.lower().endswith((".xlsx", ".xlsm"))
@@ -38,7 +38,7 @@ def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> Me
     """Read the sheet that `options` names, or else the one that has the wanted columns."""
     try:
         _check_size(file)
-        with open(file.path, "rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
+        with file.open() as stream, CalamineWorkbook.from_filelike(stream) as book:
             sheet, header = _choose_sheet(book, file.name, wanted, options)
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
     except BaseException as error:
@@ -119,7 +119,7 @@ def _choose_sheet(
 
 def _check_size(file: File) -> None:
     remedy = "Save the sheet as CSV or Parquet, which have no limit."
-    with zipfile.ZipFile(file.path) as archive:
+    with file.open() as raw, open_zip(raw) as archive:
         size = sum(member.file_size for member in archive.infolist())
         if size > limits.MAX_WORKBOOK_BYTES:
             raise InputError(

@@ -5,13 +5,19 @@ import os
 import secrets
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ckt_dask.errors import InputError
-from ckt_dask.files.sources import PathLike, Source, existing_paths
+from ckt_dask.files.folders import Place, tables_of
+from ckt_dask.files.remote.address import Address, PathLike, locate
+from ckt_dask.files.remote.failures import StoreError
+from ckt_dask.files.remote.redaction import links_of
+from ckt_dask.files.remote.transfers import upload
+from ckt_dask.files.sources import Source, places_of
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -27,14 +33,20 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Source = ()) -> No
 
     None stands for an output that was not asked for, and ``"-"`` for standard output.
     """
-    sources = {_identity(path): path for path in existing_paths(inputs)}
-    if "-" in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs):
+    wanted = [locate(output) for output in outputs if output is not None]
+    names = places_of(inputs)
+    # Listing a store takes time, and no local file can overwrite what is in one.
+    any_stored = any(isinstance(path, Address) for path in wanted)
+    listed = (n for n in names if n != "-" and (any_stored or not isinstance(n, Address)))
+    sources = {_identity(path): str(path) for name in listed for path in tables_of(name)}
+    # A local archive at the end of a chain is an input too.
+    ends = (name.url.rpartition("::")[2] for name in names if isinstance(name, Address))
+    local = (locate(end) for end in ends if end.startswith("file://") or "://" not in end)
+    sources |= {_identity(path): str(path) for path in local}
+    if "-" in names:
         sources |= _redirected_input()
     taken = set()
-    for output in outputs:
-        if output is None:
-            continue
-        path = os.path.expanduser(output)
+    for path in wanted:
         identity = path if path == "-" else _identity(path)
         if identity in sources:
             raise InputError(
@@ -56,8 +68,12 @@ def check_table_path(path: PathLike) -> None:
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which becomes `path` if the block succeeds."""
-    path = os.path.expanduser(path)
+    path = locate(path)
     _check_writable(path)
+    if isinstance(path, Address):
+        with _uploading(path) as temporary:
+            yield temporary
+        return
     if _is_stream(path):
         yield Path(path)
         return
@@ -83,7 +99,7 @@ def write_table(frame: "pd.DataFrame | dd.DataFrame", path: PathLike) -> None:
     from ckt_dask.files.writing import writers
 
     suffix, compression = _table_format(path)
-    if os.fspath(path) == "-":
+    if locate(path) == "-":
         writers.print_text(frame)
         return
     with atomic_write(path) as temporary:
@@ -98,7 +114,7 @@ def write_table(frame: "pd.DataFrame | dd.DataFrame", path: PathLike) -> None:
 def write_json(document: object, path: PathLike) -> None:
     """Strict JSON, in ASCII. ``"-"`` writes to standard output."""
     text = json.dumps(document, indent=2, allow_nan=False) + "\n"
-    if os.fspath(path) == "-":
+    if locate(path) == "-":
         from ckt_dask.files.writing.writers import print_chunks
 
         return print_chunks([text])
@@ -106,8 +122,25 @@ def write_json(document: object, path: PathLike) -> None:
         temporary.write_text(text, "ascii")
 
 
+@contextmanager
+def _uploading(address: Address) -> Iterator[Path]:
+    """The file is made here and sent when whole. If the store refuses it, the work is not lost."""
+    folder = tempfile.mkdtemp(prefix="ckt-")
+    temporary = Path(folder, os.path.basename(address.base)[-100:])
+    try:
+        yield temporary
+    except BaseException:
+        shutil.rmtree(folder)
+        raise
+    try:
+        upload(str(temporary), address)
+    except StoreError as error:
+        raise type(error)(f"{error} The file is kept at {temporary}") from None
+    shutil.rmtree(folder)
+
+
 def _table_format(path: PathLike) -> tuple[str, str]:
-    name = os.fspath(path)
+    name = str(locate(path))
     stem, suffix = os.path.splitext(name.lower())
     if suffix in _TEXT_FORMATS + _BINARY_FORMATS:
         return suffix, ""
@@ -121,7 +154,20 @@ def _table_format(path: PathLike) -> tuple[str, str]:
     )
 
 
-def _check_writable(path: str) -> None:
+def _check_address(address: Address) -> None:
+    """Only writing shows whether a store allows it, and a probe might be impossible to delete."""
+    address.check_protocols()
+    if len(address.protocols) > 1:
+        raise InputError(f"The output {address} is a chain of URLs. Give the store's own URL.")
+    if address.path.endswith("/") or address.ask(
+        lambda store, path: not address.is_web and store.isdir(path), writing=True
+    ):
+        raise IsADirectoryError(f"The output {address} names a folder. Add the name of a file.")
+
+
+def _check_writable(path: Place) -> None:
+    if isinstance(path, Address):
+        return _check_address(path)
     if not os.path.basename(path) or os.path.isdir(path):
         raise IsADirectoryError(f"The output {path!r} names a folder. Add the name of a file.")
     if os.path.exists(path) and not os.access(path, os.W_OK):
@@ -152,8 +198,10 @@ def _is_stream(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
-def _identity(path: str) -> object:
+def _identity(path: Place) -> object:
     """Return what two names of one file share, through hard links too."""
+    if isinstance(path, Address):
+        return tuple(filter(None, links_of(str(path))[-1].split("/")))
     if not os.path.exists(path):
         return os.path.normcase(os.path.realpath(path))
     status = os.stat(path)

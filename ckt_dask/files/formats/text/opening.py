@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
@@ -89,7 +88,7 @@ def _read_head(file: File, options: ReadOptions) -> _Head:
 def _unpacked_size(file: File, ratio: float) -> float:
     if file.member is None:
         return file.size * ratio
-    with zipfile.ZipFile(file.path) as archive:
+    with file.open() as raw, streams.open_zip(raw) as archive:
         return archive.getinfo(file.member).file_size
 
 

@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from ckt_dask.errors import InputError
 from ckt_dask.files.options import format_option
+from ckt_dask.files.remote.failures import StoreError
 from ckt_dask.files.sources import File
 
 _UNPACKERS: dict[bytes, Any] = {
@@ -42,7 +43,7 @@ def open_bytes(file: File, encoding: str | None = None) -> Iterator[tuple[IO[byt
 
     UTF-16 and UTF-32 come out as UTF-8, so that a line always ends in one byte.
     """
-    with open(file.path, "rb") as raw:
+    with file.open() as raw:
         unpack = _unpacker(file, raw.peek(16))
         try:
             stream = unpack(raw) if unpack else raw
@@ -57,6 +58,16 @@ def open_bytes(file: File, encoding: str | None = None) -> Iterator[tuple[IO[byt
             raise InputError(cannot_unpack(file.name, error)) from error
 
 
+def open_zip(raw: IO[bytes]) -> zipfile.ZipFile:
+    try:
+        return zipfile.ZipFile(raw)
+    except zipfile.BadZipFile as error:
+        # zipfile takes any failure to read the end of a file for damage.
+        if isinstance(error.__context__, StoreError):
+            raise error.__context__ from None
+        raise
+
+
 def cannot_unpack(name: str, error: Exception) -> str:
     return (
         f"{name} cannot be unpacked ({error}). If it is damaged or cut short, copy it again; "
@@ -69,8 +80,11 @@ def is_compressed(start: bytes) -> bool:
 
 
 def is_system_error(error: BaseException) -> bool:
-    """Whether the disk is at fault, not the file. A damaged zip seeks to an invalid offset."""
-    return getattr(error, "errno", None) not in (None, errno.EINVAL)
+    """Whether the disk or store is at fault. A damaged zip seeks to an invalid offset."""
+    return isinstance(error, StoreError) or getattr(error, "errno", None) not in (
+        None,
+        errno.EINVAL,
+    )
 
 
 def is_wide(encoding: str | None) -> bool:
@@ -125,5 +139,5 @@ def wrong_encoding(where: str, encoding: str | None) -> str:
 
 def _unpacker(file: File, start: bytes) -> Any:
     if (member := file.member) is not None:
-        return lambda raw: zipfile.ZipFile(raw).open(member)
+        return lambda raw: open_zip(raw).open(member)
     return next((unpack for magic, unpack in _UNPACKERS.items() if re.match(magic, start)), None)

@@ -1,0 +1,100 @@
+"""Which tables a folder or a pattern stands for, on a disk or in a store."""
+
+import glob
+import os
+import re
+
+from ckt_dask.files.notices import warn
+from ckt_dask.files.remote import listing
+from ckt_dask.files.remote.address import Address
+from ckt_dask.files.remote.transfers import look_up
+
+Place = str | Address
+
+_TABLE_NAME = re.compile(r"\.(csv|tsv|tab|parquet|pq|xlsx|xlsm)(\.(gz|bz2|xz|zst|zip))?$", re.I)
+_OTHER_TABLE_NAME = re.compile(r"\.(feather|arrow|ipc|dta)$", re.I)
+_TEXT_NAME = re.compile(r"\.(txt|dat)(\.(gz|bz2|xz|zst|zip))?$", re.I)
+
+
+def tables_of(name: Place) -> list[Place]:
+    """A file itself, or the tables in a folder, or those that match a pattern."""
+    found: list[Place]
+    if isinstance(name, Address) and listing.is_pattern(name):
+        found = [*listing.matches(name)]
+    elif isinstance(name, Address) or os.path.exists(name):
+        return _tables_in(name) if is_folder(name) else [name]
+    else:
+        found = [*glob.glob(name, recursive=True)]
+    paths = (
+        table
+        for path in _data_in_order(found)
+        for table in (_tables_in(path) if is_folder(path) else [path])
+    )
+    return list({getattr(path, "url", path): path for path in paths}.values())
+
+
+def is_folder(path: Place) -> bool:
+    return listing.is_folder(path) if isinstance(path, Address) else os.path.isdir(path)
+
+
+def is_data(path: str) -> bool:
+    """Leave out hidden files, Excel's lock files and the markers that Spark and Dask write."""
+    markers = (".", "~$", "_SUCCESS", "_metadata", "_common_metadata")
+    return not os.path.basename(path).startswith(markers)
+
+
+def natural_order(path: str) -> list[int | str]:
+    """Sort part.2 before part.10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
+
+
+def _base(path: Place) -> str:
+    return path.base if isinstance(path, Address) else os.path.basename(path)
+
+
+def _data_in_order(paths: list[Place]) -> list[Place]:
+    data = (path for path in paths if is_data(_base(path)))
+    return sorted(data, key=lambda p: natural_order(p.path if isinstance(p, Address) else p))
+
+
+def _children(folder: Place) -> list[Place]:
+    if isinstance(folder, Address):
+        return [*listing.children(folder)]
+    return [os.path.join(folder, name) for name in os.listdir(folder)]
+
+
+def _tables_in(folder: Place) -> list[Place]:
+    tables, others, texts = [], [], []
+    for path in _data_in_order(_children(folder)):
+        name = _base(path)
+        if is_folder(path):
+            if "=" in name or _TABLE_NAME.search(name):
+                tables += _tables_in(path)
+        elif _TABLE_NAME.search(name) or _is_unmarked_parquet(path):
+            tables.append(path)
+        elif _OTHER_TABLE_NAME.search(name):
+            others.append(path)
+        elif _TEXT_NAME.search(name):
+            texts.append(path)
+    if tables and others:
+        warn(
+            f"{others[0]} was left out, since a Feather or Stata file beside other tables is "
+            "often a copy of them. To read it too, name the files themselves."
+        )
+    # Beside real tables, a .txt file is a note about them.
+    return tables or others or texts
+
+
+def _is_unmarked_parquet(path: Place) -> bool:
+    """Hive and Impala give their files names such as 000000_0, or end them in the codec's."""
+    name = _base(path)
+    if name.startswith("_") or os.path.splitext(name)[1] not in ("", ".parq", ".snappy", ".c000"):
+        return False
+    if isinstance(path, Address):
+        if stored := look_up(path):
+            return stored.open().read(4) == b"PAR1"
+        return path.ask(lambda store, own: store.cat_file(own, 0, 4))[:4] == b"PAR1"
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return False
+    with open(path, "rb") as stream:
+        return stream.read(4) == b"PAR1"
