@@ -1,10 +1,11 @@
 """One call from a table to a labelled result."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from ckt_dask.analysis.dataset import ColumnNames, Dataset, keeping_units, located, read_dataset
 from ckt_dask.analysis.result import Result
+from ckt_dask.analysis.search.candidates import Candidate, candidates_of
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.options import ReadOptions
@@ -23,6 +24,7 @@ def estimate(
     read_options: ReadOptions | None = None,
     adjust_for: Hashable | Sequence[Hashable] = (),
     time: Any = None,
+    search: Mapping[str, Sequence[Any]] | None = None,
     storage_options: StorageOptions = None,
     **estimator_parameters: Any,
 ) -> Result:
@@ -52,6 +54,9 @@ def estimate(
         Columns that are only removed from the two variables. With no `given`, tau is one number.
     time
         A column's name, or each row's date or number. Rows near in time may depend on each other.
+    search
+        Values to try for some of the method's parameters, as in ``{"smoothing": [1e-5, 1e-3]}``.
+        The combination that does best on held-out rows is then fitted to them all.
     storage_options
         For URLs: the store's options, as fsspec takes them, such as ``{"anon": True}``.
     **estimator_parameters
@@ -74,15 +79,16 @@ def estimate(
     1   Seattle -0.3
     """
     model = make_model(method, estimator_parameters)
+    candidates = [] if search is None else candidates_of(model, search, estimator_parameters)
+    models = [candidate.model for candidate in candidates] or [model]
     roles = between, given, sample_weight, groups, categorical
-    dataset = dataset_for(
-        model, located(data, storage_options), roles, read_options, time, adjust_for
-    )
-    return fit_dataset(model, dataset)
+    data = located(data, storage_options)
+    dataset = dataset_for(models, data, roles, read_options, time, adjust_for)
+    return fit_dataset(model, dataset, candidates)
 
 
 def dataset_for(
-    model: Estimator,
+    models: Sequence[Estimator],
     data: Any,
     roles: tuple[Any, Any, Any, Any, Any],
     options: ReadOptions | None,
@@ -91,16 +97,26 @@ def dataset_for(
     many: bool = False,
 ) -> Dataset:
     """`roles` are the variables, the covariates, the weights, the groups and the categories."""
-    bandwidth = getattr(getattr(model, "pairs", model), "bandwidth", None)
-    options = keeping_units(options, data, bandwidth, model.cyclic)
+    for model in models:
+        options = keeping_units(options, data, bandwidth_of(model), model.cyclic)
     if isinstance(adjust_for, tuple) and not adjust_for:
-        adjust_for = model.adjust_for
+        adjust_for = models[0].adjust_for
     return read_dataset(data, *roles, options, time, adjust_for, many)
 
 
-def fit_dataset(model: Estimator, dataset: Dataset) -> Result:
+def bandwidth_of(model: Estimator) -> Any:
+    return getattr(getattr(model, "pairs", model), "bandwidth", None)
+
+
+def fit_dataset(model: Estimator, dataset: Dataset, candidates: list[Candidate]) -> Result:
+    """Fit the best of the candidates, or `model` if there are none."""
+    record = None
+    if candidates:
+        from ckt_dask.analysis.search.choice import choose
+
+        model, dataset, record = choose(candidates, dataset)
     model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.arguments())
-    return Result(model, **labels_of(dataset))
+    return Result(model, **labels_of(dataset), search=record)
 
 
 def labels_of(dataset: Dataset) -> dict[str, Any]:

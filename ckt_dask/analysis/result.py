@@ -33,6 +33,8 @@ class Result:
         Any fitted estimator.
     weights, groups, time
         The names of those columns, for the summary.
+    search
+        What a search found: the `chosen` values, and the `candidates` with their scores.
 
     Examples
     --------
@@ -45,6 +47,7 @@ class Result:
     weights: str | None = None
     groups: str | None = None
     time: str | None = None
+    search: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         check_is_fitted(self.model)
@@ -170,7 +173,7 @@ class Result:
         >>> result.summary().lines["Rows"]
         '2,922 used, none dropped'
         """
-        return summarise(self.model, self.weights, self.groups, self.time)
+        return summarise(self.model, self.weights, self.groups, self.time, self.search)
 
     def to_dict(
         self, at: Any = None, level: float = 0.95, simultaneous: bool = False
@@ -258,8 +261,13 @@ class Result:
         """
         save_model(self.model, self._labels(), locate(path, storage_options))
 
-    def _labels(self) -> dict[str, str | None]:
-        return {"weights": self.weights, "groups": self.groups, "time": self.time}
+    def _labels(self) -> dict[str, Any]:
+        return {
+            "weights": self.weights,
+            "groups": self.groups,
+            "time": self.time,
+            "search": self.search,
+        }
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -271,4 +279,4 @@ class Result:
 def load_result(path: PathLike) -> Result:
     with local_copy(path) as local:
         model, labels = load_model(local)
-    return Result(model, labels.get("weights"), labels.get("groups"), labels.get("time"))
+    return Result(model, *map(labels.get, ("weights", "groups", "time", "search")))

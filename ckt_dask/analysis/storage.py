@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ckt_dask.analysis.grid import default_points
+from ckt_dask.analysis.search.record import describe_search
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, adopt, describe_method, fitted_of
@@ -79,4 +80,5 @@ def load_model(path: str | os.PathLike[str]) -> tuple[Estimator, dict[str, Any]]
         points = default_points(saved.fitted, 2)
         Tabulator(saved.fitted, 0.95).at(points.take(slice(None, None, -(len(points) // 10 + 1))))
         describe_method(model)
+        describe_search(saved.labels.get("search"))
         return model, saved.labels

@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from ckt_dask.analysis.answers import average, importance
 from ckt_dask.analysis.breaks import EVERY_LEVEL, breaks, jumps_of
 from ckt_dask.analysis.grid import default_points
+from ckt_dask.analysis.search.record import describe_search
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.curves.fitted import ConstancyTest, Fitted
 from ckt_dask.curves.histogram import Histogram
@@ -77,12 +79,17 @@ def title_of(fitted: Fitted) -> str:
 
 
 def summarise(
-    model: Estimator, weights: str | None, groups: str | None, time: str | None
+    model: Estimator,
+    weights: str | None,
+    groups: str | None,
+    time: str | None,
+    search: dict[str, Any] | None = None,
 ) -> Summary:
     fitted = fitted_of(model)
     counts = fitted.counts
     lines = {
         "Method": method_of(model) or type(model).__name__,
+        **describe_search(search),
         "Rows": _rows(fitted),
         "Weights": weights or "",
         "Groups": _groups(fitted, groups),

@@ -10,11 +10,12 @@ import dask
 from ckt_dask.analysis.estimate import fit_dataset
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.result import Result
+from ckt_dask.analysis.search.candidates import Candidate, candidates_of
 from ckt_dask.analysis.table import values_frame
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import dataset_of, read_covariates, read_options
 from ckt_dask.cli.outputs import check_paths, curve_text, tell_written
-from ckt_dask.cli.parameters import parameters_of
+from ckt_dask.cli.parameters import parameters_of, stated_parameters
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, fitted_of
 from ckt_dask.estimators.methods import estimator_class, make_model
@@ -28,12 +29,13 @@ _MOST_PRINTED = 60
 def run(args: Namespace) -> None:
     check_fit_outputs([*args.files, args.at_file], args)
     model = model_of(args)
+    candidates = _candidates(model, args)
     with connect(args.workers, args.scheduler):
         dataset = dataset_of(args)
         at = places_of(
             args, Covariates.describe(dataset.types, True, model.cyclic, dataset.adjust_for)
         )
-        result = fit_dataset(model, dataset)
+        result = fit_dataset(model, dataset, candidates)
         # Saved first, so that a long fit outlives a level in --at that the data lacks.
         if args.save is not None:
             result.save(args.save)
@@ -50,6 +52,14 @@ def check_fit_outputs(inputs: list[PathLike | None], args: Namespace) -> None:
 def model_of(args: Namespace) -> Estimator:
     parameters = parameters_of(args, args.method) | _resamples(args) | dict(args.set)
     return make_model(args.method, parameters)
+
+
+def _candidates(model: Estimator, args: Namespace) -> list[Candidate]:
+    if len(search := dict(args.search)) < len(args.search):
+        raise InputError(
+            "--search names a parameter twice. List all its values in one, with commas."
+        )
+    return candidates_of(model, search, stated_parameters(args)) if search else []
 
 
 def _resamples(args: Namespace) -> dict[str, int]:

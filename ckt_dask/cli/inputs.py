@@ -17,7 +17,9 @@ def read_options(args: Namespace) -> ReadOptions:
 
 def dataset_of(args: Namespace, many: bool = False) -> Dataset:
     columns = (args.between, args.given, args.weights, args.groups or None, args.categorical)
-    options = keeping_units(read_options(args), args.files, args.bandwidth, dict(args.cyclic))
+    searched = dict(getattr(args, "search", ())).get("bandwidth", ())
+    bandwidth = args.bandwidth or [own for own in searched if not isinstance(own, str)] or None
+    options = keeping_units(read_options(args), args.files, bandwidth, dict(args.cyclic))
     return read_dataset(args.files, *columns, options, args.time, args.adjust_for, many)
 
 

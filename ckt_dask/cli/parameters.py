@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
@@ -19,7 +20,7 @@ def parameters_of(args: Namespace, method: str, strict: bool = True) -> dict[str
     if len(flags.get("bandwidth", ())) == 1:
         flags["bandwidth"] = flags["bandwidth"][0]
     if "pairs" in accepted:
-        flags = {"pairs": _mode(flags)}
+        flags = {"pairs": _mode(flags, dict(getattr(args, "search", ())))}
     for name in [name for name in flags if name not in accepted]:
         problem = f"The {method} method weighs all pairs itself, so {_flag(name)} does not apply"
         if strict:
@@ -30,8 +31,12 @@ def parameters_of(args: Namespace, method: str, strict: bool = True) -> dict[str
     return flags | {"ties": args.ties, "cyclic": cyclic, "random_state": args.seed}
 
 
-def _mode(flags: dict[str, Any]) -> Mode:
-    name = flags.pop("pairs", "all" if {"bandwidth", "kernel"} & set(flags) else "nearby")
+def stated_parameters(args: Namespace) -> list[str]:
+    return [*dict(args.set), *(name for name in _PAIR_FLAGS if getattr(args, name) is not None)]
+
+
+def _mode(flags: dict[str, Any], searched: Collection[str]) -> Mode:
+    name = flags.pop("pairs", "all" if {"bandwidth", "kernel"} & {*flags, *searched} else "nearby")
     for flag in flags:
         takers = [mode for mode, kind in MODES.items() if flag in {f.name for f in fields(kind)}]
         if name not in takers:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -12,6 +13,7 @@ from ckt_dask.files.remote.redaction import without_credentials
 from ckt_dask.version import __version__
 
 _TABLE = "a .csv, .tsv, .parquet or .xlsx file, or - for CSV on standard output"
+_CONSTANTS = {"None": None, "True": True, "False": False}
 _FIGURE = "a .png, .svg or .pdf file"
 _FILES = (
     "CSV, TSV, Parquet, Feather, Stata or xlsx files or URLs, a folder, a pattern, or - for "
@@ -62,7 +64,8 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _method(parser: argparse.ArgumentParser) -> None:
+def _method(parser: argparse.ArgumentParser) -> Any:
+    """Returns the way to add another of the method's flags."""
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
@@ -85,11 +88,20 @@ def _method(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="another parameter of the method, such as basis=psi3; may be repeated",
     )
+    return add
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     _columns(parser)
-    _method(parser)
+    _method(parser)(
+        "--search",
+        type=_values,
+        action="append",
+        default=[],
+        metavar="NAME=V,V...",
+        help="values of a parameter to try on held-out rows, such as smoothing=1e-5,1e-3; "
+        "may be repeated",
+    )
     _pairs(parser)
     output = parser.add_argument_group("output")
     where = output.add_mutually_exclusive_group().add_argument
@@ -347,7 +359,22 @@ def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not a name and a value, such as alpha=0.01")
+    return name, _value(value)
+
+
+def _values(text: str) -> tuple[str, list[Any]]:
+    name, _, values = text.partition("=")
+    # A comma inside brackets belongs to one value, such as a bandwidth for each covariate.
+    words = [word.strip() for word in re.split(r",(?![^[{]*[]}])", values)]
+    if not (name and all(words)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name and values, such as alpha=0.1,1")
+    return name, [*map(_value, words)]
+
+
+def _value(text: str) -> Any:
+    if text in _CONSTANTS:
+        return _CONSTANTS[text]
     try:
-        return name, json.loads("null" if value == "None" else value)
+        return json.loads(re.sub(r"^\.(?=\d+$)", "0.", text))
     except ValueError:
-        return name, value
+        return text

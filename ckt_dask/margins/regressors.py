@@ -17,6 +17,8 @@ _N_FOLDS = 5
 # Boosted trees are fitted if a short trial explains this share of what both variables have left.
 _WORTH_BOOSTING = 0.012
 FEWEST_BOOSTED_ROWS = 400
+# A typical error of this many standard deviations is three times that of a constant.
+_WILD, _CHECKED_ROWS = 2, 2000
 
 _controller = cache(ThreadpoolController)
 
@@ -34,11 +36,25 @@ class OutOfFold:
     factor: float = 1.0
 
     @classmethod
-    def of(cls, regressor: Any, matrix: Array, y: Array, fold: Array) -> "OutOfFold":
+    def of(
+        cls, regressor: Any, matrix: Array, y: Array, fold: Array, check: bool = True
+    ) -> "OutOfFold":
         # With very few groups, one fold can hold them all.
         trained = (fold != f if np.sum(fold != f) > 1 else fold >= 0 for f in range(_N_FOLDS))
         with _one_thread():
-            return cls(tuple(clone(regressor).fit(matrix[own], y[own]) for own in trained))
+            fits = cls(tuple(_fit(regressor, matrix[own], y[own]) for own in trained))
+        if check:
+            some = slice(None, None, 1 + len(y) // _CHECKED_ROWS)
+            fits._check(matrix[some], y[some], fold[some], y.std())
+        return fits
+
+    def _check(self, matrix: Array, y: Array, fold: Array, spread: float) -> None:
+        """Wild predictions would be in both variables, and pass for their dependence."""
+        if spread and not np.median(np.abs(y - self(matrix, fold))) <= _WILD * spread:
+            raise ValueError(
+                "it predicts far worse than a constant; if it needs scaled columns, put a "
+                "StandardScaler before it in a pipeline"
+            )
 
     def __call__(self, matrix: Array, fold: Array) -> Array:
         out = np.empty(len(matrix))
@@ -46,6 +62,18 @@ class OutOfFold:
             for f in np.unique(fold):
                 out[fold == f] = np.ravel(self.fits[f].predict(matrix[fold == f]))
         return self.factor * out
+
+
+def _fit(regressor: Any, matrix: Array, y: Array) -> Any:
+    fit = clone(regressor)
+    if any(kind.__module__.startswith("dask_ml.ensemble") for kind in type(fit).__mro__):
+        # These fit a model to each block, and take only Dask arrays.
+        import dask.array as da
+
+        matrix, y = da.from_array(matrix, chunks=-1), da.from_array(y, chunks=-1)
+    # Not all of dask-ml's regressors return themselves.
+    fit.fit(matrix, y)
+    return fit
 
 
 def boosting_pays(matrix: Array, residual: Array, fold: Array, n_labels: Array) -> bool:
@@ -63,7 +91,7 @@ def boosting_pays(matrix: Array, residual: Array, fold: Array, n_labels: Array) 
 def boost(matrix: Array, residual: Array, fold: Array, n_labels: Array) -> OutOfFold:
     """Boosted trees, scaled by how well they do on the rows that they have not seen."""
     trees = _trees(n_labels, max_iter=200, learning_rate=0.15, early_stopping=True)
-    fitted = OutOfFold.of(trees, matrix, residual, fold)
+    fitted = OutOfFold.of(trees, matrix, residual, fold, check=False)
     predicted = fitted(matrix, fold)
     return replace(fitted, factor=max(float(predicted @ residual / (predicted @ predicted)), 0.0))
 

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from ckt_dask import LogitCKT, SplineCKT, TreeCKT
-from ckt_dask.analysis.comparison import _split, compare
+from ckt_dask.analysis.comparison import compare
 from ckt_dask.analysis.dataset import read_dataset
+from ckt_dask.analysis.holding_out import Units, rest_of
 from ckt_dask.rows.subsets import subsample
 from tests.analysis.samples import X, simulated
 
@@ -24,17 +25,24 @@ def test_overfitting_is_punished():
     assert scores["behind"][1] > 0.005
 
 
+def weights_of_sides(dataset, held):
+    units = Units.of(dataset)
+    return [units.arguments(side)[2] for side in (rest_of(held), held)]
+
+
 @pytest.mark.parametrize("groups", [None, "g"])
 def test_the_split_is_a_partition_whatever_the_chunks(groups):
     frame = simulated(n=600).assign(w=np.arange(1.0, 601), g=np.arange(600) % 60)
     held = subsample(0, "compare", 0, 0.25)
-    training, testing = _split(read_dataset(frame, X, "z", "w", groups), held)[2:4]
+    training, testing = weights_of_sides(read_dataset(frame, X, "z", "w", groups), held)
     assert ((training > 0) != (testing > 0)).all()
     assert (training + testing == frame["w"]).all()
-    sides = (testing > 0).groupby(frame["g"]).nunique()
+    sides = frame.assign(held=testing > 0).groupby("g")["held"].nunique()
     assert sides.max() == (1 if groups else 2)
-    lazy = _split(read_dataset(dd.from_pandas(frame, npartitions=7), X, "z", "w", groups), held)
-    assert lazy[3].compute().tolist() == testing.tolist()
+    lazy = weights_of_sides(
+        read_dataset(dd.from_pandas(frame, npartitions=7), X, "z", "w", groups), held
+    )
+    assert lazy[1].compute().tolist() == testing.tolist()
 
 
 def test_a_dask_frame_gives_the_same_score():

@@ -160,3 +160,11 @@ def test_compare_holds_out_stretches_of_time(ckt):
     roles = "--between temp_max wind --given day_of_year --adjust-for location --time date"
     status, out, _ = ckt(f"compare weather.csv {roles} --methods spline logit --ties b")
     assert (status, "75% of the stretches of time" in out) == (0, True)
+
+
+def test_a_search(ckt):
+    line = "fit rows.csv --between x1 x2 --given z --method logit --set alpha=1e-4"
+    run = ckt(f"{line} --search basis=psi2 --search bandwidth=.1 --out -")
+    assert "basis=psi2, bandwidth=0.1" in run.err
+    assert run.out == ckt(f"{line} --set basis=psi2 --bandwidth 0.1 --out -").out
+    assert "both given a value and searched" in ckt(f"{line} --search alpha=1,2").err

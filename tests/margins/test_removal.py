@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import kendalltau
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, SGDRegressor
 
 import ckt_dask as ckt
 from tests.estimators.samples import MODELS, coupled, model
@@ -109,15 +109,27 @@ def dask_ml_regressor():
     return LinearRegression(solver="newton", max_iter=3)
 
 
+def blockwise_regressor():
+    from dask_ml.ensemble import BlockwiseVotingRegressor
+
+    return BlockwiseVotingRegressor(LinearRegression())
+
+
+def test_a_regressor_that_diverges_is_refused():
+    Z, y, _ = confounded(n=600, tau=0.3)
+    with pytest.raises(ValueError, match=r"far worse than a constant.*StandardScaler"):
+        ckt.SplineCKT(margins=SGDRegressor(random_state=0)).fit(2000 + 300 * Z, y)
+
+
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("make", [LinearRegression, dask_ml_regressor])
+@pytest.mark.parametrize("make", [LinearRegression, dask_ml_regressor, blockwise_regressor])
 def test_a_users_regressor_removes_the_margins_and_is_not_saved(make, tmp_path):
     Z, y, noise = confounded(n=600, tau=0.3)
     result = ckt.Result(ckt.SplineCKT(margins=make()).fit(Z, y))
     assert result.average()["tau"][0] == pytest.approx(kendalltau(*noise.T).statistic, abs=0.04)
     result.save(tmp_path / "model.ckt")
     loaded = ckt.load(tmp_path / "model.ckt")
-    assert "(LinearRegression)" in loaded.summary().lines["Margins"]
+    assert f"({type(make()).__name__})" in loaded.summary().lines["Margins"]
     pd.testing.assert_frame_equal(loaded.table(), result.table())
 
 

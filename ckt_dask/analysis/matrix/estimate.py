@@ -71,7 +71,7 @@ def estimate_matrix(
     model = make_model(method, estimator_parameters)
     roles = variables, given, sample_weight, groups, categorical
     data = located(data, storage_options)
-    dataset = dataset_for(model, data, roles, read_options, time, adjust_for, many=True)
+    dataset = dataset_for([model], data, roles, read_options, time, adjust_for, many=True)
     return matrix_of(model, dataset, blocks)
 
 
@@ -118,7 +118,7 @@ def fit_copula(
     model = make_model(method, {"ties": "b"} | estimator_parameters)
     roles = variables, given, sample_weight, groups, categorical
     data = located(data, storage_options)
-    dataset = dataset_for(model, data, roles, read_options, time, adjust_for, many=True)
+    dataset = dataset_for([model], data, roles, read_options, time, adjust_for, many=True)
     return copula_of(model, dataset, family, blocks)
 
 

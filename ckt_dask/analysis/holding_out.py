@@ -1,0 +1,133 @@
+"""Split a data set's rows, with no group and no run of time on both sides."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from ckt_dask.analysis.dataset import ColumnNames, Dataset, frame_of
+from ckt_dask.errors import InputError
+from ckt_dask.execution.runner import Runner, task
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.columns import as_frame, read_groups, read_time, read_weights
+from ckt_dask.rows.stretches import Stretches
+from ckt_dask.rows.subsets import Subset
+from ckt_dask.rows.survey import SAMPLE_ROWS
+from ckt_dask.rows.tables import STRETCHES_PER_UNIT
+
+ROWS, GROUPS, TIME = "rows", "groups", "stretches of time"
+
+
+@dataclass(frozen=True)
+class Units:
+    """A data set that has been read once, and each row's weight and the units that it is in.
+
+    `parts` has a frame of those for each partition. `kinds` names their columns of units.
+    """
+
+    dataset: Dataset
+    parts: list[Any]
+    kinds: tuple[str, ...]
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "Units":
+        kinds = (GROUPS,) * (dataset.groups is not None) + (TIME,) * (dataset.time is not None)
+        frame = dataset.frame
+        with Runner() as runner:
+            if dask.is_dask_collection(frame):
+                parts = runner.persist("Reading", frame.to_delayed())
+                lengths = runner.compute("Reading", [task(len, part) for part in parts])
+                dataset = replace(dataset, frame=frame_of(parts, frame._meta))
+                roles = _roles(dataset, lengths)
+                times = [task(_some_times, p, roles=r) for p, r in zip(parts, roles, strict=True)]
+                stretches = _stretches(runner.compute("Reading", times) if TIME in kinds else [])
+                starts = np.cumsum([0, *lengths[:-1]])
+                marked = [
+                    task(_units, part, roles=own, start=start, stretches=stretches)
+                    for part, own, start in zip(parts, roles, starts, strict=True)
+                ]
+                return cls(dataset, runner.persist("Reading", marked), kinds or (ROWS,))
+        (own,) = _roles(dataset, [len(frame)])
+        stretches = _stretches([_some_times(frame, own)] if TIME in kinds else [])
+        return cls(dataset, [_units(frame, own, 0, stretches)], kinds or (ROWS,))
+
+    def arguments(self, subset: Subset, kinds: tuple[str, ...] | None = None) -> tuple[Any, ...]:
+        """The arguments of `fit` or `score` for the rows whose units are all in `subset`.
+
+        A weight of 0 leaves a row out but keeps its position, on which `min_lag` and consecutive
+        pairs depend, and its level, which the other side may need.
+        """
+        Z, y, _, groups, times = self.dataset.arguments()
+        side: dict[str, Any] = {"subset": subset, "kinds": kinds or self.kinds}
+        if not dask.is_dask_collection(Z):
+            return Z, y, _weights(self.parts[0], **side)["weight"].to_numpy(), groups, times
+        weights = [task(_weights, part, **side) for part in self.parts]
+        meta = pd.DataFrame({"weight": []}, dtype=float)
+        return Z, y, frame_of(weights, meta)["weight"], groups, times
+
+
+def _roles(dataset: Dataset, lengths: list[int]) -> list[dict[str, Any]]:
+    """For each partition: the weights, groups and time, as names or as its share of the values."""
+    edges = np.cumsum([0, *lengths])
+    shares: list[dict[str, Any]] = [{} for _ in lengths]
+    for name in ("sample_weight", "groups", "time"):
+        role = getattr(dataset, name)
+        if dask.is_dask_collection(role):
+            raise InputError(
+                f"{name} is a Dask collection of its own, which cannot be split along with the "
+                "data. Make it a column of the data, and pass its name."
+            )
+        is_name = isinstance(role, str | ColumnNames | None)
+        if not is_name and len(role := as_frame(role, name)) != edges[-1]:
+            raise InputError(
+                f"data has {edges[-1]:,} rows but {name} has {len(role):,}. Pass the same rows."
+            )
+        for share, start, stop in zip(shares, edges, edges[1:], strict=False):
+            share[name] = role if is_name else role.iloc[start:stop]
+    return shares
+
+
+def _column(part: pd.DataFrame, role: Any) -> Any:
+    if isinstance(role, ColumnNames):
+        return part[list(role)]
+    return part[role] if isinstance(role, str) else role
+
+
+def _some_times(part: pd.DataFrame, roles: dict[str, Any]) -> Array:
+    times = read_time(_column(part, roles["time"])).values[:: 1 + len(part) // SAMPLE_ROWS, 0]
+    return times[~np.isnan(times)]
+
+
+def _stretches(times: list[Array]) -> Stretches | None:
+    return Stretches.of(np.concatenate(times)) if times else None
+
+
+def _units(
+    part: pd.DataFrame, roles: dict[str, Any], start: int, stretches: Stretches | None
+) -> pd.DataFrame:
+    weights, groups, times = (_column(part, role) for role in roles.values())
+    units = {}
+    if groups is not None:
+        read = read_groups(groups)
+        units[GROUPS] = np.append(np.asarray(read.labels, np.uint64), np.uint64(0))[read.codes]
+    if stretches is not None:
+        stretch = np.searchsorted(stretches.edges, read_time(times).values[:, 0], "right")
+        units[TIME] = (stretch // STRETCHES_PER_UNIT).astype(np.uint64)
+    units = units or {ROWS: np.arange(start, start + len(part), dtype=np.uint64)}
+    weight = np.ones(len(part)) if weights is None else read_weights(weights).values[:, 0]
+    return pd.DataFrame({"weight": weight, **units})
+
+
+def _weights(units: pd.DataFrame, subset: Subset, kinds: tuple[str, ...]) -> pd.DataFrame:
+    inside = np.logical_and.reduce(
+        [subset.members(units[kind].to_numpy(copy=True)) for kind in kinds]
+    )
+    return pd.DataFrame({"weight": units["weight"] * inside})
+
+
+def rest_of(held: Subset) -> Subset:
+    """The units that a subset of one draw leaves."""
+    ((salt, low, width),) = held.draws
+    return Subset(((salt, (low + width) % 1, 1 - width),))
