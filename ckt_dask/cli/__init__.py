@@ -1,13 +1,16 @@
 """The ckt command: parse arguments, call, print."""
 
+import gc
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 
 from ckt_dask.cli.parser import build_parser, complete_arguments
 from ckt_dask.cli.reporting import run_reported
 
 _PATHS = ("model", "at_file", "out", "plot", "save", "json", "tests")
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,7 +21,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command is None:
         parser.print_help()
         return 0
-    return run_reported(lambda: _run(args), args.debug)
+    with _collecting_seldom() if argv is None else nullcontext():
+        return run_reported(lambda: _run(args), args.debug)
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """For a process that is ours alone.
+
+    The libraries make a million objects that live for ever. Searching them for garbage, as they
+    load and again at exit, would take longer than a small fit.
+    """
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.set_threshold(*thresholds)
 
 
 def _run(args: Namespace) -> None:

@@ -6,9 +6,10 @@ Dask is imported inside the functions, so that the command starts without it.
 import logging
 import signal
 import ssl
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from ckt_dask.errors import InputError, SetupError
@@ -43,7 +44,18 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[None]:
             stack.enter_context(local_client(workers))
         elif scheduler is not None:
             stack.enter_context(_remote_client(scheduler))
+        else:
+            stack.enter_context(_on_threads())
         yield
+
+
+def _on_threads() -> AbstractContextManager[Any]:
+    """Name Dask's threads outright, or it imports all of distributed to look for a client."""
+    import dask.threaded
+
+    if "distributed" in sys.modules or dask.config.get("scheduler", None):
+        return nullcontext()
+    return dask.config.set(scheduler=dask.threaded.get)
 
 
 @contextmanager

@@ -35,7 +35,7 @@ def test_a_fit_from_a_pipe_imports_only_what_it_needs():
     out, imported = run_with_imports(["fit", "-", *ROLES, "--out", "-"], input=frame.to_csv())
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), estimate(frame, X, "z").table())
     assert "sklearn" in imported
-    assert not imported & {"matplotlib", "xgboost", "dask_ml"}
+    assert not imported & {"matplotlib", "xgboost", "dask_ml", "distributed", "fsspec", "aiohttp"}
 
 
 def test_workers_report_a_note_and_an_error_once(tmp_path):

@@ -30,6 +30,7 @@ def describe_search(record: dict[str, Any] | None) -> dict[str, str]:
     )
     scores = sorted(c["score"] for c in candidates if c["score"] is not None)
     lead = f", {scores[-1] - scores[-2]:.2g} ahead of the next" if len(scores) > 1 else ""
+    lead = ", tied with the next" if scores[-2:-1] == scores[-1:] else lead
     return {
         "Searched": f"{'; '.join(tried)} ({record['n_folds']} folds of {record['units']})",
         "Chosen": f"{show_values(record['chosen'])} (held-out score {scores[-1]:.5f}{lead})",
