@@ -8,6 +8,7 @@ import pandas as pd
 
 from ckt_dask.analysis.dataset import Dataset
 from ckt_dask.analysis.holding_out import Units, rest_of
+from ckt_dask.codes import already_checked
 from ckt_dask.datasets import simulate
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, check_parameters
@@ -41,7 +42,8 @@ def compare(
             # Outside the method's time, because it loads its library.
             check_parameters(model.set_params(adjust_for=dataset.adjust_for))
             started = time.perf_counter()
-            model.fit(*training)
+            with already_checked():
+                model.fit(*training)
         except (InputError, ImportError) as error:
             failures[method] = error
             continue

@@ -6,6 +6,7 @@ from typing import Any
 from ckt_dask.analysis.dataset import ColumnNames, Dataset, keeping_units, located, read_dataset
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.search.candidates import Candidate, candidates_of
+from ckt_dask.codes import already_checked
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.options import ReadOptions
@@ -115,7 +116,8 @@ def fit_dataset(model: Estimator, dataset: Dataset, candidates: list[Candidate])
         from ckt_dask.analysis.search.choice import choose
 
         model, dataset, record = choose(candidates, dataset)
-    model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.arguments())
+    with already_checked():
+        model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.arguments())
     return Result(model, **labels_of(dataset), search=record)
 
 

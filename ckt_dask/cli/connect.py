@@ -5,7 +5,6 @@ Dask is imported inside the functions, so that the command starts without it.
 
 import logging
 import signal
-import ssl
 import sys
 import threading
 from collections.abc import Iterator
@@ -230,6 +229,8 @@ def _greet(address: str, connection: dict[str, Any], seconds: float) -> None:
 
 
 def _explain(error: BaseException, address: str, seconds: float) -> str:
+    import ssl
+
     causes = [error]
     while cause := causes[-1].__cause__ or causes[-1].__context__:
         causes.append(cause)

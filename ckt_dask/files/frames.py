@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ckt_dask.codes import describe_codes, suspected_codes
 from ckt_dask.files import limits
 from ckt_dask.files.names import combine_names, find_column, join_parts
 from ckt_dask.files.notices import warn
 from ckt_dask.files.values.arrow import field_names, plain_column
-from ckt_dask.files.values.codes import describe_codes, suspected_codes
 from ckt_dask.files.values.compact import look_like_dates
 from ckt_dask.files.values.inference import MANY_LEVELS
 from ckt_dask.files.values.stored import as_stored, decoded

@@ -138,7 +138,7 @@ def _converted(plan: Plan, piece: Piece) -> pd.DataFrame:
     values = {}
     for column, cells in zip(plan.columns, table.read(piece, positions, numbers), strict=True):
         try:
-            values[column.name] = convert(column, cells)
+            values[column.name] = convert(column, cells).array
         except BadCell as bad:
             place = f"{table.name}, {table.locate(piece, bad.row)}, column {column.name!r}"
             raise InputError(f"{place}: {bad.problem}") from None

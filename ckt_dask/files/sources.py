@@ -10,7 +10,6 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import IO
 from urllib.parse import unquote
 
@@ -69,8 +68,10 @@ class File:
     def folder_values(self) -> dict[str, str]:
         """Return the columns that a partitioned data set keeps in folder names: year=2020/."""
         values = {}
-        for folder in Path(self.origin or self.path).parents:
-            key, equals, value = folder.name.partition("=")
+        folder = os.path.dirname(self.origin or self.path)
+        while True:
+            folder, name = os.path.split(folder)
+            key, equals, value = name.partition("=")
             if not equals:
                 break
             values[unquote(key)] = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)

@@ -7,8 +7,8 @@ import pytest
 
 from ckt_dask import ReadOptions, estimate, load
 from ckt_dask.cli import main
+from ckt_dask.codes import suspected_codes
 from ckt_dask.files.reader import read_table
-from ckt_dask.files.values.codes import suspected_codes
 from tests.analysis.samples import X, simulated
 
 RANDOM = np.random.default_rng(0)

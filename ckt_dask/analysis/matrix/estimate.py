@@ -12,6 +12,7 @@ from ckt_dask.analysis.estimate import dataset_for, labels_of
 from ckt_dask.analysis.matrix.copula import Copula
 from ckt_dask.analysis.matrix.result import Matrix
 from ckt_dask.checks import check_choice
+from ckt_dask.codes import already_checked
 from ckt_dask.copulas.families import library
 from ckt_dask.copulas.fitting import check_family, fit_conditional_copula
 from ckt_dask.copulas.names import FAMILIES
@@ -163,7 +164,7 @@ def _blocks(blocks: Any, variables: list[str]) -> list[str]:
 @contextmanager
 def _warning_once(messages: list[str]) -> Iterator[None]:
     """Give these warnings and those raised inside, of which each couple's fit may have its own."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, already_checked():
         warnings.simplefilter("always", UserWarning)
         yield
     distinct = dict.fromkeys(messages, UserWarning) | {str(w.message): w.category for w in caught}

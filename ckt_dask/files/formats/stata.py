@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ckt_dask.codes import suspected_codes
 from ckt_dask.errors import InputError
 from ckt_dask.files.formats.memory import MemoryReader
 from ckt_dask.files.names import count_matches
 from ckt_dask.files.options import ReadOptions, format_option
 from ckt_dask.files.remote.failures import StoreError
 from ckt_dask.files.sources import File
-from ckt_dask.files.values.codes import suspected_codes
 
 
 def open_stata(file: File, wanted: Sequence[str], options: ReadOptions) -> MemoryReader:

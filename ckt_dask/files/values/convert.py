@@ -7,9 +7,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ckt_dask.codes import describe_codes, suspected_codes
 from ckt_dask.files.notices import warn
 from ckt_dask.files.options import format_option
-from ckt_dask.files.values.codes import describe_codes, suspected_codes, without_codes
+from ckt_dask.files.values.codes import without_codes
 from ckt_dask.files.values.labels import as_labels, as_ordered
 from ckt_dask.files.values.parsing import parse
 from ckt_dask.files.values.problems import refuse
