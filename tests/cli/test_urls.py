@@ -49,9 +49,12 @@ def test_a_slip_on_the_command_line_repeats_no_secret(ckt, words):
     assert SECRET not in run.out + run.err
 
 
-def test_a_matrix_in_python(ckt, server):
+def test_a_matrix_in_python(ckt, server, monkeypatch):
     server.private, keys = True, {"storage_options": BEARER}
     matrix = estimate_matrix(f"{server.url}/rows.csv", X, "z", **keys)
     matrix.save(f"{server.url}/m.ckt", **keys)
     expected = estimate_matrix("rows.csv", X, "z").table()
     pd.testing.assert_frame_equal(load(f"{server.url}/m.ckt", **keys).table(), expected)
+    monkeypatch.setattr("ckt_dask.analysis.storage.METHODS", {})
+    with pytest.raises(ValueError, match=rf"{server.url}/m.ckt uses the method 'spline'.*Upgrade"):
+        load(f"{server.url}/m.ckt", **keys)

@@ -16,7 +16,8 @@ from ckt_dask.files.remote.listing import details, is_folder
 
 # A file is opened several times for its first bytes, and each request costs a round trip.
 BLOCK_BYTES, _KEPT_BLOCKS = 2**20, 32
-_VERSION_KEYS = ("ETag", "etag", "generation", "Last-Modified", "mtime", "created")
+# Not Last-Modified, which a server that makes its files on demand sets to the present.
+_VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "created")
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ def look_up(address: Address) -> StoredFile | None:
     """Return None for a file that can only be read from its start to its end."""
     info = details(address)
     size = info.get("size")
-    if size is None or (address.is_web and size > BLOCK_BYTES and not address.ask(_serves_ranges)):
+    # A server that makes a file on demand may give its length as 0.
+    if not size or (address.is_web and size > BLOCK_BYTES and not address.ask(_serves_ranges)):
         return None
     return StoredFile(address, size, _version(info))
 
