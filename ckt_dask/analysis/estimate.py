@@ -1,13 +1,16 @@
 """One call from a table to a labelled result."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from ckt_dask.analysis.dataset import ColumnNames, Dataset, keeping_units, read_dataset
+from ckt_dask.analysis.dataset import ColumnNames, Dataset, keeping_units, located, read_dataset
 from ckt_dask.analysis.result import Result
+from ckt_dask.analysis.search.candidates import Candidate, candidates_of
+from ckt_dask.codes import already_checked
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.options import ReadOptions
+from ckt_dask.files.remote.address import StorageOptions
 
 
 def estimate(
@@ -22,6 +25,8 @@ def estimate(
     read_options: ReadOptions | None = None,
     adjust_for: Hashable | Sequence[Hashable] = (),
     time: Any = None,
+    search: Mapping[str, Sequence[Any]] | None = None,
+    storage_options: StorageOptions = None,
     **estimator_parameters: Any,
 ) -> Result:
     """Estimate Kendall's tau between two columns as a function of others.
@@ -29,8 +34,8 @@ def estimate(
     Parameters
     ----------
     data
-        A pandas, Dask or polars DataFrame or an Arrow table; or a path, a folder, a pattern or a
-        list of those.
+        A pandas, Dask or polars DataFrame or an Arrow table; or a path or a URL, a folder, a
+        pattern or a list of those.
     between
         The names of the two variables.
     given
@@ -50,6 +55,11 @@ def estimate(
         Columns that are only removed from the two variables. With no `given`, tau is one number.
     time
         A column's name, or each row's date or number. Rows near in time may depend on each other.
+    search
+        Values to try for some of the method's parameters, as in ``{"smoothing": [1e-5, 1e-3]}``.
+        The combination that does best on held-out rows is then fitted to them all.
+    storage_options
+        For URLs: the store's options, as fsspec takes them, such as ``{"anon": True}``.
     **estimator_parameters
         The method's parameters, such as ``ties="b"`` or ``cyclic={"hour": 24}``.
 
@@ -70,21 +80,53 @@ def estimate(
     1   Seattle -0.3
     """
     model = make_model(method, estimator_parameters)
-    bandwidth = getattr(getattr(model, "pairs", model), "bandwidth", None)
-    read_options = keeping_units(read_options, data, bandwidth, model.cyclic)
-    if isinstance(adjust_for, tuple) and not adjust_for:
-        adjust_for = model.adjust_for
+    candidates = [] if search is None else candidates_of(model, search, estimator_parameters)
+    models = [candidate.model for candidate in candidates] or [model]
     roles = between, given, sample_weight, groups, categorical
-    dataset = read_dataset(data, *roles, read_options, time, adjust_for)
-    return fit_dataset(model, dataset)
+    data = located(data, storage_options)
+    dataset = dataset_for(models, data, roles, read_options, time, adjust_for)
+    return fit_dataset(model, dataset, candidates)
 
 
-def fit_dataset(model: Estimator, dataset: Dataset) -> Result:
-    model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.arguments())
-    return Result(model, *map(label_of, (dataset.sample_weight, dataset.groups, dataset.time)))
+def dataset_for(
+    models: Sequence[Estimator],
+    data: Any,
+    roles: tuple[Any, Any, Any, Any, Any],
+    options: ReadOptions | None,
+    time: Any,
+    adjust_for: Any,
+    many: bool = False,
+) -> Dataset:
+    """`roles` are the variables, the covariates, the weights, the groups and the categories."""
+    for model in models:
+        options = keeping_units(options, data, bandwidth_of(model), model.cyclic)
+    if isinstance(adjust_for, tuple) and not adjust_for:
+        adjust_for = models[0].adjust_for
+    return read_dataset(data, *roles, options, time, adjust_for, many)
 
 
-def label_of(column: Any) -> str | None:
+def bandwidth_of(model: Estimator) -> Any:
+    return getattr(getattr(model, "pairs", model), "bandwidth", None)
+
+
+def fit_dataset(model: Estimator, dataset: Dataset, candidates: list[Candidate]) -> Result:
+    """Fit the best of the candidates, or `model` if there are none."""
+    record = None
+    if candidates:
+        from ckt_dask.analysis.search.choice import choose
+
+        model, dataset, record = choose(candidates, dataset)
+    with already_checked():
+        model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.arguments())
+    return Result(model, **labels_of(dataset), search=record)
+
+
+def labels_of(dataset: Dataset) -> dict[str, Any]:
+    columns = {"weights": dataset.sample_weight, "groups": dataset.groups, "time": dataset.time}
+    return {role: _label(column) for role, column in columns.items()}
+
+
+def _label(column: Any) -> str | None:
     if column is None or isinstance(column, str):
         return column
     if isinstance(column, ColumnNames):

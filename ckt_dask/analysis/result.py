@@ -15,7 +15,8 @@ from ckt_dask.analysis.storage import load_model, save_model
 from ckt_dask.analysis.summary import Summary, summarise
 from ckt_dask.analysis.table import Tabulator, beside, places
 from ckt_dask.estimators.base import Estimator, fitted_of
-from ckt_dask.files.sources import PathLike
+from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
+from ckt_dask.files.remote.transfers import local_copy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +33,8 @@ class Result:
         Any fitted estimator.
     weights, groups, time
         The names of those columns, for the summary.
+    search
+        What a search found: the `chosen` values, and the `candidates` with their scores.
 
     Examples
     --------
@@ -44,6 +47,7 @@ class Result:
     weights: str | None = None
     groups: str | None = None
     time: str | None = None
+    search: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         check_is_fitted(self.model)
@@ -169,7 +173,7 @@ class Result:
         >>> result.summary().lines["Rows"]
         '2,922 used, none dropped'
         """
-        return summarise(self.model, self.weights, self.groups, self.time)
+        return summarise(self.model, self.weights, self.groups, self.time, self.search)
 
     def to_dict(
         self, at: Any = None, level: float = 0.95, simultaneous: bool = False
@@ -200,6 +204,7 @@ class Result:
         simultaneous: bool = False,
         ax: "Axes | None" = None,
         at: Any = None,
+        storage_options: StorageOptions = None,
     ) -> "Figure":
         """Draw the curve with its band, and return the Matplotlib figure.
 
@@ -215,6 +220,8 @@ class Result:
         at
             A dict of a value, or of several, for some covariates. Tau is drawn along the others,
             once for each combination. If it names them all, tau is drawn at just those values.
+        storage_options
+            For a URL: the store's options, as fsspec takes them.
 
         Examples
         --------
@@ -232,16 +239,18 @@ class Result:
             plot_fit(tabulator, at, path is None) if ax is None else plot_into(ax, tabulator, at)
         )
         if path is not None:
-            save_figure(figure, path)
+            save_figure(figure, locate(path, storage_options))
         return figure
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one file that `load` reads back. It holds no pickle and no rows.
 
         Parameters
         ----------
         path
             The file's name. An older file there is replaced only once the new one is whole.
+        storage_options
+            For a URL: the store's options, as fsspec takes them.
 
         Examples
         --------
@@ -250,10 +259,15 @@ class Result:
         >>> result = estimate(weather, ("temp_max", "precipitation"), "location", time="date")
         >>> result.save("weather.ckt")
         """
-        save_model(self.model, self._labels(), path)
+        save_model(self.model, self._labels(), locate(path, storage_options))
 
-    def _labels(self) -> dict[str, str | None]:
-        return {"weights": self.weights, "groups": self.groups, "time": self.time}
+    def _labels(self) -> dict[str, Any]:
+        return {
+            "weights": self.weights,
+            "groups": self.groups,
+            "time": self.time,
+            "search": self.search,
+        }
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -263,5 +277,6 @@ class Result:
 
 
 def load_result(path: PathLike) -> Result:
-    model, labels = load_model(path)
-    return Result(model, labels.get("weights"), labels.get("groups"), labels.get("time"))
+    with local_copy(path) as local:
+        model, labels = load_model(local)
+    return Result(model, *map(labels.get, ("weights", "groups", "time", "search")))

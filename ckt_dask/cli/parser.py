@@ -2,22 +2,33 @@
 
 import argparse
 import json
+import os
+import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 from ckt_dask.copulas.names import FAMILIES
 from ckt_dask.estimators.methods import METHODS, RESAMPLES
+from ckt_dask.files.remote.redaction import without_credentials
 from ckt_dask.version import __version__
 
 _TABLE = "a .csv, .tsv, .parquet or .xlsx file, or - for CSV on standard output"
+_CONSTANTS = {"None": None, "True": True, "False": False}
 _FIGURE = "a .png, .svg or .pdf file"
 _FILES = (
-    "CSV, TSV, Parquet, Feather, Stata or xlsx files, a folder, a pattern, or - for standard input"
+    "CSV, TSV, Parquet, Feather, Stata or xlsx files or URLs, a folder, a pattern, or - for "
+    "standard input"
 )
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        # argparse repeats the words that it cannot place, which may be URLs.
+        super().error(without_credentials(message))
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="ckt",
         description="Conditional Kendall's tau: how strongly two variables move together, as a "
         "function of others.",
@@ -36,6 +47,14 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", _demo, "temperature and rain through the year in Seattle and New York"),
     ):
         add(commands.add_parser(name, help=about, description=f"{about[0].upper()}{about[1:]}."))
+    for command in commands.choices.values():
+        command.add_argument(
+            "--storage-options",
+            type=_options_file,
+            metavar="FILE",
+            help="a JSON file of options and credentials, for any file given as a URL "
+            "(default: the JSON in $CKT_STORAGE_OPTIONS)",
+        )
     for level in (parser, *commands.choices.values()):
         # With a default, the subcommand would overwrite a flag given before it.
         default = False if level is parser else argparse.SUPPRESS
@@ -45,7 +64,8 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _method(parser: argparse.ArgumentParser) -> None:
+def _method(parser: argparse.ArgumentParser) -> Any:
+    """Returns the way to add another of the method's flags."""
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
@@ -68,11 +88,20 @@ def _method(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="another parameter of the method, such as basis=psi3; may be repeated",
     )
+    return add
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     _columns(parser)
-    _method(parser)
+    _method(parser)(
+        "--search",
+        type=_values,
+        action="append",
+        default=[],
+        metavar="NAME=V,V...",
+        help="values of a parameter to try on held-out rows, such as smoothing=1e-5,1e-3; "
+        "may be repeated",
+    )
     _pairs(parser)
     output = parser.add_argument_group("output")
     where = output.add_mutually_exclusive_group().add_argument
@@ -309,6 +338,16 @@ def _period(text: str) -> tuple[str, float]:
     return name, _number(period, lambda number: number > 0, "a positive period")
 
 
+def _options_file(text: str) -> str:
+    if not os.path.exists(os.path.expanduser(text)):
+        # The words may be the secrets themselves, so they are not repeated.
+        raise argparse.ArgumentTypeError(
+            "there is no such file. Name a JSON file, and not the options themselves; or put the "
+            "JSON in CKT_STORAGE_OPTIONS"
+        )
+    return text
+
+
 def _block(text: str) -> tuple[str, str]:
     name, _, block = text.rpartition("=")
     if not (name and block):
@@ -320,7 +359,22 @@ def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not a name and a value, such as alpha=0.01")
+    return name, _value(value)
+
+
+def _values(text: str) -> tuple[str, list[Any]]:
+    name, _, values = text.partition("=")
+    # A comma inside brackets belongs to one value, such as a bandwidth for each covariate.
+    words = [word.strip() for word in re.split(r",(?![^[{]*[]}])", values)]
+    if not (name and all(words)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name and values, such as alpha=0.1,1")
+    return name, [*map(_value, words)]
+
+
+def _value(text: str) -> Any:
+    if text in _CONSTANTS:
+        return _CONSTANTS[text]
     try:
-        return name, json.loads("null" if value == "None" else value)
+        return json.loads(re.sub(r"^\.(?=\d+$)", "0.", text))
     except ValueError:
-        return name, value
+        return text
