@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ckt_dask import ReadOptions, estimate, load
+from ckt_dask import ReadOptions, SplineCKT, estimate, load
 from ckt_dask.cli import main
 from ckt_dask.codes import suspected_codes
 from ckt_dask.files.reader import read_table
@@ -141,3 +141,15 @@ def test_a_period_or_bandwidth_in_the_numbers_units_keeps_them(units, daily):
         table = estimate(path, X, "z", **units).table([20200413])
     with pytest.warns(UserWarning, match=r"look like dates.*pandas\.to_datetime"):
         pd.testing.assert_frame_equal(table, estimate(frame, X, "z", **units).table([20200413]))
+
+
+def test_a_code_is_reported_once_by_an_estimator_and_once_by_estimate():
+    frame = simulated(n=300)
+    frame.loc[::10, "x2"] = -999
+    for fit in (
+        lambda: SplineCKT().fit(frame[["z"]], frame[list(X)]),
+        lambda: estimate(frame, X, "z"),
+    ):
+        with pytest.warns(UserWarning, match="'x2' holds -999") as notes:
+            fit()
+        assert sum("holds -999" in str(note.message) for note in notes) == 1
