@@ -8,9 +8,11 @@ demo: .venv/.package
 
 # The two test processes already use two cores, and BLAS's own threads would only spin.
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# The tests start many processes, each of which would otherwise compile every module that it imports.
+CACHED = PYTHONDONTWRITEBYTECODE=
 
 test: .venv/.dev
-	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(ONE_THREAD) $(CACHED) $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-lowest: | $(BIN)/python
 	$(BIN)/python -m pip install -q uv

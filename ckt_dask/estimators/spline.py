@@ -9,7 +9,7 @@ import numpy as np
 from ckt_dask.checks import check_choice, check_number
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Learned, PairEstimator
-from ckt_dask.execution.runner import MANY_ROWS, task
+from ckt_dask.execution.runner import task
 from ckt_dask.inference.step_scores import Blur
 from ckt_dask.learners.spline import fit_batch, join_batches, pooled_batches, separate_batches
 from ckt_dask.learners.stepped import fit_stepped_batch
@@ -89,9 +89,7 @@ class SplineCKT(PairEstimator):
             blur = _blur(pairs, self.max_cells)
             learn = partial(task, fit_stepped_batch, blur=blur, n_batches=len(batches))
         fit = partial(learn, pairs.pool, *exact, smoothing=self.smoothing, seed=rows.seed)
-        runner = pairs.runner
-        with runner.alone(heavy=len(batches) == 1 and rows.n_rows > MANY_ROWS):
-            fits = runner.compute("Fitting", runner.spread(lambda b: fit(batch=b), batches))
+        fits = pairs.runner.compute("Fitting", pairs.runner.spread(lambda b: fit(batch=b), batches))
         freedom = sum(own.freedom for own in fits if own)
         return Learned(*join_batches(batches, fits, rows.freedom), {"edf_": freedom}, covariates)
 

@@ -5,8 +5,7 @@ import time
 import uuid
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from operator import getitem
 from typing import Any
@@ -30,8 +29,6 @@ from ckt_dask.execution.workers import check_workers, this_worker
 _FEWEST_BLOCK_ROWS, MOST_BLOCK_ROWS = 125_000, 2_000_000
 # Counting takes about 200 bytes a row, and should fit in the fifth of memory that Dask keeps free.
 _MEMORY_PER_BLOCK_ROW = 1000
-# From so many rows on, a fit's matrices are large enough to gain from several threads.
-MANY_ROWS = 50_000
 _GATHER_BYTES = 256_000_000
 _FAN_IN = 16
 
@@ -205,16 +202,6 @@ class Runner:
         self._futures.update(futures)
         return self.client.gather(futures)
 
-    @contextmanager
-    def alone(self, heavy: bool) -> Iterator[None]:
-        """Around a stage of one task. If it is `heavy` and runs here, BLAS gets the idle cores."""
-        with (
-            _SINGLE_BLAS.lifted()
-            if heavy and self._scheduler is dask.threaded.get
-            else nullcontext()
-        ):
-            yield
-
     def call(self, stage: str, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Any:
         """Run one function where its inputs are, and bring only its result here."""
         return self.compute(stage, [task(function, *inputs, **constants)])[0]
@@ -293,14 +280,6 @@ class _SingleBlas:
             self._users -= 1
             if not self._users:
                 self._limit.restore_original_limits()
-
-    @contextmanager
-    def lifted(self) -> Iterator[None]:
-        self.release()
-        try:
-            yield
-        finally:
-            self.acquire()
 
 
 _SINGLE_BLAS = _SingleBlas()

@@ -84,6 +84,14 @@ def keep_equal(paired: Array, values: Array) -> None:
 
 
 @compiled
+def has_long_step(values: Array, limit: float) -> bool:
+    found, later = False, values[1:]
+    for i in range(len(later)):
+        found |= abs(later[i] - values[i]) > limit
+    return found
+
+
+@compiled
 def keep_within(paired: Array, values: Array, reach: float) -> None:
     for i in range(len(paired)):
         kept = within(values, i + 1, values[i], reach)

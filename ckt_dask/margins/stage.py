@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ckt_dask.execution.runner import MANY_ROWS
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.codes import with_code_warnings
 from ckt_dask.margins.study import Policy, Setting, Study, study_sample
@@ -17,8 +16,7 @@ def remove_margins(rows: PreparedRows, policy: Policy) -> tuple[PreparedRows, St
         rows.covariates, regressors, rows.support, reading.variables, rows.stretches, rows.seed
     )
     stage, studying = "Fitting margins", with_code_warnings(study_sample)
-    with rows.runner.alone(heavy=len(regressors.names) > 1 and rows.n_rows > MANY_ROWS):
-        study = rows.runner.call(stage, studying, rows.sample(), setting=setting, policy=policy)
+    study = rows.runner.call(stage, studying, rows.sample(), setting=setting, policy=policy)
     if study.adjustment is None:
         return rows, study
     covariates, projection = rows.covariates.subset(study.paired)

@@ -10,6 +10,7 @@ from ckt_dask.curves.allowance import Allowance
 from ckt_dask.curves.fitted import ConstancyTest
 from ckt_dask.curves.waves import Waves
 from ckt_dask.errors import InputError
+from ckt_dask.execution.allocator import reusing_memory
 from ckt_dask.inference.pseudo_values import pseudo_values
 from ckt_dask.inference.score_tests import global_tests
 from ckt_dask.inference.screening import Screening, screen
@@ -65,6 +66,7 @@ class Adjustment:
     projection: Projection | None
     strata: Strata | None
 
+    @reusing_memory()
     def __call__(self, rows: Rows) -> Rows:
         y, locations = (rows.y, None) if self.margins is None else self.margins(rows)
         stratum = None if self.strata is None else self.strata(locations, rows.levels)

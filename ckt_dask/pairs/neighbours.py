@@ -110,7 +110,7 @@ class NearbyTile(Tile):
         if self.roles.part is not None:
             bitmasks.keep_equal(masks[PAIRED], _padded(self.roles.part[span]))
         for z, reach in zip(rows.z.T, near.reach, strict=True):
-            if z.max() - z.min() > reach:
+            if bitmasks.has_long_step(z, reach / (MAX_LAG + 1)):
                 bitmasks.keep_within(masks[PAIRED], _padded(z), reach)
         bitmasks.compare_partners(masks, _padded(rows.y[:, 0]), _padded(rows.y[:, 1]))
         return masks, far

@@ -10,6 +10,7 @@ from itertools import chain
 
 import numpy as np
 
+from ckt_dask.execution.allocator import reusing_memory
 from ckt_dask.loops import pooling
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import midpoints
@@ -236,6 +237,7 @@ def describe_pairs(
         yield first, second, weight, outcome, midpoints(rows.z, periods, first, second)
 
 
+@reusing_memory()
 def count_tile(tile: Tile, request: Request) -> tuple[Tally, list[RowSums]]:
     """The tile's tally, and the sums of its shared rows."""
     counter = Counter(request, tile.rows, tile.shared if request.variance else ())

@@ -132,7 +132,9 @@ def read_rows(
         ],
         orders=[common_order(n, [f["orders"][v] for f in facts["y"]]) for v, n in enumerate(names)],
     )
-    cuts, runs = _cuts(edges["Z"], runner.block_rows(n_input), span), []
+    # Runs gain nothing from larger blocks, for which partitions would have to be brought together.
+    size = runner.block_rows(n_input, 4 * RUN_ROWS if in_runs else np.inf)
+    cuts, runs = _cuts(edges["Z"], size, span), list[Array]()
     if in_runs:
         cuts, runs = _whole_runs(cuts)
     blocks = [

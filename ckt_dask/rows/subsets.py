@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,6 +14,7 @@ N_FOLDS = 5
 ALL = "all"
 
 
+@lru_cache(4096)
 def salt_for(seed: int, purpose: str, member: int = 0) -> np.uint64:
     sequence = np.random.SeedSequence([seed, zlib.crc32(purpose.encode()), member])
     return sequence.generate_state(1, np.uint64)[0]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from ckt_dask.execution.allocator import reusing_memory
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import tiebreaks
@@ -74,6 +75,7 @@ def run_starts(stratum: Array, key: Array) -> Array:
     return np.concatenate([[0], changes, [len(key)]]) if len(key) else np.zeros(1, np.int64)
 
 
+@reusing_memory()
 def sort_block(pieces: list[Rows], axis: int, salt: np.uint64) -> Rows:
     """The rows of all the pieces, in order."""
     n_rows = sum(map(len, pieces))

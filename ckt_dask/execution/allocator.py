@@ -1,0 +1,52 @@
+"""Let a task reuse the memory of its own temporary arrays.
+
+Dask starts workers with MALLOC_TRIM_THRESHOLD_, under which glibc fetches every array over 128 kB
+from the system and hands it straight back. That doubles the time of work in cache-sized steps.
+"""
+
+import ctypes
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+# glibc's numbers for two of its settings, its own value of the second, and ours of both.
+_TRIM, _MMAP = -1, -3
+_USUAL_MMAP, _REUSED_TRIM, _REUSED_MMAP = 128 << 10, 64 << 20, 5 << 20
+
+_lock, _users = threading.Lock(), set[int]()
+
+
+@cache
+def _mallopt() -> tuple[Any, int] | None:
+    """The function and the threshold to go back to, if only that one has been set."""
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not trim.isdecimal() or "MALLOC_MMAP_THRESHOLD_" in os.environ:
+        return None
+    try:
+        return ctypes.CDLL("libc.so.6").mallopt, min(int(trim), 2**31 - 1)
+    except (OSError, AttributeError):
+        return None
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Also a decorator. The worker's own settings are back once no thread is inside."""
+    if (found := _mallopt()) is None or (me := threading.get_ident()) in _users:
+        yield
+        return
+    mallopt, trim = found
+    with _lock:
+        _users.add(me)
+        mallopt(_TRIM, max(_REUSED_TRIM, trim))
+        mallopt(_MMAP, _REUSED_MMAP)
+    try:
+        yield
+    finally:
+        with _lock:
+            _users.discard(me)
+            if not _users:
+                mallopt(_TRIM, trim)
+                mallopt(_MMAP, _USUAL_MMAP)
