@@ -7,6 +7,7 @@ import logging
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 _LOOPBACK = "127.0.0.1"
 _SCHEDULER_PORT = 8786
+_QUEUE_SECONDS = 900
 _WAIT_SETTING = "distributed.comm.timeouts.connect"
 _DASK_WAIT, _PROMPT_WAIT = "30s", "10s"
 _TLS_SETTINGS = (
@@ -138,14 +140,35 @@ def _remote_client(scheduler: str) -> Iterator["Client"]:
     seconds = _seconds_to_wait()
     _greet(address, connection, seconds)
     with Client(address) as client:
-        try:
-            client.wait_for_workers(1, timeout=seconds)
-        except TimeoutError:
-            raise ConnectionError(
-                f"The scheduler at {address} has no workers after {seconds:g} s. Start some with "
-                f"'dask worker {address}', or raise {_WAIT_SETTING} if they are on their way."
-            ) from None
+        _wait_for_a_worker(client, address)
         yield client
+
+
+def _wait_for_a_worker(client: "Client", address: str) -> None:
+    """An adaptive cluster starts workers only once it has a task, and they may have to queue."""
+    import dask
+
+    if client.nthreads():
+        return
+    usual = dask.config.get(_WAIT_SETTING) == _DASK_WAIT
+    seconds = _QUEUE_SECONDS if usual else _seconds_to_wait()
+    if usual:
+        warnings.warn(
+            f"The scheduler at {address} has no workers yet. Waiting up to {seconds / 60:g} "
+            "minutes for one. Unless the cluster is adaptive, start some with "
+            f"'dask worker {address}'.",
+            stacklevel=2,
+        )
+    demand = client.submit(int, pure=False)
+    try:
+        client.wait_for_workers(1, timeout=seconds)
+    except TimeoutError:
+        raise ConnectionError(
+            f"The scheduler at {address} has no workers after {seconds:g} s. Start some with "
+            f"'dask worker {address}', or set a longer {_WAIT_SETTING} if they are on their way."
+        ) from None
+    finally:
+        demand.release()
 
 
 def _connection_arguments() -> dict[str, Any]:

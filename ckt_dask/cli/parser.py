@@ -252,7 +252,7 @@ def _pairs(parser: argparse.ArgumentParser, ties: str = "a") -> None:
     add = parser.add_argument_group("pairs").add_argument
     add(
         "--pairs",
-        choices=("nearby", "all", "consecutive"),
+        choices=("nearby", "blockwise", "all", "consecutive"),
         help="which rows pair up (default: nearby; all, with --bandwidth or --kernel)",
     )
     add(

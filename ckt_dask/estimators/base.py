@@ -80,6 +80,8 @@ class Estimator(BaseEstimator):
     # them all in one process.
     _bytes_per_pair: ClassVar[int] = 200
     _in_one_place: ClassVar[bool] = True
+    # Whether it is done with the rows once their pairs are pooled.
+    _pool_is_enough: ClassVar[bool] = False
     # Whether it leaves out the covariates that do not move tau, and how many it needs all the same.
     _screens: ClassVar[bool] = False
     _fewest_covariates: ClassVar[int] = 1
@@ -284,7 +286,7 @@ class Estimator(BaseEstimator):
         if exact:
             pairs.check_room(self._bytes_per_pair, self._in_one_place)
         pairing.arrange(listed=exact)
-        pairs.count(self._subsets(pairing.rows.seed))
+        pairs.count(self._subsets(pairing.rows.seed), last=self._pool_is_enough and not exact)
         return pairs
 
     def _mode(self) -> Mode:

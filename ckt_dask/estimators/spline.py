@@ -58,7 +58,7 @@ class SplineCKT(PairEstimator):
     levels: str = "pooled"
     jumps: str | bool = "auto"
 
-    _bytes_per_pair = 700
+    _bytes_per_pair, _pool_is_enough = 700, True
     _screens, _fewest_covariates = True, 0
 
     def _check(self) -> None:

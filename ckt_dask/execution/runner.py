@@ -5,7 +5,7 @@ import time
 import uuid
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from operator import getitem
 from typing import Any
@@ -30,7 +30,6 @@ _FEWEST_BLOCK_ROWS, MOST_BLOCK_ROWS = 125_000, 2_000_000
 # Counting takes about 200 bytes a row, and should fit in the fifth of memory that Dask keeps free.
 _MEMORY_PER_BLOCK_ROW = 1000
 _GATHER_BYTES = 256_000_000
-_FAN_IN = 16
 
 
 def task(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
@@ -63,6 +62,12 @@ def unpack(whole: Delayed, length: int) -> list[Delayed]:
     return [at_once(getitem, whole, index) for index in range(length)]
 
 
+def handed_over(tasks: list[Delayed]) -> Iterator[Delayed]:
+    """The tasks, once. Then the list is empty, and no longer keeps their inputs alive."""
+    yield from tasks
+    tasks.clear()
+
+
 def _refer(value: Any, needed: list[Delayed]) -> Any:
     if isinstance(value, Delayed):
         needed.append(value)
@@ -79,11 +84,13 @@ def _as_list(*items: Any) -> list[Any]:
     return list(items)
 
 
-def combine(function: Callable[[list[Any]], Any], parts: Sequence[Delayed]) -> Delayed:
+def combine(
+    function: Callable[[list[Any]], Any], parts: Sequence[Delayed], fan_in: int = 16
+) -> Delayed:
     """Reduce `parts` in a tree of fixed shape, so that a rerun rounds in the same way."""
     level = list(parts)
     while True:
-        level = [task(function, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+        level = [task(function, level[i : i + fan_in]) for i in range(0, len(level), fan_in)]
         if len(level) == 1:
             return level[0]
 
@@ -160,12 +167,14 @@ class Runner:
         return tasks
 
     def persist(
-        self, stage: str, tasks: Sequence[Delayed], watch: Callable[[Any], None] | None = None
+        self, stage: str, tasks: Iterable[Delayed], watch: Callable[[Any], None] | None = None
     ) -> list[Delayed]:
         """Run the tasks and leave the results where they are. Dask rebuilds any that it loses.
 
-        Without a cluster, `watch` sees each task's result as it comes.
+        Without a cluster, `watch` sees each task's result as it comes. `handed_over` tasks let go
+        of their inputs, which a cluster then frees after their last use, and does not spill again.
         """
+        tasks = list(tasks)
         if not self.client:
             values = self._run_here(stage, tasks, watch)
             return [_known(own.key, value) for own, value in zip(tasks, values, strict=True)]
@@ -175,20 +184,22 @@ class Runner:
             # Arrays in memory go in the graph on purpose: scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             kept = self.client.persist(list(tasks), optimize_graph=False)
+        del tasks
         self._wait(stage, futures_of(kept))
         return kept
 
     def persist_and_describe(
         self,
         stage: str,
-        tasks: Sequence[Delayed],
+        tasks: Iterable[Delayed],
         describers: Sequence[Callable[[Any], Any]],
         watch: Callable[[Any], None] | None = None,
     ) -> tuple[list[Delayed], list[Delayed]]:
         """Persist each task and its description, with no second pass over spilled data."""
-        descriptions = [at_once(f, item) for f, item in zip(describers, tasks, strict=True)]
-        kept = self.persist(stage, [*tasks, *descriptions], watch)
-        return kept[: len(tasks)], kept[len(tasks) :]
+        both = list(tasks)
+        both += [at_once(f, item) for f, item in zip(describers, both, strict=True)]
+        kept = self.persist(stage, handed_over(both), watch)
+        return kept[: len(describers)], kept[len(describers) :]
 
     def compute(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
         """Run the tasks and bring their results here."""

@@ -261,21 +261,40 @@ def add_groups(sketch: Array, masks: Array, cell: Array, group: Array, weight: A
     place, signed = np.empty(len(group), np.uint64), np.empty(len(group))
     for i in range(len(group)):
         place[i], signed[i] = bucket_of(group[i], GROUP_BUCKETS), sign_of(group[i])
+    flat, n_kinds = sketch.reshape(-1), np.uint64(sketch.shape[2])
+    to_group, to_link = np.empty(MAX_LAG, np.uint64), np.empty(MAX_LAG, np.uint64)
+    of_group, of_link = np.empty(MAX_LAG), np.empty(MAX_LAG)
     for i in range(masks.shape[1]):
         paired, untied1, untied2 = masks[PAIRED, i], masks[_UNTIED1, i], masks[_UNTIED2, i]
-        concordant, own, j = masks[_CONCORDANT, i], sketch[cell[i]], np.uint64(i)
-        while paired:
-            j += np.uint64(1)
-            if paired & 1:
-                kind = np.uint64((untied1 & 1) + 2 * (untied2 & 1) + (concordant & 1))
-                size = weight[i] * weight[j] if len(weight) else 1.0
-                link = mix(group[i] + group[j])
-                own[place[i], kind] += signed[i] * size
-                own[place[j], kind] += signed[j] * size
-                at = np.uint64(GROUP_BUCKETS) + bucket_of(link, LINK_BUCKETS)
-                own[at, kind] += sign_of(link) * size
-            paired = np.int64(np.uint64(paired) >> np.uint64(1))
-            untied1, untied2, concordant = untied1 >> 1, untied2 >> 1, concordant >> 1
+        concordant, first = masks[_CONCORDANT, i], np.uint64(cell[i] * sketch.shape[1])
+        n_lags = min(MAX_LAG if paired >> WIDTH else WIDTH, len(group) - 1 - i)
+        # The addresses and amounts first, which vectorises, and then the additions.
+        for d in range(n_lags):
+            j = np.uint64(i + 1 + d)
+            kind = np.uint64((untied1 >> d & 1) + 2 * (untied2 >> d & 1) + (concordant >> d & 1))
+            link, size = mix(group[i] + group[j]), float(paired >> d & 1)
+            bucket = np.uint64(GROUP_BUCKETS) + bucket_of(link, LINK_BUCKETS)
+            to_group[d], of_group[d] = (first + place[j]) * n_kinds + kind, signed[j] * size
+            to_link[d], of_link[d] = (first + bucket) * n_kinds + kind, sign_of(link) * size
+        for d in range(n_lags):
+            size = weight[i] * weight[np.uint64(i + 1 + d)] if len(weight) else 1.0
+            flat[to_group[d]] += of_group[d] * size
+            flat[to_link[d]] += of_link[d] * size
+        own = sketch[cell[i], place[i]]
+        if len(weight):
+            _add_kinds(own, _weights(masks, i, -1, weight, i), signed[i])
+        else:
+            _add_kinds(own, _counts(masks, i, -1), signed[i])
+
+
+@compiled
+def _add_kinds(sums: Array, counts: Counts, factor: float) -> None:
+    total, concordant, untied, untied1, untied2 = counts
+    sums[0] += factor * (total - untied1 - (untied2 - untied))
+    sums[1] += factor * (untied1 - untied)
+    sums[2] += factor * (untied2 - untied)
+    sums[3] += factor * (untied - concordant)
+    sums[4] += factor * concordant
 
 
 @compiled

@@ -30,7 +30,8 @@ _TIED = 0.01
 # heavy rows would leave nothing of them.
 _ENOUGH_ROWS = 2000
 _ROUNDS = 4
-_BATCH = 16_384
+# Rows in a batch: many, so that each table is used often, unless they get columns of their own.
+_BATCH, _WIDE_BATCH = 131_072, 16_384
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,9 @@ class Margins:
         """The variables as they are to be compared, and their locations."""
         y, locations = np.array(rows.y), np.empty(rows.y.shape)
         learned = any(margin.learned for margin in self.margins)
-        for start in range(0, len(rows), _BATCH):
-            run, known = slice(start, start + _BATCH), Segments()
+        wide = learned or self.basis.couples or len(self.regressors.names) > 8
+        for start in range(0, len(rows), size := _WIDE_BATCH if wide else _BATCH):
+            run, known = slice(start, start + size), Segments()
             matrix = self.regressors(rows.take(run))
             fold = fold_of(rows.take(run), self.seed) if learned else np.empty(0)
             locations[run] = self.locations(matrix, fold, known)

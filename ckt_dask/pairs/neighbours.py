@@ -17,7 +17,7 @@ from ckt_dask.rows.tables import Arrays, Rows, concatenate
 
 _BATCH_PAIRS = 1 << 19
 # So many rows' masks and sums stay in the processor's cache.
-_CHUNK_ROWS = 16_384
+_CHUNK_ROWS = 32_768
 _NONE = np.empty(0)
 
 

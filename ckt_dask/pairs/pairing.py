@@ -49,13 +49,17 @@ class Pairing:
     reach: Reach
 
     def __init__(self, rows: PreparedRows) -> None:
-        self.rows = rows
+        self.rows, self.blocks = rows, list[Delayed]()
 
     def arrange(self, listed: bool) -> None:
         """Move the rows into order. `listed` says that the pairs will be written down."""
 
     def tiles(self, pooled: bool) -> list[TilePlan]:
         raise NotImplementedError
+
+    def release(self) -> None:
+        """Let go of the ordered rows, after the last use of their tiles."""
+        self.blocks.clear()
 
     def _sort(
         self,

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 from dask.utils import format_bytes
 
 from ckt_dask.errors import InputError
-from ckt_dask.execution.runner import combine, task, unpack
+from ckt_dask.execution.runner import combine, handed_over, task, unpack
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import COUNT, N_SUMS, OUTCOMES, SIGNED, TOTAL, UNTIED, UNTIED1, UNTIED2
 from ckt_dask.pairs.pairing import Pairing
@@ -77,9 +77,17 @@ class CountedPairs:
                 "NearbyPairs with a small k, or a smaller bandwidth."
             )
 
-    def count(self, subsets: Mapping[str, Subset], variance: bool = True) -> None:
-        """Pool all the pairs, and those of each named subset, in one pass."""
+    def count(
+        self, subsets: Mapping[str, Subset], variance: bool = True, last: bool = False
+    ) -> None:
+        """Pool all the pairs, and those of each named subset, in one pass: perhaps the `last`."""
         self.subsets = {ALL: self.subset} | {name: self.subset & s for name, s in subsets.items()}
+        pool = [self._pooling(variance)]
+        if last:
+            self.pairing.release()
+        (self.pool,) = self.runner.persist("Counting pairs", handed_over(pool))
+
+    def _pooling(self, variance: bool) -> Delayed:
         counted = list(self.subsets.values())
         rows = self.rows
         n_stretches = len(rows.stretches or ())
@@ -94,15 +102,15 @@ class CountedPairs:
             for owner, sums in zip(tile.owners, unsettled, strict=False):
                 shared[owner].append(sums)
         tallies += [task(settle, parts, request=request) for parts in shared.values()]
+        # Sums by group or by time are large, so only a few wait to be added.
         shape = {"cells": self.cells, "regions": self.regions, "names": list(self.subsets)}
-        pool = task(
+        return task(
             make_pool,
-            combine(add_tallies, tallies),
+            combine(add_tallies, tallies, 4 if rows.dependent else 16),
             rule=self.rule,
             stretches=rows.stretches,
             **shape,
         )
-        (self.pool,) = self.runner.persist("Counting pairs", [pool])
 
     def among(self, subset: Subset, subsets: Mapping[str, Subset]) -> "CountedPairs":
         """The pooled pairs of some of the rows, from another pass over the ordered blocks."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from ckt_dask.execution.runner import Runner, task
+from ckt_dask.execution.runner import Runner, handed_over, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.reading import Inputs, Reading, read_rows
@@ -76,7 +76,9 @@ class PreparedRows:
         changed = [task(change, block) for block in self.reading.blocks]
         # With no reference left here, Dask frees each block as soon as it has been changed.
         self.reading.blocks.clear()
-        blocks = self.runner.persist("Removing margins", changed) if self.reading.held else changed
+        blocks = changed
+        if self.reading.held:
+            blocks = self.runner.persist("Removing margins", handed_over(changed))
         reading = replace(self.reading, blocks=blocks, covariates=covariates, level_rows=level_rows)
         survey = survey_rows(self.runner, reading, self.seed, must_vary=False)
         return replace(self, reading=reading, survey=survey)

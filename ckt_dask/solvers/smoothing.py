@@ -86,7 +86,8 @@ def inverse_root(matrix: Array) -> Array:
 def _settle(fit: Smoothed, roughness: Array, most: float) -> Array:
     strengths, coef = fit.strengths, fit.coef
     target = fit.hessian @ coef + fit.ridge * coef
-    for _ in range(100 if len(coef) < _LARGE else 15):
+    large, last = len(coef) >= _LARGE, np.zeros(len(strengths))
+    for _ in range(15 if large else 100):
         ridge = strengths @ roughness + VAGUE
         root = inverse_root(fit.hessian + np.diag(ridge))
         previous, coef = coef, root.T @ (root @ target)
@@ -94,8 +95,13 @@ def _settle(fit: Smoothed, roughness: Array, most: float) -> Array:
         updated = np.clip(
             freedom / np.maximum(roughness @ coef**2, 1e-300), 1e-12 * most / 1e3, most
         )
-        moved = np.abs(np.log(updated / strengths)) * np.minimum(freedom, 1)
-        strengths = updated
-        if moved.max() < 1e-3 and _is_small(coef - previous, fit):
+        step = np.log(updated / strengths)
+        moved = np.abs(step) * np.minimum(freedom, 1)
+        if large:
+            # A term that is on its way out creeps there by equal steps, each of which is costly.
+            creeping = (freedom < 1) & (last > 0) & (step > 0.7 * last)
+            updated = np.minimum(updated * np.where(creeping, 3.0, 1.0), most)
+        strengths, last = updated, step
+        if moved.max() < (1e-2 if large else 1e-3) and _is_small(coef - previous, fit):
             break
     return strengths

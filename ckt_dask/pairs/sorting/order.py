@@ -25,7 +25,7 @@ from ckt_dask.rows.survey import Survey
 from ckt_dask.rows.tables import Rows, concatenate
 
 # A block is sorted in ranges of about so many rows, which stay in the processor's cache.
-_RANGE_ROWS, _SAMPLED_PER_RANGE = 24_000, 16
+_RANGE_ROWS, _SAMPLED_PER_RANGE = 48_000, 16
 
 
 def sort_rows(

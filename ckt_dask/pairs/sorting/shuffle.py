@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from ckt_dask.execution.runner import Runner, task, unpack
+from ckt_dask.execution.runner import Runner, handed_over, task, unpack
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.sorting.dealing import split
 from ckt_dask.rows.tables import Rows
@@ -47,7 +47,7 @@ def shuffle(
         ranges = [part for whole in ranges for part in _divide(*whole, n_stages - stage, route)]
     tasks = [task(finish, list(chain(*chunks))) for _, _, chunks in ranges]
     del ranges
-    return runner.persist_and_describe("Sorting", tasks, [describe] * len(tasks))
+    return runner.persist_and_describe("Sorting", handed_over(tasks), [describe] * len(tasks))
 
 
 def _divide(
