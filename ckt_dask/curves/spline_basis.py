@@ -21,8 +21,10 @@ _OPEN_DEPARTURE, _FEW_LABELS = 1.2, 4
 
 def splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
     """Cubic splines on even knots over [0, 1], one for each column of B-spline coefficients."""
+    if u.ndim != 1 or coefficients.ndim != 2 or len(coefficients) < 4:
+        raise ValueError("a spline's arrays have the wrong shape")
     coefficients = np.vstack([coefficients, coefficients[:3]]) if cyclic else coefficients
-    return even_cubics(np.ascontiguousarray(u, float), np.ascontiguousarray(coefficients))
+    return even_cubics(np.ascontiguousarray(u, float), np.ascontiguousarray(coefficients, float))
 
 
 @cache

@@ -28,7 +28,7 @@ class Room:
                 self.check(sum(self._sizes) * self._n_partitions // len(self._sizes))
 
     def check(self, n_rows: int) -> None:
-        needed = 8 * self._width * n_rows
+        needed = 8.0 * self._width * n_rows
         needed *= _COPIES_ON_WORKERS if self._runner.client else _COPIES_HERE
         if self._told or needed < _ALWAYS_FITS or needed < self._memory:
             return

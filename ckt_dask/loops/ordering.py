@@ -150,7 +150,7 @@ def find_segments(values: Array, knots: Array) -> tuple[Array, Array]:
 def add_broken_line(total: Array, segment: Array, part: Array, heights: Array) -> None:
     """Add the lines through the `heights`, by (knot, line), to `total`, by (value, line)."""
     for i in range(len(segment)):
-        low = np.uint64(segment[i])
+        low = np.uint64(min(segment[i], len(heights) - 1))
         high = np.uint64(min(segment[i] + 1, len(heights) - 1))
         for j in range(total.shape[1]):
             total[i, j] += heights[low, j] + part[i] * (heights[high, j] - heights[low, j])

@@ -109,7 +109,7 @@ def _weigh_steps(typing: Any, values: Any, start: Any, x: Any, mask: Any, weight
 @intrinsic
 def _add_beyond(typing: Any, values: Any, start: Any, lane: Any, x: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, values, *arguments[:2], RADIX)
+        address = _address(context, builder, values, arguments[0], arguments[1], RADIX)
         lane, x = (_repeat(builder, value, RADIX) for value in arguments[2:])
         later = builder.icmp_signed(">", lane.type(list(range(RADIX))), lane)
         added = builder.select(later, x, x.type(None))

@@ -18,7 +18,9 @@ def with_code_warnings(study: Studying) -> Studying:
 
 def study_with_codes(study: Studying, sample: Rows, setting: Setting, policy: Policy) -> Study:
     columns = [*zip(setting.variables, sample.y.T, strict=True)]
-    covariates = zip(setting.covariates.numeric, sample.z.T, strict=True)
+    covariates = zip(
+        setting.covariates.numeric, sample.z.T[: setting.regressors.n_axes], strict=True
+    )
     columns += [(own.name, values) for own, values in covariates if own.kind == "number"]
     messages = [
         f"{describe_codes(name, codes)} If it is one, replace it with NaN."

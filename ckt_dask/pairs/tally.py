@@ -189,7 +189,8 @@ class _Moments:
         }
 
     def add(self, cell: Array, z: Array, row_sums: Array) -> None:
-        pooling.add_moments(*self.arrays.values(), np.ascontiguousarray(z), cell, row_sums)
+        moments, load = self.arrays.values()
+        pooling.add_moments(moments, load, np.ascontiguousarray(z), cell, row_sums)
         self.reached[cell] = True
 
     def settle(self, parts: list[RowSums], request: Request) -> None:

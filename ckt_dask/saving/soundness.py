@@ -78,6 +78,7 @@ def check_part(part: object) -> None:
                 _check_indices(codes, 0, len(centres), "bin")
         case Smooth():
             _require(0 < part.n_knots <= _MOST_KNOTS, "the knots' number")
+            _require(len(part.values) > 0, "a covariate's values")
         case Labels():
             _require(0 < part.n_labels <= MAX_LEVELS, "the labels' number")
         case Fitted():

@@ -190,7 +190,7 @@ def test_exact_pairs_that_cannot_fit_are_refused_before_the_sort(method, monkeyp
     monkeypatch.setattr(
         Runner,
         "persist",
-        lambda self, stage, tasks: stages.append(stage) or persist(self, stage, tasks),
+        lambda self, stage, *more: stages.append(stage) or persist(self, stage, *more),
     )
     with pytest.raises(ValueError, match=r"about [34]\.?\d?e\+09 pairs.*'auto'.*'consecutive'"):
         method(pairs=AllPairs(0.1), max_cells=None).fit(*rows(200_000))
