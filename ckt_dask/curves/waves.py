@@ -47,7 +47,12 @@ class Waves:
         rank = self.support.rank(points.z[:, covariate], covariate, period)[:, None]
         if period:
             return np.cos((number // 2 + 1) * 2 * np.pi * rank - number % 2 * np.pi / 2)
-        return np.cos((number + 1) * np.pi * rank)
+        # Chebyshev's recurrence takes one cosine in place of one for each column.
+        out = np.ones((len(number) + 1, len(rank)))
+        out[1] = np.cos(np.pi * rank[:, 0])
+        for turns in number[1:] + 1:
+            out[turns] = 2 * out[1] * out[turns - 1] - out[turns - 2]
+        return out[1:].T
 
 
 def products(one: Array, other: Array) -> Array:

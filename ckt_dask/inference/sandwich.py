@@ -94,9 +94,17 @@ def score_variance(scores: Scores, terms: Terms, hat: Array | None = None) -> Sc
 
 
 def linear_score_variance(
-    pool: Pool, curve: LinearCurve, hessian: Array, penalty: Array, inflated: bool = False
+    pool: Pool,
+    curve: LinearCurve,
+    hessian: Array,
+    penalty: Array,
+    inflated: bool = False,
+    at_cells: Array | None = None,
 ) -> ScoreVariance:
-    """The covariance of a fitted linear model's score; with `inflated`, on effective weights."""
+    """The covariance of a fitted linear model's score; with `inflated`, on effective weights.
+
+    `at_cells` has the curve's columns at the pool's cells, if the caller has them.
+    """
     assert pool.scores is not None
     link = LINKS[curve.link]
 
@@ -108,7 +116,8 @@ def linear_score_variance(
         eta = columns @ curve.coef
         return columns * gain(points, eta)[:, None], link.tau(eta)
 
-    total = terms(pool.points)[0][:, 0] @ pool.cells.weight
+    at_cells = curve.design.columns(pool.points) if at_cells is None else at_cells
+    total = at_cells[:, 0] * gain(pool.points, at_cells @ curve.coef) @ pool.cells.weight
     return score_variance(
         pool.scores, terms, np.linalg.inv(hessian + penalty) * hessian[0, 0] / total
     )

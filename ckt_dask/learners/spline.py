@@ -19,7 +19,7 @@ from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.grams import Design
 from ckt_dask.solvers.links import Likelihood, Logit
-from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge, stiffen
+from ckt_dask.solvers.smoothing import Smoothed, fit_reml, fit_ridge, inverse_root, stiffen
 
 # The band comes from a fit with this share of the penalty, whose bias is small beside its noise.
 _UNDERSMOOTH = 0.1
@@ -199,7 +199,8 @@ def join_batches(
 def _dispersion(pool: Pool, fit: SplineFit) -> float:
     """The noise that the rows show, over the noise that the effective weights imply."""
     hessian = fit.smoothed.hessian
-    inverse = np.linalg.inv(hessian + np.diag(fit.smoothed.ridge))
+    root = inverse_root(hessian + np.diag(fit.smoothed.ridge))
+    inverse = root.T @ root
     if np.sum(inverse * hessian) > 1.5:
         # A shock that lifts the whole curve at once is no reason to smooth its shape.
         inverse[0, 0] -= 1 / (hessian[0, 0] + fit.smoothed.ridge[0])
@@ -228,8 +229,9 @@ def _band(pool: Pool, fit: SplineFit, seed: Any) -> tuple[LinearSpread, Array]:
 
 def _variance(pool: Pool, fit: SplineFit) -> Array:
     smoothed = fit.smoothed
+    at_cells = fit.design.columns if fit.design else None
     variance = linear_score_variance(
-        pool, fit.curve, smoothed.hessian, np.diag(smoothed.ridge), inflated=True
+        pool, fit.curve, smoothed.hessian, np.diag(smoothed.ridge), True, at_cells
     )
     # Each stretch of the curve rests on its own few units, such as four years' Januaries.
     return variance.blended(_PRIOR_UNITS * smoothed.freedom.sum()) / fit.dispersion**2

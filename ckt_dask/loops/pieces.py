@@ -6,7 +6,7 @@ import numpy as np
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import N_SUMS, SQUARE
-from ckt_dask.loops.sweep import places_in_pieces, put_rows, sweep_pieces
+from ckt_dask.loops.sweep import places_in_pieces, sweep_pieces
 from ckt_dask.loops.vectors import WIDTH
 
 _NO_ROWS = np.empty((0, SQUARE + 1))
@@ -49,11 +49,8 @@ class Pieces:
         self, weight: Array, own: Array, other: Array, factor: Array, label: Array | None = None
     ) -> tuple[Array, Array]:
         """Each row's sums over its partners, times `factor`, and their totals by (sweep, label)."""
-        arranged = np.zeros((len(self.order), SQUARE + 1))
-        totals = self._sweep(weight, label, own, other, factor, arranged)
         sums = np.zeros((len(weight), SQUARE + 1))
-        put_rows(sums, self.order, arranged)
-        return sums, totals
+        return sums, self._sweep(weight, label, own, other, factor, sums)
 
     def _sweep(
         self,
@@ -69,7 +66,8 @@ class Pieces:
         place = places_in_pieces(self.starts, self.by_x2)
         arranged = self.starts, x1, x2, self.by_x2, place, weight[self.order], label
         totals = np.zeros((len(own), int(label.max(initial=0)) + 1, N_SUMS))
-        sweep_pieces(*arranged, np.argsort(other, kind="stable"), own, other, factor, totals, rows)
+        sweeps = np.argsort(other, kind="stable")
+        sweep_pieces(*arranged, self.order, sweeps, own, other, factor, totals, rows)
         return totals
 
 

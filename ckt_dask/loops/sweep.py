@@ -63,6 +63,7 @@ def sweep_pieces(
     place: Array,
     weight: Array,
     label: Array,
+    order: Array,
     sweeps: Array,
     own: Array,
     other: Array,
@@ -73,7 +74,7 @@ def sweep_pieces(
     """Sum the channels of each row of piece `own[t]` over its partners in piece `other[t]`.
 
     They are added to `totals[t, l]`, for the row's `label` l. Unless it is empty, `row_sums` takes
-    each row's sums times `factor[t]`. `sweeps` lists each t, best in the order of `other`.
+    each row's sums times `factor[t]`, at `order[row]`. `sweeps` lists each t, by `other` at best.
     """
     longest, squares = 0, np.zeros(len(starts) - 1)
     running, even = np.zeros(len(weight) + len(starts)), np.ones(len(starts) - 1, np.bool_)
@@ -125,7 +126,7 @@ def sweep_pieces(
             for channel in range(N_SUMS):
                 into[kind, channel] += size * sums[channel]
             if len(row_sums):
-                size *= share
+                size, row = size * share, np.uint64(order[row])
                 for channel in range(N_SUMS):
                     row_sums[row, channel] += size * sums[channel]
                 row_sums[row, SQUARE] += size * size * (square - itself * itself)
@@ -138,13 +139,6 @@ def places_in_pieces(starts: Array, by_x2: Array) -> Array:
         for j in range(starts[piece], starts[piece + 1]):
             place[by_x2[j]] = j - starts[piece]
     return place
-
-
-@compiled
-def put_rows(target: Array, index: Array, source: Array) -> None:
-    for i in range(len(index)):
-        for j in range(source.shape[1]):
-            target[index[i], j] = source[i, j]
 
 
 @compiled

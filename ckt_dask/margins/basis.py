@@ -102,9 +102,10 @@ class Smooth:
         return cls(scaling, max(min(n_knots, 2 * len(values)), 4), values, ranks, fence)
 
     def columns(self, x: Array) -> Array:
-        if self.scaling.cyclic:
-            return self._spline(x)
-        return np.column_stack([self._spline(x), self._plain(x)])
+        return np.hstack(self.parts(x))
+
+    def parts(self, x: Array) -> list[Array]:
+        return [self._spline(x)] if self.scaling.cyclic else [self._spline(x), self._plain(x)]
 
     def times(self, x: Array, coef: Array) -> Array:
         """`columns(x) @ coef`, as one spline in place of one for each column."""
@@ -150,7 +151,9 @@ class MarginBasis:
         return cls(tuple(Labels(n) if n else Smooth.of(x, p, n_knots) for x, n, p in each))
 
     def columns(self, matrix: Array) -> Array:
-        parts = [term.columns(x) for term, x in zip(self.terms, matrix.T, strict=False)]
+        parts = []
+        for term, x in zip(self.terms, matrix.T, strict=False):
+            parts += term.parts(x) if isinstance(term, Smooth) else [term.columns(x)]
         return np.hstack([np.ones((len(matrix), 1)), *parts, *self.further(matrix)])
 
     def further(self, matrix: Array) -> list[Array]:

@@ -6,17 +6,19 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ckt_dask.curves.waves import products
 from ckt_dask.inference.sandwich import whitener
 from ckt_dask.inference.screening import scan_couples
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Labels, MarginBasis, Smooth, Step
+from ckt_dask.solvers.grams import gram
 
 _COUPLES_PER_ROUND, _FALSE_COUPLE = 6, 0.01
 # The squared standard errors that a step must gain. Noise reaches it in one scan of some thousands.
 _STEP_GAIN = 22.0
-_FEWEST_BEYOND = 5
+_FEWEST_BEYOND, _EXACT_CUTS = 5, 4000
 
 
 def extended(
@@ -88,18 +90,23 @@ def _best_cut(
     x: Array, among: Array, columns: Array, weight: Array, residuals: Array
 ) -> tuple[float, float]:
     """The gain and the place of the best step in x among some rows, beside these fitted columns."""
-    order = np.flatnonzero(among)[np.argsort(-x[among], kind="stable")]
+    order = np.flatnonzero(among)[np.argsort(-x[among])]
     ends = np.flatnonzero(x[order[1:]] < x[order[:-1]])
     ends = ends[(ends >= _FEWEST_BEYOND) & (ends < len(order) - _FEWEST_BEYOND)]
     if not len(ends):
         return 0.0, float(np.median(x))
-    weighted = weight[:, None] * columns
-    white = whitener(columns.T @ weighted)
+    white = whitener(gram(columns, weight))
     # The fit was penalised, so its residuals still hold a little of the columns.
-    residuals = residuals - weighted @ (white @ (white.T @ (columns.T @ residuals)))
-    sums = np.cumsum(np.c_[weight, residuals, weighted][order], axis=0)[ends]
-    score, overlap = np.split(sums[:, 1:], [residuals.shape[1]], axis=1)
-    information = sums[:, 0] - np.sum((overlap @ white) ** 2, axis=1)
+    fitted = columns @ (white @ (white.T @ (columns.T @ residuals)))
+    residuals = residuals - weight[:, None] * fitted
+    score = np.cumsum(residuals.take(order, axis=0), axis=0)[ends]
+    # The information changes slowly, so between many cuts it is interpolated.
+    exact = ends[np.unique(np.linspace(0, len(ends) - 1, _EXACT_CUTS).round().astype(int))]
+    parts = weight[order], order, np.r_[0, exact + 1, len(order)]
+    by_part = sparse.csr_array(parts, (len(exact) + 1, len(x)))[:-1]
+    overlap = np.cumsum(by_part @ columns, axis=0) @ white
+    left = np.cumsum(by_part.sum(axis=1)) - np.sum(overlap**2, axis=1)
+    information = np.interp(ends, exact, left)
     noise = np.maximum(np.sum(residuals**2, axis=0) / weight.sum(), 1e-300)
     gain = (score**2 / noise).max(axis=1) / (np.maximum(information, 0) + weight.mean())
     return float(gain.max()), float(x[order[ends[gain.argmax()] + 1]])
