@@ -3,6 +3,7 @@
 import signal
 import threading
 import warnings
+from contextlib import ExitStack
 
 import dask
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from ckt_dask import AllPairs, SplineCKT, datasets
+from ckt_dask.cli.connect import connect
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.pairs import all_pairs
 
@@ -51,14 +53,21 @@ def test_visiting_all_pairs_is_announced_only_when_it_is_long(monkeypatch):
             model.fit(z, y, groups=groups)
 
 
-def test_an_adaptive_cluster_with_no_workers_starts_the_fit():
+@pytest.mark.parametrize("way", ["client", "command"])
+def test_an_adaptive_cluster_with_no_workers_starts_the_fit(way):
     z, y = datasets.simulate(n=1500)
     wanted = SplineCKT().fit(z, y).predict(z[:20])
     local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1"}
     local["dashboard_address"] = "127.0.0.1:0"
-    with LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster, Client(cluster):
+    with LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster, ExitStack() as stack:
         cluster.adapt(minimum=0, maximum=2, interval="50ms", wait_count=100)
         assert not cluster.scheduler.workers
+        if way == "client":
+            stack.enter_context(Client(cluster))
+        else:
+            with pytest.warns(UserWarning, match="no workers yet"):
+                stack.enter_context(connect(None, cluster.scheduler_address))
         with dask.config.set({"ckt.block-rows": 300}):
             found = SplineCKT().fit(z, y).predict(z[:20])
+        assert cluster.scheduler.n_tasks > 50
     np.testing.assert_allclose(found, wanted, atol=1e-8)

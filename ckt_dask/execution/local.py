@@ -1,5 +1,6 @@
 """Run a graph in this process, so that Ctrl-C also stops the tasks that have begun."""
 
+import contextvars
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
@@ -72,7 +73,8 @@ class _Threads(ThreadPoolExecutor):
                 with self._guard:
                     self._busy.discard(threading.get_ident())
 
-        return super().submit(run)
+        # As in Dask's own pool, a task sees its caller's context variables.
+        return super().submit(contextvars.copy_context().run, run)
 
     def interrupt(self) -> None:
         """Raise KeyboardInterrupt in each running task, once it is back from compiled code."""

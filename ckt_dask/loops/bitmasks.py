@@ -13,6 +13,7 @@ from ckt_dask.loops.pooling import (
     GROUP_BUCKETS,
     LINK_BUCKETS,
     SIGNED,
+    SQUARE,
     TOTAL,
     UNTIED,
     UNTIED1,
@@ -238,11 +239,13 @@ def _move(target: Array, source: Array, step: int, moving: int) -> None:
 
 @compiled
 def count_by_row(row_sums: Array, masks: Array, behind: Array) -> None:
-    """Add each row's pairs with later and with earlier rows to its sums."""
+    """Write each row's sums over its pairs with later and with earlier rows."""
     for i in range(masks.shape[1]):
         a, b = _counts(masks, i, -1), _counts(behind, i, -1)
-        both = a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[4] + b[4]
-        _add(row_sums, i, both, both[0])
+        row_sums[i, TOTAL] = row_sums[i, SQUARE] = a[0] + b[0]
+        row_sums[i, SIGNED] = 2 * (a[1] + b[1]) - a[2] - b[2]
+        row_sums[i, UNTIED] = a[2] + b[2]
+        row_sums[i, UNTIED1], row_sums[i, UNTIED2] = a[3] + b[3], a[4] + b[4]
 
 
 @compiled

@@ -82,20 +82,26 @@ def locate(axis: Array, threshold: Array, child: Array, level: Array, points: Ar
     n_axes = points.shape[1]
     cell = np.empty(len(points), np.int64)
     low, high = np.zeros(n_axes), np.zeros(n_axes)
-    node, last_level = 0, -1
-    for i in range(len(points)):
-        inside = level[i] == last_level
+    i = 0
+    while i < len(points):
+        node = own = level[i]
         for a in range(n_axes):
-            inside &= (low[a] < points[i, a]) & (points[i, a] <= high[a])
-        if not inside:
-            node = last_level = level[i]
-            for a in range(n_axes):
-                low[a], high[a] = -np.inf, np.inf
-            while axis[node] >= 0:
-                a = axis[node]
-                if points[i, a] <= threshold[node]:
-                    high[a], node = threshold[node], child[node]
-                else:
-                    low[a], node = threshold[node], child[node] + 1
-        cell[i] = child[node]
+            low[a], high[a] = -np.inf, np.inf
+        while axis[node] >= 0:
+            a = axis[node]
+            if points[i, a] <= threshold[node]:
+                high[a], node = threshold[node], child[node]
+            else:
+                low[a], node = threshold[node], child[node] + 1
+        found, first_low, first_high, inside = child[node], low[0], high[0], True
+        while inside:
+            cell[np.uint64(i)] = found
+            i += 1
+            if i == len(points):
+                break
+            at = np.uint64(i)
+            x = points[at, 0]
+            inside = (level[at] == own) & (first_low < x) & (x <= first_high)
+            for a in range(1, n_axes):
+                inside &= (low[a] < points[at, a]) & (points[at, a] <= high[a])
     return cell

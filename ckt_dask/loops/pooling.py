@@ -101,11 +101,15 @@ def add_to_sketch(
 @compiled
 def add_places(place: Array, cell: Array, weight: Array, midpoint: Array) -> None:
     """Add each weight, and then its products with the midpoint, to its cell."""
-    for i in range(len(cell)):
-        at = np.uint64(cell[i])
-        place[at, 0] += weight[i]
-        for a in range(midpoint.shape[1]):
-            place[at, 1 + a] += weight[i] * midpoint[i, a]
+    for a in range(midpoint.shape[1]):
+        i = 0
+        while i < len(cell):
+            at, total, moment = cell[i], 0.0, 0.0
+            while i < len(cell) and cell[np.uint64(i)] == at:
+                own = weight[np.uint64(i)]
+                total, moment, i = total + own, moment + own * midpoint[np.uint64(i), a], i + 1
+            place[at, 0] += total if a == 0 else 0.0
+            place[at, 1 + a] += moment
 
 
 @compiled

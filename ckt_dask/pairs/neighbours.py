@@ -10,6 +10,7 @@ from ckt_dask.loops import bitmasks
 from ckt_dask.loops.bitmasks import MAX_LAG, PAIRED
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import list_nearby
+from ckt_dask.loops.pooling import COUNT
 from ckt_dask.pairs.halos import Halo, Nearness
 from ckt_dask.pairs.sorting.order import run_starts
 from ckt_dask.pairs.tally import Counter, Tile, describe_pairs
@@ -87,10 +88,14 @@ class NearbyTile(Tile):
         masks, far = self._compare(start)
         listed = [(a - start, b - start, weight) for a, b, weight in self._list(start + far)]
         n_rows = max(masks.shape[1], len(carried), *(b.max(initial=0) + 1 for _, b, _ in listed))
-        rows, row_sums = self.rows.take(slice(start, start + n_rows)), counter.new_row_sums(n_rows)
-        row_sums[: len(carried)] = carried
-        members = counter.members(rows)
-        _count_masks(counter, rows.take(slice(masks.shape[1])), masks, members, row_sums)
+        rows, n_masked = self.rows.take(slice(start, start + n_rows)), masks.shape[1]
+        members, row_sums = (
+            counter.members(rows),
+            np.empty((n_rows * counter.request.variance, COUNT + 1)),
+        )
+        _count_masks(counter, rows.take(slice(n_masked)), masks, members, row_sums)
+        row_sums[n_masked:] = 0
+        row_sums[: len(carried)] += carried
         for pairs in describe_pairs(rows, self.periods, listed) if listed else ():
             counter.add_pairs(rows, pairs, members, row_sums)
         return row_sums
@@ -99,7 +104,8 @@ class NearbyTile(Tile):
         """The masks of a chunk and the rows after it, and its rows whose partners lie beyond."""
         span, near = slice(start, start + _CHUNK_ROWS + MAX_LAG), self.nearness
         rows, owned = self.rows.take(span), self.roles.owned[start : start + _CHUNK_ROWS]
-        masks = np.zeros((4, len(rows)), np.int64)
+        masks = np.empty((4, len(rows)), np.int64)
+        masks[PAIRED, len(owned) :] = 0
         bars = np.zeros((len(rows.bars), len(rows) + MAX_LAG), np.int64)
         for row, bar in zip(bars, rows.bars, strict=True):
             row[: len(rows)] = _as_integers(bar)
@@ -138,7 +144,10 @@ class NearbyTile(Tile):
 def _count_masks(
     counter: Counter, rows: Rows, masks: Array, members: list[Array], row_sums: Array
 ) -> None:
-    """All of a row's pairs with later rows go to the cell of their mean midpoint."""
+    """All of a row's pairs with later rows go to the cell of their mean midpoint.
+
+    `row_sums` is overwritten.
+    """
     weight = _NONE if rows.weight is None else _padded(rows.weight)
     midpoints, load = np.empty(rows.z.shape[::-1]), np.empty(len(rows))
     for midpoint, z in zip(midpoints, rows.z.T, strict=True):
@@ -155,6 +164,7 @@ def _count_masks(
     if rows.weight is None:
         bitmasks.count_by_row(row_sums, masks, behind)
     else:
+        row_sums[:] = 0
         bitmasks.weigh_by_row(row_sums, masks, weight, False)
         bitmasks.weigh_by_row(row_sums, behind, _padded(rows.weight[::-1]), True)
     if counter.sketch is not None and rows.group is not None:
