@@ -81,7 +81,10 @@ class ColumnarReader(ABC):
             if not empty.any():
                 break
             array = known[column] if column in known else self._columns(piece, [column])[0]
-            empty &= array.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+            if pa.types.is_float64(array.type) and not array.null_count:
+                empty &= np.isnan(array.to_numpy())
+            else:
+                empty &= array.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
         return empty
 
     def _columns(self, piece: Piece, columns: Sequence[int]) -> list[pa.Array]:

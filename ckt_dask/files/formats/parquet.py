@@ -23,7 +23,8 @@ class ParquetReader(ColumnarReader):
         with _opened(self.file) as parquet:
             # In batches, since one row group may be larger than memory.
             row, batches = self.edges[groups[0]], []
-            size = min(2**17, piece.stop - row)
+            # A piece that starts with its group comes in one batch, which needs no joining.
+            size = piece.stop - row if row == piece.start else min(2**17, piece.stop - row)
             for batch in parquet.iter_batches(
                 size, groups, list(dict.fromkeys(names)), use_threads=False
             ):
