@@ -61,12 +61,19 @@ def as_frame(data: Any, what: str = "Z") -> pd.DataFrame:
         data = pd.DataFrame(array, copy=False)
     if any(types.is_complex_dtype(dtype) for dtype in data.dtypes):
         raise InputError(f"Complex data not supported: {what} has no order. Pass real numbers.")
-    if not any(types.is_object_dtype(dtype) for dtype in data.dtypes):
+    if not any(types.is_object_dtype(dtype) or _is_swapped(dtype) for dtype in data.dtypes):
         return data
     return pd.concat([_typed(column) for _, column in data.items()], axis=1)
 
 
+def _is_swapped(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and not dtype.isnative
+
+
 def _typed(column: pd.Series) -> pd.Series:
+    if _is_swapped(column.dtype):
+        # As FITS and netCDF files give them. pandas 2 cannot select from such columns.
+        return column.astype(column.dtype.newbyteorder("="))
     if types.is_object_dtype(column.dtype):
         inferred = types.infer_dtype(column, skipna=True)
         if inferred == "integer":
