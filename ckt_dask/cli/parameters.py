@@ -3,12 +3,11 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Collection
-from dataclasses import fields
 from typing import Any
 
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.methods import estimator_class
-from ckt_dask.pairs.modes import MODES, Mode
+from ckt_dask.pairs.modes import MODES, Mode, modes_with
 
 _PAIR_FLAGS = ("pairs", "bandwidth", "kernel", "min_lag")
 
@@ -38,7 +37,7 @@ def stated_parameters(args: Namespace) -> list[str]:
 def _mode(flags: dict[str, Any], searched: Collection[str]) -> Mode:
     name = flags.pop("pairs", "all" if {"bandwidth", "kernel"} & {*flags, *searched} else "nearby")
     for flag in flags:
-        takers = [mode for mode, kind in MODES.items() if flag in {f.name for f in fields(kind)}]
+        takers = modes_with(flag)
         if name not in takers:
             raise InputError(
                 f"{_flag(flag)} does not apply to {name} pairs. Leave it out, or use "

@@ -85,7 +85,7 @@ class RunsTile(Tile):
         for low, high in pairwise(self.starts):
             if low < high:
                 run = self.order(self.rows.take(slice(low, high)))
-                yield NearbyTile.of(run, own_halo(run, self.nearness), self.nearness)
+                yield NearbyTile(run, own_halo(run, self.nearness), self.nearness)
 
 
 def _in_order(rows: Rows, key: int | HilbertKey, salt: np.uint64) -> Rows:

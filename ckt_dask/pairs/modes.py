@@ -1,7 +1,7 @@
 """The ways to choose pairs of rows, as users name them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from ckt_dask.checks import check_choice, check_count, check_widths
@@ -132,6 +132,11 @@ MODES: dict[str, type[Mode]] = {
     "all": AllPairs,
     "consecutive": ConsecutivePairs,
 }
+
+
+def modes_with(parameter: str) -> list[str]:
+    """The names of the modes that take it."""
+    return [name for name, kind in MODES.items() if parameter in {f.name for f in fields(kind)}]
 
 
 def as_mode(pairs: Any) -> Mode:

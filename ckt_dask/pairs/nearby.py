@@ -53,7 +53,7 @@ class NearbyPairing(Pairing):
         self.halos = find_halos(self.rows.runner, edges, self.nearness)
 
     def tiles(self, pooled: bool) -> list[TilePlan]:
-        build = partial(NearbyTile.of, nearness=self.nearness)
+        build = partial(NearbyTile, nearness=self.nearness)
         return [
             TilePlan(build, inputs, (0,)) for inputs in zip(self.blocks, self.halos, strict=True)
         ]

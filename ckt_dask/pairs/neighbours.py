@@ -63,13 +63,10 @@ def line_up(block: Rows, halo: Halo, nearness: Nearness) -> tuple[Rows, Roles]:
 class NearbyTile(Tile):
     """The pairs whose earlier row is owned."""
 
-    def __init__(self, rows: Rows, roles: Roles, nearness: Nearness) -> None:
-        self.roles, self.nearness = roles, nearness
-        super().__init__(rows, nearness.periods, [np.flatnonzero(roles.shared)])
-
-    @classmethod
-    def of(cls, block: Rows, halo: Halo, nearness: Nearness) -> "NearbyTile":
-        return cls(*line_up(block, halo, nearness), nearness)
+    def __init__(self, block: Rows, halo: Halo, nearness: Nearness) -> None:
+        rows, self.roles = line_up(block, halo, nearness)
+        self.nearness = nearness
+        super().__init__(rows, nearness.periods, [np.flatnonzero(self.roles.shared)])
 
     def batches(self) -> Iterator[tuple[Array, Array, Array]]:
         return self._list(np.flatnonzero(self.roles.owned))

@@ -107,9 +107,8 @@ class Likelihood:
 
     def expand(self, coef: Array) -> tuple[float, Array, Any]:
         """The loss, its gradient and its Hessian."""
-        if isinstance(self.design, BlockDesign):
-            loss, slope, curvature = LINKS[self.link].terms(self.design @ coef, self.up, self.down)
-            return loss, slope @ self.design, self.design.gram(curvature)
         loss, slope, curvature = LINKS[self.link].terms(self.design @ coef, self.up, self.down)
+        if isinstance(self.design, BlockDesign):
+            return loss, slope @ self.design, self.design.gram(curvature)
         hessian = (self.shared or Design(self.design)).gram(np.maximum(curvature, 0))
         return loss, slope @ self.design, hessian

@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, check_parameters
-from ckt_dask.pairs.modes import MODES, as_mode
+from ckt_dask.pairs.modes import MODES, as_mode, modes_with
 
 MOST_CANDIDATES = 200
 _ANOTHER_QUESTION = "changes what is estimated, so the scores could not be compared"
@@ -51,10 +51,6 @@ def candidates_of(model: Estimator, search: Any, fixed: Collection[str]) -> list
     return [Candidate(values, _with_values(model, values)) for values in combinations]
 
 
-def _modes_with(name: str) -> list[str]:
-    return [mode for mode, kind in MODES.items() if name in {f.name for f in fields(kind)}]
-
-
 def _check_name(model: Estimator, name: Any, fixed: Collection[str]) -> None:
     if name in _NOT_SEARCHED:
         raise InputError(f"{name} cannot be searched: it {_NOT_SEARCHED[name]}. Give it one value.")
@@ -83,7 +79,7 @@ def _with_values(model: Estimator, values: dict[str, Any]) -> Estimator:
         mode = as_mode(candidate.get_params()["pairs"])
         for name in of_pairs:
             if name not in {field.name for field in fields(mode)}:
-                takers = _modes_with(name)
+                takers = modes_with(name)
                 raise InputError(
                     f"{name} is a parameter of {' or '.join(takers)} pairs only. To search it, "
                     f"use pairs={takers[0]!r} (--pairs {takers[0]})."
