@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -223,10 +224,28 @@ def burst(report: Report, options: argparse.Namespace) -> None:
     _show(report, f"A dip of 0.5 for {DIP_DAYS} of {N_DAYS:,} days", means, [])
 
 
+def _large_trial(job: tuple[str, int, int]) -> bool:
+    Z, y = datasets.simulate(job[0], job[1], random_state=job[2])
+    return not Result(SplineCKT().fit(Z, y)).breaks().empty
+
+
+def large(report: Report, options: argparse.Namespace) -> None:
+    """With so many rows, a step can gain by taking up what the basis fails to fit."""
+    seeds, means = range(options.seed, options.seed + options.large_samples), {}
+    for setting, n in product(("f3", "2d-1", "2d-2"), options.rows):
+        name, jobs = f"{setting}, {n:,} rows", [(setting, n, seed) for seed in seeds]
+        false = list(parallel_map(_large_trial, jobs, options.processes, name))
+        means[name] = {"a false break": float(np.mean(false))}
+    share = float(np.mean([row["a false break"] for row in means.values()]))
+    _show(report, "Smooth settings on many rows", means, [f"False breaks {at_most(share, 0.05)}"])
+
+
 if __name__ == "__main__":
-    parts = {"jumps": jumps, "smooth": smooth, "dip": burst}
+    parts = {"jumps": jumps, "smooth": smooth, "dip": burst, "large": large}
     parser = parser_with_parts(__doc__, parts)
     parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--large-samples", type=int, default=5)
+    parser.add_argument("--rows", type=int, nargs="+", default=[10**5, 10**6, 10**7])
     parser.add_argument(
         "--seed", type=int, default=1000, help="the first; 0 to 99 set the constants"
     )

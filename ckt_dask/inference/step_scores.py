@@ -29,8 +29,12 @@ _SECOND_EDGE = 4.0
 ROOM = 4.0
 # A step is tried this far from its place, and up to this width, on the scaled axis.
 _FARTHEST, _WIDEST = 0.12, 0.12
-# The narrowest slope that competes with a jump, in blurs, and the ratio from one to the next.
-_NARROWEST, _WIDER = 2.0, 1.5
+# The ratio from one width to the next. A jump has the first two, because runs of nearby rows are
+# ragged: on two covariates they smear it over about one and a half blurs.
+_WIDER, SHARP = 1.5, 2
+# The width of the slopes that a jump is to be told from. A lower one loses true jumps to noise, and
+# a higher one lets more slopes pass for jumps (benchmarks/jumps.py).
+STEEP = 0.02
 _N_PLACES = 81
 
 
@@ -86,7 +90,10 @@ class Track:
     def has_room(self, places: Array, blur: Array | float, others: list[Step]) -> Array:
         """Whether each place is clear of the ends, and of the other steps in these levels."""
         cyclic, room = self.scaling.cyclic, ROOM * blur
-        clear = cyclic | ((self.u[0] + room / 2 < places) & (places < self.u[-1] - room / 2))
+        clear = (self.u[0] + room / 2 < places) & (places < self.u[-1] - room / 2)
+        # In a thin tail, a long stretch holds only a few cells.
+        rank = np.interp(places, self.u, self.rank)
+        clear = cyclic | (clear & (np.minimum(rank, 1 - rank) > ROOM / 2 * self.share))
         for other in others:
             if other.axis == self.axis and np.array_equal(other.levels, self.levels):
                 clear &= np.abs(apart(places, other.place, cyclic)) > room
@@ -187,9 +194,9 @@ def _burst_gains(expansion: Expansion, columns: Array, sums: Array) -> Array:
 
 @dataclass(frozen=True)
 class Profile:
-    """A step's log evidence by (width, place). The first width is the blur: that of a jump.
+    """A step's log evidence by (width, place). The first `SHARP` widths are those of a jump.
 
-    `spacing` is the length of the axis that each place stands for.
+    `spacing` is the length of the axis that each place stands for, and `evidence` is by width.
     """
 
     track: Track
@@ -197,6 +204,7 @@ class Profile:
     places: Array
     spacing: Array
     gains: Array
+    evidence: Array
 
     @classmethod
     def of(cls, expansion: Expansion, track: Track, place: float, others: list[Step]) -> "Profile":
@@ -204,25 +212,31 @@ class Profile:
         cyclic, blur = track.scaling.cyclic, float(track.blur(np.array([place]))[0])
         reach = np.arcsinh(max(_FARTHEST / blur, ROOM))
         offsets = blur * np.sinh(np.linspace(-reach, reach, _N_PLACES))
-        clear = track.has_room(place + offsets, blur, others) | (np.abs(offsets) < blur / 1e6)
+        places = place + offsets
+        clear = track.has_room(places, blur, others) | (np.abs(offsets) < blur / 1e6)
         own = apart(track.u, place, cyclic)
         sums, own = expansion.binned(
             track.index, np.floor(16 * np.arcsinh(own / blur) + OFF_GRID), own
         )
         # A slope that fits between two neighbouring values is a jump, for all that they show.
         gap = float(np.ptp(track.between(np.array([place]))))
-        narrowest = max(_NARROWEST * blur, min(gap / 2, _WIDEST))
-        count = max(int(np.log(_WIDEST / narrowest) / np.log(_WIDER)) + 1, 2)
-        widths = np.append(blur, narrowest * _WIDER ** np.arange(count))
-        columns = rise(apart(own, offsets[clear, None], cyclic), widths[:, None, None], cyclic)
+        narrowest = max(_WIDER**SHARP * blur, min(gap / 2, _WIDEST))
+        slopes = max(STEEP, narrowest) * _WIDER ** np.arange(-30, 5)
+        slopes = slopes[(narrowest <= slopes) & (slopes <= max(_WIDEST, _WIDER * narrowest))]
+        widths = np.append(blur * _WIDER ** np.arange(SHARP), slopes)
+        columns = rise(apart(own, offsets[:, None], cyclic), widths[:, None, None], cyclic)
         columns = columns.reshape(-1, len(own))
         gains = expansion.gains(columns**2 @ sums[:, 0], columns @ sums).reshape(len(widths), -1)
-        return cls(track, widths, place + offsets[clear], np.gradient(offsets)[clear], gains)
+        # A slope may be centred past an end. Its tail is how a logit looks as tau nears 1 or -1.
+        tails = np.outer(widths >= narrowest, ~track.has_room(places, blur, []))
+        spacing = np.gradient(offsets)
+        evidence = special.logsumexp(gains, b=spacing * (clear | tails), axis=1)
+        return cls(track, widths, places[clear], spacing[clear], gains[:, clear], evidence)
 
-    @property
-    def evidence(self) -> Array:
-        """For each width, over all places."""
-        return special.logsumexp(self.gains, b=self.spacing, axis=1)
+    def lead(self, width: float) -> float:
+        """By how much a jump's log evidence beats that of every slope of this width or more."""
+        slopes = self.evidence[SHARP:][self.widths[SHARP:] >= width]
+        return float(self.evidence[:SHARP].max() - slopes.max(initial=-np.inf))
 
     def posterior(self, row: int) -> Array:
         """Each place's chance, at one width. Far from the peak there may be another step."""

@@ -11,14 +11,24 @@ from scipy import special
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.spline_basis import LevelBasis
 from ckt_dask.curves.steps import Change, Step, SteppedBasis, apart
-from ckt_dask.inference.step_scores import ROOM, Blur, Expansion, Profile, Track, level_gains, scan
+from ckt_dask.inference.step_scores import (
+    ROOM,
+    SHARP,
+    STEEP,
+    Blur,
+    Expansion,
+    Profile,
+    Track,
+    level_gains,
+    scan,
+)
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood, Logit
 from ckt_dask.solvers.smoothing import Smoothed, evidence, fit_reml
 
 _MOST_STEPS = 12
-# The next four are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
+# The next six are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
 # jumps, and report more where there are none.
 # What the scan must show for a step to be fitted at all. A lower gate also costs time.
 _GATE = 2.0
@@ -26,14 +36,18 @@ _GATE = 2.0
 _COST = 2.0
 # What each edge of a burst gets back, because the other tells of its place and size.
 _REFUND = 1.5
-# By how much a jump must beat every slope that is `_GENTLE` or wider.
+# By how much every jump must beat the slopes that are `_GENTLE` or wider.
 _LEAD = 2.0
+# By how much a fit's clearest jump must beat the slopes that are `STEEP` or wider. The others may
+# trail them by as much: a smooth curve has no jump at all, and one that has may well have more.
+_CLEAR = 1.0
+# By how much a jump may trail a still steeper slope, which noise within the blur often mimics.
+_LAG = 5.0
 # Shares of the scaled axis: a slope's width, the longest burst, and the distance between two values
 # beyond which no change is sudden.
 _GENTLE, _BURST, _WIDEST_GAP = 0.04, 0.1, 0.07
-# Noise often makes a jump look wider than its blur: by the first factor, and by up to the second
-# where that is still far from gentle.
-_AS_SHARP = 2.1, 5.0
+# In blurs: a narrower slope may be a jump that the cells happen to smear more than most.
+_RESOLVED = 5.0
 
 
 @dataclass(frozen=True)
@@ -75,7 +89,12 @@ class Search:
 
     def changes(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Change, ...]:
         fit = self._refit(steps, start)
-        return tuple(self._change(fit, j) for j in range(len(steps)))
+        profiles = [self._profile(fit, j) for j in range(len(steps))]
+        sudden = [_is_sudden(*both) for both in zip(steps, profiles, strict=True)]
+        clear = any(own.lead(STEEP) > _CLEAR for own in compress(profiles, sudden))
+        return tuple(
+            self._change(fit, j, own, clear and sudden[j]) for j, own in enumerate(profiles)
+        )
 
     @cached_property
     def _columns(self) -> Array:
@@ -137,12 +156,12 @@ class Search:
                     most, best = gain - self._choice(levels), steps
         return best
 
-    def _profile(self, fit: Stepped, j: int) -> Profile:
-        """The alternatives to step j, in the levels that suit it best."""
+    def _profile(self, fit: Stepped, j: int, free: bool = False) -> Profile:
+        """The alternatives to step j: in its own levels or, if `free`, in those that suit it."""
         step, others = fit.steps[j], [*fit.steps[:j], *fit.steps[j + 1 :]]
         expansion = Expansion.of(fit.likelihood, fit.smoothed, self._columns.shape[1] + j)
-        track = self._track(step.axis, self._best_levels(expansion, step))
-        return Profile.of(expansion, track, step.place, others)
+        levels = self._best_levels(expansion, step) if free else step.levels
+        return Profile.of(expansion, self._track(step.axis, levels), step.place, others)
 
     def _best_levels(self, expansion: Expansion, step: Step) -> Array:
         """Take in or leave out one label at a time, for as long as that gains."""
@@ -160,7 +179,7 @@ class Search:
     def _settled(self, fit: Stepped, first: int = 0) -> Stepped:
         """Move each step from the `first` on to its best place and width, given the others."""
         for j in range(first, len(fit.steps)):
-            profile = self._profile(fit, j)
+            profile = self._profile(fit, j, free=True)
             step = profile.step(_best_width(profile))
             fit = self._refit((*fit.steps[:j], step, *fit.steps[j + 1 :]), fit.smoothed)
         return fit
@@ -175,16 +194,12 @@ class Search:
             fit = best
         return fit
 
-    def _change(self, fit: Stepped, j: int) -> Change:
-        step, others = fit.steps[j], [*fit.steps[:j], *fit.steps[j + 1 :]]
-        expansion = Expansion.of(fit.likelihood, fit.smoothed, self._columns.shape[1] + j)
-        profile = Profile.of(expansion, self._track(step.axis, step.levels), step.place, others)
-        blur, (before, after, weight) = profile.widths[0], self._sides(fit, j)
+    def _change(self, fit: Stepped, j: int, profile: Profile, sudden: bool) -> Change:
+        step, blur, (before, after, weight) = fit.steps[j], profile.widths[0], self._sides(fit, j)
         lean = blur * _lean(*np.average([before, after], axis=1, weights=weight))
         # Between values that are further apart, no pair straddles the jump.
         lean *= np.ptp(profile.track.between(np.array([step.place]))) < 2 * blur
         between = profile.track.between(profile.places - lean)
-        sudden = bool(step.width < 1.5 * blur) and _is_sudden(profile)
         # The curve is not blurred as the pairs are, but by what is unknown of the step's place.
         chance, middles = profile.posterior(0), between.mean(axis=0)
         doubt = np.sqrt(chance @ (middles - chance @ middles) ** 2)
@@ -239,24 +254,18 @@ def _own_levels(step: Step, steps: tuple[Step, ...]) -> Array:
     return levels
 
 
-def _narrow(profile: Profile) -> Array:
-    """Which widths a jump may seem to have."""
-    blur = profile.widths[0]
-    return profile.widths <= np.clip(_GENTLE / 2, _AS_SHARP[0] * blur, _AS_SHARP[1] * blur)
-
-
 def _best_width(profile: Profile) -> int:
-    best = int(profile.evidence.argmax())
-    return 0 if _narrow(profile)[best] else best
+    """That of a jump, unless a slope is clearly better."""
+    sharp = profile.lead(STEEP) > -_CLEAR and profile.lead(_RESOLVED * profile.widths[0]) > -_LAG
+    return 0 if sharp else SHARP + int(profile.evidence[SHARP:].argmax())
 
 
-def _is_sudden(profile: Profile) -> bool:
-    """Whether the data rule out a slope, and do not merely lack rows where it would be."""
-    narrow, widths = _narrow(profile), profile.widths
-    lead = profile.evidence[narrow].max() - profile.evidence
-    needed = np.where(widths >= min(_GENTLE, widths[-1]), _LEAD, 0.0)
+def _is_sudden(step: Step, profile: Profile) -> bool:
+    """Whether the data rule out a gentle slope, and do not merely lack rows where it would be."""
+    blur = profile.widths[0]
     gap = profile.posterior(0) @ np.ptp(profile.track.between(profile.places), axis=0)
-    return bool(np.all((lead > needed)[~narrow]) and gap < _WIDEST_GAP)
+    lead = profile.lead(max(_GENTLE, 3 * blur))
+    return bool(step.width < 1.5 * blur and lead > _LEAD and gap < _WIDEST_GAP)
 
 
 def _lean(before: float, after: float) -> float:

@@ -7,10 +7,12 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal
+from scipy import signal, special
 
 import ckt_dask as ckt
+from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.steps import most_drop
+from ckt_dask.inference.step_scores import Track
 
 GRID = np.linspace(0.01, 0.99, 500)
 COLUMNS = ["at", "lower", "upper", "size"]
@@ -100,6 +102,27 @@ def test_steep_curves_and_wandering_noise_are_no_jumps():
         found += len(result_of(Z, coupled(0.45 * np.tanh(20 * (Z - 0.4)), seed)).breaks())
         found += len(result_of(Z, coupled(0.3 + 0 * Z, seed, 0.8), {"time": Z}).breaks())
     assert found == 0
+
+
+def test_a_rise_within_a_few_blurs_seldom_passes_for_a_jump():
+    false = 0
+    for seed in range(20):
+        Z = uniform(3000, seed=seed)
+        tau = 0.35 * np.tanh((Z - 0.4) / 0.02)
+        false += len(result_of(Z, coupled(tau, seed)).breaks())
+    assert false <= 1
+
+
+def test_a_surface_that_reaches_one_at_its_edge_has_no_jump():
+    assert result_of(*ckt.datasets.simulate("2d-1", 1_000_000)).breaks().empty
+
+
+def test_a_few_cells_in_a_thin_tail_leave_no_room_for_a_step():
+    rank = (np.arange(8000) + 0.5) / 8000
+    u = 0.5 + special.ndtri(rank) / 10
+    track = Track(0, Scaling(0, 1), np.zeros(1), np.arange(8000), u, rank, 0.003, 0.0)
+    places = u[[10, 100, -100, -10]]
+    assert track.has_room(places, track.blur(places), []).tolist() == [False, True, True, False]
 
 
 def test_a_crisis_keeps_its_depth_and_its_dates():
