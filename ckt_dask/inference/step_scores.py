@@ -81,7 +81,9 @@ class Track:
     def blur(self, places: Array) -> Array:
         """The width that a jump at each place seems to have."""
         rank = np.interp(places, self.u, self.rank)
-        low, high = np.maximum(rank - 0.05, 0), np.minimum(rank + 0.05, 1)
+        # Cells line up in columns, so their density is only even over many blurs.
+        reach = max(0.05, 10 * self.share)
+        low, high = np.maximum(rank - reach, 0), np.minimum(rank + reach, 1)
         sparsity = np.diff(np.interp([low, high], self.rank, self.u), axis=0)[0] / (high - low)
         z = self.scaling.invert(places)
         across = self.scaling(z + self.width) - self.scaling(z - self.width)
