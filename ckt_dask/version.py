@@ -1,3 +1,3 @@
 """The package's version, in a module of its own so that any layer can import it."""
 
-__version__ = "1.0.0"
+__version__ = "1.2.0"

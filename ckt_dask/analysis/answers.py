@@ -10,6 +10,7 @@ import pandas as pd
 
 from ckt_dask.analysis.table import beside, typed
 from ckt_dask.checks import check_level
+from ckt_dask.curves.domain import FEW_ROWS
 from ckt_dask.curves.fitted import Fitted, required
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
@@ -23,7 +24,7 @@ _MOST_BINS = 8192
 
 def average(fitted: Fitted, by: Any, level: float) -> pd.DataFrame:
     check_level(level)
-    histogram = required(fitted.histogram, "averages")
+    histogram = required(fitted.domain.histogram, "averages")
     names = [] if by is None else [str(n) for n in (by if pd.api.types.is_list_like(by) else [by])]
     asked = _numbers_of(fitted.covariates, names, "by")
     points, keys = histogram.points, []
@@ -34,7 +35,7 @@ def average(fitted: Fitted, by: Any, level: float) -> pd.DataFrame:
                     points.level, number - len(fitted.covariates.numeric)
                 ]
             )
-        elif len(fitted.support.values[number]):
+        elif len(fitted.domain.support.values[number]):
             keys.append(fitted.covariates.numeric[number].shown(points.z[:, number]))
         else:
             raise InputError(
@@ -53,7 +54,7 @@ def average(fitted: Fitted, by: Any, level: float) -> pd.DataFrame:
 
 def contrast(fitted: Fitted, at: Any, versus: Any, level: float) -> pd.DataFrame:
     check_level(level)
-    histogram = required(fitted.histogram, "contrasts")
+    histogram = required(fitted.domain.histogram, "contrasts")
     sides, asked = [], set()
     for sign, name, values in ((1.0, "at", at), (-1.0, "versus", versus)):
         if not isinstance(values, Mapping) or any(
@@ -70,7 +71,7 @@ def contrast(fitted: Fitted, at: Any, versus: Any, level: float) -> pd.DataFrame
 
 
 def importance(fitted: Fitted) -> pd.DataFrame:
-    share, pvalue = required(fitted.importance, "the covariates' importance")
+    share, pvalue = required(fitted.tests.importance, "the covariates' importance")
     covariates = fitted.covariates
     names = [column.name for column in covariates.numeric + covariates.categorical]
     table = pd.DataFrame({"share": share, "pvalue": pvalue}, pd.Index(names, name="covariate"))
@@ -98,7 +99,7 @@ def _mean(
 
     Returns the estimate, the ends of its interval, and the p-value of a mean of 0.
     """
-    histogram, fitted = required(fitted.histogram, "averages"), fitted.portable()
+    histogram, fitted = required(fitted.domain.histogram, "averages"), fitted.portable()
     step = ceil(len(bins) / _MOST_BINS)
     bins = bins[::step]
     weight, squares = histogram.weight[bins].astype(float), histogram.squares[bins].astype(float)
@@ -108,6 +109,13 @@ def _mean(
     tau = fitted.evaluate(points, None)[0]
     each = signs @ tau.reshape(len(sides), -1)
     estimate = float(share @ each)
+    if asked and _borrows(fitted, moved, share):
+        warnings.warn(
+            f"Some of these rows are in a level with under {FEW_ROWS} rows, whose tau is mostly "
+            "borrowed from the other levels. Its interval is that of its own few rows. Merge such "
+            "levels, or use levels='separate' for their own tau.",
+            stacklevel=4,
+        )
     if fitted.band is None:
         return [estimate, np.nan, np.nan, np.nan]
     (centre,), (error,) = fitted.combine(points, tau, np.outer(signs, share).reshape(1, -1), asked)
@@ -116,14 +124,15 @@ def _mean(
         (squares + (step - 1) * weight**2) / step @ (each - estimate) ** 2 / weight.sum() ** 2
     )
     error = np.sqrt(error**2 + sampling)
-    half, most = fitted.band.critical(level) * error, np.abs(signs).sum()
-    lower, upper = np.clip(
-        [min(centre - half, estimate), max(centre + half, estimate)], -most, most
-    )
-    pvalue = (
-        float(fitted.band.pvalue(centre / error)) if error > 1e-12 else float(abs(centre) < 1e-9)
-    )
+    answer, most = fitted.band.of_mean if len(sides) == 1 else fitted.band.of_sum, len(sides)
+    lower, upper, pvalue = answer(centre, error, level)
+    lower, upper = np.clip([min(lower, estimate), max(upper, estimate)], -most, most)
     return [estimate, float(lower), float(upper), pvalue]
+
+
+def _borrows(fitted: Fitted, sides: list[Points], share: Array) -> bool:
+    borrowed = fitted.domain.borrowed
+    return borrowed is not None and any(share @ (borrowed[s.level] > 0) > 0.5 for s in sides)
 
 
 def _moved(fitted: Fitted, rows: Points, values: dict[str, Any], share: Array) -> Points:

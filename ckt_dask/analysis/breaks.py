@@ -8,7 +8,6 @@ import pandas as pd
 
 from ckt_dask.analysis.grid import level_name
 from ckt_dask.checks import check_level
-from ckt_dask.curves.bands import SteppedSpread
 from ckt_dask.curves.fitted import Fitted, required
 from ckt_dask.curves.steps import Change
 from ckt_dask.loops.compiled import Array
@@ -39,10 +38,7 @@ class Jump:
 
 def jumps_of(fitted: Fitted, level: float = 0.95) -> list[Jump]:
     """In order along each axis."""
-    parts = getattr(fitted.band and fitted.band.spread, "parts", ())
-    spreads = {id(part): part for part in parts if isinstance(part, SteppedSpread)}
-    changes = [change for part in spreads.values() for change in part.changes if change.sudden]
-    jumps = [_jump(fitted, change, level) for change in changes]
+    jumps = [_jump(fitted, change, level) for change in fitted.jumps]
     return sorted(jumps, key=lambda jump: (jump.axis, jump.places[0]))
 
 
@@ -54,7 +50,7 @@ def jumps_along(fitted: Fitted, axis: int, level: int, confidence: float = 0.95)
 
 def breaks(fitted: Fitted, level: float) -> pd.DataFrame:
     check_level(level)
-    required(fitted.histogram, "jumps")
+    required(fitted.domain.histogram, "jumps")
     covariates, rows = fitted.covariates, []
     for jump in jumps_of(fitted, level):
         places, name = (
@@ -71,15 +67,13 @@ def breaks(fitted: Fitted, level: float) -> pd.DataFrame:
 
 
 def _jump(fitted: Fitted, change: Change, level: float) -> Jump:
-    """The curve's own axes and levels may leave out some of the covariates."""
-    step, projection = change.step, required(fitted.projection, "jumps")
-    axis = projection.axes[step.axis]
+    step, axis = change.step, change.step.axis
     places = step.scaling.invert(np.append(step.place, change.interval(level)))
     column = fitted.covariates.numeric[axis]
-    if column.kind == "date" and np.ptp(fitted.support.overall[axis]) > _MANY_DAYS:
+    if column.kind == "date" and np.ptp(fitted.domain.support.overall[axis]) > _MANY_DAYS:
         ends = np.round(places[1:], 6)
         places = np.array([np.ceil(places[0]), np.floor(ends[0]), np.ceil(ends[1])])
-    levels = np.flatnonzero(np.isin(projection.level, step.levels) & (fitted.support.rows > 0))
+    levels = np.intersect1d(step.levels, np.flatnonzero(fitted.domain.support.rows))
     places = places % column.period if column.period else places
     return Jump(axis, levels, places, change.size, column.period)
 
@@ -91,8 +85,10 @@ def _values(covariates: Covariates, axis: int, places: Array) -> "pd.Series[Any]
 
 def _names(fitted: Fitted, levels: Array) -> list[str]:
     """The fewest names for some levels: all of them, whole labels, and then single ones."""
-    covariates, seen = fitted.covariates, fitted.support.rows > 0
-    if len(levels) == np.count_nonzero(seen & ~np.isin(np.arange(len(seen)), fitted.unpaired)):
+    covariates, seen = fitted.covariates, fitted.domain.support.rows > 0
+    if len(levels) == np.count_nonzero(
+        seen & ~np.isin(np.arange(len(seen)), fitted.domain.unpaired)
+    ):
         return [EVERY_LEVEL]
     names, left = [], np.isin(np.arange(len(seen)), levels)
     for j, codes in enumerate(covariates.level_codes().T):

@@ -20,7 +20,7 @@ _TERSE = re.compile(r"-?[\d.]+|True|False|yes|no")
 
 def default_points(fitted: Fitted, most_steps: int = _STEPS[1]) -> Points:
     """A grid over each level's rows."""
-    support, n_axes = fitted.support, len(fitted.covariates.numeric)
+    support, n_axes = fitted.domain.support, len(fitted.covariates.numeric)
     steps = min(_STEPS.get(n_axes, _STEPS_ALONE), most_steps)
     listed = MAX_LISTED if n_axes <= 2 else steps
     grids = []
@@ -35,10 +35,10 @@ def axis_values(
     fitted: Fitted, level: int, axis: int, steps: int, listed: int = MAX_LISTED
 ) -> Array:
     """The observed values if there are at most `listed`, else from percentile 1 to 99."""
-    observed, column = fitted.support.values[axis], fitted.covariates.numeric[axis]
+    observed, column = fitted.domain.support.values[axis], fitted.covariates.numeric[axis]
     if 0 < len(observed) <= listed:
         return _in_order(observed, column)
-    low, high = fitted.support.percentiles[level, axis, [1, 99]]
+    low, high = fitted.domain.support.percentiles[level, axis, [1, 99]]
     values = np.linspace(low, high, steps)
     if len(observed):
         values = observed[np.abs(values[:, None] - observed).argmin(axis=1)]

@@ -19,7 +19,11 @@ def as_dict(
 ) -> dict[str, Any]:
     """An answer that an old file has no data for is None."""
     fitted = fitted_of(model)
-    counts, covariates, whole = fitted.counts, fitted.covariates, fitted.histogram is not None
+    counts, covariates, whole = (
+        fitted.counts,
+        fitted.covariates,
+        fitted.domain.histogram is not None,
+    )
     plain: dict[str, Any] = _plain(
         {
             "between": counts.variables,
@@ -27,7 +31,7 @@ def as_dict(
             "adjust_for": [column.name for _, column in covariates.adjusted],
             **labels,
             "method": method_of(model) or type(model).__name__,
-            "ties": fitted.rule,
+            "ties": fitted.ties.rule,
             "margins": fitted.margins or None,
             "n_rows": counts.n_rows,
             "n_dropped": counts.n_input - counts.n_rows,
@@ -37,8 +41,8 @@ def as_dict(
             "level": level,
             "simultaneous": simultaneous,
             "average": average(fitted, None, level).iloc[0].to_dict() if whole else None,
-            "constancy_test": _test(fitted.constancy),
-            "independence_test": _test(fitted.independence),
+            "constancy_test": _test(fitted.tests.constancy),
+            "independence_test": _test(fitted.tests.independence),
             "importance": importance(fitted).reset_index() if whole else None,
             "breaks": breaks(fitted, level) if whole else None,
             "table": table,
@@ -50,7 +54,12 @@ def as_dict(
 def _test(test: ConstancyTest | None) -> dict[str, float] | None:
     if test is None:
         return None
-    return {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}
+    return {
+        "statistic": test.statistic,
+        "df": test.df,
+        "df_denominator": test.df_denominator,
+        "pvalue": test.pvalue,
+    }
 
 
 def _plain(value: Any) -> Any:

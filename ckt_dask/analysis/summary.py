@@ -9,9 +9,10 @@ import pandas as pd
 
 from ckt_dask.analysis.answers import average, importance
 from ckt_dask.analysis.breaks import EVERY_LEVEL, breaks, jumps_of
-from ckt_dask.analysis.grid import default_points
+from ckt_dask.analysis.grid import default_points, level_name
 from ckt_dask.analysis.search.record import describe_search
 from ckt_dask.analysis.table import Tabulator
+from ckt_dask.curves.domain import FEW_ROWS
 from ckt_dask.curves.fitted import ConstancyTest, Fitted
 from ckt_dask.curves.histogram import Histogram
 from ckt_dask.estimators.base import Estimator, describe_method, fitted_of
@@ -24,7 +25,7 @@ from ckt_dask.rows.tables import Points
 
 TAU_NAMES = {"a": "Kendall's tau-a", "b": "Kendall's tau-b", "drop": "Goodman and Kruskal's gamma"}
 _WIDTH = 100
-_MOST_JUMPS = 8
+_MOST_LISTED = 8
 
 
 class Summary(str):
@@ -69,7 +70,10 @@ class Summary(str):
 
 def title_of(fitted: Fitted) -> str:
     first, second = fitted.counts.variables
-    title, covariates = f"{TAU_NAMES[fitted.rule]} between {first} and {second}", fitted.covariates
+    title, covariates = (
+        f"{TAU_NAMES[fitted.ties.rule]} between {first} and {second}",
+        fitted.covariates,
+    )
     for words, columns in (
         ("given", covariates.columns),
         ("adjusted for", dict(covariates.adjusted).values()),
@@ -95,6 +99,7 @@ def summarise(
         "Groups": _groups(fitted, groups),
         "Time": (time or "given values") if counts.n_waves else "",
         "Covariates": _kinds(fitted.covariates),
+        "Small levels": _small_levels(fitted),
         "Margins": fitted.margins,
         "Varies with": ""
         if fitted.paired is None
@@ -107,8 +112,8 @@ def summarise(
         **_mean(fitted),
         **(_extremes(fitted) if fitted.covariates.columns else {}),
         "Jumps": _jumps(fitted),
-        "Constant tau?": _test(fitted.constancy) if fitted.covariates.columns else "",
-        "Tau of 0?": _test(fitted.independence) if fitted.independence else "",
+        "Constant tau?": _test(fitted.tests.constancy) if fitted.covariates.columns else "",
+        "Tau of 0?": _test(fitted.tests.independence) if fitted.tests.independence else "",
         "Importance": _importance(fitted),
         "Intervals": _intervals(fitted, getattr(model, "n_resamples", 0)),
         **describe_method(model),
@@ -138,13 +143,23 @@ def _groups(fitted: Fitted, name: str | None) -> str:
     if not (count := fitted.counts.n_groups):
         return ""
     number = f"{count:,}" if count < COUNTED_GROUPS else f"about {float(f'{count:.2g}'):,.0f}"
-    if fitted.histogram is None and count > GROUP_BUCKETS:
+    if fitted.domain.histogram is None and count > GROUP_BUCKETS:
         number = f"over {GROUP_BUCKETS}"
     return f"{number}, by {name}" if name else number
 
 
+def _small_levels(fitted: Fitted) -> str:
+    if (borrowed := fitted.domain.borrowed) is None:
+        return ""
+    levels = np.flatnonzero(borrowed * fitted.domain.support.rows).tolist()
+    names = [level_name(fitted.covariates, level) for level in levels[:_MOST_LISTED]]
+    names += [f"and {len(levels) - len(names):,} more"] * (len(levels) > len(names))
+    borrowing = f"with under {FEW_ROWS} rows, tau is mostly borrowed from the other levels in "
+    return borrowing + "; ".join(names) if names else ""
+
+
 def _mean(fitted: Fitted) -> dict[str, str]:
-    if fitted.histogram is None:
+    if fitted.domain.histogram is None:
         return {"Mean tau": f"{fitted.counts.mean_tau:.3f} given the covariates, over all pairs"}
     tau, lower, upper, _ = average(fitted, None, 0.95).iloc[0]
     interval = "" if np.isnan(lower) else f" (95% interval {lower:.3f} to {upper:.3f})"
@@ -154,7 +169,7 @@ def _mean(fitted: Fitted) -> dict[str, str]:
 
 
 def _importance(fitted: Fitted) -> str:
-    if fitted.importance is None or len(fitted.covariates.columns) < 2:
+    if fitted.tests.importance is None or len(fitted.covariates.columns) < 2:
         return ""
     ranked = importance(fitted).sort_values(["share", "pvalue"], ascending=[False, True])
     return "; ".join(f"{name} {share:.0%} ({_pvalue(p)})" for name, share, p in ranked.itertuples())
@@ -164,7 +179,7 @@ def _jumps(fitted: Fitted) -> str:
     if not jumps_of(fitted):
         return ""
     table, parts = breaks(fitted, 0.95), []
-    for row in table[:_MOST_JUMPS].to_dict("records"):
+    for row in table[:_MOST_LISTED].to_dict("records"):
         name = row.get("covariate", fitted.covariates.numeric[0].name)
         at, lower, upper = (show_value(row[end]) for end in ("at", "lower", "upper"))
         where = "" if row.get("level", EVERY_LEVEL) == EVERY_LEVEL else f" in {row['level']}"
@@ -187,9 +202,9 @@ def _kinds(covariates: Covariates) -> str:
 
 def _extremes(fitted: Fitted) -> dict[str, str]:
     points = default_points(fitted)
-    if fitted.histogram is not None and len(fitted.covariates.numeric) > 2:
+    if fitted.domain.histogram is not None and len(fitted.covariates.numeric) > 2:
         # A grid of many covariates lies mostly where no row does.
-        points = _inner_bins(fitted, fitted.histogram)
+        points = _inner_bins(fitted, fitted.domain.histogram)
     curve = Tabulator(fitted.portable() if len(points) > 1000 else fitted, None).at(points)
     tau = curve["tau"] if curve["extrapolated"].all() else curve["tau"][~curve["extrapolated"]]
     if tau.max() - tau.min() < 5e-4:
@@ -205,7 +220,7 @@ def _extremes(fitted: Fitted) -> dict[str, str]:
 
 def _inner_bins(fitted: Fitted, histogram: Histogram) -> Points:
     """Some bins that hold rows, between each covariate's 1st and 99th percentile."""
-    points, (low, high) = histogram.points, fitted.support.overall[:, [1, -2]].T
+    points, (low, high) = histogram.points, fitted.domain.support.overall[:, [1, -2]].T
     inner = points.take(((low <= points.z) & (points.z <= high)).all(axis=1))
     points = inner if len(inner) else points
     return points.take(slice(None, None, 1 + len(points) // 4096))
@@ -216,6 +231,10 @@ def _test(test: ConstancyTest) -> str:
         return "too little data for a test"
     verdict = "rejected" if test.pvalue < 0.05 else "not rejected"
     statistic = f"chi-square {test.statistic:.1f} on {test.df} df"
+    if np.isfinite(test.df_denominator):
+        statistic = (
+            f"F {test.statistic / test.df:.2f} on {test.df} and {test.df_denominator:.1f} df"
+        )
     return f"{verdict} at 5%: {_pvalue(test.pvalue)} (score test, {statistic})"
 
 
@@ -227,14 +246,11 @@ def _intervals(fitted: Fitted, resamples: int) -> str:
     if fitted.band is None:
         return f"none; fit with n_resamples={RESAMPLES} or more to get them"
     units = "groups" if fitted.counts.n_groups else "rows"
-    from_pilot = getattr(fitted.band.spread, "pilot", None) is not None
     if fitted.counts.n_waves:
-        how = "from halves of the stretches of time" if from_pilot else "long-run variance"
         also = " and within groups" * bool(fitted.counts.n_groups)
-        return f"{how}, allowing for dependence over time{also} ({fitted.band.freedom:.0f} df)"
-    if from_pilot:
-        return f"around a pilot spline, from halves of the {units}, taken as independent"
-    if resamples:
+        how = f"long-run variance, allowing for dependence over time{also}"
+        return f"{how} ({fitted.band.degrees_of_freedom:.0f} df)"
+    if resamples and fitted.domain.histogram is None:
         return f"from {resamples} refits on half of the {units}, taken as independent"
     return f"sandwich variance, with {units} taken as independent"
 

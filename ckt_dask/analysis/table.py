@@ -76,7 +76,7 @@ def places(fitted: Fitted, at: Any) -> Any:
     if len(names) == 1:
         return values
     levels = pd.DataFrame(covariates.levels, columns=[c.name for c in covariates.categorical])
-    return levels[fitted.support.rows > 0].merge(values, how="cross")[names]
+    return levels[fitted.domain.support.rows > 0].merge(values, how="cross")[names]
 
 
 def values_frame(covariates: Covariates, values: Any) -> pd.DataFrame:

@@ -13,13 +13,13 @@ from ckt_dask.copulas.names import ELLIPTICAL, FAMILIES
 from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
-from ckt_dask.estimators.matrix.separate import with_separate_fits
-from ckt_dask.estimators.matrix.shared import fit_shared, read_variables, runner_for, shares_all
+from ckt_dask.estimators.matrices import fit_variables, read_variables
 from ckt_dask.execution.runner import task
+from ckt_dask.fitting.matrix import runner_for
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
-from ckt_dask.margins.many import present, sample_of
 from ckt_dask.margins.quantiles import Distribution
+from ckt_dask.margins.removal import present
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.tables import Rows
@@ -56,9 +56,9 @@ def fit_conditional_copula(
     width = len(inputs.y.columns)
     with runner_for(width) as runner:
         read, stage = read_variables(runner, model, inputs), "Fitting distributions"
-        (sample,) = runner.persist(stage, [sample_of(read, _MOST_ROWS)])
+        (sample,) = runner.persist(stage, [read.sample(_MOST_ROWS)])
         compared = runner.call(stage, _check_variables, sample, names=read.reading.variables)
-        matrix, warnings = fit_shared(read, model, blocks)
+        matrix, warnings = fit_variables(read, model, inputs, blocks)
         settings = {
             "regressors": Regressors.of(matrix.mean.covariates, read.reading.nuisance),
             "seed": read.seed,
@@ -69,10 +69,6 @@ def fit_conditional_copula(
         held = hold_out(read, sample, compared, model, settings)
         names = FAMILIES if width == 2 else ELLIPTICAL
         comparison = runner.call("Comparing families", compare_families, held, names=names)
-    # One couple can afford all that a fit of two variables does, such as screening its covariates.
-    if width == 2 or not shares_all(model):
-        matrix, more = with_separate_fits(matrix, model, inputs)
-        warnings += more
     chosen = comparison.family(family)
     fitted = FittedCopula(matrix, margins, read.reading.nuisance, chosen, comparison)
     return fitted, [*warnings, *comparison.misfits(chosen.name)]

@@ -9,14 +9,14 @@ from dask.delayed import Delayed
 
 from ckt_dask.copulas.choice import HeldOut
 from ckt_dask.curves.matrix import CurveSet
-from ckt_dask.estimators.base import Estimator
-from ckt_dask.estimators.matrix.shared import fit_as_they_are
+from ckt_dask.estimators.base import Estimator, method_for
 from ckt_dask.execution.runner import task
+from ckt_dask.fitting.matrix import fit_as_they_are
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import uniforms
 from ckt_dask.margins.basis import Regressors
-from ckt_dask.margins.many import FEWEST_ROWS, present
 from ckt_dask.margins.quantiles import Distribution
+from ckt_dask.margins.removal import FEWEST_ROWS, present
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.survey import survey_rows
@@ -45,7 +45,8 @@ def hold_out(
         # The sample is small enough to be surveyed whole.
         reading = replace(read.reading, blocks=[block], variables=names, n_input=1)
         survey = survey_rows(runner, reading, read.seed, must_vary=False)
-        curves.append(fit_as_they_are(replace(read, reading=reading, survey=survey), model))
+        rows = replace(read, reading=reading, survey=survey)
+        curves.append(fit_as_they_are(rows, method_for(model).mode, model.ties))
     return task(_held_out, sample, ranks, curves=curves, seed=read.seed)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ckt_dask.curves.pilot import Pilot
+from ckt_dask.curves.bands import Spread
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, concatenate
@@ -58,43 +58,24 @@ class Anchored:
 
 @dataclass(frozen=True)
 class AnchoredSpread:
-    """Standard errors of tau at some anchors, around the estimate or a less biased `centre`.
+    """Errors of the estimate itself, by (anchor, component): `root @ root.T` is their covariance.
 
-    `root`, by (anchor, component), says how the errors go together: `root @ root.T` is their
-    covariance. Models of format 1 lack it. A `pilot` gives the centre, and the first components,
-    exactly at any point: only the others are then interpolated.
+    `error` has their size. With a `smooth` spread, an interval holds that one's too.
     """
 
     error: Anchored
-    centre: Anchored | None = None
-    root: Array | None = None
-    pilot: Pilot | None = None
+    root: Array
+    smooth: Spread | None = None
 
     def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
-        centre, exact = self._exact(points, tau)
-        error = np.linalg.norm(exact, axis=1)
-        if self.pilot is None:
-            error = self.error.at(points, 2.0)
-        elif (rest := self._inexact()).size:
-            error = np.hypot(error, self._spread_out(np.linalg.norm(rest, axis=1), points))
-        return centre - critical * error, centre + critical * error
+        half = critical * self.error.at(points, 2.0)
+        lower, upper = self.smooth.bounds(points, tau, critical) if self.smooth else (tau, tau)
+        return np.minimum(lower, tau - half), np.maximum(upper, tau + half)
 
     def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
-        centre, exact = self._exact(points, tau)
-        root = np.column_stack([exact, *(self._spread_out(c, points) for c in self._inexact().T)])
-        return weights @ centre, np.sum((weights @ root) ** 2, axis=1)
-
-    def _exact(self, points: Points, tau: Array) -> tuple[Array, Array]:
-        """The centre, and the components that need no anchors."""
-        if self.pilot is not None:
-            return self.pilot.at(points, tau)
-        centre = tau if self.centre is None else self.centre.at(points, 0.0)
-        return centre, np.empty((len(points), 0))
-
-    def _inexact(self) -> Array:
-        assert self.root is not None
-        return self.root[:, self.pilot.n_components if self.pilot else 0 :]
-
-    def _spread_out(self, values: Array, points: Points) -> Array:
-        known = np.where(np.isfinite(self.error.values), values, np.nan)
-        return replace(self.error, values=known).at(points, 2.0)
+        root = np.column_stack([replace(self.error, values=c).at(points, 2.0) for c in self.root.T])
+        own = np.sum((weights @ root) ** 2, axis=1)
+        if self.smooth is None:
+            return weights @ tau, own
+        centre, variance = self.smooth.combine(points, tau, weights)
+        return centre, np.maximum(variance, own) + (centre - weights @ tau) ** 2

@@ -1,5 +1,6 @@
 """Pointwise intervals and simultaneous bands around a fitted curve."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,9 +11,8 @@ from ckt_dask.curves.shapes import LinearCurve
 from ckt_dask.curves.steps import Change, drop_at
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
-from ckt_dask.solvers.links import LINKS
+from ckt_dask.solvers.links import LINKS, slope_of
 
-_STEP = 1e-4
 # An interval has only so much likelihood to lose. These are the shares of it that the steps' places
 # take, each with the share of the standard errors that the one before it leaves.
 _SHARES = ((0.3, 1.0), (0.65, 0.84), (1.0, 0.6))
@@ -28,11 +28,41 @@ class Spread(Protocol):
 
 @dataclass(frozen=True)
 class Band:
-    """`maxima` are draws of the largest standardised error over the whole curve."""
+    """`maxima` are draws of the largest standardised error over the whole curve.
+
+    `spread` holds on average over the covariates. `unshrunk`, if there is one, also holds for the
+    effect of one covariate that the fit has shrunk.
+    """
 
     spread: Spread
     maxima: Array
-    freedom: float
+    degrees_of_freedom: float
+    unshrunk: Spread | None = None
+
+    def combine(
+        self, points: Points, tau: Array, weights: Array, asked: Collection[int]
+    ) -> tuple[Array, Array]:
+        """As `Spread.combine`, for a question about the `asked` covariates."""
+        spread = self.unshrunk if asked and self.unshrunk else self.spread
+        return spread.combine(points, tau, weights)
+
+    def of_mean(self, centre: float, error: float, level: float) -> tuple[float, float, float]:
+        """The interval of a mean tau, and the p-value of 0: on the logit scale, as the band is."""
+        own = float(np.clip(centre, -1 + 1e-9, 1 - 1e-9))
+        lower, upper, pvalue = self.of_sum(np.arctanh(own), error / (1 - own * own), level)
+        return np.tanh(lower), np.tanh(upper), pvalue
+
+    def of_sum(self, centre: float, error: float, level: float) -> tuple[float, float, float]:
+        """The same for any sum of taus, such as a difference."""
+        half = self.critical(level) * error
+        if error <= 1e-12:
+            return centre - half, centre + half, float(abs(centre) < 1e-9)
+        pvalue = 2 * special.stdtr(min(self.degrees_of_freedom, 1e9), -abs(centre / error))
+        return centre - half, centre + half, float(pvalue)
+
+    def widened(self, points: Points, lower: Array, upper: Array, critical: float | Array) -> Array:
+        """The spread's own ends. A band of format 2 adds its allowance here."""
+        return np.array([lower, upper])
 
     def critical(self, level: float, simultaneous: bool = False) -> float:
         """The standard errors on each side of an interval."""
@@ -42,16 +72,12 @@ class Band:
             known = min(level, 0.99)
             at_known = special.ndtr(-np.quantile(self.maxima, known))
             tail = min(tail, at_known * (1 - level) / (1 - known))
-        return -float(special.stdtrit(min(self.freedom, 1e9), tail))
-
-    def pvalue(self, standardised: Array) -> Array:
-        """The two-sided chance of so many standard errors."""
-        return 2 * special.stdtr(min(self.freedom, 1e9), -np.abs(standardised))
+        return -float(special.stdtrit(min(self.degrees_of_freedom, 1e9), tail))
 
 
 @dataclass(frozen=True)
 class LinearSpread:
-    """Errors around a fit with less bias than the estimate. `root @ root.T` is its covariance."""
+    """Errors around a linear `centre`. `root @ root.T` is its coefficients' covariance."""
 
     centre: LinearCurve
     root: Array
@@ -64,8 +90,7 @@ class LinearSpread:
     def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
         columns, link = self.centre.design.columns(points), LINKS[self.centre.link]
         eta = columns @ self.centre.coef
-        slope = (link.tau(eta + _STEP) - link.tau(eta - _STEP)) / (2 * _STEP)
-        errors = (weights * slope) @ columns @ self.root
+        errors = (weights * slope_of(link, eta)) @ columns @ self.root
         return weights @ link.tau(eta), np.sum(errors**2, axis=1)
 
 

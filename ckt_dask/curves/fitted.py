@@ -6,22 +6,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ckt_dask.curves.allowance import Allowance
 from ckt_dask.curves.bands import Band
-from ckt_dask.curves.histogram import Histogram
+from ckt_dask.curves.domain import UNKNOWN_ERROR, Domain
 from ckt_dask.curves.shapes import Curve
+from ckt_dask.curves.steps import Change
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.covariates import Covariates, Projection
-from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 
 Kept = TypeVar("Kept")
 
 _BATCH = 32_768
-# The levels whose curves stand in for one that has no pairs, and the standard error of that.
-_MOST_LENDERS, _IGNORANCE = 8, 0.6
+# The curves of so many of the largest levels stand in for one that has no pairs.
+_LARGEST_LEVELS = 8
 
 
 @dataclass(frozen=True)
@@ -52,51 +51,70 @@ class ConstancyTest:
 
     Attributes
     ----------
-    statistic : the score statistic of the most significant of several nested alternatives, from a
-        trend to a curve with sixteen turns. It is roughly chi-square.
-    pvalue : its p-value, allowing for that choice.
+    statistic : a weighted sum of squared scores, for alternatives from a trend to a curve with
+        sixteen turns, standardised to a chi-square.
+    pvalue : the chance of a larger `statistic / df` under the F law with `df` and `df_denominator`.
     df : the degrees of freedom of `statistic`.
+    df_denominator : those of its variance, with `groups` or `time`. If infinite, `statistic` has
+        the chi-square law.
+
+    A model of format 1 or 2 keeps its stored values, whose p-value allowed for more than that law.
     """
 
     statistic: float
     pvalue: float
     df: int
+    df_denominator: float = np.inf
 
 
 @dataclass(frozen=True)
+class Tests:
+    """`importance` is by (share or p-value, covariate), with the numeric covariates first."""
+
+    constancy: ConstancyTest
+    independence: ConstancyTest | None = None
+    importance: Array | None = None
+
+    @classmethod
+    def of(cls, table: Array, importance: Array) -> "Tests":
+        """`table` has a row of a ConstancyTest's fields for each of the two tests."""
+        one, other = (ConstancyTest(s, p, int(df), *more) for s, p, df, *more in table.tolist())
+        return cls(one, other, importance)
+
+
+@dataclass(frozen=True)
+class Ties:
+    """The `rule` for ties by name, and its `weights` at the points that the rows were paired on."""
+
+    rule: str
+    weights: TieRule
+    projection: Projection | None = None
+
+    def tau_a(self, points: Points, tau: Array) -> Array:
+        return self.weights.tau_a(self.projection(points) if self.projection else points, tau)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Fitted:
     """A curve with its uncertainty, and what it was fitted on.
 
     Attributes
     ----------
     band : None for a fit without intervals.
-    rule : the name of the rule for ties.
     attributes : the method's own findings, such as `coef_`, under the estimator's names for them.
-    projection : the way to the points of the curve, band and `ties`, which may lack covariates.
-    importance : by (share or p-value, covariate), with the numeric covariates first.
-    unpaired : the levels that had no pairs. Those in `unknown` take the other levels' mean curve.
-    paired : the names of the covariates that the curve varies with, if it leaves some out.
+    paired : the names of the covariates that paired rows were near in, unless that is all of them.
     margins : what was done about the margins, in words.
-
-    A model of format 1 has none of the fields that have a default.
     """
 
     covariates: Covariates
-    support: Support
+    domain: Domain
     curve: Curve
     band: Band | None
-    rule: str
-    ties: TieRule
+    ties: Ties
     counts: Counts
-    constancy: ConstancyTest
+    tests: Tests
     attributes: dict[str, Any]
-    projection: Projection | None = None
-    allowance: Allowance | None = None
-    histogram: Histogram | None = None
-    independence: ConstancyTest | None = None
-    importance: Array | None = None
-    unpaired: tuple[int, ...] = ()
-    unknown: tuple[int, ...] = ()
+    jumps: tuple[Change, ...] = ()
     paired: tuple[str, ...] | None = None
     margins: str = ""
 
@@ -112,52 +130,54 @@ class Fitted:
             some = points.take(index)
             out[0, index] = tau = self._tau(some)
             if self.band is not None and level is not None:
-                out[1:, index] = self._interval(some, tau, self.band.critical(level, simultaneous))
+                critical = self.band.critical(level, simultaneous)
+                ends = self.band.spread.bounds(some, tau, critical)
+                out[1:, index] = self.interval(some, tau, *ends, critical)
         return out
+
+    def interval(
+        self, points: Points, tau: Array, lower: Array, upper: Array, critical: float | Array
+    ) -> Array:
+        """A spread's ends, widened at the edges of the data. A first axis may be for curves."""
+        assert self.band is not None
+        domain, (lower, upper) = self.domain, self.band.widened(points, lower, upper, critical)
+        half = (upper - lower) / 2
+        added = np.hypot(half, critical * domain.drift(points)) - half
+        least = critical * domain.own_errors()[points.level]
+        ends = np.minimum(lower - added, tau - least), np.maximum(upper + added, tau + least)
+        unknown = np.isin(points.level, domain.unknown)
+        return np.clip([ends[0] - 2 * unknown, ends[1] + 2 * unknown], -1, 1)
 
     def combine(
         self, points: Points, tau: Array, weights: Array, asked: Collection[int]
     ) -> tuple[Array, Array]:
-        """The centre and the standard error of each sum `weights @ tau`, as in `Allowance`."""
+        """The centre and the standard error of each sum `weights @ tau`, as in `Band`."""
         assert self.band is not None
-        assert self.allowance is not None
-        unknown = np.isin(points.level, self.unknown)
-        centre, variance = self.band.spread.combine(self.project(points), tau, weights * ~unknown)
-        shift, variance = self.allowance.combine(points, weights, variance, asked)
-        guessed = weights * unknown
-        variance += (_IGNORANCE * np.abs(guessed).sum(axis=1)) ** 2
-        return centre + shift + guessed @ tau, np.sqrt(variance)
+        domain = self.domain
+        guessed = weights * np.isin(points.level, domain.unknown)
+        centre, variance = self.band.combine(points, tau, weights - guessed, asked)
+        by_level = [np.bincount(points.level, row, len(domain.support.rows)) for row in weights]
+        variance = np.maximum(variance, np.square(by_level) @ domain.own_errors() ** 2)
+        variance += (weights @ domain.drift(points)) ** 2
+        variance += (UNKNOWN_ERROR * np.abs(guessed).sum(axis=1)) ** 2
+        return centre + guessed @ tau, np.sqrt(variance)
 
     def extrapolated(self, points: Points) -> Array:
-        """Whether the curve at each point rests on no rows of its own."""
-        outside = self.support.outside(points, self.covariates.periods)
-        if self.histogram is None:
-            return outside
-        return outside | np.isin(points.level, self.unpaired) | self.histogram.far(points)
-
-    def project(self, points: Points) -> Points:
-        return points if self.projection is None else self.projection(points)
+        return self.domain.extrapolated(points, self.covariates.periods)
 
     def portable(self) -> "Fitted":
         """With the curve in a form that holds no rows and needs no cluster."""
         return replace(self, curve=getattr(self.curve, "grid", self.curve))
 
     def _tau(self, points: Points) -> Array:
-        tau = np.clip(self.curve.tau(self.project(points)), -1, 1)
-        if (unknown := np.isin(points.level, self.unknown)).any():
-            rows = self.support.rows * ~np.isin(np.arange(len(self.support.rows)), self.unpaired)
-            lenders, z = np.argsort(-rows, kind="stable")[:_MOST_LENDERS], points.z[unknown]
-            lent = [self.curve.tau(self.project(Points(np.full(len(z), at), z))) for at in lenders]
-            tau[unknown] = np.average(np.clip(lent, -1, 1), axis=0, weights=rows[lenders] + 1e-9)
+        tau, domain = np.clip(self.curve.tau(points), -1, 1), self.domain
+        if (unknown := np.isin(points.level, domain.unknown)).any():
+            rows = domain.support.rows
+            rows = rows * ~np.isin(np.arange(len(rows)), domain.unpaired)
+            largest, z = np.argsort(-rows, kind="stable")[:_LARGEST_LEVELS], points.z[unknown]
+            each = [self.curve.tau(Points(np.full(len(z), at), z)) for at in largest]
+            tau[unknown] = np.average(np.clip(each, -1, 1), axis=0, weights=rows[largest] + 1e-9)
         return tau
-
-    def _interval(self, points: Points, tau: Array, critical: float) -> Array:
-        assert self.band is not None
-        lower, upper = self.band.spread.bounds(self.project(points), tau, critical)
-        if self.allowance is not None:
-            lower, upper = self.allowance.widen(points, lower, upper, critical)
-        ends = np.clip([np.minimum(lower, tau), np.maximum(upper, tau)], -1, 1)
-        return np.where(np.isin(points.level, self.unknown), [[-1], [1]], ends)
 
 
 def required(part: Kept | None, what: str) -> Kept:

@@ -1,10 +1,11 @@
 """Where the rows lie, as weights in a grid of bins: for averages, and to tell extrapolation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from ckt_dask.curves.scaling import Scaling, scalings
 from ckt_dask.loops.compiled import Array
@@ -16,6 +17,9 @@ _BINS_ALONE, _BINS = 256, 64
 # A point is near rows if its patch or an adjoining one has any. Patches are as small as still hold
 # so many rows each, if spread evenly, up to so many along an axis: for one axis, and for two.
 _ROWS_PER_PATCH, _MOST_PATCHES = (24, 10), (48, 24)
+# One covariate's range is taken among at least so many rows that are next to a point in another,
+# and may be exceeded by this share of itself. With normal rows, that ends 3.7 deviations out.
+_ROWS_PER_SLICE, _BEYOND_SLICE = 40, 0.25
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,32 @@ class Histogram:
         for axes in (*combinations(range(n_axes), 1), *combinations(range(n_axes), 2)):
             for own_level, level in levels:
                 far |= self._in_empty_patch(list(axes), own, own_level, asked, level)
-        return far | _off_the_cloud(own, asked) if n_axes > 1 else far
+        if n_axes < 2:
+            return far
+        for u, (edges, low, high) in zip(asked, self._slices, strict=True):
+            part = np.searchsorted(edges, u)
+            far |= ((low[part] > asked.T) | (high[part] < asked.T)).any(axis=1)
+        return far | _off_the_cloud(own, asked)
+
+    @cached_property
+    def _slices(self) -> list[tuple[Array, Array, Array]]:
+        """For each axis: the edges of its slices, and by (slice, axis), the ends of their rows.
+
+        A child's age leaves little room for its height, however near the grown-ups are.
+        """
+        own, slices = self._scaled(self.points), []
+        n_slices = int(np.clip(self.count.sum() / _ROWS_PER_SLICE, 1, _BINS))
+        for u in own:
+            order = np.argsort(u)
+            before = np.cumsum(self.count[order]) * n_slices / self.count.sum()
+            edges = np.unique(u[order][np.searchsorted(before, np.arange(1, n_slices))])
+            edges = edges[edges < u.max()]
+            starts = np.append(0, np.searchsorted(u[order], edges, "right"))
+            low = minimum_filter(np.minimum.reduceat(own.T[order], starts), (3, 1))
+            high = maximum_filter(np.maximum.reduceat(own.T[order], starts), (3, 1))
+            room = _BEYOND_SLICE * (high - low) + 1 / _BINS
+            slices.append((edges, low - room, high + room))
+        return slices
 
     def _scaled(self, points: Points) -> Array:
         both = zip(self.scalings, points.z.T, strict=True)

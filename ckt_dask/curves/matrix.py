@@ -1,14 +1,17 @@
 """All that a fit of many variables found: a curve for each couple, and their mean."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from ckt_dask.curves.allowance import Allowance
+from ckt_dask.curves.bands import LinearSpread, SteppedSpread
 from ckt_dask.curves.fitted import Fitted
+from ckt_dask.curves.shapes import LinearCurve
+from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Points
@@ -25,58 +28,90 @@ def list_couples(n_variables: int) -> Array:
 class Splines:
     """Many logit curves over some `levels`, on one basis. Each array's first axis is the curve.
 
-    The bands lie around `centre`. `root` is the lower triangle of the root of its covariance, which
-    rests on `n_units` independent units. `edf` is a curve's effective degrees of freedom.
+    `root` and `unshrunk` are the lower triangles of the roots behind a Band's two spreads, and
+    `centre` is their centre: the curve itself, except in format 2. `edf` is a curve's effective
+    degrees of freedom. A curve that has steps is in `stepped`, with those two spreads.
     """
 
-    basis: Any
+    basis: SplineBasis | LevelBasis
     levels: Array
     coef: Array
     centre: Array
     root: Array
     n_units: Array
     edf: Array
+    unshrunk: Array | None = None
+    stepped: dict[int, tuple[SteppedSpread, SteppedSpread]] = field(default_factory=dict)
 
     @classmethod
     def join(cls, parts: Sequence["Splines"]) -> "Splines":
-        names = "coef", "centre", "root", "n_units", "edf"
-        joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        return replace(parts[0], **joined)
+        names = "coef", "root", "n_units", "edf", "unshrunk"
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+        }
+        starts = zip(np.cumsum([0, *(len(part.coef) for part in parts)]), parts, strict=False)
+        stepped = {int(at + i): own for at, part in starts for i, own in part.stepped.items()}
+        return replace(parts[0], **joined, centre=joined["coef"], stepped=stepped)
 
-    def roots(self, curves: Array | slice) -> Array:
-        packed, size = self.root[curves], self.coef.shape[1]
+    def curve(self, index: int) -> LinearCurve:
+        if index in self.stepped:
+            return self.stepped[index][0].around.centre
+        return LinearCurve(self.basis, "logit", self.coef[index])
+
+    def spread(self, index: int, unshrunk: bool = False) -> LinearSpread | SteppedSpread:
+        if index in self.stepped:
+            return self.stepped[index][unshrunk]
+        packed = self.unshrunk if unshrunk and self.unshrunk is not None else self.root
+        centre = LinearCurve(self.basis, "logit", self.centre[index])
+        return LinearSpread(centre, self._unpacked(packed[[index]])[0])
+
+    def tau(self, points: Points) -> Array:
+        """By (curve, point)."""
+        tau = np.tanh(self.coef @ self.basis.columns(points).T / 2)
+        for index in self.stepped:
+            tau[index] = self.curve(index).tau(points)
+        return tau
+
+    def bounds(self, points: Points, curves: Array, critical: Array) -> Array:
+        """By (lower or upper, one of the curves, point), with a critical value for each curve."""
+        columns = self.basis.columns(points)
+        step = max(_BATCH_VALUES // (columns.shape[1] * max(columns.shape)), 1)
+        runs = (self.root[curves[i : i + step]] for i in range(0, len(curves), step))
+        errors = np.vstack([np.linalg.norm(columns @ self._unpacked(r), axis=2) for r in runs])
+        half = critical[:, None] * errors
+        ends = np.tanh((self.centre[curves] @ columns.T + np.array([-half, half])) / 2)
+        for at in np.flatnonzero(np.isin(curves, list(self.stepped))):
+            ends[:, at] = self.spread(curves[at]).bounds(points, ends[0, at], critical[at])
+        return ends
+
+    def _unpacked(self, packed: Array) -> Array:
+        size = self.coef.shape[1]
         out = np.zeros((len(packed), size, size))
         out[:, *np.tril_indices(size)] = packed
         return out
-
-    def errors(self, columns: Array, curves: Array) -> Array:
-        """The standard error of the logit, by (curve, row of the columns)."""
-        step = max(_BATCH_VALUES // (columns.shape[1] * max(columns.shape)), 1)
-        each = (columns @ self.roots(curves[i : i + step]) for i in range(0, len(curves), step))
-        return np.concatenate([np.linalg.norm(errors, axis=2) for errors in each])
 
 
 @dataclass(frozen=True)
 class CurveSet:
     """Curves that were fitted together. Each array's first axis is the curve.
 
-    `tests` is by (constancy or independence, statistic or p-value or df), and `importance` as in
-    `Fitted`. `rows` counts the rows with a pair in each of the `regions`, and `freedom` is the
-    variance's. `counts` has the rows, the pairs, the untied pairs, the mean tau, and the factor
+    `tests` and `importance` are as in `Tests.of`, and `degrees_of_freedom` are the variance's.
+    `rows` counts the rows with a pair in each of the `regions`.
+    `counts` has the rows, the pairs, the untied pairs, the mean tau, and the factor
     that turns tau into tau-a. A curve with a mean tau of NaN had too few rows.
     """
 
     parts: tuple[Splines, ...]
     regions: Cells
     rows: Array
-    freedom: Array
+    degrees_of_freedom: Array
     tests: Array
     importance: Array
     counts: Array
 
     @classmethod
     def join(cls, sets: Sequence["CurveSet"]) -> "CurveSet":
-        names = "rows", "freedom", "tests", "importance", "counts"
+        names = "rows", "degrees_of_freedom", "tests", "importance", "counts"
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(own, name) for own in sets]) for name in names
         }
@@ -84,7 +119,7 @@ class CurveSet:
         return replace(sets[0], parts=parts, **joined)
 
     def __len__(self) -> int:
-        return len(self.freedom)
+        return len(self.rows)
 
     @property
     def known(self) -> Array:
@@ -97,44 +132,29 @@ class CurveSet:
     def tau(self, points: Points) -> Array:
         """By (curve, point)."""
         out = np.zeros((len(self), len(points)))
-        for part, own, columns in self._split(points):
-            out[:, own] = np.tanh(part.coef @ columns.T / 2)
+        for part, own in self._split(points):
+            out[:, own] = part.tau(points.take(own))
         out[~self.known] = np.nan
         return out
 
-    def errors(self, points: Points, curves: Array) -> Array:
-        """The standard error of tau, by (one of the curves, point)."""
-        out = np.ones((len(curves), len(points)))
-        for part, own, columns in self._split(points):
-            centre, error = part.centre[curves] @ columns.T, part.errors(columns, curves)
-            out[:, own] = (np.tanh(centre / 2 + error) - np.tanh(centre / 2 - error)) / 4
-        return out
+    def bounds(self, points: Points, curves: Array, critical: Array) -> Array:
+        """As `Splines.bounds`."""
+        ends = np.ones((len(curves), len(points))) * np.array([-1, 1])[:, None, None]
+        for part, own in self._split(points):
+            ends[:, :, own] = part.bounds(points.take(own), curves, critical)
+        return ends
 
-    def evaluate(self, points: Points, level: float, allowance: Allowance) -> Array:
-        """By (tau or lower or upper, curve, point), as `Fitted.evaluate` gives them."""
-        tau, critical = self.tau(points), -special.stdtrit(self.freedom, (1 - level) / 2)[:, None]
-        lower, upper = -np.ones(tau.shape), np.ones(tau.shape)
-        for part, own, columns in self._split(points):
-            centre = part.centre @ columns.T
-            half = critical * part.errors(columns, np.arange(len(self)))
-            paired = self.paired(points.level[own])
-            lower[:, own] = np.where(paired, np.tanh((centre - half) / 2), -1)
-            upper[:, own] = np.where(paired, np.tanh((centre + half) / 2), 1)
-        half = np.hypot(allowance.factor * (upper - lower) / 2, critical * allowance.bias)
-        lower, upper = (lower + upper) / 2 - half, (lower + upper) / 2 + half
-        return np.clip([tau, np.minimum(lower, tau), np.maximum(upper, tau)], -1, 1)
-
-    def _split(self, points: Points) -> list[tuple[Splines, Array, Array]]:
+    def _split(self, points: Points) -> list[tuple[Splines, Array]]:
         each = [(part, np.flatnonzero(np.isin(points.level, part.levels))) for part in self.parts]
-        return [(part, own, part.basis.columns(points.take(own))) for part, own in each if len(own)]
+        return [(part, own) for part, own in each if len(own)]
 
 
 @dataclass(frozen=True)
 class FittedMatrix:
     """`curve_of` numbers each couple's curve, and `mean` also says what they were all fitted on.
 
-    `anchors` are the cells' points. `blocks` has each variable's, or is empty. A method without the
-    shared path has `separate` fits, one for each curve, which take the place of the splines.
+    `anchors` are the cells' points. `blocks` has each variable's, or is empty. Two variables, or a
+    method other than the spline, have `separate` fits, one for each curve, in place of the splines.
     """
 
     variables: tuple[str, ...]
@@ -160,7 +180,7 @@ class FittedMatrix:
         """By (tau or lower or upper, curve, point)."""
         if not self.separate:
             assert level is not None
-            return self.curves.evaluate(points, level, self.mean.allowance or Allowance())
+            return self._evaluate_together(points, level)
         frame, out = self.mean.covariates.decode(points), []
         for fit in self.separate:
             if fit is None:
@@ -168,6 +188,14 @@ class FittedMatrix:
             else:
                 out.append(fit.evaluate(points_of(fit, frame), level))
         return np.stack(out, axis=1)
+
+    def _evaluate_together(self, points: Points, level: float) -> Array:
+        curves, tau = self.curves, self.curves.tau(points)
+        critical = -special.stdtrit(np.minimum(curves.degrees_of_freedom, 1e9), (1 - level) / 2)
+        lower, upper = curves.bounds(points, np.arange(len(curves)), critical)
+        paired = curves.paired(points.level)
+        ends = np.where(paired, lower, -1), np.where(paired, upper, 1)
+        return np.array([tau, *self.mean.interval(points, tau, *ends, critical[:, None])])
 
     def lacks_rows(self, points: Points) -> Array:
         """By (curve, point), whether other couples have rows near the point, but not this one."""
@@ -184,7 +212,7 @@ class FittedMatrix:
         return out
 
 
-def points_of(fit: Fitted, frame: Any) -> Points:
+def points_of(fit: Fitted, frame: pd.DataFrame) -> Points:
     """The points of a frame of covariates, with level -1 for labels that this fit never saw."""
     covariates = fit.covariates
     read = covariates.read(frame)

@@ -8,15 +8,17 @@ import numpy as np
 from scipy.linalg import block_diag, eigh
 
 from ckt_dask.curves.scaling import Scaling, scalings
-from ckt_dask.curves.waves import products
+from ckt_dask.curves.waves import LABEL_SIZE, products
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.learning import even_cubics
 from ckt_dask.rows.tables import Points
 
 # A straight line's roughness where it is penalised, relative to that of the first bend.
 _SLOPE_ROUGHNESS = 0.3
-# A label's departure in log-odds that is plausible without evidence, and the labels that halve it.
-_OPEN_DEPARTURE, _FEW_LABELS = 1.2, 4
+# In log-odds: a first bend that is plausible before any data.
+BEND_SIZE = 0.3
+# Along time, the rows for each knot, and the most knots.
+_ROWS_PER_TIME_KNOT, _MOST_TIME_KNOTS = 16, 300
 
 
 def splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
@@ -58,8 +60,9 @@ class SplineBasis:
     """An intercept, each covariate's spline, and products of two covariates' first `rank` modes.
 
     `modes[a]` turns the B-splines of covariate `axes[a]` into modes. `steps` lists (a, u, width)
-    for jumps at scaled values u, blurred by what is unknown of their place. The penalty is on
-    derivatives of `order` 2 or 3.
+    for the jumps of a blend of format 1 or 2. The penalty is on derivatives of `order` 2 or 3.
+    Along time tau also wanders, so the modes from `wanders_from` on are a term of their own, with a
+    random walk's penalty.
     """
 
     axes: tuple[int, ...]
@@ -68,17 +71,24 @@ class SplineBasis:
     rank: int
     order: int
     steps: tuple[tuple[int, float, float], ...] = ()
+    wanders_from: int = 0
 
     @classmethod
-    def of(cls, percentiles: Array, periods: Array, n_rows: float, order: int = 2) -> "SplineBasis":
+    def of(
+        cls, percentiles: Array, periods: Array, n_rows: float, order: int = 2, timed: bool = False
+    ) -> "SplineBasis":
         """The size grows with the rows, so that the basis sets no floor to the error."""
         axes = np.flatnonzero(percentiles[:, 0] < percentiles[:, -1])
         scaled = scalings(percentiles[axes], periods[axes], unskew=True)
         n_knots = int(np.clip(6 * n_rows**0.2 / max(len(axes), 1) ** 0.7, 8, 160))
         n_products = np.clip(15 * n_rows**0.2, 25, 400) * min(len(axes) / 2, 2)
         rank = int(np.sqrt(n_products / max(len(axes) * (len(axes) - 1) / 2, 1)))
+        rank, wanders_from = int(np.clip(rank, 1, n_knots - 1)), 0
+        if timed and len(axes) == 1 and n_rows / _ROWS_PER_TIME_KNOT > 2 * n_knots:
+            wanders_from = n_knots // 2
+            n_knots = int(min(n_rows / _ROWS_PER_TIME_KNOT, _MOST_TIME_KNOTS))
         modes = tuple(spline_modes(n_knots, scaling.cyclic, order)[0] for scaling in scaled)
-        return cls(tuple(axes.tolist()), scaled, modes, int(np.clip(rank, 1, n_knots - 1)), order)
+        return cls(tuple(axes.tolist()), scaled, modes, rank, order, wanders_from=wanders_from)
 
     def scaled(self, points: Points) -> list[Array]:
         return [s(points.z[:, axis]) for axis, s in zip(self.axes, self.scalings, strict=True)]
@@ -110,10 +120,21 @@ class SplineBasis:
             for main, scaling in zip(mains, self.scalings, strict=True)
         ]
         terms += [np.add.outer(a, b).ravel() ** self.order for a, b in combinations(roots, 2)]
+        if self.wanders_from:
+            smooth, quick = np.split(terms[0], [self.wanders_from])
+            terms = [smooth, np.sqrt(quick * quick[0])]
         out, start = np.zeros((len(terms), 1 + sum(map(len, terms)) + len(self.steps))), 1
         for row, term in zip(out, terms, strict=True):
             row[start : start + len(term)], start = term, start + len(term)
         return out
+
+    def slopes(self) -> Array:
+        free = self.roughness().sum(axis=0) == 0
+        return free & (np.arange(len(free)) > 0)
+
+    def plausible_sizes(self) -> Array:
+        n_terms = len(self.axes) * (len(self.axes) + 1) // 2
+        return np.array([BEND_SIZE] * n_terms + [0.0] * bool(self.wanders_from))
 
     @staticmethod
     def _knots(scaling: Scaling, modes: Array) -> int:
@@ -151,13 +172,13 @@ class LevelBasis:
                 terms.append(np.tile(departure_roughness(common)[self.shapes[:rank]], n_labels))
         return block_diag(common, *terms)
 
-    def least_variances(self) -> Array:
-        """For each term: a variance that few labels cannot rule out, so a band allows for it."""
-        terms = [0.0] * len(self.common.roughness())
-        for codes, rank in zip(self.codes.T, self.ranks, strict=True):
-            size = _OPEN_DEPARTURE * _FEW_LABELS / (_FEW_LABELS + codes.max() + 1)
-            terms += [size**2, size**2 / 10][: 1 + bool(rank)]
-        return np.array(terms)
+    def slopes(self) -> Array:
+        common = self.common.slopes()
+        return np.pad(common, (0, self.roughness().shape[1] - len(common)))
+
+    def plausible_sizes(self) -> Array:
+        own = [size for rank in self.ranks for size in (LABEL_SIZE, BEND_SIZE)[: 1 + bool(rank)]]
+        return np.append(self.common.plausible_sizes(), own)
 
 
 def departure_roughness(common: Array) -> Array:

@@ -1,14 +1,16 @@
 """Steps on top of a smooth basis, and what is known of where each one is."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 from scipy.linalg import block_diag
 
 from ckt_dask.curves.scaling import Scaling
+from ckt_dask.curves.spline_basis import BEND_SIZE, LevelBasis, SplineBasis
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.covariates import Projection
 from ckt_dask.rows.tables import Points
 
 # Relative to a spline's first bend. It sets the change of slope at a jump that a band allows for.
@@ -56,7 +58,7 @@ class Step:
 class SteppedBasis:
     """A smooth basis, a change of slope at each of the `bends`, and a free column for each step."""
 
-    smooth: Any
+    smooth: SplineBasis | LevelBasis
     steps: tuple[Step, ...]
     bends: tuple[Step, ...] = ()
 
@@ -70,6 +72,12 @@ class SteppedBasis:
         if self.bends:
             terms = block_diag(terms, np.full(len(self.bends), _BEND_ROUGHNESS))
         return np.pad(terms, ((0, 0), (0, len(self.steps))))
+
+    def slopes(self) -> Array:
+        return np.pad(self.smooth.slopes(), (0, len(self.bends) + len(self.steps)))
+
+    def plausible_sizes(self) -> Array:
+        return np.append(self.smooth.plausible_sizes(), [BEND_SIZE] * bool(self.bends))
 
 
 @dataclass(frozen=True)
@@ -103,6 +111,16 @@ class Change:
         places, widths = self.places[np.r_[first, last]], np.tile(self.widths[rows], 2)
         columns = self.step.moved(points, places, widths)
         return np.array([columns.min(axis=0), columns.max(axis=0)])
+
+
+def jumps_among(changes: Iterable[Change], projection: Projection) -> tuple[Change, ...]:
+    """The sudden ones, on the axes and levels of all the covariates."""
+    jumps = []
+    for change in (own for own in changes if own.sudden):
+        levels = np.flatnonzero(np.isin(projection.level, change.step.levels))
+        step = replace(change.step, axis=projection.axes[change.step.axis], levels=levels)
+        jumps.append(replace(change, step=step))
+    return tuple(jumps)
 
 
 def most_drop(tail: float) -> float:

@@ -1,6 +1,9 @@
-"""Plain columns for one covariate at a time, on which tests and screening look for a change."""
+"""Plain columns in which tests and screening look for a change, and weak effects are fitted."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -8,6 +11,11 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
+from ckt_dask.solvers.grams import gram
+
+_ROWS_PER_TURN, _ROWS_PER_PRODUCT, _MOST_PRODUCTS = 12, 10, 60
+# In log-odds: a coefficient that is plausible before any data, for a wave and for a label.
+_WAVE_SIZE, LABEL_SIZE = 0.6, 0.9
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,11 @@ class Waves:
 
     def __len__(self) -> int:
         return self.n_axes + self.codes.shape[1]
+
+    @property
+    def most_turns(self) -> int:
+        affordable = self.support.rows.sum() // _ROWS_PER_TURN
+        return int(np.clip(affordable, 1, 16 if self.n_axes < 3 else 8))
 
     def degrees(self, covariate: int, most: int) -> Array:
         """How many turns each column has. A dummy counts as one."""
@@ -53,6 +66,129 @@ class Waves:
         for turns in number[1:] + 1:
             out[turns] = 2 * out[1] * out[turns - 1] - out[turns - 2]
         return out[1:].T
+
+
+@dataclass(frozen=True)
+class WaveBasis:
+    """The constant, some covariates' waves less their `means`, and products of two of those.
+
+    Each column is the product of two `factors`. They number the constant and then every wave of
+    every covariate, up to `most` turns. `removed`, by (factor, column), is then taken off.
+    """
+
+    waves: Waves
+    most: int
+    means: Array
+    factors: Array
+    removed: Array | None = None
+
+    @classmethod
+    def of(cls, waves: Waves, points: Points, weight: Array) -> "WaveBasis":
+        """For all the covariates, centred on these points."""
+        blank = cls(waves, waves.most_turns, np.zeros(1), np.zeros((1, 2), np.int64))
+        means = weight @ blank._raw(points) / weight.sum() * (blank._owners >= 0)
+        return replace(blank, means=means).of_some(range(len(waves)))
+
+    def of_some(
+        self, covariates: Collection[int], couples: Sequence[tuple[int, int]] | None = None
+    ) -> "WaveBasis":
+        """By default with all the `couples` that hold one of the `covariates`.
+
+        Of the couples' products, it takes the slowest that the rows afford.
+        """
+        owner, turns = self._owners, self._turns
+        if couples is None:
+            couples = [c for c in combinations(range(len(self.waves)), 2) if {*c} & {*covariates}]
+        mains = [(i, 0) for i in np.flatnonzero(np.isin(owner, list(covariates)))]
+        crossed: list[tuple[int, int]] = []
+        room = min(self.waves.support.rows.sum() // _ROWS_PER_PRODUCT, _MOST_PRODUCTS)
+        for total in range(2, 5):
+            for a, b in couples:
+                one, other = np.flatnonzero(owner == a), np.flatnonzero(owner == b)
+                i, j = np.nonzero(np.add.outer(turns[one], turns[other]) == total)
+                if len(crossed) + len(i) <= max(room, 1):
+                    crossed += zip(one[i], other[j], strict=True)
+        factors = np.array([(0, 0), *mains, *crossed], np.int64)
+        return replace(self, factors=factors[np.argsort(turns[factors].sum(axis=1), kind="stable")])
+
+    def apart_from(self, covariates: Collection[int], points: Points, weight: Array) -> "WaveBasis":
+        """Less what the constant and those covariates' slow waves explain, at these points."""
+        known = (self._owners < 0) | (np.isin(self._owners, list(covariates)) & (self._turns <= 4))
+        raw = self._raw(points)
+        others, removed = raw[:, known], np.zeros((len(known), len(self.factors)))
+        matrix = gram(others, weight) + 1e-9 * weight.sum() * np.eye(others.shape[1])
+        crossed = (others.T * weight) @ self._products(raw)[:, 1:]
+        removed[known, 1:] = np.linalg.solve(matrix, crossed)
+        return replace(self, removed=removed)
+
+    def columns(self, points: Points) -> Array:
+        out = self._products(raw := self._raw(points))
+        if self.removed is not None:
+            used = self.removed.any(axis=1)
+            out -= (self.removed[used].T @ raw.T[used]).T
+        return out
+
+    @property
+    def owners(self) -> Array:
+        """By (column, factor): its covariate, or -1."""
+        return self._owners[self.factors]
+
+    @property
+    def turns(self) -> Array:
+        """By column: the product of its factors' turns."""
+        return self._turns[self.factors].clip(1).prod(axis=1)
+
+    def roughness(self) -> Array:
+        return self._terms * self.turns**3.0
+
+    def slopes(self) -> Array:
+        return np.zeros(len(self.factors), bool)
+
+    def plausible_sizes(self) -> Array:
+        first, second = self.owners[self._terms.argmax(axis=1)].T
+        return np.where((first >= self.waves.n_axes) & (second < 0), LABEL_SIZE, _WAVE_SIZE)
+
+    @cached_property
+    def _terms(self) -> Array:
+        """By (term, column). Each covariate has a term, and all products share one."""
+        first, second = self.owners.T
+        term = np.where(second >= 0, len(self.waves), first)
+        return (term == np.unique(term[1:])[:, None]) & (first >= 0)
+
+    @cached_property
+    def _turns(self) -> Array:
+        return np.hstack([0, *(self.waves.degrees(j, self.most) for j in range(len(self.waves)))])
+
+    @cached_property
+    def _owners(self) -> Array:
+        sizes = [len(self.waves.degrees(j, self.most)) for j in range(len(self.waves))]
+        return np.repeat(np.arange(-1, len(sizes)), [1, *sizes])
+
+    def _raw(self, points: Points) -> Array:
+        each = (self.waves.columns(points, j, self.most).T for j in range(len(self.waves)))
+        raw = np.vstack([np.ones((1, len(points))), *each]).T
+        raw -= self.means
+        return raw
+
+    def _products(self, raw: Array) -> Array:
+        out = np.empty((len(self.factors), len(raw)))
+        for column, (first, second) in zip(out, self.factors, strict=True):
+            np.multiply(raw[:, first], raw[:, second], out=column)
+        return out.T
+
+
+class CachedColumns:
+    """A function of points that is computed once for each array of them."""
+
+    def __init__(self, columns: Callable[[Points], Array]) -> None:
+        self._columns, self._known = columns, list[tuple[Array, Array]]()
+
+    def __call__(self, points: Points) -> Array:
+        for z, columns in self._known:
+            if z is points.z:
+                return columns
+        self._known.append((points.z, self._columns(points)))
+        return self._known[-1][1]
 
 
 def products(one: Array, other: Array) -> Array:

@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of, held_out_losses
+from ckt_dask.fitting.smoothing import blur_of
+from ckt_dask.learners.batches import separate_batches
 from ckt_dask.learners.blend import CANDIDATES, NETWORKS, Recipe, hidden_units
 from ckt_dask.learners.costs import blend_seconds, network_seconds
-from ckt_dask.learners.spline import separate_batches
+from ckt_dask.learners.stepped import StepFinder
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import N_FOLDS, Subset, folds
 from ckt_dask.saving.old_pickles import moved_from
@@ -39,7 +41,7 @@ class AutoCKT(PooledEstimator):
     """
 
     _bytes_per_pair = 0
-    _screens = True
+    _screens, _fewest_covariates = True, 1
 
     def _folds(self, seed: int) -> dict[str, Subset]:
         return folds(seed)
@@ -54,7 +56,8 @@ class AutoCKT(PooledEstimator):
         items = partial(separate_batches, pairs.rows.support, pairs.rows.periods)
         bases = {"levels": items(), "smoother": items(order=3)}
         about = {"features": features_of(pairs, "auto", "psi1"), "support": pairs.rows.support}
-        recipe = pairs.use("Fitting", Recipe.of, **about, **bases)
+        finder = StepFinder(blur_of(pairs.pairing, len(pairs.cells)), len(bases["levels"]))
+        recipe = pairs.use("Fitting", Recipe.of, finder=finder, **about, **bases)
         weights = recipe.weigh(held_out_losses(pairs, recipe.losses))
         named = dict(zip(CANDIDATES, weights.tolist(), strict=True))
         attributes = {"weights_": named, "choice_": list(CANDIDATES)[weights.argmax()]}

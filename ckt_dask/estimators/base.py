@@ -1,50 +1,37 @@
-"""What all estimators share: the steps of a fit, and the scikit-learn interface."""
+"""What all estimators share: their steps in a fit, and the scikit-learn interface."""
 
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ckt_dask.checks import as_seed, check_choice, check_count, check_level
-from ckt_dask.curves.bands import Band
 from ckt_dask.curves.fitted import ConstancyTest, Fitted, required
-from ckt_dask.curves.shapes import Curve
 from ckt_dask.errors import InputError
 from ckt_dask.estimators import pickling
 from ckt_dask.execution.partitions import map_to_columns
 from ckt_dask.execution.runner import Runner
+from ckt_dask.fitting.default import Learned
+from ckt_dask.fitting.scoring import brier_score
+from ckt_dask.fitting.smoothing import SplineSettings
+from ckt_dask.fitting.stages import Method, fit_couple
+from ckt_dask.fitting.study import Policy
 from ckt_dask.loops.compiled import Array
-from ckt_dask.margins.findings import Findings
-from ckt_dask.margins.stage import remove_margins
-from ckt_dask.margins.study import Policy
-from ckt_dask.pairs.dispatch import pair_up, prepare_for
+from ckt_dask.pairs.dispatch import prepare_for
 from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode
 from ckt_dask.pairs.pairing import Pairing, Reach
 from ckt_dask.pooling.counting import CountedPairs
-from ckt_dask.pooling.pool import Pool
 from ckt_dask.pooling.ties import TIE_RULES
 from ckt_dask.rows.columns import is_lazy
-from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.subsets import Subset
-
-
-class Learned(NamedTuple):
-    """What a method adds to a fit. `attributes` become the estimator's own, such as `coef_`.
-
-    A method whose categories add up gives its `covariates`, with the combinations that never occur.
-    """
-
-    curve: Curve
-    band: Band | None
-    attributes: dict[str, Any]
-    covariates: Covariates | None = None
 
 
 # Dataclasses write the constructors that scikit-learn asks for: keywords stored unchanged.
@@ -82,9 +69,9 @@ class Estimator(BaseEstimator):
     _in_one_place: ClassVar[bool] = True
     # Whether it is done with the rows once their pairs are pooled.
     _pool_is_enough: ClassVar[bool] = False
-    # Whether it leaves out the covariates that do not move tau, and how many it needs all the same.
+    # Whether it pairs only on the covariates that move tau, and on how many at the least.
     _screens: ClassVar[bool] = False
-    _fewest_covariates: ClassVar[int] = 1
+    _fewest_covariates: ClassVar[int] = 0
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -122,16 +109,10 @@ class Estimator(BaseEstimator):
         3000
         """
         check_parameters(self)
-        mode, seed = self._mode(), as_seed(self.random_state)
         with Runner() as runner:
-            inputs = Inputs(Z, y, sample_weight, groups, time)
-            read = prepare_for(mode, runner, inputs, self.cyclic, seed, True, self.adjust_for)
-            pairing = pair_up(mode, read)
-            rows, study = remove_margins(read, self._policy(pairing))
-            pairs = self._count(pairing if rows is read else pair_up(mode, rows))
-            findings = Findings.of(read, study, pairs)
-            fitted = findings.fitted(*self._learn(pairs))
-        for message in findings.warnings:
+            read = read_for(self, runner, Inputs(Z, y, sample_weight, groups, time))
+            fitted, messages = fit_couple(read, method_for(self))
+        for message in messages:
             warnings.warn(message, stacklevel=2)
         # Nothing is set before everything has worked, so a failed fit leaves the last one whole.
         adopt(self, fitted)
@@ -205,25 +186,13 @@ class Estimator(BaseEstimator):
         >>> round(SplineCKT().fit(Z[:2000], y[:2000]).score(Z[2000:], y[2000:]), 1)
         -0.2
         """
-        fitted = fitted_of(self)
-        own, whole = fitted.covariates, fitted.covariates.whole()
-        with Runner() as runner:
-            inputs = Inputs(whole.select(Z), y, sample_weight, groups, time)
-            cyclic = {j: column.period for j, column in enumerate(whole.columns) if column.period}
-            mode = NearbyPairs()
-            rows = prepare_for(mode, runner, inputs, cyclic, 0, False, list(dict(own.adjusted)))
-            rows, _ = remove_margins(rows, Policy("auto", "a", pair_up(mode, rows).reach))
-            pairs = CountedPairs(pair_up(mode, rows), "a", "auto")
-            pairs.pairing.arrange(listed=False)
-            pairs.count({}, variance=False)
-            pairs.check_totals()
-            records = pairs.use("Scoring", Pool.records)
-        points = own.points(own.read(rows.covariates.decode(records)))
-        tau = fitted.ties.tau_a(fitted.project(points), fitted.evaluate(points, None)[0])
-        return -float(1 + records.brier(tau) / records.weight.sum()) / 4
+        return brier_score(fitted_of(self), Inputs(Z, y, sample_weight, groups, time))
 
     def constancy_test(self) -> ConstancyTest:
-        """Test whether tau is the same everywhere. The result has `statistic`, `pvalue` and `df`.
+        """Test whether tau is the same everywhere.
+
+        The result has `statistic`, `pvalue`, `df` and `df_denominator`: `statistic / df` has the F
+        law with those two, or if the second is infinite, `statistic` has the chi-square law.
 
         Examples
         --------
@@ -232,10 +201,10 @@ class Estimator(BaseEstimator):
         >>> SplineCKT().fit(Z, y).constancy_test().pvalue < 0.001
         True
         """
-        return fitted_of(self).constancy
+        return fitted_of(self).tests.constancy
 
     def independence_test(self) -> ConstancyTest:
-        """Test whether tau is 0 everywhere. The result has `statistic`, `pvalue` and `df`.
+        """Test whether tau is 0 everywhere. The result is as that of `constancy_test`.
 
         Examples
         --------
@@ -243,7 +212,7 @@ class Estimator(BaseEstimator):
         >>> SplineCKT().fit(*datasets.simulate("reference")).independence_test().pvalue < 0.001
         True
         """
-        return required(fitted_of(self).independence, "a test of independence")
+        return required(fitted_of(self).tests.independence, "a test of independence")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -270,9 +239,19 @@ class Estimator(BaseEstimator):
         margins = "never" if self.margins is None else self.margins
         if margins == "auto" and self._has_bandwidth() and not pairing.rows.covariates.adjusted:
             margins = "warn"
-        mode = self._mode()
-        screens = self._screens and isinstance(getattr(mode, "max_distance", None), str)
-        return Policy(margins, self.ties, self._reach(pairing), screens, self._fewest_covariates)
+        return Policy(
+            margins,
+            self.ties,
+            self._reach(pairing),
+            screen=isinstance(getattr(self._mode(), "max_distance", None), str),
+            at_least=self._fewest_covariates,
+            keep_levels=self._spline().levels == "separate",
+            pairs_on_all=not self._screens,
+        )
+
+    def _spline(self) -> SplineSettings:
+        """The default's settings, for the tests and perhaps the band."""
+        return SplineSettings()
 
     def _has_bandwidth(self) -> bool:
         return not isinstance(getattr(self._mode(), "bandwidth", ""), str)
@@ -280,9 +259,9 @@ class Estimator(BaseEstimator):
     def _reach(self, pairing: Pairing) -> Reach:
         return pairing.reach
 
-    def _count(self, pairing: Pairing) -> CountedPairs:
+    def _count(self, pairing: Pairing, doubt: float) -> CountedPairs:
         exact = self.max_cells is None and self._bytes_per_pair > 0
-        pairs = CountedPairs(pairing, self.ties, self.max_cells, exact)
+        pairs = CountedPairs(pairing, self.ties, self.max_cells, exact, doubt)
         if exact:
             pairs.check_room(self._bytes_per_pair, self._in_one_place)
         pairing.arrange(listed=exact)
@@ -311,7 +290,7 @@ class Estimator(BaseEstimator):
         """The folds and subsamples whose pairs are to be counted along with everyone's."""
         return {}
 
-    def _learn(self, pairs: CountedPairs) -> Learned:
+    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
         raise NotImplementedError
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
@@ -337,6 +316,17 @@ def check_parameters(model: Estimator) -> None:
     """Refuse a wrong parameter before any data is read. This also loads the method's library."""
     model._check()
     model._mode()
+
+
+def read_for(model: Estimator, runner: Runner, inputs: Inputs) -> PreparedRows:
+    """The rows of two variables, as this model's pairs need them."""
+    seed = as_seed(model.random_state)
+    return prepare_for(model._mode(), runner, inputs, model.cyclic, seed, True, model.adjust_for)
+
+
+def method_for(model: Estimator) -> Method:
+    steps = model._policy, model._count, model._learn
+    return Method(model._mode(), model.max_cells, model._spline(), model._screens, *steps)
 
 
 def fitted_of(model: Estimator) -> Fitted:

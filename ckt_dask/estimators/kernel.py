@@ -1,5 +1,6 @@
 """The direct kernel estimator: the baseline that needs no classifier."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from math import ceil
@@ -11,13 +12,12 @@ from dask.delayed import Delayed
 from ckt_dask.checks import check_widths
 from ckt_dask.curves.anchors import Anchored
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import Estimator, Learned
+from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.exact import ExactKernelCurve
-from ckt_dask.estimators.pooled import cell_anchors, sample_of, warn_if_slow
+from ckt_dask.estimators.pooled import cell_anchors, warn_if_slow
 from ckt_dask.execution.held import Held
 from ckt_dask.execution.runner import combine, task
-from ckt_dask.inference.pilot import halves
-from ckt_dask.inference.resampling import smooth_band
+from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import kernel_seconds
 from ckt_dask.learners.kernel import Smoother, bandwidth_loss, tau_of, window_totals
 from ckt_dask.learners.validation import best
@@ -84,9 +84,9 @@ class KernelCKT(Estimator):
         return Reach(1.4 * rows.covariates.per_axis("bandwidth", self.bandwidth))
 
     def _subsets(self, seed: int) -> dict[str, Subset]:
-        return (folds(seed) if isinstance(self.bandwidth, str) else {}) | halves(seed)
+        return folds(seed) if isinstance(self.bandwidth, str) else {}
 
-    def _learn(self, pairs: CountedPairs) -> Learned:
+    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
         rows, periods = pairs.rows, pairs.rows.periods
         if self.max_cells is None and 300 * rows.n_rows > min(pairs.runner.memory()):
             raise InputError(
@@ -114,7 +114,6 @@ class KernelCKT(Estimator):
                 f"No window holds a pair at bandwidth={show_widths(bandwidth)}. Raise it."
             )
         curve: Any = Anchored(anchors, tau, rows.support, periods)
-        band = pairs.use("Intervals", smooth_band, sample=sample_of(pairs))
         if self.max_cells is None:
             held = Held.of(pairs.runner, lanes if n_lanes == 1 else make_lanes(pairs.pairing, 1))
             curve = ExactKernelCurve(held, smoother, self.ties, curve)
@@ -122,7 +121,7 @@ class KernelCKT(Estimator):
             rows.survey.sample
         )
         used = bandwidth[: len(rows.covariates.numeric)]
-        return Learned(curve, band, {"bandwidth_": used, "n_pairs_": round(shared[1])})
+        return Learned(curve, default().band, {"bandwidth_": used, "n_pairs_": round(shared[1])})
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         bandwidth = fitted["bandwidth_"]

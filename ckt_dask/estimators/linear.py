@@ -1,7 +1,7 @@
 """Logit and probit with an L1 penalty: the paper's Algorithm 2."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -11,9 +11,10 @@ from sklearn.exceptions import ConvergenceWarning
 from ckt_dask.checks import check_count, check_number
 from ckt_dask.curves.features import Standardised, check_basis
 from ckt_dask.curves.shapes import LinearCurve
-from ckt_dask.estimators.base import Learned, PairEstimator
+from ckt_dask.estimators.base import PairEstimator
 from ckt_dask.estimators.pooled import features_of, held_out_losses, warn_if_slow
 from ckt_dask.execution.runner import task
+from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import lasso_seconds
 from ckt_dask.learners.linear import (
     PATH,
@@ -63,7 +64,7 @@ class _LinearCKT(PairEstimator):
     def _subsets(self, seed: int) -> dict[str, Subset]:
         return folds(seed) if isinstance(self.alpha, str) else {}
 
-    def _learn(self, pairs: CountedPairs) -> Learned:
+    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
         features, runner = features_of(pairs, self.basis, "psi6", linear=True), pairs.runner
         if features.dummies.size and features.scalings and not features.crossed:
             warnings.warn(
@@ -118,10 +119,7 @@ class _LinearCKT(PairEstimator):
                 stacklevel=4,
             )
         curve = LinearCurve(design, self._link, solved.coef)
-        freedom = pairs.rows.freedom
-        band, errors = pairs.use(
-            "Intervals", linear_band, curve=curve, freedom=freedom, seed=pairs.rows.seed
-        )
+        band, errors = pairs.use("Intervals", linear_band, curve=curve, seed=pairs.rows.seed)
         coef = design.to_basis() @ solved.coef
         attributes = {
             "alpha_": alpha,

@@ -12,11 +12,11 @@ from ckt_dask.curves.bands import Band
 from ckt_dask.curves.features import Features, make_features
 from ckt_dask.curves.shapes import Committee, Curve
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import Estimator, Learned, PairEstimator
+from ckt_dask.estimators.base import Estimator, PairEstimator
 from ckt_dask.execution.runner import task
-from ckt_dask.inference.pilot import Sample, half, halves
-from ckt_dask.inference.resampling import N_TRIALS, band_if_smooth, band_with_detail
+from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import BAND_PER_LEVEL, notice
+from ckt_dask.learners.detail import N_TRIALS, finds_detail, half, held_out_halves, with_detail
 from ckt_dask.learners.validation import add_paths
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.pairing import Pairing
@@ -85,8 +85,8 @@ class PooledEstimator(PairEstimator):
         """Roughly what the learner will cost, where that can be much."""
         return 0.0
 
-    def _count(self, pairing: Pairing) -> CountedPairs:
-        pairs, n_refits = super()._count(pairing), min(self.n_resamples, N_TRIALS)
+    def _count(self, pairing: Pairing, doubt: float) -> CountedPairs:
+        pairs, n_refits = super()._count(pairing, doubt), min(self.n_resamples, N_TRIALS)
         band = BAND_PER_LEVEL * len(pairs.rows.support.rows) * bool(n_refits)
         remedy = "use fewer levels or covariates" + ", or n_resamples=0 for no intervals" * bool(
             n_refits
@@ -96,36 +96,36 @@ class PooledEstimator(PairEstimator):
         return pairs
 
     def _subsets(self, seed: int) -> dict[str, Subset]:
-        return self._folds(seed) | self._members(seed) | (halves(seed) if self.n_resamples else {})
+        halves = held_out_halves(seed) if self.n_resamples else {}
+        return self._folds(seed) | self._members(seed) | halves
 
-    def _learn(self, pairs: CountedPairs) -> Learned:
+    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
         plan, members = self._plan(pairs), self._members(pairs.rows.seed)
         curve = self._train(pairs, plan, list(members))
         members = dict(list(members.items())[:MEMBERS_PER_REFIT])
-        band = self._band(pairs, plan, curve, members) if self.n_resamples else None
+        band = self._band(pairs, plan, default(), members) if self.n_resamples else None
         return Learned(curve, band, plan.attributes)
 
     def _band(
-        self, pairs: CountedPairs, plan: Plan, curve: Curve, members: dict[str, Subset]
-    ) -> Band:
-        seed, sample = pairs.rows.seed, sample_of(pairs)
+        self, pairs: CountedPairs, plan: Plan, default: Learned, members: dict[str, Subset]
+    ) -> Band | None:
+        rows = pairs.rows
 
         def refit(indices: range) -> dict[int, Curve]:
             found = {}
             for index in indices:
-                some = pairs.among(half(seed, index), members)
+                some = pairs.among(half(rows.seed, index), members)
                 if some.use("Intervals", _has_pairs):
                     found[index] = self._train(some, plan, list(members))
             return found
 
         n_trials = min(self.n_resamples, N_TRIALS)
         refits = refit(range(n_trials))
-        if band := pairs.use("Intervals", band_if_smooth, sample=sample, refits=refits):
-            return band
+        if not pairs.use("Intervals", finds_detail, smooth=default.curve, refits=refits):
+            return default.band
         refits |= refit(range(n_trials, self.n_resamples))
-        # An exact curve computes on the workers, so there its pooled twin stands in.
-        curves = {"curve": getattr(curve, "grid", curve), "refits": list(refits.values())}
-        return pairs.use("Intervals", band_with_detail, sample=sample, **curves)
+        about = {"band": default.band, "support": rows.support, "periods": rows.periods}
+        return pairs.use("Intervals", with_detail, refits=list(refits.values()), **about)
 
 
 def warn_if_slow(model: Estimator, pairs: CountedPairs, seconds: float, remedy: str) -> None:
@@ -138,12 +138,6 @@ def warn_if_slow(model: Estimator, pairs: CountedPairs, seconds: float, remedy: 
     cause = " and ".join(f"{size:,} {what}" for what, size in sizes.items() if size > 1)
     if text := notice(type(model).__name__, seconds, cause or "these parameters", remedy):
         warnings.warn(text, stacklevel=4)
-
-
-def sample_of(pairs: CountedPairs) -> Sample:
-    rows = pairs.rows
-    n_units = round(rows.freedom + 1) if rows.dependent else 0
-    return Sample(rows.support, rows.periods, n_units, rows.seed)
 
 
 def features_of(pairs: CountedPairs, basis: Any, paper: str, linear: bool = False) -> Features:

@@ -9,10 +9,10 @@ import numpy as np
 
 from ckt_dask.loops.pieces import Pieces
 from ckt_dask.loops.pooling import N_SUMS, SIGNED, SQUARE, TOTAL, UNTIED1, UNTIED2
-from ckt_dask.pooling.scores import RowMoments, Scores, UnitSums, over_time, sign_variances, sums_by
+from ckt_dask.pooling.scores import RowMoments, Scores, UnitSums, over_time, sign_moments, sums_by
 from ckt_dask.pooling.ties import rule_weights
 from ckt_dask.rows.stretches import Stretches
-from ckt_dask.rows.tables import Points, Records, Rows
+from ckt_dask.rows.tables import Points, Rows
 
 # A stratum's shares of ties are mixed with the overall ones as if those came from so many rows.
 _PRIOR_ROWS = 20
@@ -33,27 +33,20 @@ def pseudo_values(rows: Rows, rule: str, stretches: Stretches | None) -> Scores:
     pseudo = 2 * sums[:, :N_SUMS] - sums[:, [TOTAL]] * own[stratum]
     counted = rule_weights(rule, shares)
     signed, weight = pseudo[:, SIGNED], np.maximum(np.sum(pseudo * counted, axis=1), 0)
-    shared, single = sign_variances(np.maximum(shares[:, [UNTIED1, UNTIED2]], 1e-6))
+    shared, single, informative = sign_moments(np.maximum(shares[:, [UNTIED1, UNTIED2]], 1e-6))
     load = sums[:, TOTAL] * np.sum(shares * counted, axis=1)
-    moments = RowMoments(
-        rows.levels,
-        rows.z,
-        signed**2,
-        signed * weight,
-        weight**2,
-        4 * shared * sums[:, TOTAL] ** 2,
-        # Right for a contrast between rows. In their mean, half of this cancels.
-        4 * (single - shared) * sums[:, SQUARE],
-        load,
-        load**2,
-    )
-    points, units = Points(moments.level, rows.z), []
+    at = Points(rows.levels, rows.z), np.zeros(len(rows), np.int64)
+    squares = signed**2, signed * weight, weight**2
+    # The single part is right for a contrast between rows. In their mean, half of it cancels.
+    expected = 4 * shared * sums[:, TOTAL] ** 2, 4 * (single - shared) * sums[:, SQUARE]
+    moments = RowMoments(*at, *np.array([*squares, *expected, load, load**2, informative])[:, None])
+    units = []
     if rows.group is not None:
         group = np.unique(rows.group, return_inverse=True)[1]
-        by_group = sums_by(group, signed), sums_by(group, weight)
-        units.append(UnitSums(points, *by_group, weight, np.ones(group.max() + 1), 1))
+        by_group, n_groups = (sums_by(group, signed), sums_by(group, weight)), group.max() + 1
+        units.append(UnitSums(*at, *by_group, np.ones(n_groups), n_groups))
     if stretches is not None and rows.stretch is not None:
-        by_time = (sums_by(rows.stretch, values, len(stretches)) for values in (signed, weight))
-        units.append(over_time(points, next(by_time), next(by_time), stretches))
-    records = Records(moments.level, rows.z, weight, signed, np.ones(len(rows)))
-    return Scores(records, moments, tuple(units))
+        by_time = [sums_by(rows.stretch, values, len(stretches)) for values in (signed, weight)]
+        units.append(over_time(*at, by_time[0], by_time[1], stretches.n_frequencies))
+    ones = np.ones((1, len(rows)))
+    return Scores(*at, signed[None], weight[None], ones, 0 * ones, moments, 1, 1, tuple(units))

@@ -1,133 +1,174 @@
-"""Does tau change with the covariates at all, and does it differ from 0 anywhere?
+"""Does tau change with the covariates at all, does it differ from 0, and which covariates move it?
 
-The scores are whitened by the working model, which rests on the design alone, and their squares
-summed. Inverting the sandwich would let its smallest, noisiest directions decide.
+Each test is one weighted sum of squares of whitened scores, as in Lin's (1997) test of a variance
+component. Slow waves weigh most. The scores are whitened by the working model, because inverting
+the sandwich would let its smallest, noisiest directions decide. Every array's first axis is the
+curve.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import lru_cache
-from itertools import combinations
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
 
-from ckt_dask.curves.fitted import ConstancyTest
-from ckt_dask.curves.waves import Waves
-from ckt_dask.inference.sandwich import ScoreVariance, score_variance, whitener
+from ckt_dask.curves.waves import CachedColumns, WaveBasis
+from ckt_dask.inference.variance import ScoreCovariance, Terms, roots, score_covariance
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pooling.scores import Scores
+from ckt_dask.pooling.scores import TINY, Scores
 from ckt_dask.rows.tables import Points
+from ckt_dask.solvers.grams import diagonals, grams, traces
+from ckt_dask.solvers.smoothing import inverses
 
-# The nested alternatives have up to so many turns.
-_DEGREES = (0, 1, 2, 4, 8, 16)
-_MOST_INTERACTIONS = 200
-_ROWS_PER_TURN = 8
-# A sandwich from few rows holds the tested score itself, and alone would make the test timid.
-_PRIOR_UNITS = 60
-_DRAWS, _TAIL = 10_000, 0.01
-
-
-def global_tests(scores: Scores, waves: Waves) -> tuple[ConstancyTest, ConstancyTest]:
-    """The tests of a constant tau, and of a tau of 0 everywhere."""
-    sums = scores.sums
-    most = most_turns(waves)
-    design = CachedColumns(lambda points: _alternatives(points, waves, most)[1])
-    columns, degrees = design(sums), _alternatives(sums.take(slice(1)), waves, most)[0]
-
-    def test(tau: float, transform: Array, degrees: Array) -> ConstancyTest:
-        variance = score_variance(scores, lambda at: (design(at), np.full(len(at), tau)))
-        score = transform @ ((sums.signed - tau * sums.weight) @ columns)
-        return nested_test(score, variance.mapped(transform), degrees, bool(scores.units))
-
-    # Centring allows for the constant having been estimated.
-    centring = np.eye(len(degrees))[1:]
-    centring[:, 0] = -(sums.weight @ columns[:, 1:]) / sums.weight.sum()
-    return test(sums.mean_tau, centring, degrees[1:]), test(0.0, np.eye(len(degrees)), degrees)
+# The most that the squared weights of one category add up to, or those of all products. Beyond it,
+# many labels would drown a trend.
+_MOST_WEIGHT = 4.0
+# That of a row's score, which is about the product of two uniform ranks.
+_KURTOSIS = 3.2
 
 
-def most_turns(waves: Waves) -> int:
-    affordable = waves.support.rows.sum() // _ROWS_PER_TURN
-    return int(np.clip(affordable, 1, 16 if waves.n_axes < 3 else 8))
+@dataclass(frozen=True)
+class SumOfSquares:
+    """`cumulants` are the traces of the first three powers of its weighted covariance, by row."""
+
+    value: Array
+    cumulants: Array
+    denominator: Array = field(default_factory=lambda: np.array(np.inf))
+
+    def __add__(self, other: "SumOfSquares") -> "SumOfSquares":
+        """For scores that are unrelated."""
+        fewer = np.minimum(self.denominator, other.denominator)
+        return SumOfSquares(self.value + other.value, self.cumulants + other.cumulants, fewer)
+
+    def scaled(self, factor: Array) -> "SumOfSquares":
+        powers = factor ** np.arange(1, 4)[:, None]
+        return SumOfSquares(factor * self.value, powers * self.cumulants, self.denominator)
+
+    def at_least(self, mean: Array) -> "SumOfSquares":
+        """For one square: standardised by this mean, if that is larger than its own."""
+        known = np.ones((3, 1)) * (self.cumulants[0] > 0)
+        value = self.value / np.maximum(np.maximum(self.cumulants[0], mean), TINY)
+        return SumOfSquares(value, known, self.denominator)
+
+    def test(self) -> Array:
+        """By (curve, statistic or p-value or df or the denominator's df).
+
+        The statistic is the sum, standardised to the chi-square law that has its skewness (Pearson
+        1959). Where the variance has few degrees of freedom, that law becomes an F.
+        """
+        first, second, third = self.cumulants
+        known = third > 1e-100
+        df = np.maximum(np.round(second**3 / np.where(known, third, 1) ** 2), 1)
+        standardised = df + (self.value - first) * np.sqrt(df / np.where(known, second, 1))
+        statistic = np.maximum(standardised, 0) * known
+        denominator = np.broadcast_to(self.denominator, df.shape)
+        by_f = special.fdtrc(df, np.minimum(denominator, 1e9), statistic / df)
+        pvalue = np.where(np.isinf(denominator), special.chdtrc(df, statistic), by_f)
+        return np.column_stack([statistic, pvalue, df * known, denominator])
 
 
-class CachedColumns:
-    """A function of points that is computed once for each array of them."""
+@dataclass(frozen=True)
+class WaveScores:
+    """The scores of a basis's columns at a tau of 0, and their covariance around a constant tau.
 
-    def __init__(self, columns: Callable[[Points], Array]) -> None:
-        self._columns, self._known = columns, list[tuple[Array, Array]]()
+    `of_zero` is the variance that independent variables and rows would give the constant's score.
+    """
 
-    def __call__(self, points: Points) -> Array:
-        for z, columns in self._known:
-            if z is points.z:
-                return columns
-        self._known.append((points.z, self._columns(points)))
-        return self._known[-1][1]
+    basis: WaveBasis
+    score: Array
+    information: Array
+    covariance: ScoreCovariance
+    of_zero: Array
+
+    @classmethod
+    def of(cls, scores: Scores, basis: WaveBasis) -> "WaveScores":
+        columns, gain = CachedColumns(basis.columns), 1 / scores.inflation(np.zeros(1))
+        weight = gain[:, scores.region] * scores.weight
+        score = (gain[:, scores.region] * scores.signed) @ columns(scores.points)
+        information = grams(weight, columns(scores.points))
+        mean = np.clip(score[:, :1] / np.maximum(information[:, :1, 0], TINY), -1, 1)
+
+        def terms(points: Points, region: Array) -> Terms:
+            tau = np.broadcast_to(mean, (len(mean), len(points)))
+            return Terms(columns(points), gain[:, region], tau, np.ones(1))
+
+        size = diagonals(information) + 1e-9 * information[:, :1, 0] + TINY
+        metric = (_weights(basis) / size)[:, :, None] * np.eye(score.shape[1])
+        covariance = score_covariance(scores, terms, metric, fitted=False)
+        if not scores.units:
+            # A sum that is scaled by its own rows' squares has no heavier tail for that.
+            covariance = replace(covariance, degrees_of_freedom=np.full(len(scores), np.inf))
+        rows = scores.moments
+        of_zero = np.sum(gain[:, rows.region] ** 2 * (rows.shared + rows.single), axis=1)
+        return cls(basis, score, information, covariance.with_doubt(), of_zero)
+
+    def squares(self, tested: Array, given: Array) -> SumOfSquares:
+        """Of the `tested` columns, once the `given` ones are fitted. Both are masks."""
+        n_curves, covariance = len(self.score), self.covariance
+        if not tested.any():
+            return SumOfSquares(np.zeros(n_curves), np.zeros((3, n_curves)))
+        transform = np.tile(np.eye(len(tested))[tested], (n_curves, 1, 1))
+        if given.any():
+            known = self.information[:, given][:, :, given]
+            inverse = inverses(known, 1e-9 * diagonals(known) + 1e-12 * known[:, :1, 0] + 1e-100)
+            transform[:, :, given] = -self.information[:, tested][:, :, given] @ inverse
+        scale = np.sqrt(np.maximum(diagonals(covariance.model)[:, tested], TINY))
+        transform /= scale[:, :, None]
+        lower = roots(transform @ covariance.model @ transform.mT + 1e-9 * np.eye(tested.sum()))
+        # A column that the earlier ones explain is no direction of its own.
+        weight = _weights(self.basis)[tested] * (diagonals(lower) > 1e-3)
+        transform = np.sqrt(weight)[:, :, None] * np.linalg.solve(lower, transform)
+        sandwich, total = transform @ covariance.sandwich @ transform.mT, weight.sum(axis=1)
+        seen = diagonals(sandwich).sum(axis=1) / np.maximum(total, TINY)
+        n_directions = np.maximum(total**2 / np.maximum(np.sum(weight**2, axis=1), TINY), 1)
+        # The squares may always raise the model's scale, which takes one rare event for strong
+        # evidence. They lower it only as far as they can be trusted.
+        scale = np.maximum(seen, 1 + covariance.trust(1 / n_directions)[:, 0, 0] * (seen - 1))
+        # The sandwich's shape counts as far as it departs from the model's by more than its own
+        # noise (Ledoit and Wolf 2004).
+        null = sandwich - (seen[:, None] * weight)[:, :, None] * np.eye(len(weight.T))
+        noise = _KURTOSIS * (seen * total) ** 2 / np.maximum(covariance.n_units, 1)
+        null *= np.maximum(1 - noise / (traces(null, null) + 1e-100), 0)[:, None, None]
+        diagonals(null)[:] += scale[:, None] * weight
+        cumulants = diagonals(null).sum(axis=1), traces(null, null), traces(null @ null, null)
+        value = np.sum((transform @ self.score[:, :, None]) ** 2, axis=(1, 2))
+        denominator = covariance.degrees_of_freedom * n_directions
+        return SumOfSquares(value, np.array(cumulants), denominator)
 
 
-def nested_test(
-    score: Array, variance: ScoreVariance, degrees: Array, dependent: bool
-) -> ConstancyTest:
-    """The most significant of the tests up to each degree, allowing for that choice."""
-    tests: dict[int, ConstancyTest] = {}
-    freedom = max(variance.n_units - 1, 1.0) if dependent else 1e9
-    trust = variance.n_units / (variance.n_units + _PRIOR_UNITS * (not dependent))
-    for count in np.unique([np.sum(degrees <= most) for most in _DEGREES]):
-        if tests and not dependent and count > variance.n_units:
-            # More directions than effective rows would rest on rows that hardly count.
-            break
-        used = np.argsort(degrees, kind="stable")[:count]
-        white = whitener(variance.model[np.ix_(used, used)])
-        if (df := white.shape[1]) and df not in tests:
-            statistic = float(np.sum((score[used] @ white) ** 2))
-            sandwich = white.T @ variance.sandwich[np.ix_(used, used)] @ white
-            sandwich = trust * sandwich + (1 - trust) * np.eye(df)
-            # The model guards against a sandwich from few units, and the sandwich against one rare
-            # event, which the model takes for strong evidence.
-            by_model = special.fdtrc(df, freedom, statistic / df)
-            pvalue = max(float(by_model), _weighted_chi_square(statistic, sandwich))
-            tests[df] = ConstancyTest(statistic, pvalue, df)
-    if not tests:
-        return ConstancyTest(0.0, 1.0, 0)
-    least = min(tests.values(), key=lambda test: (test.pvalue, -test.statistic))
-    return replace(least, pvalue=_allow_for_choice(least.pvalue, tuple(sorted(tests))))
+def global_tests(parts: Sequence[WaveScores]) -> Array:
+    """By (curve, constancy or independence, as `SumOfSquares.test`). The parts are unrelated."""
+    constant = [part.basis.owners[:, 0] < 0 for part in parts]
+    each = [part.squares(~own, own) for part, own in zip(parts, constant, strict=True)]
+    changes = sum(each[1:], each[0])
+    mean = parts[0].squares(constant[0], np.zeros_like(constant[0]))
+    # A few heavy rows that agree by chance show a large tau, and next to no noise around it.
+    mean = mean.at_least(parts[0].of_zero / np.maximum(parts[0].covariance.model[:, 0, 0], TINY))
+    # The mean and all the changes then have equal shares in the variance.
+    weight = np.sqrt(np.maximum(changes.cumulants[1], 1))
+    return np.stack([changes.test(), (mean.scaled(weight) + changes).test()], axis=1)
 
 
-def _weighted_chi_square(statistic: float, covariance: Array) -> float:
-    """The chance of a larger squared norm, by a chi-square with the same first three moments."""
-    weights = np.maximum(np.linalg.eigvalsh(covariance), 0)
-    first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
-    if third < 1e-200:
-        return 0.0
-    df = second**3 / third**2
-    return float(special.chdtrc(df, max((statistic - first) * np.sqrt(df / second) + df, 0)))
+def effect_pvalues(parts: Sequence[WaveScores], covariates: Sequence[Sequence[int]]) -> Array:
+    """By (curve, covariate): does it move tau, given the others? Each has a number in each part."""
+    pvalues = []
+    for numbers in zip(*covariates, strict=True):
+        own = [(p.basis.owners == j).any(axis=1) for p, j in zip(parts, numbers, strict=True)]
+        each = [part.squares(mask, ~mask) for part, mask in zip(parts, own, strict=True)]
+        pvalues.append(sum(each[1:], each[0]).test()[:, 1])
+    return np.reshape(pvalues, (-1, len(parts[0].score))).T
 
 
-def _allow_for_choice(pvalue: float, sizes: tuple[int, ...]) -> float:
-    """The chance of so small a least p-value among nested tests of these sizes."""
-    # Too few draws lie beyond _TAIL, so the factor found there serves for all smaller p-values.
-    at = max(pvalue, _TAIL)
-    beyond = (_nested_draws(sizes) > special.chdtri(sizes, at)).any(axis=1)
-    return float(min(pvalue * np.clip(beyond.mean() / at, 1, len(sizes)), 1.0))
+def _weights(basis: WaveBasis) -> Array:
+    first, second = basis.owners.T
+    weight, term = np.where(second < 0, 1.0, 0.5) / basis.turns, np.where(second < 0, first + 2, 0)
+    return weight / np.sqrt(np.maximum(np.bincount(term, weight**2) / _MOST_WEIGHT, 1))[term]
 
 
-@lru_cache(32)
-def _nested_draws(sizes: tuple[int, ...]) -> Array:
-    """Nested chi-squares have independent increments."""
-    steps = np.diff([0, *sizes])
-    return np.random.default_rng(0).chisquare(steps, (_DRAWS, len(steps))).cumsum(axis=1)
+def false_discovery_rates(pvalues: Array) -> Array:
+    """Benjamini and Hochberg's q-values. A missing p-value is not counted as a test."""
+    from scipy.stats import false_discovery_control
 
-
-def _alternatives(points: Points, waves: Waves, most: int) -> tuple[Array, Array]:
-    """Degrees and columns: the constant, each covariate's waves, and their slowest products."""
-    mains = [(waves.degrees(j, most), waves.columns(points, j, most)) for j in range(len(waves))]
-    couples = list(combinations(mains, 2))
-    sums = [np.add.outer(one[0], other[0]) for one, other in couples]
-    affordable = (d for d in _DEGREES if sum(np.sum(s <= d) for s in sums) <= _MOST_INTERACTIONS)
-    highest = max(d for d in affordable if d <= max(most, 2))
-    parts = [(np.zeros(1, int), np.ones((len(points), 1))), *mains]
-    for ((_, one), (_, other)), total in zip(couples, sums, strict=True):
-        first, second = np.nonzero(total <= highest)
-        parts.append((total[first, second], one[:, first] * other[:, second]))
-    degrees, columns = zip(*parts, strict=True)
-    return np.hstack(degrees), np.hstack(columns)
+    known, out = np.isfinite(pvalues), pvalues.copy()
+    out[known] = false_discovery_control(pvalues[known])
+    return out

@@ -1,7 +1,6 @@
 """A blend of candidates that suit different truths, weighted by cross-validation on rows."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,15 +8,18 @@ from ckt_dask.curves.anchors import Anchored
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.shapes import Blend, ByLevel, Committee, Curve, LinearCurve
 from ckt_dask.curves.spline_basis import SplineBasis
-from ckt_dask.learners.jumps import add_jumps
+from ckt_dask.curves.steps import SteppedBasis
+from ckt_dask.learners.batches import Batch
 from ckt_dask.learners.landmarks import fit_landmarks
 from ckt_dask.learners.network import scale_inputs, train_network
-from ckt_dask.learners.spline import Batch, SplineFit, fit_spline, likelihood_of, stiffened
+from ckt_dask.learners.smoother import fit_splines
+from ckt_dask.learners.stepped import StepFinder
 from ckt_dask.learners.trees import pruned_tree
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Inflation, Pool
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Records
+from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.smoothing import fit_reml, fit_ridge, stiffen
 
 # Each candidate's weight before the data have spoken.
@@ -43,8 +45,8 @@ class Recipe:
     """What all rows settle for every fold: the bases, and how noisy a unit of weight is."""
 
     inflation: Inflation
-    dispersions: Array
-    bases: list[tuple[Any, Any]]
+    finder: StepFinder
+    bases: list[tuple[SplineBasis, SplineBasis]]
     inputs: Standardised
     total_weight: float
     prior: Array
@@ -58,14 +60,18 @@ class Recipe:
         support: Support,
         levels: list[Batch],
         smoother: list[Batch],
+        finder: StepFinder,
     ) -> "Recipe":
-        dispersions = np.ones(len(levels))
+        assert pool.scores is not None
+        regions, factors = pool.inflation.regions, pool.inflation.factors.copy()
         for level in np.unique(pool.records().level):
-            fit, own = fit_spline(pool.of_levels([level]), levels[level].basis, "auto")
-            dispersions[level], pool = fit.dispersion, replace(pool, inflation=own.inflation)
-        bases = [(one.basis, other.basis) for one, other in zip(levels, smoother, strict=True)]
+            fit = fit_splines(pool.scores.of_levels(levels[level].levels), levels[level].basis)
+            factors = np.where(regions.level == level, fit.inflation[0] * fit.dispersion, factors)
+        both = zip(levels, smoother, strict=True)
+        bases = [(one.common, other.common) for one, other in both]
         inputs, total = scale_inputs(pool, features)[0], float(pool.cells.weight.sum())
-        return cls(pool.inflation, dispersions, bases, inputs, total, _prior(features), support)
+        inflation = Inflation(regions, factors)
+        return cls(inflation, finder, bases, inputs, total, _prior(features), support)
 
     def losses(self, train: Records, held: Records) -> Array:
         """One for each candidate whose prior weight is not 0."""
@@ -86,7 +92,7 @@ class Recipe:
         return Blend(self._candidates(records, weights, NETWORKS, _SWEEPS), weights[weights > 0])
 
     def _effective(self, records: Records) -> Records:
-        return records.scaled(1 / (self.inflation.at(records) * self.dispersions[records.level]))
+        return records.scaled(1 / self.inflation.at(records))
 
     def _candidates(
         self, records: Records, weights: Array, n_networks: int, n_sweeps: int
@@ -96,7 +102,7 @@ class Recipe:
         fits: list[list[Curve | None]] = [[None] * 5] * len(self.bases)
         for level, own in records.by_level():
             some, basis = records.take(own), self.bases[level][0]
-            splines = _splines(some, *self.bases[level])
+            splines = _splines(some, *self.bases[level], self.finder)
             last: Curve = splines[-1]
             if wanted["landmarks"] and basis.axes:
                 precise = some.scaled(1 / _variance(last.tau(some)))
@@ -131,22 +137,29 @@ def _variance(tau: Array) -> Array:
     return np.maximum(1 - tau**2, _LEAST_VARIANCE)
 
 
-def _splines(records: Records, basis: SplineBasis, smoother: SplineBasis) -> list[LinearCurve]:
-    likelihood, roughness = likelihood_of(basis.columns(records), records, 1.0), basis.roughness()
-    spline = SplineFit(basis, fit_reml(likelihood, roughness), 1.0)
+def _splines(
+    records: Records, basis: SplineBasis, smoother: SplineBasis, finder: StepFinder
+) -> list[LinearCurve]:
+    likelihood, roughness = _likelihood(records, basis), basis.roughness()
+    reml = fit_reml(likelihood, roughness)
     stiff = np.full(len(roughness), 1e6 * (1 + records.weight.sum()))
     line = fit_ridge(likelihood, roughness, stiff, np.zeros(roughness.shape[1]))
-    return [
-        LinearCurve(basis, "logit", line.coef),
-        stiffened(spline, records).curve,
-        _on_taus_scale(records, smoother, spline.curve.tau(records)),
-        stiffened(add_jumps(records, spline), records).curve,
-    ]
+    spline = with_jumps = LinearCurve(basis, "logit", stiffen(likelihood, roughness, reml).coef)
+    if finder.axes(basis) and (steps := finder.search(records, basis).find(reml)):
+        with_jumps = _stiffened(records, SteppedBasis(basis, steps), "logit")
+    # A curve that is simple in tau needs many terms in log-odds, where dependence is strong.
+    precise = records.scaled(1 / _variance(spline.tau(records)))
+    on_taus_scale = _stiffened(precise, smoother, "identity")
+    return [LinearCurve(basis, "logit", line.coef), spline, on_taus_scale, with_jumps]
 
 
-def _on_taus_scale(records: Records, basis: SplineBasis, pilot: Array) -> LinearCurve:
-    """A curve that is simple in tau needs many terms in log-odds, where dependence is strong."""
-    variance, roughness = _variance(pilot), basis.roughness()
-    likelihood = replace(likelihood_of(basis.columns(records), records, variance), link="identity")
+def _likelihood(
+    records: Records, basis: SplineBasis | SteppedBasis, link: str = "logit"
+) -> Likelihood:
+    return Likelihood.of(link, basis.columns(records), records.weight, records.signed)
+
+
+def _stiffened(records: Records, basis: SplineBasis | SteppedBasis, link: str) -> LinearCurve:
+    likelihood, roughness = _likelihood(records, basis, link), basis.roughness()
     fit = stiffen(likelihood, roughness, fit_reml(likelihood, roughness))
-    return LinearCurve(basis, "identity", fit.coef)
+    return LinearCurve(basis, link, fit.coef)

@@ -7,7 +7,7 @@ to a factor of two or three.
 from ckt_dask.curves.features import Features
 from ckt_dask.learners.network import blocked_dummies
 
-# The pilot splines of a band from refits.
+# The default's splines, which give the band.
 BAND_PER_LEVEL = 0.02
 _SLOW = 45.0
 

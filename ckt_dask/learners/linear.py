@@ -9,21 +9,19 @@ from ckt_dask.curves.anchors import pick_anchors
 from ckt_dask.curves.bands import Band, LinearSpread
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.shapes import ByLevel, LinearCurve
-from ckt_dask.inference.sandwich import linear_score_variance, square_root
 from ckt_dask.inference.simultaneous import draw_maxima
+from ckt_dask.inference.variance import Terms, roots, score_covariance
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.admm import RIDGE
 from ckt_dask.solvers.arrow import BlockDesign, plus_diagonal
-from ckt_dask.solvers.links import LINKS, Likelihood
+from ckt_dask.solvers.links import LINKS, Likelihood, slope_of
 from ckt_dask.solvers.newton import Penalty, minimise
 from ckt_dask.solvers.smoothing import VAGUE
 
 # The penalties tried, as shares of the least one that leaves only the intercept.
 PATH = np.geomspace(1, 1e-5, 26)
-# The sandwich is mixed with the model's variance as if that came from so many units per column.
-_PRIOR_UNITS = 10.0
 # With more columns than this for the levels, the solvers take each level's as a block.
 _FEW_LEVEL_COLUMNS = 40
 _ANCHORS_AT_ONCE = 2000
@@ -138,29 +136,38 @@ def _unpenalised(records: Records, curve: LinearCurve, prior: float) -> tuple[Ar
     return minimise(likelihood, Penalty(_ridge(likelihood, prior)), start, 1e-12)
 
 
-def linear_band(pool: Pool, curve: LinearCurve, freedom: float, seed: int) -> tuple[Band, Array]:
+def linear_band(pool: Pool, curve: LinearCurve, seed: int) -> tuple[Band, Array]:
     """The band of the unpenalised fit, which the lasso has not biased, and the standard errors."""
     design, records = curve.design, pool.records()
     total = records.weight.sum()
     prior = VAGUE / pool.effective().weight.sum() * np.eye(len(curve.coef))
     coef, hessian = _unpenalised(records, curve, prior[0, 0])
-    scores = linear_score_variance(pool, replace(curve, coef=coef), hessian, prior)
-    variance = scores.blended(_PRIOR_UNITS * len(coef)) / total**2
+    inverse, link = np.linalg.inv(hessian + prior), LINKS[curve.link]
+
+    def terms(points: Points, region: Array) -> Terms:
+        columns = design.columns(points)
+        eta = (columns @ coef)[None]
+        return Terms(columns, link.gain(eta) / total, link.tau(eta), slope_of(link, eta))
+
+    assert pool.scores is not None
+    covariance = score_covariance(pool.scores, terms, inverse[None]).with_doubt()
+    variance = covariance.moderated(np.array([len(coef)]))[0]
     # Where there are no data, the prior's own variance keeps the band wide.
     variance += prior / pool.effective().weight.sum()
-    inverse = np.linalg.inv(hessian + prior)
-    root = inverse @ square_root(variance)
+    root = inverse @ roots(variance[None])[0]
     anchors = pick_anchors(pool.points, 400)
     maxima = np.max([draw_maxima(design.columns(run) @ root, seed) for run in _in_runs(anchors)], 0)
 
     kept = np.flatnonzero(np.append(True, curve.coef[1:] != 0))
     slopes = design.to_basis()[:, kept] @ np.linalg.inv((hessian + prior)[np.ix_(kept, kept)])
     errors = np.full(len(coef), np.nan)
-    errors[kept] = np.linalg.norm(slopes @ square_root(variance[np.ix_(kept, kept)]), axis=1)[kept]
+    errors[kept] = np.linalg.norm(slopes @ roots(variance[np.ix_(kept, kept)][None])[0], axis=1)[
+        kept
+    ]
     spread, with_pairs = LinearSpread(replace(curve, coef=coef), root), set(records.level.tolist())
     levels = range(len(design.features.dummies))
     spreads = ByLevel(tuple(spread if level in with_pairs else None for level in levels))
-    return Band(spreads, maxima, freedom), errors
+    return Band(spreads, maxima, float(covariance.degrees_of_freedom[0])), errors
 
 
 def _in_runs(points: Points) -> list[Points]:

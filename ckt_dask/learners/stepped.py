@@ -1,68 +1,113 @@
-"""The default learner: a spline, with a step wherever tau changes faster than it can follow."""
+"""Run the search for steps on fitted splines, and refit those that have some."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ckt_dask.curves.bands import SteppedSpread
-from ckt_dask.curves.spline_basis import LevelBasis
-from ckt_dask.curves.steps import Change, Step, SteppedBasis
+from ckt_dask.curves.scaling import Scaling
+from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis
+from ckt_dask.curves.steps import Change, SteppedBasis
 from ckt_dask.inference.step_scores import Blur
-from ckt_dask.learners.spline import Batch, BatchFit, SplineFit, finish_batch, fit_spline
+from ckt_dask.learners.smoother import SplineFits, fit_splines
 from ckt_dask.learners.step_search import Search
-from ckt_dask.pooling.pool import Pool
+from ckt_dask.loops.compiled import Array
+from ckt_dask.pooling.scores import Scores
 from ckt_dask.rows.tables import Records
+from ckt_dask.solvers.smoothing import STIFFEN, VAGUE, Smoothed
+
+# Up to so many curves are each searched as if they were alone. Of more, only those are searched in
+# which a step at one of so many places scores this chi-square. A step worth keeping has more.
+FEW_CURVES, _PLACES, _PROMISING = 64, 32, 20.0
 
 
-def fit_stepped_batch(
-    pool: Pool,
-    exact: Records | None = None,
-    *,
-    batch: Batch,
-    seed: int,
-    smoothing: float | str,
-    blur: Blur,
-    n_batches: int,
-) -> BatchFit | None:
-    """As `fit_batch`, and with just its result where no step is found."""
-    pool, basis = pool.of_levels(batch.levels), batch.basis
-    if not pool.cells.weight.any():
-        return None
-    common = basis.common if isinstance(basis, LevelBasis) else basis
-    both = zip(common.axes, common.scalings, strict=True)
-    axes = {axis: scaling for axis, scaling in both if np.isfinite(blur.widths[axis])}
+class Stepped(NamedTuple):
+    """A `fit` of steps as blurred as the pairs show them, and the `sharp` basis without blur."""
 
-    def search(fit: SplineFit, weighted: Pool) -> Search:
-        records = weighted.effective().scaled(1 / fit.dispersion)
-        return Search(records.take(records.weight > 0), basis, blur, axes, n_batches)
-
-    smooth = fit_spline(pool, basis, smoothing)
-    steps: tuple[Step, ...] = ()
-    if axes:
-        fit, weighted = smooth if isinstance(smoothing, str) else fit_spline(pool, basis, "auto")
-        steps = search(fit, weighted).find(fit.smoothed)
-    if steps:
-        # The noise was measured around a curve that lacked the steps.
-        fit, weighted = fit_spline(pool, SteppedBasis(basis, steps), "auto")
-        closer = search(fit, weighted)
-        steps = closer.settle(steps, fit.smoothed)
-        changes = closer.changes(steps, fit.smoothed)
-        # A stated penalty says how steep a slope may be.
-        kept = [j for j, own in enumerate(changes) if own.sudden or isinstance(smoothing, str)]
-        steps, changes = tuple(steps[j] for j in kept), tuple(changes[j] for j in kept)
-    if not steps:
-        return finish_batch(*smooth, exact, batch, seed, smoothing)
-    # Where tau jumps, its slope may well change too.
-    bends = tuple(change.step for change in changes if change.sudden)
-    blurred = fit_spline(pool, SteppedBasis(basis, steps, bends), smoothing)
-    done = finish_batch(*blurred, exact, batch, seed, smoothing)
-    return _sharpened(done, SteppedBasis(basis, tuple(c.step for c in changes), bends), changes)
+    fit: SplineFits
+    sharp: SteppedBasis
+    changes: tuple[Change, ...]
 
 
-def _sharpened(done: BatchFit, sharp: SteppedBasis, changes: tuple[Change, ...]) -> BatchFit:
-    """The coefficients of steps as blurred as the pairs show them, on steps without that blur."""
-    assert not isinstance(done.spread, SteppedSpread)
-    around = replace(done.spread, centre=replace(done.spread.centre, design=sharp))
-    return replace(
-        done, curve=replace(done.curve, design=sharp), spread=SteppedSpread(around, changes)
+@dataclass(frozen=True)
+class StepFinder:
+    """For a fit of `n_curves` in all, each of whose levels are in `n_batches`."""
+
+    blur: Blur
+    n_batches: int = 1
+    n_curves: int = 1
+
+    def __call__(
+        self, scores: Scores, fits: SplineFits, smoothing: float | str
+    ) -> Iterator[tuple[int, Stepped]]:
+        basis = fits.basis
+        assert isinstance(basis, SplineBasis | LevelBasis)
+        if not self.axes(basis):
+            return
+        fits = fits if isinstance(smoothing, str) else fit_splines(scores, basis)
+        searched = scores.weight.any(axis=1)
+        if self.n_curves > FEW_CURVES:
+            searched &= _best_step_score(scores, fits, self.axes(basis)) > _PROMISING
+        for index in np.flatnonzero(searched).tolist():
+            own, search = scores.take(np.array([index])), self._search(scores, fits, index, basis)
+            if steps := search.find(_smoothed(fits, index)):
+                # The noise was measured around a curve that lacked the steps.
+                fit = fit_splines(own, SteppedBasis(basis, steps))
+                search, start = self._search(own, fit, 0, basis), _smoothed(fit, 0)
+                steps = search.settle(steps, start)
+                both = zip(steps, search.changes(steps, start), strict=True)
+                # A stated penalty says how steep a slope may be.
+                if kept := [(s, c) for s, c in both if c.sudden or isinstance(smoothing, str)]:
+                    steps, changes = zip(*kept, strict=True)
+                    # Where tau jumps, its slope may well change too.
+                    bends = tuple(change.step for change in changes if change.sudden)
+                    fit = fit_splines(own, SteppedBasis(basis, steps, bends), smoothing)
+                    sharp = SteppedBasis(basis, tuple(change.step for change in changes), bends)
+                    yield index, Stepped(fit, sharp, changes)
+
+    def axes(self, basis: SplineBasis | LevelBasis) -> dict[int, Scaling]:
+        """Those that may have steps."""
+        common = basis.common if isinstance(basis, LevelBasis) else basis
+        both = zip(common.axes, common.scalings, strict=True)
+        return {axis: scaling for axis, scaling in both if np.isfinite(self.blur.widths[axis])}
+
+    def search(self, records: Records, basis: SplineBasis | LevelBasis) -> Search:
+        """The `records` are weighted as independent pairs."""
+        n_searches = self.n_batches * -(-self.n_curves // FEW_CURVES)
+        return Search(
+            records.take(records.weight > 0), basis, self.blur, self.axes(basis), n_searches
+        )
+
+    def _search(
+        self, scores: Scores, fits: SplineFits, index: int, basis: SplineBasis | LevelBasis
+    ) -> Search:
+        noise = fits.inflation[index, scores.region] * fits.dispersion[index]
+        return self.search(scores.records(index).scaled(1 / noise), basis)
+
+
+def _smoothed(fits: SplineFits, index: int) -> Smoothed:
+    """One of the fits, for weights that count independent pairs, at the penalty that REML chose."""
+    problem, dispersion = fits.problem.take(np.array([index])), fits.dispersion[index]
+    # The search leaves the slopes free.
+    problem = replace(problem, roughness=problem.roughness[:-1])
+    solution = problem.solve(fits.solution.strengths[[index], :-1] / STIFFEN)
+    strengths = solution.strengths[0] / dispersion
+    ridge = strengths @ problem.roughness + VAGUE
+    return Smoothed(solution.coef[0], problem.hessian[0] / dispersion, strengths, ridge)
+
+
+def _best_step_score(scores: Scores, fits: SplineFits, axes: dict[int, Scaling]) -> Array:
+    """By curve, beside a stiffer spline, which has not bent around the step."""
+    z, columns = scores.points.z, fits.basis.columns(scores.points)
+    shares = np.arange(1, _PLACES) / _PLACES
+    steps = 1.0 * np.hstack([z[:, [axis]] > np.quantile(z[:, axis], shares) for axis in axes])
+    eta, stiff = fits.coef @ columns.T, fits.problem.solve(10 * fits.solution.strengths)
+    tau, gain = np.tanh(eta / 2), 0.5 / fits.inflation[:, scores.region]
+    weight = gain * scores.weight * (1 - tau * tau) / 2
+    residual = gain * (scores.signed - tau * scores.weight) + weight * (
+        eta - stiff.coef @ columns.T
     )
+    overlap = (weight[:, None] * steps.T) @ columns
+    information = weight @ steps - np.sum(overlap @ stiff.inverse * overlap, axis=2)
+    return np.max((residual @ steps) ** 2 / (information.clip(0) + 1), axis=1) / fits.dispersion

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from ckt_dask.curves.waves import products
-from ckt_dask.inference.sandwich import whitener
 from ckt_dask.inference.screening import scan_couples
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Labels, MarginBasis, Smooth, Step
@@ -95,7 +94,7 @@ def _best_cut(
     ends = ends[(ends >= _FEWEST_BEYOND) & (ends < len(order) - _FEWEST_BEYOND)]
     if not len(ends):
         return 0.0, float(np.median(x))
-    white = whitener(gram(columns, weight))
+    white = _whitener(gram(columns, weight))
     # The fit was penalised, so its residuals still hold a little of the columns.
     fitted = columns @ (white @ (white.T @ (columns.T @ residuals)))
     residuals = residuals - weight[:, None] * fitted
@@ -110,3 +109,10 @@ def _best_cut(
     noise = np.maximum(np.sum(residuals**2, axis=0) / weight.sum(), 1e-300)
     gain = (score**2 / noise).max(axis=1) / (np.maximum(information, 0) + weight.mean())
     return float(gain.max()), float(x[order[ends[gain.argmax()] + 1]])
+
+
+def _whitener(matrix: Array) -> Array:
+    """W with W' matrix W = I, over the directions in which the matrix is not nearly zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-9 * max(values.max(initial=0.0), 1e-300)
+    return vectors[:, kept] / np.sqrt(values[kept])

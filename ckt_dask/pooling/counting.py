@@ -19,6 +19,7 @@ from ckt_dask.pairs.tally import Request, RowSums, Tally, Tile, add_tallies, cou
 from ckt_dask.pooling.pool import Pool, make_pool
 from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.cells import CellCutter, Cells
+from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.subsets import ALL, EVERYONE, Subset
 from ckt_dask.rows.tables import Points, Records, concatenate
 
@@ -29,19 +30,24 @@ _AMPLE_UNTIED = 0.25
 class CountedPairs:
     """The pairs of some prepared rows. `pool` is the persisted Pool, once `count` has run.
 
-    With `exact`, learners get each pair and not the pool's cells.
+    With `exact`, learners get each pair and not the pool's cells. `doubt` is as in Scores.
     """
 
     pool: Delayed
 
     def __init__(
-        self, pairing: Pairing, rule: str, max_cells: int | str | None, exact: bool = False
+        self,
+        pairing: Pairing,
+        rule: str,
+        max_cells: int | str | None,
+        exact: bool = False,
+        doubt: float = 0.0,
     ) -> None:
         self.pairing, self.rows, self.runner = pairing, pairing.rows, pairing.rows.runner
-        self.rule, self.exact, self.subset = rule, exact, EVERYONE
+        self.rule, self.exact, self.doubt, self.subset = rule, exact, doubt, EVERYONE
         self.cutter = CellCutter(self.rows.survey.sample, self.rows.support.rows)
         if max_cells is None or isinstance(max_cells, str):
-            self.cells = self.cutter.cut(self._automatic_cells(), fewest_per_level=16)
+            self.cells = self.cutter.cut(automatic_cells(self.rows), fewest_per_level=16)
         else:
             self.cells = self.cutter.cut(max_cells)
         self.regions = self._cut_regions()
@@ -57,13 +63,6 @@ class CountedPairs:
         # A rare value needs more rows, for its share to be known as well.
         n_regions = n_rows / _ROWS_PER_REGION * min(untied / _AMPLE_UNTIED, 1)
         return self.cutter.cut(min(n_regions, _MOST_REGIONS), fewest)
-
-    def _automatic_cells(self) -> int:
-        if self.rows.dependent:
-            # Each also holds sums by group, or by stretch of time.
-            return 2048 if self.rows.stretches is None else 1024
-        growth = np.clip((self.rows.n_rows / 30_000) ** 0.4, 1, 4)
-        return int({1: 1024 * growth, 2: 2048 * growth}.get(len(self.rows.periods), 4096 * growth))
 
     def check_room(self, bytes_per_pair: int, in_one_place: bool) -> None:
         """Refuse exact pairs that cannot fit, before any row moves."""
@@ -102,13 +101,15 @@ class CountedPairs:
             for owner, sums in zip(tile.owners, unsettled, strict=False):
                 shared[owner].append(sums)
         tallies += [task(settle, parts, request=request) for parts in shared.values()]
-        # Sums by group or by time are large, so only a few wait to be added.
         shape = {"cells": self.cells, "regions": self.regions, "names": list(self.subsets)}
         return task(
             make_pool,
+            # Sums by group or by time are large, so only a few wait to be added.
             combine(add_tallies, tallies, 4 if rows.dependent else 16),
             rule=self.rule,
             stretches=rows.stretches,
+            n_groups=rows.n_groups,
+            doubt=self.doubt,
             **shape,
         )
 
@@ -180,6 +181,14 @@ class CountedPairs:
             return [task(Pool.records, self.pool, subset=name) for name in names]
         (everyone,) = self.runner.persist("Listing pairs", [self.records(units=True)])
         return [task(_among, everyone, subset=self.subsets[name]) for name in names]
+
+
+def automatic_cells(rows: PreparedRows) -> int:
+    if rows.dependent:
+        # Each also holds sums by group, or by stretch of time.
+        return 2048 if rows.stretches is None else 1024
+    growth = np.clip((rows.n_rows / 30_000) ** 0.4, 1, 4)
+    return int({1: 1024 * growth, 2: 2048 * growth}.get(len(rows.periods), 4096 * growth))
 
 
 def _count(

@@ -17,15 +17,13 @@ from ckt_dask.loops.pooling import (
     UNTIED2,
 )
 from ckt_dask.pairs.tally import Tally
-from ckt_dask.pooling.scores import RowMoments, Scores, UnitSums, over_time, sign_variances
+from ckt_dask.pooling.scores import RowMoments, Scores, UnitSums, over_time, sign_moments
 from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import ALL, N_FOLDS, fold_names
 from ckt_dask.rows.tables import Points, Records
 
-# Keeps the weight of a region with perfect concordance finite.
-_MOST_SHARED = 0.9
 # Rare values make a region's shares of ties noisy, so this much of the overall ones is mixed in.
 _OVERALL_TIES = 0.2
 
@@ -85,27 +83,6 @@ class Pool:
         """The cells, reweighted so that a unit of weight is worth one independent pair."""
         return self.cells.scaled(1 / self.inflation.at(self.cells))
 
-    def given(self, tau: Array) -> "Pool":
-        """With the inflation that suits this tau at each cell.
-
-        A sign's variance falls as 1 - tau^2, and the part that pairs share through their rows
-        about as its square. So strong dependence is known better than a logit would assume.
-        """
-        cells, regions, factors = self.cells, self.inflation.regions, self.inflation.factors
-        region = regions.locate(cells.level, cells.z)
-        squares, weights, counts = (
-            np.bincount(region, x, len(regions))
-            for x in (cells.weight * tau * tau, cells.weight, cells.count)
-        )
-        shared = np.clip(1 - weights / factors / np.maximum(counts, 1), 0, _MOST_SHARED)
-        lower = 1 - shared * squares / np.maximum(weights, 1e-300)
-        return replace(self, inflation=Inflation(regions, factors * lower))
-
-    def of_levels(self, levels: Sequence[int] | Array) -> "Pool":
-        own = np.isin(self.cells.level, levels)
-        subsets = {name: records.take(own) for name, records in self.subsets.items()}
-        return replace(self, subsets=subsets, scores=self.scores and self.scores.of_levels(levels))
-
 
 def make_pool(
     tally: Tally,
@@ -114,8 +91,10 @@ def make_pool(
     rule: str,
     names: Sequence[str],
     stretches: Stretches | None,
+    n_groups: int,
+    doubt: float,
 ) -> Pool:
-    """`names` are those of the subsets in the tally, starting with ALL."""
+    """`names` are those of the subsets in the tally, starting with ALL. `doubt` is as in Scores."""
     level, arrays = cells.level[tally.start :][: len(tally)], tally.arrays
     if "sums" not in arrays:
         level = level[:0]
@@ -137,19 +116,24 @@ def make_pool(
     loaded = arrays["load"][:, 0] > 0
     load = arrays["load"][loaded]
     rows = Points(level[loaded], load[:, 3:] / load[:, :1])
-    shares = _channel_shares(regions, points, sums[:, 0])[:, regions.locate(rows.level, rows.z)]
-    moments = _row_moments(rows, load, arrays["moments"][loaded], ties.at(rows), shares)
+    at_pairs, at_rows = ((own, regions.locate(own.level, own.z)) for own in (points, rows))
+    shares = _channel_shares(regions, points, sums[:, 0])[:, at_rows[1]]
+    each = _row_moments(load, arrays["moments"][loaded], ties.at(rows), shares)
     units = []
     if "sketch" in arrays:
-        by_group = _under_rule(arrays["sketch"][used], ties.at(points))
-        units.append(
-            UnitSums(points, *by_group, weight[0], np.ones(GROUP_BUCKETS), 2, LINK_BUCKETS)
+        by_group, ones = (
+            _under_rule(arrays["sketch"][used], ties.at(points)),
+            np.ones(GROUP_BUCKETS),
         )
+        units.append(UnitSums(*at_pairs, *by_group, ones, n_groups, LINK_BUCKETS))
     if stretches is not None:
         by_time = _under_rule(arrays["stretches"][loaded], ties.at(rows))
-        units.append(over_time(rows, *by_time, stretches, arrays["lags"].sum(axis=0)))
-    scores = Scores(pool.cells, moments, tuple(units))
-    return replace(pool, inflation=_inflation(regions, moments), scores=scores)
+        lags = arrays["lags"].sum(axis=0)
+        units.append(over_time(*at_rows, *by_time, stretches.n_frequencies, lags))
+    own = signed[:1], weight[:1], count[:1], np.full((1, len(used)), doubt)
+    scores = Scores(*at_pairs, *own, RowMoments(*at_rows, *each), len(regions), 2, tuple(units))
+    inflation = Inflation(regions, scores.inflation(np.zeros(1))[0])
+    return replace(pool, inflation=inflation, scores=scores)
 
 
 def _channel_shares(regions: Cells, points: Points, sums: Array) -> Array:
@@ -161,29 +145,19 @@ def _channel_shares(regions: Cells, points: Points, sums: Array) -> Array:
     return np.maximum([own, own + _OVERALL_TIES * (overall - own)], 1e-6)
 
 
-def _row_moments(rows: Points, load: Array, upper: Array, rule: Array, shares: Array) -> RowMoments:
+def _row_moments(load: Array, upper: Array, rule: Array, shares: Array) -> Array:
+    """The sums of `RowMoments`, for a batch of one."""
     full = upper + np.triu(upper, 1).transpose(0, 2, 1)
     mixed = np.einsum("cab,cb->ca", full, rule)
     squares = full[:, SIGNED, SIGNED], mixed[:, SIGNED], (mixed * rule).sum(axis=1)
-    shared, single = sign_variances(shares[1][:, [UNTIED1, UNTIED2]])
+    shared, single, informative = sign_moments(shares[1][:, [UNTIED1, UNTIED2]])
     expected = shared * load[:, 1], (single / 2 - shared) * load[:, 2]
     # Each pair has two rows, and the rule counts only some of its weight.
     counted = (rule * shares[0]).sum(axis=1) / 2
-    return RowMoments(
-        rows.level, rows.z, *squares, *expected, counted * load[:, 0], counted**2 * load[:, 1]
-    )
+    loads = counted * load[:, 0], counted**2 * load[:, 1]
+    return np.array([*squares, *expected, *loads, informative])[:, None]
 
 
 def _under_rule(channels: Array, rule: Array) -> tuple[Array, Array]:
-    """The signed sums and the weights, by (unit, cell), from the channels by (cell, unit)."""
-    return channels[:, :, SIGNED].T.copy(), np.einsum("cuk,ck->uc", channels, rule)
-
-
-def _inflation(regions: Cells, rows: RowMoments) -> Inflation:
-    """From the weights and ties alone, so that it cannot follow the noise in the signs."""
-    region = regions.locate(rows.level, rows.z)
-    noise, weight = (
-        np.bincount(region, x, len(regions)) for x in (rows.shared + rows.single, rows.load)
-    )
-    overall = np.full(len(regions), noise.sum() / max(weight.sum(), 1e-300))
-    return Inflation(regions, np.divide(noise, weight, out=overall, where=weight > 0))
+    """The signed sums and the weights, by (curve, unit, cell), from channels by (cell, unit)."""
+    return channels[:, :, SIGNED].T.copy()[None], np.einsum("cuk,ck->uc", channels, rule)[None]

@@ -1,24 +1,52 @@
-"""Sums of signs and weights, with all that is needed for the variance of a score made of them."""
+"""Sums of signs and weights, with all that is needed for the variance of a score made of them.
 
-from collections.abc import Sequence
+Every sum has a first axis for the curves of a batch. A fit of two variables is a batch of one.
+"""
+
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.fft import dct
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.tables import Points, Records
+
+TINY = 1e-300
 
 
 @dataclass(frozen=True)
-class RowMoments(Points):
+class _ByPoint:
+    """Its two-dimensional arrays are by (curve, point). `region` numbers each point's region."""
+
+    points: Points
+    region: Array
+
+    def _sums(self) -> dict[str, Array]:
+        return {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray) and v.ndim == 2}
+
+    def at(self, own: Array) -> Self:
+        sums = {name: array[:, own] for name, array in self._sums().items()}
+        return replace(self, points=self.points.take(own), region=self.region[own], **sums)
+
+    def of_curves(self, curves: Array) -> Self:
+        sums: dict[str, Any] = {name: array[curves] for name, array in self._sums().items()}
+        return replace(self, **sums)
+
+    def by_region(self, values: Array, n_regions: int) -> Array:
+        if len(values) == 1:
+            return np.bincount(self.region, values[0], n_regions)[None]
+        return values @ (1.0 * (self.region[:, None] == np.arange(n_regions)))
+
+
+@dataclass(frozen=True)
+class RowMoments(_ByPoint):
     """Rows pooled by their own z: the variances and covariance of their signed and weight sums.
 
     `shared` and `single` are the two parts of the variance that the weights and ties alone imply
     where tau is 0: from pairs that share a row, and from each pair by itself. `load` is the rows'
-    weight and `load_squared` its sum of squares.
+    weight and `load_squared` its sum of squares. `informative` is as `sign_moments` gives it.
     """
 
     signed_signed: Array
@@ -28,6 +56,12 @@ class RowMoments(Points):
     single: Array
     load: Array
     load_squared: Array
+    informative: Array
+
+    @property
+    def n_rows(self) -> Array:
+        """Kish's effective number of rows at each point."""
+        return self.load**2 / np.maximum(self.load_squared, TINY)
 
     def observed(self, tau: Array) -> Array:
         return self.signed_signed - 2 * tau * self.signed_weight + tau * tau * self.weight_weight
@@ -40,77 +74,137 @@ class RowMoments(Points):
 
 @dataclass(frozen=True)
 class UnitSums:
-    """Sums by (unit, point). A unit is a group, a bucket of groups, or a stretch of time.
+    """Sums by (curve, unit, point), or for one curve a sparse matrix by (unit, point).
 
-    Stretches depend on each other, and `waves` mixes them into units that do not. A unit's score is
-    `factor` times its sum; the squares add up to the variance. The last `n_links` are not units
-    but couples of them, whose pairs both have counted.
-    `reach` is how many times the units' weights count each pair,
-    and `total` is the weight at each point, counted once.
+    A unit is a group, a bucket of groups with random signs, or a stretch of time. Stretches depend
+    on each other, and `waves` mixes them into units that do not. A unit's score is `factor` times
+    its sum. The last `n_links` are not units but couples of them, whose pairs both have counted.
+    `n_units` is the units' true number. `known_effect` is the variance of the tau that a unit's
+    rows share, if more levels than these have shown it.
     """
 
     points: Points
+    region: Array
     signed: Any
     weight: Any
-    total: Array
     factor: Array
-    reach: int
+    n_units: int
     n_links: int = 0
     waves: Array | None = None
+    known_effect: Array | float = 0.0
 
-    def take(self, own: Array) -> "UnitSums":
-        sums = {
-            "signed": self.signed[:, own],
-            "weight": self.weight[:, own],
-            "total": self.total[own],
-        }
-        return replace(self, points=self.points.take(own), **sums)
+    def at(self, own: Array) -> "UnitSums":
+        signed, weight = (sums[..., np.flatnonzero(own)] for sums in (self.signed, self.weight))
+        points, region = self.points.take(own), self.region[own]
+        return replace(self, points=points, region=region, signed=signed, weight=weight)
+
+    def of_curves(self, curves: Array) -> "UnitSums":
+        known = np.broadcast_to(self.known_effect, len(self.weight))[curves]
+        signed, weight = self.signed[curves], self.weight[curves]
+        return replace(self, signed=signed, weight=weight, known_effect=known)
+
+    def totals(self, columns: Array, gain: Array, tau: Array) -> tuple[Array, Array]:
+        """By (curve, unit, column): the sums of gain x column x residual, and of that x weight."""
+        if sparse.issparse(self.weight):
+            weight = self.weight * gain
+            residual = self.signed * gain - weight * tau
+            return (residual @ columns)[None], (weight @ columns)[None]
+        weighted = gain[:, :, None] * columns
+        both = self.weight @ np.concatenate([weighted, tau[:, :, None] * weighted], axis=2)
+        weights, fitted = np.split(both, 2, axis=2)
+        return self.signed @ weighted - fitted, weights
 
 
 @dataclass(frozen=True)
-class Scores:
-    """A score is the sum over `sums` of some columns times (signed - tau x weight).
+class Scores(_ByPoint):
+    """A score is the sum over the points of some columns times (signed - tau x weight).
 
-    `units` is empty for independent rows, and else has an entry for groups, for time, or for both.
+    `count` is the pairs. `units` is empty for independent rows, and else has an entry for groups,
+    for time, or for both. `doubt` is the standard error of a shift in tau that no residual shows,
+    such as the margins leave. `reach` is how many rows' sums count each unit of the weight: 2 for
+    pairs, and 1 for pseudo-values.
     """
 
-    sums: Records
+    signed: Array
+    weight: Array
+    count: Array
+    doubt: Array
     moments: RowMoments
+    n_regions: int
+    reach: int
     units: tuple[UnitSums, ...] = ()
 
-    def of_levels(self, levels: Sequence[int] | Array) -> "Scores":
-        sums = self.sums.take(np.isin(self.sums.level, levels))
-        moments = self.moments.take(np.isin(self.moments.level, levels))
-        units = (own.take(np.isin(own.points.level, levels)) for own in self.units)
-        return Scores(sums, moments, tuple(units))
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    @property
+    def mean_tau(self) -> Array:
+        return self.signed.sum(axis=1) / np.maximum(self.weight.sum(axis=1), TINY)
+
+    def records(self, curve: int) -> Records:
+        sums = self.weight[curve], self.signed[curve], self.count[curve]
+        return Records(self.points.level, self.points.z, *sums)
+
+    def of_levels(self, levels: Array) -> "Scores":
+        if (own := np.isin(self.points.level, levels)).all():
+            return self
+        moments = self.moments.at(np.isin(self.moments.points.level, levels))
+        units = tuple(some.at(np.isin(some.points.level, levels)) for some in self.units)
+        return replace(self.at(own), moments=moments, units=units)
+
+    def take(self, curves: Array) -> "Scores":
+        """Some of the curves, in order."""
+        if len(curves) == len(self):
+            return self
+        units = tuple(own.of_curves(curves) for own in self.units)
+        return replace(self.of_curves(curves), moments=self.moments.of_curves(curves), units=units)
+
+    def doubting(self, error: float) -> "Scores":
+        return replace(self, doubt=np.hypot(self.doubt, error))
+
+    def inflation(self, tau: Array) -> Array:
+        """By (curve, region): how many times noisier a unit of weight is than an independent pair.
+
+        Pairs share rows, so a row's many pairs are worth only a few independent ones. This rests
+        on the weights, the ties and a smooth `tau`, so it cannot follow the noise in the signs.
+        """
+        rows, n = self.moments, self.n_regions
+        squares = self.by_region(self.weight * tau * tau, n)
+        left = np.maximum(1 - squares / np.maximum(self.by_region(self.weight, n), TINY), 0.1)
+        shared, single, load = (rows.by_region(x, n) for x in (rows.shared, rows.single, rows.load))
+        noise = shared * left + single
+        overall = (noise.sum(axis=1) + TINY) / (load.sum(axis=1) + TINY)
+        return np.divide(noise, load, out=overall[:, None] + 0 * noise, where=noise * load > 0)
 
 
-def sign_variances(untied: Array) -> tuple[Array, Array]:
-    """The covariance of two signs that share a row, and a sign's variance, under independence.
+def sign_moments(untied: Array) -> tuple[Array, Array, Array]:
+    """Under independence: the covariance of two signs that share a row, and a sign's variance.
 
     The last axis of `untied` has each variable's share of untied pairs. A row's mean sign in one
     variable has variance 1/3 without ties, and half the untied share if the variable is binary.
+    Its kurtosis is 1.8 without ties, and 2 / untied - 3 for a rare value. So the third result is
+    what a row tells of a variance, relative to a row without ties.
     """
     own = untied * np.minimum(1 / 3 + (1 - untied) / 3, 1 / 2)
-    return own.prod(axis=-1), untied.prod(axis=-1)
+    informative = 1.8 / np.maximum(2 / untied - 3, 1.8)
+    return own.prod(axis=-1), untied.prod(axis=-1), informative.prod(axis=-1)
 
 
 def over_time(
-    points: Points, signed: Any, weight: Any, stretches: Stretches, lags: Array | None = None
+    points: Points, region: Array, signed: Any, weight: Any, n_waves: int, lags: Array | None = None
 ) -> UnitSums:
-    """Waves over time, from sums by (stretch, point): the equal-weighted cosine estimator.
+    """Waves over time, from sums by stretch: the equal-weighted cosine estimator.
 
     With `lags`, the sums are over pairs. A row's sum then carries its partners' noise too, which
     doubles a wave that is too slow to tell them apart; so each is divided by that gain.
     """
-    cosines = stretches.cosines()
-    factor = np.full(len(cosines), np.sqrt(len(stretches) / len(cosines)))
+    n_stretches = weight.shape[-2]
+    waves = dct(np.eye(n_stretches), norm="ortho", axis=0)[: n_waves + 1]
+    factor = np.full(len(waves), np.sqrt(n_stretches / len(waves)))
     if lags is not None:
-        angles = np.outer(np.arange(len(cosines)), np.arange(len(lags))) * np.pi / len(stretches)
+        angles = np.outer(np.arange(len(waves)), np.arange(len(lags))) * np.pi / n_stretches
         factor /= np.maximum(1 + np.cos(angles) @ lags / lags.sum(), 0.6)
-    reach = 1 if lags is None else 2
-    total = np.ravel(weight.sum(axis=0)) / reach
-    return UnitSums(points, signed, weight, total, factor, reach, waves=cosines)
+    return UnitSums(points, region, signed, weight, factor, n_stretches, waves=waves)
 
 
 def sums_by(unit: Array, values: Array, n_units: int = 0) -> sparse.csr_array:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.execution.runner import Runner, handed_over, task
@@ -54,20 +53,18 @@ class PreparedRows:
         """Whether groups or time say that rows depend on each other."""
         return bool(self.n_groups) or self.stretches is not None
 
-    @property
-    def freedom(self) -> float:
-        """The degrees of freedom of a variance from these rows."""
-        by_time = np.inf if self.stretches is None else self.stretches.n_frequencies
-        return float(min(by_time, max(self.n_groups - 1, 1) if self.n_groups else np.inf))
-
-    def sample(self) -> Delayed:
-        """Up to about SAMPLE_ROWS whole rows, picked by hash, in one piece on a worker."""
-        rate = SAMPLE_ROWS / self.n_rows
+    def sample(self, most: int = SAMPLE_ROWS) -> Delayed:
+        """Up to about so many whole rows, picked by hash, in one piece on a worker."""
+        rate = most / self.n_rows
         pick = partial(task, pick_rows, rate=rate, salt=salt_for(self.seed, "whole rows"))
         if min(rate, 1) > self.survey.whole_rate:
             return task(concatenate, [pick(block) for block in self.reading.blocks])
         sample = pick(self.survey.whole)
         return sample if self.stretches is None else task(self.stretches.mark, sample)
+
+    def copy(self) -> "PreparedRows":
+        """With a hold of its own on the blocks, which a change or a sort lets go of."""
+        return replace(self, reading=replace(self.reading, blocks=list(self.reading.blocks)))
 
     def mapped(
         self, change: Callable[[Rows], Rows], covariates: Covariates, level_rows: Array

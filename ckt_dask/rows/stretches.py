@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.fft import dct
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
@@ -46,7 +45,3 @@ class Stretches:
     def mark(self, rows: Rows) -> Rows:
         assert rows.time is not None
         return replace(rows, stretch=np.searchsorted(self.edges, rows.time, "right"))
-
-    def cosines(self) -> Array:
-        """Orthonormal waves over the stretches, by (frequency, stretch), from the constant on."""
-        return dct(np.eye(len(self)), norm="ortho", axis=0)[: self.n_frequencies + 1]

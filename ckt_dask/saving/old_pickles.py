@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ckt_dask.curves.bands import Band
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.rows.tables import Rows
 from ckt_dask.saving.migrations import FORMAT_1_MEMBERS, format_1_attributes, format_1_parameters
+from ckt_dask.saving.old_fits import from_flat_fit
+from ckt_dask.saving.pilot import PilotSpread
 
 # For each module of that release: the classes that a pickle can name, by their present module.
 _MOVED = {
@@ -32,8 +35,7 @@ _MOVED = {
     "estimators.tree_curve": {"curves.trees": "Nodes TreeCurve"},
     "inference.anchors": {"curves.anchors": "Anchored"},
     "inference.bands": {
-        "curves.anchors": "AnchoredSpread",
-        "curves.bands": "Band LinearSpread",
+        "curves.bands": "LinearSpread",
         "curves.shapes": "ByLevel LinearCurve",
     },
     "inference.constancy": {"curves.fitted": "ConstancyTest"},
@@ -55,12 +57,21 @@ class _OldRows(Rows):
         object.__setattr__(self, "__class__", Rows)
 
 
+class _OldBand(Band):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Band(state["spread"], state["maxima"], state["freedom"])))
+        object.__setattr__(self, "__class__", Band)
+
+
+_RENAMED = {"Rows": _OldRows, "Band": _OldBand, "AnchoredSpread": PilotSpread}
+
+
 def moved_from(module: str) -> Callable[[str], Any]:
     """The `__getattr__` by which a module still gives the classes that have left it."""
 
     def find(name: str) -> Any:
-        if name == "Rows":
-            return _OldRows
+        if name in _RENAMED:
+            return _RENAMED[name]
         for home, names in _MOVED[module.removeprefix("ckt_dask.")].items():
             if name in names.split():
                 return resolve_name(f"ckt_dask.{home}:{name}")
@@ -83,6 +94,6 @@ def migrate_state(state: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]
     if "_curve_" not in state:
         return members, None
     parts = {name: state[member] for name, member in FORMAT_1_MEMBERS.items()}
-    return format_1_parameters(members), Fitted(
+    return format_1_parameters(members), from_flat_fit(
         **parts, rule=state["ties"], attributes=format_1_attributes(state)
     )

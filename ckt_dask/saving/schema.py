@@ -5,16 +5,17 @@ the code calls it otherwise. A field added later needs a default in its class, w
 then get. Nothing is ever imported by a name that comes from a file.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from ckt_dask.curves.allowance import Allowance, Omitted
 from ckt_dask.curves.anchors import Anchored, AnchoredSpread
 from ckt_dask.curves.bands import Band, LinearSpread, SteppedSpread
+from ckt_dask.curves.domain import Domain
+from ckt_dask.curves.extended import Extended, ExtendedSpread
 from ckt_dask.curves.features import Features, Standardised
-from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
+from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted, Tests, Ties
 from ckt_dask.curves.histogram import Histogram
 from ckt_dask.curves.matrix import CurveSet, FittedMatrix, Splines
-from ckt_dask.curves.pilot import Pilot
 from ckt_dask.curves.scaling import Scaling
 from ckt_dask.curves.shapes import (
     Blend,
@@ -28,7 +29,7 @@ from ckt_dask.curves.shapes import (
 from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis
 from ckt_dask.curves.steps import Change, Step, SteppedBasis
 from ckt_dask.curves.trees import Nodes, TreeCurve
-from ckt_dask.curves.waves import Waves
+from ckt_dask.curves.waves import WaveBasis, Waves
 from ckt_dask.margins.basis import Labels, MarginBasis, Regressors, Smooth
 from ckt_dask.margins.model import Margin, Margins, Scale
 from ckt_dask.margins.quantiles import Distribution
@@ -38,13 +39,18 @@ from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import Covariate, Covariates, Projection
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, Records
+from ckt_dask.saving.allowance import Allowance, AllowedBand, Omitted
+from ckt_dask.saving.old_fits import from_flat_fit
+from ckt_dask.saving.pilot import Pilot, PilotSpread
 
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclass(frozen=True)
 class Part:
-    kind: type
+    """`kind` is the class, or for a part that is only read, a function that makes today's."""
+
+    kind: Callable[..., object]
     fields: str
 
     @property
@@ -54,12 +60,12 @@ class Part:
 
 
 PARTS = {
-    "fit": Part(
-        Fitted,
-        "covariates support curve band rule ties counts constancy attributes projection "
-        "allowance histogram independence importance unpaired unknown paired margins",
+    "fitted": Part(
+        Fitted, "covariates domain curve band ties counts tests attributes jumps paired margins"
     ),
     # What was fitted on.
+    "domain": Part(Domain, "support histogram unpaired unknown tails borrowed"),
+    "ties": Part(Ties, "rule weights projection"),
     "covariate": Part(Covariate, "name kind period timezone from_one"),
     "covariates": Part(Covariates, "columns named levels adjusted"),
     "projection": Part(Projection, "axes level"),
@@ -78,12 +84,14 @@ PARTS = {
     "scaling": Part(Scaling, "low high centre width cyclic"),
     "features": Part(Features, "basis scalings dummies crossed names"),
     "standardised": Part(Standardised, "features mean factor"),
-    "spline-basis": Part(SplineBasis, "axes scalings modes rank order steps"),
+    "spline-basis": Part(SplineBasis, "axes scalings modes rank order steps wanders_from"),
     "level-basis": Part(LevelBasis, "common codes shapes ranks"),
     "step": Part(Step, "axis scaling levels place width"),
     "stepped-basis": Part(SteppedBasis, "smooth steps bends"),
     "waves": Part(Waves, "support periods n_axes codes"),
+    "wave-basis": Part(WaveBasis, "waves most means factors removed"),
     # Curves.
+    "extended": Part(Extended, "paired projection rest"),
     "anchored": Part(Anchored, "anchors values support periods"),
     "blend": Part(Blend, "curves weights"),
     "by-level": Part(ByLevel, "parts"),
@@ -94,19 +102,20 @@ PARTS = {
     "tree-curve": Part(TreeCurve, "features roots nodes scale logit"),
     "tree-nodes": Part(Nodes, "feature threshold children value"),
     # Uncertainty.
-    "band": Part(Band, "spread maxima freedom"),
-    "anchored-spread": Part(AnchoredSpread, "error centre root pilot"),
-    "pilot": Part(Pilot, "bases coefs n_components corrects"),
+    "band": Part(Band, "spread maxima freedom=degrees_of_freedom unshrunk"),
+    "detail-spread": Part(AnchoredSpread, "error root smooth"),
+    "extended-spread": Part(ExtendedSpread, "curve paired rest"),
     "linear-spread": Part(LinearSpread, "centre root"),
     "change": Part(Change, "step sudden size widths places drop between"),
     "stepped-spread": Part(SteppedSpread, "around changes"),
-    "allowance": Part(Allowance, "factor bias waves omitted least"),
-    "omitted": Part(Omitted, "covariate most mean root effect effect_root"),
-    "constancy-test": Part(ConstancyTest, "statistic pvalue df"),
+    "tests": Part(Tests, "constancy independence importance"),
+    "constancy-test": Part(ConstancyTest, "statistic pvalue df df_denominator"),
     # Matrices, and the margins of a copula.
     "matrix": Part(FittedMatrix, "variables blocks curve_of curves mean anchors separate"),
-    "curve-set": Part(CurveSet, "parts regions rows freedom tests importance counts"),
-    "splines": Part(Splines, "basis levels coef centre root n_units edf"),
+    "curve-set": Part(
+        CurveSet, "parts regions rows freedom=degrees_of_freedom tests importance counts"
+    ),
+    "splines": Part(Splines, "basis levels coef centre root n_units edf unshrunk stepped"),
     "distribution": Part(Distribution, "model anchors scores residuals"),
     "margins": Part(Margins, "regressors basis margins seed freedom by_user"),
     "margin": Part(Margin, "values response coef learned scale"),
@@ -120,6 +129,17 @@ PARTS = {
     "blockwise-pairs": Part(BlockwisePairs, "k max_distance"),
     "consecutive-pairs": Part(ConsecutivePairs, "bandwidth kernel"),
     "nearby-pairs": Part(NearbyPairs, "k max_distance min_lag"),
+    # What only models of formats 1 and 2 have, also once they are saved again.
+    "fit": Part(
+        from_flat_fit,
+        "covariates support curve band rule ties counts constancy attributes projection "
+        "allowance histogram independence importance unpaired unknown paired margins",
+    ),
+    "allowed-band": Part(AllowedBand, "spread maxima freedom=degrees_of_freedom allowance"),
+    "allowance": Part(Allowance, "factor bias waves omitted least"),
+    "omitted": Part(Omitted, "covariate most mean root effect effect_root"),
+    "anchored-spread": Part(PilotSpread, "error centre root pilot"),
+    "pilot": Part(Pilot, "bases coefs n_components corrects"),
 }
 # These hold a user's code, so only a pickle may contain them.
 CODE_PARTS = {"classifier-curve": Part(ClassifierCurve, "features classifier")}

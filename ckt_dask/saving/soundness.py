@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.curves.anchors import Anchored
+from ckt_dask.curves.domain import Domain
 from ckt_dask.curves.features import Standardised
-from ckt_dask.curves.fitted import Fitted
+from ckt_dask.curves.fitted import Fitted, Tests
 from ckt_dask.curves.histogram import Histogram
 from ckt_dask.curves.matrix import CurveSet, FittedMatrix, Splines
 from ckt_dask.curves.shapes import Blend, LinearCurve, NeighborCurve, NetworkCurve
 from ckt_dask.curves.spline_basis import SplineBasis
 from ckt_dask.curves.trees import Nodes
+from ckt_dask.curves.waves import WaveBasis
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Labels, Regressors, Smooth
 from ckt_dask.margins.model import Margin, Scale
@@ -41,9 +43,13 @@ _ARRAYS = {
     Anchored: "periods:real:a",
     Blend: "weights:real:n",
     Nodes: "feature:whole:n threshold:real:n children:whole:n2 value:real:n",
-    Fitted: "importance:any:2c",
-    Splines: "levels:index:l coef:any:ck centre:any:ck root:any:ct n_units:any:c edf:any:c",
-    CurveSet: "rows:real:cr freedom:any:c tests:any:c23 importance:any:c2v counts:any:c5",
+    Tests: "importance:any:2c",
+    Domain: "tails:real:3a borrowed:real:l",
+    WaveBasis: "means:real:f factors:index:k2 removed:real:fk",
+    Splines: "levels:index:l coef:any:ck centre:any:ck root:any:ct n_units:any:c edf:any:c "
+    "unshrunk:any:ct",
+    CurveSet: "rows:real:cr degrees_of_freedom:any:c tests:any:c2f importance:any:c2v "
+    "counts:any:c5",
     FittedMatrix: "curve_of:index:n",
     Distribution: "anchors:real:a scores:real:s residuals:real:as",
     Margin: "values:real:n response:real:n coef:real:k",
@@ -81,6 +87,8 @@ def check_part(part: object) -> None:
             _require(len(part.values) > 0, "a covariate's values")
         case Labels():
             _require(0 < part.n_labels <= MAX_LEVELS, "the labels' number")
+        case WaveBasis():
+            _require(0 < part.most <= _MOST_KNOTS, "the waves' number")
         case Fitted():
             _check_fit(part)
         case FittedMatrix():
@@ -107,15 +115,19 @@ def _check_cells(cells: Cells) -> None:
 
 def _check_fit(fit: Fitted) -> None:
     n_levels, n_axes = len(fit.covariates.levels), len(fit.covariates.periods)
-    _require(len(fit.support.rows) >= n_levels, "the levels' number")
-    if fit.projection is not None:
-        _check_indices(fit.projection.level, 0, n_levels, "level")
-        n_axes = max(len(fit.projection.axes), 1)
-    _check_indices(fit.ties.regions.axis, -1, n_axes, "axis")
-    if fit.histogram is not None:
-        _check_indices(fit.histogram.level, 0, n_levels, "level")
-    if fit.importance is not None:
-        _require(fit.importance.shape[1] == len(fit.covariates.columns), "the array 'importance'")
+    domain, projection, importance = fit.domain, fit.ties.projection, fit.tests.importance
+    _require(len(domain.support.rows) >= n_levels, "the levels' number")
+    for jump in fit.jumps:
+        _check_indices(np.array(jump.step.axis), 0, n_axes, "axis")
+        _check_indices(jump.step.levels, 0, n_levels, "level")
+    if projection is not None:
+        _check_indices(projection.level, 0, n_levels, "level")
+        n_axes = max(len(projection.axes), 1)
+    _check_indices(fit.ties.weights.regions.axis, -1, n_axes, "axis")
+    if domain.histogram is not None:
+        _check_indices(domain.histogram.level, 0, n_levels, "level")
+    if importance is not None:
+        _require(importance.shape[1] == len(fit.covariates.columns), "the array 'importance'")
 
 
 def _check_matrix(matrix: FittedMatrix) -> None:
@@ -123,18 +135,20 @@ def _check_matrix(matrix: FittedMatrix) -> None:
     _require(len(matrix.curve_of) == n_variables * (n_variables - 1) // 2, "the couples' number")
     _check_indices(matrix.curve_of, 0, len(curves), "curve")
     _check_indices(curves.regions.axis, -1, len(mean.covariates.periods), "axis")
-    assert mean.histogram is not None
-    _check_indices(mean.histogram.level, 0, len(curves.regions.axis), "level")
+    assert mean.domain.histogram is not None
+    _check_indices(mean.domain.histogram.level, 0, len(curves.regions.axis), "level")
     known = curves.known
     _require(
         (curves.counts[known, 1] > 0).all()
         and np.isfinite(curves.tests[known, :, 2]).all()
+        and curves.tests.shape[2] in (3, 4)
         and curves.rows.shape[1] == len(curves.regions)
         and curves.importance.shape[2] == len(mean.covariates.columns),
         "the table of curves",
     )
     for part in curves.parts:
         _require(len(part.coef) == len(curves), "the curves' number")
+        _check_indices(np.array(list(part.stepped)), 0, len(curves), "curve")
         _check_indices(part.levels, 0, len(mean.covariates.levels), "level")
     mean.evaluate(matrix.anchors, 0.95)
 

@@ -8,6 +8,8 @@ from ckt_dask.loops.compiled import Array
 _COSTLY = 2e7
 # How far weights may be from a multiple of the remembered ones: typically, and at most.
 _TYPICAL_DRIFT, _MOST_DRIFT = 0.005, 0.05
+# The most numbers in a table of each two columns' products, which serves many curves at once.
+_MOST_PRODUCTS = 4e6
 
 
 def gram(columns: Array, weight: Array) -> Array:
@@ -23,6 +25,35 @@ def gram(columns: Array, weight: Array) -> Array:
             total -= below.T @ below
         total += scaled.T @ scaled
     return total
+
+
+def grams(weight: Array, columns: Array) -> Array:
+    """A Gram matrix for each row of weights."""
+    if (table := _products(columns, len(weight))) is None:
+        return np.array([gram(columns, own) for own in weight])
+    return (weight @ table).reshape(len(weight), columns.shape[1], -1)
+
+
+def quadratic_forms(matrices: Array, columns: Array) -> Array:
+    """x' M x, by (matrix M, row x of the columns)."""
+    if (table := _products(columns, len(matrices))) is None:
+        return np.array([np.einsum("ij,ij->i", columns @ own, columns) for own in matrices])
+    return matrices.reshape(len(matrices), -1) @ table.T
+
+
+def _products(columns: Array, n_uses: int) -> Array | None:
+    if n_uses < 8 or columns.size * columns.shape[1] > _MOST_PRODUCTS:
+        return None
+    return (columns[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
+
+
+def diagonals(matrices: Array) -> Array:
+    return np.einsum("sii->si", matrices)
+
+
+def traces(one: Array, symmetric: Array) -> Array:
+    """The trace of each product."""
+    return np.einsum("sij,sij->s", one, symmetric)
 
 
 class Design:
@@ -47,3 +78,6 @@ class Design:
         if self.columns.size * len(matrix) > _COSTLY and weight.any():
             self._known = weight, matrix.copy()
         return matrix
+
+    def grams(self, weight: Array) -> Array:
+        return self.gram(weight[0])[None] if len(weight) == 1 else grams(weight, self.columns)

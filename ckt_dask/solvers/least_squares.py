@@ -8,7 +8,7 @@ import numpy as np
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.grams import gram
-from ckt_dask.solvers.smoothing import inverse_root
+from ckt_dask.solvers.smoothing import Quadratic, choose_strengths
 
 _STIFFEST = 1e4
 _DEPENDENT_ROUNDS = 5
@@ -50,7 +50,7 @@ class LeastSquares:
             return self._settle(y, rough if strengths is None else strengths, variance)
         # But a rough fit would eat the noise that units share, so a stiff one measures that.
         stiff = np.full(len(rough), _STIFFEST * self.weight.sum())
-        fit = self._settle(y, stiff if strengths is None else strengths, variance, n_steps=1)
+        fit = self._settle(y, stiff if strengths is None else strengths, variance, n_steps=0)
         noise = np.full(len(rough), np.inf)
         for _ in range(_DEPENDENT_ROUNDS):
             previous, noise = noise, fit.variance * self._design_effects(y, fit)
@@ -67,23 +67,19 @@ class LeastSquares:
         term_noise: Array | None = None,
         n_steps: int = 25,
     ) -> RidgeFit:
-        """Wood and Fasiolo's update, for the rows' own noise or else that stated for each term."""
+        """For the rows' own noise, or else that stated for each term."""
         n_rows, target = self.weight.sum(), (self.weight * y) @ self.columns
-        previous, whole = np.full(len(strengths), np.inf), self.weight @ (y * y)
-        in_term = 1.0 * (self.roughness > 0)
-        for _ in range(n_steps):
-            ridge = strengths @ self.roughness + self.floor
-            root = inverse_root(self.gram + np.diag(ridge))
-            coef, freedom = root.T @ (root @ target), 1 - (root * root).sum(axis=0) * ridge
-            squares = whole - coef @ (2 * target - self.gram @ coef)
-            noise = variance or max(squares / max(n_rows - freedom.sum(), 1), 1e-10)
-            by_term = in_term @ np.maximum(freedom, 0)
-            if (np.abs(by_term - previous) < 0.05 + 0.01 * by_term).all():
-                break
-            previous, size = by_term, np.maximum(self.roughness @ coef**2, 1e-300)
-            wanted = (noise if term_noise is None else term_noise) * by_term / size
-            strengths = np.clip(wanted, 1e-9, _STIFFEST * n_rows)
-        return RidgeFit(coef, root.T @ root, strengths, float(freedom.sum()), float(noise))
+        whole = self.weight @ (y * y)
+
+        def own_noise(coef: Array, freedom: Array) -> Array:
+            squares = whole - coef[0] @ (2 * target - self.gram @ coef[0])
+            return np.array(variance or max(squares / max(n_rows - freedom.sum(), 1), 1e-10))
+
+        problem = Quadratic(self.gram[None], target[None], self.roughness, self.floor)
+        noise = own_noise if term_noise is None else term_noise[None]
+        fit = choose_strengths(problem, strengths[None], noise, tolerance=0.05, n_steps=n_steps)
+        sizes = float(fit.freedom.sum()), float(own_noise(fit.coef, fit.freedom))
+        return RidgeFit(fit.coef[0], fit.inverse[0], fit.strengths[0], *sizes)
 
     def _design_effects(self, y: Array, fit: RidgeFit) -> Array:
         """How many times noisier each term is than if the rows were independent."""

@@ -8,10 +8,11 @@ from scipy import special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.arrow import BlockDesign
-from ckt_dask.solvers.grams import Design
+from ckt_dask.solvers.grams import gram
 
 # Labels are pulled this far towards a half, so that perfect concordance has a finite optimum.
 _SHRINK = 1e-7
+_STEP = 1e-4
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -80,19 +81,22 @@ LINKS: dict[str, type[Logit | Probit | Identity]] = {
 }
 
 
+def slope_of(link: type[Logit | Probit | Identity], eta: Array) -> Array:
+    """The derivative of tau in eta."""
+    return (link.tau(eta + _STEP) - link.tau(eta - _STEP)) / (2 * _STEP)
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """The negative log-likelihood of coefficients for the columns of `design`.
 
-    That is an array, or a BlockDesign, whose Hessian is an Arrow. An array may be `shared` with
-    other likelihoods, along with its last Hessian.
+    That is an array, or a BlockDesign, whose Hessian is an Arrow.
     """
 
     link: str
     design: Any
     up: Array
     down: Array
-    shared: Design | None = None
 
     @classmethod
     def of(cls, link: str, design: Any, weight: Array, signed: Array) -> "Likelihood":
@@ -110,5 +114,4 @@ class Likelihood:
         loss, slope, curvature = LINKS[self.link].terms(self.design @ coef, self.up, self.down)
         if isinstance(self.design, BlockDesign):
             return loss, slope @ self.design, self.design.gram(curvature)
-        hessian = (self.shared or Design(self.design)).gram(np.maximum(curvature, 0))
-        return loss, slope @ self.design, hessian
+        return loss, slope @ self.design, gram(self.design, np.maximum(curvature, 0))

@@ -1,36 +1,140 @@
-"""A ridge-penalised fit whose penalties are chosen by restricted maximum likelihood."""
+"""Ridge-penalised fits whose penalties are chosen by restricted maximum likelihood (REML)."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.ridges import ridge_inverses
+from ckt_dask.solvers.grams import diagonals
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.newton import Penalty, minimise
 
 # Each unpenalised coefficient gets a normal prior with this precision, so that it stays finite.
 VAGUE = 1e-3
-_LARGE = 300
-# REML expects a curve as rough as its prior, and so undersmooths one that is smoother.
-_STIFFEN = 1.5
+# REML expects a curve as rough as its prior, and so undersmooths one that is smoother. This factor
+# on its penalty helps smooth curves, and harms rough ones (benchmarks/paper.py).
+STIFFEN = 1.5
+# From so many matrices of at most so many columns on, our own loop inverts them sooner than LAPACK.
+_MANY, _SMALL = 16, 48
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """A batch of solutions. `ridge` is the diagonal penalty, and `inverse` includes it."""
+
+    coef: Array
+    inverse: Array
+    strengths: Array
+    ridge: Array
+
+    @property
+    def freedom(self) -> Array:
+        """The effective degrees of freedom of each coefficient."""
+        return np.maximum(1 - diagonals(self.inverse) * self.ridge, 0)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A batch of losses b' hessian b / 2 - target' b, with one pattern of penalties.
+
+    `roughness` is by (term, coefficient), and no coefficient is in two terms. `floor` is the
+    penalty that every coefficient has.
+    """
+
+    hessian: Array
+    target: Array
+    roughness: Array
+    floor: Array | float = VAGUE
+
+    def take(self, some: Array) -> "Quadratic":
+        return replace(self, hessian=self.hessian[some], target=self.target[some])
+
+    def solve(self, strengths: Array) -> Ridge:
+        """`strengths` is by (loss, term)."""
+        ridge = strengths @ self.roughness + self.floor
+        inverse = inverses(self.hessian, ridge)
+        return Ridge((inverse @ self.target[:, :, None])[:, :, 0], inverse, strengths, ridge)
+
+    def sketch(self, strengths: Array) -> tuple[Array, Array]:
+        """Only a solution's `coef` and `freedom`, which for one loss need no whole inverse."""
+        if len(strengths) > 1:
+            return (fit := self.solve(strengths)).coef, fit.freedom
+        ridge = strengths @ self.roughness + self.floor
+        root = inverse_root(self.hessian[0] + np.diag(ridge[0]))
+        freedom = 1 - np.einsum("ij,ij->j", root, root) * ridge
+        return self.target @ root.T @ root, np.maximum(freedom, 0)
+
+
+def choose_strengths(
+    problem: Quadratic,
+    strengths: Array,
+    noise: Array | Callable[[Array, Array], Array],
+    least_freedom: Array | float = 0.0,
+    loosest: Array | None = None,
+    tolerance: float = 0.02,
+    n_steps: int = 60,
+) -> Ridge:
+    """The update of Wood and Fasiolo (Biometrics 73, 2017), until each term's freedom settles.
+
+    `noise`, by (loss, term), is the score's variance over the Hessian, or a function of a sketch
+    that gives it. With a `least_freedom`, a
+    term's standard deviation has the boundary-avoiding gamma prior of Chung et al. (Psychometrika
+    78, 2013), which leaves it about so many degrees of freedom. That prior pulls no strength below
+    `loosest`.
+    """
+    roughness, in_term = problem.roughness.T, 1.0 * (problem.roughness.T > 0)
+    strengths, stiffest = strengths.copy(), 1e4 * problem.hessian[:, :1, 0] + 1e3
+    some, active, previous = problem, np.arange(len(strengths)), np.inf
+    for _ in range(n_steps):
+        coef, by_column = some.sketch(own := strengths[active])
+        freedom, most = by_column @ in_term, stiffest[active]
+        moving = (np.abs(freedom - previous) > tolerance * (1 + freedom / 5)).any(axis=1)
+        if not moving.any():
+            break
+        variance = noise(coef, by_column) if callable(noise) else noise[active]
+        size = coef**2 @ roughness / variance + 1e-150
+        updated = np.where(freedom > 1e-9, freedom / size, most)
+        if loosest is not None:
+            kept_open = freedom / (size + least_freedom / own)
+            updated = np.maximum(kept_open, np.minimum(updated, loosest[active]))
+        updated, previous = np.minimum(np.maximum(updated, 1e-16 * most), most), freedom
+        if not moving.all():
+            some, active = some.take(moving), active[moving]
+            updated, previous = updated[moving], freedom[moving]
+        strengths[active] = updated
+    return problem.solve(strengths)
+
+
+def inverses(hessians: Array, ridges: Array) -> Array:
+    if len(ridges) >= _MANY and ridges.shape[1] <= _SMALL:
+        return ridge_inverses(np.ascontiguousarray(hessians), np.ascontiguousarray(ridges))
+    out = np.empty(hessians.shape)
+    for inverse, hessian, ridge in zip(out, hessians, ridges, strict=True):
+        root = inverse_root(hessian + np.diag(ridge))
+        np.matmul(root.T, root, out=inverse)
+    return out
+
+
+def inverse_root(matrix: Array) -> Array:
+    """R with R' R the inverse."""
+    lower, failed = lapack.dpotrf(matrix, lower=True)
+    if not failed:
+        return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors / np.sqrt(np.maximum(values, VAGUE))).T
 
 
 @dataclass(frozen=True)
 class Smoothed:
-    """`strengths[t]` multiplies term t's roughness, which gives the diagonal penalty `ridge`."""
+    """The fit of one likelihood. `strengths[t]` multiplies term t's roughness, giving `ridge`."""
 
     coef: Array
     hessian: Array
     strengths: Array
     ridge: Array
-
-    @cached_property
-    def freedom(self) -> Array:
-        """The effective degrees of freedom of each coefficient."""
-        root = inverse_root(self.hessian + np.diag(self.ridge))
-        return 1 - (root * root).sum(axis=0) * self.ridge
 
 
 def evidence(likelihood: Likelihood, fit: Smoothed) -> float:
@@ -40,68 +144,27 @@ def evidence(likelihood: Likelihood, fit: Smoothed) -> float:
 
 
 def fit_ridge(likelihood: Likelihood, roughness: Array, strengths: Array, start: Array) -> Smoothed:
-    """`roughness` is by (term, coefficient); no coefficient is in two terms."""
     ridge = strengths @ roughness + VAGUE
     coef, hessian = minimise(likelihood, Penalty(np.diag(ridge)), start, 1e-6)
     return Smoothed(coef, hessian, strengths, ridge)
 
 
 def fit_reml(likelihood: Likelihood, roughness: Array, start: Smoothed | None = None) -> Smoothed:
-    """The likelihood's weights must count independent pairs.
-
-    Uses the update of Wood and Fasiolo (Biometrics 73, 2017) on the quadratic expansion of the
-    likelihood, which is renewed until the strengths settle.
-    """
+    """For weights that count independent pairs. The expansion is renewed until the fit settles."""
     size = float((likelihood.up + likelihood.down).sum())
     strengths = np.full(len(roughness), 1e-3 * size) if start is None else start.strengths
     coef = np.zeros(roughness.shape[1]) if start is None else start.coef
     fit = fit_ridge(likelihood, roughness, strengths, coef)
     for _ in range(8 if len(roughness) else 0):
-        strengths = _settle(fit, roughness, 1e3 * size + 1e3)
-        previous, fit = fit, fit_ridge(likelihood, roughness, strengths, fit.coef)
+        target = fit.hessian @ fit.coef + fit.ridge * fit.coef
+        problem = Quadratic(fit.hessian[None], target[None], roughness)
+        chosen = choose_strengths(problem, fit.strengths[None], np.ones((1, 1)))
+        previous, fit = fit, fit_ridge(likelihood, roughness, chosen.strengths[0], chosen.coef[0])
         change = fit.coef - previous.coef
-        if _is_small(change, fit):
+        if change @ fit.hessian @ change < 1e-2:
             break
     return fit
 
 
 def stiffen(likelihood: Likelihood, roughness: Array, reml: Smoothed) -> Smoothed:
-    return fit_ridge(likelihood, roughness, _STIFFEN * reml.strengths, reml.coef)
-
-
-def _is_small(change: Array, fit: Smoothed) -> bool:
-    """In squared standard errors. Steps on a large basis cost more, and spread more thinly."""
-    return bool(change @ fit.hessian @ change < (1e-4 if len(change) < _LARGE else 1e-2))
-
-
-def inverse_root(matrix: Array) -> Array:
-    """R with R' R the inverse, in a third of the time that the inverse takes."""
-    lower, failed = lapack.dpotrf(matrix, lower=True)
-    if not failed:
-        return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors / np.sqrt(np.maximum(values, VAGUE))).T
-
-
-def _settle(fit: Smoothed, roughness: Array, most: float) -> Array:
-    strengths, coef = fit.strengths, fit.coef
-    target = fit.hessian @ coef + fit.ridge * coef
-    large, last = len(coef) >= _LARGE, np.zeros(len(strengths))
-    for _ in range(15 if large else 100):
-        ridge = strengths @ roughness + VAGUE
-        root = inverse_root(fit.hessian + np.diag(ridge))
-        previous, coef = coef, root.T @ (root @ target)
-        freedom = (roughness > 0) @ np.maximum(1 - np.sum(root * root, axis=0) * ridge, 0)
-        updated = np.clip(
-            freedom / np.maximum(roughness @ coef**2, 1e-300), 1e-12 * most / 1e3, most
-        )
-        step = np.log(updated / strengths)
-        moved = np.abs(step) * np.minimum(freedom, 1)
-        if large:
-            # A term that is on its way out creeps there by equal steps, each of which is costly.
-            creeping = (freedom < 1) & (last > 0) & (step > 0.7 * last)
-            updated = np.minimum(updated * np.where(creeping, 3.0, 1.0), most)
-        strengths, last = updated, step
-        if moved.max() < (1e-2 if large else 1e-3) and _is_small(coef - previous, fit):
-            break
-    return strengths
+    return fit_ridge(likelihood, roughness, STIFFEN * reml.strengths, reml.coef)

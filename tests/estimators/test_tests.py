@@ -71,9 +71,9 @@ def test_pseudo_values_are_the_jackknifes():
     scores = pseudo_values(Rows(np.zeros((200, 1)), y, np.arange(200)), "a", None)
     whole = stats.kendalltau(*y.T).statistic
     left_out = np.array([stats.kendalltau(*np.delete(y, i, 0).T).statistic for i in range(200)])
-    found = scores.sums.signed / scores.sums.weight
+    found = (scores.signed / scores.weight)[0]
     np.testing.assert_allclose(found, 200 * whole - 199 * left_out, atol=0.015)
-    assert scores.sums.mean_tau == pytest.approx(whole)
+    assert scores.mean_tau.item() == pytest.approx(whole)
 
 
 @pytest.mark.parametrize("method", ["logit", "tree"])

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import kendalltau
 
 from ckt_dask import AllPairs, NearbyPairs
-from ckt_dask.inference.sandwich import score_variance
+from ckt_dask.inference.variance import Terms, score_covariance
 from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, SIGNED, TOTAL, UNTIED
 from ckt_dask.pairs import all_pairs, neighbours
 from ckt_dask.rows.subsets import ALL, EVERYONE, folds, subsample
@@ -96,7 +96,7 @@ def test_bit_masks_carry_across_their_chunks(traits, k, monkeypatch):
         by_group = np.zeros(5)
         for pair in pairs:
             by_group[data.group[[pair.first, pair.second]].astype(int)] += pair.channels[SIGNED]
-        found = pool.scores.units[0].signed[:5].sum(axis=1)
+        found = pool.scores.units[0].signed[0, :5].sum(axis=1)
         np.testing.assert_allclose(np.sort(np.abs(found)), np.sort(np.abs(by_group)), atol=1e-9)
     wanted = corner(naive.covariance(pairs, range(230)))
     np.testing.assert_allclose(row_moments(pool), wanted, 1e-10 if data.weight is None else 0.01)
@@ -136,16 +136,21 @@ def test_the_group_sketch_gives_the_variance_by_group(name, n_groups, tolerance)
     pool, pairs = pool_and_pairs(data, mode, len(data.y) // 3)
     tau = pool.totals[SIGNED] / pool.totals[TOTAL]
     residual = np.array([-tau, 1, 0, 0, 0])
-    found = score_variance(pool.scores, lambda at: (np.ones((len(at), 1)), np.full(len(at), tau)))
+
+    def constant(at, region):
+        ones = np.ones((1, len(at)))
+        return Terms(ones.T, ones, tau * ones, ones)
+
+    # A fit with no leverage leaves the plain sum of squares.
+    found = score_covariance(pool.scores, constant, np.zeros((1, 1, 1)))
     wanted = residual @ naive.covariance(pairs, data.group) @ residual
     if n_groups <= GROUP_BUCKETS:
         scores = np.zeros(n_groups)
         for pair in pairs:
             scores[[pair.first % n_groups, pair.second % n_groups]] += pair.channels @ residual
         (units,) = pool.scores.units
-        buckets = (units.signed - tau * units.weight)[:n_groups].sum(axis=1)
+        buckets = (units.signed - tau * units.weight)[0, :n_groups].sum(axis=1)
         np.testing.assert_allclose(np.sort(np.abs(buckets)), np.sort(np.abs(scores)), atol=1e-9)
-        wanted = max(wanted, scores @ scores / 2)
     assert found.sandwich.item() == pytest.approx(wanted, rel=tolerance)
 
 

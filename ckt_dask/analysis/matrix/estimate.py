@@ -18,12 +18,12 @@ from ckt_dask.copulas.fitting import check_family, fit_conditional_copula
 from ckt_dask.copulas.names import FAMILIES
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
-from ckt_dask.estimators.matrix.separate import with_separate_fits
-from ckt_dask.estimators.matrix.shared import fit_shared, read_variables, runner_for, shares_all
+from ckt_dask.estimators.matrices import fit_variables, read_variables
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.frames import column_name
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
+from ckt_dask.fitting.matrix import runner_for
 from ckt_dask.rows.reading import Inputs
 
 _MOST_WARNINGS = 8
@@ -126,12 +126,9 @@ def fit_copula(
 def matrix_of(model: Estimator, dataset: Dataset, blocks: Any) -> Matrix:
     sectors, inputs = _blocks(blocks, dataset.between), Inputs(*dataset.arguments())
     model.set_params(adjust_for=dataset.adjust_for)
-    with runner_for(len(dataset.between)) as runner:
-        fitted, messages = fit_shared(read_variables(runner, model, inputs), model, sectors)
-    with _warning_once(messages):
-        if not shares_all(model):
-            fitted, more = with_separate_fits(fitted, model, inputs)
-            messages += more
+    with _warning_once(messages := list[str]()), runner_for(len(dataset.between)) as runner:
+        fitted, found = fit_variables(read_variables(runner, model, inputs), model, inputs, sectors)
+        messages += found
     return Matrix(fitted, model, labels_of(dataset))
 
 

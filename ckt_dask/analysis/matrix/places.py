@@ -39,7 +39,7 @@ def values_of(fitted: Fitted, at: Any, others: Sequence[str] = ()) -> dict[str, 
 
 def locate(fitted: Fitted, values: dict[str, Any], most: int) -> tuple[Points, Array]:
     """The point with these values; or up to `most` points where the rows are, and their shares."""
-    covariates, histogram = fitted.covariates, required(fitted.histogram, "averages")
+    covariates, histogram = fitted.covariates, required(fitted.domain.histogram, "averages")
     bins, share = np.zeros(1, np.int64), np.ones(1)
     if any(column.name not in values for column in covariates.columns):
         share = histogram.weight / histogram.weight.sum(dtype=float)

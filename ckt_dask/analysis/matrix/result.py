@@ -16,9 +16,9 @@ from ckt_dask.copulas.elliptical import correlation_of
 from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, adopt
-from ckt_dask.estimators.matrix.single import fitted_couple
 from ckt_dask.files.frames import column_name
 from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
+from ckt_dask.fitting.batch import fitted_couple
 from ckt_dask.loops.compiled import Array
 
 if TYPE_CHECKING:
@@ -213,8 +213,6 @@ class Matrix:
                 "rows, or let them share one through blocks."
             )
         model = clone(self.model)
-        if not self.fitted.separate:
-            model.set_params(jumps=False)
         adopt(model, fitted_couple(self.fitted, curve, (names[0], names[1])))
         return Result(model, *map(self.labels.get, ("weights", "groups", "time")))
 

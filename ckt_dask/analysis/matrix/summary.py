@@ -12,7 +12,7 @@ from ckt_dask.estimators.base import Estimator, adopt
 from ckt_dask.estimators.methods import method_of
 from ckt_dask.estimators.spline import SplineCKT
 
-_OF_THE_DATA = "Rows", "Weights", "Groups", "Time", "Covariates", "Margins"
+_OF_THE_DATA = "Rows", "Weights", "Groups", "Time", "Covariates", "Small levels", "Margins"
 _OF_THE_MEAN = {
     "Mean tau": "Mean tau",
     "Adjusted tau": "Mean tau",
@@ -27,7 +27,7 @@ _OF_THE_MEAN = {
 def title_of(matrix: FittedMatrix, subject: str = "") -> str:
     names, covariates = matrix.variables, matrix.mean.covariates
     among = " and ".join(names) if len(names) == 2 else f"{len(names)} variables"
-    title = f"{subject or TAU_NAMES[matrix.mean.rule]} of {among}"
+    title = f"{subject or TAU_NAMES[matrix.mean.ties.rule]} of {among}"
     for words, columns in (
         ("given", covariates.columns),
         ("adjusted for", dict(covariates.adjusted).values()),

@@ -13,8 +13,8 @@ from ckt_dask.analysis.table import beside, places
 from ckt_dask.checks import check_level
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.curves.matrix import FittedMatrix, points_of
-from ckt_dask.estimators.matrix.single import fitted_couple
-from ckt_dask.inference.couples import false_discovery_rates
+from ckt_dask.fitting.batch import fitted_couple
+from ckt_dask.inference.score_tests import false_discovery_rates
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
 
@@ -125,7 +125,7 @@ def _averages(
         if fitted.band is not None and np.isfinite(answer[0]):
             (centre,), (error,) = fitted.combine(points, tau, share[None], ())
             # Levels without pairs could have any tau.
-            unknown = share @ np.isin(points.level, fitted.unpaired)
-            half = fitted.band.critical(level) * error + 2 * unknown
-            answer[1:] = min(centre - half, answer[0]), max(centre + half, answer[0])
+            unknown = share @ np.isin(points.level, fitted.domain.unpaired)
+            lower, upper, _ = fitted.band.of_mean(centre, error, level)
+            answer[1:] = min(lower - 2 * unknown, answer[0]), max(upper + 2 * unknown, answer[0])
     return np.clip(out, -1, 1)

@@ -37,7 +37,7 @@ def plot_comparison(comparison: Comparison) -> Figure:
     notes = [
         comparison.note,
         curves.slice_note(best),
-        canvas.levels_note(n_levels, best.support.rows),
+        canvas.levels_note(n_levels, best.domain.support.rows),
     ]
     canvas.add_texts(figure, title_of(best), notes)
     return figure
@@ -45,7 +45,7 @@ def plot_comparison(comparison: Comparison) -> Figure:
 
 def _curves(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Any], int]:
     n_axes = len(best.covariates.numeric)
-    levels = largest_levels(best.support, max(_MOST_PANELS // n_axes, 1))
+    levels = largest_levels(best.domain.support, max(_MOST_PANELS // n_axes, 1))
     panels = [(level, axis) for level in levels for axis in range(n_axes)]
     shape = canvas.panel_shape(len(panels))
     figure = canvas.new_figure(canvas.grid_size(shape), in_pyplot=False)
@@ -64,7 +64,7 @@ def _curves(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Any], i
 
 
 def _dots(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Any], int]:
-    levels = largest_levels(best.support, _MOST_DOTS)
+    levels = largest_levels(best.domain.support, _MOST_DOTS)
     figure = canvas.new_figure(dots.dots_size(max(2 * len(levels), 8)), in_pyplot=False)
     (ax,) = canvas.add_panels(figure, 1, (1, 1))
     handles = []

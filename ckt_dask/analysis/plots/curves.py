@@ -24,7 +24,7 @@ _STRIP, _BAR = 0.11, 0.02
 
 def span(fitted: Fitted, level: int, axis: int, steps: int) -> Array:
     """The values to draw: the table's, and on a circle, which has no tails, the whole range."""
-    support = fitted.support
+    support = fitted.domain.support
     if fitted.covariates.periods[axis] and not len(support.values[axis]):
         low, high = support.percentiles[level, axis, [0, -1]]
         return np.unique(np.linspace(low, high, steps))
@@ -45,12 +45,12 @@ def trace(
     """
     if values is None:
         values = span(fitted, level, axis, _STEPS)
-        if not len(fitted.support.values[axis]):
+        if not len(fitted.domain.support.values[axis]):
             # A jump is narrower than a step of the grid.
             jumps = jumps_along(fitted, axis, level, tabulator.level or 0.95)
             near = [np.linspace(a, b, _STEPS_IN_JUMP) for j in jumps for a, b in j.stretches]
             values = np.unique(np.concatenate([values, *near]).clip(values[0], values[-1]))
-    table = tabulator.at(mesh(fitted.support, level, {**(held or {}), axis: values}))
+    table = tabulator.at(mesh(fitted.domain.support, level, {**(held or {}), axis: values}))
     table.index = pd.Index(coordinates(values, fitted.covariates.numeric[axis]))
     table = table.sort_index()
     near_rows = ~table["extrapolated"].to_numpy()
@@ -82,7 +82,7 @@ def draw_jump(ax: Axes, fitted: Fitted, jump: Jump, colour: Any) -> None:
 
 def draw_density(ax: Axes, fitted: Fitted, level: int, axis: int, colour: Any) -> None:
     """A histogram along the bottom, rebuilt from the percentiles that the model keeps."""
-    support, values = fitted.support, span(fitted, level, axis, _BINS + 1)
+    support, values = fitted.domain.support, span(fitted, level, axis, _BINS + 1)
     edges = _edges(support, np.sort(values), axis)
     shares = np.diff(np.interp(edges, support.percentiles[level, axis], SHARES))
     if shares.any():
@@ -113,7 +113,7 @@ def frame_panels(axes: list[Axes], along: list[int], fitted: Fitted, alone: bool
     low, high = low - margin, high + margin
     bottom = low - (high - low) * _STRIP / (1 - _STRIP)
     for ax, axis in zip(axes, along, strict=True):
-        covariate, values = fitted.covariates.numeric[axis], fitted.support.values[axis]
+        covariate, values = fitted.covariates.numeric[axis], fitted.domain.support.values[axis]
         label_axis(ax.xaxis, covariate, values, narrow=len(axes) > 1)
         if low < 0 < high:
             ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
@@ -123,7 +123,7 @@ def frame_panels(axes: list[Axes], along: list[int], fitted: Fitted, alone: bool
         ax.grid(axis="y", color="0.92")
         ax.set_axisbelow(True)
         if alone or ((place := ax.get_subplotspec()) and place.is_first_col()):
-            ax.set_ylabel(TAU_LABELS[fitted.rule])
+            ax.set_ylabel(TAU_LABELS[fitted.ties.rule])
         else:
             ax.tick_params(labelleft=False)
 

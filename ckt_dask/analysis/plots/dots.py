@@ -28,11 +28,11 @@ def draw_dots(
 
 
 def frame_dots(ax: Axes, fitted: Fitted, levels: list[int]) -> None:
-    covariates, rows = fitted.covariates, fitted.support.rows
+    covariates, rows = fitted.covariates, fitted.domain.support.rows
     names = [f"{plain(level_name(covariates, i), 40) or 'all rows'} ({rows[i]:,})" for i in levels]
     ax.set_yticks(range(len(levels)), names)
     ax.set_ylim(len(levels) - 0.5, -0.5)
-    ax.set_xlabel(TAU_LABELS[fitted.rule])
+    ax.set_xlabel(TAU_LABELS[fitted.ties.rule])
     ax.axvline(0, color="0.5", linewidth=0.7, zorder=0)
     ax.grid(axis="x", color="0.92")
     ax.set_axisbelow(True)

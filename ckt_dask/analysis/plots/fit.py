@@ -122,7 +122,9 @@ def _draw_maps(
     fitted, count, along = view.fitted, len(shown), view.free
     taus, widths = zip(*(maps.surface(tabulator, own, along) for own in shown), strict=True)
     about = fitted, along, [own.level for own in shown]
-    maps.draw_maps(figure, axes[:count], *about, taus, canvas.TAU_LABELS[fitted.rule], signed=True)
+    maps.draw_maps(
+        figure, axes[:count], *about, taus, canvas.TAU_LABELS[fitted.ties.rule], signed=True
+    )
     if axes[count:]:
         maps.draw_maps(figure, axes[count:], *about, widths, "width of the interval", signed=False)
     for ax, own in zip(axes, shown, strict=False):

@@ -24,7 +24,7 @@ _LEAST_RANGE = 0.1
 def surface(tabulator: Tabulator, own: Slice, along: list[int]) -> tuple[Array, Array]:
     """Tau and its interval's width, by (second, first axis); NaN where no rows are near."""
     spans = {axis: span(tabulator.fitted, own.level, axis, _STEPS) for axis in along}
-    table = tabulator.at(mesh(tabulator.fitted.support, own.level, {**own.held, **spans}))
+    table = tabulator.at(mesh(tabulator.fitted.domain.support, own.level, {**own.held, **spans}))
     tau, width = (
         column.mask(table["extrapolated"]).to_numpy().reshape(len(spans[along[0]]), -1).T
         for column in (table["tau"], table["upper"] - table["lower"])
@@ -49,7 +49,7 @@ def draw_maps(
     colours: dict[str, Any] = {"cmap": "Greys", "norm": Normalize(0, reach)}
     if signed:
         colours = {"cmap": "RdBu_r", "norm": Normalize(-reach, reach)}
-    numeric, support = fitted.covariates.numeric, fitted.support
+    numeric, support = fitted.covariates.numeric, fitted.domain.support
     for ax, level, values in zip(axes, levels, surfaces, strict=True):
         x, y = (coordinates(span(fitted, level, a, _STEPS), numeric[a]) for a in along)
         image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)

@@ -28,7 +28,7 @@ _MOST_MAPS, _MOST_NAMES, _MOST_COLOURS, _MOST_DOTS = 6, 40, 4, 20
 
 def plot_matrix(matrix: FittedMatrix, at: Any, level: float, in_pyplot: bool) -> Figure:
     mean, tabulator = matrix.mean, Tabulator(matrix.mean, level)
-    shares = required(mean.importance, "a plot")[0, : len(mean.covariates.numeric)]
+    shares = required(mean.tests.importance, "a plot")[0, : len(mean.covariates.numeric)]
     axis = int(shares.argmax()) if len(shares) else 0
     places = _default_places(mean, axis) if at is None else _places(mean, at)
     squares = np.array([square_at(matrix, place) for place in places])
@@ -48,7 +48,7 @@ def plot_matrix(matrix: FittedMatrix, at: Any, level: float, in_pyplot: bool) ->
         title = "\n".join(canvas.plain(f"{k} = {show_value(v)}", 36) for k, v in place.items())
         ax.set_title(title, fontsize="medium")
         _name_axes(ax, matrix, order, first=ax is axes[0])
-    right.colorbar(image, ax=axes, shrink=0.7, label=canvas.TAU_LABELS[mean.rule])
+    right.colorbar(image, ax=axes, shrink=0.7, label=canvas.TAU_LABELS[mean.ties.rule])
     notes = [
         f"Left: the mean over the couples, with {canvas.interval_name(level, False)}.",
         "Other numeric covariates are at their medians." * (len(mean.covariates.numeric) > 1),
@@ -71,7 +71,7 @@ def _places(mean: Fitted, at: Any) -> list[dict[str, Any]]:
 
 
 def _default_places(mean: Fitted, axis: int) -> list[dict[str, Any]]:
-    support, covariates = mean.support, mean.covariates
+    support, covariates = mean.domain.support, mean.covariates
     if covariates.numeric:
         (level,) = largest_levels(support, 1)
         values, listed = support.percentiles[level, axis, [10, 50, 90]], support.values[axis]
@@ -87,16 +87,16 @@ def _default_places(mean: Fitted, axis: int) -> list[dict[str, Any]]:
 def _draw_mean(ax: Axes, tabulator: Tabulator, axis: int, places: list[dict[str, Any]]) -> None:
     mean, covariates = tabulator.fitted, tabulator.fitted.covariates
     if not covariates.numeric:
-        levels = largest_levels(mean.support, _MOST_DOTS)
+        levels = largest_levels(mean.domain.support, _MOST_DOTS)
         dots.draw_dots(ax, tabulator, levels, "C0")
         dots.frame_dots(ax, mean, levels)
         return
-    levels, lines = largest_levels(mean.support, _MOST_COLOURS), []
+    levels, lines = largest_levels(mean.domain.support, _MOST_COLOURS), []
     for i, level in enumerate(levels):
         lines.append(curves.draw_curve(ax, curves.trace(mean, tabulator, level, axis), f"C{i}"))
         curves.draw_density(ax, mean, level, axis, f"C{i}" if len(levels) > 1 else "0.4")
     curves.frame_panels([ax], [axis], mean)
-    ax.set_ylabel(f"mean {canvas.TAU_LABELS[mean.rule]}")
+    ax.set_ylabel(f"mean {canvas.TAU_LABELS[mean.ties.rule]}")
     if covariates.categorical:
         names = [canvas.plain(level_name(covariates, level), 32) for level in levels]
         ax.legend(lines, names, frameon=False, fontsize="small")

@@ -72,7 +72,7 @@ class View:
 
     def slices(self, most: int) -> list[Slice]:
         """Of the largest levels, if there are too many."""
-        rows, levels = self.fitted.support.rows, np.array(self.levels)
+        rows, levels = self.fitted.domain.support.rows, np.array(self.levels)
         kept = levels[np.argsort(-rows[levels], kind="stable")[: max(most // len(self.holds), 1)]]
         return [
             Slice(level, held, ", ".join(filter(None, [self._name(level), name])))
@@ -82,7 +82,7 @@ class View:
 
     def strongest(self) -> int:
         """The free axis that matters most."""
-        shares = self.fitted.importance
+        shares = self.fitted.tests.importance
         return self.free[0] if shares is None else max(self.free, key=lambda a: shares[0, a])
 
     def notes(self, n_shown: int, n_axes: int) -> list[str]:
@@ -129,7 +129,7 @@ def _encoded(fitted: Fitted, name: str, values: list[Any]) -> list[tuple[float, 
 
 def _levels(fitted: Fitted, asked: dict[str, list[Any]]) -> list[int]:
     covariates = fitted.covariates
-    levels = largest_levels(fitted.support, len(covariates.levels))
+    levels = largest_levels(fitted.domain.support, len(covariates.levels))
     for j, column in enumerate(covariates.categorical):
         if column.name not in asked:
             continue

@@ -1,24 +1,51 @@
-"""Methods without the shared path: one fit for each couple."""
+"""Fit an estimator to many variables: all couples as a batch if it can, or else one by one."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from sklearn.base import clone
 
+from ckt_dask.checks import as_seed
 from ckt_dask.curves.anchors import Anchored, AnchoredSpread
 from ckt_dask.curves.bands import Band
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.curves.matrix import FittedMatrix, points_of
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import Estimator, fitted_of
-from ckt_dask.estimators.matrix.single import fitted_couple
+from ckt_dask.estimators.base import Estimator, check_parameters, fitted_of, method_for, read_for
+from ckt_dask.estimators.spline import SplineCKT
+from ckt_dask.execution.runner import Runner
+from ckt_dask.fitting.batch import fitted_couple
+from ckt_dask.fitting.matrix import fit_matrix
+from ckt_dask.pairs.modes import NearbyPairs, as_mode
+from ckt_dask.rows.prepared import PreparedRows, prepare_rows
 from ckt_dask.rows.reading import Inputs
 
 _LEVEL = 0.95
 
 
-def with_separate_fits(
+def read_variables(runner: Runner, model: Estimator, inputs: Inputs) -> PreparedRows:
+    check_parameters(model)
+    seed, width = as_seed(model.random_state), len(inputs.y.columns)
+    if width == 2:
+        return read_for(model, runner, inputs)
+    return prepare_rows(runner, inputs, model.cyclic, seed, 1, True, model.adjust_for, width)
+
+
+def fit_variables(
+    read: PreparedRows, model: Estimator, inputs: Inputs, blocks: Sequence[str]
+) -> tuple[FittedMatrix, list[str]]:
+    """The fit and its warnings. The rows lose their blocks."""
+    matrix, messages = fit_matrix(read, method_for(model), blocks)
+    batched = type(model) is SplineCKT and isinstance(as_mode(model.pairs), NearbyPairs)
+    if matrix.separate or (batched and model.max_cells is not None):
+        return matrix, messages
+    matrix, more = _with_separate_fits(matrix, model, inputs)
+    return matrix, messages + more
+
+
+def _with_separate_fits(
     matrix: FittedMatrix, model: Estimator, inputs: Inputs
 ) -> tuple[FittedMatrix, list[str]]:
     """The matrix with the model's own curves, and the warnings of their fits."""
@@ -47,11 +74,11 @@ def _joined(matrix: FittedMatrix, curve: int, fits: list[Fitted]) -> Fitted | No
     frame = common.covariates.decode(matrix.anchors)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         tau, lower, upper = np.nanmean([f.evaluate(points_of(f, frame), _LEVEL) for f in fits], 0)
-    shape = Anchored(matrix.anchors, tau, common.support, common.covariates.periods)
+    shape = Anchored(matrix.anchors, tau, common.domain.support, common.covariates.periods)
     band = None
     if (own := fits[0].band) is not None:
-        error = (upper - lower) / 2 / own.critical(_LEVEL)
-        centre, errors = replace(shape, values=(lower + upper) / 2), replace(shape, values=error)
-        band = Band(AnchoredSpread(errors, centre, error[:, None]), own.maxima, own.freedom)
+        error = np.maximum(upper - tau, tau - lower) / own.critical(_LEVEL)
+        spread = AnchoredSpread(replace(shape, values=error), error[:, None])
+        band = Band(spread, own.maxima, own.degrees_of_freedom)
     attributes = fits[0].attributes | {n: common.attributes[n] for n in ("n_rows_", "n_pairs_")}
-    return replace(common, curve=shape, band=band, attributes=attributes)
+    return replace(common, curve=shape, band=band, attributes=attributes, jumps=())

@@ -1,10 +1,11 @@
-"""Uncertainty that a learner's own band knows nothing of: margins, omissions, small levels."""
+"""What format 2 added to a band: for the margins, for covariates left out, for small levels."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from ckt_dask.curves.bands import Band
 from ckt_dask.curves.waves import Waves
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
@@ -40,7 +41,7 @@ class Allowance:
     omitted: tuple[Omitted, ...] = ()
     least: Array | None = None
 
-    def widen(self, points: Points, lower: Array, upper: Array, critical: float) -> Array:
+    def widen(self, points: Points, lower: Array, upper: Array, critical: float | Array) -> Array:
         variance = np.full(len(points), self.bias**2)
         for term, columns in self._columns(points):
             variance += np.sum((columns @ term.root) ** 2, axis=1)
@@ -72,3 +73,21 @@ class Allowance:
         for term in self.omitted:
             assert self.waves is not None
             yield term, self.waves.columns(points, term.covariate, term.most) - term.mean
+
+
+@dataclass(frozen=True)
+class AllowedBand(Band):
+    allowance: Allowance = Allowance()
+
+    def combine(
+        self, points: Points, tau: Array, weights: Array, asked: Collection[int]
+    ) -> tuple[Array, Array]:
+        centre, variance = self.spread.combine(points, tau, weights)
+        shift, variance = self.allowance.combine(points, weights, variance, asked)
+        return centre + shift, variance
+
+    def of_mean(self, centre: float, error: float, level: float) -> tuple[float, float, float]:
+        return self.of_sum(centre, error, level)
+
+    def widened(self, points: Points, lower: Array, upper: Array, critical: float | Array) -> Array:
+        return self.allowance.widen(points, lower, upper, critical)

@@ -1,1 +1,0 @@
-"""Fits of many variables: every couple on the same pairs, or each by its own estimator."""

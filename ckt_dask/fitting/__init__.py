@@ -1,0 +1,1 @@
+"""Run the stages of a fit in order, for one couple of variables or for many."""

@@ -1,0 +1,179 @@
+"""A fit of many variables: read, adjust and sort the rows once, then fit the couples as a batch."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, replace
+
+import numpy as np
+
+from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted, Tests, Ties
+from ckt_dask.curves.matrix import CurveSet, FittedMatrix, list_couples
+from ckt_dask.curves.shapes import ByLevel
+from ckt_dask.errors import InputError
+from ckt_dask.execution.runner import Runner, combine, task
+from ckt_dask.fitting.adjusting import adjust_variables
+from ckt_dask.fitting.batch import CurveFitter, with_curve
+from ckt_dask.fitting.findings import MANY_TIES, domain_of
+from ckt_dask.fitting.means import fit_blocks_and_mean
+from ckt_dask.fitting.smoothing import SplineSettings, runs_along_time
+from ckt_dask.fitting.stages import Method, fit_couple
+from ckt_dask.learners.stepped import FEW_CURVES
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pooling import N_SUMS
+from ckt_dask.margins.removal import FEWEST_ROWS
+from ckt_dask.pairs.dispatch import pair_up
+from ckt_dask.pairs.modes import Mode, NearbyPairs
+from ckt_dask.pooling.compared import ComparedPairs
+from ckt_dask.pooling.counting import automatic_cells
+from ckt_dask.pooling.ties import TieRule, rule_weights
+from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.rows.tables import Rows
+
+# A block's values. Its masks take three times as much, and its rows' partners 64 values a row.
+_BLOCK_VALUES = 2_560_000
+# The fewest cells along time, where the mean curve follows crises.
+_TIME_CELLS = 512
+
+
+def runner_for(n_variables: int) -> Runner:
+    return Runner() if n_variables == 2 else Runner(_BLOCK_VALUES // max(n_variables, 64))
+
+
+def fit_matrix(
+    read: PreparedRows, method: Method, blocks: Sequence[str] = ()
+) -> tuple[FittedMatrix, list[str]]:
+    """The fit and its warnings. Three or more variables get the spline, whatever the method."""
+    names, mode = read.reading.variables, _nearby(method.mode)
+    overlap, couples = _rows_in_common(read), list_couples(len(names))
+    if len(names) == 2:
+        fitted, warnings = fit_couple(read, method)
+        return _of_one(fitted, tuple(blocks)), warnings
+    policy = method.policy(pair_up(mode, read))
+    margins = (
+        "auto" if isinstance(policy.margins, str) and policy.margins == "warn" else policy.margins
+    )
+    rows, plan, removal = adjust_variables(read, replace(policy, margins=margins, screen=False))
+    n_cells = method.max_cells if isinstance(method.max_cells, int) else _cells(rows, len(couples))
+    pairs = ComparedPairs(pair_up(mode, rows), policy.rule, n_cells, removal.tied, plan.doubt)
+    curves, share = CurveFitter.of(pairs, method.spline, len(couples)).fit_couples(pairs)
+    if not curves.known.any():
+        raise InputError(
+            f"No couple has pairs to count under ties={policy.rule!r}: a variable is constant "
+            "wherever the covariates are, or the rows are too few. Choose other covariates, or "
+            "pass more rows."
+        )
+    curves.counts[:, 0] = overlap[*couples.T]
+    warnings = [*plan.warnings, *_warnings(curves, names, policy.rule)]
+    curve_of = _curve_of(couples, blocks)
+    curves, mean = fit_blocks_and_mean(pairs, method.spline, curves, share, curve_of, bool(blocks))
+    whole = with_curve(_common(pairs, method.spline, plan.note), mean, 0, pairs.grid.points)
+    return FittedMatrix(names, tuple(blocks), curve_of, curves, whole, pairs.grid.points), warnings
+
+
+def fit_as_they_are(rows: PreparedRows, mode: Mode, rule: str) -> CurveSet:
+    """Only the couples' smooth curves, for rows whose margins are already removed."""
+    n_couples = len(list_couples(len(rows.reading.variables)))
+    pairing, none = pair_up(_nearby(mode), rows), np.empty(0, np.int64)
+    pairs = ComparedPairs(pairing, rule, _cells(rows, n_couples), none, 0.0)
+    return CurveFitter.of(pairs, SplineSettings(jumps=False), n_couples).fit_couples(pairs)[0]
+
+
+def _of_one(fitted: Fitted, blocks: tuple[str, ...]) -> FittedMatrix:
+    fitted, counts, tests, domain = fitted.portable(), fitted.counts, fitted.tests, fitted.domain
+    assert tests.independence is not None
+    assert domain.histogram is not None
+    levels, untied = np.arange(len(domain.support.rows)), counts.n_pairs * (1 - counts.tied_share)
+    curves = CurveSet(
+        (),
+        Cells(np.full(len(levels), -1), np.zeros(len(levels)), levels, levels),
+        1.0 * domain.support.rows[None],
+        np.array([fitted.band.degrees_of_freedom if fitted.band else np.inf]),
+        np.array([[astuple(tests.constancy), astuple(tests.independence)]]),
+        np.array([tests.importance]),
+        np.array([[counts.n_rows, counts.n_pairs, untied, counts.mean_tau, 1.0]]),
+    )
+    anchors = domain.histogram.points.take(
+        slice(None, None, 1 + len(domain.histogram.level) // 400)
+    )
+    return FittedMatrix(
+        counts.variables, blocks, np.zeros(1, np.int64), curves, fitted, anchors, (fitted,)
+    )
+
+
+def _nearby(mode: Mode) -> NearbyPairs:
+    return (
+        mode if isinstance(mode, NearbyPairs) else NearbyPairs(min_lag=getattr(mode, "min_lag", 0))
+    )
+
+
+def _cells(rows: PreparedRows, n_couples: int) -> float:
+    """Every couple holds them all, so many couples get only a few for each column of the basis."""
+    n_axes = len(rows.periods)
+    fewest = {1: 96, 2: 320}.get(n_axes, 768) * np.clip((rows.n_rows / 20_000) ** 0.2, 1, 3)
+    fewest = max(fewest * np.sqrt(len(rows.support.rows)), _TIME_CELLS * runs_along_time(rows))
+    return max(min(fewest, rows.n_rows / 4), automatic_cells(rows) * min(FEW_CURVES / n_couples, 1))
+
+
+def _common(pairs: ComparedPairs, settings: SplineSettings, margins: str) -> Fitted:
+    """What all the curves were fitted on, with no curve yet."""
+    rows, rule, regions = pairs.rows, pairs.layout.rule, pairs.grid.regions
+    reading, covariates = rows.reading, rows.covariates.completed()
+    numbers = reading.n_input, rows.n_rows, reading.n_weightless, rows.n_groups
+    about = pairs.pairing.description, pairs.grid.n_waves
+    weights = rule_weights(rule, np.ones((len(regions), N_SUMS)))
+    domain = domain_of(rows, covariates, np.ones(len(covariates.levels), bool), True)
+    pooled = settings.levels == "pooled"
+    return Fitted(
+        covariates=covariates,
+        domain=replace(domain, unknown=(), borrowed=domain.borrowed if pooled else None),
+        curve=ByLevel(()),
+        band=None,
+        ties=Ties(rule, TieRule(regions, weights, np.ones(len(regions)))),
+        counts=Counts(reading.variables[:2], *numbers, 0, 0.0, np.nan, np.nan, *about),
+        tests=Tests(ConstancyTest(0.0, 1.0, 0)),
+        attributes={"n_rows_": rows.n_rows},
+        margins=margins,
+    )
+
+
+def _rows_in_common(rows: PreparedRows) -> Array:
+    """By two variables."""
+    each = [task(_overlaps, block) for block in rows.reading.blocks]
+    (overlap,) = rows.runner.compute("Surveying", [combine(sum, each)])
+    if np.triu(overlap, 1).max() < FEWEST_ROWS:
+        raise InputError(
+            f"There are too few rows: no two variables have values on the same {FEWEST_ROWS} rows. "
+            "Pass more rows, or check the columns for missing values."
+        )
+    return overlap
+
+
+def _overlaps(rows: Rows) -> Array:
+    known = (~np.isnan(rows.y)).astype(np.float32)
+    return (known.T @ known).astype(np.int64)
+
+
+def _curve_of(couples: Array, blocks: Sequence[str]) -> Array:
+    if not blocks:
+        return np.arange(len(couples))
+    ends = np.sort(np.unique(np.array(blocks, object), return_inverse=True)[1][couples], axis=1)
+    return np.unique(ends[:, 0] * len(blocks) + ends[:, 1], return_inverse=True)[1]
+
+
+def _warnings(curves: CurveSet, names: Sequence[str], rule: str) -> list[str]:
+    def some(which: Array) -> str:
+        first, second = list_couples(len(names))[which.argmax()]
+        return f"{which.sum():,} couple(s), such as {names[first]!r} and {names[second]!r},"
+
+    messages, (n_pairs, untied) = [], curves.counts[:, 1:3].T
+    if not curves.known.all():
+        messages.append(
+            f"{some(~curves.known)} have too few rows or pairs in common, so their own tau is "
+            "missing, and the mean leaves them out."
+        )
+    if rule == "a" and (tied := curves.known & (untied < (1 - MANY_TIES) * n_pairs)).any():
+        messages.append(
+            f"In {some(tied)} over {MANY_TIES:.0%} of the pairs are tied, which pulls tau-a "
+            "towards 0. For the tau-b that SciPy and R report, use ties='b' (--ties b)."
+        )
+    return messages

@@ -1,0 +1,237 @@
+"""The covariance of a score, and its degrees of freedom: for rows, groups, time and both.
+
+Each independent unit has one score, and the sandwich adds up their squares, corrected for leverage
+as in Bell and McCaffrey (2002). That assumes least, but is noisy where few units carry the weight.
+So it is moderated towards a working model, as in Smyth (2004). docs/method.md has the formulas.
+Every array's first axis is the curve.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.pooling.scores import TINY, Scores, UnitSums
+from ckt_dask.rows.tables import Points
+from ckt_dask.solvers.grams import diagonals, grams, quadratic_forms, traces
+
+# The working model counts as so many units for each number that is taken from the sandwich. With
+# fewer, bands pinch where a few units happen to agree; with more, they follow the model where it
+# is wrong. Set on benchmarks/dependence.py.
+PRIOR_UNITS = 10.0
+# The variance that two groups add by meeting, over a group's own: 2 to 7 for normal noise.
+_LINK_EFFECT = 4.0
+# A unit that is fitted all but exactly has no residual to scale up, so at least this share is left.
+_LEAST_LEFT = 0.2
+# The model takes tau as if so many more rows had shown none, as Agresti and Coull (1998) do.
+_CHANCE_ROWS = 4.0
+
+
+class Terms(NamedTuple):
+    """At some points: a score is the sum of gain x columns x (signed - tau x weight).
+
+    `columns` is by (point, column) and starts with the constant 1. The others are by (curve,
+    point), and `slope` is the derivative of tau in the linear predictor.
+    """
+
+    columns: Array
+    gain: Array
+    tau: Array
+    slope: Array
+
+
+# Gives the terms at some points, with their regions.
+TermsAt = Callable[[Points, Array], Terms]
+
+
+@dataclass(frozen=True)
+class ScoreCovariance:
+    """Two estimates of a score's covariance, and the effective number of units behind them.
+
+    `shift` is the score of `Scores.doubt`. `effect` is the model's variance of the tau that a
+    unit's rows share.
+    """
+
+    sandwich: Array
+    model: Array
+    n_units: Array
+    degrees_of_freedom: Array
+    shift: Array
+    effect: Array | float = 0.0
+
+    def trust(self, n_numbers: Array) -> Array:
+        """The sandwich's share, when so many numbers are taken from it."""
+        return (self.n_units / (self.n_units + PRIOR_UNITS * n_numbers + TINY))[:, None, None]
+
+    def moderated(self, n_numbers: Array) -> Array:
+        trust = self.trust(n_numbers)
+        return trust * self.sandwich + (1 - trust) * self.model
+
+    def with_doubt(self) -> "ScoreCovariance":
+        added = self.shift[:, :, None] * self.shift[:, None, :]
+        return replace(self, sandwich=self.sandwich + added, model=self.model + added)
+
+
+def score_covariance(
+    scores: Scores, terms_at: TermsAt, inverse: Array, fitted: bool = True
+) -> ScoreCovariance:
+    """The sandwich is the sum over units of S S', for S a unit's total score.
+
+    Over rows and groups it is less the sum over pairs of s s', which that counts twice. `inverse`
+    is that of the penalised Hessian. Unless the columns were `fitted`, as in a score test, it only
+    says which directions matter, and the units' scores are taken about their mean.
+    """
+    cells = terms_at(scores.points, scores.region)
+    weight = cells.gain * scores.weight
+    rows = _by_row(scores, terms_at, inverse if fitted else None)
+    rows = replace(rows, shift=(weight * scores.doubt) @ cells.columns)
+    if not scores.units:
+        return rows
+    total = np.maximum(weight.sum(axis=1, keepdims=True), TINY)
+    metric = inverse * (np.sum(weight * cells.slope, axis=1) / total[:, 0])[:, None, None]
+    residual = cells.gain * scores.signed - cells.tau * weight
+    fit = _Fit(total, metric, None if fitted else residual @ cells.columns / total, scores.reach)
+    each = [_by_unit(own, terms_at(own.points, own.region), rows, fit) for own in scores.units]
+    if len(each) == 1:
+        return each[0]
+    # Groups and time each count the rows' own variance (Thompson 2011).
+    groups, time = each
+    return ScoreCovariance(
+        groups.sandwich + time.sandwich - rows.sandwich,
+        groups.model + time.model - rows.model,
+        np.minimum(groups.n_units, time.n_units),
+        np.minimum(groups.degrees_of_freedom, time.degrees_of_freedom),
+        rows.shift,
+    )
+
+
+def _by_row(scores: Scores, terms_at: TermsAt, inverse: Array | None) -> ScoreCovariance:
+    """HC2. The model is the variance that the weights and ties imply, scaled to the squares."""
+    rows = scores.moments
+    columns, gain, tau, slope = terms_at(rows.points, rows.region)
+    own = gain * rows.load_squared / np.maximum(rows.load, TINY)
+    if inverse is None:
+        leverage = own / np.maximum(np.sum(gain * rows.load, axis=1, keepdims=True), TINY)
+    else:
+        leverage = own * slope * quadratic_forms(inverse, columns)
+    observed = gain**2 * rows.observed(tau) * _correction(leverage, scores.reach)
+    # Satterthwaite's degrees of freedom, which wild weights and rare values lower.
+    plain = gain**2 * (rows.shared + rows.single)
+    shares = plain / np.maximum(plain.sum(axis=1, keepdims=True), TINY)
+    spread = np.sum(shares**2 / np.maximum(rows.n_rows * rows.informative, TINY), axis=1)
+    n_rows = np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0)
+    # A tau from a few rows may be large by chance, and then promises too little noise.
+    expected = gain**2 * rows.expected(tau * np.sqrt(n_rows / (n_rows + _CHANCE_ROWS))[:, None])
+    total = np.maximum(expected.sum(axis=1), TINY)
+    ratio = np.maximum(observed.sum(axis=1), 0) / total
+    scale = (n_rows * ratio + PRIOR_UNITS) / (n_rows + PRIOR_UNITS)
+    model = grams(scale[:, None] * expected, columns)
+    sandwich = grams(observed, columns)
+    return ScoreCovariance(sandwich, model, n_rows, n_rows + PRIOR_UNITS, np.empty(0))
+
+
+def _correction(leverage: Array, reach: int) -> Array:
+    """What restores a squared residual. A unit that shares its pairs pulls the fit twice as far."""
+    return 1 / np.maximum(np.maximum(1 - reach * leverage, 0) ** reach, _LEAST_LEFT)
+
+
+class _Fit(NamedTuple):
+    """The `total` of gain x weight, and the inverse Hessian on that scale, as `metric`.
+
+    If nothing was fitted, `mean` is the score for each unit of that weight.
+    """
+
+    total: Array
+    metric: Array
+    mean: Array | None
+    reach: int
+
+    def leverage(self, weights: Array, size: Array) -> Array:
+        """By (curve, unit): how far a shift of all of a unit's rows moves their fitted mean."""
+        if self.mean is None:
+            return np.sum((weights @ self.metric) * weights, axis=2) / np.maximum(size, TINY)
+        return weights[:, :, 0] ** 2 / np.maximum(self.total * size, TINY)
+
+
+def _by_unit(units: UnitSums, terms: Terms, rows: ScoreCovariance, fit: _Fit) -> ScoreCovariance:
+    """CR2, with the leverage of each unit's mean. The model adds an effect that its rows share."""
+    sums, weights = units.totals(terms.columns, terms.gain, terms.tau)
+    if fit.mean is not None:
+        sums = sums - weights[:, :, :1] * fit.mean[:, None]
+    n_sums = sums.shape[1] - units.n_links
+    (sums, link_sums), (weights, links) = (np.split(x, [n_sums], 1) for x in (sums, weights))
+    weights, links = weights / fit.reach, links / fit.reach
+    # Groups that share a bucket cancel in its sum, but have about the same weight in each.
+    size = fit.total / n_sums if units.n_units > n_sums else np.abs(weights[:, :, 0])
+    # Kish's number of the groups, or of the stretches that have rows.
+    squares = np.maximum(np.sum(weights[:, :, 0] ** 2, axis=1, keepdims=True), TINY)
+    n_units = np.clip(fit.total**2 / squares, 1, n_sums)
+    # Waves that share pairs are rescaled by their `factor` instead.
+    reach = fit.reach if units.waves is None else 1
+    own = sums * np.sqrt(_correction(fit.leverage(weights, size), reach))[:, :, None]
+    if units.waves is None:
+        link_sums = link_sums * np.sqrt(_correction(1 / n_units, reach))[:, :, None]
+        sandwich = own.mT @ own - link_sums.mT @ link_sums
+    else:
+        weights, waves = units.waves @ weights, units.factor[:, None] * units.waves
+        own, of_mean = waves @ own, waves @ sums[:, :, :1]
+        sandwich = own.mT @ own
+        # A curve over time takes the slowest waves whole, and the mean's variance rests on those.
+        taken = fit.leverage(weights, fit.total / n_units).mean(axis=1)[:, None, None]
+        along = sandwich[:, :1] / np.maximum(sandwich[:, :1, :1], 1e-150)
+        wanted = _correction(taken, 1) * (of_mean.mT @ of_mean)
+        sandwich += (wanted - sandwich[:, :1, :1]) * along.mT @ along
+        n_units = n_units * len(waves) / n_sums
+    shared, n_units = weights.mT @ weights + _LINK_EFFECT * links.mT @ links, n_units[:, 0]
+    excess = np.maximum(sandwich[:, 0, 0] - rows.model[:, 0, 0], 0)
+    effect = excess / np.maximum(shared[:, 0, 0], TINY)
+    # Some of the levels, fitted alone, may have too few units to show the effect.
+    effect += np.maximum(units.known_effect - effect, 0) * PRIOR_UNITS / (n_units + PRIOR_UNITS)
+    model = _matched(rows.model + effect[:, None, None] * shared, sandwich, fit.metric)
+    freedom = np.clip(n_units - 1, 1, rows.degrees_of_freedom)
+    return ScoreCovariance(
+        sandwich, model, np.minimum(n_units, rows.n_units), freedom, rows.shift, effect
+    )
+
+
+def _matched(model: Array, sandwich: Array, metric: Array) -> Array:
+    """The mean tells nothing of a shock that changes as fast as a covariate does.
+
+    So the model's other directions are scaled up together, to what the sandwich shows in them.
+    """
+    along = model[:, 0] / np.maximum(model[:, :1, 0], TINY)
+    others = model - along[:, :, None] * model[:, None, 0]
+    measured = sandwich - 2 * along[:, :, None] * sandwich[:, None, 0]
+    measured += sandwich[:, :1, :1] * along[:, :, None] * along[:, None, :]
+    room = traces(metric, others) + 1e-9 * traces(metric, model) + TINY
+    return model + np.maximum(traces(metric, measured) / room - 1, 0)[:, None, None] * others
+
+
+def with_known_effects(scores: Scores) -> Scores:
+    """With the effect that a unit's rows share, as all the levels show it, for fits of a few."""
+
+    def terms(points: Points, region: Array) -> Terms:
+        ones = np.ones((len(scores), len(points)))
+        return Terms(ones[:1].T, ones, scores.mean_tau[:, None] * ones, ones)
+
+    def known(units: UnitSums) -> UnitSums:
+        alone = replace(scores, units=(units,))
+        effect = score_covariance(alone, terms, np.ones((len(scores), 1, 1)), fitted=False).effect
+        return replace(units, known_effect=effect)
+
+    return replace(scores, units=tuple(map(known, scores.units)))
+
+
+def roots(covariances: Array) -> Array:
+    """Lower triangles R with R R' the covariance, less any negative part."""
+    scale = np.sqrt(np.maximum(np.abs(diagonals(covariances)), TINY))[:, :, None]
+    unit, jitter = covariances / scale / scale.mT, 1e-10 * np.eye(covariances.shape[1])
+    try:
+        return scale * np.linalg.cholesky(unit + jitter)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(unit)
+        least = 1e-12 * values[:, -1:].clip(1)
+        clipped = vectors * np.maximum(values, least)[:, None] @ vectors.mT
+        return scale * np.linalg.cholesky(clipped + jitter)

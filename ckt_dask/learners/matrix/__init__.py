@@ -1,1 +1,0 @@
-"""Learners of many curves at once."""
