@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.matrices import fit_variables, read_variables
 from ckt_dask.execution.runner import task
+from ckt_dask.fitting.adjusting import fit_removal
 from ckt_dask.fitting.matrix import runner_for
 from ckt_dask.loops.compiled import Array
-from ckt_dask.margins.basis import Regressors
+from ckt_dask.margins.model import Margins
 from ckt_dask.margins.quantiles import Distribution
-from ckt_dask.margins.removal import present
+from ckt_dask.margins.removal import batches_of, present
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.tables import Rows
@@ -58,14 +59,18 @@ def fit_conditional_copula(
         read, stage = read_variables(runner, model, inputs), "Fitting distributions"
         (sample,) = runner.persist(stage, [read.sample(_MOST_ROWS)])
         compared = runner.call(stage, _check_variables, sample, names=read.reading.variables)
-        matrix, warnings = fit_variables(read, model, inputs, blocks)
-        settings = {
-            "regressors": Regressors.of(matrix.mean.covariates, read.reading.nuisance),
-            "seed": read.seed,
-            "regressor": model.margins if hasattr(model.margins, "predict") else None,
-        }
-        each = runner.spread(lambda j: task(_margin, sample, column=j, **settings), range(width))
-        margins = tuple(runner.compute(stage, each))
+        regressor = model.margins if hasattr(model.margins, "predict") else None
+        batches = runner.call(stage, batches_of, sample)
+        removal = fit_removal(read, sample, batches, regressor, keep_ties=False)
+        each = [
+            task(_distributions, sample, columns=columns, margins=own)
+            for columns, own in zip(batches, removal.margins, strict=True)
+        ]
+        found = dict(chain(*runner.compute(stage, each)))
+        margins = tuple(found[column] for column in range(width))
+        matrix, warnings = fit_variables(read, model, inputs, blocks, removal)
+        regressors = removal.margins[0].regressors
+        settings = {"regressors": regressors, "seed": read.seed, "regressor": regressor}
         held = hold_out(read, sample, compared, model, settings)
         names = FAMILIES if width == 2 else ELLIPTICAL
         comparison = runner.call("Comparing families", compare_families, held, names=names)
@@ -74,8 +79,11 @@ def fit_conditional_copula(
     return fitted, [*warnings, *comparison.misfits(chosen.name)]
 
 
-def _margin(sample: Rows, column: int, **settings: Any) -> Distribution:
-    return Distribution.of(present(sample, [column]), **settings)
+def _distributions(
+    sample: Rows, columns: Array, margins: Margins
+) -> list[tuple[int, Distribution]]:
+    each = enumerate(columns.tolist())
+    return [(column, Distribution.of(present(sample, [column]), margins, j)) for j, column in each]
 
 
 def _check_variables(sample: Rows, names: Sequence[str]) -> list[int]:

@@ -15,6 +15,7 @@ from ckt_dask.fitting.matrix import fit_as_they_are
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import uniforms
 from ckt_dask.margins.basis import Regressors
+from ckt_dask.margins.model import fit_margins
 from ckt_dask.margins.quantiles import Distribution
 from ckt_dask.margins.removal import FEWEST_ROWS, present
 from ckt_dask.rows.prepared import PreparedRows
@@ -34,7 +35,7 @@ def hold_out(
     model: Estimator,
     settings: dict[str, Any],
 ) -> Delayed:
-    """The HeldOut of some variables. `settings` are the arguments of `Distribution.of`."""
+    """The HeldOut of some variables. `settings` are arguments of `fit_margins`."""
     runner, stage, ranks, curves = read.runner, "Holding out", [], []
     for fold in range(_N_FOLDS):
         rank = partial(task, _ranks, sample, fold=fold, **settings)
@@ -65,7 +66,8 @@ def _ranks(
     training = present(sample.take(_units_and_folds(sample, seed)[1] != fold), [column])
     if len(training) < 2 * FEWEST_ROWS:
         return np.full(len(sample), np.nan)
-    return Distribution.of(training, regressors, seed, regressor).ranks(sample, sample.y[:, column])
+    margins = fit_margins(training, regressors, seed, regressor, "never", keep_ties=False)
+    return Distribution.of(training, margins).ranks(sample, sample.y[:, column])
 
 
 def _training(sample: Rows, ranks: Array, fold: int, seed: int) -> Rows:

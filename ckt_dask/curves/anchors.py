@@ -1,10 +1,9 @@
 """A function kept as its values at some anchor points, and interpolated between them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ckt_dask.curves.bands import Spread
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, concatenate
@@ -58,24 +57,13 @@ class Anchored:
 
 @dataclass(frozen=True)
 class AnchoredSpread:
-    """Errors of the estimate itself, by (anchor, component): `root @ root.T` is their covariance.
-
-    `error` has their size. With a `smooth` spread, an interval holds that one's too.
-    """
+    """Standard errors of the estimate itself, which are taken to go wholly together."""
 
     error: Anchored
-    root: Array
-    smooth: Spread | None = None
 
     def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
         half = critical * self.error.at(points, 2.0)
-        lower, upper = self.smooth.bounds(points, tau, critical) if self.smooth else (tau, tau)
-        return np.minimum(lower, tau - half), np.maximum(upper, tau + half)
+        return tau - half, tau + half
 
     def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
-        root = np.column_stack([replace(self.error, values=c).at(points, 2.0) for c in self.root.T])
-        own = np.sum((weights @ root) ** 2, axis=1)
-        if self.smooth is None:
-            return weights @ tau, own
-        centre, variance = self.smooth.combine(points, tau, weights)
-        return centre, np.maximum(variance, own) + (centre - weights @ tau) ** 2
+        return weights @ tau, (weights @ self.error.at(points, 2.0)) ** 2

@@ -95,6 +95,24 @@ class LinearSpread:
 
 
 @dataclass(frozen=True)
+class Hull:
+    """A spline's interval, joined with one as wide around another method's estimate.
+
+    It holds the truth where either of the two has little bias.
+    """
+
+    spline: Spread
+
+    def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
+        lower, upper = self.spline.bounds(points, tau, critical)
+        half = (upper - lower) / 2
+        return np.minimum(lower, tau - half), np.maximum(upper, tau + half)
+
+    def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
+        return self.spline.combine(points, tau, weights)
+
+
+@dataclass(frozen=True)
 class SteppedSpread:
     """Errors of a curve with steps: those `around` it, and those of the steps' places and widths.
 

@@ -46,11 +46,11 @@ class AutoCKT(PooledEstimator):
     def _folds(self, seed: int) -> dict[str, Subset]:
         return folds(seed)
 
-    def _seconds(self, pairs: CountedPairs, n_refits: int) -> float:
+    def _seconds(self, pairs: CountedPairs) -> float:
         n_axes, n_cells = len(pairs.rows.periods), len(pairs.cells)
         network = network_seconds(features_of(pairs, "auto", "psi1"), n_cells, hidden_units(n_axes))
         others = blend_seconds(len(pairs.rows.support.rows), n_axes, n_cells)
-        return (others + NETWORKS * network) * (N_FOLDS / 2 + 1 + n_refits)
+        return (others + NETWORKS * network) * (N_FOLDS / 2 + 1)
 
     def _plan(self, pairs: CountedPairs) -> Plan:
         items = partial(separate_batches, pairs.rows.support, pairs.rows.periods)

@@ -3,7 +3,7 @@
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -23,6 +23,7 @@ from ckt_dask.fitting.smoothing import SplineSettings
 from ckt_dask.fitting.stages import Method, fit_couple
 from ckt_dask.fitting.study import Policy
 from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.removal import Removal
 from ckt_dask.pairs.dispatch import prepare_for
 from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode
 from ckt_dask.pairs.pairing import Pairing, Reach
@@ -324,8 +325,11 @@ def read_for(model: Estimator, runner: Runner, inputs: Inputs) -> PreparedRows:
     return prepare_for(model._mode(), runner, inputs, model.cyclic, seed, True, model.adjust_for)
 
 
-def method_for(model: Estimator) -> Method:
-    steps = model._policy, model._count, model._learn
+def method_for(model: Estimator, margins: Removal | None = None) -> Method:
+    def policy(pairing: Pairing) -> Policy:
+        return replace(model._policy(pairing), fitted=margins)
+
+    steps = policy, model._count, model._learn
     return Method(model._mode(), model.max_cells, model._spline(), model._screens, *steps)
 
 

@@ -14,7 +14,7 @@ from ckt_dask.curves.anchors import Anchored
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.exact import ExactKernelCurve
-from ckt_dask.estimators.pooled import cell_anchors, warn_if_slow
+from ckt_dask.estimators.pooled import band_from, cell_anchors, warn_if_slow
 from ckt_dask.execution.held import Held
 from ckt_dask.execution.runner import combine, task
 from ckt_dask.fitting.default import Learned
@@ -121,7 +121,9 @@ class KernelCKT(Estimator):
             rows.survey.sample
         )
         used = bandwidth[: len(rows.covariates.numeric)]
-        return Learned(curve, default().band, {"bandwidth_": used, "n_pairs_": round(shared[1])})
+        return Learned(
+            curve, band_from(default()), {"bandwidth_": used, "n_pairs_": round(shared[1])}
+        )
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         bandwidth = fitted["bandwidth_"]

@@ -18,6 +18,7 @@ from ckt_dask.estimators.spline import SplineCKT
 from ckt_dask.execution.runner import Runner
 from ckt_dask.fitting.batch import fitted_couple
 from ckt_dask.fitting.matrix import fit_matrix
+from ckt_dask.margins.removal import Removal
 from ckt_dask.pairs.modes import NearbyPairs, as_mode
 from ckt_dask.rows.prepared import PreparedRows, prepare_rows
 from ckt_dask.rows.reading import Inputs
@@ -34,10 +35,14 @@ def read_variables(runner: Runner, model: Estimator, inputs: Inputs) -> Prepared
 
 
 def fit_variables(
-    read: PreparedRows, model: Estimator, inputs: Inputs, blocks: Sequence[str]
+    read: PreparedRows,
+    model: Estimator,
+    inputs: Inputs,
+    blocks: Sequence[str],
+    margins: Removal | None = None,
 ) -> tuple[FittedMatrix, list[str]]:
-    """The fit and its warnings. The rows lose their blocks."""
-    matrix, messages = fit_matrix(read, method_for(model), blocks)
+    """The fit and its warnings. The rows lose their blocks. A copula brings its `margins`."""
+    matrix, messages = fit_matrix(read, method_for(model, margins), blocks)
     batched = type(model) is SplineCKT and isinstance(as_mode(model.pairs), NearbyPairs)
     if matrix.separate or (batched and model.max_cells is not None):
         return matrix, messages
@@ -78,7 +83,7 @@ def _joined(matrix: FittedMatrix, curve: int, fits: list[Fitted]) -> Fitted | No
     band = None
     if (own := fits[0].band) is not None:
         error = np.maximum(upper - tau, tau - lower) / own.critical(_LEVEL)
-        spread = AnchoredSpread(replace(shape, values=error), error[:, None])
+        spread = AnchoredSpread(replace(shape, values=error))
         band = Band(spread, own.maxima, own.degrees_of_freedom)
     attributes = fits[0].attributes | {n: common.attributes[n] for n in ("n_rows_", "n_pairs_")}
     return replace(common, curve=shape, band=band, attributes=attributes, jumps=())

@@ -12,7 +12,7 @@ from ckt_dask.execution.runner import task
 from ckt_dask.learners.neighbors import NeighborRule
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
-from ckt_dask.rows.subsets import EVERYONE, Subset, member_subsamples
+from ckt_dask.rows.subsets import Subset, member_subsamples
 
 # In independent pairs, for a row with some dozens of partners.
 _WORTH_OF_A_ROW = 2.0
@@ -22,8 +22,6 @@ _WORTH_OF_A_ROW = 2.0
 class _NeighborPlan(Plan):
     """`curve` is the rule's fit to the cells of all `n_pairs`."""
 
-    rule: NeighborRule
-    n_pairs: float
     curve: NeighborCurve
 
 
@@ -96,14 +94,11 @@ class KNeighborsCKT(PooledEstimator):
         )
         curve = pairs.runner.call("Fitting", rule.fit, task(Pool.records, pairs.pool))
         attributes = {"n_neighbors_": curve.sizes.round().astype(int)}
-        return _NeighborPlan(rule.fit, attributes, rule=rule, n_pairs=n_pairs, curve=curve)
+        return _NeighborPlan(rule.fit, attributes, curve=curve)
 
     def _train(self, pairs: CountedPairs, plan: Plan, members: list[str]) -> Curve:
         assert isinstance(plan, _NeighborPlan)
-        if pairs.subset != EVERYONE:
-            n_pairs = pairs.use("Fitting", _count_pairs)
-            plan = Plan(plan.rule.for_part(n_pairs / plan.n_pairs, _per_row(pairs, n_pairs)).fit)
-        elif not members:
+        if not members:
             stays = pairs.exact or not pairs.gathers()
             return BlockSearch.of(pairs, plan.curve) if stays else plan.curve
         return super()._train(pairs.pooled(), plan, members)
@@ -124,4 +119,4 @@ def _noise(pool: Pool, n_rows: float) -> float:
 
 def _per_row(pairs: CountedPairs, n_pairs: float) -> float:
     """A pair that shares no row with others, as consecutive ones do, counts as one row."""
-    return max(n_pairs / (pairs.rows.n_rows * pairs.subset.share), 1.0)
+    return max(n_pairs / pairs.rows.n_rows, 1.0)

@@ -7,7 +7,7 @@ from typing import Any
 from ckt_dask.checks import check_count, check_number
 from ckt_dask.curves.features import check_basis
 from ckt_dask.curves.shapes import Committee
-from ckt_dask.estimators.pooled import MEMBERS_PER_REFIT, Plan, PooledEstimator, features_of
+from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.learners.costs import network_seconds
 from ckt_dask.learners.network import scale_inputs, train_network
 from ckt_dask.pooling.counting import CountedPairs
@@ -60,13 +60,10 @@ class NeuralNetCKT(PooledEstimator):
     def _members(self, seed: int) -> dict[str, Subset]:
         return member_subsamples(seed, self.n_estimators, self.subsample)
 
-    def _seconds(self, pairs: CountedPairs, n_refits: int) -> float:
-        each = partial(
-            network_seconds, features_of(pairs, self.basis, "psi1"), n_hidden=self.hidden_units
-        )
+    def _seconds(self, pairs: CountedPairs) -> float:
         n_records = pairs.pairing.n_pairs * self.subsample**2 if pairs.exact else len(pairs.cells)
-        n_refitted = n_refits * min(self.n_estimators, MEMBERS_PER_REFIT)
-        return self.n_estimators * each(n_records) + n_refitted * each(len(pairs.cells))
+        features = features_of(pairs, self.basis, "psi1")
+        return self.n_estimators * network_seconds(features, n_records, self.hidden_units)
 
     def _plan(self, pairs: CountedPairs) -> Plan:
         features = features_of(pairs, self.basis, "psi1")

@@ -1,14 +1,14 @@
-"""Estimators that hand records to a learner, and refit it on halves of the rows for intervals."""
+"""Estimators that hand records to a learner, and take their intervals from the default's fit."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from ckt_dask.checks import check_count
 from ckt_dask.curves.anchors import pick_anchors
-from ckt_dask.curves.bands import Band
+from ckt_dask.curves.bands import Band, Hull
 from ckt_dask.curves.features import Features, make_features
 from ckt_dask.curves.shapes import Committee, Curve
 from ckt_dask.errors import InputError
@@ -16,7 +16,6 @@ from ckt_dask.estimators.base import Estimator, PairEstimator
 from ckt_dask.execution.runner import task
 from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import BAND_PER_LEVEL, notice
-from ckt_dask.learners.detail import N_TRIALS, finds_detail, half, held_out_halves, with_detail
 from ckt_dask.learners.validation import add_paths
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.pairing import Pairing
@@ -24,9 +23,6 @@ from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset
 from ckt_dask.rows.tables import Points, Records
-
-# More members than this would barely narrow the spread between refits.
-MEMBERS_PER_REFIT = 20
 
 
 @dataclass(frozen=True)
@@ -50,13 +46,13 @@ class PooledEstimator(PairEstimator):
 
     _parameter_docs = """
     n_resamples : int
-        The most refits on random halves of the rows that `fit` makes for intervals. 0: none."""
+        0 gives no intervals, and 2 or more gives them. They come from a spline, with no refits."""
 
     def _check(self) -> None:
         super()._check()
         check_count("n_resamples", self.n_resamples, 0)
         if self.n_resamples == 1:
-            raise InputError("n_resamples=1 shows no spread. Pass 0 for no intervals, or about 20.")
+            raise InputError("n_resamples=1 is not valid. Pass 0 for no intervals, or 20 for some.")
 
     def _folds(self, seed: int) -> dict[str, Subset]:
         return {}
@@ -81,51 +77,32 @@ class PooledEstimator(PairEstimator):
         )
         return plan.join(tuple(runner.compute("Fitting members", each)))
 
-    def _seconds(self, pairs: CountedPairs, n_refits: int) -> float:
+    def _seconds(self, pairs: CountedPairs) -> float:
         """Roughly what the learner will cost, where that can be much."""
         return 0.0
 
     def _count(self, pairing: Pairing, doubt: float) -> CountedPairs:
-        pairs, n_refits = super()._count(pairing, doubt), min(self.n_resamples, N_TRIALS)
-        band = BAND_PER_LEVEL * len(pairs.rows.support.rows) * bool(n_refits)
-        remedy = "use fewer levels or covariates" + ", or n_resamples=0 for no intervals" * bool(
-            n_refits
-        )
+        pairs, intervals = super()._count(pairing, doubt), bool(self.n_resamples)
+        band = BAND_PER_LEVEL * len(pairs.rows.support.rows) * intervals
+        remedy = "use fewer levels or covariates"
+        remedy += ", or n_resamples=0 for no intervals" * intervals
         remedy += ", or pool the pairs with max_cells='auto'" * pairs.exact
-        warn_if_slow(self, pairs, self._seconds(pairs, n_refits) + band, remedy)
+        warn_if_slow(self, pairs, self._seconds(pairs) + band, remedy)
         return pairs
 
     def _subsets(self, seed: int) -> dict[str, Subset]:
-        halves = held_out_halves(seed) if self.n_resamples else {}
-        return self._folds(seed) | self._members(seed) | halves
+        return self._folds(seed) | self._members(seed)
 
     def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
-        plan, members = self._plan(pairs), self._members(pairs.rows.seed)
-        curve = self._train(pairs, plan, list(members))
-        members = dict(list(members.items())[:MEMBERS_PER_REFIT])
-        band = self._band(pairs, plan, default(), members) if self.n_resamples else None
-        return Learned(curve, band, plan.attributes)
+        plan = self._plan(pairs)
+        curve = self._train(pairs, plan, list(self._members(pairs.rows.seed)))
+        return Learned(curve, band_from(default()) if self.n_resamples else None, plan.attributes)
 
-    def _band(
-        self, pairs: CountedPairs, plan: Plan, default: Learned, members: dict[str, Subset]
-    ) -> Band | None:
-        rows = pairs.rows
 
-        def refit(indices: range) -> dict[int, Curve]:
-            found = {}
-            for index in indices:
-                some = pairs.among(half(rows.seed, index), members)
-                if some.use("Intervals", _has_pairs):
-                    found[index] = self._train(some, plan, list(members))
-            return found
-
-        n_trials = min(self.n_resamples, N_TRIALS)
-        refits = refit(range(n_trials))
-        if not pairs.use("Intervals", finds_detail, smooth=default.curve, refits=refits):
-            return default.band
-        refits |= refit(range(n_trials, self.n_resamples))
-        about = {"band": default.band, "support": rows.support, "periods": rows.periods}
-        return pairs.use("Intervals", with_detail, refits=list(refits.values()), **about)
+def band_from(default: Learned) -> Band:
+    """For a method that has no formula for its bias or its variance."""
+    assert default.band is not None
+    return replace(default.band, spread=Hull(default.band.spread))
 
 
 def warn_if_slow(model: Estimator, pairs: CountedPairs, seconds: float, remedy: str) -> None:
@@ -168,7 +145,3 @@ def _fold_losses(
 def _fit_member(own: Records, everyone: Records, learner: Callable[..., Any], seed: Any) -> Any:
     # On very few rows, a subsample can miss every pair.
     return learner(own if len(own) else everyone, seed=seed)
-
-
-def _has_pairs(pool: Pool) -> bool:
-    return bool(pool.cells.weight.any())

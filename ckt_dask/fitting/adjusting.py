@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ckt_dask.fitting.study import Plan, Policy, Setting, Study, study_sample
 from ckt_dask.fitting.variables import study_variables
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
-from ckt_dask.margins.model import Margins, fit_margins
+from ckt_dask.margins.model import fit_margins
 from ckt_dask.margins.removal import Removal, present
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.survey import SAMPLE_ROWS
@@ -52,9 +53,7 @@ def adjust_variables(rows: PreparedRows, policy: Policy) -> tuple[PreparedRows, 
     plan, batches = runner.call(_STAGE, study_variables, sample, setting=setting, policy=policy)
     if not batches:
         return rows, plan, Removal()
-    known = {"setting": setting, "regressor": policy.regressor}
-    fits = runner.spread(lambda own: task(_fit, sample, columns=own, **known), batches)
-    removal = Removal(tuple(batches), tuple(runner.compute(_STAGE, fits)))
+    removal = policy.fitted or fit_removal(rows, sample, batches, policy.regressor)
     note = f"removed from each variable ({max((m.method for m in removal.margins), key=len)})"
     if n_tied := len(removal.tied):
         note += f"; {n_tied} keep their ties, and are compared between rows of like fitted mean"
@@ -62,10 +61,19 @@ def adjust_variables(rows: PreparedRows, policy: Policy) -> tuple[PreparedRows, 
     return changed, replace(plan, note=note), removal
 
 
-def _fit(sample: Rows, columns: Array, setting: Setting, regressor: Any) -> Margins:
-    return fit_margins(
-        present(sample, columns), setting.regressors, setting.seed, regressor, "each"
-    )
+def fit_removal(
+    rows: PreparedRows,
+    sample: Delayed,
+    batches: list[Array],
+    regressor: Any,
+    keep_ties: bool = True,
+) -> Removal:
+    """The margins of these batches of the variables, across the workers."""
+    regressors = Regressors.of(rows.covariates, rows.reading.nuisance)
+    how = {"regressor": regressor, "trees": "each", "keep_ties": keep_ties}
+    fit = partial(task, fit_margins, regressors=regressors, seed=rows.seed, **how)
+    fits = rows.runner.spread(lambda own: fit(task(present, sample, columns=own)), batches)
+    return Removal(tuple(batches), tuple(rows.runner.compute(_STAGE, fits)))
 
 
 def _setting(rows: PreparedRows) -> Setting:

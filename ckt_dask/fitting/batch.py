@@ -16,7 +16,7 @@ from ckt_dask.fitting.default import changes_of, curve_and_band
 from ckt_dask.fitting.smoothing import Smoother, SplineSettings
 from ckt_dask.inference.importance import typical_points, variance_shares
 from ckt_dask.inference.score_tests import WaveScores, effect_pvalues, global_tests
-from ckt_dask.learners.spline import fit_batch, halved, with_common_freedom
+from ckt_dask.learners.spline import fit_batch, halved
 from ckt_dask.learners.stepped import FEW_CURVES
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.removal import FEWEST_ROWS
@@ -50,7 +50,9 @@ class CurveFitter:
         scores, smoother, grid = pool.scores, self.smoother, self.grid
         how = smoother.settings.smoothing, smoother.finder
         each = [fit_batch(scores, None, batch, *how) for batch in smoother.batches]
-        parts, freedom = with_common_freedom(each)
+        parts = tuple(filter(None, each))
+        # The same groups may be in every batch of levels, so they do not add up.
+        freedom = np.max([part.n_units for part in parts], axis=0) - 1
         parts = parts if self.n_curves <= FEW_CURVES else tuple(map(halved, parts))
         n_rows, n_pairs = pool.rows.sum(axis=1), scores.count.sum(axis=1)
         known = scores.weight.any(axis=1) & (n_rows >= min(FEWEST_ROWS, len(grid.used)))

@@ -23,7 +23,7 @@ from ckt_dask.inference.importance import typical_points, variance_shares
 from ckt_dask.inference.score_tests import WaveScores, effect_pvalues, global_tests
 from ckt_dask.inference.simultaneous import draw_maxima
 from ckt_dask.learners.smoother import fit_splines
-from ckt_dask.learners.spline import ExactPairs, fit_batch, with_common_freedom
+from ckt_dask.learners.spline import ExactPairs, fit_batch
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
@@ -130,7 +130,7 @@ class DefaultFit:
         fit = partial(task, fit_batch, task(getattr, pairs.pool, "scores"), exact, **how)
         each = pairs.runner.spread(lambda batch: fit(batch=batch), smoother.batches)
         *parts, anchors = pairs.runner.compute("Fitting", [*each, task(_anchors, pairs.pool)])
-        return with_common_freedom(parts)[0], anchors
+        return tuple(filter(None, parts)), anchors
 
     @cached_property
     def _rest(self) -> tuple[LinearSpread, LinearSpread] | None:

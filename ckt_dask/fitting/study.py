@@ -15,7 +15,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.mismatch import mismatch
 from ckt_dask.margins.model import Margins, fit_margins, sketch_margins
-from ckt_dask.margins.removal import FEWEST_ROWS, Adjustment, can_fit
+from ckt_dask.margins.removal import FEWEST_ROWS, Adjustment, Removal, can_fit
 from ckt_dask.margins.strata import Strata
 from ckt_dask.pairs.pairing import Reach
 from ckt_dask.pooling.scores import Scores
@@ -45,6 +45,7 @@ class Policy:
     `margins` is "auto", "warn" (only say if they matter), "never" or a regressor. With `screen`,
     the default pairs rows only on the covariates that move tau: `at_least` so many, and with
     `keep_levels` all categories. With `pairs_on_all`, the method itself needs every covariate.
+    A copula has `fitted` the margins already.
     """
 
     margins: Any
@@ -54,6 +55,7 @@ class Policy:
     at_least: int = 0
     keep_levels: bool = False
     pairs_on_all: bool = True
+    fitted: Removal | None = None
 
     @property
     def regressor(self) -> Any:
@@ -116,6 +118,8 @@ def study_sample(sample: Rows, setting: Setting, policy: Policy) -> Study:
         return Study(Plan(None, everything))
     rate = _MOST_ROWS[len(regressors.names) > 1] / len(sample)
     fitted_on = pick_rows(sample, rate, salt_for(setting.seed, "margin rows"))
+    if policy.fitted is not None:
+        return _Sample(sample, fitted_on, policy.fitted.margins[0], setting, policy).study()
     regressor = policy.regressor
     alone = len(regressors.names) == len(everything) == 1 and regressor is None
     if alone and (sketch := sketch_margins(fitted_on, regressors, setting.seed)):

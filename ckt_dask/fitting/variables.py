@@ -30,7 +30,7 @@ def study_variables(sample: Rows, setting: Setting, policy: Policy) -> tuple[Pla
     moved, residuals = _quick_fit(few, regressors)
     worst = _top_couple(moved, sample)
     couple = replace(setting, variables=tuple(names[worst]))
-    plan = study_sample(present(sample, worst), couple, policy).plan
+    plan = study_sample(present(sample, worst), couple, replace(policy, fitted=None)).plan
     warnings = [*plan.warnings, *_memory_warnings(few, residuals, setting)]
     adjusts = plan.adjustment is not None
     # With several columns, a margin can move in ways that the quick fit does not see.

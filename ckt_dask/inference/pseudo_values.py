@@ -44,9 +44,9 @@ def pseudo_values(rows: Rows, rule: str, stretches: Stretches | None) -> Scores:
     if rows.group is not None:
         group = np.unique(rows.group, return_inverse=True)[1]
         by_group, n_groups = (sums_by(group, signed), sums_by(group, weight)), group.max() + 1
-        units.append(UnitSums(*at, *by_group, np.ones(n_groups), n_groups))
+        units.append(UnitSums(*by_group, n_groups))
     if stretches is not None and rows.stretch is not None:
         by_time = [sums_by(rows.stretch, values, len(stretches)) for values in (signed, weight)]
-        units.append(over_time(*at, by_time[0], by_time[1], stretches.n_frequencies))
+        units.append(over_time(by_time[0], by_time[1], stretches.n_frequencies))
     ones = np.ones((1, len(rows)))
     return Scores(*at, signed[None], weight[None], ones, 0 * ones, moments, 1, 1, tuple(units))

@@ -20,13 +20,12 @@ from ckt_dask.solvers.grams import diagonals, grams, quadratic_forms, traces
 # The working model counts as so many units for each number that is taken from the sandwich. With
 # fewer, bands pinch where a few units happen to agree; with more, they follow the model where it
 # is wrong. Set on benchmarks/dependence.py.
-PRIOR_UNITS = 10.0
-# The variance that two groups add by meeting, over a group's own: 2 to 7 for normal noise.
-_LINK_EFFECT = 4.0
+_PRIOR_UNITS = 10.0
+# Its scale, which is exact where tau is 0, counts as so many rows. With fewer, a few heavy rows that
+# agree by chance narrow the band; with more, it stays too wide for a matrix's mean on few rows.
+_PRIOR_ROWS = 30.0
 # A unit that is fitted all but exactly has no residual to scale up, so at least this share is left.
 _LEAST_LEFT = 0.2
-# The model takes tau as if so many more rows had shown none, as Agresti and Coull (1998) do.
-_CHANCE_ROWS = 4.0
 
 
 class Terms(NamedTuple):
@@ -63,11 +62,13 @@ class ScoreCovariance:
 
     def trust(self, n_numbers: Array) -> Array:
         """The sandwich's share, when so many numbers are taken from it."""
-        return (self.n_units / (self.n_units + PRIOR_UNITS * n_numbers + TINY))[:, None, None]
+        return (self.n_units / (self.n_units + _PRIOR_UNITS * n_numbers + TINY))[:, None, None]
 
     def moderated(self, n_numbers: Array) -> Array:
+        """The mix of the two. The model's level is moderated already, so it is not lowered again."""
         trust = self.trust(n_numbers)
-        return trust * self.sandwich + (1 - trust) * self.model
+        level = np.minimum(self.sandwich[:, :1, :1] / np.maximum(self.model[:, :1, :1], TINY), 1)
+        return trust * self.sandwich + (1 - trust * level) * self.model
 
     def with_doubt(self) -> "ScoreCovariance":
         added = self.shift[:, :, None] * self.shift[:, None, :]
@@ -85,15 +86,16 @@ def score_covariance(
     """
     cells = terms_at(scores.points, scores.region)
     weight = cells.gain * scores.weight
-    rows = _by_row(scores, terms_at, inverse if fitted else None)
+    at_rows = terms_at(scores.moments.points, scores.moments.region)
+    rows = _by_row(scores, at_rows, inverse if fitted else None)
     rows = replace(rows, shift=(weight * scores.doubt) @ cells.columns)
     if not scores.units:
         return rows
     total = np.maximum(weight.sum(axis=1, keepdims=True), TINY)
     metric = inverse * (np.sum(weight * cells.slope, axis=1) / total[:, 0])[:, None, None]
     residual = cells.gain * scores.signed - cells.tau * weight
-    fit = _Fit(total, metric, None if fitted else residual @ cells.columns / total, scores.reach)
-    each = [_by_unit(own, terms_at(own.points, own.region), rows, fit) for own in scores.units]
+    fit = _Fit(total, metric, None if fitted else residual @ cells.columns / total)
+    each = [_by_unit(own, scores, at_rows, rows, fit) for own in scores.units]
     if len(each) == 1:
         return each[0]
     # Groups and time each count the rows' own variance (Thompson 2011).
@@ -107,29 +109,27 @@ def score_covariance(
     )
 
 
-def _by_row(scores: Scores, terms_at: TermsAt, inverse: Array | None) -> ScoreCovariance:
+def _by_row(scores: Scores, terms: Terms, inverse: Array | None) -> ScoreCovariance:
     """HC2. The model is the variance that the weights and ties imply, scaled to the squares."""
-    rows = scores.moments
-    columns, gain, tau, slope = terms_at(rows.points, rows.region)
+    rows, (columns, gain, tau, slope) = scores.moments, terms
     own = gain * rows.load_squared / np.maximum(rows.load, TINY)
     if inverse is None:
         leverage = own / np.maximum(np.sum(gain * rows.load, axis=1, keepdims=True), TINY)
     else:
         leverage = own * slope * quadratic_forms(inverse, columns)
     observed = gain**2 * rows.observed(tau) * _correction(leverage, scores.reach)
-    # Satterthwaite's degrees of freedom, which wild weights and rare values lower.
-    plain = gain**2 * (rows.shared + rows.single)
-    shares = plain / np.maximum(plain.sum(axis=1, keepdims=True), TINY)
-    spread = np.sum(shares**2 / np.maximum(rows.n_rows * rows.informative, TINY), axis=1)
-    n_rows = np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0)
-    # A tau from a few rows may be large by chance, and then promises too little noise.
-    expected = gain**2 * rows.expected(tau * np.sqrt(n_rows / (n_rows + _CHANCE_ROWS))[:, None])
+    expected = gain**2 * rows.expected(tau)
     total = np.maximum(expected.sum(axis=1), TINY)
+    # Satterthwaite's degrees of freedom, which wild weights and rare values lower.
+    shares = (expected / total[:, None]) ** 2
+    spread = np.sum(shares / np.maximum(rows.n_rows * rows.informative, TINY), axis=1)
+    n_rows = np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0)
     ratio = np.maximum(observed.sum(axis=1), 0) / total
-    scale = (n_rows * ratio + PRIOR_UNITS) / (n_rows + PRIOR_UNITS)
+    # A few rows can show too little noise by chance, but noise that they do show is there.
+    scale = np.maximum(ratio, (n_rows * ratio + _PRIOR_ROWS) / (n_rows + _PRIOR_ROWS))
     model = grams(scale[:, None] * expected, columns)
     sandwich = grams(observed, columns)
-    return ScoreCovariance(sandwich, model, n_rows, n_rows + PRIOR_UNITS, np.empty(0))
+    return ScoreCovariance(sandwich, model, n_rows, n_rows + _PRIOR_ROWS, np.empty(0))
 
 
 def _correction(leverage: Array, reach: int) -> Array:
@@ -146,7 +146,6 @@ class _Fit(NamedTuple):
     total: Array
     metric: Array
     mean: Array | None
-    reach: int
 
     def leverage(self, weights: Array, size: Array) -> Array:
         """By (curve, unit): how far a shift of all of a unit's rows moves their fitted mean."""
@@ -155,27 +154,30 @@ class _Fit(NamedTuple):
         return weights[:, :, 0] ** 2 / np.maximum(self.total * size, TINY)
 
 
-def _by_unit(units: UnitSums, terms: Terms, rows: ScoreCovariance, fit: _Fit) -> ScoreCovariance:
+def _by_unit(
+    units: UnitSums, scores: Scores, terms: Terms, rows: ScoreCovariance, fit: _Fit
+) -> ScoreCovariance:
     """CR2, with the leverage of each unit's mean. The model adds an effect that its rows share."""
     sums, weights = units.totals(terms.columns, terms.gain, terms.tau)
     if fit.mean is not None:
         sums = sums - weights[:, :, :1] * fit.mean[:, None]
-    n_sums = sums.shape[1] - units.n_links
-    (sums, link_sums), (weights, links) = (np.split(x, [n_sums], 1) for x in (sums, weights))
-    weights, links = weights / fit.reach, links / fit.reach
+    weights, n_sums = weights / scores.reach, sums.shape[1]
     # Groups that share a bucket cancel in its sum, but have about the same weight in each.
     size = fit.total / n_sums if units.n_units > n_sums else np.abs(weights[:, :, 0])
     # Kish's number of the groups, or of the stretches that have rows.
     squares = np.maximum(np.sum(weights[:, :, 0] ** 2, axis=1, keepdims=True), TINY)
     n_units = np.clip(fit.total**2 / squares, 1, n_sums)
     # Waves that share pairs are rescaled by their `factor` instead.
-    reach = fit.reach if units.waves is None else 1
+    reach = scores.reach if units.waves is None else 1
     own = sums * np.sqrt(_correction(fit.leverage(weights, size), reach))[:, :, None]
     if units.waves is None:
-        link_sums = link_sums * np.sqrt(_correction(1 / n_units, reach))[:, :, None]
-        sandwich = own.mT @ own - link_sums.mT @ link_sums
+        sandwich = own.mT @ own
+        if scores.reach > 1:
+            # Both groups of a pair have counted its own noise.
+            twice = terms.gain**2 * scores.moments.single * (1 - terms.tau**2)
+            sandwich -= grams(twice, terms.columns)
     else:
-        weights, waves = units.waves @ weights, units.factor[:, None] * units.waves
+        weights, waves = units.waves @ weights, units.factor * units.waves
         own, of_mean = waves @ own, waves @ sums[:, :, :1]
         sandwich = own.mT @ own
         # A curve over time takes the slowest waves whole, and the mean's variance rests on those.
@@ -184,11 +186,11 @@ def _by_unit(units: UnitSums, terms: Terms, rows: ScoreCovariance, fit: _Fit) ->
         wanted = _correction(taken, 1) * (of_mean.mT @ of_mean)
         sandwich += (wanted - sandwich[:, :1, :1]) * along.mT @ along
         n_units = n_units * len(waves) / n_sums
-    shared, n_units = weights.mT @ weights + _LINK_EFFECT * links.mT @ links, n_units[:, 0]
+    shared, n_units = weights.mT @ weights, n_units[:, 0]
     excess = np.maximum(sandwich[:, 0, 0] - rows.model[:, 0, 0], 0)
     effect = excess / np.maximum(shared[:, 0, 0], TINY)
     # Some of the levels, fitted alone, may have too few units to show the effect.
-    effect += np.maximum(units.known_effect - effect, 0) * PRIOR_UNITS / (n_units + PRIOR_UNITS)
+    effect += np.maximum(units.known_effect - effect, 0) * _PRIOR_UNITS / (n_units + _PRIOR_UNITS)
     model = _matched(rows.model + effect[:, None, None] * shared, sandwich, fit.metric)
     freedom = np.clip(n_units - 1, 1, rows.degrees_of_freedom)
     return ScoreCovariance(

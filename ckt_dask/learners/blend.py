@@ -48,7 +48,6 @@ class Recipe:
     finder: StepFinder
     bases: list[tuple[SplineBasis, SplineBasis]]
     inputs: Standardised
-    total_weight: float
     prior: Array
     support: Support
 
@@ -69,9 +68,9 @@ class Recipe:
             factors = np.where(regions.level == level, fit.inflation[0] * fit.dispersion, factors)
         both = zip(levels, smoother, strict=True)
         bases = [(one.common, other.common) for one, other in both]
-        inputs, total = scale_inputs(pool, features)[0], float(pool.cells.weight.sum())
+        inputs = scale_inputs(pool, features)[0]
         inflation = Inflation(regions, factors)
-        return cls(inflation, finder, bases, inputs, total, _prior(features), support)
+        return cls(inflation, finder, bases, inputs, _prior(features), support)
 
     def losses(self, train: Records, held: Records) -> Array:
         """One for each candidate whose prior weight is not 0."""
@@ -87,8 +86,6 @@ class Recipe:
         return weights / weights.sum()
 
     def blend(self, records: Records, weights: Array) -> Blend:
-        # A half-sample counts as the whole, or it would be smoothed more and spread too little.
-        records = records.scaled(self.total_weight / records.weight.sum())
         return Blend(self._candidates(records, weights, NETWORKS, _SWEEPS), weights[weights > 0])
 
     def _effective(self, records: Records) -> Records:

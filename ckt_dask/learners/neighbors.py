@@ -1,6 +1,6 @@
 """Nearest pairs (the paper's Algorithm 5), with Lepski's local choice of their number (6)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,6 @@ class NeighborRule:
     by_rows: bool
     pairs_per_row: float
     noise: float = 1.0
-
-    def for_part(self, share_of_pairs: float, pairs_per_row: float) -> "NeighborRule":
-        """The rule that reaches as far among some of the pairs as this one does among all."""
-        return replace(self, fixed=self.fixed * share_of_pairs, pairs_per_row=pairs_per_row)
 
     def fit(self, records: Records, seed: Any = None) -> NeighborCurve:
         sizes = np.full(len(self.parts), float(self.fixed or 1))

@@ -1,10 +1,8 @@
 """The default learner: a spline for each curve, with a step wherever it cannot follow tau."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from ckt_dask.curves.bands import LinearSpread, SteppedSpread
 from ckt_dask.curves.matrix import Splines
@@ -72,24 +70,3 @@ def halved(splines: Splines) -> Splines:
     assert splines.unshrunk is not None
     root, unshrunk = (own.astype(np.float32) for own in (splines.root, splines.unshrunk))
     return replace(splines, root=root, unshrunk=unshrunk)
-
-
-def with_common_freedom(batches: Sequence[Splines | None]) -> tuple[tuple[Splines, ...], Array]:
-    """The batches of levels that have pairs, and by curve, one band's degrees of freedom.
-
-    A batch with fewer units has its errors scaled to its own 95% point of Student's law.
-    """
-    parts = [part for part in batches if part is not None]
-    freedom = np.max([part.n_units for part in parts], axis=0) - 1
-    usual = special.stdtrit(freedom, 0.975)
-    return tuple(_scaled(p, special.stdtrit(p.n_units - 1, 0.975) / usual) for p in parts), freedom
-
-
-def _scaled(part: Splines, factor: Array) -> Splines:
-    def scaled(index: int, own: SteppedSpread) -> SteppedSpread:
-        return replace(own, around=replace(own.around, root=factor[index] * own.around.root))
-
-    assert part.unshrunk is not None
-    stepped = {i: (scaled(i, one), scaled(i, other)) for i, (one, other) in part.stepped.items()}
-    root, unshrunk = (factor[:, None] * own for own in (part.root, part.unshrunk))
-    return replace(part, root=root, unshrunk=unshrunk, stepped=stepped)

@@ -7,19 +7,14 @@ Every array of the rows' values is padded with MAX_LAG more, and `weight` is emp
 import numpy as np
 
 from ckt_dask.loops.compiled import Array, compiled
-from ckt_dask.loops.hashing import mix
 from ckt_dask.loops.pooling import (
     COUNT,
-    GROUP_BUCKETS,
-    LINK_BUCKETS,
     SIGNED,
     SQUARE,
     TOTAL,
     UNTIED,
     UNTIED1,
     UNTIED2,
-    bucket_of,
-    sign_of,
 )
 from ckt_dask.loops.vectors import (
     WIDTH,
@@ -256,48 +251,6 @@ def weigh_by_row(row_sums: Array, masks: Array, weight: Array, backwards: bool) 
         own = n_rows - 1 - i if backwards else i
         square = squares[own] * _weigh(squares, own + 1, masks[PAIRED, i])
         _add(row_sums, i, _weights(masks, i, -1, weight, own), square)
-
-
-@compiled
-def add_groups(sketch: Array, masks: Array, cell: Array, group: Array, weight: Array) -> None:
-    """As `loops.pooling.add_to_sketch`."""
-    place, signed = np.empty(len(group), np.uint64), np.empty(len(group))
-    for i in range(len(group)):
-        place[i], signed[i] = bucket_of(group[i], GROUP_BUCKETS), sign_of(group[i])
-    flat, n_kinds = sketch.reshape(-1), np.uint64(sketch.shape[2])
-    to_group, to_link = np.empty(MAX_LAG, np.uint64), np.empty(MAX_LAG, np.uint64)
-    of_group, of_link = np.empty(MAX_LAG), np.empty(MAX_LAG)
-    for i in range(masks.shape[1]):
-        paired, untied1, untied2 = masks[PAIRED, i], masks[_UNTIED1, i], masks[_UNTIED2, i]
-        concordant, first = masks[_CONCORDANT, i], np.uint64(cell[i] * sketch.shape[1])
-        n_lags = min(MAX_LAG if paired >> WIDTH else WIDTH, len(group) - 1 - i)
-        # The addresses and amounts first, which vectorises, and then the additions.
-        for d in range(n_lags):
-            j = np.uint64(i + 1 + d)
-            kind = np.uint64((untied1 >> d & 1) + 2 * (untied2 >> d & 1) + (concordant >> d & 1))
-            link, size = mix(group[i] + group[j]), float(paired >> d & 1)
-            bucket = np.uint64(GROUP_BUCKETS) + bucket_of(link, LINK_BUCKETS)
-            to_group[d], of_group[d] = (first + place[j]) * n_kinds + kind, signed[j] * size
-            to_link[d], of_link[d] = (first + bucket) * n_kinds + kind, sign_of(link) * size
-        for d in range(n_lags):
-            size = weight[i] * weight[np.uint64(i + 1 + d)] if len(weight) else 1.0
-            flat[to_group[d]] += of_group[d] * size
-            flat[to_link[d]] += of_link[d] * size
-        own = sketch[cell[i], place[i]]
-        if len(weight):
-            _add_kinds(own, _weights(masks, i, -1, weight, i), signed[i])
-        else:
-            _add_kinds(own, _counts(masks, i, -1), signed[i])
-
-
-@compiled
-def _add_kinds(sums: Array, counts: Counts, factor: float) -> None:
-    total, concordant, untied, untied1, untied2 = counts
-    sums[0] += factor * (total - untied1 - (untied2 - untied))
-    sums[1] += factor * (untied1 - untied)
-    sums[2] += factor * (untied2 - untied)
-    sums[3] += factor * (untied - concordant)
-    sums[4] += factor * concordant
 
 
 @compiled

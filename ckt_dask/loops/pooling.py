@@ -14,7 +14,6 @@ A sixth channel holds the number of pairs (COUNT) in a cell, and the sum of V^2 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array, compiled
-from ckt_dask.loops.hashing import mix
 
 TOTAL, SIGNED, UNTIED, UNTIED1, UNTIED2, COUNT = range(6)
 SQUARE = COUNT
@@ -25,23 +24,15 @@ OUTCOMES = np.array(
     [[1, a * b, abs(a * b), abs(a), abs(b)] for a in (-1, 0, 1) for b in (-1, 0, 1)], float
 )
 
-# Groups, and pairs of groups, are hashed into buckets with a random sign. The buckets' sums of
-# squares are unbiased for the groups' own, at a size that does not grow with the data.
-GROUP_BUCKETS, LINK_BUCKETS = 256, 128
-# While it is counted, that sketch is by kind of pair, which takes one addition in place of five.
-# These are the kinds' channels: tied in both, in X2 only, in X1 only, discordant, concordant.
-KINDS = OUTCOMES[[4, 7, 5, 2, 8]]
-_KIND_OF_OUTCOME = np.array([4, 1, 3, 2, 0, 2, 3, 1, 4])
+# Groups are hashed into buckets with a random sign. The buckets' sums of squares are unbiased for
+# the groups' own, at a size that does not grow with the data.
+GROUP_BUCKETS = 256
 
 
-@compiled
-def bucket_of(hashed: np.uint64, n_buckets: int) -> np.uint64:
-    return (hashed >> np.uint64(8)) % np.uint64(n_buckets)
-
-
-@compiled
-def sign_of(hashed: np.uint64) -> float:
-    return float(2 * np.int64(hashed & np.uint64(1)) - 1)
+def buckets_of(group: Array) -> tuple[Array, Array]:
+    """Each hashed group's bucket, and its sign."""
+    bucket = (group >> np.uint64(8)) % np.uint64(GROUP_BUCKETS)
+    return bucket.view(np.int64), 2.0 * (group & np.uint64(1)) - 1
 
 
 @compiled
@@ -85,20 +76,6 @@ def add_to_rows(row_sums: Array, row: Array, outcome: Array, weight: Array) -> N
 
 
 @compiled
-def add_to_sketch(
-    sketch: Array, one: Array, other: Array, cell: Array, outcome: Array, weight: Array
-) -> None:
-    """Add each pair to the buckets of its two groups, and to the bucket of the two together."""
-    for pair in range(len(cell)):
-        own, kind = sketch[cell[pair]], _KIND_OF_OUTCOME[outcome[pair]]
-        for group in (one[pair], other[pair]):
-            own[bucket_of(group, GROUP_BUCKETS), kind] += sign_of(group) * weight[pair]
-        link = mix(one[pair] + other[pair])
-        at = np.uint64(GROUP_BUCKETS) + bucket_of(link, LINK_BUCKETS)
-        own[at, kind] += sign_of(link) * weight[pair]
-
-
-@compiled
 def add_places(place: Array, cell: Array, weight: Array, midpoint: Array) -> None:
     """Add each weight, and then its products with the midpoint, to its cell."""
     for a in range(midpoint.shape[1]):
@@ -113,11 +90,11 @@ def add_places(place: Array, cell: Array, weight: Array, midpoint: Array) -> Non
 
 
 @compiled
-def add_by_stretch(sums: Array, cell: Array, stretch: Array, row_sums: Array) -> None:
-    """Add each row's sums to its own cell and stretch of time."""
+def add_by_unit(sums: Array, cell: Array, unit: Array, sign: Array, row_sums: Array) -> None:
+    """Add each row's sums to its own cell and unit: a stretch of time, or a bucket of groups."""
     for i in range(len(cell)):
         for channel in range(N_SUMS):
-            sums[cell[i], stretch[i], channel] += row_sums[i, channel]
+            sums[cell[i], unit[i], channel] += sign[i] * row_sums[i, channel]
 
 
 @compiled

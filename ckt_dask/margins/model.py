@@ -154,14 +154,20 @@ class Margins:
 
 
 def fit_margins(
-    sample: Rows, regressors: Regressors, seed: int, regressor: Any = None, trees: str = "all"
+    sample: Rows,
+    regressors: Regressors,
+    seed: int,
+    regressor: Any = None,
+    trees: str = "all",
+    keep_ties: bool = True,
 ) -> Margins:
     """With a user's `regressor`, that gives the locations of the variables' normal scores.
 
-    Boosted `trees` are added if they help "all" the variables, to "each" they help, or "never".
+    Boosted `trees` are added if they help "all" the variables, to "each" they help, or "never". A
+    copula's margins do not `keep_ties`.
     """
     matrix, weight, fold = regressors(sample), _tempered(sample.weights), fold_of(sample, seed)
-    ranked, units = [_Ranked.of(y) for y in sample.y.T], _units_of(sample)
+    ranked, units = [_Ranked.of(y, keep_ties) for y in sample.y.T], _units_of(sample)
     if regressor is None:
         basis, fits = _fit_splines(matrix, weight, ranked, regressors, units)
         margins = [
@@ -213,12 +219,11 @@ class _Ranked:
     tied: bool
 
     @classmethod
-    def of(cls, y: Array) -> "_Ranked":
+    def of(cls, y: Array, keep_ties: bool = True) -> "_Ranked":
         values, first, same, counts = np.unique(y, True, True, True)
         ranks = (np.cumsum(counts) - counts / 2)[same] / len(y)
-        return cls(
-            values, first, ranks, bool(counts @ (counts - 1) > _TIED * len(y) * (len(y) - 1))
-        )
+        tied = bool(counts @ (counts - 1) > _TIED * len(y) * (len(y) - 1))
+        return cls(values, first, ranks, tied and keep_ties)
 
     def margin(
         self, response: Array | None, coef: Array, learned: OutOfFold | None = None

@@ -7,11 +7,9 @@ import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.hashing import uniforms
-from ckt_dask.margins.basis import MarginBasis, Regressors, Smooth
-from ckt_dask.margins.model import Margins, fit_margins
+from ckt_dask.margins.basis import MarginBasis, Smooth
+from ckt_dask.margins.model import Margins
 from ckt_dask.margins.regressors import fold_of
-from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import MAX_LISTED, quantiles
 from ckt_dask.rows.tables import Rows
 
@@ -35,14 +33,13 @@ class Distribution:
     residuals: Array
 
     @classmethod
-    def of(cls, sample: Rows, regressors: Regressors, seed: int, regressor: Any) -> "Distribution":
-        """`sample` has one variable and no gaps. Its few ties are broken at random."""
-        y, weight = sample.y[:, 0], sample.weights
-        order = np.lexsort((uniforms(sample.position.view(np.uint64), salt_for(seed, "ties")), y))
-        ranked = replace(sample, y=np.argsort(order)[:, None].astype(float))
-        # Trees could not be saved.
-        model = fit_margins(ranked, regressors, seed, regressor, trees="never")
-        own = cls(_thinned(model, y[order]), np.zeros(1), _scores(len(y)), np.empty(0))
+    def of(cls, sample: Rows, margins: Margins, variable: int = 0) -> "Distribution":
+        """One `variable` of fitted margins that keep no ties. `sample` has only it, and no gaps."""
+        y, weight, margin = sample.y[:, 0], sample.weights, margins.margins[variable]
+        # Boosted trees could not be saved.
+        margin = margin if margins.by_user else replace(margin, learned=None)
+        model = _thinned(replace(margins, margins=(margin,)), np.sort(y))
+        own = cls(model, np.zeros(1), _scores(len(y)), np.empty(0))
         location, scale = own._standardise(sample)
         residual, size = (own._response(y) - location) / scale, np.log(scale)
         n_anchors = int(np.clip(len(y) // _ROWS_PER_ANCHOR, 1, _MOST_ANCHORS))
@@ -103,13 +100,12 @@ def _scores(n_rows: int) -> Array:
 def _thinned(model: Margins, ordered: Array) -> Margins:
     """With quantiles in place of all that lists the sample's values."""
     (margin,), n_rows = model.margins, len(ordered)
-    assert margin.response is not None
     assert margin.scale is not None
     places = special.ndtr(_scores(n_rows)) * n_rows - 0.5
     finite = ordered[np.isfinite(ordered)]
     values, response = (
         np.interp(places, np.arange(n_rows), x)
-        for x in (np.clip(ordered, finite[0], finite[-1]), margin.response)
+        for x in (np.clip(ordered, finite[0], finite[-1]), margin.transformed(ordered))
     )
     scale = replace(margin.scale, basis=_thinned_basis(margin.scale.basis))
     margin = replace(margin, values=values, response=response, scale=scale)

@@ -164,8 +164,6 @@ def _count_masks(
         row_sums[:] = 0
         bitmasks.weigh_by_row(row_sums, masks, weight, False)
         bitmasks.weigh_by_row(row_sums, behind, _padded(rows.weight[::-1]), True)
-    if counter.sketch is not None and rows.group is not None:
-        bitmasks.add_groups(counter.sketch, masks, cell, rows.group, weight)
     if rows.stretch is not None:
         bitmasks.add_lags(counter.lags, masks[PAIRED], cell, rows.stretch, weight)
 

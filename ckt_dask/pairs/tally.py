@@ -14,7 +14,7 @@ from ckt_dask.execution.allocator import reusing_memory
 from ckt_dask.loops import pooling
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import midpoints
-from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, KINDS, LINK_BUCKETS, N_SUMS
+from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, N_SUMS
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import wrap
 from ckt_dask.rows.subsets import Subset
@@ -43,7 +43,7 @@ class Tally:
     """Arrays whose first axis is the cells from `start` on: a tile touches only a few of them.
 
     "sums" is by (cell, subset, channel). "place" sums the weight, and then the weighted midpoints,
-    of all pairs, in a subset or not. "moments", "load", "sketch" and "stretches" are as in
+    of all pairs, in a subset or not. "moments", "load", "groups" and "stretches" are as in
     `loops.pooling`. "lags" sums the pairs' weights by how many stretches lie between their rows.
     """
 
@@ -103,9 +103,8 @@ class Counter:
         n_cells, n_stretches = len(request.cells), request.n_stretches * request.variance
         self.sums = np.zeros((len(request.subsets), n_cells, COUNT + 1))
         self.place = np.zeros((n_cells, 1 + rows.z.shape[1]))
-        self.sketch: Array | None = None
-        if request.variance and rows.group is not None:
-            self.sketch = np.zeros((n_cells, GROUP_BUCKETS + LINK_BUCKETS, len(KINDS)))
+        n_buckets = GROUP_BUCKETS * (request.variance and rows.group is not None)
+        self._by_group = np.zeros((n_cells, n_buckets, N_SUMS))
         self.lags = np.zeros((n_cells, n_stretches))
         self._by_stretch = np.zeros((n_cells, n_stretches, N_SUMS))
         self._moments = _Moments(request, rows.z.shape[1])
@@ -147,9 +146,6 @@ class Counter:
             pooling.add_to_rows(row_sums, second, outcome, weight)
         if self.lags.size and rows.stretch is not None:
             np.add.at(self.lags, (cell, np.abs(rows.stretch[first] - rows.stretch[second])), weight)
-        if self.sketch is not None and rows.group is not None:
-            ends = rows.group[first], rows.group[second]
-            pooling.add_to_sketch(self.sketch, *ends, cell, outcome, weight)
 
     def close_rows(self, start: int, row_sums: Array) -> None:
         """Take the sums of the rows from `start` on, once all their pairs here are counted."""
@@ -159,7 +155,9 @@ class Counter:
         own = RowSums.of(rows, row_sums)
         cell, z = self.request.locate(own.level, own.z)
         if rows.stretch is not None:
-            pooling.add_by_stretch(self._by_stretch, cell, rows.stretch, row_sums)
+            pooling.add_by_unit(self._by_stretch, cell, rows.stretch, np.ones(len(rows)), row_sums)
+        if rows.group is not None:
+            pooling.add_by_unit(self._by_group, cell, *pooling.buckets_of(rows.group), row_sums)
         for index, unsettled in zip(self._shared, self.unsettled, strict=True):
             low, high = np.searchsorted(index, [start, start + len(rows)])
             if low < high:
@@ -171,12 +169,9 @@ class Counter:
         arrays = {"sums": self.sums.transpose(1, 0, 2), "place": self.place}
         if self.request.variance:
             arrays |= self._moments.arrays
-        arrays |= {} if self.sketch is None else {"sketch": self.sketch}
+        arrays |= {"groups": self._by_group} if self._by_group.size else {}
         arrays |= {"lags": self.lags, "stretches": self._by_stretch} if self.lags.size else {}
-        tally = Tally(0, arrays).trimmed((self.place[:, 0] > 0) | self._moments.reached)
-        if "sketch" in tally.arrays:
-            tally.arrays["sketch"] = tally.arrays["sketch"] @ KINDS
-        return tally
+        return Tally(0, arrays).trimmed((self.place[:, 0] > 0) | self._moments.reached)
 
 
 class _Moments:

@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import combine, task, unpack
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import GROUP_BUCKETS
+from ckt_dask.loops.pooling import GROUP_BUCKETS, buckets_of
 from ckt_dask.pairs.pairing import Pairing
 from ckt_dask.pairs.tally import Tile, add_tallies
 from ckt_dask.pooling.comparisons import Layout, compare_tile, count_pieces, join_shared
@@ -125,7 +125,7 @@ def _buckets(rows: PreparedRows) -> int:
         return 0
     if len(np.unique(group)) < rows.n_groups:
         return GROUP_BUCKETS
-    return int(((group >> np.uint64(8)) % GROUP_BUCKETS).max()) + 1
+    return int(buckets_of(group)[0].max()) + 1
 
 
 def _compare(*inputs: Any, build: Callable[..., Tile], layout: Layout) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ckt_dask.loops import couples as loops
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import GROUP_BUCKETS
+from ckt_dask.loops.pooling import buckets_of
 from ckt_dask.pairs.tally import Tally, Tile
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import wrap
@@ -172,8 +172,8 @@ def _piece(entries: Entries, index: Array, layout: Layout) -> Piece:
 
 
 def _units(rows: Entries, layout: Layout) -> Iterator[tuple[Array, Array]]:
-    """Groups go to buckets with a random sign, as in `loops.pooling.add_to_sketch`."""
+    """Each row's unit and its sign, for groups and for time."""
     if rows.group is not None:
-        yield (rows.group >> np.uint64(8)) % GROUP_BUCKETS, 2.0 * (rows.group & np.uint64(1)) - 1
+        yield buckets_of(rows.group)
     if rows.stretch is not None:
         yield layout.n_buckets + rows.stretch, np.ones(len(rows))

@@ -44,7 +44,7 @@ class CountedPairs:
         doubt: float = 0.0,
     ) -> None:
         self.pairing, self.rows, self.runner = pairing, pairing.rows, pairing.rows.runner
-        self.rule, self.exact, self.doubt, self.subset = rule, exact, doubt, EVERYONE
+        self.rule, self.exact, self.doubt = rule, exact, doubt
         self.cutter = CellCutter(self.rows.survey.sample, self.rows.support.rows)
         if max_cells is None or isinstance(max_cells, str):
             self.cells = self.cutter.cut(automatic_cells(self.rows), fewest_per_level=16)
@@ -80,7 +80,7 @@ class CountedPairs:
         self, subsets: Mapping[str, Subset], variance: bool = True, last: bool = False
     ) -> None:
         """Pool all the pairs, and those of each named subset, in one pass: perhaps the `last`."""
-        self.subsets = {ALL: self.subset} | {name: self.subset & s for name, s in subsets.items()}
+        self.subsets = {ALL: EVERYONE, **subsets}
         pool = [self._pooling(variance)]
         if last:
             self.pairing.release()
@@ -112,13 +112,6 @@ class CountedPairs:
             doubt=self.doubt,
             **shape,
         )
-
-    def among(self, subset: Subset, subsets: Mapping[str, Subset]) -> "CountedPairs":
-        """The pooled pairs of some of the rows, from another pass over the ordered blocks."""
-        some = self.pooled()
-        some.subset = subset
-        some.count(subsets, variance=False)
-        return some
 
     def pooled(self) -> "CountedPairs":
         """The same pairs, for a learner that takes cells even where the fit is exact."""

@@ -54,11 +54,9 @@ class CouplePool:
         at, units = (grid.points, grid.region), []
         groups, time = np.split(by_unit, [grid.n_buckets], axis=2)
         if grid.n_buckets:
-            units.append(
-                UnitSums(*at, groups[0], groups[1], np.ones(grid.n_buckets), grid.n_groups)
-            )
+            units.append(UnitSums(groups[0], groups[1], grid.n_groups))
         if grid.n_waves:
-            units.append(over_time(*at, time[0], time[1], grid.n_waves, grid.lags))
+            units.append(over_time(time[0], time[1], grid.n_waves, grid.lags))
         signed, weight, count = sums[[S, W, PAIRS]] / 2
         moments, doubts = _row_moments(sums, grid, means), np.zeros(weight.shape) + doubt
         scores = Scores(

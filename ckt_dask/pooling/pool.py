@@ -8,8 +8,6 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import (
     COUNT,
-    GROUP_BUCKETS,
-    LINK_BUCKETS,
     N_SUMS,
     SIGNED,
     TOTAL,
@@ -120,16 +118,15 @@ def make_pool(
     shares = _channel_shares(regions, points, sums[:, 0])[:, at_rows[1]]
     each = _row_moments(load, arrays["moments"][loaded], ties.at(rows), shares)
     units = []
-    if "sketch" in arrays:
-        by_group, ones = (
-            _under_rule(arrays["sketch"][used], ties.at(points)),
-            np.ones(GROUP_BUCKETS),
-        )
-        units.append(UnitSums(*at_pairs, *by_group, ones, n_groups, LINK_BUCKETS))
+    if "groups" in arrays:
+        # Few groups fill only the first buckets.
+        filled = np.flatnonzero(arrays["groups"][:, :, TOTAL].any(axis=0)).max(initial=0) + 1
+        by_group = _under_rule(arrays["groups"][loaded, :filled], ties.at(rows))
+        units.append(UnitSums(*by_group, n_groups))
     if stretches is not None:
         by_time = _under_rule(arrays["stretches"][loaded], ties.at(rows))
         lags = arrays["lags"].sum(axis=0)
-        units.append(over_time(*at_rows, *by_time, stretches.n_frequencies, lags))
+        units.append(over_time(*by_time, stretches.n_frequencies, lags))
     own = signed[:1], weight[:1], count[:1], np.full((1, len(used)), doubt)
     scores = Scores(*at_pairs, *own, RowMoments(*at_rows, *each), len(regions), 2, tuple(units))
     inflation = Inflation(regions, scores.inflation(np.zeros(1))[0])

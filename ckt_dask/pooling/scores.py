@@ -74,29 +74,24 @@ class RowMoments(_ByPoint):
 
 @dataclass(frozen=True)
 class UnitSums:
-    """Sums by (curve, unit, point), or for one curve a sparse matrix by (unit, point).
+    """The rows' sums by (curve, unit, point), or for one curve a sparse matrix by (unit, point).
 
-    A unit is a group, a bucket of groups with random signs, or a stretch of time. Stretches depend
-    on each other, and `waves` mixes them into units that do not. A unit's score is `factor` times
-    its sum. The last `n_links` are not units but couples of them, whose pairs both have counted.
-    `n_units` is the units' true number. `known_effect` is the variance of the tau that a unit's
-    rows share, if more levels than these have shown it.
+    The points are those of the RowMoments. A unit is one of `n_units` groups or stretches of time,
+    or a bucket of groups with random signs. Stretches depend on each other, and `waves` mixes them
+    into units that do not, whose score is `factor` times their sum. `known_effect` is the variance
+    of the tau that a unit's rows share, if more levels than these have shown it.
     """
 
-    points: Points
-    region: Array
     signed: Any
     weight: Any
-    factor: Array
     n_units: int
-    n_links: int = 0
     waves: Array | None = None
+    factor: Array | float = 1.0
     known_effect: Array | float = 0.0
 
     def at(self, own: Array) -> "UnitSums":
         signed, weight = (sums[..., np.flatnonzero(own)] for sums in (self.signed, self.weight))
-        points, region = self.points.take(own), self.region[own]
-        return replace(self, points=points, region=region, signed=signed, weight=weight)
+        return replace(self, signed=signed, weight=weight)
 
     def of_curves(self, curves: Array) -> "UnitSums":
         known = np.broadcast_to(self.known_effect, len(self.weight))[curves]
@@ -148,9 +143,9 @@ class Scores(_ByPoint):
     def of_levels(self, levels: Array) -> "Scores":
         if (own := np.isin(self.points.level, levels)).all():
             return self
-        moments = self.moments.at(np.isin(self.moments.points.level, levels))
-        units = tuple(some.at(np.isin(some.points.level, levels)) for some in self.units)
-        return replace(self.at(own), moments=moments, units=units)
+        rows = np.isin(self.moments.points.level, levels)
+        units = tuple(some.at(rows) for some in self.units)
+        return replace(self.at(own), moments=self.moments.at(rows), units=units)
 
     def take(self, curves: Array) -> "Scores":
         """Some of the curves, in order."""
@@ -158,9 +153,6 @@ class Scores(_ByPoint):
             return self
         units = tuple(own.of_curves(curves) for own in self.units)
         return replace(self.of_curves(curves), moments=self.moments.of_curves(curves), units=units)
-
-    def doubting(self, error: float) -> "Scores":
-        return replace(self, doubt=np.hypot(self.doubt, error))
 
     def inflation(self, tau: Array) -> Array:
         """By (curve, region): how many times noisier a unit of weight is than an independent pair.
@@ -190,9 +182,7 @@ def sign_moments(untied: Array) -> tuple[Array, Array, Array]:
     return own.prod(axis=-1), untied.prod(axis=-1), informative.prod(axis=-1)
 
 
-def over_time(
-    points: Points, region: Array, signed: Any, weight: Any, n_waves: int, lags: Array | None = None
-) -> UnitSums:
+def over_time(signed: Any, weight: Any, n_waves: int, lags: Array | None = None) -> UnitSums:
     """Waves over time, from sums by stretch: the equal-weighted cosine estimator.
 
     With `lags`, the sums are over pairs. A row's sum then carries its partners' noise too, which
@@ -204,7 +194,7 @@ def over_time(
     if lags is not None:
         angles = np.outer(np.arange(len(waves)), np.arange(len(lags))) * np.pi / n_stretches
         factor /= np.maximum(1 + np.cos(angles) @ lags / lags.sum(), 0.6)
-    return UnitSums(points, region, signed, weight, factor, n_stretches, waves=waves)
+    return UnitSums(signed, weight, n_stretches, waves, factor[:, None])
 
 
 def sums_by(unit: Array, values: Array, n_units: int = 0) -> sparse.csr_array:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ckt_dask.curves.anchors import Anchored, AnchoredSpread
-from ckt_dask.curves.bands import Band, LinearSpread, SteppedSpread
+from ckt_dask.curves.bands import Band, Hull, LinearSpread, SteppedSpread
 from ckt_dask.curves.domain import Domain
 from ckt_dask.curves.extended import Extended, ExtendedSpread
 from ckt_dask.curves.features import Features, Standardised
@@ -103,7 +103,8 @@ PARTS = {
     "tree-nodes": Part(Nodes, "feature threshold children value"),
     # Uncertainty.
     "band": Part(Band, "spread maxima freedom=degrees_of_freedom unshrunk"),
-    "detail-spread": Part(AnchoredSpread, "error root smooth"),
+    "anchored-errors": Part(AnchoredSpread, "error"),
+    "hull": Part(Hull, "spline"),
     "extended-spread": Part(ExtendedSpread, "curve paired rest"),
     "linear-spread": Part(LinearSpread, "centre root"),
     "change": Part(Change, "step sudden size widths places drop between"),
@@ -135,7 +136,9 @@ PARTS = {
         "covariates support curve band rule ties counts constancy attributes projection "
         "allowance histogram independence importance unpaired unknown paired margins",
     ),
-    "allowed-band": Part(AllowedBand, "spread maxima freedom=degrees_of_freedom allowance"),
+    "allowed-band": Part(
+        AllowedBand, "spread maxima freedom=degrees_of_freedom unshrunk allowance"
+    ),
     "allowance": Part(Allowance, "factor bias waves omitted least"),
     "omitted": Part(Omitted, "covariate most mean root effect effect_root"),
     "anchored-spread": Part(PilotSpread, "error centre root pilot"),

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.matrix import margins
 from ckt_dask.analysis.matrix.places import locate, values_of, warn_if_extrapolated
+from ckt_dask.analysis.matrix.ranks import to_ranks, to_values
 from ckt_dask.analysis.matrix.storage import save_fit
 from ckt_dask.analysis.matrix.summary import summarise_copula
 from ckt_dask.analysis.summary import Summary
@@ -184,7 +184,7 @@ class Copula:
         mixture, points, values = self._mixture(at)
         drawn, place = mixture.draw(n, np.random.default_rng(as_seed(random_state)))
         if scale == "data":
-            drawn = margins.to_values(self.fitted, drawn, place, points, values)
+            drawn = to_values(self.fitted, drawn, place, points, values)
         return pd.DataFrame(drawn, columns=list(self.fitted.matrix.variables))
 
     def ranks(self, data: Any) -> Any:
@@ -205,7 +205,7 @@ class Copula:
         >>> copula.ranks(rows).mean().round(1).tolist()
         [0.5, 0.5]
         """
-        return margins.to_ranks(self.fitted, data)
+        return to_ranks(self.fitted, data)
 
     def summary(self) -> Summary:
         """Text for a report: the family, the comparison, the rows, and tau.
