@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
 from ckt_dask.errors import InputError
 
+Seed = int | np.random.Generator | np.random.RandomState | None
 
-def check_number(name: str, value: Any, low: float, high: float = np.inf, word: str = "") -> None:
+
+def check_number(
+    name: str, value: object, low: float, high: float = np.inf, word: str = ""
+) -> None:
     """Accept a finite number in (low, high], or the one word."""
     if word and isinstance(value, str) and value == word:
         return
@@ -20,12 +23,12 @@ def check_number(name: str, value: Any, low: float, high: float = np.inf, word: 
         raise InputError(f"{name}={value!r} is not valid. Pass a number {span}.")
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise InputError(f"level={level!r} is not valid. Pass a share such as 0.95.")
 
 
-def check_count(name: str, value: Any, least: int, words: Sequence[Any] = ()) -> None:
+def check_count(name: str, value: object, least: int, words: Sequence[str | None] = ()) -> None:
     """Accept a whole number from `least` up, or one of `words`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return
@@ -36,14 +39,14 @@ def check_count(name: str, value: Any, least: int, words: Sequence[Any] = ()) ->
         )
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if not (isinstance(value, str) and value in choices):
         raise InputError(
             f"{name}={value!r} is not valid. Choose from {', '.join(map(repr, choices))}."
         )
 
 
-def check_widths(name: str, value: Any, words: Sequence[Any] = ("auto",)) -> None:
+def check_widths(name: str, value: object, words: Sequence[str | None] = ("auto",)) -> None:
     if isinstance(value, str | None):
         valid = value in words
     else:
@@ -57,7 +60,7 @@ def check_widths(name: str, value: Any, words: Sequence[Any] = ("auto",)) -> Non
         )
 
 
-def as_seed(random_state: Any) -> int:
+def as_seed(random_state: Seed) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**31))
     if isinstance(random_state, np.random.RandomState):

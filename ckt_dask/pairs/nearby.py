@@ -14,7 +14,7 @@ from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.survey import Sample
 
 # With this many groups or times at a point, its rows find enough partners there.
-_FEWEST_LUMPS = 8
+_FEWEST_CLUSTERS = 8
 
 
 class NearbyPairing(Pairing):
@@ -28,9 +28,9 @@ class NearbyPairing(Pairing):
         usual = _automatic_k(self.level_rows if rows.covariates.numeric else np.inf)
         k = usual if mode.k == "auto" else int(mode.k)
         self.key: int | HilbertKey = HilbertKey.of(survey, k) if len(periods) > 1 else 0
-        lump = _rows_per_lump(rows.survey.sample)
-        n_places = max(survey.stratum_rows / lump, 2)
-        if lump > max(k / 2, 2):
+        cluster_size = _cluster_size(rows.survey.sample)
+        n_places = max(survey.stratum_rows / cluster_size, 2)
+        if cluster_size > max(k / 2, 2):
             self.key = HilbertKey.mixing(rows.survey.sample, n_places)
         if mode.max_distance is None:
             reach = np.full(len(periods), np.inf)
@@ -90,17 +90,22 @@ def _numbered(points: Array) -> Array:
     return number
 
 
-def _rows_per_lump(sample: Sample) -> float:
-    """How many rows share a typical row's point and its group or time, where few others do."""
-    point, most = np.column_stack([sample.strata, sample.z]), 0.0
-    for bar in (sample.group, sample.time):
-        if bar is not None:
-            place = _numbered(point)
-            if place.max() == len(place) - 1:
-                break
-            label = np.unique(bar, return_inverse=True)[1]
-            _, lump, sizes = np.unique(place * len(bar) + label, False, True, True)
-            same, here = sizes[lump] - 1, np.bincount(place)[place] - 1
-            partners = np.where(_FEWEST_LUMPS * same > here, same, 0) * sample.stands_for
-            most = max(most, float(np.average(partners, weights=sample.stands_for)))
+def _cluster_size(sample: Sample) -> float:
+    """The number of rows that share a typical row's point and its group or time.
+
+    Such rows cannot pair with each other. They count only where they are a large share of the
+    rows at their point, since elsewhere a row finds enough other partners.
+    """
+    clusterings = [labels for labels in (sample.group, sample.time) if labels is not None]
+    if not clusterings:
+        return 1.0
+    point, most = _numbered(np.column_stack([sample.strata, sample.z])), 0.0
+    if point.max() == len(point) - 1:
+        return 1.0
+    for labels in clusterings:
+        label = np.unique(labels, return_inverse=True)[1]
+        _, cluster, sizes = np.unique(point * len(labels) + label, False, True, True)
+        same, here = sizes[cluster] - 1, np.bincount(point)[point] - 1
+        partners = np.where(_FEWEST_CLUSTERS * same > here, same, 0) * sample.stands_for
+        most = max(most, float(np.average(partners, weights=sample.stands_for)))
     return 1 + most

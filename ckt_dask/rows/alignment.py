@@ -1,16 +1,17 @@
 """Keep the rows of Z, y, weights, groups and time beside each other."""
 
 import warnings
-from typing import Any
+from collections.abc import Hashable
 
 import dask
 import pandas as pd
 from dask.delayed import Delayed
 
 from ckt_dask.execution.runner import task
+from ckt_dask.rows.columns import Table
 
 
-def frame_partitions(inputs: dict[str, Any]) -> dict[str, list[Delayed]]:
+def frame_partitions(inputs: dict[str, Table]) -> dict[str, list[Delayed]]:
     """The partitions of each input that is a Dask frame or series.
 
     Dask optimises each cut of a frame alone, so a merge or a shuffle behind them would run once
@@ -20,47 +21,47 @@ def frame_partitions(inputs: dict[str, Any]) -> dict[str, list[Delayed]]:
     lazy = {name: data for name, data in inputs.items() if dask.is_dask_collection(data)}
     frames = {name: data for name, data in lazy.items() if not hasattr(data, "chunks")}
     partitions: dict[str, list[Delayed]] = {}
-    for family in _families(frames):
-        partitions |= _computed_once(family)
+    for aligned in _co_aligned(frames):
+        partitions |= _computed_once(aligned)
     return partitions
 
 
-def _families(frames: dict[str, Any]) -> list[dict[str, Any]]:
+def _co_aligned(frames: dict[str, Table]) -> list[dict[str, Table]]:
     """Sets of inputs that come from one frame, row by row."""
     if not frames:
         return []
     from dask.dataframe.dask_expr._expr import are_co_aligned
 
-    families: list[dict[str, Any]] = []
+    aligned_sets: list[dict[str, Table]] = []
     for name, frame in frames.items():
-        for family in families:
-            if are_co_aligned(frame.expr, *(other.expr for other in family.values())):
-                family[name] = frame
+        for aligned in aligned_sets:
+            if are_co_aligned(frame.expr, *(other.expr for other in aligned.values())):
+                aligned[name] = frame
                 break
         else:
-            families.append({name: frame})
-    return families
+            aligned_sets.append({name: frame})
+    return aligned_sets
 
 
-def _computed_once(family: dict[str, Any]) -> dict[str, list[Delayed]]:
+def _computed_once(aligned: dict[str, Table]) -> dict[str, list[Delayed]]:
     import dask.dataframe as dd
 
     tables, names = [], {}
-    for name, frame in family.items():
+    for name, frame in aligned.items():
         table = frame.to_frame() if frame.ndim == 1 else frame
         unique = {column: f"{name} {j}" for j, column in enumerate(table.columns)}
         names[name] = {new: old for old, new in unique.items()}
         tables.append(table.rename(columns=unique))
     parts = dd.concat(tables, axis=1, ignore_unknown_divisions=True).to_delayed()
-    return {name: [task(_cut, part, names=names[name]) for part in parts] for name in family}
+    return {name: [task(_cut, part, names=names[name]) for part in parts] for name in aligned}
 
 
-def _cut(part: pd.DataFrame, names: dict[str, Any]) -> pd.DataFrame:
+def _cut(part: pd.DataFrame, names: dict[str, Hashable]) -> pd.DataFrame:
     # By name, because files can order their columns differently.
     return part[list(names)].set_axis(list(names.values()), axis=1)
 
 
-def warn_of_order(inputs: dict[str, Any]) -> None:
+def warn_of_order(inputs: dict[str, Table]) -> None:
     """Say so if a pandas input's index has the first one's labels, in another order."""
     indexes = {k: v.index for k, v in inputs.items() if isinstance(v, pd.DataFrame | pd.Series)}
     first = next(iter(indexes), "")

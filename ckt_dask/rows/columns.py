@@ -1,10 +1,10 @@
 """Turn one partition of users' columns into checked NumPy arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,12 @@ from scipy.sparse import issparse
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.compact_dates import compact_dates_as_days
+
+# A user's table or column. Those of pandas, Dask, NumPy, Arrow and polars share no type.
+Table: TypeAlias = Any
+DType: TypeAlias = np.dtype | pd.api.extensions.ExtensionDtype
+# One label of each categorical covariate.
+Level = tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Columns:
         return Columns(self.values[start:stop], codes, self.labels)
 
 
-def as_frame(data: Any, what: str = "Z") -> pd.DataFrame:
+def as_frame(data: Table, what: str = "Z") -> pd.DataFrame:
     """A frame over data in memory, with no copy of numbers, and types distinct for objects."""
     if issparse(data):
         raise TypeError(f"{what} is a sparse matrix. Convert it with .toarray().")
@@ -66,7 +72,7 @@ def as_frame(data: Any, what: str = "Z") -> pd.DataFrame:
     return pd.concat([_typed(column) for _, column in data.items()], axis=1)
 
 
-def _is_swapped(dtype: Any) -> bool:
+def _is_swapped(dtype: DType) -> bool:
     return isinstance(dtype, np.dtype) and not dtype.isnative
 
 
@@ -87,18 +93,18 @@ def _typed(column: pd.Series) -> pd.Series:
     return column
 
 
-def is_lazy(data: Any) -> bool:
+def is_lazy(data: Table) -> bool:
     """Whether this is a Dask collection, told without importing Dask."""
     return hasattr(type(data), "__dask_graph__")
 
 
-def kind_of(dtype: Any) -> str:
+def kind_of(dtype: DType) -> str:
     if isinstance(dtype, pd.PeriodDtype) or dtype.kind == "M":
         return "date"
     return "number" if dtype.kind in "iufm" or dtype.type is Decimal else "category"
 
 
-def label_key(label: Any) -> str:
+def label_key(label: object) -> str:
     """Text by which a level is recognised, so that 3, 3.0 and "3" are the same one."""
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
@@ -138,7 +144,7 @@ def _stacked(columns: list[Array], n_rows: int) -> Array:
 def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Columns:
     numbers: list[Array] = []
     codes: Array | None = None
-    labels: list[tuple[Any, ...]] = [()]
+    labels: list[Level] = [()]
     for (name, kind), (_, column) in zip(kinds, frame.items(), strict=True):
         if kind != "category":
             numbers.append(_numbers(column, name, kind))
@@ -161,7 +167,7 @@ def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Co
     return Columns(_stacked(numbers, len(frame)), codes, labels)
 
 
-def read_variables(data: Any) -> Columns:
+def read_variables(data: Table) -> Columns:
     """`labels` holds the categories, in order, of each variable that has them."""
     if type(data) is np.ndarray and data.dtype == np.float64:
         return Columns(data, labels=[()] * data.shape[1])
@@ -176,7 +182,7 @@ def read_variables(data: Any) -> Columns:
     return Columns(np.array(columns).T, labels=orders)
 
 
-def read_weights(data: Any) -> Columns:
+def read_weights(data: Table) -> Columns:
     weights = _numbers(as_frame(data, "sample_weight").iloc[:, 0], "sample_weight")
     if (bad := (weights < 0) | np.isinf(weights)).any():
         raise InputError(
@@ -185,7 +191,7 @@ def read_weights(data: Any) -> Columns:
     return Columns(weights[:, None])
 
 
-def read_time(data: Any) -> Columns:
+def read_time(data: Table) -> Columns:
     column = as_frame(data, "time").iloc[:, 0]
     times = _numbers(column, "time", "number" if kind_of(column.dtype) == "number" else "date")
     if np.isinf(times).any():
@@ -193,7 +199,7 @@ def read_time(data: Any) -> Columns:
     return Columns(times[:, None])
 
 
-def read_groups(data: Any) -> Columns:
+def read_groups(data: Table) -> Columns:
     """The labels become hashes. With several columns, each combination of values is a group."""
     (codes, hashes), *others = (_hashed(column) for _, column in as_frame(data, "groups").items())
     for own_codes, own_hashes in others:

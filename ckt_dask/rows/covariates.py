@@ -7,14 +7,24 @@ from datetime import timezone
 from itertools import product
 from math import prod
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.columns import Columns, as_frame, is_lazy, kind_of, label_key, read_covariates
+from ckt_dask.rows.columns import (
+    Columns,
+    DType,
+    Level,
+    Table,
+    as_frame,
+    is_lazy,
+    kind_of,
+    label_key,
+    read_covariates,
+)
 from ckt_dask.rows.tables import Points
 
 MAX_COVARIATES = 20
@@ -49,12 +59,12 @@ class Covariates:
 
     columns: tuple[Covariate, ...]
     named: bool
-    levels: tuple[tuple[Any, ...], ...] = ((),)
+    levels: tuple[Level, ...] = ((),)
     adjusted: tuple[tuple[int, Covariate], ...] = ()
 
     @classmethod
     def describe(
-        cls, frame: pd.DataFrame, named: bool, cyclic: Any, adjust_for: Any = ()
+        cls, frame: pd.DataFrame, named: bool, cyclic: object, adjust_for: Table = ()
     ) -> "Covariates":
         """From the types of a frame, which may be empty. The levels are added later."""
         width = frame.shape[1]
@@ -107,7 +117,7 @@ class Covariates:
         """One per column of a point's z."""
         return np.array([column.period for column in self.numeric] or [0.0])
 
-    def per_axis(self, name: str, value: Any) -> Array:
+    def per_axis(self, name: str, value: ArrayLike) -> Array:
         """One width per column of z, from one number or one per numeric covariate."""
         array = np.atleast_1d(np.asarray(value, float))
         if len(array) == len(self.columns) > 1:
@@ -125,7 +135,7 @@ class Covariates:
         columns = [pd.factorize(pd.Series(labels))[0] for labels in keys]
         return np.array(columns, np.int64).reshape(-1, len(self.levels)).T
 
-    def with_levels(self, observed: Sequence[tuple[Any, ...]], frame: pd.DataFrame) -> "Covariates":
+    def with_levels(self, observed: Sequence[Level], frame: pd.DataFrame) -> "Covariates":
         """Keep the order of a pandas categorical, and otherwise sort numbers before text."""
         distinct = {level_key(labels): labels for labels in observed}
         if len(distinct) > MAX_LEVELS:
@@ -168,7 +178,7 @@ class Covariates:
         columns = tuple(column for column in self.columns if column.name in names)
         return Covariates(columns, self.named, tuple(distinct.values())), Projection(axes, level)
 
-    def read(self, data: Any) -> Columns:
+    def read(self, data: Table) -> Columns:
         return read_covariates(as_frame(data), [(c.name, c.kind) for c in self.columns])
 
     def points(self, read: Columns) -> Points:
@@ -187,7 +197,7 @@ class Covariates:
             )
         return Points(np.array([*lookup, -1], np.int64)[read.codes], z)
 
-    def select(self, data: Any) -> Any:
+    def select(self, data: Table) -> Table:
         """These covariates out of new data: by name if both sides have names, else by position."""
         names = [column.name for column in self.columns]
         if self.named and getattr(data, "ndim", 0) == 2 and is_named(data):
@@ -207,14 +217,14 @@ class Covariates:
             )
         return data
 
-    def encode(self, data: Any) -> Points:
+    def encode(self, data: Table) -> Points:
         return self.points(self.read(self.select(data)))
 
     def decode(self, points: Points) -> pd.DataFrame:
         """The users' columns for points, with dates as dates and levels as their labels."""
-        out: dict[str, Any] = {}
+        out: dict[str, Table] = {}
         for axis, column in enumerate(self.numeric):
-            values: Any = column.shown(points.z[:, axis])
+            values: Table = column.shown(points.z[:, axis])
             if column.kind == "date":
                 values = pd.to_datetime(np.round(values * 86_400_000), unit="ms")
                 if column.timezone:
@@ -238,11 +248,11 @@ class Projection:
         return Points(self.level[points.level], np.ascontiguousarray(z))
 
 
-def level_key(labels: tuple[Any, ...]) -> tuple[str, ...]:
+def level_key(labels: Level) -> tuple[str, ...]:
     return tuple(map(label_key, labels))
 
 
-def columns_at(data: Any, positions: list[int]) -> Any:
+def columns_at(data: Table, positions: list[int]) -> Table:
     """Some columns of a frame or an array, lazy or not."""
     if data.ndim == 1:
         data = data.to_frame() if hasattr(data, "to_frame") else data[:, None]
@@ -258,20 +268,20 @@ def wrap(z: Array, periods: Array) -> Array:
     return z
 
 
-def n_columns(data: Any) -> int:
+def n_columns(data: Table) -> int:
     """The width of a frame or array, lazy or not; -1 for more than two dimensions."""
     if hasattr(data, "columns") and data.ndim == 2:
         return len(data.columns)
     return data.shape[1] if data.ndim == 2 else 1 if data.ndim == 1 else -1
 
 
-def is_named(data: Any) -> bool:
+def is_named(data: Table) -> bool:
     if hasattr(data, "columns") and data.ndim == 2:
         return all(isinstance(name, str) for name in data.columns)
     return hasattr(data, "to_frame") and isinstance(getattr(data, "name", None), str)
 
 
-def _periods(cyclic: Any, names: list[str]) -> list[float]:
+def _periods(cyclic: object, names: list[str]) -> list[float]:
     if cyclic is not None and not isinstance(cyclic, Mapping):
         raise InputError(
             f"cyclic={cyclic!r} is not a mapping. Give each cyclic covariate's name or position "
@@ -286,16 +296,16 @@ def _periods(cyclic: Any, names: list[str]) -> list[float]:
     return periods
 
 
-def _position(parameter: str, column: Any, names: list[str]) -> int:
+def _position(parameter: str, column: object, names: list[str]) -> int:
     if column not in names and not (isinstance(column, Integral) and column in range(len(names))):
         raise InputError(
             f"{parameter} names {column!r}, which is not a covariate. Use one of {names}, or a "
             f"position from 0 to {len(names) - 1}."
         )
-    return names.index(column) if column in names else int(column)
+    return int(column) if isinstance(column, Integral) else names.index(str(column))
 
 
-def _zone_name(dtype: Any) -> str | None:
+def _zone_name(dtype: DType) -> str | None:
     """A name by which pandas finds the column's time zone again; UTC if it has no such name."""
     zone = getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
     if zone is None or isinstance(zone, str):
@@ -317,5 +327,5 @@ def _as_number(text: str) -> float:
         return np.inf
 
 
-def _shown(labels: tuple[Any, ...]) -> str:
+def _shown(labels: Level) -> str:
     return repr(labels[0] if len(labels) == 1 else labels)

@@ -12,6 +12,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.columns import Columns
 
+# A user's categories, lowest first. They may or may not be comparable.
 Order = tuple[Any, ...]
 
 

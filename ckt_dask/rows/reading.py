@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import dask
 import numpy as np
@@ -20,6 +20,7 @@ from ckt_dask.rows.alignment import frame_partitions, warn_of_order
 from ckt_dask.rows.assembly import assemble_block
 from ckt_dask.rows.columns import (
     Columns,
+    Table,
     as_frame,
     is_lazy,
     read_groups,
@@ -28,13 +29,14 @@ from ckt_dask.rows.columns import (
     read_weights,
 )
 from ckt_dask.rows.covariates import Covariates, is_named, n_columns
-from ckt_dask.rows.facts import check_filled, facts_of, level_rows, with_levels
+from ckt_dask.rows.facts import Facts, check_filled, facts_of, level_rows, with_levels
 from ckt_dask.rows.ordinals import common_order
 
+T = TypeVar("T")
 # So many rows hold very near neighbours for each, and are sorted in the processor's cache.
 RUN_ROWS = 250_000
 _WIDTHS = {"sample_weight": 1, "time": 1}
-_READERS: dict[str, Callable[[Any], Columns]] = {
+_READERS: dict[str, Callable[[Table], Columns]] = {
     "y": read_variables,
     "sample_weight": read_weights,
     "groups": read_groups,
@@ -45,11 +47,11 @@ _READERS: dict[str, Callable[[Any], Columns]] = {
 class Inputs(NamedTuple):
     """The arguments of `fit`."""
 
-    Z: Any
-    y: Any
-    sample_weight: Any = None
-    groups: Any = None
-    time: Any = None
+    Z: Table
+    y: Table
+    sample_weight: Table = None
+    groups: Table = None
+    time: Table = None
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,8 @@ class Reading:
 def read_rows(
     runner: Runner,
     inputs: Inputs,
-    cyclic: Any,
-    adjust_for: Any,
+    cyclic: object,
+    adjust_for: Table,
     span: int,
     n_variables: int = 2,
     in_runs: bool = False,
@@ -109,7 +111,7 @@ def read_rows(
     room = Room(runner, len(lazy["y"]), types.shape[1] + len(data) + 1) if suggest else None
     parts, facts = _read(runner, lazy, covariates.periods, held, room)
 
-    edges = {name: np.cumsum([0, *(fact["rows"] for fact in facts[name])]) for name in facts}
+    edges = {name: np.cumsum([0, *(fact.n_rows for fact in facts[name])]) for name in facts}
     n_input = _common_length(edges)
     described = {
         name: with_levels(own, facts[name], types.iloc[:0, positions], n_input)
@@ -120,17 +122,15 @@ def read_rows(
     if "time" in facts:
         check_filled(["time"], facts["time"], n_input)
     weights = facts.get("sample_weight", [])
-    scale = max((fact["largest"] for fact in weights), default=0.0) or 1.0
-    hashes = [fact["groups"] for fact in facts.get("groups", [])]
+    scale = max((fact.largest_weight for fact in weights), default=0.0) or 1.0
+    hashes = np.concatenate([fact.group_hashes for fact in chain(*facts.values())])
     assemble = partial(
         task,
         assemble_block,
         described=described,
-        weight_scale=scale if any(fact["smallest"] < scale for fact in weights) else None,
-        known_groups=np.unique(np.concatenate([np.empty(0, np.uint64), *hashes]))[
-            : GROUP_BUCKETS + 1
-        ],
-        orders=[common_order(n, [f["orders"][v] for f in facts["y"]]) for v, n in enumerate(names)],
+        weight_scale=scale if any(fact.smallest_weight < scale for fact in weights) else None,
+        known_groups=np.unique(hashes)[: GROUP_BUCKETS + 1],
+        orders=[common_order(n, [f.orders[v] for f in facts["y"]]) for v, n in enumerate(names)],
     )
     # Runs gain nothing from larger blocks, for which partitions would have to be brought together.
     size = runner.block_rows(n_input, 4 * RUN_ROWS if in_runs else np.inf)
@@ -154,14 +154,14 @@ def read_rows(
         n_input,
         level_rows(covariates, facts["Z"]),
         scale,
-        sum(fact["weightless"] for fact in weights),
+        sum(fact.n_weightless for fact in weights),
         span,
         held,
         runs,
     )
 
 
-def _read_covariates(covariates: Covariates, positions: list[int], data: Any) -> Columns:
+def _read_covariates(covariates: Covariates, positions: list[int], data: Table) -> Columns:
     frame = as_frame(data)
     return covariates.read(frame if len(positions) == frame.shape[1] else frame.iloc[:, positions])
 
@@ -178,7 +178,7 @@ def _common_length(edges: dict[str, Array]) -> int:
 
 def _read(
     runner: Runner, lazy: dict[str, list[Delayed]], periods: Array, held: bool, room: Room | None
-) -> tuple[dict[str, list[Delayed]], dict[str, list[dict[str, Any]]]]:
+) -> tuple[dict[str, list[Delayed]], dict[str, list[Facts]]]:
     """Each input's partitions, persisted if they are to be `held`, and the facts about each."""
     describers = [
         partial(facts_of, name=name, periods=periods) for name in lazy for _ in lazy[name]
@@ -189,17 +189,17 @@ def _read(
     else:
         seen = [at_once(f, part) for f, part in zip(describers, kept, strict=True)]
 
-    def by_name(items: list[Any]) -> dict[str, list[Any]]:
+    def by_name(items: list[T]) -> dict[str, list[T]]:
         each = iter(items)
         return {name: [next(each) for _ in lazy[name]] for name in lazy}
 
     facts = by_name(runner.call("Reading", list, seen))
     if room is not None:
-        room.check(sum(fact["rows"] for fact in facts["y"]))
+        room.check(sum(fact.n_rows for fact in facts["y"]))
     return by_name(kept), facts
 
 
-def _checked(name: str, value: Any, widths: dict[str, int]) -> Any:
+def _checked(name: str, value: Table, widths: dict[str, int]) -> Table:
     plain = type(value) is np.ndarray and value.dtype == float
     if not dask.is_dask_collection(value) and not (plain and name == "y"):
         value = as_frame(value, name)
@@ -211,7 +211,7 @@ def _checked(name: str, value: Any, widths: dict[str, int]) -> Any:
     return value
 
 
-def _types(Z: Any) -> pd.DataFrame:
+def _types(Z: Table) -> pd.DataFrame:
     if not dask.is_dask_collection(Z):
         return Z
     if hasattr(Z, "chunks"):
@@ -219,7 +219,7 @@ def _types(Z: Any) -> pd.DataFrame:
     return pd.DataFrame(Z._meta)
 
 
-def _partitions(runner: Runner, data: Any, read: Callable[[Any], Columns]) -> list[Delayed]:
+def _partitions(runner: Runner, data: Table, read: Callable[[Table], Columns]) -> list[Delayed]:
     """`data` is in memory, a Dask array, or the list of a Dask frame's partitions."""
     if isinstance(data, list):
         return [task(read, part) for part in data]

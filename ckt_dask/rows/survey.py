@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -36,6 +36,11 @@ class Sample(Points):
     group: Array | None
     time: Array | None
 
+    @classmethod
+    def of(cls, rows: Rows, stands_for: Array) -> "Sample":
+        optional = rows.stratum, rows.weight, rows.group, rows.time
+        return cls(rows.levels, rows.z, rows.position, stands_for, *optional)
+
     @property
     def strata(self) -> Array:
         return self.level if self.stratum is None else self.stratum
@@ -51,6 +56,26 @@ class _Variables(Arrays):
     x1: Array
     x2: Array
     weight: Array
+
+
+class _Statistics(NamedTuple):
+    """Of one block, or of them all. `low` and `high` are the covariates', by (level, axis)."""
+
+    level_rows: Array
+    low: Array
+    high: Array
+    values: list[Array]
+    y_low: Array
+    y_high: Array
+    steps: Array
+    sample: Sample
+    group_hashes: Array
+
+
+class _BlockSurvey(NamedTuple):
+    statistics: _Statistics
+    variables: _Variables
+    whole: Rows
 
 
 @dataclass(frozen=True)
@@ -102,8 +127,8 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
         "Surveying", [task(_merge, descriptions), task(_whole_rows, descriptions)]
     )
     del descriptions
-    (facts,) = runner.compute("Surveying", [merged])
-    n_rows = int(facts["rows"].sum())
+    ((facts, overall),) = runner.compute("Surveying", [merged])
+    n_rows = int(facts.level_rows.sum())
     if n_rows < FEWEST_ROWS:
         raise InputError(
             f"There are too few rows: {n_rows} sample(s) of the {reading.n_input:,} given have no "
@@ -112,21 +137,22 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
         )
     if must_vary:
         _check_variation(reading, facts)
-    if not len(facts["sample"]):
+    if not len(sample := facts.sample):
         raise InputError(
             f"Only {n_rows:,} of {reading.n_input:,} rows are complete, too few to find by "
             "sampling. Drop the rows with missing values before the fit."
         )
-    sample = facts["sample"]
     support = Support.of(
-        sample, sample.stands_for, facts["rows"], facts["low"], facts["high"], facts["values"]
+        sample, sample.stands_for, facts.level_rows, facts.low, facts.high, facts.values
     )
     sizes = support.rows.astype(float)
     if sample.stratum is not None:
         sizes = np.bincount(sample.stratum, sample.stands_for)
     typical = float(sizes @ sizes / sizes.sum())
-    sums = facts["overall"], facts["steps"], facts["groups"]
-    return Survey(n_rows, sample, support, *sums, typical, whole, whole_rate)
+    n_groups = _count_groups(facts.group_hashes)
+    return Survey(
+        n_rows, sample, support, overall, facts.steps, n_groups, typical, whole, whole_rate
+    )
 
 
 def pick_rows(rows: Rows, rate: float, salt: np.uint64) -> Rows:
@@ -134,16 +160,16 @@ def pick_rows(rows: Rows, rate: float, salt: np.uint64) -> Rows:
     return rows if rate >= 1 else rows.take(pick(rows.position, 1, salt, rate))
 
 
-def _check_variation(reading: Reading, facts: dict[str, Any]) -> None:
-    for name, low, high in zip(reading.variables, *facts["y_range"], strict=True):
+def _check_variation(reading: Reading, facts: _Statistics) -> None:
+    for name, low, high in zip(reading.variables, facts.y_low, facts.y_high, strict=True):
         if low == high:
             raise InputError(
                 f"The variable {name!r} is constant ({low:g}), so every pair is tied and tau is "
                 "undefined. Choose a variable that varies."
             )
     covariates = reading.covariates
-    levels = [labels for labels, n in zip(covariates.levels, facts["rows"], strict=True) if n]
-    varies = [*(facts["low"].min(0) < facts["high"].max(0))][: len(covariates.numeric)]
+    levels = [labels for labels, n in zip(covariates.levels, facts.level_rows, strict=True) if n]
+    varies = [*(facts.low.min(0) < facts.high.max(0))][: len(covariates.numeric)]
     varies += [len(set(labels)) > 1 for labels in zip(*levels, strict=True)]
     for column, fine in zip(covariates.numeric + covariates.categorical, varies, strict=True):
         if not fine:
@@ -155,7 +181,7 @@ def _check_variation(reading: Reading, facts: dict[str, Any]) -> None:
 
 def _describe_block(
     rows: Rows, rate: float, rates: Array, whole_rate: float, seed: int
-) -> dict[str, Any]:
+) -> _BlockSurvey:
     n_levels, salt = len(rates), salt_for(seed, "sample")
     low, high = (np.full((n_levels, rows.z.shape[1]), edge) for edge in (np.inf, -np.inf))
     for axis, column in enumerate(rows.z.T):
@@ -170,28 +196,26 @@ def _describe_block(
     picked = rows.take(index[kept])
     variables = np.array([survey_column(x) for x in rows.y.T])
     paired = (draw[kept] < rate) & ~np.isnan(picked.x1) & ~np.isnan(picked.x2)
-    return {
-        "rows": [len(rows)] if rows.level is None else np.bincount(rows.level, minlength=n_levels),
-        "low": low,
-        "high": high,
-        "values": [_few_values(column) for column in rows.z.T],
-        "y_low": variables[:, 0],
-        "y_high": variables[:, 1],
-        "steps": variables[:, 2:],
-        "sample": Sample(
-            picked.levels,
-            picked.z,
-            picked.position,
-            1 / rates[picked.levels],
-            picked.stratum,
-            picked.weight,
-            picked.group,
-            picked.time,
-        ),
-        "groups": [] if rows.group is None else distinct(rows.group)[:COUNTED_GROUPS].copy(),
-        "variables": _Variables(picked.x1, picked.x2, picked.weights).take(paired),
-        "whole": pick_rows(rows, whole_rate, salt_for(seed, "whole rows")),
-    }
+    statistics = _Statistics(
+        np.array([len(rows)])
+        if rows.level is None
+        else np.bincount(rows.level, minlength=n_levels),
+        low,
+        high,
+        values=[_few_values(column) for column in rows.z.T],
+        y_low=variables[:, 0],
+        y_high=variables[:, 1],
+        steps=variables[:, 2:],
+        sample=Sample.of(picked, stands_for=1 / rates[picked.levels]),
+        group_hashes=np.empty(0) if rows.group is None else _smallest_distinct(rows.group),
+    )
+    complete = _Variables(picked.x1, picked.x2, picked.weights).take(paired)
+    whole = pick_rows(rows, whole_rate, salt_for(seed, "whole rows"))
+    return _BlockSurvey(statistics, complete, whole)
+
+
+def _smallest_distinct(hashes: Array) -> Array:
+    return distinct(hashes)[:COUNTED_GROUPS].copy()
 
 
 def _few_values(column: Array) -> Array:
@@ -200,24 +224,27 @@ def _few_values(column: Array) -> Array:
     return (values if len(values) > MAX_LISTED else np.unique(column))[: MAX_LISTED + 1]
 
 
-def _merge(descriptions: list[dict[str, Any]]) -> dict[str, Any]:
-    each = {name: [description[name] for description in descriptions] for name in descriptions[0]}
-    variables = concatenate(each["variables"])
-    return {
-        "rows": np.sum(each["rows"], axis=0),
-        "low": np.min(each["low"], axis=0),
-        "high": np.max(each["high"], axis=0),
-        "values": [np.unique(np.concatenate(axis)) for axis in zip(*each["values"], strict=True)],
-        "y_range": (np.min(each["y_low"], axis=0), np.max(each["y_high"], axis=0)),
-        "steps": np.sum(each["steps"], axis=0),
-        "sample": concatenate(each["sample"]),
-        "groups": _count_groups(distinct(np.concatenate(each["groups"]))),
-        "overall": sum_all_pairs(variables.x1, variables.x2, variables.weight),
-    }
+def _merge(blocks: list[_BlockSurvey]) -> tuple[_Statistics, Array]:
+    """The statistics of all the rows, and `Survey.overall`."""
+    each = [block.statistics for block in blocks]
+    values = zip(*(own.values for own in each), strict=True)
+    merged = _Statistics(
+        level_rows=np.sum([own.level_rows for own in each], axis=0),
+        low=np.min([own.low for own in each], axis=0),
+        high=np.max([own.high for own in each], axis=0),
+        values=[np.unique(np.concatenate(axis)) for axis in values],
+        y_low=np.min([own.y_low for own in each], axis=0),
+        y_high=np.max([own.y_high for own in each], axis=0),
+        steps=np.sum([own.steps for own in each], axis=0),
+        sample=concatenate([own.sample for own in each]),
+        group_hashes=_smallest_distinct(np.concatenate([own.group_hashes for own in each])),
+    )
+    variables = concatenate([block.variables for block in blocks])
+    return merged, sum_all_pairs(variables.x1, variables.x2, variables.weight)
 
 
-def _whole_rows(descriptions: list[dict[str, Any]]) -> Rows:
-    return concatenate([description["whole"] for description in descriptions])
+def _whole_rows(blocks: list[_BlockSurvey]) -> Rows:
+    return concatenate([block.whole for block in blocks])
 
 
 def _count_groups(hashes: Array) -> int:
