@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ckt_dask.analysis.dataset import Dataset
-from ckt_dask.analysis.holding_out import Units, rest_of
+from ckt_dask.analysis.holding_out import Units
 from ckt_dask.codes import already_checked
 from ckt_dask.datasets import simulate
 from ckt_dask.errors import InputError
@@ -32,7 +32,7 @@ def compare(
     split, held = Units.of(dataset), subsample(seed, "compare", 0, held_out)
     # With both groups and time, the split is by time.
     units = split.kinds[-1]
-    training, testing = (split.arguments(side, (units,)) for side in (rest_of(held), held))
+    training, testing = (split.inputs(side, (units,)) for side in (held.complement(), held))
     # Loading the compiled loops would otherwise count against the first method.
     SplineCKT().fit(*simulate(n=200))
     rows: list[tuple[str, float, float]] = []

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import dask
 import pandas as pd
+from dask.delayed import Delayed
 
 from ckt_dask.errors import InputError
 from ckt_dask.files.frames import column_name, select_columns, with_warnings
@@ -16,91 +17,106 @@ from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.remote.address import Address, StorageOptions
 from ckt_dask.files.sources import places_of
+from ckt_dask.rows.columns import Table
+from ckt_dask.rows.reading import Inputs
 
 MAX_VARIABLES = 600
 _MOST_GROUP_COLUMNS = 8
 
-
-@dataclass(frozen=True)
-class Dataset:
-    """A pandas or Dask frame and its columns' roles.
-
-    Weights and time are a name or one value per row. Groups may also be a tuple of names.
-    """
-
-    frame: Any
-    between: list[str]
-    given: list[str]
-    sample_weight: Any = None
-    groups: Any = None
-    time: Any = None
-    adjust_for: tuple[str, ...] = ()
-
-    @property
-    def types(self) -> pd.DataFrame:
-        """The columns of Z, with no rows."""
-        return getattr(self.frame, "_meta", self.frame)[[*self.given, *self.adjust_for]].iloc[:0]
-
-    def arguments(self) -> tuple[Any, ...]:
-        """Z, y, sample_weight, groups and time, as `fit` and `score` take them."""
-        extras = (self.column(role) for role in (self.sample_weight, self.groups, self.time))
-        return self.frame[[*self.given, *self.adjust_for]], self.frame[self.between], *extras
-
-    def column(self, role: Any) -> Any:
-        if isinstance(role, ColumnNames):
-            return self.frame[list(role)]
-        return self.frame[role] if isinstance(role, str) else role
+Names = Hashable | Sequence[Hashable]
 
 
 class ColumnNames(tuple[str, ...]):
     """Several columns' names, as opposed to a label for each row."""
 
 
-def read_dataset(
-    data: Any,
-    between: Sequence[Hashable],
-    given: Hashable | Sequence[Hashable],
-    sample_weight: Any = None,
-    groups: Any = None,
-    categorical: Hashable | Sequence[Hashable] = (),
-    options: ReadOptions | None = None,
-    time: Any = None,
-    adjust_for: Hashable | Sequence[Hashable] = (),
-    many: bool = False,
-) -> Dataset:
-    """Check the names, then read only those columns. A large file stays lazy.
+class RowRoles(NamedTuple):
+    """Each is None, a column's name, or one value per row. Groups may also be `ColumnNames`."""
 
-    With `many`, there may be more than two variables.
-    """
-    pair, covariates, categories = (_names(x, data) for x in (between, given, categorical))
-    others = _names(adjust_for, data)
-    (_check_many if many else _check_two)(pair)
-    _check_roles(pair, covariates, others, categories)
-    sample_weight, groups, time = (_name_or_values(x, data) for x in (sample_weight, groups, time))
-    groups = _group_names(groups, data)
-    weights, times, ids = ([x] if isinstance(x, str) else [] for x in (sample_weight, time, groups))
-    ids = list(groups) if isinstance(groups, ColumnNames) else ids
-    measured = [*pair, *covariates, *others, *weights, *times]
-    needed = list(dict.fromkeys(measured + ids))
-    if _is_source(data):
-        frame = read_table(
-            data,
-            needed,
-            numeric=pair + weights + [name for name in times if name not in categories],
-            categorical=categories,
-            labels=[name for name in ids if name not in measured],
-            options=options,
+    sample_weight: Table = None
+    groups: Table = None
+    time: Table = None
+
+    def select(self, frame: Table) -> "RowRoles":
+        """Replace each name by the frame's column."""
+        roles = (frame[list(role)] if isinstance(role, ColumnNames) else role for role in self)
+        return RowRoles(*(frame[role] if isinstance(role, str) else role for role in roles))
+
+    def labels(self) -> dict[str, str | None]:
+        """What a result's summary calls them."""
+        return dict(zip(("weights", "groups", "time"), map(_label, self), strict=True))
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A pandas or Dask frame, and the checked names of its columns."""
+
+    frame: Table
+    between: list[str]
+    given: list[str]
+    adjust_for: tuple[str, ...]
+    per_row: RowRoles
+
+    @property
+    def types(self) -> pd.DataFrame:
+        """The columns of Z, with no rows."""
+        return getattr(self.frame, "_meta", self.frame)[[*self.given, *self.adjust_for]].iloc[:0]
+
+    def inputs(self) -> Inputs:
+        Z = self.frame[[*self.given, *self.adjust_for]]
+        return Inputs(Z, self.frame[self.between], *self.per_row.select(self.frame))
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What each column is for, as the user gave it. With `many`, `between` may name over two."""
+
+    between: Sequence[Hashable]
+    given: Names
+    adjust_for: Names = ()
+    categorical: Names = ()
+    per_row: RowRoles = field(default_factory=RowRoles)
+    many: bool = False
+
+    def read(self, data: Table, options: ReadOptions | None = None) -> Dataset:
+        """Check the names, then read only those columns. A large file stays lazy."""
+        variables, given = _names(self.between, data), _names(self.given, data)
+        others, categories = _names(self.adjust_for, data), _names(self.categorical, data)
+        (_check_many if self.many else _check_two)(variables)
+        _check_roles(variables, given, others, categories)
+        weight, groups, time = (_name_or_values(role, data) for role in self.per_row)
+        per_row = RowRoles(weight, _group_names(groups, data), time)
+        weights, ids, times = (
+            [role] if isinstance(role, str) else list(role) if isinstance(role, ColumnNames) else []
+            for role in per_row
         )
-        if dask.is_dask_collection(frame):
-            frame = frame_of(frame.to_delayed(), frame._meta)
-    elif options is not None:
-        raise InputError("read_options is for files, but data is a frame. Leave it out.")
-    else:
-        frame = _from_frame(data, needed, measured, covariates + others, categories)
-    return Dataset(frame, pair, covariates, sample_weight, groups, time, tuple(others))
+        measured = [*variables, *given, *others, *weights, *times]
+        needed = list(dict.fromkeys(measured + ids))
+        if _is_source(data):
+            frame = read_table(
+                data,
+                needed,
+                numeric=variables + weights + [name for name in times if name not in categories],
+                categorical=categories,
+                labels=[name for name in ids if name not in measured],
+                options=options,
+            )
+            if dask.is_dask_collection(frame):
+                frame = frame_of(frame.to_delayed(), frame._meta)
+        elif options is not None:
+            raise InputError("read_options is for files, but data is a frame. Leave it out.")
+        else:
+            frame = _from_frame(data, needed, measured, given + others, categories)
+        return Dataset(frame, variables, given, tuple(others), per_row)
 
 
-def located(data: Any, storage_options: StorageOptions) -> Any:
+def read_dataset(
+    data: Table, between: Sequence[str], given: Names, categorical: Names = (), many: bool = False
+) -> Dataset:
+    return Roles(between, given, categorical=categorical, many=many).read(data)
+
+
+def located(data: Table, storage_options: StorageOptions) -> Table:
     """A frame as it is, and files with their storage options."""
     if _is_source(data):
         return places_of(data, storage_options)
@@ -109,8 +125,8 @@ def located(data: Any, storage_options: StorageOptions) -> Any:
     return data
 
 
-def keeping_units(
-    options: ReadOptions | None, data: Any, bandwidth: Any, cyclic: Any
+def with_date_units(
+    options: ReadOptions | None, data: Table, bandwidth: object, cyclic: object
 ) -> ReadOptions | None:
     """Leave compact dates as numbers if a bandwidth or a period is given in their units.
 
@@ -124,8 +140,12 @@ def keeping_units(
 
 
 def _from_frame(
-    data: Any, needed: list[str], measured: list[str], covariates: list[str], categories: list[str]
-) -> Any:
+    data: Table,
+    needed: list[str],
+    measured: list[str],
+    covariates: list[str],
+    categories: list[str],
+) -> Table:
     frame = select_columns(data, needed)
     frame = frame.astype(dict.fromkeys(categories, "category")) if categories else frame
     checked = partial(with_warnings, measured=measured, covariates=covariates)
@@ -134,30 +154,30 @@ def _from_frame(
     return frame_of([dask.delayed(checked)(part) for part in frame.to_delayed()], frame._meta)
 
 
-def frame_of(partitions: Sequence[Any], meta: pd.DataFrame) -> Any:
+def frame_of(partitions: Sequence[Delayed], meta: pd.DataFrame) -> Table:
     """A Dask frame whose columns share these tasks: Dask would read the input once for each."""
     import dask.dataframe as dd
 
     return without_string_conversion(dd.from_delayed(partitions, meta=meta, verify_meta=False))
 
 
-def _names(names: Any, data: Any) -> list[str]:
+def _names(names: Table, data: Table) -> list[str]:
     several = pd.api.types.is_list_like(names) and not _is_key(names, data)
     return [column_name(name) for name in (names if several else [names])]
 
 
-def _name_or_values(column: Any, data: Any) -> Any:
+def _name_or_values(column: Table, data: Table) -> Table:
     return column_name(column) if isinstance(column, int) or _is_key(column, data) else column
 
 
-def _is_key(name: Any, data: Any) -> bool:
+def _is_key(name: object, data: Table) -> bool:
     """Whether a tuple names one column of a MultiIndex, and not several columns."""
     if not isinstance(name, tuple) or not hasattr(data, "iloc"):
         return False
     return any(isinstance(label, tuple) and label == name for label in getattr(data, "columns", ()))
 
 
-def _group_names(groups: Any, data: Any) -> Any:
+def _group_names(groups: Table, data: Table) -> Table:
     """A short list of different words names columns; a long one has a label for each row."""
     if not (
         isinstance(groups, list | tuple) and groups and all(isinstance(g, str) for g in groups)
@@ -169,9 +189,18 @@ def _group_names(groups: Any, data: Any) -> Any:
     return groups[0] if len(groups) == 1 else ColumnNames(groups)
 
 
-def _check_two(pair: list[str]) -> None:
-    if len(pair) != 2 or pair[0] == pair[1]:
-        raise InputError(f"between is {pair}. Name two different columns.")
+def _label(role: Table) -> str | None:
+    if role is None or isinstance(role, str):
+        return role
+    if isinstance(role, ColumnNames):
+        return " and ".join(role)
+    name = getattr(role, "name", None)
+    return name if isinstance(name, str) and hasattr(role, "to_frame") else "given values"
+
+
+def _check_two(variables: list[str]) -> None:
+    if len(variables) != 2 or variables[0] == variables[1]:
+        raise InputError(f"between is {variables}. Name two different columns.")
 
 
 def _check_many(names: list[str]) -> None:
@@ -184,7 +213,7 @@ def _check_many(names: list[str]) -> None:
 
 
 def _check_roles(
-    pair: list[str], given: list[str], others: list[str], categories: list[str]
+    variables: list[str], given: list[str], others: list[str], categories: list[str]
 ) -> None:
     if not (covariates := given + others):
         raise InputError(
@@ -193,7 +222,7 @@ def _check_roles(
         )
     for name in covariates:
         role = "given" if name in given else "adjust_for"
-        if name in pair:
+        if name in variables:
             raise InputError(
                 f"{name!r} is both a variable and a covariate, and cannot vary while it is held "
                 f"fixed. Leave it out of {role}."
@@ -211,6 +240,6 @@ def _check_roles(
         )
 
 
-def _is_source(data: Any) -> bool:
+def _is_source(data: Table) -> bool:
     paths = data if isinstance(data, list | tuple) else [data]
     return all(isinstance(path, str | os.PathLike | Address) for path in paths)

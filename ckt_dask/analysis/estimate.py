@@ -1,9 +1,9 @@
 """One call from a table to a labelled result."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
 
-from ckt_dask.analysis.dataset import ColumnNames, Dataset, keeping_units, located, read_dataset
+from ckt_dask.analysis.dataset import Dataset, Names, Roles, RowRoles, located, with_date_units
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.search.candidates import Candidate, candidates_of
 from ckt_dask.codes import already_checked
@@ -11,23 +11,24 @@ from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
+from ckt_dask.rows.columns import Table
 
 
 def estimate(
-    data: Any,
+    data: Table,
     between: Sequence[Hashable],
-    given: Hashable | Sequence[Hashable] = (),
+    given: Names = (),
     method: str | Estimator = "spline",
-    sample_weight: Any = None,
-    groups: Any = None,
+    sample_weight: Table = None,
+    groups: Table = None,
     *,
-    categorical: Hashable | Sequence[Hashable] = (),
+    categorical: Names = (),
     read_options: ReadOptions | None = None,
-    adjust_for: Hashable | Sequence[Hashable] = (),
-    time: Any = None,
-    search: Mapping[str, Sequence[Any]] | None = None,
+    adjust_for: Names = (),
+    time: Table = None,
+    search: Mapping[str, Sequence[object]] | None = None,
     storage_options: StorageOptions = None,
-    **estimator_parameters: Any,
+    **estimator_parameters: object,
 ) -> Result:
     """Estimate Kendall's tau between two columns as a function of others.
 
@@ -42,8 +43,8 @@ def estimate(
         The name of the covariate that tau may vary with, or a list of names.
     method
         "spline", "auto", "logit", "probit", "tree", "forest", "knn", "network", "xgboost" or
-        "kernel"; or an estimator, which is cloned. A method that takes its intervals from
-        resampling gets ``n_resamples=20`` unless that is given.
+        "kernel"; or an estimator, which is cloned. A method that gives intervals only on
+        request gets ``n_resamples=20`` unless that is given.
     sample_weight, groups
         A column's name, or one value per row. `groups` marks rows that depend on each other, and
         may be several names: each combination of their values is then a group.
@@ -79,34 +80,31 @@ def estimate(
     0  New York -0.1
     1   Seattle -0.3
     """
-    model = make_model(method, estimator_parameters)
-    candidates = [] if search is None else candidates_of(model, search, estimator_parameters)
-    models = [candidate.model for candidate in candidates] or [model]
-    roles = between, given, sample_weight, groups, categorical
-    data = located(data, storage_options)
-    dataset = dataset_for(models, data, roles, read_options, time, adjust_for)
-    return fit_dataset(model, dataset, candidates)
+    roles = Roles(between, given, adjust_for, categorical, RowRoles(sample_weight, groups, time))
+    return fit_dataset(
+        *set_up(data, roles, method, estimator_parameters, read_options, storage_options, search)
+    )
 
 
-def dataset_for(
-    models: Sequence[Estimator],
-    data: Any,
-    roles: tuple[Any, Any, Any, Any, Any],
+def set_up(
+    data: Table,
+    roles: Roles,
+    method: str | Estimator,
+    parameters: dict[str, object],
     options: ReadOptions | None,
-    time: Any,
-    adjust_for: Any,
-    many: bool = False,
-) -> Dataset:
-    """`roles` are the variables, the covariates, the weights, the groups and the categories."""
-    for model in models:
-        options = keeping_units(options, data, bandwidth_of(model), model.cyclic)
-    if isinstance(adjust_for, tuple) and not adjust_for:
-        adjust_for = models[0].adjust_for
-    return read_dataset(data, *roles, options, time, adjust_for, many)
-
-
-def bandwidth_of(model: Estimator) -> Any:
-    return getattr(getattr(model, "pairs", model), "bandwidth", None)
+    storage_options: StorageOptions,
+    search: Mapping[str, Sequence[object]] | None = None,
+) -> tuple[Estimator, Dataset, list[Candidate]]:
+    """Check the model and a search's candidates, and only then read the data that they need."""
+    model = make_model(method, parameters)
+    candidates = [] if search is None else candidates_of(model, search, parameters)
+    data = located(data, storage_options)
+    for own in [candidate.model for candidate in candidates] or [model]:
+        bandwidth = getattr(getattr(own, "pairs", own), "bandwidth", None)
+        options = with_date_units(options, data, bandwidth, own.cyclic)
+    if isinstance(roles.adjust_for, tuple) and not roles.adjust_for:
+        roles = replace(roles, adjust_for=model.adjust_for)
+    return model, roles.read(data, options), candidates
 
 
 def fit_dataset(model: Estimator, dataset: Dataset, candidates: list[Candidate]) -> Result:
@@ -117,19 +115,5 @@ def fit_dataset(model: Estimator, dataset: Dataset, candidates: list[Candidate])
 
         model, dataset, record = choose(candidates, dataset)
     with already_checked():
-        model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.arguments())
-    return Result(model, **labels_of(dataset), search=record)
-
-
-def labels_of(dataset: Dataset) -> dict[str, Any]:
-    columns = {"weights": dataset.sample_weight, "groups": dataset.groups, "time": dataset.time}
-    return {role: _label(column) for role, column in columns.items()}
-
-
-def _label(column: Any) -> str | None:
-    if column is None or isinstance(column, str):
-        return column
-    if isinstance(column, ColumnNames):
-        return " and ".join(column)
-    name = getattr(column, "name", None)
-    return name if isinstance(name, str) and hasattr(column, "to_frame") else "given values"
+        model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.inputs())
+    return Result(model, **dataset.per_row.labels(), search=record)

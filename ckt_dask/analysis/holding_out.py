@@ -1,17 +1,19 @@
 """Split a data set's rows, with no group and no run of time on both sides."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from itertools import pairwise
 
 import dask
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.dataset import ColumnNames, Dataset, frame_of
+from ckt_dask.analysis.dataset import ColumnNames, Dataset, RowRoles, frame_of
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.columns import as_frame, read_groups, read_time, read_weights
+from ckt_dask.rows.columns import Table, as_frame, read_groups, read_time, read_weights
+from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import Subset
 from ckt_dask.rows.survey import SAMPLE_ROWS
@@ -28,19 +30,19 @@ class Units:
     """
 
     dataset: Dataset
-    parts: list[Any]
+    parts: list[Table]
     kinds: tuple[str, ...]
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Units":
-        kinds = (GROUPS,) * (dataset.groups is not None) + (TIME,) * (dataset.time is not None)
-        frame = dataset.frame
+        frame, per_row = dataset.frame, dataset.per_row
+        kinds = (GROUPS,) * (per_row.groups is not None) + (TIME,) * (per_row.time is not None)
         with Runner() as runner:
             if dask.is_dask_collection(frame):
                 parts = runner.persist("Reading", frame.to_delayed())
                 lengths = runner.compute("Reading", [task(len, part) for part in parts])
                 dataset = replace(dataset, frame=frame_of(parts, frame._meta))
-                roles = _roles(dataset, lengths)
+                roles = _by_partition(per_row, lengths)
                 times = [task(_some_times, p, roles=r) for p, r in zip(parts, roles, strict=True)]
                 stretches = _stretches(runner.compute("Reading", times) if TIME in kinds else [])
                 starts = np.cumsum([0, *lengths[:-1]])
@@ -49,31 +51,29 @@ class Units:
                     for part, own, start in zip(parts, roles, starts, strict=True)
                 ]
                 return cls(dataset, runner.persist("Reading", marked), kinds or (ROWS,))
-        (own,) = _roles(dataset, [len(frame)])
+        (own,) = _by_partition(per_row, [len(frame)])
         stretches = _stretches([_some_times(frame, own)] if TIME in kinds else [])
         return cls(dataset, [_units(frame, own, 0, stretches)], kinds or (ROWS,))
 
-    def arguments(self, subset: Subset, kinds: tuple[str, ...] | None = None) -> tuple[Any, ...]:
+    def inputs(self, subset: Subset, kinds: tuple[str, ...] | None = None) -> Inputs:
         """The arguments of `fit` or `score` for the rows whose units are all in `subset`.
 
         A weight of 0 leaves a row out but keeps its position, on which `min_lag` and consecutive
         pairs depend, and its level, which the other side may need.
         """
-        Z, y, _, groups, times = self.dataset.arguments()
-        side: dict[str, Any] = {"subset": subset, "kinds": kinds or self.kinds}
+        Z, y, _, groups, times = self.dataset.inputs()
+        weigh = partial(_weights, subset=subset, kinds=kinds or self.kinds)
         if not dask.is_dask_collection(Z):
-            return Z, y, _weights(self.parts[0], **side)["weight"].to_numpy(), groups, times
-        weights = [task(_weights, part, **side) for part in self.parts]
+            return Inputs(Z, y, weigh(self.parts[0])["weight"].to_numpy(), groups, times)
         meta = pd.DataFrame({"weight": []}, dtype=float)
-        return Z, y, frame_of(weights, meta)["weight"], groups, times
+        weights = frame_of([task(weigh, part) for part in self.parts], meta)
+        return Inputs(Z, y, weights["weight"], groups, times)
 
 
-def _roles(dataset: Dataset, lengths: list[int]) -> list[dict[str, Any]]:
-    """For each partition: the weights, groups and time, as names or as its share of the values."""
-    edges = np.cumsum([0, *lengths])
-    shares: list[dict[str, Any]] = [{} for _ in lengths]
-    for name in ("sample_weight", "groups", "time"):
-        role = getattr(dataset, name)
+def _by_partition(roles: RowRoles, lengths: list[int]) -> list[RowRoles]:
+    """Names stay as they are, and values are cut into each partition's share."""
+    edges, shares = np.cumsum([0, *lengths]), []
+    for name, role in zip(("sample_weight", "groups", "time"), roles, strict=True):
         if dask.is_dask_collection(role):
             raise InputError(
                 f"{name} is a Dask collection of its own, which cannot be split along with the "
@@ -84,19 +84,12 @@ def _roles(dataset: Dataset, lengths: list[int]) -> list[dict[str, Any]]:
             raise InputError(
                 f"data has {edges[-1]:,} rows but {name} has {len(role):,}. Pass the same rows."
             )
-        for share, start, stop in zip(shares, edges, edges[1:], strict=False):
-            share[name] = role if is_name else role.iloc[start:stop]
-    return shares
+        shares.append([role if is_name else role.iloc[a:b] for a, b in pairwise(edges)])
+    return [RowRoles(*own) for own in zip(*shares, strict=True)]
 
 
-def _column(part: pd.DataFrame, role: Any) -> Any:
-    if isinstance(role, ColumnNames):
-        return part[list(role)]
-    return part[role] if isinstance(role, str) else role
-
-
-def _some_times(part: pd.DataFrame, roles: dict[str, Any]) -> Array:
-    times = read_time(_column(part, roles["time"])).values[:: 1 + len(part) // SAMPLE_ROWS, 0]
+def _some_times(part: pd.DataFrame, roles: RowRoles) -> Array:
+    times = read_time(roles.select(part).time).values[:: 1 + len(part) // SAMPLE_ROWS, 0]
     return times[~np.isnan(times)]
 
 
@@ -105,9 +98,9 @@ def _stretches(times: list[Array]) -> Stretches | None:
 
 
 def _units(
-    part: pd.DataFrame, roles: dict[str, Any], start: int, stretches: Stretches | None
+    part: pd.DataFrame, roles: RowRoles, start: int, stretches: Stretches | None
 ) -> pd.DataFrame:
-    weights, groups, times = (_column(part, role) for role in roles.values())
+    weights, groups, times = roles.select(part)
     units = {}
     if groups is not None:
         read = read_groups(groups)
@@ -125,9 +118,3 @@ def _weights(units: pd.DataFrame, subset: Subset, kinds: tuple[str, ...]) -> pd.
         [subset.members(units[kind].to_numpy(copy=True)) for kind in kinds]
     )
     return pd.DataFrame({"weight": units["weight"] * inside})
-
-
-def rest_of(held: Subset) -> Subset:
-    """The units that a subset of one draw leaves."""
-    ((salt, low, width),) = held.draws
-    return Subset(((salt, (low + width) % 1, 1 - width),))

@@ -296,13 +296,13 @@ def _periods(cyclic: object, names: list[str]) -> list[float]:
     return periods
 
 
-def _position(parameter: str, column: object, names: list[str]) -> int:
+def _position(parameter: str, column: str | int, names: Sequence[str]) -> int:
     if column not in names and not (isinstance(column, Integral) and column in range(len(names))):
         raise InputError(
             f"{parameter} names {column!r}, which is not a covariate. Use one of {names}, or a "
             f"position from 0 to {len(names) - 1}."
         )
-    return int(column) if isinstance(column, Integral) else names.index(str(column))
+    return names.index(column) if column in names else int(column)
 
 
 def _zone_name(dtype: DType) -> str | None:

@@ -33,6 +33,11 @@ class Subset:
     def share(self) -> float:
         return float(np.prod([width for _, _, width in self.draws]))
 
+    def complement(self) -> "Subset":
+        """The units that a subset of one draw leaves."""
+        ((salt, low, width),) = self.draws
+        return Subset(((salt, (low + width) % 1, 1 - width),))
+
     def members(self, units: Array) -> Array:
         member = np.ones(len(units), bool)
         for draw in self.draws:
@@ -55,13 +60,16 @@ def member_name(member: int) -> str:
     return f"member {member}"
 
 
+def equal_parts(salt: np.uint64, n_parts: int) -> list[Subset]:
+    width = 1 / n_parts
+    return [Subset(((salt, part * width, width),)) for part in range(n_parts)]
+
+
 def folds(seed: int) -> dict[str, Subset]:
     """Each fold's training rows and its held-out rows, by name."""
-    width, salt, subsets = 1 / N_FOLDS, salt_for(seed, "folds"), {}
-    for fold in range(N_FOLDS):
-        training, held_out = fold_names(fold)
-        subsets[training] = Subset(((salt, (fold + 1) * width % 1, 1 - width),))
-        subsets[held_out] = Subset(((salt, fold * width, width),))
+    subsets: dict[str, Subset] = {}
+    for fold, held_out in enumerate(equal_parts(salt_for(seed, "folds"), N_FOLDS)):
+        subsets.update(zip(fold_names(fold), (held_out.complement(), held_out), strict=True))
     return subsets
 
 

@@ -4,8 +4,8 @@ import pytest
 
 from ckt_dask import LogitCKT, SplineCKT, TreeCKT
 from ckt_dask.analysis.comparison import compare
-from ckt_dask.analysis.dataset import read_dataset
-from ckt_dask.analysis.holding_out import Units, rest_of
+from ckt_dask.analysis.dataset import Roles, RowRoles, read_dataset
+from ckt_dask.analysis.holding_out import Units
 from ckt_dask.rows.subsets import subsample
 from tests.analysis.samples import X, simulated
 
@@ -27,21 +27,20 @@ def test_overfitting_is_punished():
 
 def weights_of_sides(dataset, held):
     units = Units.of(dataset)
-    return [units.arguments(side)[2] for side in (rest_of(held), held)]
+    return [units.inputs(side)[2] for side in (held.complement(), held)]
 
 
 @pytest.mark.parametrize("groups", [None, "g"])
 def test_the_split_is_a_partition_whatever_the_chunks(groups):
     frame = simulated(n=600).assign(w=np.arange(1.0, 601), g=np.arange(600) % 60)
     held = subsample(0, "compare", 0, 0.25)
-    training, testing = weights_of_sides(read_dataset(frame, X, "z", "w", groups), held)
+    roles = Roles(X, "z", per_row=RowRoles("w", groups))
+    training, testing = weights_of_sides(roles.read(frame), held)
     assert ((training > 0) != (testing > 0)).all()
     assert (training + testing == frame["w"]).all()
     sides = frame.assign(held=testing > 0).groupby("g")["held"].nunique()
     assert sides.max() == (1 if groups else 2)
-    lazy = weights_of_sides(
-        read_dataset(dd.from_pandas(frame, npartitions=7), X, "z", "w", groups), held
-    )
+    lazy = weights_of_sides(roles.read(dd.from_pandas(frame, npartitions=7)), held)
     assert lazy[1].compute().tolist() == testing.tolist()
 
 

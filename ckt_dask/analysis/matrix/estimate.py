@@ -3,12 +3,11 @@
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import pandas as pd
 
-from ckt_dask.analysis.dataset import Dataset, located
-from ckt_dask.analysis.estimate import dataset_for, labels_of
+from ckt_dask.analysis.dataset import Dataset, Names, Roles, RowRoles
+from ckt_dask.analysis.estimate import set_up
 from ckt_dask.analysis.matrix.copula import Copula
 from ckt_dask.analysis.matrix.result import Matrix
 from ckt_dask.checks import check_choice
@@ -19,31 +18,30 @@ from ckt_dask.copulas.names import FAMILIES
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.matrices import fit_variables, read_variables
-from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.frames import column_name
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
 from ckt_dask.fitting.matrix import runner_for
-from ckt_dask.rows.reading import Inputs
+from ckt_dask.rows.columns import Table
 
 _MOST_WARNINGS = 8
 
 
 def estimate_matrix(
-    data: Any,
+    data: Table,
     variables: Sequence[Hashable],
-    given: Hashable | Sequence[Hashable] = (),
+    given: Names = (),
     *,
-    blocks: Any = None,
+    blocks: Table = None,
     method: str | Estimator = "spline",
-    sample_weight: Any = None,
-    groups: Any = None,
-    categorical: Hashable | Sequence[Hashable] = (),
+    sample_weight: Table = None,
+    groups: Table = None,
+    categorical: Names = (),
     read_options: ReadOptions | None = None,
-    adjust_for: Hashable | Sequence[Hashable] = (),
-    time: Any = None,
+    adjust_for: Names = (),
+    time: Table = None,
     storage_options: StorageOptions = None,
-    **estimator_parameters: Any,
+    **estimator_parameters: object,
 ) -> Matrix:
     """Estimate Kendall's tau between every two of many columns, as a function of others.
 
@@ -57,8 +55,9 @@ def estimate_matrix(
         A mapping from each variable to its block, such as a sector. Couples between the same two
         blocks share a curve.
     method, **estimator_parameters
-        As in `estimate`. The default spline fits all couples together. Any other method, or pair
-        mode, is fitted to one couple after another.
+        As in `estimate`. The spline with nearby pairs fits all couples as one batch. Any other
+        method, or pair mode, is fitted to one couple after another. Two variables give exactly
+        what `estimate` gives.
 
     Examples
     --------
@@ -69,29 +68,30 @@ def estimate_matrix(
     >>> bool(matrix.tau({"day_of_year": 15}).loc["temp_max", "temp_min"] > 0.4)
     True
     """
-    model = make_model(method, estimator_parameters)
-    roles = variables, given, sample_weight, groups, categorical
-    data = located(data, storage_options)
-    dataset = dataset_for([model], data, roles, read_options, time, adjust_for, many=True)
+    per_row = RowRoles(sample_weight, groups, time)
+    roles = Roles(variables, given, adjust_for, categorical, per_row, many=True)
+    model, dataset, _ = set_up(
+        data, roles, method, estimator_parameters, read_options, storage_options
+    )
     return matrix_of(model, dataset, blocks)
 
 
 def fit_copula(
-    data: Any,
+    data: Table,
     variables: Sequence[Hashable],
-    given: Hashable | Sequence[Hashable] = (),
+    given: Names = (),
     *,
     family: str = "auto",
-    blocks: Any = None,
+    blocks: Table = None,
     method: str | Estimator = "spline",
-    sample_weight: Any = None,
-    groups: Any = None,
-    categorical: Hashable | Sequence[Hashable] = (),
+    sample_weight: Table = None,
+    groups: Table = None,
+    categorical: Names = (),
     read_options: ReadOptions | None = None,
-    adjust_for: Hashable | Sequence[Hashable] = (),
-    time: Any = None,
+    adjust_for: Names = (),
+    time: Table = None,
     storage_options: StorageOptions = None,
-    **estimator_parameters: Any,
+    **estimator_parameters: object,
 ) -> Copula:
     """Fit a copula whose parameter follows tau along the covariates. It needs the extra `copula`.
 
@@ -116,33 +116,33 @@ def fit_copula(
     """
     check_choice("family", family, ["auto", *FAMILIES])
     library()
-    model = make_model(method, {"ties": "b"} | estimator_parameters)
-    roles = variables, given, sample_weight, groups, categorical
-    data = located(data, storage_options)
-    dataset = dataset_for([model], data, roles, read_options, time, adjust_for, many=True)
+    per_row = RowRoles(sample_weight, groups, time)
+    roles = Roles(variables, given, adjust_for, categorical, per_row, many=True)
+    parameters = {"ties": "b"} | estimator_parameters
+    model, dataset, _ = set_up(data, roles, method, parameters, read_options, storage_options)
     return copula_of(model, dataset, family, blocks)
 
 
-def matrix_of(model: Estimator, dataset: Dataset, blocks: Any) -> Matrix:
-    sectors, inputs = _blocks(blocks, dataset.between), Inputs(*dataset.arguments())
+def matrix_of(model: Estimator, dataset: Dataset, blocks: Table) -> Matrix:
+    sectors, inputs = _blocks(blocks, dataset.between), dataset.inputs()
     model.set_params(adjust_for=dataset.adjust_for)
-    with _warning_once(messages := list[str]()), runner_for(len(dataset.between)) as runner:
+    with _distinct_warnings() as messages, runner_for(len(dataset.between)) as runner:
         fitted, found = fit_variables(read_variables(runner, model, inputs), model, inputs, sectors)
         messages += found
-    return Matrix(fitted, model, labels_of(dataset))
+    return Matrix(fitted, model, dataset.per_row.labels())
 
 
-def copula_of(model: Estimator, dataset: Dataset, family: str, blocks: Any) -> Copula:
+def copula_of(model: Estimator, dataset: Dataset, family: str, blocks: Table) -> Copula:
     check_family(family, len(dataset.between))
-    sectors, inputs = _blocks(blocks, dataset.between), Inputs(*dataset.arguments())
+    sectors, inputs = _blocks(blocks, dataset.between), dataset.inputs()
     model.set_params(adjust_for=dataset.adjust_for)
-    with _warning_once(messages := list[str]()):
+    with _distinct_warnings() as messages:
         fitted, found = fit_conditional_copula(model, inputs, family, sectors)
         messages += found
-    return Copula(fitted, model, labels_of(dataset))
+    return Copula(fitted, model, dataset.per_row.labels())
 
 
-def _blocks(blocks: Any, variables: list[str]) -> list[str]:
+def _blocks(blocks: Table, variables: list[str]) -> list[str]:
     if blocks is None:
         return []
     if not isinstance(blocks, Mapping | pd.Series):
@@ -159,11 +159,12 @@ def _blocks(blocks: Any, variables: list[str]) -> list[str]:
 
 
 @contextmanager
-def _warning_once(messages: list[str]) -> Iterator[None]:
-    """Give these warnings and those raised inside, of which each couple's fit may have its own."""
+def _distinct_warnings() -> Iterator[list[str]]:
+    """Give each warning once, whether it is raised inside or added to the list."""
+    messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught, already_checked():
         warnings.simplefilter("always", UserWarning)
-        yield
+        yield messages
     distinct = dict.fromkeys(messages, UserWarning) | {str(w.message): w.category for w in caught}
     for message in list(distinct)[:_MOST_WARNINGS]:
         warnings.warn(message, distinct[message], stacklevel=5)

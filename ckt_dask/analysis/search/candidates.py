@@ -28,11 +28,11 @@ _NOT_SEARCHED = {
 
 @dataclass(frozen=True)
 class Candidate:
-    values: dict[str, Any]
+    values: dict[str, object]
     model: Estimator
 
 
-def candidates_of(model: Estimator, search: Any, fixed: Collection[str]) -> list[Candidate]:
+def candidates_of(model: Estimator, search: object, fixed: Collection[str]) -> list[Candidate]:
     """Every combination of the values. `fixed` names the parameters that the user has stated."""
     if not isinstance(search, Mapping) or not search:
         raise InputError(
@@ -51,7 +51,7 @@ def candidates_of(model: Estimator, search: Any, fixed: Collection[str]) -> list
     return [Candidate(values, _with_values(model, values)) for values in combinations]
 
 
-def _check_name(model: Estimator, name: Any, fixed: Collection[str]) -> None:
+def _check_name(model: Estimator, name: str, fixed: Collection[str]) -> None:
     if name in _NOT_SEARCHED:
         raise InputError(f"{name} cannot be searched: it {_NOT_SEARCHED[name]}. Give it one value.")
     known = list(model.get_params())
@@ -66,7 +66,7 @@ def _check_name(model: Estimator, name: Any, fixed: Collection[str]) -> None:
         raise InputError(f"{name} is both given a value and searched. Leave out one of the two.")
 
 
-def _values(name: str, values: Any) -> list[Any]:
+def _values(name: str, values: object) -> list[object]:
     if not isinstance(values, list | tuple | range | np.ndarray | pd.Series) or not len(values):
         raise InputError(f"search has {values!r} for {name}. Give a list of the values to try.")
     return values.tolist() if isinstance(values, np.ndarray | pd.Series) else list(values)

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+# An object of plain values, as JSON and a saved file hold it.
+Json = dict[str, Any]
+
 
 def make_record(
-    values: list[dict[str, Any]], scores: Iterable[float], best: int, n_folds: int, units: str
-) -> dict[str, Any]:
+    values: list[dict[str, object]], scores: Iterable[float], best: int, n_folds: int, units: str
+) -> Json:
     """A candidate that failed has the score None."""
     plain = [{name: _plain(value) for name, value in own.items()} for own in values]
     candidates = [
@@ -19,7 +22,7 @@ def make_record(
     return {"chosen": plain[best], "candidates": candidates, "n_folds": n_folds, "units": units}
 
 
-def describe_search(record: dict[str, Any] | None) -> dict[str, str]:
+def describe_search(record: Json | None) -> dict[str, str]:
     """The lines of a summary."""
     if record is None:
         return {}
@@ -37,11 +40,11 @@ def describe_search(record: dict[str, Any] | None) -> dict[str, str]:
     }
 
 
-def show_values(values: dict[str, Any]) -> str:
+def show_values(values: dict[str, object]) -> str:
     return ", ".join(f"{name}={_plain(value)}" for name, value in values.items())
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Whatever is not a number, a word or a collection of those is known by its description."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()

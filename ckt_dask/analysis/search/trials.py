@@ -10,13 +10,13 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import dask
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from ckt_dask.analysis.holding_out import Units, rest_of
+from ckt_dask.analysis.holding_out import Units
 from ckt_dask.errors import InputError, SetupError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.execution.runner import Runner
@@ -30,7 +30,7 @@ _MOST_COPIED_ROWS = 500_000
 
 
 @dataclass(frozen=True, repr=False)
-class Contest:
+class CrossValidation:
     """What all trials share. dask-ml copies and hashes an estimator's parameters, but not this."""
 
     units: Units
@@ -38,7 +38,7 @@ class Contest:
     folds: Sequence[Subset]
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         return self
 
     def __dask_tokenize__(self) -> str:
@@ -50,22 +50,22 @@ class Contest:
         model = clone(self.models[candidate]).set_params(adjust_for=self.units.dataset.adjust_for)
         if "n_resamples" in model.get_params():
             model.set_params(n_resamples=0)
-        return model.fit(*self.units.arguments(rest_of(self.folds[fold])))
+        return model.fit(*self.units.inputs(self.folds[fold].complement()))
 
     def score(self, model: Estimator, fold: int) -> float:
         """On pairs that depend on the held-out rows alone, whatever the model's own are."""
-        return model.score(*self.units.arguments(self.folds[fold]))
+        return model.score(*self.units.inputs(self.folds[fold]))
 
 
 @dataclass(eq=False, repr=False)
 class _Trial(BaseEstimator):
-    contest: Contest
+    validation: CrossValidation
     candidate: int = 0
 
     def fit(self, folds: Array, y: None = None) -> Self:
-        (held,) = set(range(len(self.contest.folds))) - set(folds.ravel().tolist())
+        (held,) = set(range(len(self.validation.folds))) - set(folds.ravel().tolist())
         try:
-            self.model_: Estimator | None = self.contest.fit(self.candidate, held)
+            self.model_: Estimator | None = self.validation.fit(self.candidate, held)
         except InputError:
             self.model_ = None
         return self
@@ -74,12 +74,12 @@ class _Trial(BaseEstimator):
         if self.model_ is None:
             return NO_FIT
         try:
-            return self.contest.score(self.model_, folds.item())
+            return self.validation.score(self.model_, folds.item())
         except InputError:
             return NO_SCORE
 
 
-def grid_search() -> Any:
+def grid_search() -> type[BaseEstimator]:
     """dask-ml takes seconds to import, so only a search does."""
     try:
         from dask_ml.model_selection import GridSearchCV
@@ -91,9 +91,9 @@ def grid_search() -> Any:
     return GridSearchCV
 
 
-def run_trials(contest: Contest) -> Array:
+def run_trials(validation: CrossValidation) -> Array:
     """The scores by (candidate, fold), with NO_FIT or NO_SCORE where the rows did not suffice."""
-    n_folds, frame = len(contest.folds), contest.units.dataset.frame
+    n_folds, frame = len(validation.folds), validation.units.dataset.frame
     with Runner() as runner, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         is_small = not dask.is_dask_collection(frame) and len(frame) <= _MOST_COPIED_ROWS
@@ -101,8 +101,8 @@ def run_trials(contest: Contest) -> Array:
         # client itself, dask-ml would retry a failed task for ever.
         scheduler = partial(runner.client.get) if runner.client and is_small else "synchronous"
         search = grid_search()(
-            _Trial(contest),
-            {"candidate": list(range(len(contest.models)))},
+            _Trial(validation),
+            {"candidate": list(range(len(validation.models)))},
             cv=n_folds,
             iid=False,
             refit=False,
@@ -112,12 +112,12 @@ def run_trials(contest: Contest) -> Array:
     return np.column_stack([results[f"split{fold}_test_score"] for fold in range(n_folds)])
 
 
-def failure_of(contest: Contest, candidate: int, fold: int) -> str:
+def failure_of(validation: CrossValidation, candidate: int, fold: int) -> str:
     """Run a trial that failed again, for its message."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
-            contest.score(contest.fit(candidate, fold), fold)
+            validation.score(validation.fit(candidate, fold), fold)
     except InputError as error:
         return str(error)
     return "It failed on a worker, but not here."
