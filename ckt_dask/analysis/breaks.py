@@ -1,7 +1,6 @@
 """The jumps of a fitted curve, in the user's own covariates and labels."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,7 @@ class Jump:
     period: float
 
     @property
-    def stretches(self) -> Array:
+    def intervals(self) -> Array:
         """The interval as rows of (low, high): two of them if it wraps around."""
         _, low, high = self.places
         return np.array([(low, high)] if low <= high else [(low, self.period), (0, high)])
@@ -53,11 +52,8 @@ def breaks(fitted: Fitted, level: float) -> pd.DataFrame:
     required(fitted.domain.histogram, "jumps")
     covariates, rows = fitted.covariates, []
     for jump in jumps_of(fitted, level):
-        places, name = (
-            _values(covariates, jump.axis, jump.places),
-            covariates.numeric[jump.axis].name,
-        )
-        rows += [(*places, jump.size, name, where) for where in _names(fitted, jump.levels)]
+        places = _values(covariates, jump.axis, jump.places)
+        rows += [(*places, jump.size, places.name, where) for where in _names(fitted, jump.levels)]
     table = pd.DataFrame(rows, columns=["at", "lower", "upper", "size", "covariate", "level"])
     if not rows:
         kind = _values(covariates, 0, np.empty(0)).dtype if len(covariates.numeric) == 1 else float
@@ -78,7 +74,7 @@ def _jump(fitted: Fitted, change: Change, level: float) -> Jump:
     return Jump(axis, levels, places, change.size, column.period)
 
 
-def _values(covariates: Covariates, axis: int, places: Array) -> "pd.Series[Any]":
+def _values(covariates: Covariates, axis: int, places: Array) -> pd.Series:
     z = np.tile(places[:, None], len(covariates.numeric))
     return covariates.decode(Points(np.zeros(len(z), np.int64), z))[covariates.numeric[axis].name]
 
@@ -86,9 +82,7 @@ def _values(covariates: Covariates, axis: int, places: Array) -> "pd.Series[Any]
 def _names(fitted: Fitted, levels: Array) -> list[str]:
     """The fewest names for some levels: all of them, whole labels, and then single ones."""
     covariates, seen = fitted.covariates, fitted.domain.support.rows > 0
-    if len(levels) == np.count_nonzero(
-        seen & ~np.isin(np.arange(len(seen)), fitted.domain.unpaired)
-    ):
+    if len(levels) == len(np.setdiff1d(np.flatnonzero(seen), fitted.domain.unpaired)):
         return [EVERY_LEVEL]
     names, left = [], np.isin(np.arange(len(seen)), levels)
     for j, codes in enumerate(covariates.level_codes().T):

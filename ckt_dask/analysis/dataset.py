@@ -60,7 +60,8 @@ class Dataset:
     @property
     def types(self) -> pd.DataFrame:
         """The columns of Z, with no rows."""
-        return getattr(self.frame, "_meta", self.frame)[[*self.given, *self.adjust_for]].iloc[:0]
+        frame = self.frame._meta if dask.is_dask_collection(self.frame) else self.frame
+        return frame[[*self.given, *self.adjust_for]].iloc[:0]
 
     def inputs(self) -> Inputs:
         Z = self.frame[[*self.given, *self.adjust_for]]

@@ -1,9 +1,9 @@
 """Open any saved file: a model, a matrix or a copula."""
 
-import os
 from typing import Any
 
-from ckt_dask.analysis.result import load_result
+from ckt_dask.analysis.result import LABELS, Result
+from ckt_dask.analysis.storage import load_model
 from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
 from ckt_dask.files.remote.transfers import local_copy
 from ckt_dask.saving.models import NotAModel
@@ -29,17 +29,15 @@ def load(path: PathLike, storage_options: StorageOptions = None) -> Any:
     True
     """
     with local_copy(locate(path, storage_options)) as local:
-        return _load(local)
-
-
-def _load(path: str | os.PathLike[str]) -> Any:
-    try:
-        return load_result(path)
-    except NotAModel:
-        from ckt_dask.analysis.matrix.copula import Copula
-        from ckt_dask.analysis.matrix.result import Matrix
-        from ckt_dask.analysis.matrix.storage import load_fit
-        from ckt_dask.curves.matrix import FittedMatrix
-    fitted, *about = load_fit(path)
-    kind: Any = Matrix if isinstance(fitted, FittedMatrix) else Copula
-    return kind(fitted, *about)
+        try:
+            model, labels = load_model(local)
+            return Result(model, *map(labels.get, LABELS))
+        except NotAModel:
+            from ckt_dask.analysis.matrix.copula import Copula
+            from ckt_dask.analysis.matrix.result import Matrix
+            from ckt_dask.analysis.matrix.storage import load_fit
+            from ckt_dask.curves.matrix import FittedMatrix
+        fitted, model, labels = load_fit(local)
+    if isinstance(fitted, FittedMatrix):
+        return Matrix(fitted, model, labels)
+    return Copula(fitted, model, labels)

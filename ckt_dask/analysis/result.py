@@ -1,7 +1,7 @@
 """A fitted curve with its labels: the table, the summary, the plot and the saved file."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import dask
 import pandas as pd
@@ -9,18 +9,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from ckt_dask.analysis import answers
 from ckt_dask.analysis.breaks import breaks
+from ckt_dask.analysis.dataset import Names
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.plain import as_dict
-from ckt_dask.analysis.storage import load_model, save_model
+from ckt_dask.analysis.search.record import Json
+from ckt_dask.analysis.storage import save_model
 from ckt_dask.analysis.summary import Summary, summarise
-from ckt_dask.analysis.table import Tabulator, beside, places
+from ckt_dask.analysis.table import Places, Tabulator, beside, places
 from ckt_dask.estimators.base import Estimator, fitted_of
 from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
-from ckt_dask.files.remote.transfers import local_copy
+from ckt_dask.rows.columns import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+LABELS = "weights", "groups", "time", "search"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,12 +51,12 @@ class Result:
     weights: str | None = None
     groups: str | None = None
     time: str | None = None
-    search: dict[str, Any] | None = None
+    search: Json | None = None
 
     def __post_init__(self) -> None:
         check_is_fitted(self.model)
 
-    def table(self, at: Any = None, level: float = 0.95, simultaneous: bool = False) -> Any:
+    def table(self, at: Places = None, level: float = 0.95, simultaneous: bool = False) -> Table:
         """A DataFrame of the covariates, `tau`, `lower`, `upper` and `extrapolated`.
 
         Parameters
@@ -80,7 +84,7 @@ class Result:
         points = default_points(fitted)
         return beside(covariates.decode(points), tabulator.at(points))
 
-    def average(self, by: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def average(self, by: Names = None, level: float = 0.95) -> pd.DataFrame:
         """The mean of tau over the rows: `tau`, `lower`, `upper`, and the `pvalue` of a mean of 0.
 
         Rows count by their weights. With no `given`, this is the one adjusted tau.
@@ -103,7 +107,7 @@ class Result:
         """
         return answers.average(fitted_of(self.model), by, level)
 
-    def contrast(self, at: Any, versus: Any, level: float = 0.95) -> pd.DataFrame:
+    def contrast(self, at: Places, versus: Places, level: float = 0.95) -> pd.DataFrame:
         """Tau at one place less tau at another: `difference`, `lower`, `upper` and `pvalue`.
 
         Parameters
@@ -127,7 +131,9 @@ class Result:
     def importance(self) -> pd.DataFrame:
         """For each covariate: its `share` of the variance of tau, and the `pvalue` of no effect.
 
-        Both are given the other covariates, and are the same whatever the method.
+        The share is that of the variance of the default's fitted tau, whatever the method: Sobol's
+        total effect, scaled so that the shares add up to 1. The test is given the other
+        covariates, and is also the same for every method.
 
         Examples
         --------
@@ -146,7 +152,7 @@ class Result:
         The size is tau after the jump less tau before it. With several numeric covariates,
         `covariate` names the one that it is along; with categories, `level` names where it holds,
         or is "all". On a cyclic covariate, `lower` exceeds `upper` if the interval wraps around.
-        Only the spline looks for jumps, so for other methods there are no rows.
+        The spline and Auto give jumps. For other methods there are no rows.
 
         Parameters
         ----------
@@ -173,11 +179,9 @@ class Result:
         >>> result.summary().lines["Rows"]
         '2,922 used, none dropped'
         """
-        return summarise(self.model, self.weights, self.groups, self.time, self.search)
+        return summarise(self.model, self._labels())
 
-    def to_dict(
-        self, at: Any = None, level: float = 0.95, simultaneous: bool = False
-    ) -> dict[str, Any]:
+    def to_dict(self, at: Places = None, level: float = 0.95, simultaneous: bool = False) -> Json:
         """The counts, tests, answers and `table` as plain values, which `json.dumps` takes.
 
         A table is a list of rows, a date is ISO text, and a missing value is None.
@@ -203,7 +207,7 @@ class Result:
         level: float = 0.95,
         simultaneous: bool = False,
         ax: "Axes | None" = None,
-        at: Any = None,
+        at: Places = None,
         storage_options: StorageOptions = None,
     ) -> "Figure":
         """Draw the curve with its band, and return the Matplotlib figure.
@@ -261,22 +265,11 @@ class Result:
         """
         save_model(self.model, self._labels(), locate(path, storage_options))
 
-    def _labels(self) -> dict[str, Any]:
-        return {
-            "weights": self.weights,
-            "groups": self.groups,
-            "time": self.time,
-            "search": self.search,
-        }
+    def _labels(self) -> Json:
+        return {name: getattr(self, name) for name in LABELS}
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-
-def load_result(path: PathLike) -> Result:
-    with local_copy(path) as local:
-        model, labels = load_model(local)
-    return Result(model, *map(labels.get, ("weights", "groups", "time", "search")))

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 from ckt_dask.analysis.grid import default_points
-from ckt_dask.analysis.search.record import describe_search
+from ckt_dask.analysis.search.record import Json, describe_search
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, adopt, describe_method, fitted_of
@@ -22,15 +21,13 @@ from ckt_dask.saving.models import SavedModel, read_model, write_model
 _NO_CODE = "and a saved file holds no code"
 
 
-def save_model(model: Estimator, labels: dict[str, Any], path: PathLike) -> None:
+def save_model(model: Estimator, labels: Json, path: PathLike) -> None:
     with saving("model", model, path) as (method, parameters, temporary):
         write_model(SavedModel(method, parameters, labels, fitted_of(model)), temporary)
 
 
 @contextmanager
-def saving(
-    what: str, model: Estimator, path: PathLike
-) -> Iterator[tuple[str, dict[str, Any], Path]]:
+def saving(what: str, model: Estimator, path: PathLike) -> Iterator[tuple[str, Json, Path]]:
     """Yield the method's name, its parameters without code, and the file to write them in."""
     start, instead = f"This {what} cannot be saved", "save its tables, or pickle it yourself"
     if (method := method_of(model)) is None:
@@ -64,14 +61,14 @@ def saving(
         ) from None
 
 
-def saved_estimator(method: str, parameters: dict[str, Any]) -> Estimator:
+def saved_estimator(method: str, parameters: Json) -> Estimator:
     """The unfitted estimator that a file names. Call it while `reading` the file."""
     if method not in METHODS:
         raise Refusal(f"uses the method {method!r}, which this version lacks. Upgrade ckt-dask.")
     return estimator_class(method)(**parameters)
 
 
-def load_model(path: str | os.PathLike[str]) -> tuple[Estimator, dict[str, Any]]:
+def load_model(path: str | os.PathLike[str]) -> tuple[Estimator, Json]:
     saved = read_model(path)
     with reading(path):
         model = saved_estimator(saved.method, saved.parameters)

@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from ckt_dask.analysis.answers import average, importance
 from ckt_dask.analysis.breaks import EVERY_LEVEL, breaks, jumps_of
 from ckt_dask.analysis.grid import default_points, level_name
-from ckt_dask.analysis.search.record import describe_search
+from ckt_dask.analysis.search.record import Json, describe_search
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.curves.domain import FEW_ROWS
 from ckt_dask.curves.fitted import ConstancyTest, Fitted
@@ -69,35 +69,26 @@ class Summary(str):
 
 
 def title_of(fitted: Fitted) -> str:
-    first, second = fitted.counts.variables
-    title, covariates = (
-        f"{TAU_NAMES[fitted.ties.rule]} between {first} and {second}",
-        fitted.covariates,
-    )
-    for words, columns in (
-        ("given", covariates.columns),
-        ("adjusted for", dict(covariates.adjusted).values()),
-    ):
-        title += f", {words} {_listed([column.name for column in columns])}" if columns else ""
-    return title
+    subject = f"{TAU_NAMES[fitted.ties.rule]} between {' and '.join(fitted.counts.variables)}"
+    return subject + conditions_of(fitted.covariates, _listed)
 
 
-def summarise(
-    model: Estimator,
-    weights: str | None,
-    groups: str | None,
-    time: str | None,
-    search: dict[str, Any] | None = None,
-) -> Summary:
+def conditions_of(covariates: Covariates, join: Callable[[list[str]], str]) -> str:
+    """The end of a title: what tau is given, and what it is adjusted for."""
+    roles = {"given": covariates.columns, "adjusted for": [c for _, c in covariates.adjusted]}
+    return "".join(f", {role} {join([c.name for c in own])}" for role, own in roles.items() if own)
+
+
+def summarise(model: Estimator, labels: Json) -> Summary:
     fitted = fitted_of(model)
     counts = fitted.counts
     lines = {
         "Method": method_of(model) or type(model).__name__,
-        **describe_search(search),
+        **describe_search(labels.get("search")),
         "Rows": _rows(fitted),
-        "Weights": weights or "",
-        "Groups": _groups(fitted, groups),
-        "Time": (time or "given values") if counts.n_waves else "",
+        "Weights": labels.get("weights") or "",
+        "Groups": _groups(fitted, labels.get("groups")),
+        "Time": (labels.get("time") or "given values") if counts.n_waves else "",
         "Covariates": _kinds(fitted.covariates),
         "Small levels": _small_levels(fitted),
         "Margins": fitted.margins,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import dask
 import numpy as np
@@ -13,12 +13,14 @@ from ckt_dask.checks import check_level
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
 from ckt_dask.execution.partitions import map_with_model
-from ckt_dask.rows.columns import as_frame
+from ckt_dask.rows.columns import Table, as_frame
 from ckt_dask.rows.compact_dates import compact_dates_as_days
 from ckt_dask.rows.covariates import Covariate, Covariates, is_named
 from ckt_dask.rows.tables import Points
 
 COLUMNS = ("tau", "lower", "upper", "extrapolated")
+# What a user passes as `at`: a table of the covariates, a dict of their values, or bare values.
+Places: TypeAlias = Table
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Tabulator:
         outside = self.fitted.extrapolated(points) & ~np.isnan(values[0])
         return pd.DataFrame(dict(zip(COLUMNS, [*values, outside], strict=True)))
 
-    def extend(self, frame: Any) -> Any:
+    def extend(self, frame: Table) -> Table:
         """The frame with the COLUMNS added, lazily if it is a Dask frame."""
         if dask.is_dask_collection(frame):
             parts = map_with_model(Tabulator.extend, self, frame.to_delayed())
@@ -57,7 +59,7 @@ def beside(frame: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     return frame.rename(columns=renamed).assign(**{c: results[c].to_numpy() for c in results})
 
 
-def places(fitted: Fitted, at: Any) -> Any:
+def places(fitted: Fitted, at: Places) -> Table:
     """`at` as a frame of the covariates. Values of the only numeric one apply to each level."""
     covariates = fitted.covariates
     if isinstance(at, Mapping):
@@ -79,7 +81,7 @@ def places(fitted: Fitted, at: Any) -> Any:
     return levels[fitted.domain.support.rows > 0].merge(values, how="cross")[names]
 
 
-def values_frame(covariates: Covariates, values: Any) -> pd.DataFrame:
+def values_frame(covariates: Covariates, values: Table) -> pd.DataFrame:
     """Bare values as a typed column of the one covariate that they can belong to."""
     candidates = covariates.numeric or covariates.categorical
     if not candidates:

@@ -9,6 +9,7 @@ from importlib import import_module
 from ckt_dask.cli.parser import build_parser, complete_arguments
 from ckt_dask.cli.reporting import run_reported
 
+# Every command gets all of these, as None if it has no such flag.
 _PATHS = ("model", "at_file", "out", "plot", "save", "json", "tests")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
@@ -48,7 +49,7 @@ def _run(args: Namespace) -> None:
 
     options = read_storage_options(args.storage_options)
     for name in _PATHS:
-        if (path := getattr(args, name, None)) is not None:
-            setattr(args, name, locate(path, options))
+        path = getattr(args, name, None)
+        setattr(args, name, None if path is None else locate(path, options))
     args.files = [locate(path, options) for path in getattr(args, "files", ())]
     import_module(f"ckt_dask.cli.{args.command}").run(args)

@@ -1,13 +1,17 @@
 """ckt compare: the methods side by side, with their held-out scores and times."""
 
 from argparse import Namespace
+from functools import partial
 
 from ckt_dask.analysis.comparison import compare
 from ckt_dask.analysis.plots.canvas import save_figure
 from ckt_dask.analysis.plots.comparison import plot_comparison
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import dataset_of
-from ckt_dask.cli.outputs import check_paths, tell_written
+from ckt_dask.cli.outputs import (
+    check_paths,
+    write,
+)
 from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.estimators.methods import estimator_class
 from ckt_dask.files.writing.output import write_table
@@ -16,7 +20,7 @@ _FORMATS = {"score": "{:.5f}".format, "behind": "{:.5f}".format, "seconds": "{:.
 
 
 def run(args: Namespace) -> None:
-    check_paths(args.files, args.out, args.plot)
+    check_paths(args)
     models = {
         # With its own defaults, so that no time goes into intervals.
         method: estimator_class(method)(**parameters_of(args, method, strict=False))
@@ -27,8 +31,5 @@ def run(args: Namespace) -> None:
         if args.out != "-":
             print(comparison.scores.to_string(index=False, formatters=_FORMATS))
             print(f"\n{comparison.note}", flush=True)
-        if args.out is not None:
-            write_table(comparison.scores, args.out)
-            tell_written("scores", args.out)
-        save_figure(plot_comparison(comparison), args.plot)
-    tell_written("figure", args.plot)
+        write("scores", args.out, partial(write_table, comparison.scores))
+        write("figure", args.plot, partial(save_figure, plot_comparison(comparison)))

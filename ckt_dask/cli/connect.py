@@ -28,8 +28,7 @@ _TLS_SETTINGS = (
 )
 
 
-@contextmanager
-def connect(workers: int | None, scheduler: str | None) -> Iterator[None]:
+def connect(workers: int | None, scheduler: str | None) -> AbstractContextManager[object]:
     """Run the block on ``workers`` local processes, on a running cluster, or on Dask's threads.
 
     Raises InputError for wrong arguments or TLS settings, and ConnectionError for a cluster
@@ -40,17 +39,12 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[None]:
             "--workers starts a cluster on this machine and --scheduler joins one that is "
             "running. Give only one of them."
         )
-    with ExitStack() as stack:
-        if workers is not None:
-            stack.enter_context(local_client(workers))
-        elif scheduler is not None:
-            stack.enter_context(_remote_client(scheduler))
-        else:
-            stack.enter_context(_on_threads())
-        yield
+    if workers is not None:
+        return local_client(workers)
+    return _on_threads() if scheduler is None else _remote_client(scheduler)
 
 
-def _on_threads() -> AbstractContextManager[Any]:
+def _on_threads() -> AbstractContextManager[object]:
     """Name Dask's threads outright, or it imports all of distributed to look for a client."""
     import dask.threaded
 
@@ -60,7 +54,7 @@ def _on_threads() -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def local_client(workers: int, **options: Any) -> Iterator["Client"]:
+def local_client(workers: int, **options: object) -> Iterator["Client"]:
     """Start worker processes that listen on loopback only; ``options`` go to LocalCluster."""
     if workers < 1:
         raise InputError(f"--workers is {workers}. Give 1 or more, or leave it out to use threads.")

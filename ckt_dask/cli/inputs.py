@@ -1,9 +1,11 @@
 """From parsed flags to the data that they name."""
 
 from argparse import Namespace
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from ckt_dask.analysis.dataset import Dataset, Roles, RowRoles, with_date_units
+from ckt_dask.analysis.table import Places, values_frame
+from ckt_dask.estimators.base import Estimator
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.sources import Source
@@ -22,6 +24,18 @@ def dataset_of(args: Namespace, many: bool = False) -> Dataset:
     bandwidth = args.bandwidth or [own for own in searched if not isinstance(own, str)] or None
     options = with_date_units(read_options(args), args.files, bandwidth, dict(args.cyclic))
     return roles.read(args.files, options)
+
+
+def places_of(args: Namespace, dataset: Dataset, model: Estimator) -> Places:
+    """What --at or --at-file asks for, read before the fit so that a mistake costs no time."""
+    covariates = Covariates.describe(dataset.types, True, model.cyclic, dataset.adjust_for)
+    if args.at is not None:
+        return values_frame(covariates, args.at).iloc[:, 0]
+    if args.at_file is None:
+        return None
+    # These describe the layout of the data's own file.
+    options = replace(read_options(args), delimiter=None, sheet=None, member=None, header_line=None)
+    return read_covariates(args.at_file, covariates, options, keep_others=False)
 
 
 def read_covariates(

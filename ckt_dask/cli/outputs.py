@@ -1,35 +1,46 @@
-"""Check the command's outputs before the work, and lay out tables for a terminal."""
+"""Check the command's outputs before the work, write them, and lay out tables for a terminal."""
 
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable
 
 import pandas as pd
 
+from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.plots.formats import figure_format
 from ckt_dask.analysis.summary import show_value
 from ckt_dask.cli.reporting import tell
+from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
 from ckt_dask.files.remote.address import PathLike
 from ckt_dask.files.writing.output import check_outputs, check_table_path
 
+MOST_PRINTED = 60
 
-def check_paths(
-    inputs: Sequence[PathLike | None],
-    table: PathLike | None = None,
-    figure: PathLike | None = None,
-    model: PathLike | None = None,
-) -> None:
-    if model == "-":
+
+def check_paths(args: Namespace) -> None:
+    if args.save == "-":
         raise InputError("A model cannot go to standard output. Name a file, such as model.ckt.")
-    if figure is not None:
-        figure_format(figure)
-    check_outputs([table, figure, model], [path for path in inputs if path is not None])
-    if table is not None:
-        check_table_path(table)
+    if args.plot is not None:
+        figure_format(args.plot)
+    inputs = [path for path in (args.model, *args.files, args.at_file) if path is not None]
+    check_outputs([args.out, args.plot, args.save, args.json, args.tests], inputs)
+    for table in (args.out, args.tests):
+        if table is not None:
+            check_table_path(table)
 
 
-def tell_written(what: str, path: PathLike) -> None:
-    if path != "-":
-        tell(f"Wrote the {what} to {path}")
+def write(what: str, path: PathLike | None, writer: Callable[[PathLike], object]) -> None:
+    """Write an output if it was asked for, and say so."""
+    if path is not None:
+        writer(path)
+        if path != "-":
+            tell(f"Wrote the {what} to {path}")
+
+
+def few_places(fitted: Fitted) -> pd.DataFrame:
+    """Few enough points to take in at a glance."""
+    steps = {1: 11, 2: 5}.get(len(fitted.covariates.numeric), 3)
+    return fitted.covariates.decode(default_points(fitted, steps).take(slice(MOST_PRINTED)))
 
 
 def curve_text(table: pd.DataFrame) -> str:

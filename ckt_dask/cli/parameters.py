@@ -6,10 +6,23 @@ from collections.abc import Collection
 from typing import Any
 
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.methods import estimator_class
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.estimators.methods import estimator_class, make_model
 from ckt_dask.pairs.modes import MODES, Mode, modes_with
 
 _PAIR_FLAGS = ("pairs", "bandwidth", "kernel", "min_lag")
+
+
+def model_of(args: Namespace) -> Estimator:
+    parameters = parameters_of(args, args.method)
+    if args.resamples is not None:
+        if "n_resamples" not in estimator_class(args.method)().get_params():
+            raise InputError(
+                f"The {args.method} method gets its intervals without refits. Leave out "
+                "--resamples."
+            )
+        parameters["n_resamples"] = args.resamples
+    return make_model(args.method, parameters | dict(args.set))
 
 
 def parameters_of(args: Namespace, method: str, strict: bool = True) -> dict[str, Any]:

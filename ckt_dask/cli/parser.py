@@ -12,6 +12,9 @@ from ckt_dask.estimators.methods import METHODS, RESAMPLES
 from ckt_dask.files.remote.redaction import without_credentials
 from ckt_dask.version import __version__
 
+_Add = Callable[..., argparse.Action]
+# For a flag that takes several values, and may be repeated.
+_MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 _TABLE = "a .csv, .tsv, .parquet or .xlsx file, or - for CSV on standard output"
 _CONSTANTS = {"None": None, "True": True, "False": False}
 _FIGURE = "a .png, .svg or .pdf file"
@@ -64,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _method(parser: argparse.ArgumentParser) -> Any:
+def _method(parser: argparse.ArgumentParser) -> _Add:
     """Returns the way to add another of the method's flags."""
     add = parser.add_argument_group("method").add_argument
     add(
@@ -107,15 +110,13 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     where = output.add_mutually_exclusive_group().add_argument
     where("--at", nargs="+", metavar="V", help="values of the one numeric covariate to tabulate")
     where("--at-file", metavar="FILE", help="a table of the covariates' values to tabulate")
-    _curve_outputs(output)
+    _curve_outputs(output.add_argument)
     output.add_argument("--save", metavar="FILE", help="save the model, for 'ckt predict'")
-    _reading(parser)
-    _cluster(parser)
+    _reading_and_cluster(parser)
 
 
-def _curve_outputs(group: Any) -> None:
-    _interval(group)
-    add = group.add_argument
+def _curve_outputs(add: _Add) -> None:
+    _interval(add)
     add("--out", metavar="FILE", help=f"write the table to {_TABLE}")
     add("--plot", metavar="FILE", help=f"draw the curve in {_FIGURE}")
     add("--json", metavar="FILE", help="write the counts, tests, answers and table as JSON")
@@ -125,15 +126,13 @@ def _show(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file from --save")
     add = parser.add_argument
     add("--at", nargs="+", metavar="V", help="values of the one numeric covariate to tabulate")
-    _curve_outputs(parser)
-    parser.set_defaults(save=None)
+    _curve_outputs(add)
 
 
 def _matrix(parser: argparse.ArgumentParser) -> None:
     add = _portfolio(parser, "a", "every couple's curve", "the mean curve and heat maps")
     add("--tests", metavar="FILE", help="write each couple's test of a constant tau, likewise")
-    _reading(parser)
-    _cluster(parser)
+    _reading_and_cluster(parser)
 
 
 def _copula(parser: argparse.ArgumentParser) -> None:
@@ -144,11 +143,10 @@ def _copula(parser: argparse.ArgumentParser) -> None:
     add("--q", type=_share, default=0.05, metavar="Q", help="each variable's tail (default: 0.05)")
     add("--tail", choices=("lower", "upper"), default="lower", help="which one (default: lower)")
     add("--at-least", type=_whole, metavar="K", help="how many variables are in it (default: all)")
-    _reading(parser)
-    _cluster(parser)
+    _reading_and_cluster(parser)
 
 
-def _portfolio(parser: argparse.ArgumentParser, ties: str, table: str, figure: str) -> Any:
+def _portfolio(parser: argparse.ArgumentParser, ties: str, table: str, figure: str) -> _Add:
     """What `matrix` and `copula` share. Returns the way to add another output."""
     _columns(parser, portfolio=True)
     _method(parser)
@@ -168,9 +166,8 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file from 'ckt fit --save'")
     parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     parser.add_argument("--out", default="-", metavar="FILE", help=f"{_TABLE} (default: -)")
-    _interval(parser)
-    _reading(parser)
-    _cluster(parser)
+    _interval(parser.add_argument)
+    _reading_and_cluster(parser)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
@@ -199,8 +196,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         help=f"{_FIGURE} (default: %(default)s)",
     )
     _pairs(parser)
-    _reading(parser)
-    _cluster(parser)
+    _reading_and_cluster(parser)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
@@ -231,16 +227,17 @@ def complete_arguments(parser: argparse.ArgumentParser, args: argparse.Namespace
 def _columns(parser: argparse.ArgumentParser, portfolio: bool = False) -> None:
     parser.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
     add = parser.add_argument_group("columns").add_argument
-    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     if portfolio:
-        add("--variables", dest="between", required=True, metavar="A", help="2 to 600", **many)
-        add("--blocks", type=_block, metavar="A=BLOCK", help="each variable's sector", **many)
+        add("--variables", dest="between", required=True, metavar="A", help="2 to 600", **_MANY)
+        add("--blocks", type=_block, metavar="A=BLOCK", help="each variable's sector", **_MANY)
     else:
         add("--between", nargs=2, required=True, metavar=("A", "B"), help="the two variables")
-    add("--given", metavar="Z", help="the covariates that tau may vary with", **many)
-    add("--adjust-for", metavar="COL", help="columns only to remove from the two variables", **many)
-    add("--categorical", metavar="Z", help="covariates to read as labels", **many)
-    add("--cyclic", type=_period, metavar="Z=PERIOD", help="covariates that wrap around", **many)
+    add("--given", metavar="Z", help="the covariates that tau may vary with", **_MANY)
+    add(
+        "--adjust-for", metavar="COL", help="columns only to remove from the two variables", **_MANY
+    )
+    add("--categorical", metavar="Z", help="covariates to read as labels", **_MANY)
+    add("--cyclic", type=_period, metavar="Z=PERIOD", help="covariates that wrap around", **_MANY)
     add("--groups", metavar="COL", help="marks dependent rows, such as a patient's", nargs="+")
     add(
         "--time", metavar="COL", help="each row's date or number, if near ones depend on each other"
@@ -273,13 +270,12 @@ def _pairs(parser: argparse.ArgumentParser, ties: str = "a") -> None:
     add("--seed", type=_whole, default=0, metavar="N", help="seeds the folds (default: 0)")
 
 
-def _interval(group: Any) -> None:
-    add = group.add_argument
+def _interval(add: _Add) -> None:
     add("--level", type=_share, default=0.95, metavar="L", help="confidence (default: 0.95)")
     add("--simultaneous", action="store_true", help="a band that holds the whole curve at once")
 
 
-def _reading(parser: argparse.ArgumentParser) -> None:
+def _reading_and_cluster(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (only if the file leaves it open)").add_argument
     add("--delimiter", metavar="CHAR", help="between cells: a character, tab or space")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
@@ -287,27 +283,17 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as cp1252")
     add("--sheet", metavar="NAME", help="the workbook's sheet")
     add(
-        "--missing",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="WORD",
-        help="more words or numbers that mean a missing value",
+        "--missing", metavar="WORD", help="more words or numbers that mean a missing value", **_MANY
     )
     add(
         "--recode",
-        nargs="+",
-        action="extend",
-        default=[],
         metavar="WORD=NUMBER",
         help="the number that a word stands for, such as T=0.001",
+        **_MANY,
     )
     add("--compact-dates", metavar="AS", help="read 20200413 as dates or numbers")
     add("--member", metavar="NAME", help="the table in a zip of several files, or a pattern")
     add("--header-line", type=_whole, metavar="N", help="the line of the column names, from 1")
-
-
-def _cluster(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("where to run (default: threads)").add_argument
     add("--workers", type=int, metavar="N", help="start N worker processes on this machine")
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
@@ -355,14 +341,14 @@ def _block(text: str) -> tuple[str, str]:
     return name, block
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not a name and a value, such as alpha=0.01")
     return name, _value(value)
 
 
-def _values(text: str) -> tuple[str, list[Any]]:
+def _values(text: str) -> tuple[str, list[object]]:
     name, _, values = text.partition("=")
     # A comma inside brackets belongs to one value, such as a bandwidth for each covariate.
     words = [word.strip() for word in re.split(r",(?![^[{]*[]}])", values)]
@@ -371,7 +357,7 @@ def _values(text: str) -> tuple[str, list[Any]]:
     return name, [*map(_value, words)]
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     if text in _CONSTANTS:
         return _CONSTANTS[text]
     try:

@@ -227,7 +227,7 @@ def _partitions(runner: Runner, data: Table, read: Callable[[Table], Columns]) -
         whole_rows = data.rechunk({1: -1}) if data.ndim == 2 and data.numblocks[1] > 1 else data
         # Unoptimised, so that Z and y cut from one array share its tasks.
         return [task(read, part) for part in whole_rows.to_delayed(optimize_graph=False).ravel()]
-    size, rows = runner.block_rows(len(data)), getattr(data, "iloc", data)
+    size, rows = runner.block_rows(len(data)), data.iloc if hasattr(data, "iloc") else data
     return [task(read, data=rows[i : i + size]) for i in range(0, max(len(data), 1), size)]
 
 

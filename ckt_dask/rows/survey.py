@@ -36,11 +36,6 @@ class Sample(Points):
     group: Array | None
     time: Array | None
 
-    @classmethod
-    def of(cls, rows: Rows, stands_for: Array) -> "Sample":
-        optional = rows.stratum, rows.weight, rows.group, rows.time
-        return cls(rows.levels, rows.z, rows.position, stands_for, *optional)
-
     @property
     def strata(self) -> Array:
         return self.level if self.stratum is None else self.stratum
@@ -196,17 +191,19 @@ def _describe_block(
     picked = rows.take(index[kept])
     variables = np.array([survey_column(x) for x in rows.y.T])
     paired = (draw[kept] < rate) & ~np.isnan(picked.x1) & ~np.isnan(picked.x2)
+    optional = picked.stratum, picked.weight, picked.group, picked.time
+    counts = [len(rows)] if rows.level is None else np.bincount(rows.level, minlength=n_levels)
     statistics = _Statistics(
-        np.array([len(rows)])
-        if rows.level is None
-        else np.bincount(rows.level, minlength=n_levels),
+        np.asarray(counts),
         low,
         high,
         values=[_few_values(column) for column in rows.z.T],
         y_low=variables[:, 0],
         y_high=variables[:, 1],
         steps=variables[:, 2:],
-        sample=Sample.of(picked, stands_for=1 / rates[picked.levels]),
+        sample=Sample(
+            picked.levels, picked.z, picked.position, 1 / rates[picked.levels], *optional
+        ),
         group_hashes=np.empty(0) if rows.group is None else _smallest_distinct(rows.group),
     )
     complete = _Variables(picked.x1, picked.x2, picked.weights).take(paired)

@@ -2,12 +2,11 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.table import typed
+from ckt_dask.analysis.table import Places, typed
 from ckt_dask.curves.fitted import Fitted, required
 from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
@@ -16,7 +15,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import Points
 
 
-def values_of(fitted: Fitted, at: Any, others: Sequence[str] = ()) -> dict[str, Any]:
+def values_of(fitted: Fitted, at: Places, others: Sequence[str] = ()) -> dict[str, object]:
     """`at` as one value for each of some covariates, or of the `others`."""
     names = [column.name for column in fitted.covariates.columns]
     if isinstance(at, pd.Series):
@@ -37,7 +36,7 @@ def values_of(fitted: Fitted, at: Any, others: Sequence[str] = ()) -> dict[str, 
     return values
 
 
-def locate(fitted: Fitted, values: dict[str, Any], most: int) -> tuple[Points, Array]:
+def locate(fitted: Fitted, values: dict[str, object], most: int) -> tuple[Points, Array]:
     """The point with these values; or up to `most` points where the rows are, and their shares."""
     covariates, histogram = fitted.covariates, required(fitted.domain.histogram, "averages")
     bins, share = np.zeros(1, np.int64), np.ones(1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from sklearn.base import clone
@@ -10,8 +10,10 @@ from sklearn.base import clone
 from ckt_dask.analysis.matrix import tables
 from ckt_dask.analysis.matrix.storage import save_fit
 from ckt_dask.analysis.matrix.summary import summarise_matrix
-from ckt_dask.analysis.result import Result
+from ckt_dask.analysis.result import LABELS, Result
+from ckt_dask.analysis.search.record import Json
 from ckt_dask.analysis.summary import Summary
+from ckt_dask.analysis.table import Places
 from ckt_dask.copulas.elliptical import correlation_of
 from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
@@ -31,9 +33,9 @@ class Matrix:
 
     fitted: FittedMatrix
     model: Estimator
-    labels: dict[str, Any] = field(default_factory=dict)
+    labels: Json = field(default_factory=dict)
 
-    def tau(self, at: Any = None) -> pd.DataFrame:
+    def tau(self, at: Places = None) -> pd.DataFrame:
         """Every couple's tau at one place, as a labelled square. NaN marks too few rows in common.
 
         Parameters
@@ -52,7 +54,7 @@ class Matrix:
         """
         return self._labelled(tables.square_at(self.fitted, at))
 
-    def correlation(self, at: Any = None) -> pd.DataFrame:
+    def correlation(self, at: Places = None) -> pd.DataFrame:
         """The correlations sin(pi tau / 2) of an elliptical law, made positive definite.
 
         Parameters
@@ -72,7 +74,7 @@ class Matrix:
         """
         return self._labelled(correlation_of(tables.square_at(self.fitted, at)))
 
-    def table(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def table(self, at: Places = None, level: float = 0.95) -> pd.DataFrame:
         """By couple and place: `first`, `second`, the covariates, `tau`, `lower`, `upper`.
 
         Parameters
@@ -94,7 +96,7 @@ class Matrix:
         """
         return tables.couples_table(self.fitted, at, level)
 
-    def mean_curve(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def mean_curve(self, at: Places = None, level: float = 0.95) -> pd.DataFrame:
         """The mean of tau over the couples: the covariates, `tau`, `lower` and `upper`.
 
         Parameters
@@ -147,7 +149,7 @@ class Matrix:
         self,
         path: PathLike | None = None,
         level: float = 0.95,
-        at: Any = None,
+        at: Places = None,
         storage_options: StorageOptions = None,
     ) -> "Figure":
         """Draw the mean curve beside clustered heat maps of tau, and return the figure.
@@ -214,7 +216,7 @@ class Matrix:
             )
         model = clone(self.model)
         adopt(model, fitted_couple(self.fitted, curve, (names[0], names[1])))
-        return Result(model, *map(self.labels.get, ("weights", "groups", "time")))
+        return Result(model, *map(self.labels.get, LABELS))
 
     def _labelled(self, square: Array) -> pd.DataFrame:
         return pd.DataFrame(square, list(self.fitted.variables), list(self.fitted.variables))

@@ -1,9 +1,9 @@
 """Save a matrix or a copula in a file, and put its parts together again."""
 
 import os
-from dataclasses import fields
-from typing import Any
+from dataclasses import asdict
 
+from ckt_dask.analysis.search.record import Json
 from ckt_dask.analysis.storage import saved_estimator, saving
 from ckt_dask.copulas.choice import Comparison
 from ckt_dask.copulas.families import Family
@@ -16,16 +16,14 @@ from ckt_dask.saving.matrices import SavedMatrix, read_matrix, write_matrix
 
 
 def save_fit(
-    fitted: FittedMatrix | FittedCopula, model: Estimator, labels: dict[str, Any], path: PathLike
+    fitted: FittedMatrix | FittedCopula, model: Estimator, labels: Json, path: PathLike
 ) -> None:
     holds = "matrix" if isinstance(fitted, FittedMatrix) else "copula"
     with saving(holds, model, path) as (method, parameters, temporary):
         write_matrix(SavedMatrix(holds, method, parameters, labels, _parts(fitted)), temporary)
 
 
-def load_fit(
-    path: str | os.PathLike[str],
-) -> tuple[FittedMatrix | FittedCopula, Estimator, dict[str, Any]]:
+def load_fit(path: str | os.PathLike[str]) -> tuple[FittedMatrix | FittedCopula, Estimator, Json]:
     saved = read_matrix(path)
     with reading(path):
         model, fit = saved_estimator(saved.method, saved.parameters), saved.fit
@@ -39,11 +37,8 @@ def load_fit(
         return copula, model, saved.labels
 
 
-def _parts(fitted: FittedMatrix | FittedCopula) -> dict[str, Any]:
+def _parts(fitted: FittedMatrix | FittedCopula) -> Json:
     if isinstance(fitted, FittedMatrix):
         return {"matrix": fitted}
-    plain = {
-        name: {field.name: getattr(own, field.name) for field in fields(own)}
-        for name, own in (("family", fitted.family), ("comparison", fitted.comparison))
-    }
+    plain = {"family": asdict(fitted.family), "comparison": asdict(fitted.comparison)}
     return {"matrix": fitted.matrix, "margins": fitted.margins, "nuisance": fitted.nuisance} | plain

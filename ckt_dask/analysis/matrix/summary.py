@@ -1,11 +1,10 @@
 """What a matrix or a copula used and found, as lines of text."""
 
-from typing import Any
-
 import numpy as np
 
 from ckt_dask.analysis.matrix.tables import tests_table
-from ckt_dask.analysis.summary import TAU_NAMES, Summary, summarise
+from ckt_dask.analysis.search.record import Json
+from ckt_dask.analysis.summary import TAU_NAMES, Summary, conditions_of, summarise
 from ckt_dask.copulas.fitting import FittedCopula
 from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.estimators.base import Estimator, adopt
@@ -24,27 +23,22 @@ _OF_THE_MEAN = {
 }
 
 
-def title_of(matrix: FittedMatrix, subject: str = "") -> str:
-    names, covariates = matrix.variables, matrix.mean.covariates
+def matrix_title(matrix: FittedMatrix, subject: str = "") -> str:
+    names, mean = matrix.variables, matrix.mean
     among = " and ".join(names) if len(names) == 2 else f"{len(names)} variables"
-    title = f"{subject or TAU_NAMES[matrix.mean.ties.rule]} of {among}"
-    for words, columns in (
-        ("given", covariates.columns),
-        ("adjusted for", dict(covariates.adjusted).values()),
-    ):
-        title += f", {words} {', '.join(column.name for column in columns)}" if columns else ""
-    return title
+    conditions = conditions_of(mean.covariates, ", ".join)
+    return f"{subject or TAU_NAMES[mean.ties.rule]} of {among}{conditions}"
 
 
 def copula_title(copula: FittedCopula) -> str:
-    return title_of(copula.matrix, f"{copula.family.name.capitalize()} copula")
+    return matrix_title(copula.matrix, f"{copula.family.name.capitalize()} copula")
 
 
-def summarise_matrix(matrix: FittedMatrix, model: Estimator, labels: dict[str, Any]) -> Summary:
-    return Summary.of(title_of(matrix), _lines(matrix, model, labels))
+def summarise_matrix(matrix: FittedMatrix, model: Estimator, labels: Json) -> Summary:
+    return Summary.of(matrix_title(matrix), _lines(matrix, model, labels))
 
 
-def summarise_copula(copula: FittedCopula, model: Estimator, labels: dict[str, Any]) -> Summary:
+def summarise_copula(copula: FittedCopula, model: Estimator, labels: Json) -> Summary:
     family, comparison = copula.family, copula.comparison
     shape = {"student": f", with {family.shape} degrees of freedom"}.get(family.name, "")
     if family.name != "student" and family.shape:
@@ -61,14 +55,14 @@ def summarise_copula(copula: FittedCopula, model: Estimator, labels: dict[str, A
     return Summary.of(copula_title(copula), lines)
 
 
-def _lines(matrix: FittedMatrix, model: Estimator, labels: dict[str, Any]) -> dict[str, str]:
+def _lines(matrix: FittedMatrix, model: Estimator, labels: Json) -> dict[str, str]:
     alone = len(matrix.variables) == 2
     spline: Estimator = SplineCKT()
     adopt(spline, matrix.mean)
     if alone and matrix.separate and (own := matrix.separate[0]) is not None:
         spline = type(model)(**model.get_params(deep=False))
         adopt(spline, own)
-    mean = summarise(spline, *map(labels.get, ("weights", "groups", "time"))).lines
+    mean = summarise(spline, labels).lines
     if alone:
         return mean
     method = method_of(model) or type(model).__name__

@@ -1,7 +1,6 @@
 """A matrix's curves as labelled tables."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import dask
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.matrix.places import locate, values_of, warn_if_extrapolated
-from ckt_dask.analysis.table import beside, places
+from ckt_dask.analysis.table import Places, beside, places
 from ckt_dask.checks import check_level
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.curves.matrix import FittedMatrix, points_of
@@ -25,18 +24,14 @@ _MOST_PLACES = 1024
 _MANY_COUPLES, _FEW_STEPS = 1000, 11
 
 
-def square_at(matrix: FittedMatrix, at: Any) -> Array:
+def square_at(matrix: FittedMatrix, at: Places) -> Array:
     points, share = locate(matrix.mean, values_of(matrix.mean, at), _MOST_PLACES)
     warn_if_extrapolated(matrix, points, share)
-    return matrix.square(mean_taus(matrix, points, share))
-
-
-def mean_taus(matrix: FittedMatrix, points: Points, share: Array) -> Array:
     runs = (slice(i, i + 64) for i in range(0, len(points), 64))
-    return np.sum([matrix.tau(points.take(run)) @ share[run] for run in runs], axis=0)
+    return matrix.square(np.sum([matrix.tau(points.take(run)) @ share[run] for run in runs], 0))
 
 
-def couples_table(matrix: FittedMatrix, at: Any, level: float) -> pd.DataFrame:
+def couples_table(matrix: FittedMatrix, at: Places, level: float) -> pd.DataFrame:
     steps = 100 if len(matrix.curve_of) <= _MANY_COUPLES else _FEW_STEPS
     frame, averaged = _places(matrix.mean, at, level, steps)
     if averaged:
@@ -58,7 +53,7 @@ def couples_table(matrix: FittedMatrix, at: Any, level: float) -> pd.DataFrame:
     return table[["first", "second", *table.columns[: frame.shape[1]], *_ANSWERS]]
 
 
-def mean_table(matrix: FittedMatrix, at: Any, level: float) -> pd.DataFrame:
+def mean_table(matrix: FittedMatrix, at: Places, level: float) -> pd.DataFrame:
     mean = matrix.mean
     frame, averaged = _places(mean, at, level, 100)
     if averaged:
@@ -86,7 +81,7 @@ def _names(matrix: FittedMatrix) -> pd.DataFrame:
 
 
 def _places(
-    fitted: Fitted, at: Any, level: float, steps: int
+    fitted: Fitted, at: Places, level: float, steps: int
 ) -> tuple[pd.DataFrame, list[tuple[Points, Array]]]:
     """The table's covariates, and if it leaves some out, the points that each row averages over."""
     check_level(level)
@@ -118,8 +113,9 @@ def _averages(
 ) -> Array:
     """By (tau or lower or upper, place): a curve's mean over each place's points."""
     out = np.full((3, len(averaged)), np.nan)
-    for answer, (points, share) in zip(out.T, averaged if fitted else [], strict=False):
-        assert fitted is not None
+    if fitted is None:
+        return out
+    for answer, (points, share) in zip(out.T, averaged, strict=True):
         points = points_of(fitted, common.covariates.decode(points))
         answer[0] = share @ (tau := fitted.evaluate(points, None)[0])
         if fitted.band is not None and np.isfinite(answer[0]):

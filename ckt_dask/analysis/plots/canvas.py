@@ -3,13 +3,12 @@
 import math
 import re
 import textwrap
-from typing import Any
 
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from ckt_dask.analysis.plots.formats import figure_format
@@ -27,7 +26,7 @@ _DPI = 150
 class _ShownOnce(Figure):
     """A notebook shows a cell's last value, and then every figure that pyplot still holds."""
 
-    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict[str, Any]:
+    def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> dict[str, str]:
         from matplotlib import pyplot
 
         if "inline" in pyplot.get_backend():
@@ -55,8 +54,10 @@ def grid_size(shape: tuple[int, int]) -> tuple[float, float]:
     return (8.0, 4.8) if shape == (1, 1) else (max(1.2 + 3.1 * shape[1], 8.0), 1.4 + 2.5 * shape[0])
 
 
-def add_panels(parent: Any, n_panels: int, shape: tuple[int, int], **sharing: Any) -> list[Axes]:
-    axes = list(parent.subplots(*shape, squeeze=False, **sharing).ravel())
+def add_panels(
+    parent: FigureBase, n_panels: int, shape: tuple[int, int], sharex: bool = False
+) -> list[Axes]:
+    axes = list(parent.subplots(*shape, squeeze=False, sharex=sharex).ravel())
     for spare in axes[n_panels:]:
         spare.remove()
     for ax in axes[:n_panels]:
@@ -89,11 +90,6 @@ def plain(text: str, most: int | None = None) -> str:
 
 def interval_name(level: float, simultaneous: bool) -> str:
     return f"{100 * level:g}% {'simultaneous band' if simultaneous else 'pointwise intervals'}"
-
-
-def levels_note(n_shown: int, rows: Array) -> str:
-    n_levels = np.count_nonzero(rows)
-    return f"Only the largest {n_shown} of {n_levels} levels are shown." * int(n_shown < n_levels)
 
 
 def coordinates(values: Array, covariate: Covariate) -> Array:

@@ -1,12 +1,14 @@
 """The figure of a comparison: every method's curve, with its score and time in the legend."""
 
-from typing import Any
+from dataclasses import replace
 
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ckt_dask.analysis.comparison import Comparison
 from ckt_dask.analysis.grid import largest_levels, level_name
 from ckt_dask.analysis.plots import canvas, curves, dots
+from ckt_dask.analysis.plots.view import View
 from ckt_dask.analysis.summary import title_of
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.curves.fitted import Fitted
@@ -34,16 +36,13 @@ def plot_comparison(comparison: Comparison) -> Figure:
         frameon=False,
         prop=font,
     )
-    notes = [
-        comparison.note,
-        curves.slice_note(best),
-        canvas.levels_note(n_levels, best.domain.support.rows),
-    ]
-    canvas.add_texts(figure, title_of(best), notes)
+    # Every numeric covariate has its panels here, whether or not tau varies with it.
+    view = replace(View.of(best, None), free=[*range(len(best.covariates.numeric))], n_omitted=0)
+    canvas.add_texts(figure, title_of(best), [comparison.note, *view.notes(n_levels, 1)])
     return figure
 
 
-def _curves(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Any], int]:
+def _curves(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Line2D], int]:
     n_axes = len(best.covariates.numeric)
     levels = largest_levels(best.domain.support, max(_MOST_PANELS // n_axes, 1))
     panels = [(level, axis) for level in levels for axis in range(n_axes)]
@@ -53,7 +52,7 @@ def _curves(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Any], i
     for ax, (level, axis) in zip(axes, panels, strict=True):
         lines = []
         for method, fitted in fits.items():
-            table = curves.trace(fitted, Tabulator(fitted, None), level, axis)
+            table = curves.trace(Tabulator(fitted, None), level, axis)
             style = {"linewidth": 2.6, "zorder": 3} if fitted is best else {"linewidth": 1.1}
             lines.append(curves.draw_curve(ax, table, _colour(method), **style))
         curves.draw_density(ax, best, level, axis, "0.4")
@@ -63,7 +62,7 @@ def _curves(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Any], i
     return figure, lines, len(levels)
 
 
-def _dots(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Any], int]:
+def _dots(fits: dict[str, Fitted], best: Fitted) -> tuple[Figure, list[Line2D], int]:
     levels = largest_levels(best.domain.support, _MOST_DOTS)
     figure = canvas.new_figure(dots.dots_size(max(2 * len(levels), 8)), in_pyplot=False)
     (ax,) = canvas.add_panels(figure, 1, (1, 1))

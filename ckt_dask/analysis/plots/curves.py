@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon, Rectangle
 
 from ckt_dask.analysis.breaks import Jump, jumps_along
@@ -32,7 +33,6 @@ def span(fitted: Fitted, level: int, axis: int, steps: int) -> Array:
 
 
 def trace(
-    fitted: Fitted,
     tabulator: Tabulator,
     level: int,
     axis: int,
@@ -43,12 +43,13 @@ def trace(
 
     By default the `values` go as far as the level's rows reach.
     """
+    fitted = tabulator.fitted
     if values is None:
         values = span(fitted, level, axis, _STEPS)
         if not len(fitted.domain.support.values[axis]):
             # A jump is narrower than a step of the grid.
             jumps = jumps_along(fitted, axis, level, tabulator.level or 0.95)
-            near = [np.linspace(a, b, _STEPS_IN_JUMP) for j in jumps for a, b in j.stretches]
+            near = [np.linspace(a, b, _STEPS_IN_JUMP) for j in jumps for a, b in j.intervals]
             values = np.unique(np.concatenate([values, *near]).clip(values[0], values[-1]))
     table = tabulator.at(mesh(fitted.domain.support, level, {**(held or {}), axis: values}))
     table.index = pd.Index(coordinates(values, fitted.covariates.numeric[axis]))
@@ -59,7 +60,7 @@ def trace(
     return table[inside]
 
 
-def draw_curve(ax: Axes, table: pd.DataFrame, colour: Any, **style: Any) -> Any:
+def draw_curve(ax: Axes, table: pd.DataFrame, colour: str, **style: Any) -> Line2D:
     """Draw a trace, with a dot at each value if those are few, and return the line."""
     x, marker = table.index.to_numpy(), "o" if len(table) < _STEPS // 2 else ""
     if len(table) == 1:
@@ -69,18 +70,18 @@ def draw_curve(ax: Axes, table: pd.DataFrame, colour: Any, **style: Any) -> Any:
     return ax.plot(x, table["tau"], color=colour, marker=marker, markersize=3, **style)[0]
 
 
-def draw_jump(ax: Axes, fitted: Fitted, jump: Jump, colour: Any) -> None:
+def draw_jump(ax: Axes, fitted: Fitted, jump: Jump, colour: str) -> None:
     """A dotted line, and a bar along the top. As patches, they leave the range of tau alone."""
     covariate = fitted.covariates.numeric[jump.axis]
     style: dict[str, Any] = {"color": colour, "transform": ax.get_xaxis_transform()}
     x = float(coordinates(jump.places, covariate)[0])
     ax.add_patch(Polygon([(x, 0), (x, 1)], closed=False, linestyle=":", fill=False, **style))
-    lows, highs = jump.stretches.T
+    lows, highs = jump.intervals.T
     for low, width in zip(coordinates(lows, covariate), highs - lows, strict=True):
         ax.add_patch(Rectangle((low, 1 - _BAR), width, _BAR, **style))
 
 
-def draw_density(ax: Axes, fitted: Fitted, level: int, axis: int, colour: Any) -> None:
+def draw_density(ax: Axes, fitted: Fitted, level: int, axis: int, colour: str) -> None:
     """A histogram along the bottom, rebuilt from the percentiles that the model keeps."""
     support, values = fitted.domain.support, span(fitted, level, axis, _BINS + 1)
     edges = _edges(support, np.sort(values), axis)
@@ -126,11 +127,6 @@ def frame_panels(axes: list[Axes], along: list[int], fitted: Fitted, alone: bool
             ax.set_ylabel(TAU_LABELS[fitted.ties.rule])
         else:
             ax.tick_params(labelleft=False)
-
-
-def slice_note(fitted: Fitted) -> str:
-    several = len(fitted.covariates.numeric) > 1
-    return "In each panel, the other numeric covariates are at their medians." * several
 
 
 def _edges(support: Support, values: Array, axis: int) -> Array:

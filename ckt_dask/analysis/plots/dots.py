@@ -1,9 +1,8 @@
 """Tau in each level, when every covariate is a category."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from ckt_dask.analysis.grid import level_name
 from ckt_dask.analysis.plots.canvas import TAU_LABELS, plain
@@ -17,8 +16,8 @@ def dots_size(n_levels: int) -> tuple[float, float]:
 
 
 def draw_dots(
-    ax: Axes, tabulator: Tabulator, levels: list[int], colour: Any, shift: float = 0.0
-) -> Any:
+    ax: Axes, tabulator: Tabulator, levels: list[int], colour: str, shift: float = 0.0
+) -> Line2D:
     """A dot and its interval on each level's line, `shift` lines lower. Return the dots."""
     table = tabulator.at(Points(np.array(levels, np.int64), np.zeros((len(levels), 1))))
     table = table[~table["extrapolated"]]

@@ -1,16 +1,17 @@
 """The figure of one fit. The kinds of its free covariates choose the layout."""
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ckt_dask.analysis.breaks import jumps_along, jumps_of
 from ckt_dask.analysis.plots import canvas, curves, dots, maps
 from ckt_dask.analysis.plots.view import Slice, View
 from ckt_dask.analysis.summary import title_of
-from ckt_dask.analysis.table import Tabulator
+from ckt_dask.analysis.table import Places, Tabulator
 from ckt_dask.errors import InputError
 
 _MOST_COLOURS, _MOST_IN_ONE_PANEL = 4, 10
@@ -22,7 +23,7 @@ _MOST_DOTS = 60
 Drawn = tuple[Figure, list[str]]
 
 
-def plot_fit(tabulator: Tabulator, at: Any, in_pyplot: bool) -> Figure:
+def plot_fit(tabulator: Tabulator, at: Places, in_pyplot: bool) -> Figure:
     fitted, view = tabulator.fitted, View.of(tabulator.fitted, at)
     interval = canvas.interval_name(tabulator.level or 0.95, tabulator.simultaneous)
     draw = _maps if view.is_map else _curves if view.free else _dots
@@ -31,7 +32,7 @@ def plot_fit(tabulator: Tabulator, at: Any, in_pyplot: bool) -> Figure:
     return figure
 
 
-def plot_into(ax: Any, tabulator: Tabulator, at: Any) -> Figure:
+def plot_into(ax: Axes, tabulator: Tabulator, at: Places) -> Figure:
     """One panel, in the user's own figure, whose other parts stay as they are."""
     if not isinstance(ax, Axes):
         raise InputError(f"ax is a {type(ax).__name__}. Pass one Matplotlib Axes.")
@@ -41,13 +42,13 @@ def plot_into(ax: Any, tabulator: Tabulator, at: Any) -> Figure:
         _draw_dots(ax, tabulator, shown)
     elif view.is_map:
         shown = view.slices(1)
-        _draw_maps(figure, [ax], view, tabulator, shown)
+        maps.draw_maps([ax], view, tabulator, shown)
     else:
         shown, axis = view.slices(_MOST_IN_ONE_PANEL), view.strongest()
         lines = _draw_curves(ax, view, tabulator, shown, axis)
         curves.frame_panels([ax], [axis], view.fitted, alone=True)
         if shown[0].name:
-            ax.legend(lines, map(_name, shown), frameon=False, fontsize="small")
+            ax.legend(lines, [own.title for own in shown], frameon=False, fontsize="small")
     if len(shown) < len(view):
         ax.set_title(f"{len(shown)} of {len(view)} shown", loc="right", fontsize="small")
     return figure
@@ -65,10 +66,12 @@ def _curves(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) ->
         lines = _draw_curves(ax, view, tabulator, own, axis)
         ax.tick_params(labelbottom=True)
         if apart:
-            ax.set_title(_name(own[0]), fontsize="medium")
+            ax.set_title(own[0].title, fontsize="medium")
     curves.frame_panels(axes, [axis for axis, _ in panels], view.fitted)
     if shown[0].name and not apart:
-        figure.legend(lines, map(_name, shown), loc="outside right center", frameon=False)
+        figure.legend(
+            lines, [own.title for own in shown], loc="outside right center", frameon=False
+        )
     percent = 100 * (tabulator.level or 0.95)
     return figure, [
         f"Shaded: {interval}." if interval else "",
@@ -81,10 +84,10 @@ def _curves(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) ->
 
 def _draw_curves(
     ax: Axes, view: View, tabulator: Tabulator, shown: list[Slice], axis: int
-) -> list[Any]:
+) -> list[Line2D]:
     fitted, lines, levels = view.fitted, [], sorted({own.level for own in shown})
     for i, own in enumerate(shown):
-        table = curves.trace(fitted, tabulator, own.level, axis, own.held, view.values)
+        table = curves.trace(tabulator, own.level, axis, own.held, view.values)
         lines.append(curves.draw_curve(ax, table, f"C{i}"))
         if own.held != shown[0].held:
             continue
@@ -106,30 +109,13 @@ def _maps(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) -> D
     size = (10.5, 4.6) if shape == (1, 2) else canvas.grid_size(shape)
     figure = canvas.new_figure(size, in_pyplot)
     axes = canvas.add_panels(figure, count * (1 + with_widths), shape)
-    _draw_maps(figure, axes, view, tabulator, shown)
+    maps.draw_maps(axes, view, tabulator, shown)
     return figure, [
         f"Grey: width of the {interval}." if with_widths else "",
         "Dotted: jumps." * bool(jumps_of(view.fitted)),
         "Inner ticks: every 5th percentile. Blank: no rows are near.",
         *view.notes(count, 2),
     ]
-
-
-def _draw_maps(
-    figure: Figure, axes: list[Axes], view: View, tabulator: Tabulator, shown: list[Slice]
-) -> None:
-    """Tau in the first of the `axes`, and the intervals' widths in any further ones."""
-    fitted, count, along = view.fitted, len(shown), view.free
-    taus, widths = zip(*(maps.surface(tabulator, own, along) for own in shown), strict=True)
-    about = fitted, along, [own.level for own in shown]
-    maps.draw_maps(
-        figure, axes[:count], *about, taus, canvas.TAU_LABELS[fitted.ties.rule], signed=True
-    )
-    if axes[count:]:
-        maps.draw_maps(figure, axes[count:], *about, widths, "width of the interval", signed=False)
-    for ax, own in zip(axes, shown, strict=False):
-        if own.name:
-            ax.set_title(_name(own), fontsize="medium")
 
 
 def _dots(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
@@ -147,7 +133,3 @@ def _draw_dots(ax: Axes, tabulator: Tabulator, shown: list[Slice]) -> None:
     levels = [own.level for own in shown]
     dots.draw_dots(ax, tabulator, levels, "C0")
     dots.frame_dots(ax, tabulator.fitted, levels)
-
-
-def _name(own: Slice) -> str:
-    return canvas.plain(own.name, 32 + 16 * len(own.held))

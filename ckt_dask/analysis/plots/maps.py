@@ -6,22 +6,31 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 
 from ckt_dask.analysis.breaks import jumps_along
 from ckt_dask.analysis.grid import mesh
-from ckt_dask.analysis.plots.canvas import coordinates, label_axis
+from ckt_dask.analysis.plots.canvas import TAU_LABELS, coordinates, label_axis
 from ckt_dask.analysis.plots.curves import span
-from ckt_dask.analysis.plots.view import Slice
+from ckt_dask.analysis.plots.view import Slice, View
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.curves.fitted import Fitted
 from ckt_dask.loops.compiled import Array
 
 _STEPS = 70
 _LEAST_RANGE = 0.1
 
 
-def surface(tabulator: Tabulator, own: Slice, along: list[int]) -> tuple[Array, Array]:
+def draw_maps(axes: list[Axes], view: View, tabulator: Tabulator, shown: list[Slice]) -> None:
+    """Tau in the first of the `axes`, and the intervals' widths in any further ones."""
+    taus, widths = zip(*(_surface(tabulator, own, view.free) for own in shown), strict=True)
+    _draw(axes[: len(shown)], view, shown, taus, signed=True)
+    if further := axes[len(shown) :]:
+        _draw(further, view, shown, widths, signed=False)
+    for ax, own in zip(axes, shown, strict=False):
+        if own.name:
+            ax.set_title(own.title, fontsize="medium")
+
+
+def _surface(tabulator: Tabulator, own: Slice, along: list[int]) -> tuple[Array, Array]:
     """Tau and its interval's width, by (second, first axis); NaN where no rows are near."""
     spans = {axis: span(tabulator.fitted, own.level, axis, _STEPS) for axis in along}
     table = tabulator.at(mesh(tabulator.fitted.domain.support, own.level, {**own.held, **spans}))
@@ -32,27 +41,21 @@ def surface(tabulator: Tabulator, own: Slice, along: list[int]) -> tuple[Array, 
     return tau, width
 
 
-def draw_maps(
-    figure: Figure,
-    axes: list[Axes],
-    fitted: Fitted,
-    along: list[int],
-    levels: list[int],
-    surfaces: Sequence[Array],
-    label: str,
-    signed: bool,
+def _draw(
+    axes: list[Axes], view: View, shown: list[Slice], surfaces: Sequence[Array], signed: bool
 ) -> None:
-    """One map for each surface, on one scale of colour. If `signed`, white is 0."""
+    """One map for each surface, on one scale of colour: of tau if `signed`, else of widths."""
     known = np.concatenate([values[np.isfinite(values)] for values in surfaces])
     low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
-    reach = max(-low, high, _LEAST_RANGE)
-    colours: dict[str, Any] = {"cmap": "Greys", "norm": Normalize(0, reach)}
-    if signed:
-        colours = {"cmap": "RdBu_r", "norm": Normalize(-reach, reach)}
+    limit = max(-low, high, _LEAST_RANGE)
+    cmap, norm = ("RdBu_r", Normalize(-limit, limit)) if signed else ("Greys", Normalize(0, limit))
+    fitted, along, levels = view.fitted, view.free, [own.level for own in shown]
     numeric, support = fitted.covariates.numeric, fitted.domain.support
     for ax, level, values in zip(axes, levels, surfaces, strict=True):
         x, y = (coordinates(span(fitted, level, a, _STEPS), numeric[a]) for a in along)
-        image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
+        image = ax.pcolormesh(
+            x, y, values, shading="nearest", rasterized=True, cmap=cmap, norm=norm
+        )
         jumps = [jumps_along(fitted, a, level) for a in along]
         # Contours would pile up along a jump, and hide it.
         contoured = signed and not any(jumps) and min(values.shape) > 1
@@ -70,4 +73,5 @@ def draw_maps(
             for jump in jumps[i]:
                 place = coordinates(jump.places, numeric[a])[0]
                 (ax.axvline, ax.axhline)[i](place, color="0.1", linestyle=":")
-    figure.colorbar(image, ax=axes, label=label, aspect=30)
+    label = TAU_LABELS[fitted.ties.rule] if signed else "width of the interval"
+    ax.figure.colorbar(image, ax=axes, label=label, aspect=30)

@@ -1,7 +1,6 @@
 """The figure of a matrix: the mean curve, beside heat maps of tau in one clustered order."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,11 @@ from scipy.cluster import hierarchy
 
 from ckt_dask.analysis.grid import largest_levels, level_name, mesh
 from ckt_dask.analysis.matrix.places import values_of
-from ckt_dask.analysis.matrix.summary import title_of
+from ckt_dask.analysis.matrix.summary import matrix_title
 from ckt_dask.analysis.matrix.tables import square_at
 from ckt_dask.analysis.plots import canvas, curves, dots
 from ckt_dask.analysis.summary import show_value
-from ckt_dask.analysis.table import Tabulator, typed
+from ckt_dask.analysis.table import Places, Tabulator, typed
 from ckt_dask.curves.fitted import Fitted, required
 from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
@@ -26,24 +25,22 @@ from ckt_dask.rows.tables import concatenate
 _MOST_MAPS, _MOST_NAMES, _MOST_COLOURS, _MOST_DOTS = 6, 40, 4, 20
 
 
-def plot_matrix(matrix: FittedMatrix, at: Any, level: float, in_pyplot: bool) -> Figure:
+def plot_matrix(matrix: FittedMatrix, at: Places, level: float, in_pyplot: bool) -> Figure:
     mean, tabulator = matrix.mean, Tabulator(matrix.mean, level)
     shares = required(mean.tests.importance, "a plot")[0, : len(mean.covariates.numeric)]
     axis = int(shares.argmax()) if len(shares) else 0
     places = _default_places(mean, axis) if at is None else _places(mean, at)
     squares = np.array([square_at(matrix, place) for place in places])
     figure = canvas.new_figure((5.2 + 3.6 * len(places), 4.9), in_pyplot)
-    left, right = np.ravel(
-        np.array(figure.subfigures(1, 2, width_ratios=[4.2, 1 + 3.6 * len(places)]))
-    )
+    left, right = figure.subfigures(1, 2, False, width_ratios=[4.2, 1 + 3.6 * len(places)])[0]
     _draw_mean(canvas.add_panels(left, 1, (1, 1))[0], tabulator, axis, places)
     axes, order = right.subplots(1, len(places), squeeze=False)[0], _order(squares, matrix.blocks)
     squares[:, order, order] = np.nan
-    reach = max(float(np.nanmax(np.abs(squares))), 0.1)
+    limit = max(float(np.nanmax(np.abs(squares))), 0.1)
     colours = colormaps["RdBu_r"].with_extremes(bad="0.75")
     for ax, square, place in zip(axes, squares, places, strict=True):
         image = ax.imshow(
-            square[np.ix_(order, order)], colours, vmin=-reach, vmax=reach, interpolation="nearest"
+            square[np.ix_(order, order)], colours, vmin=-limit, vmax=limit, interpolation="nearest"
         )
         title = "\n".join(canvas.plain(f"{k} = {show_value(v)}", 36) for k, v in place.items())
         ax.set_title(title, fontsize="medium")
@@ -54,11 +51,11 @@ def plot_matrix(matrix: FittedMatrix, at: Any, level: float, in_pyplot: bool) ->
         "Other numeric covariates are at their medians." * (len(mean.covariates.numeric) > 1),
         "The maps share one order, in which like variables adjoin. Grey: no value.",
     ]
-    canvas.add_texts(figure, title_of(matrix), notes)
+    canvas.add_texts(figure, matrix_title(matrix), notes)
     return figure
 
 
-def _places(mean: Fitted, at: Any) -> list[dict[str, Any]]:
+def _places(mean: Fitted, at: Places) -> list[dict[str, object]]:
     if isinstance(at, Mapping) and any(map(np.ndim, at.values())):
         at = pd.DataFrame(at)
     if isinstance(at, pd.DataFrame):
@@ -70,7 +67,7 @@ def _places(mean: Fitted, at: Any) -> list[dict[str, Any]]:
     return places
 
 
-def _default_places(mean: Fitted, axis: int) -> list[dict[str, Any]]:
+def _default_places(mean: Fitted, axis: int) -> list[dict[str, object]]:
     support, covariates = mean.domain.support, mean.covariates
     if covariates.numeric:
         (level,) = largest_levels(support, 1)
@@ -84,7 +81,7 @@ def _default_places(mean: Fitted, axis: int) -> list[dict[str, Any]]:
     return covariates.decode(points).to_dict("records") or [{}]
 
 
-def _draw_mean(ax: Axes, tabulator: Tabulator, axis: int, places: list[dict[str, Any]]) -> None:
+def _draw_mean(ax: Axes, tabulator: Tabulator, axis: int, places: list[dict[str, object]]) -> None:
     mean, covariates = tabulator.fitted, tabulator.fitted.covariates
     if not covariates.numeric:
         levels = largest_levels(mean.domain.support, _MOST_DOTS)
@@ -93,7 +90,7 @@ def _draw_mean(ax: Axes, tabulator: Tabulator, axis: int, places: list[dict[str,
         return
     levels, lines = largest_levels(mean.domain.support, _MOST_COLOURS), []
     for i, level in enumerate(levels):
-        lines.append(curves.draw_curve(ax, curves.trace(mean, tabulator, level, axis), f"C{i}"))
+        lines.append(curves.draw_curve(ax, curves.trace(tabulator, level, axis), f"C{i}"))
         curves.draw_density(ax, mean, level, axis, f"C{i}" if len(levels) > 1 else "0.4")
     curves.frame_panels([ax], [axis], mean)
     ax.set_ylabel(f"mean {canvas.TAU_LABELS[mean.ties.rule]}")

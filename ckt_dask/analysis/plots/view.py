@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ckt_dask.analysis.grid import largest_levels, level_name
+from ckt_dask.analysis.plots.canvas import plain
 from ckt_dask.analysis.summary import show_value
-from ckt_dask.analysis.table import typed, values_frame
+from ckt_dask.analysis.table import Places, typed, values_frame
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
@@ -28,23 +28,27 @@ class Slice:
     held: dict[int, float] = field(default_factory=dict)
     name: str = ""
 
+    @property
+    def title(self) -> str:
+        return plain(self.name, 32 + 16 * len(self.held))
+
 
 @dataclass(frozen=True)
 class View:
     """`free` are the axes to draw along, and `values` the points asked for on the only one.
 
-    `holds` has each combination of the held covariates' values, with its name.
+    `combinations` has each combination of the held covariates' values, with its name.
     """
 
     fitted: Fitted
     free: list[int]
     levels: list[int]
-    holds: list[tuple[dict[int, float], str]]
+    combinations: list[tuple[dict[int, float], str]]
     values: Array | None = None
-    n_idle: int = 0
+    n_omitted: int = 0
 
     @classmethod
-    def of(cls, fitted: Fitted, at: Any) -> "View":
+    def of(cls, fitted: Fitted, at: Places) -> "View":
         asked, numeric = _asked(fitted, at), fitted.covariates.numeric
         held = {
             axis: _encoded(fitted, column.name, asked[column.name])
@@ -57,27 +61,35 @@ class View:
             values = np.array([z for z, _ in held.pop(free[0])])
         moving = [axis for axis in free if numeric[axis].name in (fitted.paired or ())]
         shown = moving if moving and len(numeric) > _FEW_COVARIATES else free
-        holds = [
+        combinations = [
             (dict(zip(held, [z for z, _ in own], strict=True)), ", ".join(name for _, name in own))
             for own in product(*held.values())
         ]
-        return cls(fitted, shown, _levels(fitted, asked), holds, values, len(free) - len(shown))
+        return cls(
+            fitted, shown, _levels(fitted, asked), combinations, values, len(free) - len(shown)
+        )
 
     @property
     def is_map(self) -> bool:
-        return len(self.free) == 2 and not self.n_idle
+        return len(self.free) == 2 and not self.n_omitted
 
     def __len__(self) -> int:
-        return len(self.levels) * len(self.holds)
+        return len(self.levels) * len(self.combinations)
 
     def slices(self, most: int) -> list[Slice]:
         """Of the largest levels, if there are too many."""
         rows, levels = self.fitted.domain.support.rows, np.array(self.levels)
-        kept = levels[np.argsort(-rows[levels], kind="stable")[: max(most // len(self.holds), 1)]]
+        kept = levels[
+            np.argsort(-rows[levels], kind="stable")[: max(most // len(self.combinations), 1)]
+        ]
         return [
-            Slice(level, held, ", ".join(filter(None, [self._name(level), name])))
+            Slice(
+                level,
+                held,
+                ", ".join(filter(None, [level_name(self.fitted.covariates, level), name])),
+            )
             for level in sorted(kept.tolist())
-            for held, name in self.holds
+            for held, name in self.combinations
         ][:most]
 
     def strongest(self) -> int:
@@ -87,19 +99,17 @@ class View:
 
     def notes(self, n_shown: int, n_axes: int) -> list[str]:
         """For a figure of so many slices, with so many covariates along each panel's axes."""
-        what = "levels" if len(self.holds) == 1 else "combinations"
+        what = "levels" if len(self.combinations) == 1 else "combinations"
         return [
             "In each panel, the other numeric covariates are at their medians."
-            * (len(self.free) + self.n_idle > n_axes),
-            f"Left out, with no effect found: {self.n_idle} of the covariates." * bool(self.n_idle),
+            * (len(self.free) + self.n_omitted > n_axes),
+            f"Left out, with no effect found: {self.n_omitted} of the covariates."
+            * bool(self.n_omitted),
             f"Only the largest {n_shown} of {len(self)} {what} are shown." * (n_shown < len(self)),
         ]
 
-    def _name(self, level: int) -> str:
-        return level_name(self.fitted.covariates, level)
 
-
-def _asked(fitted: Fitted, at: Any) -> dict[str, list[Any]]:
+def _asked(fitted: Fitted, at: Places) -> dict[str, list[object]]:
     """The values that `at` has for each covariate that it names."""
     names = [column.name for column in fitted.covariates.columns]
     if at is None:
@@ -119,7 +129,7 @@ def _asked(fitted: Fitted, at: Any) -> dict[str, list[Any]]:
     return asked
 
 
-def _encoded(fitted: Fitted, name: str, values: list[Any]) -> list[tuple[float, str]]:
+def _encoded(fitted: Fitted, name: str, values: list[object]) -> list[tuple[float, str]]:
     """Each value of a numeric covariate as the fit holds it, and in words."""
     alone = fitted.covariates.subset([name])[0]
     own = typed(pd.Series(values), alone.columns[0])
@@ -127,7 +137,7 @@ def _encoded(fitted: Fitted, name: str, values: list[Any]) -> list[tuple[float, 
     return [(z, f"{name} = {show_value(value)}") for z, value in both]
 
 
-def _levels(fitted: Fitted, asked: dict[str, list[Any]]) -> list[int]:
+def _levels(fitted: Fitted, asked: dict[str, list[object]]) -> list[int]:
     covariates = fitted.covariates
     levels = largest_levels(fitted.domain.support, len(covariates.levels))
     for j, column in enumerate(covariates.categorical):
