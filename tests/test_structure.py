@@ -3,6 +3,7 @@
 import ast
 import doctest
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -42,13 +43,29 @@ def test_the_upper_layers_read_no_private_member_of_another_object(folder):
     assert private <= {"_meta", "_repr_html_"}
 
 
+def documented_parameters(text):
+    """The names in the headers of the Parameters section, such as "a, b" or "**options : dict"."""
+    section = re.search(r"^Parameters\n-+\n(.*?)(?=^[^\n]+\n-{3,}$|\Z)", text, re.M | re.S)
+    headers = re.findall(r"^[^\s:][^:\n]*", section[1] if section else "", re.M)
+    names = [{name.strip(" *") for name in header.split(",")} for header in headers]
+    return {name for own in names if all(map(str.isidentifier, own - {""})) for name in own}
+
+
+def test_only_the_header_of_an_entry_documents_a_parameter():
+    text = "c\n\nParameters\n----------\na, **b : d\n    e\n\nSee f, g\n\nReturns\n-------\nh"
+    assert documented_parameters(text) == {"a", "b"}
+
+
 @pytest.mark.parametrize("name", PUBLIC)
-def test_a_public_docstring_has_each_parameter_and_an_example_that_runs(
-    name, tmp_path, monkeypatch
-):
+def test_a_public_docstring_has_each_parameter(name):
+    parameters = set(inspect.signature(PUBLIC[name]).parameters) - {"self"}
+    assert not parameters - documented_parameters(inspect.getdoc(PUBLIC[name]))
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(PUBLIC[name])
-    assert not [p for p in inspect.signature(PUBLIC[name]).parameters if p not in text + "self"]
     example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
     failed, tried = doctest.DocTestRunner().run(example)
     assert (failed, tried > 0) == (0, True)
