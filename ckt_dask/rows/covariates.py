@@ -7,6 +7,7 @@ from datetime import timezone
 from itertools import product
 from math import prod
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,7 @@ class Covariates:
 
     @classmethod
     def describe(
-        cls, frame: pd.DataFrame, named: bool, cyclic: object, adjust_for: Table = ()
+        cls, frame: pd.DataFrame, named: bool, cyclic: object, adjust_for: Any = ()
     ) -> "Covariates":
         """From the types of a frame, which may be empty. The levels are added later."""
         width = frame.shape[1]

@@ -25,7 +25,7 @@ def common_order(name: str, partition_orders: Sequence[Order]) -> Order:
         if all(list(order) == sorted(order) for order in orders):
             return tuple(sorted(set().union(*orders)))
     steps = {step for order in orders for step in pairwise(order)}
-    sorter = TopologicalSorter[Any]({label: () for order in orders for label in order})
+    sorter = TopologicalSorter[object]({label: () for order in orders for label in order})
     for lower, higher in steps:
         sorter.add(higher, lower)
     with suppress(CycleError):

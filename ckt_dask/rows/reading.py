@@ -35,7 +35,6 @@ from ckt_dask.rows.ordinals import common_order
 T = TypeVar("T")
 # So many rows hold very near neighbours for each, and are sorted in the processor's cache.
 RUN_ROWS = 250_000
-_WIDTHS = {"sample_weight": 1, "time": 1}
 _READERS: dict[str, Callable[[Table], Columns]] = {
     "y": read_variables,
     "sample_weight": read_weights,
@@ -91,7 +90,7 @@ def read_rows(
     """
     if inputs.y is None:
         raise InputError("A fit requires y to be passed, but the target y is None. Pass (n, 2).")
-    widths = _WIDTHS | {"y": n_variables}
+    widths = {"y": n_variables, "sample_weight": 1, "time": 1}
     data = {k: _checked(k, v, widths) for k, v in inputs._asdict().items() if v is not None}
     types = _types(data["Z"])
     covariates = Covariates.describe(types, is_named(inputs.Z), cyclic, adjust_for)

@@ -57,12 +57,10 @@ def summarise_copula(copula: FittedCopula, model: Estimator, labels: Json) -> Su
 
 def _lines(matrix: FittedMatrix, model: Estimator, labels: Json) -> dict[str, str]:
     alone = len(matrix.variables) == 2
-    spline: Estimator = SplineCKT()
-    adopt(spline, matrix.mean)
-    if alone and matrix.separate and (own := matrix.separate[0]) is not None:
-        spline = type(model)(**model.get_params(deep=False))
-        adopt(spline, own)
-    mean = summarise(spline, labels).lines
+    own = matrix.separate[0] if alone and matrix.separate else None
+    described = SplineCKT() if own is None else type(model)(**model.get_params(deep=False))
+    adopt(described, matrix.mean if own is None else own)
+    mean = summarise(described, labels).lines
     if alone:
         return mean
     method = method_of(model) or type(model).__name__

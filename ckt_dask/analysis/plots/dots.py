@@ -26,6 +26,11 @@ def draw_dots(
     return ax.plot(table["tau"], y, "o", color=colour, markersize=5)[0]
 
 
+def draw_levels(ax: Axes, tabulator: Tabulator, levels: list[int]) -> None:
+    draw_dots(ax, tabulator, levels, "C0")
+    frame_dots(ax, tabulator.fitted, levels)
+
+
 def frame_dots(ax: Axes, fitted: Fitted, levels: list[int]) -> None:
     covariates, rows = fitted.covariates, fitted.domain.support.rows
     names = [f"{plain(level_name(covariates, i), 40) or 'all rows'} ({rows[i]:,})" for i in levels]

@@ -39,7 +39,7 @@ def plot_into(ax: Axes, tabulator: Tabulator, at: Places) -> Figure:
     view, figure = View.of(tabulator.fitted, at), cast(Figure, ax.get_figure(root=True))
     if not view.free:
         shown = view.slices(_MOST_DOTS)
-        _draw_dots(ax, tabulator, shown)
+        dots.draw_levels(ax, tabulator, [own.level for own in shown])
     elif view.is_map:
         shown = view.slices(1)
         maps.draw_maps([ax], view, tabulator, shown)
@@ -121,15 +121,10 @@ def _maps(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) -> D
 def _dots(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
     shown = view.slices(_MOST_DOTS)
     figure = canvas.new_figure(dots.dots_size(len(shown)), in_pyplot)
-    _draw_dots(canvas.add_panels(figure, 1, (1, 1))[0], tabulator, shown)
+    (ax,) = canvas.add_panels(figure, 1, (1, 1))
+    dots.draw_levels(ax, tabulator, [own.level for own in shown])
     return figure, [
         f"Lines: {interval}." if interval else "",
         "In brackets: the level's rows.",
         *view.notes(len(shown), 0),
     ]
-
-
-def _draw_dots(ax: Axes, tabulator: Tabulator, shown: list[Slice]) -> None:
-    levels = [own.level for own in shown]
-    dots.draw_dots(ax, tabulator, levels, "C0")
-    dots.frame_dots(ax, tabulator.fitted, levels)

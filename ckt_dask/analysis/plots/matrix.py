@@ -84,9 +84,7 @@ def _default_places(mean: Fitted, axis: int) -> list[dict[str, object]]:
 def _draw_mean(ax: Axes, tabulator: Tabulator, axis: int, places: list[dict[str, object]]) -> None:
     mean, covariates = tabulator.fitted, tabulator.fitted.covariates
     if not covariates.numeric:
-        levels = largest_levels(mean.domain.support, _MOST_DOTS)
-        dots.draw_dots(ax, tabulator, levels, "C0")
-        dots.frame_dots(ax, mean, levels)
+        dots.draw_levels(ax, tabulator, largest_levels(mean.domain.support, _MOST_DOTS))
         return
     levels, lines = largest_levels(mean.domain.support, _MOST_COLOURS), []
     for i, level in enumerate(levels):

@@ -65,9 +65,8 @@ class View:
             (dict(zip(held, [z for z, _ in own], strict=True)), ", ".join(name for _, name in own))
             for own in product(*held.values())
         ]
-        return cls(
-            fitted, shown, _levels(fitted, asked), combinations, values, len(free) - len(shown)
-        )
+        levels = _levels(fitted, asked)
+        return cls(fitted, shown, levels, combinations, values, len(free) - len(shown))
 
     @property
     def is_map(self) -> bool:
@@ -78,17 +77,11 @@ class View:
 
     def slices(self, most: int) -> list[Slice]:
         """Of the largest levels, if there are too many."""
-        rows, levels = self.fitted.domain.support.rows, np.array(self.levels)
-        kept = levels[
-            np.argsort(-rows[levels], kind="stable")[: max(most // len(self.combinations), 1)]
-        ]
+        covariates, rows = self.fitted.covariates, self.fitted.domain.support.rows
+        by_size = sorted(self.levels, key=lambda level: -rows[level])
         return [
-            Slice(
-                level,
-                held,
-                ", ".join(filter(None, [level_name(self.fitted.covariates, level), name])),
-            )
-            for level in sorted(kept.tolist())
+            Slice(level, held, ", ".join(filter(None, [level_name(covariates, level), name])))
+            for level in sorted(by_size[: max(most // len(self.combinations), 1)])
             for held, name in self.combinations
         ][:most]
 
