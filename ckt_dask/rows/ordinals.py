@@ -12,6 +12,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.columns import Columns
 
+# A user's categories, lowest first. They may or may not be comparable.
 Order = tuple[Any, ...]
 
 
@@ -24,7 +25,7 @@ def common_order(name: str, partition_orders: Sequence[Order]) -> Order:
         if all(list(order) == sorted(order) for order in orders):
             return tuple(sorted(set().union(*orders)))
     steps = {step for order in orders for step in pairwise(order)}
-    sorter = TopologicalSorter[Any]({label: () for order in orders for label in order})
+    sorter = TopologicalSorter[object]({label: () for order in orders for label in order})
     for lower, higher in steps:
         sorter.add(higher, lower)
     with suppress(CycleError):
