@@ -39,7 +39,7 @@ _PACKAGES = ("ckt-dask", "dask", "numba", "numpy", "pandas", "scikit-learn", "sc
 
 
 def make_model(method: str, **parameters: Any) -> Any:
-    """The estimator with its own defaults: estimate() would add refits for intervals."""
+    """The estimator with its own defaults: estimate() would add intervals."""
     return estimator_class(method)(**parameters)
 
 

@@ -103,7 +103,7 @@ def spline(report: Report, options: argparse.Namespace) -> None:
 
 def others(report: Report, options: argparse.Namespace) -> None:
     cases = [(method, name) for method in options.methods for name in options.data]
-    remark = f"{options.samples} samples each, with n_resamples=20 where it applies."
+    remark = f"{options.samples} samples each."
     report.table("Coverage of 95% intervals", coverage_rows(cases, options.samples), remark)
 
 

@@ -111,12 +111,6 @@ class Roles:
         return Dataset(frame, variables, given, tuple(others), per_row)
 
 
-def read_dataset(
-    data: Table, between: Sequence[str], given: Names, categorical: Names = (), many: bool = False
-) -> Dataset:
-    return Roles(between, given, categorical=categorical, many=many).read(data)
-
-
 def located(data: Table, storage_options: StorageOptions) -> Table:
     """A frame as it is, and files with their storage options."""
     if _is_source(data):

@@ -75,10 +75,10 @@ def estimate(
     >>> weather = datasets.load_weather()
     >>> variables = "temp_max", "precipitation"
     >>> result = estimate(weather, variables, "location", ties="b", time="date")
-    >>> result.table()[["location", "tau"]].round(1)
-       location  tau
-    0  New York -0.1
-    1   Seattle -0.3
+    >>> result.table()[["location", "tau"]].round(2)
+       location   tau
+    0  New York -0.05
+    1   Seattle -0.29
     """
     roles = Roles(between, given, adjust_for, categorical, RowRoles(sample_weight, groups, time))
     return fit_dataset(

@@ -8,10 +8,7 @@ from ckt_dask.analysis.plots.canvas import save_figure
 from ckt_dask.analysis.plots.comparison import plot_comparison
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import dataset_of
-from ckt_dask.cli.outputs import (
-    check_paths,
-    write,
-)
+from ckt_dask.cli.outputs import check_paths, write
 from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.estimators.methods import estimator_class
 from ckt_dask.files.writing.output import write_table

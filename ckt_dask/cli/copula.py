@@ -12,12 +12,7 @@ from ckt_dask.analysis.matrix.estimate import copula_of
 from ckt_dask.analysis.table import beside, places
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import dataset_of, places_of
-from ckt_dask.cli.outputs import (
-    check_paths,
-    few_places,
-    table_text,
-    write,
-)
+from ckt_dask.cli.outputs import check_paths, few_places, table_text, write
 from ckt_dask.cli.parameters import model_of
 from ckt_dask.copulas.families import library
 from ckt_dask.files.writing.output import write_table

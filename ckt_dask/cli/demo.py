@@ -10,10 +10,7 @@ from ckt_dask.analysis.plots.canvas import save_figure
 from ckt_dask.analysis.plots.fit import plot_fit
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.cli.outputs import (
-    check_paths,
-    write,
-)
+from ckt_dask.cli.outputs import check_paths, write
 from ckt_dask.datasets import load_weather
 from ckt_dask.estimators.base import fitted_of
 from ckt_dask.files.remote.address import PathLike

@@ -13,12 +13,7 @@ from ckt_dask.analysis.search.candidates import Candidate, candidates_of
 from ckt_dask.analysis.table import Places
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import dataset_of, places_of
-from ckt_dask.cli.outputs import (
-    check_paths,
-    curve_text,
-    few_places,
-    write,
-)
+from ckt_dask.cli.outputs import check_paths, curve_text, few_places, write
 from ckt_dask.cli.parameters import model_of, stated_parameters
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, fitted_of

@@ -18,8 +18,7 @@ def model_of(args: Namespace) -> Estimator:
     if args.resamples is not None:
         if "n_resamples" not in estimator_class(args.method)().get_params():
             raise InputError(
-                f"The {args.method} method gets its intervals without refits. Leave out "
-                "--resamples."
+                f"The {args.method} method always has intervals. Leave out --resamples."
             )
         parameters["n_resamples"] = args.resamples
     return make_model(args.method, parameters | dict(args.set))

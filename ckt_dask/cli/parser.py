@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from ckt_dask.copulas.names import FAMILIES
-from ckt_dask.estimators.methods import METHODS, RESAMPLES
+from ckt_dask.estimators.methods import METHODS
 from ckt_dask.files.remote.redaction import without_credentials
 from ckt_dask.version import __version__
 
@@ -81,7 +81,7 @@ def _method(parser: argparse.ArgumentParser) -> _Add:
         "--resamples",
         type=_whole,
         metavar="N",
-        help=f"refits for the intervals of methods that resample (default: {RESAMPLES}; 0: none)",
+        help="0 skips the intervals of a tree, forest, network or other such method",
     )
     add(
         "--set",

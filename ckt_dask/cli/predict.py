@@ -7,10 +7,7 @@ from ckt_dask.analysis.storage import load_model
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import read_covariates, read_options
-from ckt_dask.cli.outputs import (
-    check_paths,
-    write,
-)
+from ckt_dask.cli.outputs import check_paths, write
 from ckt_dask.estimators.base import fitted_of
 from ckt_dask.files.remote.transfers import local_copy
 from ckt_dask.files.writing.output import write_table

@@ -6,10 +6,7 @@ from functools import partial
 from ckt_dask.analysis.loading import load
 from ckt_dask.analysis.result import Result
 from ckt_dask.cli.fit import report
-from ckt_dask.cli.outputs import (
-    check_paths,
-    write,
-)
+from ckt_dask.cli.outputs import check_paths, write
 from ckt_dask.errors import InputError
 
 

@@ -16,6 +16,7 @@ from ckt_dask.solvers.links import LINKS, slope_of
 # An interval has only so much likelihood to lose. These are the shares of it that the steps' places
 # take, each with the share of the standard errors that the one before it leaves.
 _SHARES = ((0.3, 1.0), (0.65, 0.84), (1.0, 0.6))
+_DRAWS = 2000
 
 
 class Spread(Protocol):
@@ -30,8 +31,8 @@ class Spread(Protocol):
 class Band:
     """`maxima` are draws of the largest standardised error over the whole curve.
 
-    `spread` holds on average over the covariates. `unshrunk`, if there is one, also holds for the
-    effect of one covariate that the fit has shrunk.
+    `spread` holds on average over the covariates. `unshrunk`, if there is one, also holds at each
+    place, as a contrast or a simultaneous band must, where the fit has shrunk an effect.
     """
 
     spread: Spread
@@ -43,8 +44,10 @@ class Band:
         self, points: Points, tau: Array, weights: Array, asked: Collection[int]
     ) -> tuple[Array, Array]:
         """As `Spread.combine`, for a question about the `asked` covariates."""
-        spread = self.unshrunk if asked and self.unshrunk else self.spread
-        return spread.combine(points, tau, weights)
+        return self.spread_for(bool(asked)).combine(points, tau, weights)
+
+    def spread_for(self, each_place: bool) -> Spread:
+        return self.unshrunk if each_place and self.unshrunk else self.spread
 
     def of_mean(self, centre: float, error: float, level: float) -> tuple[float, float, float]:
         """The interval of a mean tau, and the p-value of 0: on the logit scale, as the band is."""
@@ -73,6 +76,19 @@ class Band:
             at_known = special.ndtr(-np.quantile(self.maxima, known))
             tail = min(tail, at_known * (1 - level) / (1 - known))
         return -float(special.stdtrit(min(self.degrees_of_freedom, 1e9), tail))
+
+
+def draw_maxima(errors: Array, seed: int | tuple[int, ...]) -> Array:
+    """Draws of the maximum, when each place's error is its row of `errors` times normal noise."""
+    size = np.linalg.norm(errors, axis=1, keepdims=True)
+    unit = errors / np.where(size > 0, size, 1)
+    noise = np.random.default_rng(seed).standard_normal((unit.shape[1], _DRAWS))
+    maxima = np.zeros(_DRAWS)
+    # A few places at a time, which stay in the processor's cache.
+    for start in range(0, len(unit), 24):
+        drawn = unit[start : start + 24] @ noise
+        np.maximum(maxima, np.abs(drawn, out=drawn).max(axis=0), out=maxima)
+    return maxima
 
 
 @dataclass(frozen=True)

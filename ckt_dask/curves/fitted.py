@@ -131,7 +131,7 @@ class Fitted:
             out[0, index] = tau = self._tau(some)
             if self.band is not None and level is not None:
                 critical = self.band.critical(level, simultaneous)
-                ends = self.band.spread.bounds(some, tau, critical)
+                ends = self.band.spread_for(simultaneous).bounds(some, tau, critical)
                 out[1:, index] = self.interval(some, tau, *ends, critical)
         return out
 

@@ -86,7 +86,8 @@ class Change:
 
     `step` is the best guess, and `size` its change in tau. `drop`, by (width, place), is the log
     likelihood that each alternative loses; the first width is that of a jump. `between`, by
-    (end, place), holds the nearest scaled values on either side at which there are pairs.
+    (end, place), holds the nearest scaled values on either side at which there are pairs. The
+    spline makes up for an alternative beyond its `resolution`, so the band leaves those out.
     """
 
     step: Step
@@ -96,6 +97,7 @@ class Change:
     places: Array
     drop: Array
     between: Array
+    resolution: float = np.inf
 
     def interval(self, level: float) -> Array:
         """The ends of an interval for the place of a jump, on the scaled axis."""
@@ -105,7 +107,8 @@ class Change:
 
     def extent(self, points: Points, most: float) -> Array:
         """The least and the greatest value of the step's column, over the likely alternatives."""
-        likely = self.drop <= most
+        away = np.abs(self.places - self.step.place) + 2 * (self.widths[:, None] - self.step.width)
+        likely = (self.drop <= most) & (away <= self.resolution) | (self.drop == 0)
         rows = np.flatnonzero(likely.any(axis=1))
         first, last = likely[rows].argmax(axis=1), -1 - likely[rows, ::-1].argmax(axis=1)
         places, widths = self.places[np.r_[first, last]], np.tile(self.widths[rows], 2)

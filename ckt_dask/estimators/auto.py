@@ -17,7 +17,7 @@ from ckt_dask.saving.old_pickles import moved_from
 
 @dataclass(eq=False, repr=False)
 class AutoCKT(PooledEstimator):
-    """The most accurate curve: a blend of a line, splines, jumps, ramps, a tree and networks.
+    """The most accurate curve: a blend of a line, splines, jumps, a tree and networks.
 
     No method of the paper wins in all of its settings, so each candidate here gets a weight that
     falls exponentially with its loss on held-out rows. The pairs are always pooled.
@@ -55,9 +55,9 @@ class AutoCKT(PooledEstimator):
     def _plan(self, pairs: CountedPairs) -> Plan:
         items = partial(separate_batches, pairs.rows.support, pairs.rows.periods)
         bases = {"levels": items(), "smoother": items(order=3)}
-        about = {"features": features_of(pairs, "auto", "psi1"), "support": pairs.rows.support}
+        features = features_of(pairs, "auto", "psi1")
         finder = StepFinder(blur_of(pairs.pairing, len(pairs.cells)), len(bases["levels"]))
-        recipe = pairs.use("Fitting", Recipe.of, finder=finder, **about, **bases)
+        recipe = pairs.use("Fitting", Recipe.of, features=features, finder=finder, **bases)
         weights = recipe.weigh(held_out_losses(pairs, recipe.losses))
         named = dict(zip(CANDIDATES, weights.tolist(), strict=True))
         attributes = {"weights_": named, "choice_": list(CANDIDATES)[weights.argmax()]}

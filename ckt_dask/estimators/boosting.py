@@ -8,16 +8,16 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from ckt_dask.checks import check_count
-from ckt_dask.curves.shapes import Curve
 from ckt_dask.curves.trees import TreeCurve
 from ckt_dask.errors import InputError, SetupError
-from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of, held_out_losses
+from ckt_dask.estimators.pooled import PooledEstimator, features_of, held_out_losses
 from ckt_dask.execution.runner import task
+from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.boosting import Booster, import_xgboost
-from ckt_dask.learners.validation import best
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset, folds
+from ckt_dask.solvers.validation import best
 
 _RESERVED = ("objective", "booster", "base_score", "num_class", "n_estimators")
 
@@ -68,7 +68,7 @@ class XGBoostCKT(PooledEstimator):
     def _folds(self, seed: int) -> dict[str, Subset]:
         return folds(seed) if isinstance(self.n_estimators, str) else {}
 
-    def _plan(self, pairs: CountedPairs) -> Plan:
+    def _curve(self, pairs: CountedPairs) -> Learned:
         params = {
             "max_depth": 2 if len(pairs.rows.covariates.columns) == 1 else 4,
             "eta": 0.1,
@@ -83,14 +83,12 @@ class XGBoostCKT(PooledEstimator):
         rounds = self.n_estimators
         if isinstance(rounds, str):
             rounds = 1 + best(held_out_losses(pairs, booster.losses))
-        return Plan(booster.starting_from, {"n_estimators_": int(rounds)})
-
-    def _train(self, pairs: CountedPairs, plan: Plan, members: list[str]) -> Curve:
-        booster = plan.learner(pairs.use("Boosting", _mean_tau))
-        rounds = plan.attributes["n_estimators_"]
+        booster, rounds = booster.starting_from(pairs.use("Boosting", _mean_tau)), int(rounds)
         if pairs.runner.client and not pairs.gathers():
-            return _train_on_cluster(booster, pairs, rounds)
-        return pairs.runner.call("Boosting", booster.train, pairs.records(), rounds=rounds)
+            curve = _train_on_cluster(booster, pairs, rounds)
+        else:
+            curve = pairs.runner.call("Boosting", booster.train, pairs.records(), rounds=rounds)
+        return Learned(curve, None, {"n_estimators_": rounds})
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         return {"Size": f"{fitted['n_estimators_']} boosting rounds"}

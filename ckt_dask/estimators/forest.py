@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 from ckt_dask.checks import check_choice, check_count, check_number
-from ckt_dask.curves.features import Features, check_basis
-from ckt_dask.curves.shapes import Curve
+from ckt_dask.curves.features import check_basis
 from ckt_dask.curves.trees import TreeCurve
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.estimators.tree import choose_leaves
 from ckt_dask.execution.runner import task
+from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.trees import grow_member, grow_members
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import EVERYONE, Subset, folds, member_name, member_subsamples
@@ -19,11 +19,6 @@ from ckt_dask.rows.subsets import EVERYONE, Subset, folds, member_name, member_s
 _LEAVES_PER_CV_LEAF = 1.25
 # A task grows trees on about so many cells in all: a tenth of a second, as a rule.
 _CELLS_PER_TASK = 100_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class _ForestPlan(Plan):
-    features: Features
 
 
 @dataclass(eq=False, repr=False)
@@ -80,7 +75,7 @@ class ForestCKT(PooledEstimator):
             return {member_name(member): EVERYONE for member in range(self.n_estimators)}
         return member_subsamples(seed, self.n_estimators, self.subsample)
 
-    def _plan(self, pairs: CountedPairs) -> Plan:
+    def _curve(self, pairs: CountedPairs) -> Learned:
         features = features_of(pairs, self.basis, "psi6")
         n_leaves = round(_LEAVES_PER_CV_LEAF * choose_leaves(pairs, features))
         learner = partial(
@@ -91,23 +86,17 @@ class ForestCKT(PooledEstimator):
             pair_share=self.subsample if self.resample == "pairs" else 1.0,
         )
         attributes, join = {"max_leaf_nodes_": n_leaves}, partial(TreeCurve.of, features)
-        return _ForestPlan(learner, attributes, join, features=features)
-
-    def _train(self, pairs: CountedPairs, plan: Plan, members: list[str]) -> Curve:
-        assert isinstance(plan, _ForestPlan)
         if pairs.exact:
-            return super()._train(pairs, plan, members)
-        runner, seeds = (
-            pairs.runner,
-            [(name, (pairs.rows.seed, i)) for i, name in enumerate(members)],
-        )
+            return Learned(self._train(pairs, Plan(learner, join=join)), None, attributes)
+        runner, seed = pairs.runner, pairs.rows.seed
+        seeds = [(name, (seed, i)) for i, name in enumerate(self._members(seed))]
         size = max(min(_CELLS_PER_TASK // len(pairs.cells), -(-len(seeds) // runner.n_threads)), 1)
-        grow = partial(task, grow_members, pairs.pool, features=plan.features, learner=plan.learner)
+        grow = partial(task, grow_members, pairs.pool, features=features, learner=learner)
         each = runner.spread(
             lambda i: grow(seeds=dict(seeds[i : i + size])), range(0, len(seeds), size)
         )
         batches = runner.compute("Fitting members", each)
-        return plan.join(tuple(tree for batch in batches for tree in batch))
+        return Learned(join(tuple(tree for batch in batches for tree in batch)), None, attributes)
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         leaves = fitted["max_leaf_nodes_"]

@@ -28,11 +28,11 @@ from ckt_dask.learners.linear import (
     path_losses,
     standardise,
 )
-from ckt_dask.learners.validation import best
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, folds
 from ckt_dask.solvers.admm import Consensus, Order, consensus_admm, proximal_step
+from ckt_dask.solvers.validation import best
 
 
 @dataclass(eq=False, repr=False)

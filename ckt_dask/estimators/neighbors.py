@@ -5,10 +5,10 @@ from typing import Any
 
 from ckt_dask.checks import check_choice, check_count, check_number
 from ckt_dask.curves.features import check_basis
-from ckt_dask.curves.shapes import Curve, NeighborCurve
-from ckt_dask.estimators.exact import BlockSearch
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.execution.runner import task
+from ckt_dask.fitting.default import Learned
+from ckt_dask.fitting.exact import BlockSearch
 from ckt_dask.learners.neighbors import NeighborRule
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
@@ -16,13 +16,6 @@ from ckt_dask.rows.subsets import Subset, member_subsamples
 
 # In independent pairs, for a row with some dozens of partners.
 _WORTH_OF_A_ROW = 2.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class _NeighborPlan(Plan):
-    """`curve` is the rule's fit to the cells of all `n_pairs`."""
-
-    curve: NeighborCurve
 
 
 @dataclass(eq=False, repr=False)
@@ -79,7 +72,7 @@ class KNeighborsCKT(PooledEstimator):
         n_members = self.n_estimators if self.n_estimators > 1 else 0
         return member_subsamples(seed, n_members, self.subsample)
 
-    def _plan(self, pairs: CountedPairs) -> Plan:
+    def _curve(self, pairs: CountedPairs) -> Learned:
         lepski = isinstance(self.n_neighbors, str)
         n_parts = 10 * len(pairs.rows.periods) if lepski else 1
         n_pairs = pairs.use("Fitting", _count_pairs)
@@ -94,14 +87,11 @@ class KNeighborsCKT(PooledEstimator):
         )
         curve = pairs.runner.call("Fitting", rule.fit, task(Pool.records, pairs.pool))
         attributes = {"n_neighbors_": curve.sizes.round().astype(int)}
-        return _NeighborPlan(rule.fit, attributes, curve=curve)
-
-    def _train(self, pairs: CountedPairs, plan: Plan, members: list[str]) -> Curve:
-        assert isinstance(plan, _NeighborPlan)
-        if not members:
-            stays = pairs.exact or not pairs.gathers()
-            return BlockSearch.of(pairs, plan.curve) if stays else plan.curve
-        return super()._train(pairs.pooled(), plan, members)
+        if self.n_estimators > 1:
+            curve = self._train(pairs.pooled(), Plan(rule.fit))
+        elif pairs.exact or not pairs.gathers():
+            curve = BlockSearch.of(pairs, curve)
+        return Learned(curve, None, attributes)
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         sizes = fitted["n_neighbors_"]

@@ -11,7 +11,7 @@ from typing import Any
 
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.exact import EXACT_PARTS
+from ckt_dask.fitting.exact import EXACT_PARTS
 from ckt_dask.saving import old_pickles
 from ckt_dask.saving.encoding import Decoder, Encoder
 from ckt_dask.saving.schema import CODE_PARTS, FORMAT, PARTS

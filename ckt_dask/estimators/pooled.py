@@ -16,13 +16,13 @@ from ckt_dask.estimators.base import Estimator, PairEstimator
 from ckt_dask.execution.runner import task
 from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import BAND_PER_LEVEL, notice
-from ckt_dask.learners.validation import add_paths
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.pairing import Pairing
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset
 from ckt_dask.rows.tables import Points, Records
+from ckt_dask.solvers.validation import add_paths
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,13 @@ class Plan:
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class PooledEstimator(PairEstimator):
-    """An estimator with no formula for its variance. A subclass writes `_plan`."""
+    """An estimator with no formula for its variance. A subclass writes `_plan`, or `_curve`."""
 
     n_resamples: int = 0
 
     _parameter_docs = """
     n_resamples : int
-        0 gives no intervals, and 2 or more gives them. They come from a spline, with no refits."""
+        0 gives no intervals, and 2 or more gives them. They rest on the default spline's."""
 
     def _check(self) -> None:
         super()._check()
@@ -62,12 +62,16 @@ class PooledEstimator(PairEstimator):
         return {}
 
     def _plan(self, pairs: CountedPairs) -> Plan:
-        """Choose the learner's sizes, once, on all the rows."""
+        """Choose the learner's sizes."""
         raise NotImplementedError
 
-    def _train(self, pairs: CountedPairs, plan: Plan, members: list[str]) -> Curve:
-        """Run the learner on these pairs, or on each of the named subsets, across the workers."""
-        runner = pairs.runner
+    def _curve(self, pairs: CountedPairs) -> Learned:
+        plan = self._plan(pairs)
+        return Learned(self._train(pairs, plan), None, plan.attributes)
+
+    def _train(self, pairs: CountedPairs, plan: Plan) -> Curve:
+        """Run the learner on these pairs, or on each member's subsample, across the workers."""
+        runner, members = pairs.runner, list(self._members(pairs.rows.seed))
         if not members:
             return runner.call("Fitting", plan.learner, pairs.records())
         samples, everyone = pairs.subsamples(members), task(Pool.records, pairs.pool)
@@ -94,15 +98,14 @@ class PooledEstimator(PairEstimator):
         return self._folds(seed) | self._members(seed)
 
     def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
-        plan = self._plan(pairs)
-        curve = self._train(pairs, plan, list(self._members(pairs.rows.seed)))
-        return Learned(curve, band_from(default()) if self.n_resamples else None, plan.attributes)
+        return self._curve(pairs)._replace(band=band_from(default()) if self.n_resamples else None)
 
 
 def band_from(default: Learned) -> Band:
     """For a method that has no formula for its bias or its variance."""
-    assert default.band is not None
-    return replace(default.band, spread=Hull(default.band.spread))
+    band = default.band
+    assert band is not None
+    return replace(band, spread=Hull(band.spread), unshrunk=Hull(band.spread_for(True)))
 
 
 def warn_if_slow(model: Estimator, pairs: CountedPairs, seconds: float, remedy: str) -> None:

@@ -8,9 +8,9 @@ from ckt_dask.checks import check_count
 from ckt_dask.curves.features import Features, check_basis
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of, held_out_losses
 from ckt_dask.learners.trees import fit_tree, losses_by_size
-from ckt_dask.learners.validation import best
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, folds
+from ckt_dask.solvers.validation import best
 
 
 @dataclass(eq=False, repr=False)

@@ -43,7 +43,8 @@ class CurveFitter:
         rows, grid = pairs.rows, pairs.grid
         smoother = Smoother.of(pairs.pairing, len(pairs.layout.cells), settings, n_curves)
         waves = WaveBasis.of(Waves.of(rows.covariates, rows.support), grid.points, grid.load)
-        return cls(smoother, waves, grid, typical_points(rows.survey.sample), n_curves)
+        typical = typical_points(rows.survey.sample, rows.survey.sample.weights)
+        return cls(smoother, waves, grid, typical, n_curves)
 
     def __call__(self, pool: CouplePool) -> tuple[CurveSet, Array]:
         """The curves, and by (curve, cell) their share of all the pairs' weight."""

@@ -9,8 +9,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.curves.anchors import pick_anchors
-from ckt_dask.curves.bands import Band, LinearSpread, Spread, SteppedSpread
-from ckt_dask.curves.extended import Extended, ExtendedSpread, logit
+from ckt_dask.curves.bands import Band, LinearSpread, Spread, SteppedSpread, draw_maxima
+from ckt_dask.curves.extended import Extended, ExtendedSpread
 from ckt_dask.curves.fitted import Tests
 from ckt_dask.curves.matrix import Splines
 from ckt_dask.curves.shapes import ByLevel, Curve, LinearCurve
@@ -21,7 +21,6 @@ from ckt_dask.fitting.smoothing import Smoother, SplineSettings
 from ckt_dask.fitting.study import Rest
 from ckt_dask.inference.importance import typical_points, variance_shares
 from ckt_dask.inference.score_tests import WaveScores, effect_pvalues, global_tests
-from ckt_dask.inference.simultaneous import draw_maxima
 from ckt_dask.learners.smoother import fit_splines
 from ckt_dask.learners.spline import ExactPairs, fit_batch
 from ckt_dask.loops.compiled import Array
@@ -34,8 +33,8 @@ from ckt_dask.rows.tables import Points, Records
 # The points at which the largest error of a curve is simulated.
 _N_ANCHORS = 400
 # Screening saw no sign of the other covariates, so one must stand out from so many times its noise.
-# Less lets noise into the curve, and more misses faint effects. Set on benchmarks/tables.py.
-_SCEPTICISM = 2.5
+# Less lets noise into the curve, and more misses faint effects. Random tables set it.
+_SCEPTICISM = 4.0
 
 
 class Learned(NamedTuple):
@@ -73,7 +72,7 @@ class DefaultFit:
         """On the covariates that the rows were paired on."""
         smoother, rows, anchors, further = self.smoother, self.pairs.rows, self._fit[1], None
         if self._rest is not None:
-            sample = typical_points(self.read.survey.sample)
+            sample = self._typical
             anchors = self.projection(sample)
             further = self._rest[0].centre.design.columns(sample) @ self._rest[0].root
         n_levels = len(smoother.covariates.levels)
@@ -112,9 +111,13 @@ class DefaultFit:
         table, pvalues = rows.runner.call("Testing", _test, self.pairs.pool, self.rest, **about)
         shares = np.ones(len(names))
         if len(names) > 1:
-            curve, sample = self.on_all.curve, typical_points(self.read.survey.sample)
+            curve, sample = self.on_all.curve, self._typical
             (shares,) = variance_shares(lambda at: curve.tau(at)[None], everything, sample)
         return Tests.of(table, np.array([shares, pvalues]))
+
+    @property
+    def _typical(self) -> Points:
+        return typical_points(self.read.survey.sample, self.read.survey.sample.weights)
 
     @property
     def _parts(self) -> tuple[Splines, ...]:
@@ -211,8 +214,8 @@ def _test(pool: Pool, rest: Rest | None, waves: Waves, numbers: list[int]) -> tu
 def _fit_rest(
     rest: Rest, tau: Callable[[Points], Array], waves: Waves
 ) -> tuple[LinearSpread, LinearSpread]:
-    offset = logit(np.clip(tau(rest.scores.points), -0.99, 0.99))
-    fit = fit_splines(rest.scores, rest.basis, offset=offset, scepticism=_SCEPTICISM)
+    around = np.clip(tau(rest.scores.points), -0.95, 0.95)
+    fit = fit_splines(rest.scores, rest.basis, around=around, scepticism=_SCEPTICISM)
     # The paired part has the constant.
     kept = np.arange(fit.coef.shape[1]) > 0
     curve = LinearCurve(replace(rest.basis, waves=waves), "logit", fit.coef[0] * kept)

@@ -12,7 +12,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, combine, task
 from ckt_dask.fitting.adjusting import adjust_variables
 from ckt_dask.fitting.batch import CurveFitter, with_curve
-from ckt_dask.fitting.findings import MANY_TIES, domain_of
+from ckt_dask.fitting.findings import MANY_TIES, TIES_ADVICE, domain_of
 from ckt_dask.fitting.means import fit_blocks_and_mean
 from ckt_dask.fitting.smoothing import SplineSettings, runs_along_time
 from ckt_dask.fitting.stages import Method, fit_couple
@@ -173,7 +173,6 @@ def _warnings(curves: CurveSet, names: Sequence[str], rule: str) -> list[str]:
         )
     if rule == "a" and (tied := curves.known & (untied < (1 - MANY_TIES) * n_pairs)).any():
         messages.append(
-            f"In {some(tied)} over {MANY_TIES:.0%} of the pairs are tied, which pulls tau-a "
-            "towards 0. For the tau-b that SciPy and R report, use ties='b' (--ties b)."
+            f"In {some(tied)} over {MANY_TIES:.0%} of the pairs are tied, {TIES_ADVICE}"
         )
     return messages

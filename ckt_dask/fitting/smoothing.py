@@ -13,9 +13,9 @@ from ckt_dask.rows.prepared import PreparedRows
 
 # A covariate with no more values has no jumps: any change between two of them could be gradual.
 _FEW_VALUES = 12
-# Among so many curves, each has the basis of a fit on the rows to this power: about 40% of the
-# knots, for a tenth of the time.
-_MANY_CURVES, _BASIS_POWER = 1000, 0.6
+# Among so many curves, each has the basis of a fit on the rows to this power: about a third of the
+# knots. More follow finer detail, in time that grows with their cube.
+_MANY_CURVES, _BASIS_POWER = 1000, 0.45
 
 
 @dataclass(frozen=True)

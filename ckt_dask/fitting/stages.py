@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ckt_dask.curves.fitted import Fitted
+import numpy as np
+
+from ckt_dask.curves.fitted import Fitted, Ties
 from ckt_dask.fitting.adjusting import adjusted, study_couple
-from ckt_dask.fitting.default import DefaultFit, Learned
-from ckt_dask.fitting.findings import Findings
+from ckt_dask.fitting.default import DefaultFit, Learned, projection_to
+from ckt_dask.fitting.findings import MANY_TIES, TIES_ADVICE, counts_of, domain_of
 from ckt_dask.fitting.smoothing import SplineSettings
 from ckt_dask.fitting.study import Policy
 from ckt_dask.pairs.dispatch import pair_up
@@ -40,10 +42,8 @@ def fit_couple(read: PreparedRows, method: Method) -> tuple[Fitted, list[str]]:
     plan, screened, rest = study_couple(read, policy)
     spare = None if screened is None else read.copy()
     rows = adjusted(read, plan)
-    pairs = of_default = method.count(
-        pairing if rows is read else pair_up(method.mode, rows), plan.doubt
-    )
-    findings = Findings.of(read, plan, pairs)
+    pairs = method.count(pairing if rows is read else pair_up(method.mode, rows), plan.doubt)
+    totals, of_default = pairs.check_totals(), pairs
     if screened is not None and spare is not None:
         pairing = pair_up(method.mode, adjusted(spare, screened))
         of_default = CountedPairs(pairing, policy.rule, method.max_cells, doubt=screened.doubt)
@@ -55,5 +55,25 @@ def fit_couple(read: PreparedRows, method: Method) -> tuple[Fitted, list[str]]:
         learned = method.learn(pairs, lambda: default.on_all)
     else:
         learned = default.extend(method.learn(pairs, lambda: default.on_paired))
-    jumps = default.jumps if method.reports_jumps else ()
-    return findings.fitted(learned, default.tests(), jumps), findings.warnings
+
+    counts, adds_up = counts_of(read, pairs, totals), learned.covariates is not None
+    whole = default.whole if adds_up else read.covariates
+    projection = projection_to(whole, learned.covariates or rows.covariates)
+    fitted = Fitted(
+        covariates=whole,
+        domain=domain_of(read, whole, np.isin(projection.level, totals.levels), adds_up),
+        curve=learned.curve,
+        band=learned.band,
+        ties=Ties(policy.rule, totals.ties, projection),
+        counts=counts,
+        tests=default.tests(),
+        attributes={"n_rows_": counts.n_rows, "n_pairs_": counts.n_pairs} | learned.attributes,
+        jumps=default.jumps if method.reports_jumps else (),
+        paired=plan.paired if len(plan.paired) < len(whole.columns) else None,
+        margins=plan.note,
+    )
+    tied = f"{counts.tied_share:.0%} of the pairs are tied, {TIES_ADVICE}"
+    return fitted, [
+        *plan.warnings,
+        *[tied] * (policy.rule == "a" and counts.tied_share > MANY_TIES),
+    ]

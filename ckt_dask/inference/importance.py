@@ -7,15 +7,14 @@ import numpy as np
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.covariates import Covariates
-from ckt_dask.rows.survey import Sample
 from ckt_dask.rows.tables import Points
 
 _N_POINTS = 512
 
 
-def typical_points(sample: Sample) -> Points:
+def typical_points(sample: Points, weights: Array) -> Points:
     """Some of the rows, drawn evenly by their weights."""
-    total = np.cumsum(sample.weights)
+    total = np.cumsum(weights)
     picked = np.searchsorted(total, (np.arange(_N_POINTS) + 0.5) * total[-1] / _N_POINTS)
     return Points(sample.level, sample.z).take(picked)
 

@@ -21,8 +21,8 @@ from ckt_dask.solvers.grams import diagonals, grams, quadratic_forms, traces
 # fewer, bands pinch where a few units happen to agree; with more, they follow the model where it
 # is wrong. Set on benchmarks/dependence.py.
 _PRIOR_UNITS = 10.0
-# Its scale, which is exact where tau is 0, counts as so many rows. With fewer, a few heavy rows that
-# agree by chance narrow the band; with more, it stays too wide for a matrix's mean on few rows.
+# Its scale, which is exact where tau is 0, counts as so many rows. With fewer, a few heavy rows
+# that agree by chance narrow the band; with more, a matrix's mean on few rows keeps a wide one.
 _PRIOR_ROWS = 30.0
 # A unit that is fitted all but exactly has no residual to scale up, so at least this share is left.
 _LEAST_LEFT = 0.2
@@ -49,8 +49,7 @@ TermsAt = Callable[[Points, Array], Terms]
 class ScoreCovariance:
     """Two estimates of a score's covariance, and the effective number of units behind them.
 
-    `shift` is the score of `Scores.doubt`. `effect` is the model's variance of the tau that a
-    unit's rows share.
+    `shift` is the score of `Scores.doubt`.
     """
 
     sandwich: Array
@@ -58,14 +57,13 @@ class ScoreCovariance:
     n_units: Array
     degrees_of_freedom: Array
     shift: Array
-    effect: Array | float = 0.0
 
     def trust(self, n_numbers: Array) -> Array:
         """The sandwich's share, when so many numbers are taken from it."""
         return (self.n_units / (self.n_units + _PRIOR_UNITS * n_numbers + TINY))[:, None, None]
 
     def moderated(self, n_numbers: Array) -> Array:
-        """The mix of the two. The model's level is moderated already, so it is not lowered again."""
+        """The two mixed. The model's level is moderated already, so it is not lowered again."""
         trust = self.trust(n_numbers)
         level = np.minimum(self.sandwich[:, :1, :1] / np.maximum(self.model[:, :1, :1], TINY), 1)
         return trust * self.sandwich + (1 - trust * level) * self.model
@@ -189,13 +187,9 @@ def _by_unit(
     shared, n_units = weights.mT @ weights, n_units[:, 0]
     excess = np.maximum(sandwich[:, 0, 0] - rows.model[:, 0, 0], 0)
     effect = excess / np.maximum(shared[:, 0, 0], TINY)
-    # Some of the levels, fitted alone, may have too few units to show the effect.
-    effect += np.maximum(units.known_effect - effect, 0) * _PRIOR_UNITS / (n_units + _PRIOR_UNITS)
     model = _matched(rows.model + effect[:, None, None] * shared, sandwich, fit.metric)
     freedom = np.clip(n_units - 1, 1, rows.degrees_of_freedom)
-    return ScoreCovariance(
-        sandwich, model, np.minimum(n_units, rows.n_units), freedom, rows.shift, effect
-    )
+    return ScoreCovariance(sandwich, model, np.minimum(n_units, rows.n_units), freedom, rows.shift)
 
 
 def _matched(model: Array, sandwich: Array, metric: Array) -> Array:
@@ -209,21 +203,6 @@ def _matched(model: Array, sandwich: Array, metric: Array) -> Array:
     measured += sandwich[:, :1, :1] * along[:, :, None] * along[:, None, :]
     room = traces(metric, others) + 1e-9 * traces(metric, model) + TINY
     return model + np.maximum(traces(metric, measured) / room - 1, 0)[:, None, None] * others
-
-
-def with_known_effects(scores: Scores) -> Scores:
-    """With the effect that a unit's rows share, as all the levels show it, for fits of a few."""
-
-    def terms(points: Points, region: Array) -> Terms:
-        ones = np.ones((len(scores), len(points)))
-        return Terms(ones[:1].T, ones, scores.mean_tau[:, None] * ones, ones)
-
-    def known(units: UnitSums) -> UnitSums:
-        alone = replace(scores, units=(units,))
-        effect = score_covariance(alone, terms, np.ones((len(scores), 1, 1)), fitted=False).effect
-        return replace(units, known_effect=effect)
-
-    return replace(scores, units=tuple(map(known, scores.units)))
 
 
 def roots(covariances: Array) -> Array:

@@ -1,23 +1,21 @@
 """A blend of candidates that suit different truths, weighted by cross-validation on rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ckt_dask.curves.anchors import Anchored
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.shapes import Blend, ByLevel, Committee, Curve, LinearCurve
 from ckt_dask.curves.spline_basis import SplineBasis
 from ckt_dask.curves.steps import SteppedBasis
 from ckt_dask.learners.batches import Batch
-from ckt_dask.learners.landmarks import fit_landmarks
 from ckt_dask.learners.network import scale_inputs, train_network
 from ckt_dask.learners.smoother import fit_splines
 from ckt_dask.learners.stepped import StepFinder
 from ckt_dask.learners.trees import pruned_tree
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Inflation, Pool
-from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.smoothing import fit_reml, fit_ridge, stiffen
@@ -27,15 +25,13 @@ CANDIDATES = {
     "line": 0.3,
     "spline": 0.1,
     "spline on tau's scale": 0.25,
-    "spline with jumps": 0.25,
-    "landmarks": 0.6,
+    "spline with jumps": 0.5,
     "tree": 0.05,
     "networks": 0.1,
 }
 # Held-out losses are on the scale of a deviance, so 2 would weight by the likelihood.
 _TEMPERATURE = 1.5
 NETWORKS, _NETWORKS_PER_FOLD = 6, 2
-_SWEEPS, _SWEEPS_PER_FOLD = 48, 10
 _NEGLIGIBLE = 1e-3
 _LEAST_VARIANCE = 0.05
 
@@ -49,14 +45,12 @@ class Recipe:
     bases: list[tuple[SplineBasis, SplineBasis]]
     inputs: Standardised
     prior: Array
-    support: Support
 
     @classmethod
     def of(
         cls,
         pool: Pool,
         features: Features,
-        support: Support,
         levels: list[Batch],
         smoother: list[Batch],
         finder: StepFinder,
@@ -70,11 +64,11 @@ class Recipe:
         bases = [(one.common, other.common) for one, other in both]
         inputs = scale_inputs(pool, features)[0]
         inflation = Inflation(regions, factors)
-        return cls(inflation, finder, bases, inputs, _prior(features), support)
+        return cls(inflation, finder, bases, inputs, _prior(features))
 
     def losses(self, train: Records, held: Records) -> Array:
         """One for each candidate whose prior weight is not 0."""
-        curves = self._candidates(train, self.prior, _NETWORKS_PER_FOLD, _SWEEPS_PER_FOLD)
+        curves = self._candidates(train, self.prior, _NETWORKS_PER_FOLD)
         return self._effective(held).brier(np.array([curve.tau(held) for curve in curves]))
 
     def weigh(self, losses: Array) -> Array:
@@ -86,25 +80,17 @@ class Recipe:
         return weights / weights.sum()
 
     def blend(self, records: Records, weights: Array) -> Blend:
-        return Blend(self._candidates(records, weights, NETWORKS, _SWEEPS), weights[weights > 0])
+        return Blend(self._candidates(records, weights, NETWORKS), weights[weights > 0])
 
     def _effective(self, records: Records) -> Records:
         return records.scaled(1 / self.inflation.at(records))
 
-    def _candidates(
-        self, records: Records, weights: Array, n_networks: int, n_sweeps: int
-    ) -> tuple[Curve, ...]:
+    def _candidates(self, records: Records, weights: Array, n_networks: int) -> tuple[Curve, ...]:
         """Those of the CANDIDATES whose weight is not 0, in order."""
         records, wanted = self._effective(records), dict(zip(CANDIDATES, weights > 0, strict=True))
-        fits: list[list[Curve | None]] = [[None] * 5] * len(self.bases)
+        fits: list[Sequence[Curve | None]] = [[None] * 4] * len(self.bases)
         for level, own in records.by_level():
-            some, basis = records.take(own), self.bases[level][0]
-            splines = _splines(some, *self.bases[level], self.finder)
-            last: Curve = splines[-1]
-            if wanted["landmarks"] and basis.axes:
-                precise = some.scaled(1 / _variance(last.tau(some)))
-                last = Anchored(*fit_landmarks(precise, basis, n_sweeps), self.support, np.zeros(1))
-            fits[level] = [*splines, last]
+            fits[level] = _splines(records.take(own), *self.bases[level], self.finder)
         by_level = zip(wanted.values(), zip(*fits, strict=True), strict=False)
         curves: list[Curve] = [ByLevel(parts) for used, parts in by_level if used]
         if wanted["tree"]:
@@ -121,13 +107,9 @@ def hidden_units(n_axes: int) -> int:
 
 
 def _prior(features: Features) -> Array:
-    scalings = features.scalings
     # A tree finds a jump that holds in only a corner. One covariate has no corners.
-    applies = {
-        "tree": len(scalings) > 1,
-        "landmarks": len(scalings) == 1 and not scalings[0].cyclic,
-    }
-    return np.array([weight * applies.get(name, True) for name, weight in CANDIDATES.items()])
+    corners = len(features.scalings) > 1
+    return np.array([weight * (corners or name != "tree") for name, weight in CANDIDATES.items()])
 
 
 def _variance(tau: Array) -> Array:

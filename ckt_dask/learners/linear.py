@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.curves.anchors import pick_anchors
-from ckt_dask.curves.bands import Band, LinearSpread
+from ckt_dask.curves.bands import Band, LinearSpread, draw_maxima
 from ckt_dask.curves.features import Features, Standardised
 from ckt_dask.curves.shapes import ByLevel, LinearCurve
-from ckt_dask.inference.simultaneous import draw_maxima
 from ckt_dask.inference.variance import Terms, roots, score_covariance
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Pool

@@ -7,7 +7,6 @@ import numpy as np
 from ckt_dask.curves.bands import LinearSpread, SteppedSpread
 from ckt_dask.curves.matrix import Splines
 from ckt_dask.curves.shapes import LinearCurve
-from ckt_dask.inference.variance import with_known_effects
 from ckt_dask.learners.batches import Batch
 from ckt_dask.learners.smoother import SplineFits, fit_splines
 from ckt_dask.learners.stepped import StepFinder
@@ -17,6 +16,10 @@ from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.smoothing import fit_ridge
+
+# The pieces between steps share one penalty, though one may be far rougher than the others. With
+# less than this, their simultaneous band misses; more widens it. Set by benchmarks/jumps.py.
+_LIGHTER = 16.0
 
 
 @dataclass(frozen=True)
@@ -42,10 +45,9 @@ def fit_batch(
     finder: StepFinder | None,
 ) -> Splines | None:
     """None if the levels have no pairs."""
-    if not (own := np.isin(scores.points.level, batch.levels)).any():
+    scores = scores.of_levels(batch.levels)
+    if not len(scores.points):
         return None
-    if not own.all():
-        scores = with_known_effects(scores).of_levels(batch.levels)
     fits, stepped = fit_splines(scores, batch.basis, smoothing), {}
     edf, n_units = fits.edf, fits.covariance.degrees_of_freedom + 1
     for index, (fit, basis, changes) in finder(scores, fits, smoothing) if finder else ():
@@ -54,7 +56,7 @@ def fit_batch(
         )
         band, unshrunk = (
             SteppedSpread(LinearSpread(curve, root[0]), changes)
-            for root in (fit.root(), fit.unshrunk_root())
+            for root in (fit.root(), fit.unshrunk_root(_LIGHTER))
         )
         stepped[index], edf[index] = (band, unshrunk), fit.edf[0]
     coef = exact.coef(fits, batch.levels) if exact else fits.coef

@@ -28,7 +28,7 @@ from ckt_dask.solvers.links import Likelihood, Logit
 from ckt_dask.solvers.smoothing import Smoothed, evidence, fit_reml
 
 _MOST_STEPS = 12
-# The next six are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
+# The next seven are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
 # jumps, and report more where there are none.
 # What the scan must show for a step to be fitted at all. A lower gate also costs time.
 _GATE = 2.0
@@ -38,9 +38,9 @@ _COST = 2.0
 _REFUND = 1.5
 # By how much every jump must beat the slopes that are `_GENTLE` or wider.
 _LEAD = 2.0
-# By how much a fit's clearest jump must beat the slopes that are `STEEP` or wider. The others may
-# trail them by as much: a smooth curve has no jump at all, and one that has may well have more.
-_CLEAR = 1.0
+# By how much a fit's clearest jump must beat the slopes that are `STEEP` or wider, and by how much
+# the others may trail them: a smooth curve has no jump at all, and one that has may well have more.
+_CLEAR, _TRAIL = 0.8, 2.5
 # By how much a jump may trail a still steeper slope, which noise within the blur often mimics.
 _LAG = 5.0
 # Shares of the scaled axis: a slope's width, the longest burst, and the distance between two values
@@ -256,7 +256,7 @@ def _own_levels(step: Step, steps: tuple[Step, ...]) -> Array:
 
 def _best_width(profile: Profile) -> int:
     """That of a jump, unless a slope is clearly better."""
-    sharp = profile.lead(STEEP) > -_CLEAR and profile.lead(_RESOLVED * profile.widths[0]) > -_LAG
+    sharp = profile.lead(STEEP) > -_TRAIL and profile.lead(_RESOLVED * profile.widths[0]) > -_LAG
     return 0 if sharp else SHARP + int(profile.evidence[SHARP:].argmax())
 
 

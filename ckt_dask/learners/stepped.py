@@ -15,7 +15,7 @@ from ckt_dask.learners.step_search import Search
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.scores import Scores
 from ckt_dask.rows.tables import Records
-from ckt_dask.solvers.smoothing import STIFFEN, VAGUE, Smoothed
+from ckt_dask.solvers.smoothing import VAGUE, Smoothed
 
 # Up to so many curves are each searched as if they were alone. Of more, only those are searched in
 # which a step at one of so many places scores this chi-square. A step worth keeping has more.
@@ -64,6 +64,9 @@ class StepFinder:
                     bends = tuple(change.step for change in changes if change.sudden)
                     fit = fit_splines(own, SteppedBasis(basis, steps, bends), smoothing)
                     sharp = SteppedBasis(basis, tuple(change.step for change in changes), bends)
+                    n_levels = len(np.unique(own.points.level))
+                    fine = float(fit.edf[0] / n_levels) ** (-1 / own.points.z.shape[1])
+                    changes = tuple(replace(change, resolution=fine) for change in changes)
                     yield index, Stepped(fit, sharp, changes)
 
     def axes(self, basis: SplineBasis | LevelBasis) -> dict[int, Scaling]:
@@ -91,7 +94,7 @@ def _smoothed(fits: SplineFits, index: int) -> Smoothed:
     problem, dispersion = fits.problem.take(np.array([index])), fits.dispersion[index]
     # The search leaves the slopes free.
     problem = replace(problem, roughness=problem.roughness[:-1])
-    solution = problem.solve(fits.solution.strengths[[index], :-1] / STIFFEN)
+    solution = problem.solve(fits.reml[[index], :-1])
     strengths = solution.strengths[0] / dispersion
     ridge = strengths @ problem.roughness + VAGUE
     return Smoothed(solution.coef[0], problem.hessian[0] / dispersion, strengths, ridge)
@@ -102,7 +105,7 @@ def _best_step_score(scores: Scores, fits: SplineFits, axes: dict[int, Scaling])
     z, columns = scores.points.z, fits.basis.columns(scores.points)
     shares = np.arange(1, _PLACES) / _PLACES
     steps = 1.0 * np.hstack([z[:, [axis]] > np.quantile(z[:, axis], shares) for axis in axes])
-    eta, stiff = fits.coef @ columns.T, fits.problem.solve(10 * fits.solution.strengths)
+    eta, stiff = fits.coef @ columns.T, fits.problem.solve(10 * fits.reml)
     tau, gain = np.tanh(eta / 2), 0.5 / fits.inflation[:, scores.region]
     weight = gain * scores.weight * (1 - tau * tau) / 2
     residual = gain * (scores.signed - tau * scores.weight) + weight * (

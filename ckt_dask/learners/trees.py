@@ -9,7 +9,6 @@ import numpy as np
 
 from ckt_dask.curves.features import Features
 from ckt_dask.curves.trees import Nodes, TreeCurve, numeric_columns
-from ckt_dask.learners.validation import best
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.growing import (
     CHILD,
@@ -24,6 +23,7 @@ from ckt_dask.loops.growing import (
 )
 from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.tables import Points, Records
+from ckt_dask.solvers.validation import best
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,7 @@ Every array of the rows' values is padded with MAX_LAG more, and `weight` is emp
 import numpy as np
 
 from ckt_dask.loops.compiled import Array, compiled
-from ckt_dask.loops.pooling import (
-    COUNT,
-    SIGNED,
-    SQUARE,
-    TOTAL,
-    UNTIED,
-    UNTIED1,
-    UNTIED2,
-)
+from ckt_dask.loops.pooling import COUNT, SIGNED, SQUARE, TOTAL, UNTIED, UNTIED1, UNTIED2
 from ckt_dask.loops.vectors import (
     WIDTH,
     above,

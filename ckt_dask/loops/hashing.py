@@ -60,8 +60,10 @@ def tiebreaks(position: Array, salt: np.uint64) -> Array:
 
 
 @compiled
-def narrow(member: Array, units: Array, salt: np.uint64, low: float, width: float) -> None:
-    """Clear `member` for the units whose number is outside [low, low + width), modulo 1."""
-    for i in range(len(units)):
+def within(units: Array, salt: np.uint64, low: float, width: float) -> Array:
+    """Whether each unit's number is in [low, low + width), modulo 1."""
+    member = np.ones(len(units), np.bool_)
+    for i in range(len(units) if width < 1 else 0):
         past = uniform(units[i], salt) - low
-        member[i] &= past + (past < 0) < width
+        member[i] = past + (past < 0) < width
+    return member

@@ -50,9 +50,9 @@ class AllPairing(WindowPairing):
             return
         warnings.warn(
             "With groups, time, min_lag or several covariates, pairs='all' visits every pair. "
-            f"Here that is about {n_visited:.1g} pairs, or {_duration(seconds)}, for the fit and "
-            "for any refit. pairs='nearby' (--pairs nearby) is as accurate, and its time grows "
-            "only with the rows. Ctrl-C stops this fit.",
+            f"Here that is about {n_visited:.1g} pairs, or {_duration(seconds)}. "
+            "pairs='nearby' (--pairs nearby) is as accurate, and its time grows only with the "
+            "rows. Ctrl-C stops this fit.",
             stacklevel=2,
         )
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -25,6 +25,15 @@ from ckt_dask.rows.tables import Points, Records, concatenate
 
 _ROWS_PER_REGION, _ROWS_PER_VALUE, _MOST_REGIONS = 100, 10, 256
 _AMPLE_UNTIED = 0.25
+
+
+class Totals(NamedTuple):
+    """Over all pairs: their channels and mean tau, the rule for ties, and the levels with any."""
+
+    channels: Array
+    mean_tau: float
+    ties: TieRule
+    levels: Array
 
 
 class CountedPairs:
@@ -123,9 +132,9 @@ class CountedPairs:
         """Call `function(pool, ...)` where the pool is."""
         return self.runner.call(stage, function, self.pool, **constants)
 
-    def check_totals(self) -> tuple[Array, float, TieRule]:
-        """The channels over all pairs, their mean tau and the rule for ties, if there are pairs."""
-        totals, mean_tau, ties = self.use("Counting pairs", _totals)
+    def check_totals(self) -> Totals:
+        """Raise InputError if there is no pair to learn from."""
+        totals = (found := self.use("Counting pairs", _totals)).channels
         if not totals[COUNT]:
             barred = "; check that there are several groups or times" * self.rows.dependent
             raise InputError(
@@ -138,7 +147,7 @@ class CountedPairs:
                 f"Every pair is tied, so tau with ties={self.rule!r} is undefined. A variable is "
                 "constant wherever Z is: choose other covariates, or use ties='a'."
             )
-        return totals, mean_tau, ties
+        return found
 
     def blocks(self, units: bool = False, weightless: bool = False) -> list[Delayed]:
         """The learner's records as lazy blocks: single pairs, or else runs of cells.
@@ -191,8 +200,9 @@ def _count(
     return tally, *unsettled
 
 
-def _totals(pool: Pool) -> tuple[Array, float, TieRule]:
-    return pool.totals, pool.cells.mean_tau if pool.cells.weight.any() else np.nan, pool.ties
+def _totals(pool: Pool) -> Totals:
+    mean_tau = pool.cells.mean_tau if pool.cells.weight.any() else np.nan
+    return Totals(pool.totals, mean_tau, pool.ties, np.unique(pool.records().level))
 
 
 def _cells(pool: Pool, i: int, of: int) -> Records:

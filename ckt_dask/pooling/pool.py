@@ -6,14 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import (
-    COUNT,
-    N_SUMS,
-    SIGNED,
-    TOTAL,
-    UNTIED1,
-    UNTIED2,
-)
+from ckt_dask.loops.pooling import COUNT, N_SUMS, SIGNED, TOTAL, UNTIED1, UNTIED2
 from ckt_dask.pairs.tally import Tally
 from ckt_dask.pooling.scores import RowMoments, Scores, UnitSums, over_time, sign_moments
 from ckt_dask.pooling.ties import TieRule

@@ -78,8 +78,7 @@ class UnitSums:
 
     The points are those of the RowMoments. A unit is one of `n_units` groups or stretches of time,
     or a bucket of groups with random signs. Stretches depend on each other, and `waves` mixes them
-    into units that do not, whose score is `factor` times their sum. `known_effect` is the variance
-    of the tau that a unit's rows share, if more levels than these have shown it.
+    into units that do not, whose score is `factor` times their sum.
     """
 
     signed: Any
@@ -87,16 +86,13 @@ class UnitSums:
     n_units: int
     waves: Array | None = None
     factor: Array | float = 1.0
-    known_effect: Array | float = 0.0
 
     def at(self, own: Array) -> "UnitSums":
         signed, weight = (sums[..., np.flatnonzero(own)] for sums in (self.signed, self.weight))
         return replace(self, signed=signed, weight=weight)
 
     def of_curves(self, curves: Array) -> "UnitSums":
-        known = np.broadcast_to(self.known_effect, len(self.weight))[curves]
-        signed, weight = self.signed[curves], self.weight[curves]
-        return replace(self, signed=signed, weight=weight, known_effect=known)
+        return replace(self, signed=self.signed[curves], weight=self.weight[curves])
 
     def totals(self, columns: Array, gain: Array, tau: Array) -> tuple[Array, Array]:
         """By (curve, unit, column): the sums of gain x column x residual, and of that x weight."""

@@ -1,4 +1,4 @@
-"""The rows of one fit: read and surveyed once, then used by every fold, refit and pair mode."""
+"""The rows of one fit: read and surveyed once, then used by every fold and pair mode."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.hashing import narrow
+from ckt_dask.loops.hashing import within
 
 N_FOLDS = 5
 # The name of the subset that holds every row.
@@ -22,34 +22,24 @@ def salt_for(seed: int, purpose: str, member: int = 0) -> np.uint64:
 
 @dataclass(frozen=True)
 class Subset:
-    """The units whose hash, for each (salt, low, width), lies in [low, low + width) modulo 1."""
+    """The units whose hash lies in [low, low + width), modulo 1."""
 
-    draws: tuple[tuple[np.uint64, float, float], ...] = ()
-
-    def __and__(self, other: "Subset") -> "Subset":
-        return Subset(self.draws + other.draws)
-
-    @property
-    def share(self) -> float:
-        return float(np.prod([width for _, _, width in self.draws]))
+    salt: np.uint64
+    low: float
+    width: float
 
     def complement(self) -> "Subset":
-        """The units that a subset of one draw leaves."""
-        ((salt, low, width),) = self.draws
-        return Subset(((salt, (low + width) % 1, 1 - width),))
+        return Subset(self.salt, (self.low + self.width) % 1, 1 - self.width)
 
     def members(self, units: Array) -> Array:
-        member = np.ones(len(units), bool)
-        for draw in self.draws:
-            narrow(member, units, *draw)
-        return member
+        return within(units, self.salt, self.low, self.width)
 
 
-EVERYONE = Subset()
+EVERYONE = Subset(np.uint64(0), 0.0, 1.0)
 
 
 def subsample(seed: int, purpose: str, member: int, share: float) -> Subset:
-    return Subset(((salt_for(seed, purpose, member), 0.0, float(share)),))
+    return Subset(salt_for(seed, purpose, member), 0.0, float(share))
 
 
 def fold_names(fold: int) -> tuple[str, str]:
@@ -61,8 +51,7 @@ def member_name(member: int) -> str:
 
 
 def equal_parts(salt: np.uint64, n_parts: int) -> list[Subset]:
-    width = 1 / n_parts
-    return [Subset(((salt, part * width, width),)) for part in range(n_parts)]
+    return [Subset(salt, part * (1 / n_parts), 1 / n_parts) for part in range(n_parts)]
 
 
 def folds(seed: int) -> dict[str, Subset]:

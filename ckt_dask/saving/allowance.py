@@ -41,35 +41,7 @@ class Allowance:
     omitted: tuple[Omitted, ...] = ()
     least: Array | None = None
 
-    def widen(self, points: Points, lower: Array, upper: Array, critical: float | Array) -> Array:
-        variance = np.full(len(points), self.bias**2)
-        for term, columns in self._columns(points):
-            variance += np.sum((columns @ term.root) ** 2, axis=1)
-        half = np.hypot(self.factor * (upper - lower) / 2, critical * np.sqrt(variance))
-        if self.least is not None:
-            half = np.maximum(half, critical * self.least[points.level])
-        return (lower + upper) / 2 + np.array([-half, half])
-
-    def combine(
-        self, points: Points, weights: Array, variance: Array, asked: Collection[int]
-    ) -> tuple[Array, Array]:
-        """The shift of the centre of each sum `weights @ tau`, and its widened `variance`.
-
-        A question about one of the `asked` covariates must not presume that it does nothing.
-        """
-        shift = np.zeros(len(weights))
-        if self.least is not None:
-            by_level = [np.bincount(points.level, row, len(self.least)) for row in weights]
-            variance = np.maximum(variance, np.square(by_level) @ self.least**2)
-        variance = self.factor**2 * variance + (self.bias * weights.sum(axis=1)) ** 2
-        for term, columns in self._columns(points):
-            summed, root = weights @ columns, term.root
-            if term.covariate in asked:
-                shift, root = shift + summed @ term.effect, term.effect_root
-            variance = variance + np.sum((summed @ root) ** 2, axis=1)
-        return shift, variance
-
-    def _columns(self, points: Points) -> Iterator[tuple[Omitted, Array]]:
+    def columns(self, points: Points) -> Iterator[tuple[Omitted, Array]]:
         for term in self.omitted:
             assert self.waves is not None
             yield term, self.waves.columns(points, term.covariate, term.most) - term.mean
@@ -79,15 +51,30 @@ class Allowance:
 class AllowedBand(Band):
     allowance: Allowance = Allowance()
 
+    def widened(self, points: Points, lower: Array, upper: Array, critical: float | Array) -> Array:
+        added, variance = self.allowance, np.full(len(points), self.allowance.bias**2)
+        for term, columns in added.columns(points):
+            variance += np.sum((columns @ term.root) ** 2, axis=1)
+        half = np.hypot(added.factor * (upper - lower) / 2, critical * np.sqrt(variance))
+        if added.least is not None:
+            half = np.maximum(half, critical * added.least[points.level])
+        return (lower + upper) / 2 + np.array([-half, half])
+
     def combine(
         self, points: Points, tau: Array, weights: Array, asked: Collection[int]
     ) -> tuple[Array, Array]:
-        centre, variance = self.spread.combine(points, tau, weights)
-        shift, variance = self.allowance.combine(points, weights, variance, asked)
-        return centre + shift, variance
+        """A question about one of the `asked` covariates must not presume that it does nothing."""
+        added, (centre, variance) = self.allowance, self.spread.combine(points, tau, weights)
+        if added.least is not None:
+            by_level = [np.bincount(points.level, row, len(added.least)) for row in weights]
+            variance = np.maximum(variance, np.square(by_level) @ added.least**2)
+        variance = added.factor**2 * variance + (added.bias * weights.sum(axis=1)) ** 2
+        for term, columns in added.columns(points):
+            summed, root = weights @ columns, term.root
+            if term.covariate in asked:
+                centre, root = centre + summed @ term.effect, term.effect_root
+            variance = variance + np.sum((summed @ root) ** 2, axis=1)
+        return centre, variance
 
     def of_mean(self, centre: float, error: float, level: float) -> tuple[float, float, float]:
         return self.of_sum(centre, error, level)
-
-    def widened(self, points: Points, lower: Array, upper: Array, critical: float | Array) -> Array:
-        return self.allowance.widen(points, lower, upper, critical)

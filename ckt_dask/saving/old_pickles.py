@@ -22,11 +22,11 @@ _MOVED = {
     "estimators.classifier": {"curves.shapes": "ClassifierCurve"},
     "estimators.features": {"curves.features": "Features Standardised"},
     "estimators.held": {"execution.held": "Held"},
-    "estimators.kernel": {"estimators.exact": "ExactKernelCurve"},
+    "estimators.kernel": {"fitting.exact": "ExactKernelCurve"},
     "estimators.kernel_sums": {"learners.kernel": "Smoother"},
     "estimators.neighbor_search": {
         "curves.shapes": "NeighborCurve",
-        "estimators.exact": "BlockSearch",
+        "fitting.exact": "BlockSearch",
     },
     "estimators.network": {"curves.shapes": "NetworkCurve"},
     "estimators.resampled": {"curves.shapes": "Committee"},

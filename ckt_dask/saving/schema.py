@@ -107,7 +107,7 @@ PARTS = {
     "hull": Part(Hull, "spline"),
     "extended-spread": Part(ExtendedSpread, "curve paired rest"),
     "linear-spread": Part(LinearSpread, "centre root"),
-    "change": Part(Change, "step sudden size widths places drop between"),
+    "change": Part(Change, "step sudden size widths places drop between resolution"),
     "stepped-spread": Part(SteppedSpread, "around changes"),
     "tests": Part(Tests, "constancy independence importance"),
     "constancy-test": Part(ConstancyTest, "statistic pvalue df df_denominator"),

@@ -4,10 +4,6 @@ import numpy as np
 
 from ckt_dask.loops.compiled import Array
 
-# Below so many multiplications, a Gram matrix is not worth remembering.
-_COSTLY = 2e7
-# How far weights may be from a multiple of the remembered ones: typically, and at most.
-_TYPICAL_DRIFT, _MOST_DRIFT = 0.005, 0.05
 # The most numbers in a table of each two columns' products, which serves many curves at once.
 _MOST_PRODUCTS = 4e6
 
@@ -54,30 +50,3 @@ def diagonals(matrices: Array) -> Array:
 def traces(one: Array, symmetric: Array) -> Array:
     """The trace of each product."""
     return np.einsum("sij,sij->s", one, symmetric)
-
-
-class Design:
-    """Columns that are fitted again and again, under weights that hardly change but in scale.
-
-    The gradient is always exact, so a Hessian that is half a percent off finds the same optimum.
-    """
-
-    def __init__(self, columns: Array) -> None:
-        self.columns = columns
-        self._known: tuple[Array, Array] | None = None
-
-    def gram(self, weight: Array) -> Array:
-        if self._known is not None:
-            known, matrix = self._known
-            scale = weight.sum() / known.sum()
-            drift = np.abs(weight - scale * known)
-            typical = drift.sum() < _TYPICAL_DRIFT * weight.sum()
-            if typical and (drift <= _MOST_DRIFT * weight).all():
-                return scale * matrix
-        matrix = gram(self.columns, weight)
-        if self.columns.size * len(matrix) > _COSTLY and weight.any():
-            self._known = weight, matrix.copy()
-        return matrix
-
-    def grams(self, weight: Array) -> Array:
-        return self.gram(weight[0])[None] if len(weight) == 1 else grams(weight, self.columns)

@@ -15,8 +15,8 @@ from ckt_dask.solvers.newton import Penalty, minimise
 # Each unpenalised coefficient gets a normal prior with this precision, so that it stays finite.
 VAGUE = 1e-3
 # REML expects a curve as rough as its prior, and so undersmooths one that is smoother. This factor
-# on its penalty helps smooth curves, and harms rough ones (benchmarks/paper.py).
-STIFFEN = 1.5
+# on a blend's penalties helps smooth curves, and harms rough ones (benchmarks/paper.py).
+_STIFFEN = 1.5
 # From so many matrices of at most so many columns on, our own loop inverts them sooner than LAPACK.
 _MANY, _SMALL = 16, 48
 
@@ -72,7 +72,7 @@ def choose_strengths(
     problem: Quadratic,
     strengths: Array,
     noise: Array | Callable[[Array, Array], Array],
-    least_freedom: Array | float = 0.0,
+    least_freedom: Array | None = None,
     loosest: Array | None = None,
     tolerance: float = 0.02,
     n_steps: int = 60,
@@ -97,8 +97,8 @@ def choose_strengths(
         variance = noise(coef, by_column) if callable(noise) else noise[active]
         size = coef**2 @ roughness / variance + 1e-150
         updated = np.where(freedom > 1e-9, freedom / size, most)
-        if loosest is not None:
-            kept_open = freedom / (size + least_freedom / own)
+        if least_freedom is not None and loosest is not None:
+            kept_open = freedom / (size + least_freedom[active] / own)
             updated = np.maximum(kept_open, np.minimum(updated, loosest[active]))
         updated, previous = np.minimum(np.maximum(updated, 1e-16 * most), most), freedom
         if not moving.all():
@@ -167,4 +167,4 @@ def fit_reml(likelihood: Likelihood, roughness: Array, start: Smoothed | None = 
 
 
 def stiffen(likelihood: Likelihood, roughness: Array, reml: Smoothed) -> Smoothed:
-    return fit_ridge(likelihood, roughness, STIFFEN * reml.strengths, reml.coef)
+    return fit_ridge(likelihood, roughness, _STIFFEN * reml.strengths, reml.coef)

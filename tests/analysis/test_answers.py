@@ -56,9 +56,9 @@ def test_a_contrast_averages_over_what_it_leaves_out(result):
     assert found.pvalue < 1e-4
 
 
-def test_a_contrast_in_a_covariate_that_was_left_out_still_has_its_error(result):
+def test_an_idle_covariate_is_shrunk_and_still_has_its_error(result):
     (found,) = result.contrast({"idle": 1}, {"idle": -1}).itertuples()
-    assert found.difference == pytest.approx(0)
+    assert 0 < abs(found.difference) < 0.02
     assert 0.1 < found.upper - found.lower < 0.4
 
 
@@ -125,3 +125,22 @@ def test_mistakes(result):
             ask()
     with pytest.warns(UserWarning, match="extrapolated"):
         result.contrast({"age": 99}, {"age": 1})
+
+
+def test_the_defaults_answers_are_centred_on_one_curve():
+    result = estimate(people()[0], ("a", "b"), ["sex", "age", "idle", "children"], jumps=False)
+    at = people()[0][:200]
+    table = result.table(at)
+    ends = np.arctanh(table[["lower", "tau", "upper"]].to_numpy())
+    inner = at["age"] < 4
+    np.testing.assert_allclose(ends[inner, 1], ends[inner][:, [0, 2]].mean(axis=1), atol=1e-9)
+    one, other = at[["sex", "age", "idle", "children"]][:2].to_dict("records")
+    (found,) = result.contrast(one, other).itertuples()
+    assert found.difference == pytest.approx(table["tau"][0] - table["tau"][1])
+    assert found.difference == pytest.approx((found.lower + found.upper) / 2)
+
+
+def test_one_adjusted_tau_has_one_interval():
+    result = estimate(people(500)[0], ("a", "b"), adjust_for="idle")
+    columns = ["tau", "lower", "upper"]
+    np.testing.assert_allclose(result.average()[columns], result.table()[columns], atol=1e-6)

@@ -4,7 +4,7 @@ import pytest
 
 from ckt_dask import LogitCKT, SplineCKT, TreeCKT
 from ckt_dask.analysis.comparison import compare
-from ckt_dask.analysis.dataset import Roles, RowRoles, read_dataset
+from ckt_dask.analysis.dataset import Roles, RowRoles
 from ckt_dask.analysis.holding_out import Units
 from ckt_dask.rows.subsets import subsample
 from tests.analysis.samples import X, simulated
@@ -12,7 +12,7 @@ from tests.analysis.samples import X, simulated
 
 def test_a_curve_beats_a_line_on_a_wavy_truth():
     models = {"logit": LogitCKT(basis="psi1"), "spline": SplineCKT()}
-    scores = compare(models, read_dataset(simulated("f3"), X, "z"), 0.25, 0).scores
+    scores = compare(models, Roles(X, "z").read(simulated("f3")), 0.25, 0).scores
     assert scores["method"].tolist() == ["spline", "logit"]
     assert scores["behind"].tolist() == pytest.approx([0, 0.017], abs=0.008)
     assert models["spline"].n_rows_ == pytest.approx(2250, abs=75)
@@ -20,7 +20,7 @@ def test_a_curve_beats_a_line_on_a_wavy_truth():
 
 def test_overfitting_is_punished():
     models = {"tree": TreeCKT(max_leaf_nodes=500), "spline": SplineCKT()}
-    scores = compare(models, read_dataset(simulated(), X, "z"), 0.25, 0).scores
+    scores = compare(models, Roles(X, "z").read(simulated()), 0.25, 0).scores
     assert scores["method"][0] == "spline"
     assert scores["behind"][1] > 0.005
 
@@ -47,7 +47,7 @@ def test_the_split_is_a_partition_whatever_the_chunks(groups):
 def test_a_dask_frame_gives_the_same_score():
     frame = simulated(n=600)
     scores = [
-        compare({"spline": SplineCKT()}, read_dataset(data, X, "z"), 0.3, 1).scores["score"][0]
+        compare({"spline": SplineCKT()}, Roles(X, "z").read(data), 0.3, 1).scores["score"][0]
         for data in (frame, dd.from_pandas(frame, npartitions=3))
     ]
     assert scores[1] == pytest.approx(scores[0], abs=1e-8)

@@ -150,7 +150,8 @@ def test_auto_finds_a_jump_that_the_spline_blurs():
     Z = uniform(3000)
     y, truth = coupled(0.7 - 0.9 * (Z > 0.3)), 0.7 - 0.9 * (GRID > 0.3)
     auto = ckt.AutoCKT().fit(Z, y)
-    assert auto.choice_ in ("spline with jumps", "landmarks", "networks")
+    assert auto.choice_ in ("spline with jumps", "networks")
+    assert ckt.Result(auto).breaks()["at"].tolist() == pytest.approx([0.3], abs=0.01)
     assert sum(auto.weights_.values()) == pytest.approx(1)
     assert rms(auto.predict(GRID), truth) < 0.7 * rms(
         ckt.SplineCKT(jumps=False).fit(Z, y).predict(GRID), truth
@@ -168,7 +169,7 @@ def test_auto_finds_a_jump_in_one_corner():
 def test_auto_prefers_taus_own_scale_for_a_line_that_nears_the_bounds():
     Z = uniform(20_000)
     auto = ckt.AutoCKT().fit(Z, coupled(1.9 * Z - 0.95))
-    assert auto.choice_ in ("spline on tau's scale", "landmarks")  # both are on that scale
+    assert auto.choice_ == "spline on tau's scale"
     assert rms(auto.predict(GRID), 1.9 * GRID - 0.95) < 0.012
     assert np.abs(auto.predict([-50, 50])).max() <= 1
 

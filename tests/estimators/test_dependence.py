@@ -4,6 +4,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.signal import lfilter
 
 import ckt_dask as ckt
@@ -24,14 +25,45 @@ def panel(n_dates=200, per_date=10, seed=0):
 
 
 def test_a_band_over_time_covers_and_the_test_holds():
-    covered, rejected, day = [], 0, np.arange(1000)
-    for seed in range(30):
+    covered, pvalues, day = [], [], np.arange(1000)
+    for seed in range(50):
         fitted = ckt.SplineCKT().fit(day, series(np.full(1000, 0.3), seed=seed), time=day)
-        lower, upper = fitted.predict_interval(day)
+        lower, upper = fitted.predict_interval(day, level=0.8)
         covered.append(np.mean((lower <= 0.3) & (upper >= 0.3)))
-        rejected += fitted.constancy_test().pvalue < 0.05
-    assert np.mean(covered) > 0.9
-    assert rejected <= 4
+        pvalues.append(fitted.constancy_test().pvalue)
+    assert 0.7 < np.mean(covered) < 0.93
+    assert np.sum(np.array(pvalues) < 0.05) <= 5
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def test_a_curve_over_dates_follows_a_tau_that_wanders():
+    """A slow walk with bursts, in the mean of 28 couples, which is far less noisy than one."""
+    rng = np.random.default_rng(0)
+    walk = lfilter([0.045], [1, -0.99], rng.normal(size=3000))
+    rho = 0.35 + 0.3 * np.tanh(walk / 0.4)
+    y = np.sqrt(rho) * rng.normal(size=3000) + np.sqrt(1 - rho) * rng.normal(size=(8, 3000))
+    table = pd.DataFrame(y.T, columns=[*"abcdefgh"])
+    table["date"] = pd.date_range("2000-01-01", periods=3000)
+    curve = ckt.estimate_matrix(table, [*"abcdefgh"], "date", time="date").mean_curve(table["date"])
+    found, truth = (
+        np.reshape(tau, (-1, 60)).mean(axis=1) for tau in (curve["tau"], 2 / np.pi * np.arcsin(rho))
+    )
+    assert np.std(found - truth) < 0.45 * np.std(truth)
+
+
+def test_few_groups_keep_their_power_and_their_size():
+    pvalues = []
+    for seed in range(24):
+        z, group = uniform(2000, seed=seed), np.arange(2000) % 14
+        shocks = 0.4 * np.random.default_rng(seed).normal(size=(2, 14))[:, group]
+        shocks += np.random.default_rng([seed, 1]).normal(size=(2, 2000))
+        rho = np.sin(np.pi / 2 * (0.6 + 0.3 * np.sin(6 * z) * (seed < 4)))
+        y = np.c_[shocks[0], rho * shocks[0] + np.sqrt(1 - rho**2) * shocks[1]]
+        fitted = ckt.SplineCKT().fit(z, y, groups=group)
+        pvalues.append([fitted.constancy_test().pvalue, fitted.independence_test().pvalue])
+    constancy, independence = np.transpose(pvalues)
+    assert max(*independence, *constancy[:4]) < 0.001
+    assert stats.kstest(constancy[4:], "uniform").pvalue > 0.01
 
 
 @every_method

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import ckt_dask as ckt
 from ckt_dask.datasets import simulate, true_tau
-from tests.estimators.samples import GRID, coupled, every_method, model, uniform, with_intervals
+from tests.estimators.samples import GRID, coupled, every_method, uniform, with_intervals
 
 TRUTH = true_tau("reference", GRID)
 
@@ -28,16 +29,19 @@ def test_intervals_nest_around_the_estimate(method):
 
 @every_method
 def test_every_methods_intervals_cover(method):
-    covered = []
+    covered, widths = [], []
     for seed in range(8):
         Z = uniform(500, seed=seed)
         fitted = with_intervals(method, max_cells=100).fit(Z, coupled(0.2 + 0.3 * Z, seed))
         lower, upper = fitted.predict_interval(GRID)
         covered.append((lower <= 0.2 + 0.3 * GRID) & (upper >= 0.2 + 0.3 * GRID))
+        widths.append(upper - lower)
     assert np.mean(covered) > 0.87
+    # A straight line's interval is 0.16 wide on these rows, and one with ten coefficients 0.37.
+    assert 0.13 < np.mean(widths) < 0.4
 
 
-@pytest.mark.parametrize("estimator", [ckt.SplineCKT(), ckt.LogitCKT(), ckt.KernelCKT(0.1)])
+@pytest.mark.parametrize("estimator", [ckt.SplineCKT(), ckt.LogitCKT()])
 @pytest.mark.parametrize("copies", [1, 4])
 def test_the_sandwich_covers(estimator, copies):
     covered, rows = [], np.repeat(np.arange(700), copies)
@@ -49,26 +53,16 @@ def test_the_sandwich_covers(estimator, copies):
     assert 0.89 < np.mean(covered) < 0.995
 
 
-@pytest.mark.parametrize(
-    ("method", "pairs", "options"),
-    [
-        ("classifier", "nearby", {}),
-        ("classifier", "all", {}),
-        ("classifier", "consecutive", {}),
-        ("knn", "nearby", {"n_neighbors": 5000}),
-    ],
-)
-def test_half_samples_spread_as_whole_samples_do(method, pairs, options):
-    # Far from 0, so that a half's cells cannot be misplaced without it showing.
-    def fit(seed, **parameters):
-        Z, y = simulate(n=40_000 if pairs == "consecutive" else 2000, random_state=seed)
-        return model(method, pairs=pairs, max_cells=64, **options, **parameters).fit(Z + 50, y)
+@pytest.mark.parametrize("pairs", ["nearby", "all", "consecutive"])
+def test_the_error_of_a_mean_is_its_spread_over_samples(pairs):
+    # Far from 0, so that the cells cannot be misplaced without it showing.
+    def mean(seed):
+        Z, y = simulate(n=10_000 if pairs == "consecutive" else 1000, random_state=seed)
+        fitted = ckt.SplineCKT(pairs=pairs, max_cells=64, jumps=False).fit(Z + 50, y)
+        return ckt.Result(fitted).average(level=0.6827).iloc[0]
 
-    # An interval is centred on a fit with less bias, and more noise, than the curve.
-    ends = [fit(seed, n_resamples=2).predict_interval(GRID + 50) for seed in range(25)]
-    spread = np.mean(ends, axis=1).std(axis=0, ddof=1)
-    lower, upper = fit(0, n_resamples=25).predict_interval(GRID + 50, level=0.68)
-    assert np.mean(upper - lower) / 2 == pytest.approx(spread.mean(), rel=0.3)
+    means = pd.DataFrame(map(mean, range(50)))
+    assert np.mean(means["upper"] - means["lower"]) / 2 == pytest.approx(means["tau"].std(), 0.25)
 
 
 def test_the_band_does_not_pinch_where_a_few_groups_happen_to_agree():
@@ -110,12 +104,13 @@ def test_intervals_must_be_asked_for():
 
 def test_p_values_are_uniform_under_a_constant_tau():
     pvalues = []
-    for seed in range(80):
-        Z = uniform(800, seed=seed)
-        y = coupled(np.full(800, 0.4), seed) + Z[:, None]
-        pvalues.append(ckt.SplineCKT().fit(Z, y).constancy_test().pvalue)
-    assert np.mean(np.array(pvalues) < 0.05) <= 0.125
-    assert 0.4 < np.mean(pvalues) < 0.62
+    for seed in range(200):
+        Z = uniform(500, seed=seed)
+        y = coupled(np.full(500, 0.4), seed)
+        model = ckt.SplineCKT(margins=None, jumps=False, max_cells=128)
+        pvalues.append(model.fit(Z, y).constancy_test().pvalue)
+    assert 0.015 <= np.mean(np.array(pvalues) < 0.05) <= 0.09
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 
 @pytest.mark.parametrize(
@@ -132,3 +127,19 @@ def test_p_values_are_uniform_under_a_constant_tau():
 def test_changes_are_found(tau):
     Z = pd.DataFrame(uniform(4000, 2), columns=["a", "b"]).assign(flag=np.arange(4000) % 2 == 0)
     assert ckt.SplineCKT().fit(Z, coupled(tau(Z))).constancy_test().pvalue < 1e-3
+
+
+@pytest.mark.parametrize("shape", ["faint wave", "sawtooth"])
+def test_the_simultaneous_band_holds_what_the_fit_has_smoothed_away(shape):
+    def curve(z):
+        return 0.2 + 0.06 * np.sin(9 * z) if shape == "faint wave" else 0.1 + 1.6 * (z % 0.5)
+
+    held, widths = [], []
+    for seed in range(20):
+        Z = uniform(3000, seed=seed)
+        fitted = ckt.SplineCKT(max_cells=256).fit(Z, coupled(curve(Z), seed))
+        lower, upper = fitted.predict_interval(GRID, simultaneous=True)
+        held.append(((lower <= curve(GRID)) & (curve(GRID) <= upper)).all())
+        widths.append(np.mean(upper - lower))
+    assert np.mean(held) >= 0.85
+    assert np.mean(widths) < 0.25

@@ -32,17 +32,21 @@ def test_an_interaction_is_found_where_neither_covariate_acts_alone():
     assert (ckt.Result(fitted).importance()["pvalue"].iloc[[1, 4]] < 1e-4).all()
 
 
-def test_the_band_allows_for_a_covariate_that_was_missed():
-    covered, missed = [], 0
+def test_a_contrast_allows_for_an_effect_that_was_shrunk_away():
+    covered, widths, missed = [], [], 0
     for seed in range(30):
         Z = np.random.default_rng(seed).normal(size=(120, 5))
-        tau = 0.2 * np.tanh(2 * Z[:, 0])
-        fitted = ckt.SplineCKT().fit(Z, coupled(tau, seed))
-        lower, upper = fitted.predict_interval(Z)
-        covered.append(np.mean((lower <= tau) & (tau <= upper)))
-        missed += "z1" not in varies_with(fitted)
+        result = ckt.Result(ckt.SplineCKT().fit(Z, coupled(0.2 * np.tanh(2 * Z[:, 0]), seed)))
+        (found,) = result.contrast({"z1": 1}, {"z1": -1}).itertuples()
+        assert found.difference == pytest.approx((found.lower + found.upper) / 2)
+        widths.append(found.upper - found.lower)
+        covered.append(found.lower <= 0.4 * np.tanh(2) <= found.upper)
+        missed += "z1" not in varies_with(result.model)
     assert missed > 5
-    assert np.mean(covered) > 0.85
+    assert np.mean(covered) >= 0.85
+    # A straight line through these rows alone gives 0.5, and the interval reaches further by as
+    # much as the fit has shrunk.
+    assert 0.5 < np.median(widths) < 1.7
 
 
 def test_forty_levels_share_a_curve():
@@ -77,8 +81,11 @@ def test_categories_add_up_to_a_combination_that_never_occurs():
 def test_separate_levels_stay_apart_although_they_are_alike():
     Z = pd.DataFrame({"z": uniform(600), "site": ["a", "b"] * 300})
     y, at = coupled(np.zeros(600)), Z.head(2).assign(z=0.5)
-    assert np.ptp(ckt.SplineCKT().fit(Z, y).predict(at)) == 0
-    assert np.ptp(ckt.SplineCKT(levels="separate").fit(Z, y).predict(at)) > 0
+    pooled, separate = (
+        np.ptp(ckt.SplineCKT(levels=levels).fit(Z, y).predict(at))
+        for levels in ("pooled", "separate")
+    )
+    assert 0 < pooled < separate / 3
 
 
 @every_method
@@ -124,3 +131,35 @@ def test_logit_says_when_its_levels_lose_their_own_curves():
         fitted = ckt.LogitCKT(alpha=0.01).fit(Z, coupled(np.zeros(1200)))
     assert "only by a constant" in ckt.Result(fitted).summary().lines["Levels"]
     assert np.isfinite(fitted.predict(Z.head(len(GRID)))).all()
+
+
+def test_a_child_as_tall_as_a_tall_adult_is_extrapolated():
+    rng = np.random.default_rng(0)
+    age = rng.uniform(2, 80, 3000)
+    height = np.interp(age, [2, 14, 18], [88, 163, 170]) * rng.normal(1, 0.055, 3000)
+    result = ckt.Result(ckt.SplineCKT().fit(np.c_[age, height], coupled(np.zeros(3000))))
+    at = [[8, 125], [8, 190], [40, 190], [40, 110]]
+    assert result.table(at)["extrapolated"].tolist() == [False, True, False, True]
+
+
+def test_a_thin_tail_is_marked_and_its_band_widens():
+    z = np.random.default_rng(0).lognormal(0, 1.2, 3000)
+    result = ckt.Result(ckt.SplineCKT().fit(z, coupled(np.full(3000, 0.3))))
+    table = result.table([1, np.quantile(z, 0.99), 0.95 * z.max()])
+    width = table["upper"] - table["lower"]
+    assert table["extrapolated"].tolist() == [False, False, True]
+    assert width[2] > 3 * width[1]
+    assert result.table(z)["extrapolated"].mean() < 0.003
+
+
+def test_a_level_of_four_rows_says_that_it_borrows():
+    site = np.r_[np.arange(2000) % 4, [4] * 4].astype(str)
+    result = ckt.Result(
+        ckt.SplineCKT().fit(pd.DataFrame({"site": site}), coupled(0.6 + 0 * uniform(2004)))
+    )
+    assert "borrowed from the other levels in site = 4" in result.summary().lines["Small levels"]
+    with pytest.warns(UserWarning, match="under 10 rows.*borrowed.*levels='separate'"):
+        means = result.average("site")
+    # Four rows that all agree have an exact p-value of 2 / 4!.
+    assert means["pvalue"].iloc[:4].max() < 1e-10 < 2 / 24 < means["pvalue"].iloc[4]
+    assert np.ptp(result.table().iloc[4][["lower", "upper"]]) > 1

@@ -84,3 +84,27 @@ def test_the_tests_do_not_depend_on_the_method(method):
     one, other = (ckt.estimate(table, (3, 4), [0, 1, 2], m) for m in ("spline", method))
     assert one.model.constancy_test() == other.model.constancy_test()
     pd.testing.assert_frame_equal(one.importance(), other.importance())
+
+
+@pytest.mark.parametrize("roles", [{}, {"groups": np.arange(900) % 12}, {"time": np.arange(900)}])
+@pytest.mark.parametrize("n_covariates", [1, 3])
+def test_a_statistic_and_its_degrees_of_freedom_give_the_p_value(roles, n_covariates):
+    Z = uniform(900, n_covariates)
+    fitted = ckt.SplineCKT().fit(Z, coupled(0.15 * Z[:, 0]), **roles)
+    for test, line in (
+        (fitted.constancy_test(), "Constant tau?"),
+        (fitted.independence_test(), "Tau of 0?"),
+    ):
+        law = stats.f(test.df, test.df_denominator, scale=test.df) if roles else stats.chi2(test.df)
+        assert test.pvalue == pytest.approx(law.sf(test.statistic), rel=1e-9)
+        shown = f"F {test.statistic / test.df:.2f}" if roles else f"chi-square {test.statistic:.1f}"
+        assert f"{shown} on {test.df} " in ckt.Result(fitted).summary().lines[line]
+
+
+def test_a_statistic_grows_with_the_rows_where_its_p_value_is_too_small_to_hold():
+    tests = [
+        ckt.SplineCKT().fit(uniform(n), coupled(1.4 * uniform(n) - 0.7)).constancy_test()
+        for n in (10_000, 40_000)
+    ]
+    assert tests[0].pvalue == tests[1].pvalue == 0
+    assert tests[1].statistic / tests[0].statistic == pytest.approx(4, rel=0.2)

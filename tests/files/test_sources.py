@@ -16,7 +16,7 @@ import pytest
 from distributed import Client
 from openpyxl import Workbook
 
-from ckt_dask.analysis.dataset import read_dataset
+from ckt_dask.analysis.dataset import Roles
 from ckt_dask.files import limits
 from ckt_dask.files.formats.text.delimited import TextReader
 from ckt_dask.files.options import ReadOptions
@@ -190,7 +190,7 @@ def test_reading_leaves_the_configuration_of_dask_alone(save, small_pieces, monk
     small = read_table(save("x,y,label\n1,2,a\n", "small.csv"), None)
     monkeypatch.setattr("dask.dataframe.from_map", forbidding_settings(dd.from_map))
     monkeypatch.setattr("dask.dataframe.from_delayed", forbidding_settings(dd.from_delayed))
-    frame = read_dataset(path, ["x", "y"], "label").frame
+    frame = Roles(["x", "y"], "label").read(path).frame
     assert frame.dtypes.equals(small.dtypes)
     assert frame.compute().dtypes.equals(small.dtypes)
 

@@ -5,7 +5,6 @@ import pytest
 from scipy.stats import kendalltau
 
 from ckt_dask import AllPairs, NearbyPairs
-from ckt_dask.inference.variance import Terms, score_covariance
 from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, SIGNED, TOTAL, UNTIED
 from ckt_dask.pairs import all_pairs, neighbours
 from ckt_dask.rows.subsets import ALL, EVERYONE, folds, subsample
@@ -128,30 +127,19 @@ def test_folds_take_whole_groups():
 
 
 @pytest.mark.parametrize("name", ["nearby", "all"])
-@pytest.mark.parametrize(("n_groups", "tolerance"), [(8, 0.05), (60, 0.1), (400, 0.25)])
-def test_the_group_sketch_gives_the_variance_by_group(name, n_groups, tolerance):
+@pytest.mark.parametrize(("n_groups", "tolerance"), [(8, 1e-9), (60, 1e-9), (400, 0.25)])
+def test_the_buckets_give_the_groups_sum_of_squares(name, n_groups, tolerance):
     data = draw("plain", n=800 if n_groups > GROUP_BUCKETS else 240)
     data.group = np.arange(len(data.y), dtype=float) % n_groups
     mode = NearbyPairs(12, None) if name == "nearby" else AllPairs(0.03)
     pool, pairs = pool_and_pairs(data, mode, len(data.y) // 3)
-    tau = pool.totals[SIGNED] / pool.totals[TOTAL]
-    residual = np.array([-tau, 1, 0, 0, 0])
-
-    def constant(at, region):
-        ones = np.ones((1, len(at)))
-        return Terms(ones.T, ones, tau * ones, ones)
-
-    # A fit with no leverage leaves the plain sum of squares.
-    found = score_covariance(pool.scores, constant, np.zeros((1, 1, 1)))
-    wanted = residual @ naive.covariance(pairs, data.group) @ residual
-    if n_groups <= GROUP_BUCKETS:
-        scores = np.zeros(n_groups)
-        for pair in pairs:
-            scores[[pair.first % n_groups, pair.second % n_groups]] += pair.channels @ residual
-        (units,) = pool.scores.units
-        buckets = (units.signed - tau * units.weight)[0, :n_groups].sum(axis=1)
-        np.testing.assert_allclose(np.sort(np.abs(buckets)), np.sort(np.abs(scores)), atol=1e-9)
-    assert found.sandwich.item() == pytest.approx(wanted, rel=tolerance)
+    tau, scores = pool.totals[SIGNED] / pool.totals[TOTAL], np.zeros(n_groups)
+    for pair in pairs:
+        residual = pair.channels[SIGNED] - tau * pair.channels[TOTAL]
+        scores[[pair.first % n_groups, pair.second % n_groups]] += residual
+    (units,) = pool.scores.units
+    buckets = (units.signed - tau * units.weight)[0].sum(axis=1)
+    assert buckets @ buckets == pytest.approx(scores @ scores, rel=tolerance)
 
 
 @pytest.mark.parametrize("kernel", naive.KERNELS)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 from sklearn.linear_model import LinearRegression
 
-from ckt_dask import estimate_matrix, load
+from ckt_dask import estimate, estimate_matrix, load
 from ckt_dask.errors import InputError
 from tests.portfolios.samples import GRID, portfolio, true_taus
 
@@ -49,7 +49,7 @@ def test_bands_cover_and_tests_keep_their_rate():
         power.append(found[~constant].mean())
     np.testing.assert_allclose(tests["qvalue"], stats.false_discovery_control(tests["pvalue"]))
     assert np.mean(covered) >= 0.9
-    assert np.mean(widths, axis=0)[0] < 10 * np.std(widths, axis=0)[1]
+    assert np.mean(widths, axis=0)[0] < 6 * np.std(widths, axis=0)[1]
     assert np.mean(false) < 0.1
     assert np.mean(power) > 0.6
 
@@ -168,3 +168,53 @@ def test_a_stray_or_distant_place(matrix):
         matrix.tau({"x": 1})
     with pytest.warns(UserWarning, match="extrapolated"):
         matrix.tau({"z": 5})
+
+
+@pytest.mark.parametrize("roles", [{}, {"groups": np.arange(1500) % 30}, {"method": "logit"}])
+def test_a_matrix_of_two_variables_is_their_own_fit(roles, tmp_path):
+    rows, _ = portfolio()
+    rows["idle"] = np.random.default_rng(1).normal(size=len(rows))
+    alone = estimate(rows, ["v2", "v3"], ["z", "idle"], **roles)
+    estimate_matrix(rows, ["v2", "v3"], ["z", "idle"], **roles).save(tmp_path / "m.ckt")
+    matrix, at = load(tmp_path / "m.ckt"), rows[["z", "idle"]][:20]
+    for table in (matrix.table(at), matrix.mean_curve(at), matrix["v2", "v3"].table(at)):
+        ours, own = (t[["tau", "lower", "upper"]] for t in (table, alone.table(at)))
+        np.testing.assert_allclose(ours, own, atol=1e-9)
+    assert matrix.tests()["pvalue"].item() == pytest.approx(alone.model.constancy_test().pvalue)
+
+
+@pytest.mark.parametrize("n_variables", [6, 14])
+def test_a_couple_has_the_curve_and_the_jumps_of_its_own_fit(n_variables, tmp_path):
+    """Among 14, only the couples that show some sign of a step are searched."""
+    rows, names = portfolio(3000, n_variables)
+    rows["v0"] = np.where(rows["z"] > 0.4, rows["v0"], rows["v1"] + 0.2 * rows["v0"])
+    estimate_matrix(rows, names, "z").save(tmp_path / "m.ckt")
+    matrix, at = load(tmp_path / "m.ckt"), np.linspace(0.01, 0.99, 100)
+    table = matrix.table(at).set_index(["first", "second"])
+    for couple, n_jumps in (("v0", "v1"), 1), (("v4", "v5"), 0):
+        ours, alone = matrix[couple], estimate(rows, couple, "z")
+        assert np.mean(abs(ours.table(at)["tau"] - alone.table(at)["tau"]) < 0.02) >= 0.9
+        for result in ours, alone:
+            assert result.breaks()["at"].tolist() == pytest.approx([0.4] * n_jumps, abs=0.01)
+        np.testing.assert_allclose(table.loc[[couple], "upper"], ours.table(at)["upper"], atol=1e-6)
+
+
+@pytest.mark.parametrize("n_rows", [5, 8, 9, 12])
+@pytest.mark.parametrize("given", [["z"], ["z", "u", "site"]])
+@pytest.mark.filterwarnings("ignore")
+def test_a_tiny_matrix_is_refused_in_words_or_knows_little(n_rows, given):
+    rows, names = portfolio(n_rows)
+    rows = rows.assign(u=np.cos(np.arange(n_rows)), site=[*"ab" * 6][:n_rows])
+    if n_rows < 8:
+        with pytest.raises(InputError, match=r"too few rows.*Pass more rows"):
+            estimate_matrix(rows, names, given)
+    else:
+        try:
+            table = estimate_matrix(rows, names, given).table()
+        except InputError as error:
+            table = str(error)
+        assert (
+            "rows" in table
+            if isinstance(table, str)
+            else (table["upper"] - table["lower"]).median() > 0.6
+        )

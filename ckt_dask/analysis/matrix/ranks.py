@@ -6,7 +6,7 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.dataset import frame_of, read_dataset
+from ckt_dask.analysis.dataset import Roles, frame_of
 from ckt_dask.analysis.table import typed
 from ckt_dask.copulas.fitting import FittedCopula
 from ckt_dask.errors import InputError
@@ -19,7 +19,7 @@ from ckt_dask.rows.tables import Points, Rows
 def to_ranks(copula: FittedCopula, data: Any) -> Any:
     covariates = copula.matrix.mean.covariates.whole()
     names, labels = ([c.name for c in own] for own in (covariates.columns, covariates.categorical))
-    frame = read_dataset(data, copula.matrix.variables, names, categorical=labels, many=True).frame
+    frame = Roles(copula.matrix.variables, names, categorical=labels, many=True).read(data).frame
     if dask.is_dask_collection(frame):
         parts = map_with_model(_ranks, copula, frame.to_delayed())
         return frame_of(parts, _ranks(copula, frame._meta))

@@ -114,7 +114,7 @@ class _Copy:
 @contextmanager
 def local_copy(path: PathLike) -> Iterator[str | os.PathLike[str]]:
     """Yield a local path as it is, and for a URL a copy that lasts for the block."""
-    place = path if isinstance(path, _Copy) else locate(path)
+    place = locate(path)
     if not isinstance(place, Address):
         yield place
         return
