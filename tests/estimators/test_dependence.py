@@ -31,7 +31,8 @@ def test_a_band_over_time_covers_and_the_test_holds():
         lower, upper = fitted.predict_interval(day, level=0.8)
         covered.append(np.mean((lower <= 0.3) & (upper >= 0.3)))
         pvalues.append(fitted.constancy_test().pvalue)
-    assert 0.7 < np.mean(covered) < 0.93
+    # The band allows for a tau that wanders, so it holds a flat one more often than it says.
+    assert 0.75 < np.mean(covered) < 0.97
     assert np.sum(np.array(pvalues) < 0.05) <= 5
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
