@@ -40,7 +40,7 @@ def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> Me
         _check_size(file)
         with file.open() as stream, CalamineWorkbook.from_filelike(stream) as book:
             sheet, header = _choose_sheet(book, file.name, wanted, options)
-            rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+            rows = _cells(book, sheet)
     except BaseException as error:
         # A panic in calamine's Rust code has a class that cannot be imported.
         damage = isinstance(error, (CalamineError, UnicodeError, OverflowError, *DAMAGE))
@@ -54,6 +54,12 @@ def open_workbook(file: File, wanted: Sequence[str], options: ReadOptions) -> Me
     columns = ([rows[i][j] for i in body] for j in range(len(header.names)))
     arrays = [_as_array(cells, options.decimal or ".") for cells in columns]
     return MemoryReader(name, header.names, arrays, [i + 1 for i in body], False, notes)
+
+
+def _cells(book: CalamineWorkbook, sheet: str, n_rows: int | None = None) -> list[list[Any]]:
+    """A sheet's first rows, or all of them, from the cell A1 on."""
+    loaded = book.get_sheet_by_name(sheet, load_merged_cells=True)
+    return loaded.to_python(skip_empty_area=False, nrows=n_rows)
 
 
 def _body(rows: list[list[Any]], header: Header, name: str) -> tuple[list[int], list[str]]:
@@ -98,8 +104,7 @@ def _choose_sheet(
     found = {}
     for sheet in names:
         count = (options.header_line or 0) + 2 * limits.MAX_TITLE_ROWS
-        cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False, nrows=count)
-        rows = [_texts(row) for row in cells]
+        rows = [_texts(row) for row in _cells(book, sheet, count)]
         index = options.header_line - 1 if options.header_line else find_header(rows, wanted)
         if index is not None and index < len(rows):
             header = read_header(rows, index, wanted, options)
