@@ -61,16 +61,15 @@ OTHERS = ("logit", "probit", "kernel", "tree", "forest", "knn", "network", "xgbo
 OTHERS += ("classifier",)
 
 
-def model_with_intervals(method: str) -> Any:
+def model_of(method: str) -> Any:
     if method == "classifier":
-        return ClassifierCKT(LogisticRegression(), basis="psi6", n_resamples=20)
-    model = make_model(method)
-    return model.set_params(n_resamples=20) if "n_resamples" in model.get_params() else model
+        return ClassifierCKT(LogisticRegression(), basis="psi6")
+    return make_model(method)
 
 
 def cover(job: tuple[str, str, int]) -> tuple[float, float, bool]:
     method, name, seed = job
-    sample, model = DATA[name](seed), model_with_intervals(method)
+    sample, model = DATA[name](seed), model_of(method)
     warnings.filterwarnings("ignore", ".* of the pairs are tied")
     sample.fit(model)
     lower, upper = model.predict_interval(sample.grid)

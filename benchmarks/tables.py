@@ -23,8 +23,7 @@ def invented(kind: str, rng: np.random.Generator, method: str = "spline") -> dic
     elif kind == "curved":
         errors = (rng.gamma(3, size=(N_ROWS, 2)) - 3) / 3**0.5 * np.exp(0.3 * latent[:, :1])
     y = rng.poisson(np.exp(0.5 + mean.clip(max=8) / 2)) if kind == "counts" else mean + errors
-    options = {"n_resamples": 0} if method not in ("spline", "logit", "probit", "kernel") else {}
-    result, warned = fit(table, y, method=method, ties="b", **options)
+    result, warned = fit(table, y, method=method)
     outcome = judge(result, table, np.zeros(N_ROWS))
     if method != "spline":
         return {"bias": outcome["bias"]}
@@ -42,7 +41,7 @@ def tied(kind: str, rng: np.random.Generator) -> dict[str, float]:
         rho = rho if kind == "rounded" else 0.63
         mean = mean if kind == "rounded" else mean / 2
     errors = noise(rng, np.full(N_ROWS, 2 / np.pi * np.arcsin(rho)))
-    result, _ = fit(table, np.searchsorted(cuts, mean + errors), ties="b")
+    result, _ = fit(table, np.searchsorted(cuts, mean + errors))
     truth = np.array([_tau_b(cuts - one, cuts - other, rho) for one, other in mean[:200]])
     return {"truth": truth.mean()} | judge(result, table[:200], truth) | {"rejected": np.nan}
 

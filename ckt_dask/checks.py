@@ -67,3 +67,11 @@ def as_seed(random_state: Seed) -> int:
         return int(random_state.randint(2**31))
     check_count("random_state", random_state, 0, [None])
     return int(random_state)
+
+
+def as_names(parameter: str, value: object) -> tuple[str, ...]:
+    """One column's name or several, as a tuple. A number names the column that it spells."""
+    names = tuple(value) if isinstance(value, list | tuple | set) else (value,)
+    if not all(isinstance(name, str | Integral) for name in names):
+        raise InputError(f"{parameter}={value!r} is not valid. Pass a column's name, or a list.")
+    return tuple(map(str, names))

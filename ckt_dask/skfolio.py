@@ -98,7 +98,7 @@ class ConditionalCovariance(BaseCovariance):
         short = self.memory == "auto" and len(rows) < _FEWEST_TUNED
         memory = len(rows) if short else self.memory
         self.matrix_ = estimate_matrix(
-            rows, names, list(given), time=rows.index.to_numpy(), memory=memory, ties="b"
+            rows, names, list(given), time=rows.index.to_numpy(), memory=memory
         )
         tomorrow = given[-1:].assign(**dict.fromkeys(names, np.nan))
         correlation = self.matrix_.forecast(tomorrow).to_numpy()

@@ -68,8 +68,7 @@ def analyse(ax: Axes, days: pd.DataFrame, covariate: str) -> None:
     ax.fill_between(z, curve["lower"], curve["upper"], color="0.88", label="95% intervals")
     ax.plot(z, curve["tau"], color="black", linewidth=2.5, zorder=3, label="spline")
     for method in PAPER_METHODS:
-        no_intervals = {} if method in ("logit", "probit") else {"n_resamples": 0}
-        other = estimate(days, method=method, **settings, **no_intervals)
+        other = estimate(days, method=method, **settings)
         ax.plot(z, other.table(at=z)["tau"], linewidth=1, label=method)
 
 

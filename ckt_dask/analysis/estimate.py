@@ -49,8 +49,7 @@ def estimate(
         nothing to adjust for, the result is the plain measure, with its interval and test.
     method
         "spline", "auto", "logit", "probit", "tree", "forest", "knn", "network", "xgboost" or
-        "kernel"; or an estimator, which is cloned. A method that gives intervals only on
-        request gets ``n_resamples=20`` unless that is given.
+        "kernel"; or an estimator, which is cloned.
     sample_weight, groups
         A column's name, or one value per row. `groups` marks rows that depend on each other, and
         may be several names: each combination of their values is then a group.
@@ -81,7 +80,7 @@ def estimate(
         For detection limits: maps a variable to a column that is 1 where it was measured, and 0
         where it is only known to be below its value. A cell such as "<0.5" says the same.
     **estimator_parameters
-        The method's parameters, such as ``ties="b"`` or ``cyclic={"hour": 24}``.
+        The method's parameters, such as ``jumps=False`` or ``cyclic={"hour": 24}``.
 
     Notes
     -----
@@ -93,7 +92,7 @@ def estimate(
     >>> from ckt_dask import datasets, estimate
     >>> weather = datasets.load_weather()
     >>> variables = "temp_max", "precipitation"
-    >>> result = estimate(weather, variables, "location", ties="b", time="date")
+    >>> result = estimate(weather, variables, "location", time="date")
     >>> result.table()[["location", "tau"]].round(2)
        location   tau
     0  New York -0.05

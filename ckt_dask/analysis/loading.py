@@ -23,7 +23,7 @@ def load(path: PathLike, storage_options: StorageOptions = None) -> Any:
     --------
     >>> from ckt_dask import datasets, estimate, load
     >>> weather = datasets.load_weather()
-    >>> result = estimate(weather, ("temp_max", "precipitation"), "location", ties="b")
+    >>> result = estimate(weather, ("temp_max", "precipitation"), "location")
     >>> result.save("weather.ckt")
     >>> load("weather.ckt").table().equals(result.table())
     True

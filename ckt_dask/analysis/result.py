@@ -73,7 +73,7 @@ class Result:
             percentile, or the observed values if there are at most 50; a coarser grid for
             several numeric covariates.
         level, simultaneous
-            As in `predict_interval`. The ends are NaN for a model without intervals.
+            As in `predict_interval`.
 
         Examples
         --------
@@ -100,7 +100,7 @@ class Result:
         by
             A categorical covariate or one with few values, or a list of them: a row for each value.
         level
-            The interval's confidence. The last three columns are NaN for a model without intervals.
+            The interval's confidence.
         bins
             For a numeric covariate in `by`: a number of bins or their edges, as in `pandas.cut`, or
             a dict of those for several. The table then also has each subgroup's `rows`.
@@ -110,7 +110,7 @@ class Result:
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
         >>> given = ["day_of_year", "location"]
-        >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date")
         >>> result.average(by="location")["tau"].round(2).tolist()
         [-0.03, -0.16]
         """
@@ -132,7 +132,7 @@ class Result:
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
         >>> variables = "temp_max", "precipitation"
-        >>> result = estimate(weather, variables, "location", time="date", ties="b")
+        >>> result = estimate(weather, variables, "location", time="date")
         >>> result.differences("location")[["first", "second"]].to_numpy().tolist()
         [['New York', 'Seattle']]
         """
@@ -153,7 +153,7 @@ class Result:
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
         >>> given = ["day_of_year", "location"]
-        >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date")
         >>> bool(result.contrast({"day_of_year": 135}, {"day_of_year": 320})["upper"][0] < 0)
         True
         """
@@ -171,7 +171,7 @@ class Result:
         >>> from ckt_dask import datasets, estimate
         >>> weather = datasets.load_weather()
         >>> given = ["day_of_year", "location"]
-        >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date", ties="b")
+        >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date")
         >>> result.importance()["share"].idxmax()
         'day_of_year'
         """

@@ -16,6 +16,7 @@ from ckt_dask.files.remote.address import PathLike
 from ckt_dask.files.writing.output import atomic_write
 from ckt_dask.saving.archive import Refusal, reading
 from ckt_dask.saving.encoding import Unsavable
+from ckt_dask.saving.migrations import current_parameters
 from ckt_dask.saving.models import SavedModel, read_model, write_model
 
 _NO_CODE = "and a saved file holds no code"
@@ -65,7 +66,7 @@ def saved_estimator(method: str, parameters: Json) -> Estimator:
     """The unfitted estimator that a file names. Call it while `reading` the file."""
     if method not in METHODS:
         raise Refusal(f"uses the method {method!r}, which this version lacks. Upgrade ckt-dask.")
-    return estimator_class(method)(**parameters)
+    return estimator_class(method)(**current_parameters(parameters))
 
 
 def load_model(path: str | os.PathLike[str]) -> tuple[Estimator, Json]:

@@ -17,7 +17,8 @@ from ckt_dask.curves.domain import FEW_ROWS
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
 from ckt_dask.curves.histogram import Histogram
 from ckt_dask.estimators.base import Estimator, describe_method, fitted_of
-from ckt_dask.estimators.methods import RESAMPLES, method_of
+from ckt_dask.estimators.methods import method_of
+from ckt_dask.estimators.pooled import PooledEstimator
 from ckt_dask.loops.pooling import GROUP_BUCKETS
 from ckt_dask.pooling.measures import MEASURES
 from ckt_dask.rows.columns import label_key
@@ -111,7 +112,7 @@ def summarise(model: Estimator, labels: Json) -> Summary:
         "Constant tau?": _test(fitted.tests.constancy) if fitted.covariates.columns else "",
         "Tau of 0?": _test(fitted.tests.independence) if fitted.tests.independence else "",
         "Importance": _importance(fitted),
-        "Intervals": _intervals(fitted, getattr(model, "n_resamples", 0)),
+        "Intervals": _intervals(fitted, model),
         **({} if plain else describe_method(model)),
     }
     word = fitted.measure.word
@@ -274,16 +275,16 @@ def show_pvalue(pvalue: float) -> str:
     return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
 
 
-def _intervals(fitted: Fitted, resamples: int) -> str:
+def _intervals(fitted: Fitted, model: Estimator) -> str:
     if fitted.band is None:
-        return f"none; fit with n_resamples={RESAMPLES} or more to get them"
+        return "none were saved with this model; refit it to get them"
     units = "groups" if fitted.counts.n_groups else "rows"
     if fitted.counts.n_waves:
         also = " and within groups" * bool(fitted.counts.n_groups)
         how = f"long-run variance, allowing for dependence over time{also}"
         return f"{how} ({fitted.band.degrees_of_freedom:.0f} df)"
-    if resamples and fitted.domain.histogram is None:
-        return f"from {resamples} refits on half of the {units}, taken as independent"
+    if isinstance(model, PooledEstimator) and fitted.domain.histogram is None:
+        return f"from refits on half of the {units}, taken as independent"
     return f"sandwich variance, with {units} taken as independent"
 
 

@@ -28,7 +28,6 @@ def run(args: Namespace) -> None:
         given=["day_of_year", "location"],
         time="date",
         cyclic={"day_of_year": 365.25},
-        ties="b",
     )
     print(result.summary())
     print("\nTau in mid-month, with its 95% interval. Above 0, warmer days are wetter.\n")

@@ -15,12 +15,6 @@ _PAIR_FLAGS = ("pairs", "bandwidth", "kernel", "min_lag")
 
 def model_of(args: Namespace) -> Estimator:
     parameters = parameters_of(args, args.method)
-    if args.resamples is not None:
-        if "n_resamples" not in estimator_class(args.method)().get_params():
-            raise InputError(
-                f"The {args.method} method always has intervals. Leave out --resamples."
-            )
-        parameters["n_resamples"] = args.resamples
     return make_model(args.method, parameters | dict(args.set))
 
 

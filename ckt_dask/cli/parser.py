@@ -80,12 +80,6 @@ def _method(parser: argparse.ArgumentParser) -> _Add:
         help=f"{', '.join(METHODS)} (default: spline)",
     )
     add(
-        "--resamples",
-        type=_whole,
-        metavar="N",
-        help="0 skips the intervals of a tree, forest, network or other such method",
-    )
-    add(
         "--set",
         type=_setting,
         action="append",
@@ -122,7 +116,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 def _regress(parser: argparse.ArgumentParser) -> None:
     _columns(parser, formula=True)
     add = _measure(parser)
-    add("--ties", choices=("a", "b", "drop"), default="a", help="as in 'ckt fit' (default: a)")
+    add("--ties", choices=("b", "a", "drop"), default="b", help="as in 'ckt fit' (default: b)")
     add("--seed", type=_whole, default=0, metavar="N", help="seeds the order of equal rows")
     add = parser.add_argument_group("output").add_argument
     add("--level", type=_share, default=0.95, metavar="L", help="confidence (default: 0.95)")
@@ -165,13 +159,13 @@ def _show(parser: argparse.ArgumentParser) -> None:
 
 
 def _matrix(parser: argparse.ArgumentParser) -> None:
-    add = _portfolio(parser, "a", "every couple's curve", "the mean curve and heat maps")
+    add = _portfolio(parser, "every couple's curve", "the mean curve and heat maps")
     add("--tests", metavar="FILE", help="write each couple's test of a constant tau, likewise")
     _reading_and_cluster(parser)
 
 
 def _copula(parser: argparse.ArgumentParser) -> None:
-    _portfolio(parser, "b", "the joint tails", "the family's fit")
+    _portfolio(parser, "the joint tails", "the family's fit")
     add = parser.add_argument_group("copula").add_argument
     families = "auto", *FAMILIES, SKEWED
     add("--family", choices=families, default="auto", metavar="F", help=", ".join(families))
@@ -181,7 +175,7 @@ def _copula(parser: argparse.ArgumentParser) -> None:
     _reading_and_cluster(parser)
 
 
-def _portfolio(parser: argparse.ArgumentParser, ties: str, table: str, figure: str) -> _Add:
+def _portfolio(parser: argparse.ArgumentParser, table: str, figure: str) -> _Add:
     """What `matrix` and `copula` share. Returns the way to add another output."""
     _columns(parser, portfolio=True)
     _method(parser)(
@@ -190,7 +184,7 @@ def _portfolio(parser: argparse.ArgumentParser, ties: str, table: str, figure: s
         metavar="M",
         help="remember recent dependence, for 'ckt forecast': auto, or a half-life; needs --time",
     )
-    _pairs(parser, ties)
+    _pairs(parser)
     output = parser.add_argument_group("output")
     where, add = output.add_mutually_exclusive_group().add_argument, output.add_argument
     where("--at", nargs="+", metavar="V", help="values of the one numeric covariate to tabulate")
@@ -314,7 +308,7 @@ def _columns(
     add("--counts", metavar="COL", help="how many rows each row stands for")
 
 
-def _pairs(parser: argparse.ArgumentParser, ties: str = "a") -> None:
+def _pairs(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("pairs").add_argument
     add(
         "--pairs",
@@ -323,9 +317,9 @@ def _pairs(parser: argparse.ArgumentParser, ties: str = "a") -> None:
     )
     add(
         "--ties",
-        choices=("a", "b", "drop"),
-        default=ties,
-        help=f"tau-a, the tau-b of SciPy and R, or Goodman and Kruskal's gamma (default: {ties})",
+        choices=("b", "a", "drop"),
+        default="b",
+        help="the tau-b of SciPy and R, tau-a, or Goodman and Kruskal's gamma (default: b)",
     )
     add(
         "--bandwidth",

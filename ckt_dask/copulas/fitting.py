@@ -172,5 +172,5 @@ def _check_variable(name: str, y: Array) -> None:
             f"The variable {name!r} is heavily tied: {tied:.0%} of its pairs are equal"
             f"{beside and f', even without the rows at {beside}'}. A copula takes at most two "
             "values that many rows share. Leave it out, or estimate tau, with estimate_matrix and "
-            "ties='b' (ckt matrix --ties b)."
+            "ties='b' (ckt matrix)."
         )

@@ -101,7 +101,7 @@ class Fitted:
 
     Attributes
     ----------
-    band : None for a fit without intervals.
+    band : None for a model that an earlier release saved without intervals.
     attributes : the method's own findings, such as `coef_`, under the estimator's names for them.
     paired : the names of the covariates that paired rows were near in, unless that is all of them.
     margins : what was done about the margins, in words.

@@ -1,7 +1,7 @@
 """What all estimators share: their steps in a fit, and the scikit-learn interface."""
 
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ckt_dask.checks import as_seed, check_choice, check_count, check_level
+from ckt_dask.checks import as_names, as_seed, check_choice, check_count, check_level
 from ckt_dask.curves.fitted import ConstancyTest, Fitted, required
 from ckt_dask.errors import InputError
 from ckt_dask.estimators import pickling
@@ -47,17 +47,18 @@ class Estimator(BaseEstimator):
     In a subclass's docstring, "{shared}" becomes the text on the parameters that it inherits.
     """
 
-    ties: str = "a"
+    ties: str = "b"
     max_cells: int | str | None = "auto"
     cyclic: Mapping[Any, float] | None = None
     random_state: int | None = 0
     margins: Any = "auto"
     adjust_for: Any = ()
     measure: str = "kendall"
+    as_is: str | Sequence[str] = ()
 
     _parameter_docs: ClassVar[str] = """
-    ties : "a", "b" or "drop"
-        Tau-a, the local tau-b, or Goodman and Kruskal's gamma.
+    ties : "b", "a" or "drop"
+        Tau-b, as SciPy and R report; the paper's tau-a; or Goodman and Kruskal's gamma.
     max_cells : "auto", int or None
         The most cells that pairs are pooled into. None keeps every pair.
     cyclic : mapping, optional
@@ -71,7 +72,10 @@ class Estimator(BaseEstimator):
         Columns that are removed from the margins, but that tau does not vary with.
     measure : "kendall", "spearman" or "somers"
         Kendall's tau, Spearman's rho of the conditional ranks, or Somers' D over the pairs that the
-        first variable orders. The last two have no rule for `ties`."""
+        first variable orders. The last two have no rule for `ties`.
+    as_is : names of columns
+        Columns whose values are data although they look like something else, such as a code for a
+        missing value, zeros that fill a gap, or weights that count rows. A fit refuses those."""
     # What a learner holds for each exact pair, or 0 if it never takes them, and whether it needs
     # them all in one process.
     _bytes_per_pair: ClassVar[int] = 200
@@ -193,8 +197,8 @@ class Estimator(BaseEstimator):
         check_level(level)
         if (fitted := fitted_of(self)).band is None:
             raise InputError(
-                f"This {type(self).__name__} was fitted without intervals. Fit it again with "
-                "n_resamples=20 or more."
+                f"This {type(self).__name__} was saved without intervals by an earlier release. "
+                "Refit it to get them."
             )
         _, lower, upper = _predict(fitted, Z, level, simultaneous)
         return lower, upper
@@ -322,6 +326,7 @@ class Estimator(BaseEstimator):
         """Raise ValueError for a wrong parameter, before any data is read."""
         check_choice("ties", self.ties, TIE_RULES)
         check_count("max_cells", self.max_cells, 1, ["auto", None])
+        as_names("as_is", self.as_is)
         if not (self.margins is None or hasattr(self.margins, "predict") or self.margins == "auto"):
             raise InputError(
                 f"margins={self.margins!r} is not valid. Pass 'auto', None, or a scikit-learn or "

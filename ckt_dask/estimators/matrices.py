@@ -53,7 +53,7 @@ def fit_variables(
     repeats = repeat_warnings(read)
     if model.measure == "spearman" and len(read.reading.variables) > 2:
         # Only signs are counted as a batch, so that fit gives no more than the matrix's layout.
-        layout = method_for(clone(model).set_params(measure="kendall", ties="b"))
+        layout = method_for(clone(model).set_params(measure="kendall"))
         matrix, more = _with_separate_fits(fit_matrix(read, layout, blocks)[0], model, inputs)
         return _of_rho(matrix), repeats + more
     matrix, messages = fit_matrix(read, method_for(model, margins, read), blocks)

@@ -21,7 +21,6 @@ METHODS: "dict[str, str | type[Estimator]]" = {
     "xgboost": "ckt_dask.estimators.boosting:XGBoostCKT",
     "kernel": "ckt_dask.estimators.kernel:KernelCKT",
 }
-RESAMPLES = 20
 
 
 def estimator_class(method: str) -> "type[Estimator]":
@@ -39,17 +38,12 @@ def method_of(model: "Estimator") -> str | None:
 
 
 def make_model(method: "str | Estimator", parameters: dict[str, Any]) -> "Estimator":
-    """A checked, unfitted estimator. One made from a name has its intervals turned on."""
+    """A checked, unfitted estimator."""
     from sklearn.base import clone
 
     from ckt_dask.estimators.base import Estimator, check_parameters
 
-    if isinstance(method, Estimator):
-        model = clone(method)
-    else:
-        model = estimator_class(method)()
-        if "n_resamples" in model.get_params():
-            parameters = {"n_resamples": RESAMPLES} | parameters
+    model = clone(method) if isinstance(method, Estimator) else estimator_class(method)()
     if unknown := [name for name in parameters if name not in model.get_params()]:
         raise InputError(
             f"{type(model).__name__} has no parameter {unknown[0]!r}. Leave it out or choose "

@@ -14,6 +14,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.fitting.exact import EXACT_PARTS
 from ckt_dask.saving import old_pickles
 from ckt_dask.saving.encoding import Decoder, Encoder
+from ckt_dask.saving.migrations import current_parameters
 from ckt_dask.saving.schema import CODE_PARTS, FORMAT, PARTS
 
 _PARTS = PARTS | CODE_PARTS | EXACT_PARTS
@@ -51,7 +52,8 @@ def encode(members: dict[str, Any], fitted: Fitted | None) -> dict[str, Any]:
 def decode(state: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]:
     """The estimator's parameters and other members, and its fit if it has one."""
     if "format" not in state:
-        return old_pickles.migrate_state(state)
+        members, fitted = old_pickles.migrate_state(state)
+        return current_parameters(members), fitted
     if state["format"] > FORMAT:
         raise InputError(
             f"The pickled model has format {state['format']}, and this ckt-dask reads up to format "
@@ -59,4 +61,4 @@ def decode(state: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]:
         )
     decoder = Decoder(_PARTS, state["objects"], state["arrays"], state["attached"])
     members, fitted = decoder.decode(state["root"])
-    return members, fitted
+    return current_parameters(members), fitted

@@ -5,12 +5,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from ckt_dask.checks import check_count
 from ckt_dask.curves.anchors import pick_anchors
 from ckt_dask.curves.bands import Band, Hull
 from ckt_dask.curves.features import Features, make_features
 from ckt_dask.curves.shapes import Committee, Curve
-from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, PairEstimator
 from ckt_dask.execution.runner import task
 from ckt_dask.fitting.default import Learned
@@ -42,18 +40,6 @@ class Plan:
 @dataclass(kw_only=True, eq=False, repr=False)
 class PooledEstimator(PairEstimator):
     """An estimator with no formula for its variance. A subclass writes `_plan`, or `_curve`."""
-
-    n_resamples: int = 0
-
-    _parameter_docs = """
-    n_resamples : int
-        0 gives no intervals, and 2 or more gives them. They rest on the default spline's."""
-
-    def _check(self) -> None:
-        super()._check()
-        check_count("n_resamples", self.n_resamples, 0)
-        if self.n_resamples == 1:
-            raise InputError("n_resamples=1 is not valid. Pass 0 for no intervals, or 20 for some.")
 
     def _folds(self, seed: int) -> dict[str, Subset]:
         return {}
@@ -87,10 +73,9 @@ class PooledEstimator(PairEstimator):
         return 0.0
 
     def _count(self, pairing: Pairing, doubt: float, labels: Labels) -> CountedPairs:
-        pairs, intervals = super()._count(pairing, doubt, labels), bool(self.n_resamples)
-        band = BAND_PER_LEVEL * len(pairs.rows.support.rows) * intervals
+        pairs = super()._count(pairing, doubt, labels)
+        band = BAND_PER_LEVEL * len(pairs.rows.support.rows)
         remedy = "use fewer levels or covariates"
-        remedy += ", or n_resamples=0 for no intervals" * intervals
         remedy += ", or pool the pairs with max_cells='auto'" * pairs.exact
         warn_if_slow(self, pairs, self._seconds(pairs) + band, remedy)
         return pairs
@@ -99,7 +84,7 @@ class PooledEstimator(PairEstimator):
         return self._folds(seed) | self._members(seed)
 
     def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
-        return self._curve(pairs)._replace(band=band_from(default()) if self.n_resamples else None)
+        return self._curve(pairs)._replace(band=band_from(default()))
 
 
 def band_from(default: Learned) -> Band:

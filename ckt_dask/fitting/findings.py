@@ -12,12 +12,6 @@ from ckt_dask.pooling.ties import rule_weights
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.prepared import PreparedRows
 
-# The share of tied pairs from which tau-a gets a warning, and that warning's end.
-MANY_TIES = 0.05
-TIES_ADVICE = (
-    "which pulls tau-a towards 0. For the tau-b that SciPy and R report, use ties='b' (--ties b)."
-)
-
 
 def counts_of(rows: PreparedRows, pairs: CountedPairs, totals: Totals) -> Counts:
     """`rows` are as they were read."""
@@ -34,11 +28,6 @@ def counts_of(rows: PreparedRows, pairs: CountedPairs, totals: Totals) -> Counts
         pairs.pairing.description,
         rows.stretches.n_frequencies if rows.stretches else 0,
     )
-
-
-def tie_warnings(rule: str, counts: Counts) -> list[str]:
-    tied = f"{counts.tied_share:.0%} of the pairs are tied, {TIES_ADVICE}"
-    return [tied] * (rule == "a" and counts.tied_share > MANY_TIES)
 
 
 def domain_of(

@@ -12,7 +12,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, combine, task
 from ckt_dask.fitting.adjusting import adjust_variables
 from ckt_dask.fitting.batch import CurveFitter, with_curve
-from ckt_dask.fitting.findings import MANY_TIES, TIES_ADVICE, domain_of
+from ckt_dask.fitting.findings import domain_of
 from ckt_dask.fitting.matching import matched
 from ckt_dask.fitting.means import fit_blocks_and_mean
 from ckt_dask.fitting.smoothing import SplineSettings, runs_along_time
@@ -65,7 +65,7 @@ def fit_matrix(
             "pass more rows."
         )
     curves.counts[:, 0] = overlap[*couples.T]
-    warnings = [*plan.warnings, *_warnings(curves, names, policy.rule)]
+    warnings = [*plan.warnings, *_missing_couples(curves, names)]
     curve_of = _curve_of(couples, blocks)
     curves, mean = fit_blocks_and_mean(pairs, method.spline, curves, share, curve_of, bool(blocks))
     whole = with_curve(_common(pairs, method.spline, plan.note), mean, 0, pairs.grid.points)
@@ -179,19 +179,13 @@ def _curve_of(couples: Array, blocks: Sequence[str]) -> Array:
     return np.unique(ends[:, 0] * len(blocks) + ends[:, 1], return_inverse=True)[1]
 
 
-def _warnings(curves: CurveSet, names: Sequence[str], rule: str) -> list[str]:
-    def some(which: Array) -> str:
-        first, second = list_couples(len(names))[which.argmax()]
-        return f"{which.sum():,} couple(s), such as {names[first]!r} and {names[second]!r},"
-
-    messages, (n_pairs, untied) = [], curves.counts[:, 1:3].T
-    if not curves.known.all():
-        messages.append(
-            f"{some(~curves.known)} have too few rows or pairs in common, so their own tau is "
-            "missing, and the mean leaves them out."
-        )
-    if rule == "a" and (tied := curves.known & (untied < (1 - MANY_TIES) * n_pairs)).any():
-        messages.append(
-            f"In {some(tied)} over {MANY_TIES:.0%} of the pairs are tied, {TIES_ADVICE}"
-        )
-    return messages
+def _missing_couples(curves: CurveSet, names: Sequence[str]) -> list[str]:
+    """A note on the couples that have no curve, if there are any."""
+    missing = ~curves.known
+    if not missing.any():
+        return []
+    first, second = list_couples(len(names))[missing.argmax()]
+    return [
+        f"{missing.sum():,} couple(s), such as {names[first]!r} and {names[second]!r}, have too "
+        "few rows or pairs in common, so their own tau is missing, and the mean leaves them out."
+    ]

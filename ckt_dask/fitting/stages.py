@@ -8,7 +8,7 @@ import numpy as np
 from ckt_dask.curves.fitted import Fitted, Ties
 from ckt_dask.fitting.adjusting import study_couple
 from ckt_dask.fitting.default import DefaultFit, Learned, projection_to
-from ckt_dask.fitting.findings import counts_of, domain_of, tie_warnings
+from ckt_dask.fitting.findings import counts_of, domain_of
 from ckt_dask.fitting.matching import matched
 from ckt_dask.fitting.measures.labelling import Labelling, study_measure
 from ckt_dask.fitting.measures.plain import at_exactly, exact_value
@@ -100,4 +100,4 @@ def fit_couple(read: PreparedRows, method: Method) -> tuple[Fitted, list[str]]:
         paired=plan.paired if len(plan.paired) < len(whole.columns) else None,
         margins=plan.note,
     )
-    return fitted, [*plan.warnings, *tie_warnings(policy.rule, counts)]
+    return fitted, list(plan.warnings)

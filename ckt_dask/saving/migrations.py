@@ -18,6 +18,11 @@ def migrate(document: dict[str, Any]) -> dict[str, Any]:
     return _from_format_1(document) if document["format"] == 1 else document
 
 
+def current_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
+    """An estimator's stored parameters, less the one that formats 1 to 3 had for its intervals."""
+    return {name: value for name, value in parameters.items() if name != "n_resamples"}
+
+
 def format_1_attributes(state: dict[str, Any]) -> dict[str, Any]:
     """The method's own attributes among an estimator's members, less those that follow from Z."""
     others = {*FORMAT_1_MEMBERS.values(), "n_features_in_", "feature_names_in_"}

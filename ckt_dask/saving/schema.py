@@ -51,7 +51,7 @@ from ckt_dask.saving.allowance import Allowance, AllowedBand, Omitted
 from ckt_dask.saving.old_fits import from_flat_fit
 from ckt_dask.saving.pilot import Pilot, PilotSpread
 
-FORMAT = 3
+FORMAT = 4
 
 
 @dataclass(frozen=True)

@@ -28,14 +28,14 @@ AT = pd.DataFrame(
 # Between them, these hold every kind of covariate and every class that the format knows.
 CASES = {
     "spline": {"given": ["z", "site"], "groups": "block", "ties": "b"},
-    "auto": {"given": "z", "n_resamples": 2},
+    "auto": {"given": "z"},
     "logit": {"given": "z", "pairs": AllPairs(0.1, "gaussian"), "sample_weight": "weight"},
     "probit": {"given": ["z", "day"], "pairs": "consecutive", "alpha": 0.001},
-    "tree": {"given": ["z", "site"], "n_resamples": 3},
-    "forest": {"given": "z", "n_estimators": 3, "n_resamples": 2, "cyclic": {"z": 1.0}},
-    "knn": {"given": "z", "pairs": NearbyPairs(k=8), "n_resamples": 2},
-    "network": {"given": "z", "n_estimators": 2, "n_resamples": 2},
-    "xgboost": {"given": "z", "n_estimators": 5, "n_resamples": 2, "params": {"max_depth": 2}},
+    "tree": {"given": ["z", "site"]},
+    "forest": {"given": "z", "n_estimators": 3, "cyclic": {"z": 1.0}},
+    "knn": {"given": "z", "pairs": NearbyPairs(k=8)},
+    "network": {"given": "z", "n_estimators": 2},
+    "xgboost": {"given": "z", "n_estimators": 5, "params": {"max_depth": 2}},
     "kernel": {"given": "z", "bandwidth": 0.2},
 }
 

@@ -79,12 +79,9 @@ def test_columns_may_be_numbered():
     assert table["tau"].tolist() == estimate(frame, X, "z").table()["tau"].tolist()
 
 
-def test_resampling_is_on_unless_turned_off():
-    frame = simulated(n=300)
-    assert estimate(frame, X, "z", "tree").model.n_resamples == 20
-    bare = estimate(frame, X, "z", "tree", n_resamples=0)
-    assert bare.table()[["lower", "upper"]].isna().all(axis=None)
-    assert "n_resamples=20" in bare.summary().lines["Intervals"]
+def test_the_number_of_resamples_is_no_parameter():
+    with pytest.raises(ValueError, match=r"no parameter 'n_resamples'\. Leave it out"):
+        estimate(simulated(n=300), X, "z", "tree", n_resamples=20)
 
 
 def test_an_estimator_is_cloned():

@@ -111,7 +111,7 @@ def test_html_escapes_names():
 
 def test_any_fitted_estimator_can_be_wrapped():
     result = Result(SplineCKT().fit(*datasets.simulate("2d-2", 500)))
-    assert result.summary().startswith("Kendall's tau-a between X1 and X2, given z1 and z2")
+    assert result.summary().startswith("Kendall's tau-b between X1 and X2, given z1 and z2")
     assert list(result.table([[0.0, 0.5]]))[:3] == ["z1", "z2", "tau"]
     with pytest.raises(ValueError, match="not fitted"):
         Result(SplineCKT())

@@ -78,10 +78,10 @@ def test_compare_goes_on_without_xgboost(ckt, monkeypatch):
     assert (status, ".[xgboost]" in err) == (2, True)
 
 
-def test_compare_on_categories_and_groups_notes_ties_once(ckt):
+def test_compare_on_categories_and_groups(ckt):
     roles = "--between temp_max precipitation --given location --groups day_of_year"
     status, out, err = ckt(f"compare weather.csv {roles} --methods spline tree")
-    assert (status, err.count("Note:")) == (0, 1)
+    assert (status, err.count("Note:")) == (0, 0)
     assert "75% of the groups" in out
 
 

@@ -38,11 +38,14 @@ def test_standard_output_holds_only_the_csv(ckt):
 
 
 def test_a_warning_is_one_note(ckt):
-    status, _, err = ckt(f"{WEATHER} --given wind --time date")
+    rows = simulated(n=200).round(3).set_axis(["z", "a", "b"], axis=1).astype({"a": str})
+    rows.loc[[3, 7], "a"] += "*"
+    rows.to_csv("flagged.csv", index=False)
+    status, _, err = ckt("fit flagged.csv --between a b --given z")
     assert status == 0
     (note,) = err.splitlines()
     assert note.startswith("Note: ")
-    assert "--ties b" in note
+    assert "mark such as *" in note
 
 
 @pytest.mark.parametrize(
@@ -52,8 +55,7 @@ def test_a_warning_is_one_note(ckt):
         ("--bandwidth 0.1 --kernel uniform", {"pairs": AllPairs(0.1, "uniform")}),
         ("--pairs consecutive --ties drop", {"pairs": ConsecutivePairs(), "ties": "drop"}),
         ("--method kernel --bandwidth 0.2", {"bandwidth": 0.2}),
-        ("--method knn", {"n_resamples": 20}),
-        ("--method tree --resamples 0 --set max_cells=None", {"n_resamples": 0, "max_cells": None}),
+        ("--method tree --set max_cells=None", {"max_cells": None}),
         ("--method logit --set basis=psi2 --set alpha=1e-2", {"basis": "psi2", "alpha": 0.01}),
     ],
 )
@@ -109,7 +111,6 @@ def test_the_readers_flags(ckt):
         (f"{FIT} --bandwidth -1", "positive number"),
         (f"{FIT} --kernel box", "Choose from"),
         (f"{FIT} --method kernel --pairs all", "--pairs does not apply"),
-        (f"{FIT} --resamples 9", "Leave out --resamples"),
         (f"{FIT} --set depth=3", "no parameter 'depth'"),
         (f"{FIT} --decimal x", "--decimal"),
         (f"{FIT} --workers 0", "Give 1 or more"),

@@ -28,11 +28,6 @@ def model(method, **parameters):
     return clone(MODELS[method]).set_params(**parameters)
 
 
-def with_intervals(method, **parameters):
-    resampled = "n_resamples" in MODELS[method].get_params()
-    return model(method, **parameters, **({"n_resamples": 6} if resampled else {}))
-
-
 def coupled(tau, seed=0):
     """Standard normal variables under a Gaussian copula, with one tau per row."""
     one, other = np.random.default_rng([seed, 1]).normal(size=(2, len(tau)))

@@ -115,8 +115,7 @@ def test_a_grid_search_prefers_the_basis_that_can_bend(library):
 def test_the_score_is_the_brier_score_of_tau_a():
     Z, y = simulate(n=1500)
     y = np.round(y)
-    with pytest.warns(UserWarning, match=r"tied.*ties='b'"):
-        fitted = ckt.SplineCKT().fit(Z, y)
+    fitted = ckt.SplineCKT(ties="a").fit(Z, y)
     pairs = ckt.make_pairs(Z, y)
     sign, p = pairs.sign.compute(), (1 + fitted.predict(pairs.midpoint.compute())) / 2
     brier = np.mean((1 + sign) / 2 * (1 - p) ** 2 + (1 - sign) / 2 * p**2)
@@ -132,7 +131,6 @@ def test_the_score_is_the_brier_score_of_tau_a():
         (ckt.SplineCKT(smoothing=-1), "smoothing=-1.*0 or more"),
         (ckt.LogitCKT(basis="psi7"), "basis='psi7'.*'psi6'"),
         (ckt.ForestCKT(subsample=2), "subsample=2.*at most 1"),
-        (ckt.TreeCKT(n_resamples=1), "n_resamples=1.*20"),
         (ckt.XGBoostCKT(params={"booster": "dart"}), "without objective, booster"),
         (ckt.ClassifierCKT(KNeighborsClassifier()), "sample_weight"),
         (ckt.KernelCKT(bandwidth=0), "bandwidth=0.*positive"),

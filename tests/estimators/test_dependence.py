@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import ckt_dask as ckt
-from tests.estimators.samples import GRID, coupled, every_method, uniform, with_intervals
+from tests.estimators.samples import GRID, coupled, every_method, model, uniform
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -71,7 +71,7 @@ def test_few_groups_keep_their_power_and_their_size():
 def test_time_widens_every_methods_band_by_the_long_run_variance(method):
     z, day, widths = uniform(2000), np.arange(2000), []
     for memory in (0.0, 0.9):
-        fitted = with_intervals(method, max_cells=64).fit(z, series(0 * z, memory), time=day)
+        fitted = model(method, max_cells=64).fit(z, series(0 * z, memory), time=day)
         (answer,) = ckt.Result(fitted).average().itertuples()
         widths.append(answer.upper - answer.lower)
     # Products of two series of memory 0.9 have 9.5 times the variance, and signs a little less.
@@ -81,9 +81,7 @@ def test_time_widens_every_methods_band_by_the_long_run_variance(method):
 @every_method
 def test_a_common_shock_does_not_cancel(method):
     z, y, date = panel(per_date=40)
-    assert with_intervals(method).fit(z, y, time=date).predict(GRID).mean() == pytest.approx(
-        0.29, abs=0.08
-    )
+    assert model(method).fit(z, y, time=date).predict(GRID).mean() == pytest.approx(0.29, abs=0.08)
 
 
 def test_the_order_of_the_rows_gaps_dates_and_blocks_matter_little_or_not_at_all():

@@ -7,14 +7,14 @@ from scipy import stats
 
 import ckt_dask as ckt
 from ckt_dask.datasets import simulate, true_tau
-from tests.estimators.samples import GRID, coupled, every_method, uniform, with_intervals
+from tests.estimators.samples import GRID, coupled, every_method, model, uniform
 
 TRUTH = true_tau("reference", GRID)
 
 
 @every_method
 def test_intervals_nest_around_the_estimate(method):
-    fitted = with_intervals(method).fit(*simulate(n=1500))
+    fitted = model(method).fit(*simulate(n=1500))
     tau, (lower, upper) = fitted.predict(GRID), fitted.predict_interval(GRID)
     narrow, whole = (
         fitted.predict_interval(GRID, 0.5),
@@ -32,7 +32,7 @@ def test_every_methods_intervals_cover(method):
     covered, widths = [], []
     for seed in range(8):
         Z = uniform(500, seed=seed)
-        fitted = with_intervals(method, max_cells=100).fit(Z, coupled(0.2 + 0.3 * Z, seed))
+        fitted = model(method, max_cells=100).fit(Z, coupled(0.2 + 0.3 * Z, seed))
         lower, upper = fitted.predict_interval(GRID)
         covered.append((lower <= 0.2 + 0.3 * GRID) & (upper >= 0.2 + 0.3 * GRID))
         widths.append(upper - lower)
@@ -80,7 +80,7 @@ def test_the_band_does_not_pinch_where_a_few_groups_happen_to_agree():
 @every_method
 def test_a_level_with_one_row_knows_nothing(method):
     Z = pd.DataFrame({"z": uniform(401), "site": ["a"] * 400 + ["b"]})
-    fitted = with_intervals(method).fit(Z, coupled(np.full(401, 0.5)))
+    fitted = model(method).fit(Z, coupled(np.full(401, 0.5)))
     lower, upper = fitted.predict_interval(Z.tail(2))
     assert upper[0] - lower[0] < 1
     assert upper[1] - lower[1] > 1.9
@@ -89,15 +89,13 @@ def test_a_level_with_one_row_knows_nothing(method):
 @every_method
 @pytest.mark.filterwarnings("error")
 def test_a_dozen_rows(method):
-    fitted = with_intervals(method).fit(uniform(12), coupled(np.zeros(12)))
+    fitted = model(method).fit(uniform(12), coupled(np.zeros(12)))
     lower, upper = fitted.predict_interval(GRID)
     assert np.isfinite(fitted.predict(GRID)).all()
     assert np.mean(upper - lower) > 0.4
 
 
-def test_intervals_must_be_asked_for():
-    with pytest.raises(ValueError, match=r"without intervals.*n_resamples"):
-        ckt.TreeCKT().fit(*simulate(n=200)).predict_interval(GRID)
+def test_a_level_is_a_share():
     with pytest.raises(ValueError, match=r"level=95.*0.95"):
         ckt.SplineCKT().fit(*simulate(n=200)).predict_interval(GRID, 95)
 

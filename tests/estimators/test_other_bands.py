@@ -14,7 +14,7 @@ SQUARE = np.column_stack([axis.ravel() for axis in np.meshgrid(GRID[::11], GRID[
 
 def stump(**parameters):
     """A method whose bias is far larger than its noise."""
-    return ckt.TreeCKT(max_leaf_nodes=2, n_resamples=2, max_cells=128).set_params(**parameters)
+    return ckt.TreeCKT(max_leaf_nodes=2, max_cells=128).set_params(**parameters)
 
 
 def holds(fitted, points, truth, simultaneous=False):
@@ -49,7 +49,7 @@ def test_the_band_holds_a_curve_that_the_method_misses(estimator, curve, points)
 def test_a_jump_that_a_tree_finds_stays_in_its_band():
     truth, whole, widths = true_tau("f1", GRID), [], []
     for seed in range(10):
-        fitted = stump(n_resamples=8, max_cells=512).fit(*simulate("f1", random_state=seed))
+        fitted = stump(max_cells=512).fit(*simulate("f1", random_state=seed))
         whole.append(holds(fitted, GRID, truth, simultaneous=True).all())
         widths.append(np.mean(np.diff(fitted.predict_interval(GRID), axis=0)))
     assert np.mean(whole) >= 0.8
@@ -72,7 +72,7 @@ def test_intervals_cover_where_few_rows_inform_them(case):
 
 @pytest.mark.parametrize(
     ("estimator", "jump"),
-    [(stump(), 0), (stump(n_resamples=6), 0.7), (ckt.KernelCKT(0.2, max_cells=32), 0)],
+    [(stump(), 0), (stump(), 0.7), (ckt.KernelCKT(0.2, max_cells=32), 0)],
     ids=["smooth", "jump", "kernel"],
 )
 def test_means_and_contrasts_vary_as_their_variance_says(estimator, jump):

@@ -109,7 +109,7 @@ def test_boosted_trees_on_sparse_dummies_predict_as_xgboost_does():
 @pytest.mark.parametrize(
     ("model", "n_levels", "words"),
     [
-        (ckt.AutoCKT(n_resamples=20), 250, r"With 250 levels, AutoCKT .* minute.* n_resamples=0"),
+        (ckt.AutoCKT(), 250, r"With 250 levels, AutoCKT .* minute.* fewer levels"),
         (ckt.NeuralNetCKT(hidden_units=500), 3, r"With 3 levels, NeuralNetCKT .* minutes"),
     ],
 )

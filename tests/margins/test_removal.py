@@ -164,6 +164,7 @@ def test_a_covariate_that_copies_a_variable_is_named(copy, margins):
             table,
             ("rain", "wind"),
             "gust",
+            ties="a",
             margins=margins,
             categorical=["gust"] * (table["gust"].dtype.kind != "f"),
         )

@@ -197,8 +197,12 @@ def test_exact_pairs_that_cannot_fit_are_refused_before_the_sort(method, monkeyp
     assert "Sorting" not in stages
 
 
-def test_many_ties_are_pointed_out_once(method):
+@pytest.mark.filterwarnings("error")
+def test_ties_give_tau_b_unless_tau_a_is_asked_for(method):
     z, y = rows()
-    with pytest.warns(UserWarning, match=r"pairs are tied.*ties='b'") as caught:
-        method().fit(z, np.round(y))
-    assert len(caught) == 1
+    y = np.round(y)
+    default, tau_b, tau_a = (
+        method(**how).fit(z, y).predict(z) for how in ({}, {"ties": "b"}, {"ties": "a"})
+    )
+    np.testing.assert_array_equal(default, tau_b)
+    assert np.abs(tau_a).mean() < 0.9 * np.abs(tau_b).mean()

@@ -16,7 +16,7 @@ import ckt_dask as ckt
 
 FOLDER = Path(__file__).with_name("pickles")
 AT = pd.DataFrame({"z": [0.1, 0.4, 0.6, 0.9], "site": ["north", "south", "north", "south"]})
-SMALL = {"max_cells": 32, "n_resamples": 2}
+SMALL = {"max_cells": 32}
 EXACT = {"max_cells": None}
 
 
@@ -26,7 +26,7 @@ def models():
         "logit": ckt.LogitCKT(np.square, pairs=ckt.AllPairs(0.2), max_cells=32),
         "forest": ckt.ForestCKT(np.square, n_estimators=2, **SMALL),
         "network": ckt.NeuralNetCKT(np.square, n_estimators=2, **SMALL),
-        "exact-knn": ckt.KNeighborsCKT(np.square, pairs=ckt.NearbyPairs(4), n_resamples=2, **EXACT),
+        "exact-knn": ckt.KNeighborsCKT(np.square, pairs=ckt.NearbyPairs(4), **EXACT),
         "exact-kernel": ckt.KernelCKT(0.3, **EXACT),
         "spline": ckt.SplineCKT(max_cells=32),
         "auto": ckt.AutoCKT(**SMALL),

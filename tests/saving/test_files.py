@@ -1,6 +1,7 @@
 import dataclasses
 import io
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -43,6 +44,10 @@ def npy(array):
 def test_files_of_format_1_still_give_their_results(method):
     expected = json.loads((FOLDER / "expected.json").read_text())[method]
     found = outcome(load(FOLDER / f"{method}.ckt"))
+    # The number of refits was a parameter, which is gone.
+    expected["summary"]["Intervals"] = re.sub(
+        r"\d+ refits", "refits", expected["summary"]["Intervals"]
+    )
     assert found["summary"] == expected["summary"]
     for part in ("table", "band"):
         for column, values in expected[part].items():

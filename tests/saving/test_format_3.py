@@ -6,7 +6,7 @@ import zipfile
 import pytest
 
 from ckt_dask import load
-from ckt_dask.saving.schema import FORMAT, PARTS
+from ckt_dask.saving.schema import PARTS
 from tests.analysis.make_saved_models import FOLDER as FORMAT_1
 from tests.saving.make_format_2 import FOLDER as FORMAT_2
 from tests.saving.make_format_3 import FOLDER, NAMES, numbers
@@ -29,8 +29,8 @@ def test_a_guard_file_still_gives_its_numbers(name):
     assert_same(numbers(name, load(FOLDER / f"{name}.ckt")), EXPECTED[name], tolerance)
 
 
-def test_the_guard_files_are_of_todays_format():
-    assert {described(FOLDER / f"{name}.ckt")["format"] for name in NAMES} == {FORMAT}
+def test_the_guard_files_are_of_format_3():
+    assert {described(FOLDER / f"{name}.ckt")["format"] for name in NAMES} == {3}
 
 
 def test_each_part_of_the_schema_is_in_a_guard_file(tmp_path):

@@ -79,7 +79,7 @@ def estimate_matrix(
     >>> from ckt_dask import datasets, estimate_matrix
     >>> days = datasets.load_weather().query("location == 'Seattle'")
     >>> variables = "temp_max", "temp_min", "wind"
-    >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
+    >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
     >>> bool(matrix.tau({"day_of_year": 15}).loc["temp_max", "temp_min"] > 0.4)
     True
     """
@@ -120,7 +120,7 @@ def fit_copula(
         As in `estimate_matrix`. A variable may have up to two point masses, such as at 0; of its
         other pairs, at most 5% may be tied.
     adjust_for, time, storage_options, counts, **estimator_parameters
-        Likewise, but `ties` is "b" unless it is given.
+        Likewise.
     family
         "gaussian", "student" or "skewed"; for two variables also "clayton", "gumbel", "frank" or
         "joe". "auto" takes the one that does best on held-out rows.
@@ -143,8 +143,9 @@ def fit_copula(
     require(COPULA)
     per_row = RowRoles(sample_weight, groups, time, counts)
     roles = Roles(variables, given, adjust_for, categorical, per_row, many=True)
-    parameters = {"ties": "b"} | estimator_parameters
-    model, dataset, _ = set_up(data, roles, method, parameters, read_options, storage_options)
+    model, dataset, _ = set_up(
+        data, roles, method, estimator_parameters, read_options, storage_options
+    )
     return copula_of(model, dataset, family, blocks, memory, shrunk)
 
 

@@ -52,7 +52,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
         >>> matrix.tau({"day_of_year": 200}).shape
         (3, 3)
         """
@@ -74,7 +74,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
         >>> import numpy as np
         >>> bool(np.linalg.eigvalsh(matrix.correlation({"day_of_year": 200})).min() > 0)
         True
@@ -99,7 +99,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> matrix = estimate_matrix(
-        ...     days[:400], ["temp_max", "wind"], "day_of_year", time="date", memory=99, ties="b"
+        ...     days[:400], ["temp_max", "wind"], "day_of_year", time="date", memory=99
         ... )
         >>> matrix.forecast(days[400:410]).shape
         (20, 2)
@@ -121,7 +121,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> matrix = estimate_matrix(
-        ...     days[:400], ["temp_max", "wind"], "day_of_year", time="date", memory=99, ties="b"
+        ...     days[:400], ["temp_max", "wind"], "day_of_year", time="date", memory=99
         ... )
         >>> matrix.update(days[400:410]).forecast(days[410:411]).shape
         (2, 2)
@@ -144,7 +144,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
         >>> matrix.table(at=[100, 200]).shape
         (6, 6)
         """
@@ -163,7 +163,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
         >>> list(matrix.mean_curve())
         ['day_of_year', 'tau', 'lower', 'upper']
         """
@@ -184,7 +184,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
         >>> list(matrix.tests())
         ['first', 'second', 'pvalue', 'qvalue']
         """
@@ -198,7 +198,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
         >>> matrix.summary().lines["Couples"]
         '3'
         """
@@ -228,7 +228,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
         >>> figure = matrix.plot("matrix.png", at=[15, 200])
         """
         from ckt_dask.analysis.plots.canvas import save_figure
@@ -254,7 +254,7 @@ class Matrix:
         >>> from ckt_dask import datasets, estimate_matrix
         >>> days = datasets.load_weather().query("location == 'Seattle'")
         >>> variables = "temp_max", "temp_min", "wind"
-        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date", ties="b")
+        >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
         >>> matrix.save("matrix.ckt")
         """
         place = locate(path, storage_options)

@@ -25,7 +25,7 @@ from ckt_dask.rows.counts.repeats import repeat_warnings
 from ckt_dask.rows.survey import SAMPLE_ROWS
 from ckt_dask.warning import warn
 
-_PARAMETERS = "ties", "margins", "pairs", "cyclic", "random_state", "measure"
+_PARAMETERS = "ties", "margins", "pairs", "cyclic", "random_state", "measure", "as_is"
 # The share of the rows at which a line may leave [-1, 1] without a warning.
 _BEYOND = 0.05
 
@@ -63,13 +63,14 @@ def regress(
     categorical, read_options, storage_options
         As in `estimate`.
     **parameters
-        `ties`, `margins`, `cyclic` and `random_state` as in an estimator, and `pairs` if nearby.
+        `ties`, `margins`, `cyclic`, `as_is` and `random_state` as in an estimator, and `pairs` if
+        nearby.
 
     Examples
     --------
     >>> from ckt_dask import datasets, regress
     >>> weather = datasets.load_weather()
-    >>> fit = regress(weather, ("temp_max", "precipitation"), "location", time="date", ties="b")
+    >>> fit = regress(weather, ("temp_max", "precipitation"), "location", time="date")
     >>> bool(fit.coefficients().loc["location[T.Seattle]", "upper"] < 0)
     True
     """

@@ -20,10 +20,10 @@ _NOT_SEARCHED = {
     "ties": _ANOTHER_QUESTION,
     "measure": _ANOTHER_QUESTION,
     "adjust_for": _ANOTHER_QUESTION,
+    "as_is": _ANOTHER_QUESTION,
     "cyclic": "changes the pairs that a fit is scored on, so the scores could not be compared",
     "min_lag": "guards against dependent rows, which would flatter the score of a small one",
     "random_state": "only changes the noise, so the best would be luck",
-    "n_resamples": "changes the intervals, and not the curve that is scored",
 }
 
 

@@ -45,8 +45,6 @@ class CrossValidation:
 
     def fit(self, candidate: int, fold: int) -> Estimator:
         model = clone(self.models[candidate]).set_params(adjust_for=self.units.dataset.adjust_for)
-        if "n_resamples" in model.get_params():
-            model.set_params(n_resamples=0)
         # The last fit gives the warnings.
         with silenced():
             return model.fit(*self.units.inputs(self.folds[fold].complement()).arguments)

@@ -17,7 +17,7 @@ from ckt_dask.curves.fitted import Counts
 from ckt_dask.errors import InputError
 from ckt_dask.execution.allocator import reusing_memory
 from ckt_dask.execution.runner import combine, task
-from ckt_dask.fitting.findings import counts_of, tie_warnings
+from ckt_dask.fitting.findings import counts_of
 from ckt_dask.fitting.matching import matched
 from ckt_dask.fitting.measures.labelling import MANY_ROWS, study_measure
 from ckt_dask.fitting.study import Policy
@@ -92,8 +92,7 @@ def fit_regression(
     counts = counts_of(read, pairs, pairs.check_totals())
     counts = counts if overall is None else replace(counts, overall_tau=overall)
     found = _fit(pairs, plan.doubt, transform)
-    messages = [*plan.warnings, *tie_warnings(rule, counts)]
-    return Regression(*found, counts, plan.note, attributes), messages
+    return Regression(*found, counts, plan.note, attributes), list(plan.warnings)
 
 
 def _fit(pairs: CountedPairs, doubt: float, transform: Array) -> tuple[Array, Array, Array]:
