@@ -8,6 +8,7 @@ import pandas as pd
 
 from ckt_dask.analysis.answers import average, importance
 from ckt_dask.analysis.breaks import breaks
+from ckt_dask.analysis.censored.lines import up_to
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.curves.fitted import ConstancyTest, Counts
 from ckt_dask.estimators.base import Estimator, fitted_of
@@ -46,17 +47,23 @@ def facts_of(
     counts: Counts, covariates: Covariates, rule: str, margins: str, attributes: Json
 ) -> Json:
     """What was estimated, and on what. `overall_tau` is of the fit's own measure."""
-    measure = MEASURES[rule]
+    measure, handling = MEASURES[rule], counts.handling
     return {
         "between": counts.variables,
         "given": [column.name for column in covariates.columns],
         "adjust_for": [column.name for _, column in covariates.adjusted],
+        "estimand": measure.title + up_to(attributes),
         "measure": measure.name,
         "ties": rule if measure.name == "kendall" else None,
         "censoring": attributes.get("censoring_"),
         "margins": margins or None,
         "n_rows": counts.n_rows,
         "n_dropped": counts.n_input - counts.n_rows,
+        "missing": dict(handling.dropped),
+        "gaps_kept": dict(handling.kept),
+        "copies_in": handling.copies,
+        "identifiers": handling.identifiers,
+        "time_taken": handling.clock or None,
         "n_pairs": counts.n_pairs,
         "tied_share": None if measure.graded else counts.tied_share,
         "overall_tau": counts.overall_tau,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ckt_dask.analysis.answers import average, importance
 from ckt_dask.analysis.breaks import EVERY_LEVEL, breaks, jumps_of
-from ckt_dask.analysis.censored.lines import censoring_lines
+from ckt_dask.analysis.censored.lines import censoring_lines, up_to
 from ckt_dask.analysis.grid import default_points, level_name
 from ckt_dask.analysis.search.record import Json, describe_search
 from ckt_dask.analysis.table import Tabulator
@@ -21,6 +21,7 @@ from ckt_dask.estimators.methods import method_of
 from ckt_dask.estimators.pooled import PooledEstimator
 from ckt_dask.loops.pooling import GROUP_BUCKETS
 from ckt_dask.pooling.measures import MEASURES
+from ckt_dask.rows.checks.handling import ByColumn, Handling
 from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.survey import COUNTED_GROUPS
@@ -73,7 +74,7 @@ class Summary(str):
 
 def title_of(fitted: Fitted) -> str:
     subject = f"{TAU_NAMES[fitted.ties.rule]} between {' and '.join(fitted.counts.variables)}"
-    return subject + conditions_of(fitted.covariates, listed)
+    return subject + up_to(fitted.attributes) + conditions_of(fitted.covariates, listed)
 
 
 def conditions_of(covariates: Covariates, join: Callable[[list[str]], str]) -> str:
@@ -132,13 +133,15 @@ def data_lines(
 ) -> dict[str, str]:
     """What a fit was made on. Some of the lines may be empty."""
     censoring, limits = attributes.get("censoring_"), labels.get("limits") or {}
+    handling = counts.handling
     return {
         "Rows": _rows(counts),
+        **_missing_lines(handling, labels.get("counts")),
         "Counts": labels.get("counts") or "",
         "Weights": labels.get("weights") or "",
-        "Groups": _groups(counts.n_groups, labels.get("groups"), format_1),
-        "Time": (labels.get("time") or "given values") if counts.n_waves else "",
-        "Covariates": _kinds(covariates),
+        "Groups": _groups(counts.n_groups, labels.get("groups"), format_1) + _copies(handling),
+        "Time": _time(counts, labels.get("time")),
+        "Covariates": "; ".join(filter(None, [_kinds(covariates), _identifiers(handling)])),
         **censoring_lines(MEASURES[rule].word, counts.variables, censoring, limits),
     }
 
@@ -162,6 +165,35 @@ def _rows(counts: Counts) -> str:
         return f"{counts.n_rows:,} used, none dropped"
     why = "a missing value or a weight of 0" if counts.n_weightless else "a missing value"
     return f"{counts.n_rows:,} used, {dropped:,} dropped for {why}"
+
+
+def _missing_lines(handling: Handling, counted: str | None) -> dict[str, str]:
+    """By column. A row may lack several."""
+    unit = "cell" if counted else "row"
+
+    def each(columns: ByColumn) -> str:
+        return "; ".join(f"{name} in {n:,} {unit}{'s' * (n != 1)}" for name, n in columns)
+
+    why = "they hardly matter" if len(handling.kept) > 1 else "it hardly matters"
+    kept = f"{each(handling.kept)}: as {why}, no {unit} was dropped for that"
+    return {"Missing": each(handling.dropped), "Gaps kept": kept * bool(handling.kept)}
+
+
+def _copies(handling: Handling) -> str:
+    if not handling.copies:
+        return ""
+    names = [*handling.copies[:_MOST_LISTED], *["others"] * (len(handling.copies) > _MOST_LISTED)]
+    return f", as rows are copies of each other in {listed(names)}; each set of copies counts once"
+
+
+def _time(counts: Counts, name: str | None) -> str:
+    if clock := counts.handling.clock:
+        return f"{clock}, as rows that follow each other in it depend on each other"
+    return (name or "given values") if counts.n_waves else ""
+
+
+def _identifiers(handling: Handling) -> str:
+    return "; ".join(f"each value of {n} has an effect of its own" for n in handling.identifiers)
 
 
 def _groups(count: int, name: str | None, format_1: bool) -> str:

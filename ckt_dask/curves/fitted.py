@@ -14,6 +14,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.measures import MEASURES, Measure
 from ckt_dask.pooling.ties import TieRule
+from ckt_dask.rows.checks.handling import AS_THEY_CAME, Handling
 from ckt_dask.rows.covariates import Covariates, Projection
 from ckt_dask.rows.tables import Points
 
@@ -44,6 +45,7 @@ class Counts:
     mean_tau: float
     pairing: str
     n_waves: int = 0
+    handling: Handling = AS_THEY_CAME
 
 
 @dataclass(frozen=True)

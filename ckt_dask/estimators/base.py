@@ -31,12 +31,11 @@ from ckt_dask.pairs.pairing import Pairing, Reach
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.measures import Labels, rule_of
 from ckt_dask.pooling.ties import TIE_RULES
+from ckt_dask.rows.checks.vetting import vetted
 from ckt_dask.rows.columns import is_lazy
-from ckt_dask.rows.counts.repeats import repeat_warnings
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.subsets import Subset
-from ckt_dask.warning import warn
 
 
 # Dataclasses write the constructors that scikit-learn asks for: keywords stored unchanged.
@@ -108,7 +107,8 @@ class Estimator(BaseEstimator):
     ) -> Self:
         """Fit tau of the two columns of `y` as a function of `Z`.
 
-        Each argument may be NumPy, pandas or Dask. Rows with a missing value are dropped.
+        Each argument may be NumPy, pandas or Dask. Rows with a missing value are dropped, unless
+        they lack only covariates that hardly matter.
 
         Parameters
         ----------
@@ -146,10 +146,8 @@ class Estimator(BaseEstimator):
                     f"With no covariate there is no curve for {type(self).__name__} to fit, only "
                     "one number. Name a covariate (--given), or leave out the method."
                 )
-            repeats = repeat_warnings(read)
-            fitted, messages = fit_couple(read, method_for(self, rows=read))
-        for message in repeats + messages:
-            warn(message)
+            read = vetted_for(self, read)
+            fitted = fit_couple(read, method_for(self, rows=read))
         # Nothing is set before everything has worked, so a failed fit leaves the last one whole.
         adopt(self, fitted)
         return self
@@ -285,7 +283,7 @@ class Estimator(BaseEstimator):
         """A stated bandwidth asks for the paper's estimator, so there the margins stay in."""
         margins = "never" if self.margins is None else self.margins
         if margins == "auto" and self._has_bandwidth() and not pairing.rows.covariates.adjusted:
-            margins = "warn"
+            margins = "allow"
         return Policy(
             margins,
             self._rule,
@@ -374,7 +372,14 @@ def check_parameters(model: Estimator) -> None:
 def read_for(model: Estimator, runner: Runner, inputs: Inputs) -> PreparedRows:
     """The rows of two variables, as this model's pairs need them."""
     seed = as_seed(model.random_state)
-    return prepare_for(model._mode(), runner, inputs, model.cyclic, seed, True, model.adjust_for)
+    return prepare_for(
+        model._mode(), runner, inputs, model.cyclic, seed, True, model.adjust_for, keep_gaps=True
+    )
+
+
+def vetted_for(model: Estimator, read: PreparedRows, for_later_rows: bool = False) -> PreparedRows:
+    """As `vetted`, with the columns that this model takes as they are."""
+    return vetted(read, as_names("as_is", model.as_is), for_later_rows)
 
 
 def method_for(

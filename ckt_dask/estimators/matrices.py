@@ -20,7 +20,6 @@ from ckt_dask.fitting.matrix import fit_matrix
 from ckt_dask.margins.removal import Removal
 from ckt_dask.pairs.dispatch import check_order
 from ckt_dask.pairs.modes import NearbyPairs, as_mode
-from ckt_dask.rows.counts.repeats import repeat_warnings
 from ckt_dask.rows.prepared import PreparedRows, prepare_rows
 from ckt_dask.rows.reading import Inputs
 
@@ -33,7 +32,9 @@ def read_variables(runner: Runner, model: Estimator, inputs: Inputs) -> Prepared
     if width == 2:
         return read_for(model, runner, inputs)
     check_order(method_for(model).mode, inputs)
-    return prepare_rows(runner, inputs, model.cyclic, seed, 1, True, model.adjust_for, width)
+    return prepare_rows(
+        runner, inputs, model.cyclic, seed, 1, True, model.adjust_for, width, keep_gaps=True
+    )
 
 
 def fit_variables(
@@ -50,14 +51,12 @@ def fit_variables(
             "matrix needs a symmetric measure, 'kendall' or 'spearman'. Leave it out, or use "
             "estimate for each couple."
         )
-    repeats = repeat_warnings(read)
     if model.measure == "spearman" and len(read.reading.variables) > 2:
         # Only signs are counted as a batch, so that fit gives no more than the matrix's layout.
         layout = method_for(clone(model).set_params(measure="kendall"))
         matrix, more = _with_separate_fits(fit_matrix(read, layout, blocks)[0], model, inputs)
-        return _of_rho(matrix), repeats + more
+        return _of_rho(matrix), more
     matrix, messages = fit_matrix(read, method_for(model, margins, read), blocks)
-    messages = repeats + messages
     batched = type(model) is SplineCKT and isinstance(as_mode(model.pairs), NearbyPairs)
     if matrix.separate or (batched and model.max_cells is not None):
         return matrix, messages

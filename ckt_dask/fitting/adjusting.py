@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from ckt_dask.codes import describe_codes, is_checked, suspected_codes
 from ckt_dask.execution.runner import combine, task
 from ckt_dask.fitting.study import (
     STAND_IN_ROWS,
@@ -48,15 +47,15 @@ class Studied(NamedTuple):
 def study_couple(rows: PreparedRows, policy: Policy) -> Studied:
     runner, setting = rows.runner, _setting(rows)
     sample = rows.sample(max(rows_to_learn_from(rows.n_rows, setting.regressors), SAMPLE_ROWS))
-    # `estimate` has looked for codes in every row already.
-    codes = task(list) if is_checked() else task(_codes, sample, setting=setting)
     opened = task(study_sample, sample, setting=setting, policy=policy)
     evidence, removed = None, list[Delayed]()
     if policy.screen and rows.n_rows > 2 * min(STAND_IN_ROWS) and len(rows.covariates.columns) > 1:
-        opened, codes = runner.persist(_STAGE, [opened, codes])
+        (opened,) = runner.persist(_STAGE, [opened])
         evidence, removed = _take_census(rows, opened)
-    study, codes = runner.persist(_STAGE, [task(concluded, opened, evidence), codes])
-    plan, screened = runner.call(_STAGE, _plans, study, codes)
+    (study,) = runner.persist(_STAGE, [task(concluded, opened, evidence)])
+    plan, screened = runner.call(_STAGE, _plans, study)
+    plan = _allowing_for_gaps(plan, rows)
+    screened = screened and _allowing_for_gaps(screened, rows)
     complete = len((screened or plan).paired) == len(rows.covariates.columns)
     return Studied(plan, screened, None if complete else task(getattr, study, "rest"), removed)
 
@@ -119,14 +118,23 @@ def adjust_variables(rows: PreparedRows, policy: Policy) -> tuple[PreparedRows, 
     affordable = max(_SAMPLE_VALUES // len(setting.variables), _FEWEST_ROWS * 5 // 2)
     (sample,) = runner.persist(_STAGE, [rows.sample(min(wanted, affordable))])
     plan, batches = runner.call(_STAGE, study_variables, sample, setting=setting, policy=policy)
+    plan = _allowing_for_gaps(plan, rows)
     if not batches:
         return rows, plan, Removal()
     removal = policy.fitted or fit_removal(rows, sample, batches, policy.regressor)
     note = f"removed from each variable ({max((m.method for m in removal.margins), key=len)})"
     if n_tied := len(removal.tied):
         note += f"; {n_tied} keep their ties, and are compared between rows of like fitted mean"
-    changed = rows.mapped(removal, rows.covariates, rows.reading.level_rows)
+    changed = rows.changed(partial(_removed, removal=removal))
     return changed, replace(plan, note=note), removal
+
+
+def _removed(rows: Rows, removal: Removal) -> Rows:
+    """A variable with too few values for a margin loses them all: it would pass for dependent."""
+    changed = removal(rows)
+    unfitted = np.setdiff1d(np.arange(rows.y.shape[1]), np.concatenate(removal.columns))
+    changed.y[:, unfitted] = np.nan
+    return changed
 
 
 def fit_removal(
@@ -152,16 +160,10 @@ def _setting(rows: PreparedRows) -> Setting:
     )
 
 
-def _plans(study: Study, codes: list[str]) -> tuple[Plan, Plan | None]:
-    return replace(study.plan, warnings=(*codes, *study.plan.warnings)), study.screened
+def _plans(study: Study) -> tuple[Plan, Plan | None]:
+    return study.plan, study.screened
 
 
-def _codes(sample: Rows, setting: Setting) -> list[str]:
-    columns = [*zip(setting.variables, sample.y.T, strict=True)]
-    covariates = zip(setting.covariates.numeric, sample.z.T, strict=False)
-    columns += [(own.name, values) for own, values in covariates if own.kind == "number"]
-    return [
-        f"{describe_codes(name, codes)} If it is one, replace it with NaN."
-        for name, values in columns
-        if (codes := suspected_codes(values))
-    ]
+def _allowing_for_gaps(plan: Plan, rows: PreparedRows) -> Plan:
+    """A filled gap leaves its covariate's slight effect in, as margins leave some of theirs."""
+    return replace(plan, doubt=float(np.hypot(plan.doubt, rows.reading.doubt)))

@@ -27,6 +27,7 @@ def counts_of(rows: PreparedRows, pairs: CountedPairs, totals: Totals) -> Counts
         totals.mean_tau,
         pairs.pairing.description,
         rows.stretches.n_frequencies if rows.stretches else 0,
+        reading.handling,
     )
 
 

@@ -35,7 +35,7 @@ def matched(rows: PreparedRows) -> PreparedRows:
         return rows
     column, kept, matching = found
     change = partial(_match, column=column, kept=kept, n_lots=int(matching.size / _LOT_ROWS) + 1)
-    rows = rows.mapped(change, rows.covariates, rows.reading.level_rows)
+    rows = rows.changed(change)
     reading = replace(rows.reading, nuisance=tuple(nuisance[j] for j in kept))
     about = {"matching": matching, "variables": reading.variables}
     matching = rows.runner.call(_STAGE, _measured, rows.sample(), **about)

@@ -15,6 +15,7 @@ from ckt_dask.fitting.batch import CurveFitter, with_curve
 from ckt_dask.fitting.findings import domain_of
 from ckt_dask.fitting.matching import matched
 from ckt_dask.fitting.means import fit_blocks_and_mean
+from ckt_dask.fitting.order import with_order
 from ckt_dask.fitting.smoothing import SplineSettings, runs_along_time
 from ckt_dask.fitting.stages import Method, fit_couple
 from ckt_dask.learners.stepped import FEW_CURVES
@@ -47,12 +48,11 @@ def fit_matrix(
     names, mode = read.reading.variables, _nearby(method.mode)
     overlap, couples = _rows_in_common(read), list_couples(len(names))
     if len(names) == 2:
-        fitted, warnings = fit_couple(read, method)
-        return _of_one(fitted, tuple(blocks)), warnings
-    read = matched(read) if method.matches else read
+        return _of_one(fit_couple(read, method), tuple(blocks)), []
+    read = with_order(matched(read) if method.matches else read)
     policy = method.policy(pair_up(mode, read))
     margins = (
-        "auto" if isinstance(policy.margins, str) and policy.margins == "warn" else policy.margins
+        "auto" if isinstance(policy.margins, str) and policy.margins == "allow" else policy.margins
     )
     rows, plan, removal = adjust_variables(read, replace(policy, margins=margins, screen=False))
     n_cells = method.max_cells if isinstance(method.max_cells, int) else _cells(rows, len(couples))
@@ -65,7 +65,7 @@ def fit_matrix(
             "pass more rows."
         )
     curves.counts[:, 0] = overlap[*couples.T]
-    warnings = [*plan.warnings, *_missing_couples(curves, names)]
+    warnings = _missing_couples(curves, names)
     curve_of = _curve_of(couples, blocks)
     curves, mean = fit_blocks_and_mean(pairs, method.spline, curves, share, curve_of, bool(blocks))
     whole = with_curve(_common(pairs, method.spline, plan.note), mean, 0, pairs.grid.points)
@@ -146,7 +146,9 @@ def _common(pairs: ComparedPairs, settings: SplineSettings, margins: str) -> Fit
         curve=ByLevel(()),
         band=None,
         ties=Ties(rule, TieRule(regions, weights, np.ones(len(regions)))),
-        counts=Counts(reading.variables[:2], *numbers, 0, 0.0, np.nan, np.nan, *about),
+        counts=Counts(
+            reading.variables[:2], *numbers, 0, 0.0, np.nan, np.nan, *about, reading.handling
+        ),
         tests=Tests(ConstancyTest(0.0, 1.0, 0)),
         attributes={"n_rows_": n_rows},
         margins=margins,

@@ -12,10 +12,11 @@ from ckt_dask.fitting.findings import counts_of, domain_of
 from ckt_dask.fitting.matching import matched
 from ckt_dask.fitting.measures.labelling import Labelling, study_measure
 from ckt_dask.fitting.measures.plain import at_exactly, exact_value
+from ckt_dask.fitting.order import with_order
 from ckt_dask.fitting.smoothing import SplineSettings
 from ckt_dask.fitting.study import Policy
 from ckt_dask.pairs.dispatch import pair_up
-from ckt_dask.pairs.modes import Mode
+from ckt_dask.pairs.modes import ConsecutivePairs, Mode
 from ckt_dask.pairs.pairing import Pairing
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.everyone import EveryPair
@@ -42,9 +43,10 @@ class Method:
     matches: bool = True
 
 
-def fit_couple(read: PreparedRows, method: Method) -> tuple[Fitted, list[str]]:
-    """The fit and its warnings. The rows lose their blocks."""
+def fit_couple(read: PreparedRows, method: Method) -> Fitted:
+    """The rows lose their blocks."""
     read = matched(read) if method.matches else read
+    read = with_order(read, consecutive=isinstance(method.mode, ConsecutivePairs))
     pairing = pair_up(method.mode, read)
     policy = method.policy(pairing)
     plain = read.covariates.is_empty and not read.reading.censored
@@ -85,7 +87,7 @@ def fit_couple(read: PreparedRows, method: Method) -> tuple[Fitted, list[str]]:
     whole = default.whole if adds_up else read.covariates
     projection = projection_to(whole, learned.covariates or rows.covariates)
     paired = np.isin(projection.level, totals.levels)
-    fitted = Fitted(
+    return Fitted(
         covariates=whole,
         domain=domain_of(read, whole, paired, adds_up, listed=policy.fitted is None),
         curve=learned.curve,
@@ -100,4 +102,3 @@ def fit_couple(read: PreparedRows, method: Method) -> tuple[Fitted, list[str]]:
         paired=plan.paired if len(plan.paired) < len(whole.columns) else None,
         margins=plan.note,
     )
-    return fitted, list(plan.warnings)

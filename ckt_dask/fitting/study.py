@@ -8,7 +8,7 @@ import numpy as np
 
 from ckt_dask.curves.waves import WaveBasis, Waves
 from ckt_dask.errors import InputError
-from ckt_dask.fitting.diagnostics import copies, serial_dependence
+from ckt_dask.fitting.diagnostics import check_not_settled
 from ckt_dask.inference.census import Census, StandIn
 from ckt_dask.inference.pockets import Bins
 from ckt_dask.inference.pseudo_values import PseudoTable, pseudo_values
@@ -31,8 +31,8 @@ from ckt_dask.rows.survey import SAMPLE_ROWS, some_rows
 from ckt_dask.rows.tables import Points, Rows
 
 # Margins are removed if they would move tau by this much, or by a sixth of its standard error, or
-# by the second figure in the worst twenty-fifth of the rows. The third earns a warning.
-_MATTERS, _MATTERS_LOCALLY, _TOO_MUCH = 0.003, 0.02, 0.03
+# by the second figure in the worst twenty-fifth of the rows. A summary names the third.
+_MATTERS, _MATTERS_LOCALLY, _NOTABLE = 0.003, 0.02, 0.03
 # A sketch of the margins settles it if they would not matter even at so many times its figures.
 _FAR = 5
 # Margins are judged on this part of a large sample: without a network, and with one.
@@ -48,10 +48,11 @@ _PER_STAND_IN = 700
 class Policy:
     """What an estimator asks of this stage.
 
-    `margins` is "auto", "warn" (only say if they matter), "never" or a regressor. With `screen`,
-    the default pairs rows only on the covariates that move tau: `at_least` so many, and with
-    `keep_levels` all categories. With `pairs_on_all`, the method itself needs every covariate.
-    A copula has `fitted` the margins already. With `always`, "auto" removes them in any case.
+    `margins` is "auto", "allow" (leave them in, and widen the intervals for that), "never" or a
+    regressor. With `screen`, the default pairs rows only on the covariates that move tau:
+    `at_least` so many, and with `keep_levels` all categories. With `pairs_on_all`, the method
+    itself needs every covariate. A copula has `fitted` the margins already. With `always`, "auto"
+    removes them in any case.
     """
 
     margins: Any
@@ -81,7 +82,6 @@ class Plan:
     paired: tuple[str, ...]
     doubt: float = 0.0
     note: str = ""
-    warnings: tuple[str, ...] = ()
 
 
 class Rest(NamedTuple):
@@ -128,13 +128,8 @@ def study_sample(sample: Rows, setting: Setting, policy: Policy) -> "Study | Inq
     regressors = setting.regressors
     everything = regressors.names[: regressors.n_covariates]
     if not regressors.names:
-        scores = standardised(sample.y, sample.y, np.zeros(2, bool), sample.match)
-        memory = serial_dependence(sample, scores, [], setting.variables)
-        return Study(Plan(None, everything, warnings=tuple(memory)))
-    if copied := copies(
-        some_rows(sample, SAMPLE_ROWS, setting.seed), regressors, setting.variables
-    ):
-        return Study(Plan(None, everything, 1.0, warnings=tuple(copied)))
+        return Study(Plan(None, everything))
+    check_not_settled(some_rows(sample, SAMPLE_ROWS, setting.seed), regressors, setting.variables)
     if not can_fit(sample.y):
         if len(regressors.names) > len(everything):
             raise InputError(
@@ -193,8 +188,7 @@ class Inquiry:
         return not self._matters(_FAR * overall, _FAR * worst)
 
     def unchanged(self) -> Study:
-        warnings = tuple(self._serial_dependence())
-        return Study(Plan(None, self.regressors.names, note=self._note(False), warnings=warnings))
+        return Study(Plan(None, self.regressors.names, note=self._note(False)))
 
     def _matters(self, overall: float, worst: float) -> bool:
         return overall > min(_MATTERS, 0.1 / np.sqrt(self.n_rows)) or worst > _MATTERS_LOCALLY
@@ -255,16 +249,18 @@ class Inquiry:
         nuisance = len(self.regressors.names) > len(self.waves)
         matters = self.policy.always or self._matters(overall, worst)
         adjusts = self.may_adjust and (matters or nuisance or self.margins.by_user)
-        doubt, warnings = self._adjusted(kept, strata) if adjusts else self._unadjusted(overall)
+        doubt, left = self._adjusted(kept, strata) if adjusts else self._unadjusted(overall)
         by_levels = strata.keeps_levels and len(np.unique(projection.level)) < len(projection.level)
         adjustment = Adjustment(
             self.margins if adjusts else None,
             None if complete else projection,
             strata if by_levels or (adjusts and self.tied.any()) else None,
         )
-        messages = (*warnings, *self._serial_dependence())
+        note = self._note(adjusts)
+        if left:
+            note += f"; the intervals allow for the tau of about {left:.2f} that they may leave"
         changes = adjusts or not complete
-        return Plan(adjustment if changes else None, names, doubt, self._note(adjusts), messages)
+        return Plan(adjustment if changes else None, names, doubt, note)
 
     def _strata(self, kept: Array) -> Strata:
         if self.rows.match is not None:
@@ -293,21 +289,19 @@ class Inquiry:
             self.margins, self.rows, typical, self.policy.reach, *self._columns(kept, strata)
         )
 
-    def _unadjusted(self, overall: float) -> tuple[float, list[str]]:
-        if self.policy.margins != "warn" or overall < _TOO_MUCH + self.margins.freedom:
-            return 0.0, []
-        return 0.0, [
-            "The variables' own distributions change within the stated bandwidth, which can pass "
-            f"for a tau of up to {overall:.2f}. Lower the bandwidth, or leave it out so that the "
-            "margins are removed; margins=None keeps it without this warning."
-        ]
+    def _unadjusted(self, overall: float) -> tuple[float, float]:
+        """As `_adjusted`. Within a stated bandwidth, margins can pass for the tau `overall`."""
+        if self.policy.margins != "allow" or overall < _MATTERS + self.margins.freedom:
+            return 0.0, 0.0
+        return overall, overall * (overall > _NOTABLE)
 
-    def _adjusted(self, kept: set[int], strata: Strata) -> tuple[float, list[str]]:
+    def _adjusted(self, kept: set[int], strata: Strata) -> tuple[float, float]:
+        """The plan's `doubt`, and the tau that is left over, or 0 unless that is notable."""
         margins, freedom = self.margins, min(self.margins.freedom, 0.8)
         # Margins that explain little have little to leave over.
         explained = self.locations.var(axis=0).min() - 2 * freedom
         if explained < 0.05 and not (margins.by_user or margins.reshapes):
-            return 0.0, []
+            return 0.0, 0.0
         left = error = 0.0
         if self.rows.match is None:
             regressors, (paired, equal) = margins.regressors, self._columns(kept, strata)
@@ -320,19 +314,7 @@ class Inquiry:
         # Where the noise spans only a few rows, both variables' ranks follow the rows' own spacing.
         coarse = min(np.sqrt(max(explained, 0)) / 2 / self.n_fitted, 0.5)
         doubt = float(np.linalg.norm([seen, shrunk, coarse]))
-        if abs(left) < _TOO_MUCH / 2 + 3.5 * error:
-            return doubt, []
-        return doubt, [
-            "The covariates' effects on the two variables could not be fully removed. What is left "
-            f"over passes for a tau of about {left:.2f} or more, and the intervals are widened for "
-            "it. Use fewer covariates or more rows, or pass a regressor that fits them as margins."
-        ]
-
-    def _serial_dependence(self) -> list[str]:
-        numeric = self.setting.covariates.numeric
-        alone = len(numeric) == 1
-        clocks = [self.rows.z[:, j] for j, c in enumerate(numeric) if alone or c.kind == "date"]
-        return serial_dependence(self.rows, self.residuals, clocks, self.setting.variables)
+        return doubt, abs(left) * (abs(left) > _NOTABLE / 2 + 3.5 * error)
 
     def _note(self, adjusts: bool) -> str:
         if not adjusts:

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
+from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.modes import BlockwisePairs, NearbyPairs
 from ckt_dask.pairs.nearby.halos import Nearness, own_halo
@@ -19,7 +20,6 @@ from ckt_dask.pairs.tally import Counter, Tile
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.tables import Rows
-from ckt_dask.warning import warn
 
 # To compare the runs, each sampled row meets so many neighbours in z on either side.
 _NEIGHBOURS = 8
@@ -44,10 +44,10 @@ class BlockwisePairing(NearbyPairing):
         rows = self.rows
         known = {"order": self.order, "ends": self.ends, "variables": rows.reading.variables}
         if found := rows.runner.call("Comparing runs", compare_runs, rows.sample(), **known):
-            warn(
+            raise InputError(
                 f"The input's runs of {self.ends[1]:,} rows differ in {' and in '.join(found)}, "
-                "given the covariates. Blockwise pairs stay within a run, so their tau and its "
-                "band need not be those of all the rows together. Use pairs='nearby' (--pairs "
+                "given the covariates. Blockwise pairs stay within a run, so their tau would not "
+                "be that of all the rows together. Use pairs='nearby' (--pairs "
                 "nearby), shuffle the rows, or add what changes along the input as a covariate.",
             )
 

@@ -6,21 +6,18 @@ from functools import partial
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import TOTAL, UNTIED1, UNTIED2
 from ckt_dask.pairs.modes import ConsecutivePairs
 from ckt_dask.pairs.pairing import TilePlan
 from ckt_dask.pairs.tally import Tile
 from ckt_dask.pairs.window import Window, WindowPairing
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.tables import Rows
-from ckt_dask.warning import warn
 
 
 class ConsecutivePairing(WindowPairing):
     def __init__(self, mode: ConsecutivePairs, rows: PreparedRows) -> None:
         super().__init__(mode, rows, "consecutive")
         self.n_pairs /= rows.n_rows
-        _warn_if_sorted(rows)
 
     def tiles(self, pooled: bool) -> list[TilePlan]:
         build = partial(ConsecutiveTile, window=self.window)
@@ -40,17 +37,3 @@ class ConsecutiveTile(Tile):
     def batches(self) -> Iterator[tuple[Array, Array, Array]]:
         first = np.arange(0, len(self.rows), 2)
         yield first, first + 1, self.weight
-
-
-def _warn_if_sorted(rows: PreparedRows) -> None:
-    overall = rows.survey.overall
-    untied = overall[[UNTIED1, UNTIED2]] / max(overall[TOTAL], 1e-300)
-    # Shuffled rows rise, and fall, in half of their untied steps.
-    expected = untied * (rows.n_rows - len(rows.reading.blocks)) / 2
-    for name, steps, usual in zip(rows.reading.variables, rows.survey.steps, expected, strict=True):
-        if usual >= 10 and steps.min() < usual / 10:
-            warn(
-                f"The rows are sorted by {name!r}, so neighbours in the input are not "
-                "independent and consecutive pairs give a wrong tau. Shuffle the rows, or "
-                "use pairs='nearby'.",
-            )

@@ -29,11 +29,13 @@ def prepare_for(
     seed: int,
     must_vary: bool = True,
     adjust_for: Any = (),
+    keep_gaps: bool = False,
 ) -> PreparedRows:
     """Read the rows into the blocks that this mode needs."""
     check_order(mode, inputs)
     span, in_runs = 1 + isinstance(mode, ConsecutivePairs), isinstance(mode, BlockwisePairs)
-    return prepare_rows(runner, inputs, cyclic, seed, span, must_vary, adjust_for, in_runs=in_runs)
+    how = {"in_runs": in_runs, "keep_gaps": keep_gaps}
+    return prepare_rows(runner, inputs, cyclic, seed, span, must_vary, adjust_for, **how)
 
 
 def check_order(mode: Mode, inputs: Inputs) -> None:

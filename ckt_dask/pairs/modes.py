@@ -104,7 +104,7 @@ class BlockwisePairs:
     """Nearby pairs within each run of about 250,000 rows of the input.
 
     No row is shuffled or held, so the rows need not fit in memory. The input's order must be
-    unrelated to the two variables, given z: a fit compares the runs, and warns if they differ.
+    unrelated to the two variables, given z: a fit refuses runs that differ.
 
     Parameters
     ----------

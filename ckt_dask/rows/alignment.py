@@ -6,9 +6,9 @@ import dask
 import pandas as pd
 from dask.delayed import Delayed
 
+from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import task
 from ckt_dask.rows.columns import Table
-from ckt_dask.warning import warn
 
 
 def frame_partitions(inputs: dict[str, Table]) -> dict[str, list[Delayed]]:
@@ -61,16 +61,19 @@ def _cut(part: pd.DataFrame, names: dict[str, Hashable]) -> pd.DataFrame:
     return part[list(names)].set_axis(list(names.values()), axis=1)
 
 
-def warn_of_order(inputs: dict[str, Table]) -> None:
-    """Say so if a pandas input's index has the first one's labels, in another order."""
+def check_same_order(inputs: dict[str, Table]) -> None:
+    """Refuse a pandas input whose index has the first one's labels, in another order.
+
+    Its rows could be meant to match by label or by position, and the two give different answers.
+    """
     indexes = {k: v.index for k, v in inputs.items() if isinstance(v, pd.DataFrame | pd.Series)}
     first = next(iter(indexes), "")
     others = [name for name, index in indexes.items() if _is_shuffle(index, indexes[first])]
     if others:
-        warn(
+        raise InputError(
             f"The index of {' and '.join(others)} has the labels of {first}'s in another order, "
-            "but rows are matched by position. To match them by label, pass "
-            f"{others[0]}.loc[{first}.index]. If position is what you mean, pass "
+            "so it is not clear which rows belong together. To match them by label, pass "
+            f"{others[0]}.loc[{first}.index]. To match them by position, pass "
             f"{others[0]}.to_numpy().",
         )
 

@@ -1,5 +1,6 @@
-"""Join the pieces of each input that cover the same rows into one block of complete rows."""
+"""Join the pieces of each input that cover the same rows into one block of rows."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,27 @@ import numpy as np
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
-from ckt_dask.rows.columns import Columns
+from ckt_dask.rows.columns import Columns, Level
 from ckt_dask.rows.counts.expansion import Counted
 from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.facts import GappyKey, gappy_key
 from ckt_dask.rows.ordinals import Order, on_common_scale
-from ckt_dask.rows.tables import Rows, concatenate
+from ckt_dask.rows.tables import Rows
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """What becomes of the rows that lack a covariate.
+
+    `names` has all the covariates, in the order of the bits of `Rows.gaps`. A gap in one that is
+    `dropped` drops its row. One in a `kept` number stays NaN, and a row without a `kept` label
+    gets the level that `stand_ins` has for it.
+    """
+
+    names: tuple[str, ...]
+    dropped: frozenset[str]
+    kept: frozenset[str]
+    stand_ins: dict[GappyKey, Level]
 
 
 def assemble_block(
@@ -19,6 +36,7 @@ def assemble_block(
     start: int,
     stop: int,
     described: dict[str, Covariates],
+    gaps: Gaps,
     weight_scale: float | None,
     known_groups: Array,
     orders: list[Order],
@@ -37,22 +55,24 @@ def assemble_block(
     keep, counter = np.ones(len(y), bool), np.min_scalar_type(y.shape[1])
     if (missing := np.isnan(y)).any():
         keep = sum(column.astype(counter) for column in missing.T) <= y.shape[1] - 2
-    read = list[tuple[Array, Array | None]]()
-    for name, covariates in described.items():
-        if not covariates.levels:
-            read.append((hashes := _joined([piece.values for piece in pieces[name]]), None))
-            keep &= ~np.isnan(hashes[:, 0])
+    (_, covariates), *adjusted = described.items()
+    z = _joined([covariates.axes(piece) for piece in pieces["Z"]])
+    level = _levels(covariates, pieces["Z"], gaps.stand_ins) if covariates.categorical else None
+    nuisance = [_nuisance(own, pieces[name]) for name, own in adjusted]
+    numbers = dict(zip((column.name for column in covariates.numeric), z.T, strict=False))
+    numbers |= dict(zip((own.columns[0].name for _, own in adjusted), nuisance, strict=True))
+    bits = np.zeros(len(y), np.int64) if gaps.kept else None
+    for bit, name in enumerate(gaps.names):
+        if name not in gaps.dropped | gaps.kept:
             continue
-        if covariates.categorical:
-            points = concatenate([covariates.points(piece) for piece in pieces[name]])
-            read.append((points.z, points.level))
-            keep &= points.level >= 0
+        if name in numbers:
+            lacking = np.isnan(numbers[name])
         else:
-            read.append((_joined([covariates.axes(piece) for piece in pieces[name]]), None))
-        if (missing := np.isnan(read[-1][0])).any():
-            keep &= ~missing.any(axis=1)
-    (z, level), *others = read
-    nuisance = [values[:, 0] if codes is None else codes for values, codes in others]
+            lacking = _lacks_label(pieces["Z"], bit - len(covariates.numeric))
+        if bits is not None and name in gaps.kept:
+            bits[lacking] |= 1 << bit
+        else:
+            keep &= ~lacking
     weight = group = time = seen = None
     if "sample_weight" in pieces:
         given = _joined([piece.values[:, 0] for piece in pieces["sample_weight"]])
@@ -75,8 +95,9 @@ def assemble_block(
         weight,
         group,
         time=time,
-        nuisance=np.column_stack(nuisance).astype(float) if nuisance else None,
+        nuisance=np.column_stack(nuisance) if nuisance else None,
         marks=seen,
+        gaps=bits,
     )
     return rows if keep.all() else rows.take(keep)
 
@@ -92,10 +113,46 @@ def _joined(arrays: list[Array]) -> Array:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
+def _levels(
+    covariates: Covariates, pieces: list[Columns], stand_ins: dict[GappyKey, Level]
+) -> Array:
+    """-1 for a row that lacks a label and has no stand-in."""
+    levels = []
+    for piece in pieces:
+        labels = [
+            stand_ins.get(gappy_key(own), own) if None in own else own for own in piece.labels
+        ]
+        levels.append(covariates.points(replace(piece, labels=labels)).level)
+    return _joined(levels)
+
+
+def _lacks_label(pieces: list[Columns], category: int) -> Array:
+    each = []
+    for piece in pieces:
+        lacking = np.array([labels[category] is None for labels in piece.labels], bool)
+        each.append(lacking[piece.codes])
+    return _joined(each)
+
+
+def _nuisance(column: Covariates, pieces: list[Columns]) -> Array:
+    """A column to adjust for: its numbers, its labels' numbers, or hashes of too many labels."""
+    if not column.levels:
+        return _joined([piece.values[:, 0] for piece in pieces])
+    if not column.categorical:
+        return _joined([column.axes(piece)[:, 0] for piece in pieces])
+    level = _levels(column, pieces, {})
+    return np.where(level < 0, np.nan, level)
+
+
 def _group_hashes(piece: Columns, known: Array) -> Array:
-    """0 marks a missing group. When the groups are few, each gets a bucket of its own."""
-    hashes = np.asarray(piece.labels, np.uint64)
+    """0 marks a missing group."""
+    groups = as_groups(np.asarray(piece.labels, np.uint64), known)
+    return np.append(groups, np.uint64(0))[piece.codes]
+
+
+def as_groups(hashes: Array, known: Array) -> Array:
+    """`Rows.group`, from any hashes. If the `known` ones are few, each has its own bucket."""
     if len(known) <= GROUP_BUCKETS:
         bucket = np.searchsorted(known, hashes).astype(np.uint64)
         hashes = hashes & ~np.uint64(0xFF00) | bucket << np.uint64(8)
-    return np.append(hashes | np.uint64(2), np.uint64(0))[piece.codes]
+    return hashes | np.uint64(2)

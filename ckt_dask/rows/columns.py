@@ -162,6 +162,7 @@ def _stacked(columns: list[Array], n_rows: int) -> Array:
 
 
 def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Columns:
+    """`labels` has the combinations of the categories that occur, with None for a missing one."""
     numbers: list[Array] = []
     codes: Array | None = None
     labels: list[Level] = [()]
@@ -175,15 +176,13 @@ def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Co
                 )
             continue
         own, distinct = pd.factorize(column)
-        plain = [v if isinstance(v, str | int | float) else str(v) for v in distinct.tolist()]
-        joint = (
-            own
-            if codes is None
-            else np.where((own < 0) | (codes < 0), -1, codes * len(plain) + own)
-        )
-        codes, used = pd.factorize(np.append(-1, joint))
-        codes = codes[1:] - 1
-        labels = [(*labels[code // len(plain)], plain[code % len(plain)]) for code in used[1:]]
+        plain: list[Hashable] = [
+            v if isinstance(v, str | int | float) else str(v) for v in distinct.tolist()
+        ]
+        plain.append(None)
+        own = own % len(plain)
+        codes, used = pd.factorize(own if codes is None else codes * len(plain) + own)
+        labels = [(*labels[code // len(plain)], plain[code % len(plain)]) for code in used]
     return Columns(_stacked(numbers, len(frame)), codes, labels)
 
 

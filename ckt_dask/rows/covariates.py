@@ -196,19 +196,19 @@ class Covariates:
         if read.codes is None:
             return Points(np.zeros(len(z), np.int64), z)
         index = {level_key(labels): i for i, labels in enumerate(self.levels)}
-        lookup = [index.get(level_key(labels)) for labels in read.labels]
+        lookup = [-1 if None in own else index.get(level_key(own)) for own in read.labels]
         if None in lookup:
             raise InputError(
                 f"The level {_shown(read.labels[lookup.index(None)])} was not in the data that "
                 f"the model was fitted on. Use one of {', '.join(map(_shown, self.levels[:12]))}"
                 f"{', ...' if self.levels[12:] else '.'}"
             )
-        return Points(np.array([*lookup, -1], np.int64)[read.codes], z)
+        return Points(np.array(lookup, np.int64)[read.codes], z)
 
     def select(self, data: Table) -> Table:
         """These covariates out of new data: by name if both sides have names, else by position."""
         names = [column.name for column in self.columns]
-        if self.named and _is_frame(data) and is_named(data):
+        if self.named and is_frame(data) and is_named(data):
             if missing := [name for name in names if name not in data.columns]:
                 raise InputError(
                     f"Z lacks the column {missing[0]!r}; it has {list(data.columns)}. Pass the "
@@ -276,20 +276,20 @@ def wrap(z: Array, periods: Array) -> Array:
     return z
 
 
-def _is_frame(data: Table) -> bool:
+def is_frame(data: Table) -> bool:
     # Dask's series have `columns` too, and polars' frames have no `ndim`.
     return hasattr(data, "columns") and getattr(data, "ndim", 2) == 2
 
 
 def n_columns(data: Table) -> int:
     """The width of a frame or array, lazy or not; -1 for more than two dimensions."""
-    if _is_frame(data):
+    if is_frame(data):
         return len(data.columns)
     return data.shape[1] if data.ndim == 2 else 1 if data.ndim == 1 else -1
 
 
 def is_named(data: Table) -> bool:
-    if _is_frame(data):
+    if is_frame(data):
         return all(isinstance(name, str) for name in data.columns)
     return hasattr(data, "to_frame") and isinstance(getattr(data, "name", None), str)
 

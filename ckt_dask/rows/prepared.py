@@ -9,9 +9,10 @@ from dask.delayed import Delayed
 
 from ckt_dask.execution.runner import Runner, handed_over, task
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.checks.gaps import with_gaps_settled
 from ckt_dask.rows.counts.sampling import mixed
 from ckt_dask.rows.covariates import Covariates
-from ckt_dask.rows.reading import Inputs, Reading, read_rows
+from ckt_dask.rows.reading import Inputs, Reading, read_source
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import Support
@@ -87,6 +88,20 @@ class PreparedRows:
         """With a hold of its own on the blocks, which a change or a sort lets go of."""
         return replace(self, reading=replace(self.reading, blocks=list(self.reading.blocks)))
 
+    def handled(self, **how: Any) -> "PreparedRows":
+        """With these fields of their `Handling` set."""
+        handling = replace(self.reading.handling, **how)
+        return replace(self, reading=replace(self.reading, handling=handling))
+
+    def in_stretches(self, stretches: Stretches) -> "PreparedRows":
+        """Rows that have a time, each marked with its stretch of it. So are these rows' blocks."""
+        self.reading.blocks[:] = [task(stretches.mark, block) for block in self.reading.blocks]
+        return replace(self, stretches=stretches)
+
+    def changed(self, change: Callable[[Rows], Rows]) -> "PreparedRows":
+        """As `mapped`, for a change that leaves the covariates as they are."""
+        return self.mapped(change, self.covariates, self.reading.level_rows)
+
     def mapped(
         self,
         change: Callable[..., Rows],
@@ -120,15 +135,17 @@ def prepare_rows(
     adjust_for: Any = (),
     n_variables: int = 2,
     in_runs: bool = False,
+    keep_gaps: bool = False,
 ) -> PreparedRows:
     """Read and survey the rows. None moves yet.
 
-    Runs of `span` rows stay whole in blocks, folds and subsamples. `in_runs` is as in `read_rows`.
+    Runs of `span` rows stay whole in blocks, folds and subsamples. `in_runs` is as in
+    `read_source`. With `keep_gaps`, rows stay if they lack only covariates that hardly matter.
     """
-    reading = read_rows(runner, inputs, cyclic, adjust_for, span, n_variables, in_runs)
-    survey = survey_rows(runner, reading, seed, must_vary)
-    if survey.sample.time is None:
-        return PreparedRows(runner, reading, survey, seed)
-    stretches = Stretches.of(survey.sample.time)
-    reading.blocks[:] = [task(stretches.mark, block) for block in reading.blocks]
-    return PreparedRows(runner, reading, survey, seed, stretches)
+    source = read_source(runner, inputs, cyclic, adjust_for, span, n_variables, in_runs)
+    reading = with_gaps_settled(source, seed) if keep_gaps and source.gappy else source.assembled()
+    # The blocks are the last to need the partitions, which Dask can then free as it goes.
+    del source
+    rows = PreparedRows(runner, reading, survey_rows(runner, reading, seed, must_vary), seed)
+    times = rows.survey.sample.time
+    return rows if times is None else rows.in_stretches(Stretches.of(times))

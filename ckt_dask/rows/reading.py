@@ -1,8 +1,8 @@
 """Read Z, y, weights, groups, time and counts once, and line them up as blocks of rows."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import chain, pairwise
 from typing import NamedTuple, TypeVar
 
@@ -16,8 +16,10 @@ from ckt_dask.execution.room import Room
 from ckt_dask.execution.runner import Runner, at_once, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
-from ckt_dask.rows.alignment import frame_partitions, warn_of_order
-from ckt_dask.rows.assembly import assemble_block, assemble_counted
+from ckt_dask.rows.alignment import check_same_order, frame_partitions
+from ckt_dask.rows.assembly import Gaps, assemble_block, assemble_counted
+from ckt_dask.rows.checks.filling import Filler
+from ckt_dask.rows.checks.handling import AS_THEY_CAME, Handling
 from ckt_dask.rows.columns import (
     Columns,
     Table,
@@ -32,9 +34,26 @@ from ckt_dask.rows.columns import (
     read_weights,
 )
 from ckt_dask.rows.counts.expansion import Expansion, expand
-from ckt_dask.rows.covariates import MAX_LEVELS, Covariates, is_named, n_columns
-from ckt_dask.rows.facts import Facts, check_filled, facts_of, level_rows, with_levels
+from ckt_dask.rows.covariates import (
+    MAX_LEVELS,
+    Covariate,
+    Covariates,
+    is_frame,
+    is_named,
+    n_columns,
+)
+from ckt_dask.rows.facts import (
+    Facts,
+    check_filled,
+    facts_of,
+    level_rows,
+    missing_covariates,
+    missing_values,
+    stand_ins,
+    with_levels,
+)
 from ckt_dask.rows.ordinals import common_order
+from ckt_dask.rows.tables import Rows
 
 T = TypeVar("T")
 # So many rows hold very near neighbours for each, and are sorted in the processor's cache.
@@ -74,7 +93,11 @@ class Reading:
     describes each column of the rows' own `nuisance`. Unless the input is `held`, each use of the
     blocks reads it again. `runs` has the positions at which each block's runs start and end.
     With counts, the blocks, `n_input` and `level_rows` are of the copies that `expansion` made.
-    If times may be `censored`, the rows' `marks` say which were seen.
+    If times may be `censored`, the rows' `marks` say which were seen. `weight_name` is that of
+    the weights' column.
+
+    Where rows with gaps stay, the `filler` has filled those, and `doubt` is the standard error of
+    the shift in tau that this may leave.
     """
 
     blocks: list[Delayed]
@@ -90,6 +113,29 @@ class Reading:
     runs: list[Array]
     expansion: Expansion | None = None
     censored: bool = False
+    weight_name: str = ""
+    handling: Handling = AS_THEY_CAME
+    filler: Filler | None = None
+    doubt: float = 0.0
+
+    @property
+    def covariate_columns(self) -> list[Covariate]:
+        """The numeric covariates, the categorical ones, and then the columns to adjust for."""
+        adjusted = [own.columns[0] for own in self.nuisance]
+        return [*self.covariates.numeric, *self.covariates.categorical, *adjusted]
+
+    def covariate_values(self, rows: Rows) -> Array:
+        """By (row, one of `covariate_columns`). A label is a number, and a gap NaN."""
+        numbers = rows.z[:, : len(self.covariates.numeric)]
+        labels = self.covariates.level_codes()[rows.levels]
+        nuisance = [] if rows.nuisance is None else [rows.nuisance]
+        values = np.hstack([numbers, labels, *nuisance])
+        values[rows.has_gaps(range(values.shape[1]))] = np.nan
+        return values
+
+    def described(self) -> "Reading":
+        """Without the blocks, for a task that needs only what is known of them."""
+        return replace(self, blocks=[], filler=None)
 
     @property
     def most_per_copy(self) -> float:
@@ -102,7 +148,113 @@ class Reading:
         return (own.n_input, own.n_rows) if own else (self.n_input, n_rows)
 
 
-def read_rows(
+@dataclass(frozen=True)
+class Source:
+    """Each input's partitions, read once, with the `facts` of each and the rows at their `edges`.
+
+    `described` has the covariates, then each column to adjust for, by their names in `parts`, and
+    `types` has the covariates' types. `names` has those of the other inputs' columns.
+    """
+
+    runner: Runner
+    parts: dict[str, list[Delayed]]
+    facts: dict[str, list[Facts]]
+    edges: dict[str, Array]
+    described: dict[str, Covariates]
+    types: pd.DataFrame
+    names: dict[str, list[str]]
+    held: bool
+    span: int
+    in_runs: bool
+
+    @cached_property
+    def missing_covariates(self) -> dict[str, int]:
+        """The missing values of each of `Reading.covariate_columns`."""
+        (_, covariates), *adjusted = self.described.items()
+        missing = missing_covariates(covariates, self.facts["Z"])
+        for name, own in adjusted:
+            (missing[own.columns[0].name],) = missing_values(self.facts[name])
+        return missing
+
+    @property
+    def gappy(self) -> list[str]:
+        """The names of the covariates that have gaps."""
+        return [name for name, count in self.missing_covariates.items() if count]
+
+    def assembled(self, kept: Collection[str] = ()) -> Reading:
+        """Line the inputs up as blocks. Only gaps in the `kept` covariates leave a row in."""
+        facts, runner = self.facts, self.runner
+        n_input = int(self.edges["Z"][-1])
+        covariates, *nuisance = self.described.values()
+        standing_in = stand_ins(covariates, facts["Z"], kept)
+        covariates = covariates.with_levels([*standing_in.values(), *covariates.levels], self.types)
+        dropped = frozenset(self.gappy).difference(kept)
+        gaps = Gaps(tuple(self.missing_covariates), dropped, frozenset(kept), standing_in)
+
+        weights, variables = facts.get("sample_weight", []), self.names["y"]
+        scale = max((fact.largest_weight for fact in weights), default=0.0) or 1.0
+        hashes = np.concatenate([fact.group_hashes for fact in chain(*facts.values())])
+        assemble = partial(
+            task,
+            assemble_counted if "counts" in self.parts else assemble_block,
+            described=self.described | {"Z": covariates},
+            gaps=gaps,
+            weight_scale=scale if any(fact.smallest_weight < scale for fact in weights) else None,
+            known_groups=np.unique(hashes)[: GROUP_BUCKETS + 1],
+            orders=[
+                common_order(name, [fact.orders[v] for fact in facts["y"]])
+                for v, name in enumerate(variables)
+            ],
+        )
+        # Runs gain nothing from larger blocks, for which partitions would be brought together.
+        size = runner.block_rows(n_input, 4 * RUN_ROWS if self.in_runs else np.inf)
+        cuts, runs = _cuts(self.edges["Z"], size, self.span), list[Array]()
+        if self.in_runs:
+            cuts, runs = _whole_runs(cuts)
+        blocks = [
+            assemble(self._between(start, stop), start=start, stop=stop)
+            for start, stop in pairwise(cuts)
+        ]
+        by_level, expansion = level_rows(covariates, facts["Z"], standing_in), None
+        if "counts" in self.parts:
+            expanded = expand(runner, blocks, len(by_level), len(variables))
+            blocks, n_input, by_level, expansion = expanded
+        return Reading(
+            blocks,
+            covariates,
+            tuple(nuisance),
+            tuple(variables),
+            n_input,
+            by_level,
+            scale,
+            sum(fact.n_weightless for fact in weights),
+            self.span,
+            self.held,
+            runs,
+            expansion,
+            "events" in self.parts,
+            self.names.get("sample_weight", [""])[0],
+            self._handling(kept),
+        )
+
+    def _between(self, start: int, stop: int) -> dict[str, list[Delayed]]:
+        return {k: _pieces(parts, self.edges[k], start, stop) for k, parts in self.parts.items()}
+
+    def _handling(self, kept: Collection[str]) -> Handling:
+        missing = dict(self.missing_covariates)
+        for role, names in self.names.items():
+            # Among more than two variables, a gap in one costs only its own couples.
+            if role != "y" or len(names) == 2:
+                both = zip(names, missing_values(self.facts[role]), strict=True)
+                missing |= {name: count for name, count in both if count}
+        counts = sorted(missing.items(), key=lambda item: -item[1])
+        return Handling(
+            dropped=tuple((name, n) for name, n in counts if n and name not in kept),
+            kept=tuple((name, n) for name, n in counts if name in kept),
+        )
+
+
+def read_source(
     runner: Runner,
     inputs: Inputs,
     cyclic: object,
@@ -110,8 +262,8 @@ def read_rows(
     span: int,
     n_variables: int = 2,
     in_runs: bool = False,
-) -> Reading:
-    """Blocks start at multiples of `span`, so that no consecutive pair is cut.
+) -> Source:
+    """Its blocks will start at multiples of `span`, so that no consecutive pair is cut.
 
     With `in_runs` they are made of whole runs of about RUN_ROWS rows, and lazy input is not held.
     """
@@ -126,7 +278,8 @@ def read_rows(
         f"Z {j}": (Covariates((column,), covariates.named), [j])
         for j, column in covariates.adjusted
     }
-    warn_of_order(data)
+    check_same_order(data)
+    names = {role: _names(role, getattr(inputs, role), widths) for role in data if role != "Z"}
     held = not (in_runs and any(map(is_lazy, data.values())))
     data |= frame_partitions(data)
     lazy = {
@@ -143,53 +296,21 @@ def read_rows(
         name: with_levels(own, facts[name], types.iloc[:0, positions], n_input, name != "Z")
         for name, (own, positions) in parts_of_z.items()
     }
-    names = [str(name) for name in inputs.y.columns] if is_named(inputs.y) else ["X1", "X2"]
-    check_filled(names, facts["y"], n_input)
+    check_filled(names["y"], facts["y"], n_input)
     for name in sorted({"time", "counts"} & set(facts)):
         check_filled([name], facts[name], n_input)
-    weights = facts.get("sample_weight", [])
-    scale = max((fact.largest_weight for fact in weights), default=0.0) or 1.0
-    hashes = np.concatenate([fact.group_hashes for fact in chain(*facts.values())])
-    assemble = partial(
-        task,
-        assemble_counted if "counts" in parts else assemble_block,
-        described=described,
-        weight_scale=scale if any(fact.smallest_weight < scale for fact in weights) else None,
-        known_groups=np.unique(hashes)[: GROUP_BUCKETS + 1],
-        orders=[common_order(n, [f.orders[v] for f in facts["y"]]) for v, n in enumerate(names)],
-    )
-    # Runs gain nothing from larger blocks, for which partitions would have to be brought together.
-    size = runner.block_rows(n_input, 4 * RUN_ROWS if in_runs else np.inf)
-    cuts, runs = _cuts(edges["Z"], size, span), list[Array]()
-    if in_runs:
-        cuts, runs = _whole_runs(cuts)
-    blocks = [
-        assemble(
-            {name: _pieces(parts[name], edges[name], start, stop) for name in parts},
-            start=start,
-            stop=stop,
-        )
-        for start, stop in pairwise(cuts)
-    ]
-    covariates, *nuisance = described.values()
-    by_level, expansion = level_rows(covariates, facts["Z"]), None
-    if "counts" in parts:
-        blocks, n_input, by_level, expansion = expand(runner, blocks, len(by_level), n_variables)
-    return Reading(
-        blocks,
-        covariates,
-        tuple(nuisance),
-        tuple(names),
-        n_input,
-        by_level,
-        scale,
-        sum(fact.n_weightless for fact in weights),
-        span,
-        held,
-        runs,
-        expansion,
-        "events" in parts,
-    )
+    own_types = types.iloc[:0, covariates.positions]
+    return Source(runner, parts, facts, edges, described, own_types, names, held, span, in_runs)
+
+
+def _names(role: str, data: Table, widths: dict[str, int]) -> list[str]:
+    """What an input's columns are called. Several columns of groups count as one."""
+    if role == "y" and not is_named(data):
+        return [f"X{v + 1}" for v in range(widths[role])]
+    if not is_named(data):
+        return [role] if role != "events" else ["events of X1", "events of X2"]
+    names = list(data.columns) if is_frame(data) else [data.name]
+    return [" or ".join(names)] if role == "groups" else names
 
 
 def _read_covariates(

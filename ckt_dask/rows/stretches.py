@@ -42,6 +42,10 @@ class Stretches:
     def __len__(self) -> int:
         return len(self.edges) + 1
 
+    def of_times(self, times: Array) -> Array:
+        """The number of each time's stretch."""
+        return np.searchsorted(self.edges, times, "right")
+
     def mark(self, rows: Rows) -> Rows:
         assert rows.time is not None
-        return replace(rows, stretch=np.searchsorted(self.edges, rows.time, "right"))
+        return replace(rows, stretch=self.of_times(rows.time))

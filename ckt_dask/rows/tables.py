@@ -1,6 +1,6 @@
 """Dataclasses of arrays with one entry per row: points, rows of data, and records of pairs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -81,6 +81,9 @@ class Rows(Arrays):
     over its bound is the copy's `share`, which is a factor of its `weight`.
 
     `marks` has what else a pair's labels need: as read, whether each variable's time was seen.
+
+    `gaps` has a bit for each covariate that the row came without: the numeric ones, the
+    categorical ones, and then the `nuisance`.
     """
 
     z: Array
@@ -99,6 +102,7 @@ class Rows(Arrays):
     multiplicity: Array | None = None
     share: Array | None = None
     marks: Array | None = None
+    gaps: Array | None = None
 
     @property
     def x1(self) -> Array:
@@ -136,6 +140,12 @@ class Rows(Arrays):
         if self.group is not None:
             return self.group
         return (self.position // span if span > 1 else self.position).view(np.uint64)
+
+    def has_gaps(self, covariates: Iterable[int]) -> Array:
+        """By (row, covariate), for the covariates with these numbers among the bits of `gaps`."""
+        gaps = np.zeros(len(self), np.int64) if self.gaps is None else self.gaps
+        bits = 1 << np.array(list(covariates), np.int64)
+        return (gaps[:, None] & bits) != 0
 
     def keys(self, axis: int) -> Array:
         """What the rows are sorted by: the stored key, or else one covariate."""

@@ -44,6 +44,7 @@ from ckt_dask.margins.whole.tails import Tail
 from ckt_dask.pairs.modes import AllPairs, BlockwisePairs, ConsecutivePairs, NearbyPairs
 from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.checks.handling import Handling
 from ckt_dask.rows.covariates import Covariate, Covariates, Projection
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, Records
@@ -82,8 +83,9 @@ PARTS = {
     "counts": Part(
         Counts,
         "variables n_input n_rows n_weightless n_groups n_pairs tied_share overall_tau mean_tau "
-        "pairing n_waves",
+        "pairing n_waves handling",
     ),
+    "handling": Part(Handling, "dropped kept copies identifiers clock"),
     "tie-rule": Part(TieRule, "regions weights to_tau_a"),
     "cells": Part(Cells, "axis threshold child level"),
     "points": Part(Points, "level z"),

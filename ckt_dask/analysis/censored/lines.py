@@ -6,6 +6,18 @@ from ckt_dask.analysis.search.record import Json
 from ckt_dask.fitting.measures.censoring import is_short
 
 
+def up_to(attributes: Json) -> str:
+    """What a title adds where follow-up ends early, as in " up to years = 5"."""
+    censoring = attributes.get("censoring_")
+    if not censoring:
+        return ""
+    if "up_to" not in censoring:
+        # Format 3 kept no time.
+        return " up to the end of follow-up" * is_short(censoring["reach"])
+    ends = [f"{name} = {end:g}" for name, end in censoring["up_to"].items()]
+    return f" up to {' and '.join(ends)} (the end of follow-up)" * bool(ends)
+
+
 def censoring_lines(
     word: str, variables: Sequence[str], censoring: Json | None, limits: Json
 ) -> dict[str, str]:
@@ -17,8 +29,8 @@ def censoring_lines(
         how = {None: "", 1.0: ", by one shared time", 0.0: ", each by a time of its own"}
         censored.append(text + how.get(censoring["shared"], ", partly by one shared time"))
         among = f"{word} of the uncensored times"
-        if is_short(censoring["reach"]):
-            among = f"{word} within the follow-up ({censoring['reach']:.0%} of all pairs)"
+        if limit := up_to({"censoring_": censoring}):
+            among = f"{word}{limit}, which orders {censoring['reach']:.0%} of all pairs"
         estimated.append(f"{among}, from the pairs of known order weighted by their inverse chance")
     limits = {name: own for name, own in limits.items() if name in variables}
     for name, own in limits.items():

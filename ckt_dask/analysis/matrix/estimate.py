@@ -17,9 +17,9 @@ from ckt_dask.checks import check_choice, check_number
 from ckt_dask.codes import already_checked
 from ckt_dask.copulas.fitting import check_family, fit_conditional_copula
 from ckt_dask.copulas.names import FAMILIES, SKEWED
-from ckt_dask.copulas.panels import panel_warnings
+from ckt_dask.copulas.panels import twin_notes
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import Estimator, method_for
+from ckt_dask.estimators.base import Estimator, method_for, vetted_for
 from ckt_dask.estimators.matrices import fit_variables
 from ckt_dask.execution.runner import require
 from ckt_dask.extras import COPULA
@@ -27,6 +27,7 @@ from ckt_dask.files.frames import column_name
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
 from ckt_dask.fitting.matrix import runner_for
+from ckt_dask.fitting.order import with_order
 from ckt_dask.forecasting.fitting import Groundwork, fit_forecaster
 from ckt_dask.rows.columns import Table, kind_of
 from ckt_dask.rows.prepared import PreparedRows
@@ -158,6 +159,7 @@ def matrix_of(
     with _distinct_warnings() as messages, runner_for(len(names)) as runner:
         read, live, dead = read_live(runner, model, dataset)
         messages += dead_warnings(dead, "and its correlations are given as 0")
+        read = vetted_for(model, read, for_later_rows=memory is not None)
         ground = _groundwork(read, memory, messages)
         fitted, found = fit_variables(read, model, live.inputs(), _blocks(blocks, live.between))
         messages += found
@@ -183,6 +185,8 @@ def copula_of(
     with _distinct_warnings() as messages, runner_for(len(dataset.between)) as runner:
         read, live, dead = read_live(runner, model, dataset)
         messages += dead_warnings(dead, "so the copula leaves it out")
+        # The margins and the family are judged on held-out rows, whose folds follow the time.
+        read = with_order(vetted_for(model, read, for_later_rows=True))
         ground, sectors = _groundwork(read, memory, messages), _blocks(blocks, live.between)
         fitted, found = fit_conditional_copula(read, model, live.inputs(), family, sectors)
         messages += found
@@ -205,8 +209,8 @@ def check_memory(memory: object, time: Table) -> None:
 
 def _groundwork(read: PreparedRows, memory: object, messages: list[str]) -> Groundwork:
     ground = Groundwork.of(read, memory is not None)
-    about = {"names": read.reading.variables, "n_rows": read.n_rows}
-    messages += read.runner.call("Surveying", panel_warnings, ground.sample, **about)
+    names = read.reading.variables
+    messages += read.runner.call("Surveying", twin_notes, ground.sample, names=names)
     return ground
 
 

@@ -15,6 +15,8 @@ from ckt_dask.forecasting.forecaster import Forecaster
 
 _OF_THE_DATA = (
     "Rows",
+    "Missing",
+    "Gaps kept",
     "Counts",
     "Weights",
     "Groups",

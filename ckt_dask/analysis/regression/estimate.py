@@ -11,7 +11,7 @@ from ckt_dask.analysis.regression.formula import Design, Terms
 from ckt_dask.analysis.regression.result import RegressionResult
 from ckt_dask.codes import already_checked
 from ckt_dask.errors import InputError
-from ckt_dask.estimators.base import Estimator, read_for
+from ckt_dask.estimators.base import Estimator, read_for, vetted_for
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.execution.runner import Runner
 from ckt_dask.files.options import ReadOptions
@@ -21,13 +21,9 @@ from ckt_dask.fitting.measures.regression import fit_regression
 from ckt_dask.pairs.modes import NearbyPairs, as_mode
 from ckt_dask.pooling.measures import rule_of
 from ckt_dask.rows.columns import Table
-from ckt_dask.rows.counts.repeats import repeat_warnings
 from ckt_dask.rows.survey import SAMPLE_ROWS
-from ckt_dask.warning import warn
 
 _PARAMETERS = "ties", "margins", "pairs", "cyclic", "random_state", "measure", "as_is"
-# The share of the rows at which a line may leave [-1, 1] without a warning.
-_BEYOND = 0.05
 
 
 def regress(
@@ -112,8 +108,8 @@ def regression_of(model: Estimator, dataset: Dataset, terms: Terms) -> Regressio
     rule, mode = rule_of(model.measure, model.ties), as_mode(known["pairs"])
     assert isinstance(mode, NearbyPairs)
     with already_checked(), Runner() as runner:
-        read = read_for(model, runner, dataset.inputs())
-        covariates, repeats = read.covariates, repeat_warnings(read)
+        read = vetted_for(model, read_for(model, runner, dataset.inputs()))
+        covariates = read.covariates
         whole = read.n_rows <= SAMPLE_ROWS and len(read.reading.blocks) == 1
         about = {
             "terms": terms,
@@ -122,15 +118,10 @@ def regression_of(model: Estimator, dataset: Dataset, terms: Terms) -> Regressio
             "used": read.support.rows > 0,
         }
         design = runner.call("Surveying", Design.of, read.sample_of_levels(), **about)
-        columns = replace(design, sample=None)
-        fit, messages = fit_regression(read, columns, design.transform, rule, model.margins, mode)
-    if (beyond := np.mean(np.abs(design.sample @ fit.coef) > 1.01)) > _BEYOND:
-        messages.append(
-            f"The fitted line leaves the range from -1 to 1 for {beyond:.0%} of the rows, so the "
-            "truth is not linear in these terms. Transform a term, or see the curve of estimate()."
-        )
+        columns = replace(design, sample=None, filler=read.reading.filler)
+        fit = fit_regression(read, columns, design.transform, rule, model.margins, mode)
+    beyond = float(np.mean(np.abs(design.sample @ fit.coef) > 1.01))
+    fit = replace(fit, beyond=beyond)
     if dataset.limits:
         warn_if_share_moves(dataset.frame, dataset.limits, dataset.given, fit.counts.n_rows)
-    for message in repeats + messages:
-        warn(message)
     return RegressionResult(terms.text, design.names, fit, rule, covariates, dataset.labels())

@@ -13,11 +13,14 @@ from formulaic.errors import FormulaicError
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.checks.filling import Filler
 from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.tables import Rows
 
 _MOST_TERMS, _BATCH_ROWS = 200, 131_072
+# With half of a covariate missing, so many fillings leave its coefficient 3% too small.
+_FILLINGS = 32
 # Names that a formula may use without calling them, and that are no columns.
 _BUILT_IN = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff", "int", "float", "bool"}
 _EXAMPLE = "'age + sex + age:sex'"
@@ -86,6 +89,8 @@ class Design:
     """Gives rows a constant and then the terms, times `transform`, which makes them orthonormal.
 
     `used` marks the levels that have complete rows. `sample` has the terms for some of the rows.
+    A row whose gaps the `filler` has filled gets the terms' mean over several fillings, since the
+    terms of just one would pull their coefficients towards 0.
     """
 
     text: str
@@ -94,6 +99,7 @@ class Design:
     used: Array
     transform: Array
     sample: Array | None = None
+    filler: Filler | None = None
 
     @classmethod
     def of(
@@ -127,8 +133,20 @@ class Design:
         out = np.ones((len(rows), 1 + len(self.transform)))
         for start in range(0, len(rows), _BATCH_ROWS):
             run = slice(start, start + _BATCH_ROWS)
-            out[run, 1:] = self.values(rows.take(run)) @ self.transform
+            out[run, 1:] = self._mean_values(rows.take(run)) @ self.transform
         return out
+
+    def _mean_values(self, rows: Rows) -> Array:
+        values = self.values(rows)
+        gaps = rows.has_gaps(range(len(self.covariates.columns)))
+        filled = np.flatnonzero(gaps.any(axis=1))
+        if self.filler is None or not len(filled):
+            return values
+        some = rows.take(filled)
+        values = values.copy()
+        values[filled] = sum(self.values(self.filler(some, draw)) for draw in range(_FILLINGS))
+        values[filled] /= _FILLINGS
+        return values
 
     def values(self, rows: Rows) -> Array:
         values = np.asarray(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ckt_dask.analysis.censored.lines import up_to
 from ckt_dask.analysis.plain import facts_of, plain_values
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.analysis.summary import Summary, data_lines, listed, show_pvalue, tied_line
@@ -19,6 +20,9 @@ from ckt_dask.rows.covariates import Covariates
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# A summary says so if the line leaves the range of tau at more than this share of the rows.
+_NOTABLY_BEYOND = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +84,7 @@ class RegressionResult:
             "Margins": fit.margins,
             "Pairs": f"{counts.n_pairs:,} ({counts.pairing})",
             **tied_line(counts, self.rule),
+            "Line": _beyond(fit.beyond),
             "Intervals": f"{100 * level:g}%, from a sandwich variance, {allowing}",
         }
         for term, (estimate, _, lower, upper, pvalue) in self.coefficients(level).iterrows():
@@ -140,6 +145,7 @@ class RegressionResult:
         adjusted = [column.name for _, column in self.covariates.adjusted]
         between = " and ".join(self.fit.counts.variables)
         title = f"Regression of {MEASURES[self.rule].title} between {between}"
+        title += up_to(self.fit.attributes)
         return f"{title}, adjusted for {listed(adjusted)}" if adjusted else title
 
     def __repr__(self) -> str:
@@ -147,3 +153,12 @@ class RegressionResult:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _beyond(share: float) -> str:
+    if share <= _NOTABLY_BEYOND:
+        return ""
+    return (
+        f"the closest one leaves the range from -1 to 1 for {share:.0%} of the rows; estimate() "
+        "shows the curve that it is closest to"
+    )

@@ -5,6 +5,7 @@ that. Censored rows cannot be given a residual, so the margins
 are studied on times that are completed at random, and rows pair only with those of like location.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +25,7 @@ from ckt_dask.margins.learning.lesson import Lesson
 from ckt_dask.margins.learning.location import Ranked
 from ckt_dask.margins.model import Margin, Margins
 from ckt_dask.margins.removal import FEWEST_ROWS, Adjustment
-from ckt_dask.pooling.measures import MEASURES, Censoring, Labels
+from ckt_dask.pooling.measures import Censoring, Labels
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.tables import Rows
@@ -36,6 +37,11 @@ _LEAST_CAP = 20.0
 # Follow-up is short if the pairs that show their order stand for less than this share of all the
 # pairs, or for less than the second among the rows at some covariate's values.
 _ENOUGH, _ENOUGH_LOCALLY = 0.9, 0.7
+# The pairs beyond the end of follow-up matter from this share over the root of the rows. If their
+# tau is 0.5 from the others', they then move it by a third of its standard error.
+_UNORDERED = 0.5
+# Follow-up ends where so few rows are left, so that the end is no single row's time.
+_FEWEST_FOLLOWED = 5
 _PROBED_LAGS, _PROBED_PAIRS, _PARTS = 16, 200_000, 5
 
 
@@ -79,14 +85,14 @@ def study_censored(rows: PreparedRows, policy: Policy) -> tuple[Studied, Followe
     (learned,) = runner.persist(_STAGE, [task(_learn, sample, regressors=regressors, **known)])
     completed = rows.with_sample(task(_completed, sample, learned))
     studied = study_couple(completed, replace(policy, screen=False))
-    plan, columns = studied.plan, [own.name for own in rows.covariates.numeric]
-    about = {"adjustment": plan.adjustment, "censored": shares > 0, "axes": columns}
-    follower, reach, thin, competing = runner.call(_STAGE, _follow, sample, learned, **about)
-    messages = _warnings(MEASURES[policy.rule].word, names, reach, thin, competing)
+    n_axes = len(rows.covariates.numeric)
+    about = {"adjustment": studied.plan.adjustment, "censored": shares > 0, "n_axes": n_axes}
+    follower, reach, thin = runner.call(_STAGE, _follow, sample, learned, **about)
+    about = {"names": names, "n_rows": rows.n_rows, "short": is_short(reach) or thin}
+    ends = runner.call(_STAGE, _ends_of_follow_up, sample, **about)
     shared = follower.censoring.shared if (shares > 0).all() else None
-    found = {"shares": shares.tolist(), "shared": shared, "reach": reach}
-    plan = replace(plan, warnings=(*plan.warnings, *messages))
-    return studied._replace(plan=plan), follower, {"censoring_": found}
+    found = {"shares": shares.tolist(), "shared": shared, "reach": reach, "up_to": ends}
+    return studied, follower, {"censoring_": found}
 
 
 def _count(rows: Rows) -> Array:
@@ -110,6 +116,7 @@ def _learn(
                 "known order. Check that its events column is 1 where the time was seen, and 0 "
                 "where it was censored."
             )
+    _check_not_competing(times, seen, names)
     risks, risk, locations = None, np.ones((2, len(sample))), np.zeros((2, len(sample)))
     courses = {v: Course.of(times[v], seen[v], sample.weights) for v in np.flatnonzero(censored)}
     if regressors.names and len(sample) >= FEWEST_ROWS:
@@ -165,9 +172,9 @@ def _follow(
     learned: tuple[Follower, Array],
     adjustment: Adjustment | None,
     censored: Array,
-    axes: list[str],
-) -> tuple[Follower, float, str, int | None]:
-    """The follower with its scales; the pairs' reach, and where it is thin; and `_competing`."""
+    n_axes: int,
+) -> tuple[Follower, float, bool]:
+    """The follower with its scales, and what `_reach` gives."""
     assert sample.marks is not None
     adjustment, seen = adjustment or Adjustment(None, None, None), sample.marks.T > 0
     y, locations = adjustment.removed(sample)
@@ -178,7 +185,7 @@ def _follow(
         follower = replace(follower, scales=tuple(scales))
     compared, marks = follower(sample, y, locations)
     rows = replace(adjustment(sample, (y, locations)), y=compared, marks=marks)
-    return follower, *_reach(rows, follower.censoring, axes), _competing(sample.y.T, seen)
+    return follower, *_reach(rows, follower.censoring, n_axes)
 
 
 def _scale(time: Array, seen: Array, weight: Array, location: Array) -> Array | None:
@@ -200,22 +207,22 @@ def _scale(time: Array, seen: Array, weight: Array, location: Array) -> Array | 
     return np.array([np.append(np.nextafter(events.values[0], -np.inf), ends), np.r_[-99, values]])
 
 
-def _reach(rows: Rows, censoring: Censoring, axes: list[str]) -> tuple[float, str]:
-    """The share of all pairs that the certain ones stand for, and a place where it is far less."""
+def _reach(rows: Rows, censoring: Censoring, n_axes: int) -> tuple[float, bool]:
+    """The share of all pairs that the certain ones stand for, and whether it is thin somewhere."""
     rows, own = _mean_weights(rows, censoring)
     if not len(rows):
-        return 1.0, ""
-    reach, places = min(float(own.mean()), 1.0), {}
-    for name, z in zip(axes, rows.z.T, strict=False):
+        return 1.0, False
+    reach, partitions = min(float(own.mean()), 1.0), [rows.levels]
+    for z in rows.z.T[:n_axes]:
         cuts = np.quantile(z, np.arange(1, _PARTS) / _PARTS)
-        places[f"at some values of {name!r}"] = np.searchsorted(cuts, z)
-    for place, part in (places | {"in some levels": rows.levels}).items():
+        partitions.append(np.searchsorted(cuts, z))
+    for part in partitions:
         sizes = np.maximum(np.bincount(part), 1)
         # Three standard errors of a mean over pairs, which are twice those of one over rows.
         highest = np.bincount(part, own) / sizes + 6 * own.std() / np.sqrt(sizes)
         if (highest[sizes > 1] < _ENOUGH_LOCALLY).any():
-            return reach, place
-    return reach, ""
+            return reach, True
+    return reach, False
 
 
 def _mean_weights(rows: Rows, censoring: Censoring) -> tuple[Rows, Array]:
@@ -232,8 +239,8 @@ def _mean_weights(rows: Rows, censoring: Censoring) -> tuple[Rows, Array]:
     return rows.take(counts > 0), sums[counts > 0] / counts[counts > 0]
 
 
-def _competing(times: Array, seen: Array) -> int | None:
-    """The variable that is censored by the other's event, as a relapse is by death, if one is."""
+def _check_not_competing(times: Array, seen: Array, names: Sequence[str]) -> None:
+    """Refuse a variable that is censored by the other's event, as a relapse is by death."""
     for v in range(2):
         lost, events = ~seen[v] & seen[1 - v], np.sort(times[1 - v, seen[1 - v]])
         equal = np.sum(times[v, lost] == times[1 - v, lost])
@@ -242,30 +249,42 @@ def _competing(times: Array, seen: Array) -> int | None:
         # By chance, a row's other time falls on the same day as often as any that comes later does.
         chance = np.sum((after - before) / np.maximum(len(events) - before, 1))
         if equal >= max(5, lost.sum() / 2) and (equal > 3 * chance or equal == lost.sum() > 20):
-            return v
-    return None
+            raise InputError(
+                f"{names[v]!r} is often censored at the very time of the event in "
+                f"{names[1 - v]!r}, as a relapse is by death. Censoring must be unrelated to both "
+                "times, so their dependence cannot be known from pairs of rows. Count that time "
+                f"as an event of {names[v]!r} too, as relapse-free survival does, or use a model "
+                "of semi-competing risks."
+            )
 
 
 def is_short(reach: float) -> bool:
     return reach < _ENOUGH
 
 
-def _warnings(
-    word: str, names: tuple[str, ...], reach: float, thin: str, competing: int | None
-) -> list[str]:
-    messages = []
-    if is_short(reach) or thin:
-        share = f"about {reach:.0%} of all pairs" if is_short(reach) else "far from all pairs"
-        messages.append(
-            f"Follow-up is too short to know {word} itself{'' if is_short(reach) else ' ' + thin}. "
-            f"What is estimated is {word} among the pairs whose earlier times fall within the "
-            f"follow-up, which are {share}. It equals {word} if later times go together as earlier "
-            "ones do, and can change with the covariates where only that share does."
-        )
-    if competing is not None:
-        messages.append(
-            f"{names[competing]!r} is often censored at the very time of the event in "
-            f"{names[1 - competing]!r}, as a relapse is by death. Censoring must be unrelated to "
-            f"both times, so this {word} cannot be trusted. Use a model of semi-competing risks."
-        )
-    return messages
+def _ends_of_follow_up(
+    sample: Rows, names: Sequence[str], n_rows: int, short: bool
+) -> dict[str, float]:
+    """The last time that is known of each variable whose follow-up ends early.
+
+    A pair of two rows that both outlast it has no known order. Follow-up ends early if such pairs
+    are enough to move tau by a part of its standard error, or if the pairs' reach is `short`.
+    """
+    assert sample.marks is not None
+    ends = {}
+    for name, time, seen in zip(names, sample.y.T, sample.marks.T > 0, strict=True):
+        if seen.all():
+            continue
+        order = np.lexsort((~seen, time))
+        weight, at_risk = sample.weights[order], np.cumsum(sample.weights[order][::-1])[::-1]
+        # Kaplan and Meier's estimate, up to where only a few rows are left.
+        followed = slice(max(len(time) - _FEWEST_FOLLOWED, 1))
+        outlasting = np.prod((1 - seen[order] * weight / at_risk)[followed])
+        if short or outlasting**2 > _UNORDERED / np.sqrt(n_rows):
+            ends[name] = _end(time[order][followed.stop - 1 :])
+    return ends
+
+
+def _end(last: Array) -> float:
+    """Their one value if the `last` times share it, and else a round number near them."""
+    return float(last[0]) if last[0] == last[-1] else float(f"{last.mean():.2g}")

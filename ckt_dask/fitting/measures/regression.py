@@ -20,6 +20,7 @@ from ckt_dask.execution.runner import combine, task
 from ckt_dask.fitting.findings import counts_of
 from ckt_dask.fitting.matching import matched
 from ckt_dask.fitting.measures.labelling import MANY_ROWS, study_measure
+from ckt_dask.fitting.order import with_order
 from ckt_dask.fitting.study import Policy
 from ckt_dask.inference.regression import Line, RowSquares, Units, solve, variances
 from ckt_dask.loops.compiled import Array
@@ -51,7 +52,10 @@ _RUN_ROWS = 8192
 
 @dataclass(frozen=True)
 class Regression:
-    """The coefficients of the terms, with their standard errors and degrees of freedom."""
+    """The coefficients of the terms, with their standard errors and degrees of freedom.
+
+    At a share `beyond` of the rows, the line lies outside the range from -1 to 1.
+    """
 
     coef: Array
     error: Array
@@ -59,6 +63,7 @@ class Regression:
     counts: Counts
     margins: str
     attributes: dict[str, Any]
+    beyond: float = 0.0
 
 
 def fit_regression(
@@ -68,12 +73,12 @@ def fit_regression(
     rule: str,
     margins: Any,
     mode: NearbyPairs,
-) -> tuple[Regression, list[str]]:
-    """The fit and its warnings. `columns` start with a constant, which is no term of the model.
+) -> Regression:
+    """`columns` start with a constant, which is no term of the model.
 
     The others are the terms times `transform`.
     """
-    read, few = matched(read), read.n_rows <= MANY_ROWS
+    read, few = with_order(matched(read)), read.n_rows <= MANY_ROWS
     if mode.k == "auto":
         k = np.clip(_PARTNERS_PER_ROOT * np.sqrt(read.n_rows), _FEWEST_PARTNERS, _MOST_PARTNERS)
         mode = replace(mode, k=round(k) if few else _FEW_PARTNERS)
@@ -92,7 +97,7 @@ def fit_regression(
     counts = counts_of(read, pairs, pairs.check_totals())
     counts = counts if overall is None else replace(counts, overall_tau=overall)
     found = _fit(pairs, plan.doubt, transform)
-    return Regression(*found, counts, plan.note, attributes), list(plan.warnings)
+    return Regression(*found, counts, plan.note, attributes)
 
 
 def _fit(pairs: CountedPairs, doubt: float, transform: Array) -> tuple[Array, Array, Array]:

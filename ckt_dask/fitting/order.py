@@ -1,0 +1,294 @@
+"""Allow for rows that follow each other: take their order as the time, and measure its memory.
+
+A quick regression holds the covariates fixed for a first look. What it misses of their effects
+looks like memory in a table that is sorted by them, so the real margins confirm whatever it finds.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from ckt_dask.errors import InputError
+from ckt_dask.inference import serial
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.hashing import uniforms
+from ckt_dask.margins.basis import Regressors
+from ckt_dask.margins.learning.fit import fit_margins
+from ckt_dask.margins.leftover import standardised
+from ckt_dask.margins.removal import batches_of, can_fit, present
+from ckt_dask.rows.checks.quick_fit import (
+    Projection,
+    additive_columns,
+    dependence_scores,
+    normal_scores,
+    scaled,
+)
+from ckt_dask.rows.checks.sortedness import is_sorted
+from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.rows.reading import Reading
+from ckt_dask.rows.stretches import Stretches
+from ckt_dask.rows.subsets import salt_for
+from ckt_dask.rows.tables import Rows
+
+_STAGE = "Surveying"
+# The rows that are looked at, or fewer for so many values in all.
+_SAMPLE_ROWS, _SAMPLE_VALUES = 24_000, 1_000_000
+# Fewer rows, or fewer values of a clock, show no order.
+_FEWEST_TIMES = 24
+# The chance that the order of independent rows is allowed for, which costs them width. With less,
+# the memory that goes unseen costs coverage. Set on benchmarks/defaults.py.
+_LEVEL = 0.04
+# Of many variables, so many are looked at: those that remember the most.
+_MOST_VARIABLES = 16
+# A variable rises or falls along the input if it does by so many standard errors.
+_TRENDS = 3
+# Persistence takes waves from the variance once it takes this share of them.
+_NOTABLE = 0.25
+# Series wander if they forget in no less than so many times, and so large a part of all the times.
+# AR(0.9) takes about 15 times, and a random walk a third of them all.
+_WANDERING_TIMES, _WANDERING_SHARE = 50, 1 / 15
+# Consecutive pairs are refused if their rows correlate so much, and by so many standard errors.
+_PAIRED_CORRELATION, _PAIRED_ERRORS = 0.05, 3.5
+
+
+class Clock(NamedTuple):
+    """An order of the rows: that of a column of `Reading.covariate_values`, or else the input's."""
+
+    column: int | None
+    words: str
+
+    def of(self, rows: Rows, reading: Reading) -> Array:
+        if self.column is None:
+            return rows.position.astype(float)
+        return reading.covariate_values(rows)[:, self.column]
+
+
+_INPUT = Clock(None, "the order of the rows")
+
+
+class Order(NamedTuple):
+    """The `clock` that is to be the time, unless there is one already, and its stretches."""
+
+    clock: Clock | None
+    stretches: Stretches
+
+
+def with_order(rows: PreparedRows, consecutive: bool = False) -> PreparedRows:
+    """The rows, with a time if their order matters, and as many waves as their memory allows.
+
+    Raise InputError for series that wander, and for an order that spoils `consecutive` pairs.
+    The rows may lose their blocks.
+    """
+    reading = rows.reading
+    if reading.expansion and rows.stretches is None:
+        return rows
+    sample = rows.sample(min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(reading.variables)))
+    about = {"reading": reading.described(), "seed": rows.seed, "stretches": rows.stretches}
+    order = rows.runner.call(_STAGE, _find_order, sample, consecutive=consecutive, **about)
+    if order is None:
+        return rows
+    if order.clock is None:
+        return replace(rows, stretches=order.stretches)
+    rows = rows.changed(partial(_timed, clock=order.clock, reading=reading.described()))
+    return rows.in_stretches(order.stretches).handled(clock=order.clock.words)
+
+
+def _timed(rows: Rows, clock: Clock, reading: Reading) -> Rows:
+    """Rows of one time never pair, so each gets its own: the order is for the variance alone."""
+    times = clock.of(rows, reading)
+    if clock.column is not None:
+        steps = uniforms(rows.position.view(np.uint64), salt_for(0, "times"))
+        times = times + steps * 2**14 * np.spacing(np.abs(times) + 1)
+    return replace(rows, time=times)
+
+
+def _find_order(
+    sample: Rows, reading: Reading, seed: int, stretches: Stretches | None, consecutive: bool
+) -> Order | None:
+    if len(sample) < _FEWEST_TIMES:
+        return None
+    series = _Series(sample, reading, seed)
+    if consecutive:
+        series.check_consecutive()
+    if stretches is not None:
+        assert sample.time is not None
+        return Order(None, series.limited(stretches, sample.time))
+    clock = series.clock_that_matters()
+    if clock is None:
+        return None
+    times = clock.of(sample, reading)
+    return Order(clock, series.limited(Stretches.of(times), times))
+
+
+@dataclass(frozen=True)
+class _Series:
+    """A sample of the rows in the input's order, and the residuals of their variables."""
+
+    sample: Rows
+    reading: Reading
+    seed: int
+
+    @cached_property
+    def units(self) -> serial.Units:
+        both = self.sample.group, self.sample.match
+        return serial.Units(*(o if o is None else np.unique(o, False, True)[1] for o in both))
+
+    @cached_property
+    def covariates(self) -> Projection:
+        described = self.reading.covariate_columns
+        values = self.reading.covariate_values(self.sample)
+        columns = additive_columns(values, [own.kind == "category" for own in described])
+        return Projection([self._within_labels(own) for own in columns], len(self.sample))
+
+    @cached_property
+    def quick(self) -> Array:
+        """By (row, variable), with 0 for a gap."""
+        residuals = self.covariates.residuals(self._within_labels(normal_scores(self.sample.y)))
+        return scaled(residuals * ~np.isnan(self.sample.y))
+
+    def careful(self, variables: Array) -> Array:
+        """As `quick`, for some of the variables, from their real margins."""
+        residuals = self.quick[:, variables]
+        if not self.reading.covariate_columns:
+            return residuals
+        regressors = Regressors.of(self.reading.covariates, self.reading.nuisance)
+        sample = replace(self.sample, y=self.sample.y[:, variables])
+        for batch in batches_of(sample):
+            if can_fit((rows := present(sample, batch)).y):
+                margins = fit_margins(rows, regressors, self.seed)
+                known = np.flatnonzero(~np.isnan(sample.y[:, batch[0]]))
+                own = standardised(*margins(rows), margins.tied, rows.match)
+                residuals[np.ix_(known, batch)] = own
+        return scaled(residuals)
+
+    def _within_labels(self, values: Array) -> Array:
+        if (label := self.units.label) is None:
+            return values
+        return values - serial.means_by(label, values)[label]
+
+    def clock_that_matters(self) -> Clock | None:
+        """Of those along which the scores have a memory, the one that widens the variance most."""
+        clocks, ratios = self._clocks(), {}
+        for clock in clocks:
+            times = clock.of(self.sample, self.reading)
+            look = partial(self._memory, order=np.argsort(times, kind="stable"), clock=clock)
+            variables = self._remembering(np.argsort(times, kind="stable"))
+            pvalue, couple = look(self.quick[:, variables])
+            if pvalue * len(clocks) >= _LEVEL:
+                continue
+            residuals = self.careful(variables[couple])
+            if look(residuals)[0] < _LEVEL:
+                scores = self._scores(residuals, np.array([[0, 1]]))[:, 0]
+                ratios[clock] = serial.variance_ratio(scores, Stretches.of(times).of_times(times))
+        return max(ratios, key=ratios.__getitem__, default=None)
+
+    def _clocks(self) -> list[Clock]:
+        """Each date and a lone number among the covariates, and the input's own order."""
+        described = self.reading.covariate_columns
+        numbers = [own for own in described if own.kind != "category"]
+        clocks, follows_one = [], False
+        for j, times in enumerate(self.reading.covariate_values(self.sample).T):
+            own = described[j]
+            is_clock = own.kind == "date" or numbers == [own]
+            if is_clock and not own.period and len(np.unique(times)) >= _FEWEST_TIMES:
+                clocks.append(Clock(j, f"the order of {own.name}"))
+                follows_one |= bool(np.all(times[1:] >= times[:-1]))
+        # An order that a variable has set says nothing of how the rows came about.
+        if follows_one or any(map(is_sorted, self.sample.y.T)):
+            return clocks
+        return [*clocks, _INPUT]
+
+    def _remembering(self, order: Array) -> Array:
+        """The variables, or of many, those whose size or whose spread has the longest memory."""
+        residuals, units = self.quick[order], self.units.take(order)
+        if residuals.shape[1] <= _MOST_VARIABLES:
+            return np.arange(residuals.shape[1])
+        memory = np.abs(serial.lag_statistics(residuals, units))
+        return np.sort(np.argsort(-memory)[:_MOST_VARIABLES])
+
+    def _memory(self, residuals: Array, order: Array, clock: Clock) -> tuple[float, Array]:
+        """The p-value of no memory in any couple of these columns, and the couple with the most."""
+        if clock.column is None:
+            residuals = scaled(np.column_stack([_detrended(own) for own in residuals.T]))
+        couples = np.transpose(np.triu_indices(residuals.shape[1], 1))
+        scores = self._scores(residuals, couples)
+        units = self.units.take(order)
+        pvalues = serial.serial_pvalues(residuals[order], couples, scores[order], units)
+        return float(pvalues.min() * len(couples)), couples[pvalues.argmin()]
+
+    def _scores(self, residuals: Array, couples: Array) -> Array:
+        """Less what the covariates say of them, which is the curve's to find."""
+        return self.covariates.residuals(dependence_scores(residuals, couples))
+
+    def limited(self, stretches: Stretches, times: Array) -> Stretches:
+        """With fewer waves, if a memory outlasts the stretches.
+
+        The scores then have about the product of the two variables' correlations from one stretch
+        to the next, and their spectrum is level over only so much less of its width.
+        """
+        stretch = np.unique(stretches.of_times(times), return_inverse=True)[1]
+        persistence, _ = self._persistence(self.quick, stretch)
+        couple = np.sort(np.argsort(-persistence)[:2])
+        if persistence[couple].prod() < _NOTABLE:
+            return stretches
+        persistence, share = self._persistence(self.careful(couple), stretch)
+        if persistence.prod() < _NOTABLE:
+            return stretches
+        # The share of all the times that the less persistent variable takes to forget.
+        span = 1 / max((stretch.max() + 1) * (1 - persistence.min()), 1)
+        lasts = span > max(_WANDERING_SHARE, _WANDERING_TIMES / len(np.unique(times)))
+        if lasts and share.min() > 1 / 2:
+            first, second = (self.reading.variables[j] for j in couple)
+            raise InputError(
+                f"{first!r} and {second!r} wander like prices: each value is about the last one "
+                "plus a step. Such series look dependent even when they are unrelated, however "
+                "long they are, and their levels have no tau. Use their changes or returns, as "
+                "from .diff() or .pct_change()."
+            )
+        n_waves = round(stretches.n_frequencies * (1 - persistence.prod()))
+        return replace(stretches, n_frequencies=max(n_waves, 2))
+
+    def _persistence(self, residuals: Array, stretch: Array) -> tuple[Array, Array]:
+        """By column: `serial.persistence`, and the share of the variance between the stretches.
+
+        Where many groups average that share away, their own variance is the larger part.
+        """
+        means, group = serial.means_by(stretch, residuals), self.units.group
+        share = np.mean(means[stretch] ** 2, axis=0)
+        n_units = len(residuals) if group is None else group.max() + 1
+        return serial.persistence(means) * (share > 1 / np.sqrt(n_units)), share
+
+    def check_consecutive(self) -> None:
+        """Rows that pair must be as unlike as any two at their covariates, in each variable."""
+        position = self.sample.position
+        first = np.flatnonzero(position[1:] == position[:-1] ^ 1)
+        for bar in self.sample.bars:
+            first = first[bar[first] != bar[first + 1]]
+        suspects = np.flatnonzero(_are_alike(self.quick, first))
+        if len(suspects) and (alike := _are_alike(self.careful(suspects), first)).any():
+            name = self.reading.variables[suspects[alike.argmax()]]
+            raise InputError(
+                f"Neighbours in the input are related in {name!r}, as in a sorted table or a "
+                "series, so consecutive pairs would give a wrong tau. Use pairs='nearby' (--pairs "
+                "nearby), or shuffle the rows."
+            )
+
+
+def _are_alike(residuals: Array, first: Array) -> Array:
+    """By column: whether the rows `first` correlate with the next ones, in either direction."""
+    products = residuals[first] * residuals[first + 1]
+    total = np.abs(products.sum(axis=0))
+    clear = total > _PAIRED_ERRORS * np.linalg.norm(products, axis=0)
+    return clear & (total > _PAIRED_CORRELATION * len(first))
+
+
+def _detrended(residuals: Array) -> Array:
+    """Less any steady rise or fall, as a table has that was sorted by a related column."""
+    places = np.linspace(-1, 1, len(residuals))
+    trend = residuals @ places / np.linalg.norm(places)
+    if abs(trend) < _TRENDS:
+        return residuals
+    return residuals - isotonic_regression(residuals, increasing=trend > 0).x

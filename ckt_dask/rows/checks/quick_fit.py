@@ -1,0 +1,94 @@
+"""A rough additive regression, by which the checks hold the covariates fixed.
+
+It takes milliseconds and needs no tuning. It decides what to do with the rows, and never gives an
+estimate.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+from scipy import special
+
+from ckt_dask.loops.compiled import Array
+
+# A regression has a column for so many rows, and a number at most so many columns. More follow a
+# quicker curve, and leave a small table less to test with.
+_ROWS_PER_COLUMN, _MOST_COLUMNS = 12, 16
+# A category's rarer labels share one effect.
+MOST_LABELS = 50
+
+
+def rank_shares(values: Array) -> Array:
+    """Each value's midrank as a share of the known values, and 1/2 for a missing one."""
+    known = ~np.isnan(values)
+    _, same, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+    midranks = np.cumsum(counts) - counts / 2
+    shares = np.full(len(values), 0.5)
+    shares[known] = midranks[same] / max(known.sum(), 1)
+    return shares
+
+
+def normal_scores(y: Array) -> Array:
+    """By (row, variable). A missing value gets 0."""
+    return np.column_stack([special.ndtri(rank_shares(column)) for column in y.T])
+
+
+def n_smooth_columns(n_rows: int, n_covariates: int) -> int:
+    """How many columns so many rows afford each of so many covariates."""
+    return int(np.clip(n_rows / _ROWS_PER_COLUMN / max(n_covariates, 1), 1, _MOST_COLUMNS))
+
+
+def columns_of(values: Array, is_label: bool, n_smooth: int) -> Array:
+    """A category's dummies, or a number's normal score and the slowest cosines of its rank."""
+    if is_label:
+        labels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        commonest = labels[np.argsort(-counts, kind="stable")[:MOST_LABELS]]
+        return 1.0 * (values[:, None] == commonest)
+    shares = rank_shares(values)
+    columns = chebvander(np.cos(np.pi * shares), n_smooth - 1)
+    columns[:, 0] = special.ndtri(shares)
+    return columns
+
+
+def additive_columns(covariates: Array, is_label: Sequence[bool]) -> list[Array]:
+    """The columns of each covariate, from their values by (row, covariate)."""
+    n_smooth = n_smooth_columns(*covariates.shape)
+    both = zip(covariates.T, is_label, strict=True)
+    return [columns_of(values, label, n_smooth) for values, label in both]
+
+
+class Projection:
+    """Least squares on a constant and some columns, which may be collinear."""
+
+    def __init__(self, columns: Sequence[Array], n_rows: int) -> None:
+        self.design = np.hstack([np.ones((n_rows, 1)), *columns])
+        values, vectors = np.linalg.eigh(self.design.T @ self.design)
+        used = values > 1e-9 * values[-1]
+        self.root = vectors[:, used] / np.sqrt(values[used])
+
+    @property
+    def rank(self) -> int:
+        return self.root.shape[1]
+
+    def residuals(self, responses: Array) -> Array:
+        coefficients = self.root @ (self.root.T @ (self.design.T @ responses))
+        return responses - self.design @ coefficients
+
+
+def scaled(residuals: Array) -> Array:
+    """Each column with a mean square of 1, or all 0 if only rounding was left of it."""
+    size = np.sqrt(np.mean(residuals**2, axis=0))
+    return residuals / np.where(size > 1e-8, size, np.inf)
+
+
+def dependence_scores(residuals: Array, couples: Array) -> Array:
+    """By (row, couple): each row's influence on the correlation of two `scaled` residuals.
+
+    Its mean given anything else is 0 unless the dependence changes with that, however the two
+    variables' common spread does.
+    """
+    first = residuals[:, couples[:, 0]]
+    second = residuals[:, couples[:, 1]]
+    products = first * second
+    return products - products.mean(axis=0) * (first**2 + second**2) / 2
