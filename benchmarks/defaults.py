@@ -207,6 +207,7 @@ def innocent(order: str, rng: np.random.Generator) -> Outcome:
     age = np.rint(45 + 12 * latent[:, 1]).clip(18, 80)
     table = table_of(y, **table, age=age, site=rng.choice(list("pqr"), n_rows), hidden=hidden)
     given = [[], ["z0"], ["z0", "site"], ["z0", "z1", "z2"]][rng.integers(4)]
+    given = given or ["z0"] * (order == "z0")
     adjust_for = ["age"] * (order == "age" or ("z1" not in given and rng.random() < 0.3))
     if order not in ("none", "age"):
         table = table.sort_values(order.split(), ascending=bool(rng.integers(2)))

@@ -9,7 +9,6 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from ckt_dask.errors import InputError
 from ckt_dask.inference import serial
@@ -22,6 +21,7 @@ from ckt_dask.margins.removal import batches_of, can_fit, present
 from ckt_dask.rows.checks.quick_fit import (
     Projection,
     additive_columns,
+    columns_of,
     dependence_scores,
     normal_scores,
     scaled,
@@ -31,7 +31,7 @@ from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import salt_for
-from ckt_dask.rows.tables import Rows
+from ckt_dask.rows.tables import STRETCHES_PER_UNIT, Rows
 
 _STAGE = "Surveying"
 # The rows that are looked at, or fewer for so many values in all.
@@ -40,16 +40,22 @@ _SAMPLE_ROWS, _SAMPLE_VALUES = 24_000, 1_000_000
 _FEWEST_TIMES = 24
 # The chance that the order of independent rows is allowed for, which costs them width. With less,
 # the memory that goes unseen costs coverage. Set on benchmarks/defaults.py.
-_LEVEL = 0.04
+_LEVEL = 0.05
 # Of many variables, so many are looked at: those that remember the most.
 _MOST_VARIABLES = 16
-# A variable rises or falls along the input if it does by so many standard errors.
-_TRENDS = 3
+# A variable rises or falls along the input if it does by so many standard errors, and a curve
+# of so many columns then follows it.
+_TRENDS, _TREND_COLUMNS = 3, 2
 # Persistence takes waves from the variance once it takes this share of them.
 _NOTABLE = 0.25
-# Series wander if they forget in no less than so many times, and so large a part of all the times.
-# AR(0.9) takes about 15 times, and a random walk a third of them all.
-_WANDERING_TIMES, _WANDERING_SHARE = 50, 1 / 15
+# A correlation near 1 is estimated about 4 over the number of stretches too low (Marriott and Pope
+# 1954), and a product of two by twice that.
+_BIAS = 8
+# Series wander if their slowest waves have this share of their variance, and they have this memory
+# from one time to the next. AR(0.9) seldom shows as much, even on a hundred rows.
+_WANDERING_SHARE, _WANDERING_MEMORY = 0.5, 0.965
+# Relative to its size, a time is moved by less than this: ten milliseconds, for a date.
+_HAIR = 5e-12
 # Consecutive pairs are refused if their rows correlate so much, and by so many standard errors.
 _PAIRED_CORRELATION, _PAIRED_ERRORS = 0.05, 3.5
 
@@ -65,6 +71,17 @@ class Clock(NamedTuple):
             return rows.position.astype(float)
         return reading.covariate_values(rows)[:, self.column]
 
+    def distinct(self, rows: Rows, reading: Reading) -> Array:
+        """As `of`, with the rows of one time a hair apart, in a random order.
+
+        Rows of one time never pair. These still do, so the order changes only the variance.
+        """
+        times = self.of(rows, reading)
+        if self.column is None:
+            return times
+        hairs = uniforms(rows.position.view(np.uint64), salt_for(0, "times"))
+        return times + hairs * _HAIR * (np.abs(times) + 1)
+
 
 _INPUT = Clock(None, "the order of the rows")
 
@@ -74,6 +91,14 @@ class Order(NamedTuple):
 
     clock: Clock | None
     stretches: Stretches
+
+
+class _Memory(NamedTuple):
+    """Along the `clock`, the variance of tau is `variance_ratio` times that of independent rows."""
+
+    clock: Clock
+    stretches: Stretches
+    variance_ratio: float
 
 
 def with_order(rows: PreparedRows, consecutive: bool = False) -> PreparedRows:
@@ -97,12 +122,7 @@ def with_order(rows: PreparedRows, consecutive: bool = False) -> PreparedRows:
 
 
 def _timed(rows: Rows, clock: Clock, reading: Reading) -> Rows:
-    """Rows of one time never pair, so each gets its own: the order is for the variance alone."""
-    times = clock.of(rows, reading)
-    if clock.column is not None:
-        steps = uniforms(rows.position.view(np.uint64), salt_for(0, "times"))
-        times = times + steps * 2**14 * np.spacing(np.abs(times) + 1)
-    return replace(rows, time=times)
+    return replace(rows, time=clock.distinct(rows, reading))
 
 
 def _find_order(
@@ -116,11 +136,11 @@ def _find_order(
     if stretches is not None:
         assert sample.time is not None
         return Order(None, series.limited(stretches, sample.time))
-    clock = series.clock_that_matters()
-    if clock is None:
+    memories = [own for own in map(series.memory_along, series.clocks) if own is not None]
+    if not memories:
         return None
-    times = clock.of(sample, reading)
-    return Order(clock, series.limited(Stretches.of(times), times))
+    clock, stretches, _ = max(memories, key=lambda own: own.variance_ratio)
+    return Order(clock, series.limited(stretches, clock.of(sample, reading), clock == _INPUT))
 
 
 @dataclass(frozen=True)
@@ -169,23 +189,26 @@ class _Series:
             return values
         return values - serial.means_by(label, values)[label]
 
-    def clock_that_matters(self) -> Clock | None:
-        """Of those along which the scores have a memory, the one that widens the variance most."""
-        clocks, ratios = self._clocks(), {}
-        for clock in clocks:
-            times = clock.of(self.sample, self.reading)
-            look = partial(self._memory, order=np.argsort(times, kind="stable"), clock=clock)
-            variables = self._remembering(np.argsort(times, kind="stable"))
-            pvalue, couple = look(self.quick[:, variables])
-            if pvalue * len(clocks) >= _LEVEL:
-                continue
-            residuals = self.careful(variables[couple])
-            if look(residuals)[0] < _LEVEL:
-                scores = self._scores(residuals, np.array([[0, 1]]))[:, 0]
-                ratios[clock] = serial.variance_ratio(scores, Stretches.of(times).of_times(times))
-        return max(ratios, key=ratios.__getitem__, default=None)
+    def memory_along(self, clock: Clock) -> _Memory | None:
+        """None unless the scores of some couple have one."""
+        times = clock.of(self.sample, self.reading)
+        order = np.argsort(clock.distinct(self.sample, self.reading))
+        variables = self._remembering(order)
+        pvalue, couple = self._test(self.quick[:, variables], order, clock)
+        if pvalue * len(self.clocks) >= _LEVEL:
+            return None
+        residuals = self.careful(variables[couple])
+        if self._test(residuals, order, clock)[0] >= _LEVEL:
+            return None
+        scores = self._scores(residuals, np.array([[0, 1]]))[:, 0]
+        stretches = Stretches.of(times)
+        totals = np.bincount(stretches.of_times(times), scores)
+        n_waves = serial.level_waves(totals, stretches.n_frequencies, _LEVEL)
+        ratio = totals @ totals / max(scores @ scores, 1e-12)
+        return _Memory(clock, replace(stretches, n_frequencies=n_waves), ratio)
 
-    def _clocks(self) -> list[Clock]:
+    @cached_property
+    def clocks(self) -> list[Clock]:
         """Each date and a lone number among the covariates, and the input's own order."""
         described = self.reading.covariate_columns
         numbers = [own for own in described if own.kind != "category"]
@@ -209,10 +232,10 @@ class _Series:
         memory = np.abs(serial.lag_statistics(residuals, units))
         return np.sort(np.argsort(-memory)[:_MOST_VARIABLES])
 
-    def _memory(self, residuals: Array, order: Array, clock: Clock) -> tuple[float, Array]:
+    def _test(self, residuals: Array, order: Array, clock: Clock) -> tuple[float, Array]:
         """The p-value of no memory in any couple of these columns, and the couple with the most."""
         if clock.column is None:
-            residuals = scaled(np.column_stack([_detrended(own) for own in residuals.T]))
+            residuals = _detrended(residuals)
         couples = np.transpose(np.triu_indices(residuals.shape[1], 1))
         scores = self._scores(residuals, couples)
         units = self.units.take(order)
@@ -223,43 +246,49 @@ class _Series:
         """Less what the covariates say of them, which is the curve's to find."""
         return self.covariates.residuals(dependence_scores(residuals, couples))
 
-    def limited(self, stretches: Stretches, times: Array) -> Stretches:
-        """With fewer waves, if a memory outlasts the stretches.
+    def limited(self, stretches: Stretches, times: Array, may_be_sorted: bool = False) -> Stretches:
+        """With fewer waves, if both variables remember for longer than a stretch.
 
-        The scores then have about the product of the two variables' correlations from one stretch
-        to the next, and their spectrum is level over only so much less of its width.
+        The scores then have about the product of their correlations from one stretch to the next.
+        Their spectrum is level over only so much less of its width (Andrews 1991). If the table
+        `may_be_sorted` by a column that the fit lacks, a trend or a few steps are no such memory.
         """
         stretch = np.unique(stretches.of_times(times), return_inverse=True)[1]
-        persistence, _ = self._persistence(self.quick, stretch)
+        if stretch.max() + 1 < _FEWEST_TIMES:
+            return stretches
+        persistence = self._persistence(self.quick, stretch, may_be_sorted)
         couple = np.sort(np.argsort(-persistence)[:2])
         if persistence[couple].prod() < _NOTABLE:
             return stretches
-        persistence, share = self._persistence(self.careful(couple), stretch)
-        if persistence.prod() < _NOTABLE:
+        residuals = self.careful(couple)
+        both = self._persistence(residuals, stretch, False).prod()
+        if both < _NOTABLE:
             return stretches
-        # The share of all the times that the less persistent variable takes to forget.
-        span = 1 / max((stretch.max() + 1) * (1 - persistence.min()), 1)
-        lasts = span > max(_WANDERING_SHARE, _WANDERING_TIMES / len(np.unique(times)))
-        if lasts and share.min() > 1 / 2:
+        self._check_not_wandering(residuals, couple, times)
+        n_waves = ((stretch.max() + 1) * (1 - both) - _BIAS) / STRETCHES_PER_UNIT
+        n_waves = min(max(round(n_waves), 1), stretches.n_frequencies)
+        return replace(stretches, n_frequencies=n_waves)
+
+    def _persistence(self, residuals: Array, stretch: Array, may_be_sorted: bool) -> Array:
+        """By column, for the stretches' means. Many groups average those away: then it is 0."""
+        means, group = serial.means_by(stretch, residuals), self.units.group
+        n_units = len(residuals) if group is None else group.max() + 1
+        counts = means.var(axis=0) > 1 / np.sqrt(n_units)
+        if may_be_sorted:
+            counts &= serial.rambles(means)
+        return serial.persistence(means) * counts
+
+    def _check_not_wandering(self, residuals: Array, couple: Array, times: Array) -> None:
+        series = serial.means_by(np.unique(times, return_inverse=True)[1], residuals)
+        slow = serial.slow_share(series) * series.var(axis=0)
+        if slow.min() > _WANDERING_SHARE and serial.persistence(series).min() > _WANDERING_MEMORY:
             first, second = (self.reading.variables[j] for j in couple)
             raise InputError(
                 f"{first!r} and {second!r} wander like prices: each value is about the last one "
                 "plus a step. Such series look dependent even when they are unrelated, however "
-                "long they are, and their levels have no tau. Use their changes or returns, as "
-                "from .diff() or .pct_change()."
+                "long they are. Use their changes or returns, as from .diff() or .pct_change(). "
+                "If they only follow trends or seasons, name the time in adjust_for (--adjust-for)."
             )
-        n_waves = round(stretches.n_frequencies * (1 - persistence.prod()))
-        return replace(stretches, n_frequencies=max(n_waves, 2))
-
-    def _persistence(self, residuals: Array, stretch: Array) -> tuple[Array, Array]:
-        """By column: `serial.persistence`, and the share of the variance between the stretches.
-
-        Where many groups average that share away, their own variance is the larger part.
-        """
-        means, group = serial.means_by(stretch, residuals), self.units.group
-        share = np.mean(means[stretch] ** 2, axis=0)
-        n_units = len(residuals) if group is None else group.max() + 1
-        return serial.persistence(means) * (share > 1 / np.sqrt(n_units)), share
 
     def check_consecutive(self) -> None:
         """Rows that pair must be as unlike as any two at their covariates, in each variable."""
@@ -288,7 +317,8 @@ def _are_alike(residuals: Array, first: Array) -> Array:
 def _detrended(residuals: Array) -> Array:
     """Less any steady rise or fall, as a table has that was sorted by a related column."""
     places = np.linspace(-1, 1, len(residuals))
-    trend = residuals @ places / np.linalg.norm(places)
-    if abs(trend) < _TRENDS:
+    trending = np.abs(places @ residuals) > _TRENDS * np.linalg.norm(places)
+    if not trending.any():
         return residuals
-    return residuals - isotonic_regression(residuals, increasing=trend > 0).x
+    trend = Projection([columns_of(places, False, _TREND_COLUMNS)], len(places))
+    return scaled(np.where(trending, trend.residuals(residuals), residuals))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.fft import dct
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.scores import sums_by
@@ -14,6 +15,10 @@ from ckt_dask.pooling.scores import sums_by
 # Runs of rows are compared from this length on, each so many times the last, while there are so
 # many. Short ones see a memory of some rows, and long ones a drift.
 _SHORTEST_RUN, _RUN_GROWTH, _FEWEST_RUNS = 8, 4, 5
+# The shares of the level that go to the three tests. A drift is the hardest to see.
+_SHARES = np.array([0.1, 0.2, 0.7])
+# A random walk has about 85% of its variance in so many of the slowest cosine waves.
+_SLOWEST = 4
 # The changes of a random walk grow with their span, and those of noise around a trend or around a
 # few steps do not. A series rambles if its changes over so many stretches are so many times those
 # over one, in the median of their squares.
@@ -40,19 +45,20 @@ def serial_pvalues(residuals: Array, couples: Array, scores: Array, units: Units
     for from one row to the next, and between runs of several lengths. Where both variables have a
     memory of the same sign, the scores have their product, which they show far sooner.
     """
-    pvalues = [special.ndtr(-lag_statistics(scores, units))]
+    of_scores = special.ndtr(-lag_statistics(scores, units))
+
     first, second = lag_statistics(residuals, units)[couples.T]
     lesser = np.minimum(np.abs(first), np.abs(second)) * (first * second > 0)
     # The two statistics are correlated as the square of the variables' own correlation.
     correlation = (residuals.T @ residuals / len(residuals))[*couples.T]
-    pvalues.append(2 * special.ndtr(-lesser * np.sqrt(2 / (1 + correlation**2))))
-    between_runs, length = [], _SHORTEST_RUN
+    of_variables = 2 * special.ndtr(-lesser * np.sqrt(2 / (1 + correlation**2)))
+
+    each, length = [np.ones(len(couples))], _SHORTEST_RUN
     while len(scores) >= length * _FEWEST_RUNS:
-        between_runs.append(_runs_pvalues(scores, len(scores) // length, units))
+        each.append(_runs_pvalues(scores, len(scores) // length, units))
         length *= _RUN_GROWTH
-    if between_runs:
-        pvalues.append(np.min(between_runs, axis=0) * len(between_runs))
-    return np.min(pvalues, axis=0) * len(pvalues)
+    of_runs = np.min(each, axis=0) * max(len(each) - 1, 1)
+    return np.min(np.array([of_scores, of_variables, of_runs]) / _SHARES[:, None], axis=0)
 
 
 def lag_statistics(values: Array, units: Units) -> Array:
@@ -101,20 +107,38 @@ def _runs_pvalues(scores: Array, n_runs: int, units: Units) -> Array:
     return special.chdtrc(n_runs - 1, statistic)
 
 
-def variance_ratio(scores: Array, stretch: Array) -> float:
-    """How many times as variable the scores' sums over stretches are as independent rows'."""
-    totals = np.bincount(stretch, scores - scores.mean())
-    return float(totals @ totals / max(len(scores) * scores.var(), 1e-12))
+def persistence(series: Array) -> Array:
+    """By column: the correlation from each value to the next, or 0 if that is negative."""
+    steps = np.mean(np.diff(series, axis=0) ** 2, axis=0)
+    return np.maximum(1 - steps / np.maximum(2 * series.var(axis=0), 1e-12), 0)
 
 
-def persistence(means: Array) -> Array:
-    """By column: the correlation from one stretch's mean to the next, or 0 unless it rambles."""
-    if len(means) <= 2 * _SPAN:
-        return np.zeros(means.shape[1])
+def slow_share(series: Array) -> Array:
+    """By column: the share of its variance that the slowest waves have. Seasons have little."""
+    power = dct(series, norm="ortho", axis=0)[1:] ** 2
+    return power[:_SLOWEST].sum(axis=0) / np.maximum(power.sum(axis=0), 1e-12)
+
+
+def level_waves(totals: Array, n_waves: int, level: float) -> int:
+    """The most waves, up to `n_waves`, whose power is level: Lepski's rule on a halving ladder.
+
+    `totals` are the scores' sums by stretch. Under a drift, the slowest waves have more power than
+    the others, and the variance of the mean is like theirs.
+    """
+    power = dct(totals, norm="ortho")[1 : n_waves + 1] ** 2 + 1e-12
+    fewer = n_waves // 2
+    while fewer >= _SLOWEST:
+        ratio = power[:fewer].mean() / power[fewer:n_waves].mean()
+        if special.fdtrc(fewer, n_waves - fewer, ratio) < level:
+            n_waves = fewer
+        fewer //= 2
+    return n_waves
+
+
+def rambles(means: Array) -> Array:
+    """By column: whether the stretches' means move throughout, unlike a trend or a few steps."""
     steps, strides = (means[span:] - means[:-span] for span in (1, _SPAN))
-    rambles = _typical_square(strides) > _RAMBLES * _typical_square(steps)
-    correlation = 1 - np.mean(steps**2, axis=0) / np.maximum(2 * means.var(axis=0), 1e-12)
-    return np.maximum(correlation, 0) * rambles
+    return _typical_square(strides) > _RAMBLES * _typical_square(steps)
 
 
 def _typical_square(changes: Array) -> Array:

@@ -33,9 +33,12 @@ _FEW_VALUES = 4
 _LEAST_REPEATED = 0.5
 # A curve through the values has a column for so many of them.
 _VALUES_PER_COLUMN = 8
-# The chance that a smooth number is taken for a label, which costs width. With less, the effects
-# that go unseen cost coverage. Set on benchmarks/defaults.py.
-_LEVEL, _LEVEL_FOR_LATER_ROWS = 0.05, 1e-4
+# Of what sets the values apart, neighbouring ones must show this share.
+_ROUGH = 0.25
+# The chance that a smooth number is taken for a label. With less, the effects that go unseen cost
+# coverage. With more, it costs width: about a fifth, but twice the width where rows must also be
+# near in a covariate, so there the second figure holds. Set on benchmarks/defaults.py.
+_LEVEL, _STRICT_LEVEL = 0.05, 0.005
 
 
 def with_identifiers(rows: PreparedRows, for_later_rows: bool) -> PreparedRows:
@@ -52,7 +55,7 @@ def with_identifiers(rows: PreparedRows, for_later_rows: bool) -> PreparedRows:
         return rows
     sample = rows.sample(min(SAMPLE_ROWS, _SAMPLE_VALUES // len(reading.variables)))
     about = {"reading": reading.described(), "numbers": numbers, "n_rows": rows.n_rows}
-    level = _LEVEL_FOR_LATER_ROWS if for_later_rows else _LEVEL
+    level = _STRICT_LEVEL if for_later_rows or rows.covariates.columns else _LEVEL
     found = runner.call(_STAGE, _identifiers, sample, level=level, **about)
     if not found:
         return rows
@@ -126,19 +129,16 @@ def own_effects_pvalue(residuals: Array, values: Array, n_smooth: int) -> float:
     `n_smooth` columns. What a curve has missed is alike in neighbouring values, and does not count.
     """
     _, label, counts = np.unique(values, return_inverse=True, return_counts=True)
-    repeated = counts > 1
     variances, directions = np.linalg.eigh(residuals.T @ residuals)
     used = np.flatnonzero(variances > 1e-9 * variances[-1])[-2:]
+    n_between, n_within = max(len(counts) - 1 - n_smooth, 1), len(values) - len(counts)
     pvalues = []
     for component in (residuals @ directions[:, used]).T:
-        totals = np.bincount(label, component)
-        within = np.sum((component - (totals / counts)[label]) ** 2)
-        n_within = len(values) - len(counts)
-        noise = within / n_within + 1e-300
-        means = (totals / np.sqrt(counts))[repeated]
-        n_between = max(len(means) - 1 - n_smooth * len(means) / len(counts), 1)
-        ratio = means @ means / n_between / noise
-        rough = np.mean(np.diff(means) ** 2) / 2 / noise
-        is_rough = rough - 1 > (ratio - 1) / 4
-        pvalues.append(special.fdtrc(n_between, n_within, ratio) if is_rough else 1.0)
+        means = np.bincount(label, component) / counts
+        within = np.sum((component - means[label]) ** 2) / n_within + 1e-300
+        standardised = means * np.sqrt(counts)
+        between = standardised @ standardised / n_between
+        between_neighbours = np.mean(np.diff(standardised) ** 2) / 2
+        is_rough = between_neighbours - within > _ROUGH * (between - within)
+        pvalues.append(special.fdtrc(n_between, n_within, between / within) if is_rough else 1.0)
     return min(pvalues, default=1.0) * len(pvalues)

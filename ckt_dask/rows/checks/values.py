@@ -82,10 +82,14 @@ def _check_zeros(sample: Rows, reading: Reading, n_rows: int, as_is: Collection[
         return
     else:
         y = sample.y
-    # In a table that is sorted by a covariate, such as a study's arm, amounts of 0 come together.
-    amounts_cluster = not clocks and any(map(is_sorted, covariates))
-    suspects = [j for j in suspects if (y[:, j] < 0).any() or not amounts_cluster]
-    runs = {reading.variables[j]: _odd_run(y[:, j]) for j in suspects}
+    runs = {}
+    for j in suspects:
+        run = _odd_run(y[:, j])
+        if clocks or (y[:, j] < 0).any():
+            runs[reading.variables[j]] = run
+        elif np.count_nonzero(y[:, j] == 0) == run and not any(map(is_sorted, covariates)):
+            # Amounts of 0 also come together in a table that is sorted by something related.
+            runs[reading.variables[j]] = run
     odd = sorted((name for name in runs if runs[name]), key=lambda name: -runs[name])
     if not odd:
         return
