@@ -1,17 +1,13 @@
 """Boosted trees on the pairs, through XGBoost."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import urlsplit
-
-import numpy as np
 
 from ckt_dask.checks import check_count
-from ckt_dask.curves.trees import TreeCurve
-from ckt_dask.errors import InputError, SetupError
+from ckt_dask.errors import InputError
 from ckt_dask.estimators.pooled import PooledEstimator, features_of, held_out_losses
-from ckt_dask.execution.runner import require, task
+from ckt_dask.execution.runner import require
 from ckt_dask.extras import XGBOOST
 from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.boosting import Booster
@@ -27,8 +23,8 @@ _RESERVED = ("objective", "booster", "base_score", "num_class", "n_estimators")
 class XGBoostCKT(PooledEstimator):
     """Gradient-boosted trees. Needs the extra: pip install '.[xgboost]' in the checkout.
 
-    They are a further classifier for the pairs of the paper's section 3. On a cluster, records too
-    large to gather are trained on by `xgboost.dask`.
+    They are a further classifier for the pairs of the paper's section 3. On a cluster the trees
+    are trained in one task, so XGBoost opens no connection of its own.
 
     Parameters
     ----------
@@ -53,8 +49,6 @@ class XGBoostCKT(PooledEstimator):
 
     n_estimators: int | str = "cv"
     params: Mapping[str, Any] | None = None
-
-    _in_one_place = False
 
     def _check(self) -> None:
         super()._check()
@@ -84,11 +78,9 @@ class XGBoostCKT(PooledEstimator):
         rounds = self.n_estimators
         if isinstance(rounds, str):
             rounds = 1 + best(held_out_losses(pairs, booster.losses))
-        booster, rounds = booster.starting_from(pairs.use("Boosting", _mean_tau)), int(rounds)
-        if pairs.runner.client and not pairs.gathers():
-            curve = _train_on_cluster(booster, pairs, rounds)
-        else:
-            curve = pairs.runner.call("Boosting", booster.train, pairs.records(), rounds=rounds)
+        rounds = int(rounds)
+        booster = booster.starting_from(pairs.use("Boosting", _mean_tau))
+        curve = pairs.runner.call("Boosting", booster.train, pairs.records(), rounds=rounds)
         return Learned(curve, None, {"n_estimators_": rounds})
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
@@ -101,33 +93,3 @@ def _scale(pool: Pool) -> float:
 
 def _mean_tau(pool: Pool) -> float:
     return pool.cells.mean_tau
-
-
-def _all_on_loopback(workers: Iterable[str]) -> bool:
-    """By the workers' own addresses: a client may reach any cluster through a forwarded port."""
-    places = [urlsplit(address) for address in workers]
-    return all(p.scheme == "inproc" or p.hostname in ("127.0.0.1", "localhost") for p in places)
-
-
-def _train_on_cluster(booster: Booster, pairs: CountedPairs, rounds: int) -> TreeCurve:
-    import dask.array as da
-    from xgboost import collective
-    from xgboost import dask as xgboost_dask
-
-    client, shape = pairs.runner.client, (np.nan, 2 + len(booster.features.names))
-    tables = pairs.runner.persist("Listing pairs", [task(booster.table, b) for b in pairs.blocks()])
-    table = da.concatenate([da.from_delayed(block, shape, np.float32) for block in tables])
-    # Left alone, the tracker would look for a public address even on a local cluster.
-    local = _all_on_loopback(client.nthreads())
-    config = collective.Config(tracker_host_ip="127.0.0.1" if local else None, retry=1, timeout=120)
-    try:
-        matrix = xgboost_dask.DaskDMatrix(client, table[:, 2:], table[:, 0], weight=table[:, 1])
-        trained = xgboost_dask.train(client, booster.params, matrix, rounds, coll_cfg=config)
-    except Exception as error:
-        raise SetupError(
-            f"XGBoost's training on the cluster failed ({type(error).__name__}: "
-            f"{str(error).splitlines()[0][:200] if str(error) else 'no message'}). It does not "
-            "survive a lost worker. Fit again, or use max_cells='auto' with the default "
-            "ckt.gather-bytes, which trains in one task."
-        ) from error
-    return booster.curve(trained["booster"])

@@ -17,10 +17,6 @@ _MOST_ROUNDS, _PATIENCE = 600, 20
 _FEW_DUMMIES = 24
 
 
-def import_xgboost() -> Any:
-    return XGBOOST.load()
-
-
 @dataclass(frozen=True)
 class Booster:
     """XGBoost's parameters. `scale` turns the records' weights into independent pairs."""
@@ -33,27 +29,25 @@ class Booster:
         share = float(np.clip((1 + tau) / 2, 1e-3, 1 - 1e-3))
         return replace(self, params=self.params | {"base_score": share})
 
-    def table(self, records: Records) -> Array:
-        """The concordant share and the weight, then the columns."""
-        targets = (1 + records.tau) / 2, self.scale * records.weight
-        dummies = self.features.dummies.astype(np.float32)
-        if self._sparse:
-            dummies[dummies == 0] = np.nan
-        dense = np.column_stack([*targets, numeric_columns(self.features, records)])
-        return np.hstack([dense.astype(np.float32), dummies[records.level]])
-
     @property
     def _sparse(self) -> bool:
         return self.features.dummies.shape[1] > _FEW_DUMMIES
 
     def matrix(self, records: Records) -> Any:
-        table = self.table(records)
-        return import_xgboost().DMatrix(table[:, 2:], table[:, 0], weight=table[:, 1], nthread=1)
+        """The records as XGBoost takes them, each labelled with its share of concordant pairs."""
+        dummies = self.features.dummies.astype(np.float32)
+        if self._sparse:
+            dummies[dummies == 0] = np.nan
+        numeric = numeric_columns(self.features, records).astype(np.float32)
+        columns = np.hstack([numeric, dummies[records.level]])
+        concordant = (1 + records.tau) / 2
+        weight = self.scale * records.weight
+        return XGBOOST.load().DMatrix(columns, concordant, weight=weight, nthread=1)
 
     def losses(self, train: Records, held: Records) -> Array:
         training, testing = self.matrix(train), self.matrix(held)
         params = self.starting_from(train.mean_tau).params
-        booster = import_xgboost().Booster(params, [training, testing])
+        booster = XGBOOST.load().Booster(params, [training, testing])
         losses: list[float] = []
         while len(losses) < _MOST_ROUNDS and (
             not losses or len(losses) - np.argmin(losses) <= _PATIENCE
@@ -63,7 +57,7 @@ class Booster:
         return np.array(losses)
 
     def train(self, records: Records, rounds: int) -> TreeCurve:
-        return self.curve(import_xgboost().train(self.params, self.matrix(records), rounds))
+        return self.curve(XGBOOST.load().train(self.params, self.matrix(records), rounds))
 
     def curve(self, booster: Any) -> TreeCurve:
         """The booster as arrays, so that predicting and saving need no XGBoost."""
