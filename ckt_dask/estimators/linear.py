@@ -1,6 +1,6 @@
 """Logit and probit with an L1 penalty: the paper's Algorithm 2."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -8,10 +8,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ckt_dask.checks import check_count, check_number
-from ckt_dask.curves.features import Standardised, check_basis
+from ckt_dask.curves.features import Features, Standardised, check_basis
 from ckt_dask.curves.shapes import LinearCurve
-from ckt_dask.estimators.base import PairEstimator
-from ckt_dask.estimators.pooled import features_of, held_out_losses, warn_if_slow
+from ckt_dask.estimators.pooled import PooledEstimator, features_of, held_out_losses
 from ckt_dask.execution.runner import task
 from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import lasso_seconds
@@ -23,8 +22,8 @@ from ckt_dask.learners.linear import (
     column_moments,
     for_solvers,
     largest_alpha,
-    linear_band,
     path_losses,
+    standard_errors,
     standardise,
 )
 from ckt_dask.loops.compiled import Array
@@ -36,7 +35,7 @@ from ckt_dask.warning import warn
 
 
 @dataclass(eq=False, repr=False)
-class _LinearCKT(PairEstimator):
+class _LinearCKT(PooledEstimator):
     basis: Any = "auto"
     alpha: float | str = "cv"
     tol: float = 1e-6
@@ -44,6 +43,7 @@ class _LinearCKT(PairEstimator):
 
     _link: ClassVar[str]
     _in_one_place = False
+    _quicker = "use a smaller basis or fewer levels, or state alpha"
 
     _parameter_docs = """
     basis : "auto", "psi1" to "psi6", a scikit-learn transformer, or a function
@@ -61,21 +61,22 @@ class _LinearCKT(PairEstimator):
         check_number("tol", self.tol, 0)
         check_count("max_iter", self.max_iter, 1)
 
-    def _subsets(self, seed: int) -> dict[str, Subset]:
+    def _folds(self, seed: int) -> dict[str, Subset]:
         return folds(seed) if isinstance(self.alpha, str) else {}
 
-    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
-        features, runner = features_of(pairs, self.basis, "psi6", linear=True), pairs.runner
-        if features.dummies.size and features.scalings and not features.crossed:
-            warn(
-                f"With {len(features.dummies)} levels, a curve for each would take too many "
-                f"columns, so the levels differ only by a constant on the {self._link} scale. For "
-                "curves of their own, use the spline or a smaller basis.",
-            )
-        if isinstance(self.alpha, str):
-            n_shared = features.numeric(pairs.rows.survey.sample.z[:1]).shape[1]
-            seconds = lasso_seconds(n_shared, len(pairs.cells))
-            warn_if_slow(self, pairs, seconds, "use a smaller basis, or state alpha")
+    def _seconds(self, pairs: CountedPairs) -> float:
+        if not isinstance(self.alpha, str):
+            return 0.0
+        one_point = pairs.rows.survey.sample.z[:1]
+        n_shared = self._features(pairs).numeric(one_point).shape[1]
+        return lasso_seconds(n_shared, len(pairs.cells))
+
+    def _features(self, pairs: CountedPairs) -> Features:
+        return features_of(pairs, self.basis, "psi6", linear=True)
+
+    def _curve(self, pairs: CountedPairs) -> Learned:
+        features = self._features(pairs)
+        runner = pairs.runner
         gathered = pairs.gathers()
         blocks = [pairs.records()] if gathered and not pairs.exact else pairs.blocks()
         blocks = runner.persist("Listing pairs", blocks)
@@ -117,7 +118,7 @@ class _LinearCKT(PairEstimator):
                 ConvergenceWarning,
             )
         curve = LinearCurve(design, self._link, solved.coef)
-        band, errors = pairs.use("Intervals", linear_band, curve=curve, seed=pairs.rows.seed)
+        errors = pairs.use("Intervals", standard_errors, curve=curve)
         coef = design.to_basis() @ solved.coef
         attributes = {
             "alpha_": alpha,
@@ -128,7 +129,7 @@ class _LinearCKT(PairEstimator):
             "coef_names_": design.features.names,
             "n_iter_": solved.n_rounds,
         }
-        return Learned(curve, band, attributes)
+        return Learned(curve, None, attributes)
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         how = ", by cross-validation on rows" if isinstance(self.alpha, str) else ""
@@ -152,7 +153,8 @@ class _LinearCKT(PairEstimator):
 class LogitCKT(_LinearCKT):
     """Tau = 2 logistic(intercept + basis(z) @ coef) - 1, with a lasso: the paper's Algorithm 2.
 
-    It is solved by consensus ADMM, so the pairs can stay on the workers.
+    It is solved by consensus ADMM, so the pairs can stay on the workers. Its intervals contain
+    the default's, so they hold also where the basis cannot follow the true curve.
 
     Parameters
     ----------

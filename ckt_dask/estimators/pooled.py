@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from ckt_dask.curves.anchors import pick_anchors
 from ckt_dask.curves.bands import Band, Hull
@@ -39,7 +39,10 @@ class Plan:
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class PooledEstimator(PairEstimator):
-    """An estimator with no formula for its variance. A subclass writes `_plan`, or `_curve`."""
+    """An estimator with no formula for its bias. A subclass writes `_plan`, or `_curve`."""
+
+    # What a slow fit's notice advises.
+    _quicker: ClassVar[str] = "use fewer levels or covariates"
 
     def _folds(self, seed: int) -> dict[str, Subset]:
         return {}
@@ -75,8 +78,9 @@ class PooledEstimator(PairEstimator):
     def _count(self, pairing: Pairing, doubt: float, labels: Labels) -> CountedPairs:
         pairs = super()._count(pairing, doubt, labels)
         band = BAND_PER_LEVEL * len(pairs.rows.support.rows)
-        remedy = "use fewer levels or covariates"
-        remedy += ", or pool the pairs with max_cells='auto'" * pairs.exact
+        remedy = self._quicker
+        if pairs.exact:
+            remedy += ", or pool the pairs with max_cells='auto'"
         warn_if_slow(self, pairs, self._seconds(pairs) + band, remedy)
         return pairs
 
@@ -88,7 +92,7 @@ class PooledEstimator(PairEstimator):
 
 
 def band_from(default: Learned) -> Band:
-    """For a method that has no formula for its bias or its variance."""
+    """The default's band, widened around the estimate of a method whose bias is not known."""
     band = default.band
     assert band is not None
     return replace(band, spread=Hull(band.spread), unshrunk=Hull(band.spread_for(True)))

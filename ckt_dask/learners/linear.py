@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.anchors import pick_anchors
-from ckt_dask.curves.bands import Band, LinearSpread, draw_maxima
 from ckt_dask.curves.features import Features, Standardised
-from ckt_dask.curves.shapes import ByLevel, LinearCurve
+from ckt_dask.curves.shapes import LinearCurve
 from ckt_dask.inference.variance import Terms, roots, score_covariance
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.pool import Pool
@@ -23,7 +21,6 @@ from ckt_dask.solvers.smoothing import VAGUE
 PATH = np.geomspace(1, 1e-5, 26)
 # With more columns than this for the levels, the solvers take each level's as a block.
 _FEW_LEVEL_COLUMNS = 40
-_ANCHORS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True)
@@ -135,8 +132,12 @@ def _unpenalised(records: Records, curve: LinearCurve, prior: float) -> tuple[Ar
     return minimise(likelihood, Penalty(_ridge(likelihood, prior)), start, 1e-12)
 
 
-def linear_band(pool: Pool, curve: LinearCurve, seed: int) -> tuple[Band, Array]:
-    """The band of the unpenalised fit, which the lasso has not biased, and the standard errors."""
+def standard_errors(pool: Pool, curve: LinearCurve) -> Array:
+    """Those of the intercept and the basis's coefficients, given the columns that the lasso kept.
+
+    The scores are taken around the fit without the lasso, which it has not biased. A column that
+    was dropped gets NaN.
+    """
     design, records = curve.design, pool.records()
     total = records.weight.sum()
     prior = VAGUE / pool.effective().weight.sum() * np.eye(len(curve.coef))
@@ -151,24 +152,13 @@ def linear_band(pool: Pool, curve: LinearCurve, seed: int) -> tuple[Band, Array]
     assert pool.scores is not None
     covariance = score_covariance(pool.scores, terms, inverse[None]).with_doubt()
     variance = covariance.moderated(np.array([len(coef)]))[0]
-    # Where there are no data, the prior's own variance keeps the band wide.
+    # Where there are no data, the prior's own variance keeps the errors large.
     variance += prior / pool.effective().weight.sum()
-    root = inverse @ roots(variance[None])[0]
-    anchors = pick_anchors(pool.points, 400)
-    maxima = np.max([draw_maxima(design.columns(run) @ root, seed) for run in _in_runs(anchors)], 0)
 
     kept = np.flatnonzero(np.append(True, curve.coef[1:] != 0))
-    slopes = design.to_basis()[:, kept] @ np.linalg.inv((hessian + prior)[np.ix_(kept, kept)])
+    among_kept = np.ix_(kept, kept)
+    slopes = design.to_basis()[among_kept] @ np.linalg.inv((hessian + prior)[among_kept])
+    root = roots(variance[among_kept][None])[0]
     errors = np.full(len(coef), np.nan)
-    errors[kept] = np.linalg.norm(slopes @ roots(variance[np.ix_(kept, kept)][None])[0], axis=1)[
-        kept
-    ]
-    spread, with_pairs = LinearSpread(replace(curve, coef=coef), root), set(records.level.tolist())
-    levels = range(len(design.features.dummies))
-    spreads = ByLevel(tuple(spread if level in with_pairs else None for level in levels))
-    return Band(spreads, maxima, float(covariance.degrees_of_freedom[0])), errors
-
-
-def _in_runs(points: Points) -> list[Points]:
-    starts = range(0, len(points), _ANCHORS_AT_ONCE)
-    return [points.take(slice(start, start + _ANCHORS_AT_ONCE)) for start in starts]
+    errors[kept] = np.linalg.norm(slopes @ root, axis=1)
+    return errors

@@ -50,7 +50,6 @@ def test_an_arrow_solves_a_lasso_as_its_dense_matrix_does():
     assert np.abs(pull).max() < 2 + 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:With 56 levels")
 @pytest.mark.parametrize(("kind", "n_levels"), [(ckt.LogitCKT, 6), (ckt.ProbitCKT, 56)])
 def test_blocks_leave_the_lasso_as_it_is(kind, n_levels, monkeypatch):
     Z, y = table(n_levels, 600)
@@ -59,7 +58,7 @@ def test_blocks_leave_the_lasso_as_it_is(kind, n_levels, monkeypatch):
     plain = kind(margins=None).fit(Z, y)
     assert quick.alpha_ == pytest.approx(plain.alpha_)
     np.testing.assert_allclose(quick.predict(Z), plain.predict(Z), atol=1e-5)
-    np.testing.assert_allclose(quick.predict_interval(Z), plain.predict_interval(Z), atol=1e-5)
+    np.testing.assert_allclose(quick.coef_se_, plain.coef_se_, rtol=1e-3)
 
 
 def test_a_network_in_blocks_ends_at_a_minimum_of_the_plain_loss():
