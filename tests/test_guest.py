@@ -17,6 +17,7 @@ from ckt_dask.execution import allocator
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.files import notices
 from ckt_dask.margins import regressors
+from ckt_dask.warning import warn
 from tests.analysis.samples import X, simulated
 
 ROWS = simulated(n=200)
@@ -51,15 +52,19 @@ def overlap(call):
         return [future.result() for future in running]
 
 
+class FitWarning(UserWarning):
+    pass
+
+
 def pausing(pause):
     @dataclass(eq=False, repr=False)
     class Pausing(LogitCKT):
         def _learn(self, *arguments):
             pause()
+            warn("Every fit's own.", FitWarning)
             return super()._learn(*arguments)
 
-    # One round does not converge, so every fit warns.
-    return Pausing(basis="psi1", alpha=1e-3, max_iter=1)
+    return Pausing(basis="psi1", alpha=1e-3)
 
 
 def search(pause):
@@ -93,7 +98,7 @@ def test_calls_on_threads_keep_the_filters_and_lose_no_warning(call):
     own = [w for w in caught if issubclass(w.category, UserWarning)]
     assert [(w.category.__name__, str(w.message)[:12], w.filename) for w in own] == [
         ("UserWarning", "The host's o", __file__),
-        *[("ConvergenceWarning", "ADMM stopped", __file__)] * 2,
+        *[("FitWarning", "Every fit's ", __file__)] * 2,
     ]
 
 

@@ -1,17 +1,17 @@
 """Logit and probit with an L1 penalty: the paper's Algorithm 2."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from ckt_dask.checks import check_count, check_number
 from ckt_dask.curves.features import Features, Standardised, check_basis
 from ckt_dask.curves.shapes import LinearCurve
+from ckt_dask.errors import InputError
 from ckt_dask.estimators.pooled import PooledEstimator, features_of, held_out_losses
-from ckt_dask.execution.runner import task
+from ckt_dask.execution.runner import Runner, task
 from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import lasso_seconds
 from ckt_dask.learners.linear import (
@@ -26,12 +26,33 @@ from ckt_dask.learners.linear import (
     standard_errors,
     standardise,
 )
-from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, folds
-from ckt_dask.solvers.admm import Consensus, Order, consensus_admm, proximal_step
+from ckt_dask.solvers.admm import Consensus, solve_lasso
+from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.validation import best
-from ckt_dask.warning import warn
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """The solver's blocks: on the `runner`'s workers, or with none, in this process."""
+
+    likelihoods: list[Any]
+    runner: Runner | None
+
+    def __len__(self) -> int:
+        return len(self.likelihoods)
+
+    def map(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        each = zip(self.likelihoods, arguments, strict=True)
+        if self.runner is None:
+            return [function(block, argument) for block, argument in each]
+        tasks = [task(_apply, block, step=function, argument=own) for block, own in each]
+        return self.runner.compute("ADMM", tasks)
+
+
+def _apply(block: Likelihood, step: Callable[..., Any], argument: Any) -> Any:
+    return step(block, argument)
 
 
 @dataclass(eq=False, repr=False)
@@ -52,7 +73,8 @@ class _LinearCKT(PooledEstimator):
     alpha : "cv" or float
         The penalty on the standardised coefficients, as in glmnet.
     tol, max_iter : float, int
-        ADMM's bound on both residuals, and its most rounds."""
+        ADMM's bound on both residuals, and its most rounds. If it stalls or runs out of them,
+        Newton's method finishes the fit."""
 
     def _check(self) -> None:
         super()._check()
@@ -92,18 +114,18 @@ class _LinearCKT(PooledEstimator):
         blocks = [
             task(block_likelihood, b, design=working, link=self._link, total=total) for b in blocks
         ]
-        blocks = (runner.compute if gathered else runner.persist)("Building the design", blocks)
-
-        def run(orders: Sequence[Order]) -> list[tuple[Array, Array]]:
-            both = zip(blocks, orders, strict=True)
-            if gathered:
-                return [proximal_step(block, order) for block, order in both]
-            return runner.compute(
-                "ADMM", [task(proximal_step, b, order=order) for b, order in both]
-            )
-
+        if gathered:
+            likelihoods = _Blocks(runner.compute("Building the design", blocks), None)
+        else:
+            likelihoods = _Blocks(runner.persist("Building the design", blocks), runner)
         lasso = alpha * np.append(0.0, np.ones(len(design.mean)))
-        solved = consensus_admm(run, len(blocks), lasso, self.tol, self.max_iter)
+        solved = solve_lasso(likelihoods, lasso, self.tol, self.max_iter)
+        if not solved.converged:
+            raise InputError(
+                f"Neither ADMM nor Newton's method reached tol={self.tol:g} at alpha={alpha:.3g}, "
+                "so the coefficients are not settled. Use a larger alpha, a smaller basis or a "
+                "larger tol, or leave out the method."
+            )
         if isinstance(working, LevelBlocks):
             solved = replace(solved, coef=working.restore(solved.coef))
         return self._report(pairs, design, solved, alpha)
@@ -111,12 +133,6 @@ class _LinearCKT(PooledEstimator):
     def _report(
         self, pairs: CountedPairs, design: Standardised, solved: Consensus, alpha: float
     ) -> Learned:
-        if not solved.converged:
-            warn(
-                f"ADMM stopped at max_iter={self.max_iter} before reaching tol={self.tol:g}. "
-                "Raise max_iter, or use a larger alpha or a smaller basis.",
-                ConvergenceWarning,
-            )
         curve = LinearCurve(design, self._link, solved.coef)
         errors = pairs.use("Intervals", standard_errors, curve=curve)
         coef = design.to_basis() @ solved.coef

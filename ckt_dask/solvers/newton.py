@@ -1,15 +1,27 @@
 """Damped Newton steps on a likelihood with a quadratic penalty, an L1 penalty, or both."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.lasso import quadratic_lasso
-from ckt_dask.solvers.links import Likelihood
 
 _MOST_STEPS = 100
+
+
+class Loss(Protocol):
+    def expand(self, coef: Array) -> tuple[float, Array, Any]:
+        """The loss, its gradient and its Hessian."""
+
+
+class Descent(NamedTuple):
+    """Where Newton's steps ended, and the loss's Hessian near there."""
+
+    coef: Array
+    hessian: Any
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -28,13 +40,14 @@ class Penalty:
         return float(gap @ self.quadratic @ gap / 2 + np.sum(self.lasso * np.abs(coef)))
 
 
-def minimise(
-    likelihood: Likelihood, penalty: Penalty, start: Array, tol: float
-) -> tuple[Array, Array]:
-    """The optimum, and the likelihood's Hessian near it.
+def minimise(likelihood: Loss, penalty: Penalty, start: Array, tol: float) -> tuple[Array, Array]:
+    """The optimum, and the likelihood's Hessian near it."""
+    descent = descend(likelihood, penalty, start, tol)
+    return descent.coef, descent.hessian
 
-    Stops after a step whose squared length, measured by the curvature, is below `tol`.
-    """
+
+def descend(likelihood: Loss, penalty: Penalty, start: Array, tol: float) -> Descent:
+    """It has converged after a step whose squared length, by the curvature, is below `tol`."""
     coef, lasso = start, np.broadcast_to(penalty.lasso, start.shape).astype(float)
     loss, gradient, hessian = likelihood.expand(coef)
     for _ in range(_MOST_STEPS):
@@ -42,7 +55,7 @@ def minimise(
         downhill = -gradient - penalty.quadratic @ (coef - penalty.centre)
         step = quadratic_lasso(gram, gram @ coef + downhill, lasso, coef) - coef
         if step @ gram @ step < tol:
-            return coef + step, hessian
+            return Descent(coef + step, hessian, True)
         before = loss + penalty(coef)
         for _ in range(60):
             loss, gradient, hessian = likelihood.expand(coef + step)
@@ -50,4 +63,4 @@ def minimise(
                 break
             step /= 2
         coef = coef + step
-    return coef, hessian
+    return Descent(coef, hessian, False)

@@ -5,11 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import SplineTransformer
 
 import ckt_dask as ckt
 from ckt_dask.datasets import simulate, true_tau
+from ckt_dask.errors import InputError
+from ckt_dask.solvers import admm
 from tests.estimators.samples import GRID, coupled, rms, uniform
 
 
@@ -18,15 +19,9 @@ def psi6(z):
     return np.hstack([((z - 0.5) / 2) ** power for power in range(1, 5)] + waves)
 
 
-@pytest.mark.parametrize("n_blocks", [4, 32])
-@pytest.mark.parametrize("alpha", [1e-2, 1e-4])
-def test_admm_meets_the_optimality_conditions_in_few_rounds(n_blocks, alpha):
-    Z, y = simulate(n=1600)
-    with dask.config.set({"ckt.block-rows": 1600 // n_blocks, "ckt.gather-bytes": 0}):
-        model = ckt.LogitCKT(psi6, alpha, pairs="all", max_cells=None).fit(Z, y)
-    assert model.n_iter_ <= 30
-
-    pairs = ckt.make_pairs(Z, y, "all")
+def assert_optimal(model, Z, y, mode):
+    """The lasso's conditions, from the listed pairs."""
+    pairs = ckt.make_pairs(Z, y, mode)
     sign, weight, midpoint = dask.compute(pairs.sign, pairs.weight, pairs.midpoint)
     columns, weight = psi6(midpoint), weight / weight.sum()
     residual = weight * ((1 + sign) / 2 - expit(model.intercept_ + columns @ model.coef_))
@@ -35,13 +30,79 @@ def test_admm_meets_the_optimality_conditions_in_few_rounds(n_blocks, alpha):
     active = model.coef_ != 0
     assert active.any()
     assert abs(residual.sum()) < 2e-6
-    np.testing.assert_allclose(pull[active], alpha * np.sign(model.coef_[active]), atol=2e-6)
-    assert (np.abs(pull[~active]) <= alpha + 2e-6).all()
+    np.testing.assert_allclose(pull[active], model.alpha * np.sign(model.coef_[active]), atol=2e-6)
+    assert (np.abs(pull[~active]) <= model.alpha + 2e-6).all()
 
 
-def test_admm_warns_when_it_runs_out_of_rounds():
-    with pytest.warns(ConvergenceWarning, match=r"max_iter=2.*Raise max_iter"):
-        assert ckt.LogitCKT(max_iter=2).fit(*simulate(n=500)).n_iter_ == 2
+@pytest.mark.parametrize("n_blocks", [4, 32])
+@pytest.mark.parametrize("alpha", [1e-2, 1e-4])
+def test_admm_meets_the_optimality_conditions_in_few_rounds(n_blocks, alpha, monkeypatch):
+    # Without Newton's method to finish for it.
+    monkeypatch.delattr(admm, "descend")
+    Z, y = simulate(n=1600)
+    with dask.config.set({"ckt.block-rows": 1600 // n_blocks, "ckt.gather-bytes": 0}):
+        model = ckt.LogitCKT(psi6, alpha, pairs="all", max_cells=None).fit(Z, y)
+    assert model.n_iter_ <= 30
+    assert_optimal(model, Z, y, "all")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_fit_that_runs_out_of_rounds_still_ends_at_the_optimum():
+    Z, y = simulate(n=500)
+    with dask.config.set({"ckt.block-rows": 125, "ckt.gather-bytes": 0}):
+        model = ckt.LogitCKT(psi6, 1e-3, max_iter=2, pairs="all", max_cells=None).fit(Z, y)
+    assert model.n_iter_ == 2
+    assert_optimal(model, Z, y, "all")
+
+
+def test_a_fit_ends_at_the_optimum_where_admm_runs_away():
+    """Tau is 1 on half of the range, where the blocks lose their curvature."""
+    Z = uniform(600)
+    y = coupled(1.0 * (Z > 0.5))
+    model = ckt.LogitCKT(psi6, 1e-6, pairs="all", max_cells=None, margins=None)
+    with dask.config.set({"ckt.block-rows": 100}):
+        model.fit(Z, y)
+    assert model.n_iter_ < 30
+    assert_optimal(model, Z, y, "all")
+
+
+def test_a_fit_that_cannot_settle_is_refused():
+    with pytest.raises(InputError, match=r"reached tol=1e-100.*larger alpha.*larger tol"):
+        ckt.LogitCKT(alpha=1e-3, tol=1e-100).fit(*simulate(n=300))
+
+
+@pytest.mark.parametrize("method", ["logit", "probit"])
+def test_intervals_hold_an_arch_that_a_plane_misses(method):
+    def arch(z):
+        return 2.4 * z * (1 - z)
+
+    at = pd.DataFrame({"z": GRID, "idle": 0.5})
+    covered, widths, errors = [], [], []
+    for seed in range(6):
+        rows = pd.DataFrame(uniform(1500, 2, seed=seed), columns=["z", "idle"])
+        rows[["a", "b"]] = coupled(arch(rows["z"].to_numpy()), seed)
+        result = ckt.estimate(rows, ["a", "b"], ["z", "idle"], method, max_cells=256)
+        table = result.table(at)
+        contrast = result.contrast({"z": 0.5}, {"z": 0.1}).iloc[0]
+        covered.append(pd.Series(arch(GRID)).between(table["lower"], table["upper"]).mean())
+        widths.append((table["upper"] - table["lower"]).median())
+        errors.append(rms(table["tau"], arch(GRID)))
+        assert 0 < contrast["upper"] - (arch(0.5) - arch(0.1)) < 0.3
+    assert min(errors) > 0.12
+    assert np.mean(covered) > 0.9
+    assert max(widths) < 0.36
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_many_levels_share_a_shape_and_their_band_holds_their_own():
+    z, site = uniform(6000), np.arange(6000) % 56
+    tau = np.where(site % 2, 1, -1) * (1.2 * z - 0.6)
+    rows = pd.DataFrame(coupled(tau), columns=["a", "b"]).assign(z=z, site=site.astype(str))
+    result = ckt.estimate(rows, ["a", "b"], ["z", "site"], "logit", margins=None)
+    table = result.table(rows[["z", "site"]])
+    assert result.summary().lines["Levels"] == "their curves differ only by a constant"
+    assert pd.Series(tau).between(table["lower"], table["upper"]).mean() > 0.9
+    assert (table["upper"] - table["lower"]).median() < 0.8
 
 
 def test_the_named_basis_is_the_papers():
