@@ -57,7 +57,7 @@ class Anchored:
 
 @dataclass(frozen=True)
 class AnchoredSpread:
-    """Standard errors of the estimate itself, which are taken to go wholly together."""
+    """Standard errors of the estimate itself, which are taken to add up in the worst way."""
 
     error: Anchored
 
@@ -66,4 +66,4 @@ class AnchoredSpread:
         return tau - half, tau + half
 
     def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
-        return weights @ tau, (weights @ self.error.at(points, 2.0)) ** 2
+        return weights @ tau, (np.abs(weights) @ self.error.at(points, 2.0)) ** 2

@@ -111,6 +111,8 @@ def test_couples_between_two_blocks_share_a_curve(method, tmp_path):
     np.testing.assert_allclose(tau, true_taus(4), atol=0.08)
     np.testing.assert_allclose(matrix["v1", "v2"].table(GRID)["tau"], tau[1])
     assert "sharing 3 curve(s)" in matrix.summary()
+    contrast = matrix["v1", "v2"].contrast({"z": 0.9}, {"z": 0.1}).iloc[0]
+    assert contrast["lower"] < np.ptp(true_taus(4)[1]) < contrast["upper"] < contrast["lower"] + 0.3
 
 
 @pytest.mark.filterwarnings("ignore:.*extrapolated")
