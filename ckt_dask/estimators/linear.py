@@ -96,6 +96,17 @@ class _LinearCKT(PooledEstimator):
     def _features(self, pairs: CountedPairs) -> Features:
         return features_of(pairs, self.basis, "psi6", linear=True)
 
+    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
+        learned = super()._learn(pairs, default)
+        features = self._features(pairs)
+        if features.crossed or not features.scalings:
+            return learned
+        # So many levels differ only by a constant here, and the default pulls their shapes
+        # together too. The band must then allow each level a shape of its own.
+        assert learned.band is not None
+        each_place = learned.band.spread_for(True)
+        return learned._replace(band=replace(learned.band, spread=each_place))
+
     def _curve(self, pairs: CountedPairs) -> Learned:
         features = self._features(pairs)
         runner = pairs.runner

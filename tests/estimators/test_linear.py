@@ -96,7 +96,7 @@ def test_intervals_hold_an_arch_that_a_plane_misses(method):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_many_levels_share_a_shape_and_their_band_holds_their_own():
     z, site = uniform(6000), np.arange(6000) % 56
-    tau = np.where(site % 2, 1, -1) * (1.2 * z - 0.6)
+    tau = np.where(site % 2, 0.3, -0.3) * np.cos(2 * np.pi * z)
     rows = pd.DataFrame(coupled(tau), columns=["a", "b"]).assign(z=z, site=site.astype(str))
     result = ckt.estimate(rows, ["a", "b"], ["z", "site"], "logit", margins=None)
     table = result.table(rows[["z", "site"]])
