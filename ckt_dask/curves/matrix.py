@@ -155,6 +155,9 @@ class FittedMatrix:
 
     `anchors` are the cells' points. `blocks` has each variable's, or is empty. Two variables, or a
     method other than the spline, have `separate` fits, one for each curve, in place of the splines.
+
+    A `strict` fit refuses an answer that its rows do not settle. One that an earlier release saved
+    is not strict, and so keeps its answers.
     """
 
     variables: tuple[str, ...]
@@ -164,6 +167,7 @@ class FittedMatrix:
     mean: Fitted
     anchors: Points
     separate: tuple[Fitted | None, ...] = ()
+    strict: bool = False
 
     @property
     def couples(self) -> Array:

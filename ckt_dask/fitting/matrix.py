@@ -48,7 +48,7 @@ def fit_matrix(
     overlap, couples = _rows_in_common(read), list_couples(len(names))
     if len(names) == 2:
         fitted, warnings = fit_couple(read, method)
-        return _of_one(fitted, tuple(blocks)), warnings
+        return replace(_of_one(fitted, tuple(blocks)), strict=True), warnings
     read = matched(read) if method.matches else read
     policy = method.policy(pair_up(mode, read))
     margins = (
@@ -69,7 +69,8 @@ def fit_matrix(
     curve_of = _curve_of(couples, blocks)
     curves, mean = fit_blocks_and_mean(pairs, method.spline, curves, share, curve_of, bool(blocks))
     whole = with_curve(_common(pairs, method.spline, plan.note), mean, 0, pairs.grid.points)
-    return FittedMatrix(names, tuple(blocks), curve_of, curves, whole, pairs.grid.points), warnings
+    matrix = FittedMatrix(names, tuple(blocks), curve_of, curves, whole, pairs.grid.points)
+    return replace(matrix, strict=True), warnings
 
 
 def fit_as_they_are(rows: PreparedRows, mode: Mode, rule: str) -> CurveSet:

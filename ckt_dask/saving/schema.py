@@ -121,7 +121,7 @@ PARTS = {
     "tests": Part(Tests, "constancy independence importance"),
     "constancy-test": Part(ConstancyTest, "statistic pvalue df df_denominator"),
     # Matrices, and the margins of a copula.
-    "matrix": Part(FittedMatrix, "variables blocks curve_of curves mean anchors separate"),
+    "matrix": Part(FittedMatrix, "variables blocks curve_of curves mean anchors separate strict"),
     "curve-set": Part(
         CurveSet, "parts regions rows freedom=degrees_of_freedom tests importance counts"
     ),
