@@ -36,7 +36,7 @@ def plot_matrix(matrix: FittedMatrix, at: Places, level: float, in_pyplot: bool)
     _draw_mean(canvas.add_panels(left, 1, (1, 1))[0], tabulator, axis, places)
     axes, order = right.subplots(1, len(places), squeeze=False)[0], _order(squares, matrix.blocks)
     squares[:, order, order] = np.nan
-    limit = max(float(np.nanmax(np.abs(squares))), 0.1)
+    limit = float(np.nanmax(np.abs(squares), initial=0.1))
     colours = colormaps["RdBu_r"].with_extremes(bad="0.75")
     for ax, square, place in zip(axes, squares, places, strict=True):
         image = ax.imshow(
