@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ckt_dask.copulas import elliptical
+from ckt_dask.copulas import archimedean, elliptical
 from ckt_dask.copulas.names import ELLIPTICAL, SKEWED
 from ckt_dask.copulas.skewed import SkewedLaw, skewed_law
 from ckt_dask.curves.matrix import list_couples
@@ -22,9 +22,12 @@ _SKEWED_FREEDOMS, _SKEWS = (
 )
 # Student's quantiles are slow, so many rows take them from a table at these normal scores.
 _NORMAL = np.linspace(-6.2, 6.2, 1241)
-# The parameters at independence, and the largest that pyvinecopulib takes.
+# The parameters at independence, and the largest that pyvinecopulib takes. Stronger dependence
+# has our own formulas.
 _RANGES = {"clayton": (1e-6, 28), "gumbel": (1, 50), "frank": (1e-4, 35), "joe": (1 + 1e-6, 30)}
 _MOST_CORRELATION = 0.9999
+# Every family's tau is above 0.9999 here.
+_MOST_THETA = 1e5
 
 
 def library() -> Any:
@@ -59,10 +62,6 @@ class Family:
     @property
     def freedom(self) -> float:
         return float(self.shape) if self.name in ("student", SKEWED) else np.inf
-
-    @property
-    def most_tau(self) -> float:
-        return 1.0 if self.for_many else float(_tau_table(self.name)[0][-1])
 
     def parameter(self, tau: Array) -> Array:
         """The correlation, or the family's theta."""
@@ -119,7 +118,23 @@ class Family:
         return skewed_law(self.freedom, self.skew)
 
     def apply(self, method: str, u: Array, tau: Array) -> Array:
-        """pyvinecopulib's "pdf", "cdf" or "hinv1" at each row of `u`, with that row's tau."""
+        """The "pdf", "cdf" or "hinv1" at each row of `u`, with that row's tau."""
+        if self.for_many:
+            return self._apply_library(method, u, tau)
+        theta = np.abs(self.parameter(tau))
+        strong = theta > _RANGES[self.name][1]
+        if not strong.any():
+            return self._apply_library(method, u, tau)
+        out = np.empty(len(u))
+        out[~strong] = self._apply_library(method, u[~strong], tau[~strong])
+        # Frank's copula with a negative parameter is the same as a rotated one.
+        rotation = np.where(tau < 0, 90, 0) if self.name == "frank" else self.rotation(tau)
+        out[strong] = archimedean.apply(
+            self.name, method, u[strong], theta[strong], rotation[strong]
+        )
+        return out
+
+    def _apply_library(self, method: str, u: Array, tau: Array) -> Array:
         parameters, rotations = self.parameter(tau)[:, None], self.rotation(tau)
         if self.name == "student":
             parameters = np.column_stack([parameters, np.full(len(tau), self.freedom)])
@@ -160,4 +175,6 @@ def _tau_table(name: str) -> tuple[Array, Array]:
     (low, high), copula = _RANGES[name], _bicop(name)
     parameters = np.minimum(low + np.expm1(np.linspace(0, np.log1p(high - low), 1500)), high)
     taus = [copula.parameters_to_tau(np.array([[value]])) for value in parameters[1:]]
-    return np.array([0.0, *taus]), parameters
+    strong = np.geomspace(high, _MOST_THETA, 1500)[1:]
+    strong_taus = archimedean.FAMILIES[name].tau(strong)
+    return np.concatenate([[0.0], taus, strong_taus]), np.append(parameters, strong)
