@@ -1,5 +1,6 @@
 """A copula's probabilities and draws, over a mixture of places that each have their own taus."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,20 +8,29 @@ import numpy as np
 
 from ckt_dask.copulas import elliptical
 from ckt_dask.copulas.families import Family
+from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
-from ckt_dask.warning import warn
 
-# Simulation stops at this relative error, or after so many batches, and warns above the last.
+# Simulation stops at this relative error, or after so many batches, and gives up above the last.
 _PRECISION, _MOST_BATCHES, _TOO_ROUGH = 0.005, 40, 0.05
+
+
+def _refuse(reason: str) -> None:
+    raise InputError(reason)
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """`tau` is by (place, variable, variable), and `share` by place."""
+    """`tau` is by (place, variable, variable), and `share` by place.
+
+    `decline` gets the reason if a chance cannot be simulated well. If it returns, so does the rough
+    chance.
+    """
 
     family: Family
     tau: Array
     share: Array
+    decline: Callable[[str], None] = _refuse
 
     @property
     def n_variables(self) -> int:
@@ -77,8 +87,9 @@ class Mixture:
             if error < _PRECISION * chance:
                 break
         if error >= _TOO_ROUGH * chance:
-            warn(
-                f"This event is too rare to simulate well: its chance, about {chance:.1g}, gives "
-                "at best the order of magnitude. Ask about fewer variables, or a wider tail.",
+            self.decline(
+                f"This event is too rare to simulate to within {_TOO_ROUGH:.0%}: the draws suggest "
+                f"a chance of about {chance:.1g}. Ask about a wider tail, or about fewer of the "
+                "variables with at_least (--at-least)."
             )
         return chance

@@ -13,7 +13,6 @@ def test_a_matrix_of_rho_has_correlations_but_no_forecasts():
     matrix = ckt.estimate_matrix(table, ["a", "b"], "z", measure="spearman")
     assert matrix.correlation(0.5).loc["a", "b"] == pytest.approx(np.sin(np.pi / 4), abs=0.04)
     for call in (
-        lambda: matrix.correlation(0.5, shrunk=True),
         lambda: matrix.forecast(table[:3]),
         lambda: ckt.estimate_matrix(table, ["a", "b"], "z", measure="spearman", time="z", memory=9),
     ):

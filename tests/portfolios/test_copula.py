@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 from sklearn.linear_model import LinearRegression
 
 from ckt_dask import fit_copula, load
+from ckt_dask.copulas import archimedean
 from ckt_dask.copulas.families import Family
 from ckt_dask.copulas.names import FAMILIES
 from ckt_dask.copulas.probabilities import Mixture
@@ -94,6 +95,48 @@ def test_each_family_has_the_tau_that_it_is_given(name, tau):
     assert mixture.joint_tail(0.3, True, 2) == pytest.approx(
         (u > 0.7).all(axis=1).mean(), abs=0.015
     )
+
+
+@pytest.mark.parametrize("name", archimedean.FAMILIES)
+@pytest.mark.parametrize("method", ["pdf", "cdf", "hinv1"])
+def test_the_formulas_for_strong_dependence_against_pyvinecopulib(name, method):
+    import pyvinecopulib as vines
+
+    u, theta = np.random.default_rng(0).uniform(0.05, 0.95, (50, 2)), np.full(50, 12.0)
+    for rotation in (0,) if name == "frank" else (0, 90, 180, 270):
+        law = vines.Bicop(getattr(vines.BicopFamily, name), rotation, theta[:1, None])
+        found = archimedean.apply(name, method, u, theta, np.full(50, rotation))
+        np.testing.assert_allclose(found, getattr(law, method)(np.asfortranarray(u)), 1e-6, 1e-7)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("name", archimedean.FAMILIES)
+@pytest.mark.parametrize("tau", [-0.99, 0.95, 0.995])
+def test_no_family_caps_tau(name, tau):
+    mixture = Mixture(Family.variants(name)[0], np.array([[[1, tau], [tau, 1]]]), np.ones(1))
+    u = mixture.draw(4000, np.random.default_rng(0))[0]
+    assert stats.kendalltau(*u.T).statistic == pytest.approx(tau, abs=0.08 * (1 - abs(tau)))
+    share = (u <= [0.6, 0.61]).all(axis=1).mean()
+    assert mixture.cdf(np.array([[0.6, 0.61]]))[0] == pytest.approx(share, abs=0.025)
+
+
+def test_a_very_strong_clayton_copula_is_found_and_kept():
+    rng = np.random.default_rng(0)
+    z, u, chance = rng.uniform(size=(3, 1500))
+    v = u * (chance ** (-48 / 49) - 1 + u**48) ** (-1 / 48)
+    rows = pd.DataFrame({"a": special.ndtri(u), "b": special.ndtri(v), "z": z})
+    copula = fit_copula(rows, ["a", "b"], "z")
+    drawn = copula.sample(4000, {"z": 0.5}, "uniform")
+    # Joe's, turned by 180 degrees, is then nearly the same.
+    assert copula.family in ("clayton", "joe")
+    assert stats.kendalltau(drawn["a"], drawn["b"]).statistic == pytest.approx(0.96, abs=0.008)
+
+
+def test_an_event_too_rare_to_simulate_is_refused():
+    mixture = Mixture(Family("gaussian"), np.eye(12)[None], np.ones(1))
+    with pytest.raises(InputError, match=r"too rare to simulate.*wider tail.*at_least"):
+        mixture.joint_tail(0.01, False, 12)
+    assert mixture.joint_tail(0.01, False, 2) == pytest.approx(stats.binom.sf(1, 12, 0.01), 0.03)
 
 
 @pytest.mark.parametrize(("width", "least"), [(30, 30), (10, 4)])

@@ -1,5 +1,7 @@
 """Shrinkage and memory, against known truths and plain loops."""
 
+import json
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -10,8 +12,9 @@ from ckt_dask import estimate_matrix, load
 from ckt_dask.errors import InputError
 from ckt_dask.forecasting.matrices import FREEDOM, log_densities, total_log_density
 from ckt_dask.forecasting.memory import Series, roots, walk
-from tests.portfolios.samples import portfolio
+from tests.portfolios.samples import loadings, portfolio, true_taus
 from tests.saving.make_format_2 import FOLDER, POINT
+from tests.saving.make_format_3 import FOLDER as FORMAT_3
 
 NAMES, FITTED = list("abcd"), 700
 
@@ -55,8 +58,11 @@ def test_an_update_is_a_longer_forecast_also_once_saved(matrix, days, tmp_path):
     matrix.update(days[FITTED:800]).update(days.iloc[800]).save(tmp_path / "m.ckt")
     again = load(tmp_path / "m.ckt")
     np.testing.assert_allclose(again.forecast(days[801:]), whole[4 * 101 :], atol=1e-12)
-    next_day = again.correlation(days.iloc[801], shrunk=True)
+    next_day = again.correlation(days.iloc[801])
     np.testing.assert_allclose(next_day, whole[4 * 101 : 4 * 102], atol=1e-12)
+    np.testing.assert_allclose(
+        again.correlation({"z": 9}), again.forecast(days[801:802].assign(z=9))
+    )
     assert again.tau(days[801:802]).equals(matrix.tau({"z": days["z"].iloc[801]}))
 
 
@@ -144,12 +150,69 @@ def test_shrinkage_sheds_noise_and_keeps_a_couple_that_stands_out():
     np.testing.assert_allclose(matrix.forecast({"z": [0.95]}), shrunk)
 
 
-def test_nearly_singular_correlations_name_the_way_out():
-    rows, names = portfolio(30, 25)
-    matrix = estimate_matrix(rows, names, "z")
-    with pytest.warns(UserWarning, match="nearly singular.*shrunk=True"):
-        matrix.correlation({"z": 0.5})
-    assert np.linalg.eigvalsh(matrix.correlation({"z": 0.5}, shrunk=True))[0] > 0.1
+def risk_over_promised(correlation, truth):
+    """The volatility of the minimum-variance portfolio."""
+    weights = np.linalg.solve(correlation, np.ones(len(truth)))
+    return np.sqrt(weights @ truth @ weights / (weights @ correlation @ weights))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_portfolio_is_as_risky_as_the_correlations_promise():
+    loads, ratios = loadings([0.5], 30)[0], []
+    truth = np.outer(loads, loads) + np.diag(1 - loads**2)
+    for seed in range(2):
+        matrix = estimate_matrix(*portfolio(150, 30, seed), "z")
+        both = matrix.correlation({"z": 0.5}), matrix.correlation({"z": 0.5}, shrunk=False)
+        ratios.append([risk_over_promised(own.to_numpy(), truth) for own in both])
+    default, plain = np.mean(ratios, axis=0)
+    assert default == pytest.approx(1, abs=0.12)
+    assert plain > 1.3
+
+
+def test_couples_that_are_alike_on_average_still_part_along_the_covariate():
+    matrix = estimate_matrix(*portfolio(20_000, 4, 1), "z")
+    found = matrix.correlation({"z": 0.85}).to_numpy()[np.triu_indices(4, 1)]
+    assert matrix.forecaster.shrinkage.pull > 0.5
+    np.testing.assert_allclose(found, np.sin(np.pi / 2 * true_taus(4, [0.85])[:, 0]), atol=0.035)
+
+
+def test_rho_is_shrunk_on_its_own_scale_also_once_saved(tmp_path):
+    rows, names = portfolio(3000, 3)
+    estimate_matrix(rows, names, "z", measure="spearman").save(tmp_path / "m.ckt")
+    of_tau = estimate_matrix(rows, names, "z").correlation({"z": 0.8})
+    np.testing.assert_allclose(load(tmp_path / "m.ckt").correlation({"z": 0.8}), of_tau, atol=0.03)
+    matrix = estimate_matrix(*portfolio(60, 4), "z", measure="spearman")
+    shrunk, plain = (matrix.correlation(shrunk=own).to_numpy() for own in (None, False))
+    assert shrunk[np.triu_indices(4, 1)].std() < 0.7 * plain[np.triu_indices(4, 1)].std()
+
+
+@pytest.mark.filterwarnings("ignore:.*is a copy of")
+def test_shrinkage_leaves_a_copy_a_copy():
+    rng, names = np.random.default_rng(0), list("abcdef")
+    rows = pd.DataFrame(rng.normal(size=(200, 1)) + rng.normal(size=(200, 6)), columns=names)
+    rows = rows.assign(bp=100 * rows["a"], short=-rows["b"], z=rng.uniform(size=200))
+    matrix = estimate_matrix(rows, [*names, "bp", "short"], "z")
+    found = matrix.correlation({"z": 0.5})
+    assert matrix.forecaster.shrinkage.pull > 0.3
+    np.testing.assert_allclose(found["bp"], found["a"], atol=0.02)
+    np.testing.assert_allclose(found["short"], -found["b"], atol=0.02)
+    np.testing.assert_allclose(found.loc[names, names], 0.5 + np.eye(6) / 2, atol=0.1)
+
+
+@pytest.mark.parametrize("path", [FOLDER / "matrix.ckt", FORMAT_3 / "matrix-rho.ckt"])
+def test_a_file_with_no_shrinkage_keeps_its_correlations(path):
+    matrix = load(path)
+    with pytest.warns(UserWarning, match="earlier release.*unshrunk"):
+        found = matrix.correlation({"z": 0.3})
+    assert found.equals(matrix.correlation({"z": 0.3}, shrunk=False))
+
+
+def test_a_file_of_format_3_is_shrunk_and_keeps_its_distant_answers():
+    matrix = load(FORMAT_3 / "matrix.ckt")
+    expected = json.loads((FORMAT_3 / "expected.json").read_text())["matrix"]["shrunk, 3"]
+    np.testing.assert_allclose(matrix.correlation(POINT).to_numpy().ravel(), expected)
+    with pytest.warns(UserWarning, match="No rows lie near"):
+        assert matrix.tau({"z": 5}).notna().all(axis=None)
 
 
 def test_dead_columns_cost_the_others_nothing():

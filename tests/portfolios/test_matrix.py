@@ -1,6 +1,7 @@
 """What a matrix says, against known curves, and on awkward tables."""
 
 import zipfile
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,10 @@ def test_every_view_shows_the_true_curves(matrix):
     np.testing.assert_allclose(matrix["v3", "v1"].table(GRID)[list(own)], own, atol=1e-9)
     square = matrix.tau({"z": GRID[1]})
     assert square.loc["v3", "v1"] == square.loc["v1", "v3"] == pytest.approx(own["tau"].iloc[1])
-    np.testing.assert_allclose(matrix.correlation({"z": GRID[1]}), np.sin(np.pi / 2 * square))
+    plain = matrix.correlation({"z": GRID[1]}, shrunk=False)
+    np.testing.assert_allclose(plain, np.sin(np.pi / 2 * square))
+    shrunk = matrix.correlation({"z": GRID[1]}).to_numpy()[np.triu_indices(4, 1)]
+    np.testing.assert_allclose(shrunk, np.sin(np.pi / 2 * true_taus(4)[:, 1]), atol=0.06)
 
 
 def test_a_covariate_that_is_left_out_is_averaged_over(matrix):
@@ -63,6 +67,20 @@ def test_the_mean_does_not_follow_which_variables_are_listed():
     truth = true_taus(4, [0.4, 0.6]).sum(axis=0) / 10
     np.testing.assert_allclose(curve["tau"], truth, atol=0.04)
     assert matrix["v0", "late"].table([0.1, 0.8])["extrapolated"].tolist() == [True, False]
+    assert matrix.tau({"z": 0.1}).isna().sum().tolist() == [1, 1, 1, 1, 4]
+    with pytest.raises(InputError, match=r"4 couple.*'late'.*near z = 0.1.*blocks"):
+        matrix.correlation({"z": 0.1})
+    for at in (None, {"z": 0.5}):
+        assert matrix.tau(at).notna().all(axis=None)
+        assert matrix.correlation(at)["late"].drop("late").abs().max() < 0.1
+
+
+def test_gaps_that_fall_anywhere_are_no_extrapolation():
+    rows, names = portfolio(3000, 3)
+    rows["v0"] = rows["v0"].where(rows.index % 40 == 0)
+    matrix = estimate_matrix(rows, names, "z")
+    assert (matrix.fitted.curves.rows == 0).any()
+    assert all(matrix.tau({"z": z}).notna().all(axis=None) for z in np.linspace(0, 1, 30))
 
 
 def test_margins_invent_no_dependence_in_plain_tied_or_gapped_variables():
@@ -77,10 +95,9 @@ def test_margins_invent_no_dependence_in_plain_tied_or_gapped_variables():
     assert table["tau"].abs().max() < 0.06
 
 
-@pytest.mark.filterwarnings("ignore:.*nearly singular")
 def test_correlations_are_definite_with_more_variables_than_rows():
     matrix = estimate_matrix(*portfolio(30, 40), "z")
-    tau, correlation = matrix.tau({"z": 0.5}), matrix.correlation({"z": 0.5})
+    tau, correlation = matrix.tau({"z": 0.5}), matrix.correlation({"z": 0.5}, shrunk=False)
     assert (
         np.linalg.eigvalsh(np.sin(np.pi / 2 * tau)).min() < 0 < np.linalg.eigvalsh(correlation)[0]
     )
@@ -143,6 +160,11 @@ def test_the_plot_keeps_names_as_text(tmp_path):
     assert [ax.get_title() for ax in figure.axes if ax.images] == [r"\$z^\$ = 0.2", r"\$z^\$ = 0.8"]
 
 
+def test_the_map_of_a_distant_place_is_empty(matrix, tmp_path):
+    figure = matrix.plot(tmp_path / "m.png", at=[5])
+    assert [ax.images[0].get_array().count() for ax in figure.axes if ax.images] == [0]
+
+
 def test_prices_get_a_warning():
     rows, names = portfolio(800)
     rows[names[2:]] = rows[names[2:]].cumsum()
@@ -169,8 +191,20 @@ def test_refusals(variables, keywords, message):
 def test_a_stray_or_distant_place(matrix):
     with pytest.raises(InputError, match="at names 'x'"):
         matrix.tau({"x": 1})
-    with pytest.warns(UserWarning, match="extrapolated"):
-        matrix.tau({"z": 5})
+    for answer in (matrix.tau, matrix.correlation, partial(matrix.correlation, shrunk=False)):
+        with pytest.raises(InputError, match=r"No rows lie near z = 1.3.*table\(at\)"):
+            answer({"z": 1.3})
+    with pytest.warns(UserWarning, match="its interval widens"):
+        table = matrix.table([5])
+    assert (table["upper"] - table["lower"]).min() > 1
+    assert matrix.forecast({"z": [5]}).notna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_place_just_beyond_the_rows_is_answered(matrix):
+    for z in (0, 1, 1.05):
+        found = matrix.tau({"z": z}).to_numpy()[np.triu_indices(4, 1)]
+        np.testing.assert_allclose(found, true_taus(4, [z])[:, 0], atol=0.12)
 
 
 @pytest.mark.parametrize("roles", [{}, {"groups": np.arange(1500) % 30}, {"method": "logit"}])

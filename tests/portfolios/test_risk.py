@@ -1,5 +1,7 @@
 """Tails, point masses, densities and risk figures, against SciPy and known truths."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,6 +60,19 @@ def test_a_backtest_is_each_days_risk_against_its_loss(copula):
     assert table["exceeded"].mean() == pytest.approx(0.1, abs=0.05)
     assert backtest.summary().lines["Rows"] == "298, without 2 that have a gap"
     assert copula.log_density(later).isna().sum() == 2
+
+
+def test_far_from_the_rows_only_intervals_and_later_rows_are_answered(copula):
+    far = {"z": 3}
+    for answer in (copula.parameters, partial(copula.joint_tail, 0.05), partial(copula.sample, 9)):
+        with pytest.raises(InputError, match=r"No rows lie near z = 3.*joint_tail with a level"):
+            answer(far)
+    with pytest.warns(UserWarning, match="its interval widens"):
+        _, lower, upper = copula.joint_tail(0.05, far, level=0.95)
+    assert lower < 0.05**2 < 0.04 < upper
+    later = student_rows(5, 5).assign(**far)
+    assert copula.backtest(later, HOLDINGS).table()["value_at_risk"].gt(0).all()
+    assert copula.forecast(later).notna().all(axis=None)
 
 
 def test_the_tests_of_exceedances_against_scipy():
@@ -166,5 +181,15 @@ def test_rain_keeps_its_zeros_and_its_tail():
     drawn = copula.sample(20_000, {"z": 0.1})
     assert drawn.min().min() == 0
     np.testing.assert_allclose((drawn == 0).mean(), special.ndtr(0.6), atol=0.06)
-    with pytest.warns(UserWarning, match="within a value that many rows share"):
+    with pytest.raises(InputError, match=r"0.05 quantile of 'a'.*many rows share.*other tail.*cdf"):
         copula.joint_tail(0.05, {"z": 0.5})
+    assert copula.cdf([0.05, 0.05], {"z": 0.5}) == pytest.approx(both, rel=0.2)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_tail_without_a_mean_leaves_the_shortfall_no_upper_end():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"a": rng.standard_cauchy(600), "b": rng.normal(size=600)})
+    copula = fit_copula(rows.assign(z=rng.uniform(size=600)), ["a", "b"], "z", family="gaussian")
+    assert np.isinf(copula.risk({"a": 1, "b": 1}, at={"z": 0.5})["upper"]).tolist() == [False, True]
+    assert copula.risk({"b": 1}, at={"z": 0.5})["upper"].max() < 4

@@ -1,6 +1,7 @@
 """A fitted conditional copula with its labels: probabilities, samples, ranks and the plot."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +11,20 @@ import pandas as pd
 from ckt_dask.analysis.matrix.backtest import Backtest
 from ckt_dask.analysis.matrix.forecasts import stacked
 from ckt_dask.analysis.matrix.later import read_later, updated
-from ckt_dask.analysis.matrix.places import locate, values_of, warn_if_extrapolated
+from ckt_dask.analysis.matrix.places import (
+    decline,
+    locate,
+    note_extrapolation,
+    require_rows,
+    values_of,
+)
 from ckt_dask.analysis.matrix.portfolio import (
     Days,
+    check_outside_masses,
     check_tails,
     portfolio_of,
     taus_at,
-    warn_if_inside_mass,
-    warn_if_wild,
+    unbound_if_wild,
 )
 from ckt_dask.analysis.matrix.ranks import rows_given, to_ranks, to_values
 from ckt_dask.analysis.matrix.storage import save_fit
@@ -49,6 +56,7 @@ class Copula:
     """What `fit_copula` returns. In `at`, a covariate that is left out is averaged over.
 
     `at` is a dict, a Series or a frame of one row. With a memory, it means the next time.
+    Otherwise only an answer with an interval is given at a place that no rows are near.
     """
 
     fitted: FittedCopula
@@ -179,13 +187,16 @@ class Copula:
         check_tail(q, tail, at_least, width := len(self.fitted.matrix.variables))
         share = min(q, 1 - q) if tail == "upper" else q
         chance = methodcaller("joint_tail", share, tail == "upper", at_least or width)
-        mixture, points, values = self._mixture(at)
-        warn_if_inside_mass(self.fitted, points, mixture.share, values, share, tail == "upper")
+        mixture, points, values = self._mixture(at, has_interval=level is not None)
+        check_outside_masses(self.fitted, points, mixture.share, values, share, tail == "upper")
+        estimate = chance(mixture)
         if level is None:
-            return chance(mixture)
+            return estimate
         check_level(level)
         check_tails(self.fitted, "an interval")
         doubt = Doubt.of(self.fitted, self.forecaster, points, mixture, bool(values))
+        # The interval's ends may be rarer events than the estimate, and need less precision.
+        mixture = replace(mixture, decline=warn)
         return tail_interval(self.fitted, mixture, doubt, level, chance)
 
     def risk(
@@ -194,6 +205,7 @@ class Copula:
         """A portfolio's `value_at_risk` and `expected_shortfall`: `estimate`, `lower`, `upper`.
 
         The loss is minus the sum of each holding times its variable, so losses are positive.
+        Where a held tail may have no mean, the shortfall's `upper` is infinite.
 
         Parameters
         ----------
@@ -218,13 +230,12 @@ class Copula:
         """
         portfolio = portfolio_of(self.fitted, weights, q)
         check_level(level)
-        mixture, points, values = self._mixture(at, _RISK_PLACES)
+        mixture, points, values = self._mixture(at, _RISK_PLACES, has_interval=True)
         rows = rows_given(self.fitted, points, values)
-        warn_if_wild(portfolio)
         doubt = Doubt.of(self.fitted, self.forecaster, points, mixture, bool(values))
         figures = risk_figures(portfolio, mixture, rows, doubt, q, level)
         names = ["value_at_risk", "expected_shortfall"], ["estimate", "lower", "upper"]
-        return pd.DataFrame(figures, *names)
+        return unbound_if_wild(portfolio, pd.DataFrame(figures, *names))
 
     def backtest(self, rows: Any, weights: Any, q: float = 0.01) -> Backtest:
         """Each later row's value at risk against its loss: `table()`, `summary()` and `plot()`.
@@ -452,23 +463,25 @@ class Copula:
         how = self.fitted.matrix, self.forecaster, self.labels, rows
         return Days(self.fitted, self.forecaster, read_later(*how, whole, adjusted=True))
 
-    def _mixture(self, at: Any, most: int = 0) -> tuple[Mixture, Points, dict[str, Any]]:
+    def _mixture(
+        self, at: Any, most: int = 0, has_interval: bool = False
+    ) -> tuple[Mixture, Points, dict[str, Any]]:
         matrix, family = self.fitted.matrix, self.fitted.family
         values = values_of(matrix.mean, at, [own.columns[0].name for own in self.fitted.nuisance])
         points, share = locate(matrix.mean, values, most or _MOST_PLACES[len(matrix.variables) > 2])
-        warn_if_extrapolated(matrix, points, share)
         tau = matrix.tau(points)
         if np.isnan(tau).all(axis=0).any():
             raise InputError(f"No rows have the labels in {values}. Ask about ones that occur.")
-        if share @ (np.abs(tau) > family.most_tau).any(axis=0) > 0.1:
-            warn(
-                f"Tau here is beyond {family.most_tau:.2f}, the most that the {family.name} copula "
-                "can be computed for, so this understates the dependence. Use family='student'.",
-            )
+        is_forecast = self.forecaster is not None and self.forecaster.memory is not None
+        if has_interval:
+            note_extrapolation(matrix, points, share)
+        elif not is_forecast:
+            way_out = "use joint_tail with a level, which gives an interval"
+            require_rows(matrix, values, points, share, way_out)
         squares = taus_at(self.fitted, self.forecaster, points)
         if self.fitted.latent:
             squares = self.fitted.own_taus(squares, rows_given(self.fitted, points, values))
-        return Mixture(family, squares, share), points, values
+        return Mixture(family, squares, share, partial(decline, matrix)), points, values
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -41,7 +41,7 @@ def dead_warnings(dead: dict[str, float], consequence: str) -> list[str]:
     more = f", and so on for {len(each) - 5} more" * (len(each) > 5)
     return [
         f"The variable {', '.join(each[:5])}{more}. Such a column has no tau, {consequence}. The "
-        "other couples are as they would be without it. Leave it out to silence this."
+        "other couples are as they would be without it."
     ]
 
 

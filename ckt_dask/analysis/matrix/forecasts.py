@@ -6,20 +6,19 @@ import numpy as np
 import pandas as pd
 
 from ckt_dask.analysis.matrix.later import Later, required_forecaster
-from ckt_dask.analysis.matrix.places import locate, values_of, warn_if_extrapolated
-from ckt_dask.analysis.matrix.tables import taus_at
+from ckt_dask.analysis.matrix.places import locate, require_rows, values_of
+from ckt_dask.analysis.matrix.tables import MOST_AVERAGED, mean_taus
 from ckt_dask.analysis.table import Places
 from ckt_dask.copulas.elliptical import correlation_of
 from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
 from ckt_dask.forecasting.forecaster import Forecaster
+from ckt_dask.forecasting.shrinkage import as_tau
 from ckt_dask.loops.compiled import Array
 from ckt_dask.warning import warn
 
 _MOST_PLACES = 128
-# An eigenvalue below the first is a risk in itself. One below the second, which is above what a
-# repair leaves, is one if shrinkage would double it.
-_SINGULAR, _SMALL = 0.002, 0.05
+_WAYS_OUT = "use table(at), which has intervals, or forecast(rows), which carries the curves on"
 
 
 def check_kendall(of_rho: bool, what: str) -> None:
@@ -27,32 +26,42 @@ def check_kendall(of_rho: bool, what: str) -> None:
         raise InputError(f"{what} rests on Kendall's tau. Fit without measure='spearman'.")
 
 
-def plain_correlation(matrix: FittedMatrix, forecaster: Forecaster | None, at: Places) -> Array:
-    tau, out = taus_at(matrix, at), np.eye(len(matrix.variables))
-    live = np.ix_(*[forecaster.shrinkage.live if forecaster else np.arange(len(out))] * 2)
-    out[live] = correlation_of(tau[live])
-    least = np.linalg.eigvalsh(out)[0]
-    if _SINGULAR <= least < _SMALL and forecaster and not matrix.mean.measure.graded:
-        shrunk = shrunk_correlation(matrix, forecaster, at, quiet=True)
-        doubtful = np.linalg.eigvalsh(shrunk)[0] > 2 * least
-    else:
-        doubtful = least < _SINGULAR
-    if doubtful:
+def correlation_at(
+    matrix: FittedMatrix, forecaster: Forecaster | None, at: Places, shrunk: bool | None
+) -> Array:
+    """With None for `shrunk`, they are shrunk unless the fit was saved with nothing for that."""
+    # Format 2 has no shrinkage, and format 3 has none that holds for rho.
+    can_shrink = forecaster is not None and forecaster.shrinkage.measure == matrix.mean.measure.name
+    if shrunk is None and not can_shrink and len(matrix.variables) > 2:
         warn(
-            f"These correlations are nearly singular, with an eigenvalue of {least:.2g}, so an "
-            "optimiser would bet on their noise. Use correlation(at, shrunk=True), or forecast.",
+            "This matrix was saved by an earlier release, so its correlations are the unshrunk "
+            "ones that it gave then. A refit shrinks them."
         )
+    if shrunk is None:
+        shrunk = can_shrink
+    if not shrunk:
+        return _plain_correlation(matrix, forecaster, at)
+    forecaster = required_forecaster(forecaster if can_shrink else None, "shrinkage")
+    return _shrunk_correlation(matrix, forecaster, at)
+
+
+def _plain_correlation(matrix: FittedMatrix, forecaster: Forecaster | None, at: Places) -> Array:
+    values = values_of(matrix.mean, at)
+    points, share = locate(matrix.mean, values, MOST_AVERAGED)
+    require_rows(matrix, values, points, share, _WAYS_OUT)
+    tau = as_tau(matrix, matrix.square(mean_taus(matrix, points, share)))
+    out = np.eye(len(matrix.variables))
+    live = forecaster.shrinkage.live if forecaster else np.arange(len(out))
+    among_live = np.ix_(live, live)
+    out[among_live] = correlation_of(tau[among_live])
     return out
 
 
-def shrunk_correlation(
-    matrix: FittedMatrix, forecaster: Forecaster | None, at: Places, quiet: bool = False
-) -> Array:
-    check_kendall(matrix.mean.measure.graded, "Shrinkage")
-    forecaster = required_forecaster(forecaster, "shrinkage")
-    points, share = locate(matrix.mean, values_of(matrix.mean, at), _MOST_PLACES)
-    if not quiet:
-        warn_if_extrapolated(matrix, points, share)
+def _shrunk_correlation(matrix: FittedMatrix, forecaster: Forecaster, at: Places) -> Array:
+    values = values_of(matrix.mean, at)
+    points, share = locate(matrix.mean, values, _MOST_PLACES)
+    if forecaster.memory is None:
+        require_rows(matrix, values, points, share, _WAYS_OUT)
     out, live = np.eye(len(matrix.variables)), forecaster.shrinkage.live
     each = (np.tensordot(share[own], stack, 1) for own, stack in forecaster.at(matrix, points))
     out[np.ix_(live, live)] = sum(each)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ckt_dask.analysis.matrix.backtest import Backtest
 from ckt_dask.analysis.matrix.later import Later
+from ckt_dask.analysis.matrix.places import decline
 from ckt_dask.analysis.matrix.ranks import rows_at, rows_given
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.copulas.densities import log_densities
@@ -25,6 +26,8 @@ from ckt_dask.warning import warn
 
 # From this shape on, a tail without a mean is within the noise of a few hundred peaks.
 _WILD_SHAPE = 0.7
+# With fewer peaks, so is one that a one-sided test at 5% cannot rule out.
+_SHAPE_ERRORS = 1.645
 
 
 def check_tails(copula: FittedCopula, what: str) -> None:
@@ -66,32 +69,47 @@ def portfolio_of(copula: FittedCopula, weights: object, q: object) -> Portfolio:
     return Portfolio(copula, held, holdings[held], float(sure))
 
 
-def warn_if_wild(portfolio: Portfolio) -> None:
+def unbound_if_wild(portfolio: Portfolio, figures: pd.DataFrame) -> pd.DataFrame:
+    """The risk figures, with no upper end for the shortfall if a held tail may have no mean."""
+    copula = portfolio.copula
     for j, holding in zip(portfolio.held, portfolio.holdings, strict=True):
-        tail = portfolio.copula.margins[j].tails[int(holding < 0)]
-        if holding and tail.shape > _WILD_SHAPE and np.isinf(tail.bound):
+        margin = copula.margins[j]
+        tail = margin.tails[int(holding < 0)]
+        if not holding or np.isfinite(tail.bound):
+            continue
+        # The large-sample standard error of a Pareto shape. From a shape of 1 on there is no mean.
+        error = (1 + tail.shape) / np.sqrt(margin.share * margin.n_rows)
+        if tail.shape <= _WILD_SHAPE and tail.shape + _SHAPE_ERRORS * error < 1:
+            continue
+        if copula.matrix.strict:
+            figures = figures.copy()
+            figures.loc["expected_shortfall", "upper"] = np.inf
+        else:
             warn(
-                f"The tail of {portfolio.copula.matrix.variables[j]!r} is so heavy (a Pareto "
-                f"shape of {tail.shape:.2f}) that it may have no mean. The expected shortfall may "
-                "then be far above its interval. Rely on the value at risk, and look for wrong "
-                "values.",
+                f"The tail of {copula.matrix.variables[j]!r} has a Pareto shape of "
+                f"{tail.shape:.2f}, so it may have no mean. This copula was saved by an earlier "
+                "release and keeps its figures. A refit gives the shortfall no upper end."
             )
-            return
+        break
+    return figures
 
 
-def warn_if_inside_mass(
+def check_outside_masses(
     copula: FittedCopula, points: Points, share: Array, values: Json, q: float, upper: bool
 ) -> None:
+    """Decline a tail whose edge lies within a point mass, which has rows on both sides of it."""
     if not copula.latent:
         return
     rows, cut = rows_given(copula, points, values), 1 - q if upper else q
     for name, margin in zip(copula.matrix.variables, copula.margins, strict=True):
         low, high = margin.mass_spans(rows).swapaxes(0, 1)
         if share @ ((low < cut) & (cut < high)).any(axis=0) > 0.25:
-            warn(
-                f"This quantile of {name!r} lies within a value that many rows share, so no row "
-                "shows whether it is beyond. The chance is that of the latent variable. Ask about "
-                "the other tail, or count the event in a sample.",
+            decline(
+                copula.matrix,
+                f"The {cut:g} quantile of {name!r} lies within a value that many rows share, so no "
+                "row shows whether it is beyond. Ask about the other tail (--tail) or another q, "
+                "count the rows at that value in sample(n, at), or use cdf(u, at) for the latent "
+                "variables' chance.",
             )
             return
 

@@ -39,13 +39,14 @@ class Matrix:
     forecaster: Forecaster | None = None
 
     def tau(self, at: Places = None) -> pd.DataFrame:
-        """Every couple's tau at one place, as a labelled square. NaN marks too few rows in common.
+        """Every couple's tau at one place, as a labelled square. NaN marks too few rows near it.
 
         Parameters
         ----------
         at
             The covariates' values, as a dict, a Series or a frame of one row. One that is left out
-            is averaged over the rows.
+            is averaged over the rows. A place that no rows are near is refused: `table` has
+            intervals for those.
 
         Examples
         --------
@@ -56,10 +57,10 @@ class Matrix:
         >>> matrix.tau({"day_of_year": 200}).shape
         (3, 3)
         """
-        return self._labelled(tables.square_at(self.fitted, at))
+        return self._labelled(tables.taus_at(self.fitted, at))
 
-    def correlation(self, at: Places = None, shrunk: bool = False) -> pd.DataFrame:
-        """The correlations sin(pi tau / 2) of an elliptical law, made positive definite.
+    def correlation(self, at: Places = None, shrunk: bool | None = None) -> pd.DataFrame:
+        """The correlations sin(pi tau / 2) of an elliptical law, shrunk and positive definite.
 
         Parameters
         ----------
@@ -67,7 +68,8 @@ class Matrix:
             As in `tau`.
         shrunk
             Whether to shrink them by as much as held-out rows say, as an optimiser needs. With a
-            memory, they are then those of the next time after the last.
+            memory, they are then those of the next time after the last. By default they are
+            shrunk, unless an earlier release saved the matrix with nothing for that.
 
         Examples
         --------
@@ -79,8 +81,7 @@ class Matrix:
         >>> bool(np.linalg.eigvalsh(matrix.correlation({"day_of_year": 200})).min() > 0)
         True
         """
-        answer = forecasts.shrunk_correlation if shrunk else forecasts.plain_correlation
-        return self._labelled(answer(self.fitted, self.forecaster, at))
+        return self._labelled(forecasts.correlation_at(self.fitted, self.forecaster, at, shrunk))
 
     def forecast(self, rows: Table) -> pd.DataFrame:
         """Each later row's shrunk correlations, laid out as by `rolling().corr()`.

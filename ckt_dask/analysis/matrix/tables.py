@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ckt_dask.analysis.grid import default_points
-from ckt_dask.analysis.matrix.places import locate, values_of, warn_if_extrapolated
+from ckt_dask.analysis.matrix.places import (
+    curves_without_rows,
+    is_far,
+    locate,
+    note_extrapolation,
+    require_rows,
+    values_of,
+)
 from ckt_dask.analysis.table import Places, beside, places
 from ckt_dask.checks import check_choice, check_level
 from ckt_dask.curves.fitted import Fitted
@@ -19,24 +26,35 @@ from ckt_dask.rows.tables import Points
 
 _NULLS = "constant", "zero"
 # The places that an average over the rows visits.
-_MOST_PLACES = 1024
+MOST_AVERAGED = 1024
 # With more couples, the default grid is coarse.
 _MANY_COUPLES, _FEW_STEPS = 1000, 11
 
 
-def square_at(matrix: FittedMatrix, at: Places) -> Array:
-    points, share = locate(matrix.mean, values_of(matrix.mean, at), _MOST_PLACES)
-    warn_if_extrapolated(matrix, points, share)
-    runs = (slice(i, i + 64) for i in range(0, len(points), 64))
-    return matrix.square(np.sum([matrix.tau(points.take(run)) @ share[run] for run in runs], 0))
-
-
 def taus_at(matrix: FittedMatrix, at: Places) -> Array:
-    """As `square_at`. A matrix of rho gives the taus of the Gaussian copula with those rhos."""
-    square = square_at(matrix, at)
-    if not matrix.mean.measure.graded:
-        return square
-    return 2 / np.pi * np.arcsin(np.clip(2 * np.sin(np.pi / 6 * square), -1, 1))
+    """As `square_at`, but a place that no rows are near is refused."""
+    values = values_of(matrix.mean, at)
+    points, share = locate(matrix.mean, values, MOST_AVERAGED)
+    way_out = "use table(at), which has intervals"
+    require_rows(matrix, values, points, share, way_out, of_every_couple=not matrix.strict)
+    return square_at(matrix, at)
+
+
+def square_at(matrix: FittedMatrix, at: Places) -> Array:
+    """Every couple's value at one place. It is NaN for a couple that has no rows near there."""
+    values = values_of(matrix.mean, at)
+    points, share = locate(matrix.mean, values, MOST_AVERAGED)
+    tau = mean_taus(matrix, points, share)
+    if matrix.strict:
+        far = is_far(matrix, values, points, share)
+        tau[far | curves_without_rows(matrix, values, points, share)] = np.nan
+    return matrix.square(tau)
+
+
+def mean_taus(matrix: FittedMatrix, points: Points, share: Array) -> Array:
+    """By curve, its mean over the points."""
+    runs = (slice(i, i + 64) for i in range(0, len(points), 64))
+    return np.sum([matrix.tau(points.take(run)) @ share[run] for run in runs], axis=0)
 
 
 def couples_table(matrix: FittedMatrix, at: Places, level: float) -> pd.DataFrame:
@@ -46,11 +64,11 @@ def couples_table(matrix: FittedMatrix, at: Places, level: float) -> pd.DataFram
         fits = (_curve(matrix, curve) for curve in range(len(matrix.curves)))
         values = np.stack([_averages(matrix.mean, fit, averaged, level) for fit in fits], axis=1)
         for points, share in averaged:
-            warn_if_extrapolated(matrix, points, share)
+            note_extrapolation(matrix, points, share)
     else:
         points, complete = _points(matrix.mean, frame)
         values = np.where(complete, matrix.evaluate(points, level), np.nan)
-        warn_if_extrapolated(matrix, points.take(complete), asked=at is not None)
+        note_extrapolation(matrix, points.take(complete), asked=at is not None)
     couple = np.arange(len(matrix.curve_of)).repeat(len(frame))
     answers = _names(matrix).iloc[couple].reset_index(drop=True)
     answers = answers.assign(
@@ -67,11 +85,11 @@ def mean_table(matrix: FittedMatrix, at: Places, level: float) -> pd.DataFrame:
     if averaged:
         values = _averages(mean, mean, averaged, level)
         for points, share in averaged:
-            warn_if_extrapolated(matrix, points, share)
+            note_extrapolation(matrix, points, share)
     else:
         points, complete = _points(mean, frame)
         values = np.where(complete, mean.evaluate(points, level), np.nan)
-        warn_if_extrapolated(matrix, points.take(complete), asked=at is not None)
+        note_extrapolation(matrix, points.take(complete), asked=at is not None)
     return beside(frame, pd.DataFrame(dict(zip(_answers(matrix), values, strict=True))))
 
 
@@ -109,7 +127,7 @@ def _places(
         return dask.compute(places(fitted, at))[0], []
     frame = pd.DataFrame(at if any(map(np.ndim, at.values())) else [at])
     rows = frame.to_dict("records") or [{}]
-    return frame, [locate(fitted, values_of(fitted, row), _MOST_PLACES) for row in rows]
+    return frame, [locate(fitted, values_of(fitted, row), MOST_AVERAGED) for row in rows]
 
 
 def _points(fitted: Fitted, frame: pd.DataFrame) -> tuple[Points, Array]:
