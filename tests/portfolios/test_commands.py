@@ -48,6 +48,16 @@ def test_copula_writes_the_joint_tails(rows):
     assert pd.read_csv("tails.csv")["joint_tail"].tolist() == pytest.approx([expected])
 
 
+def test_copula_leaves_a_refused_tail_empty_unless_its_place_was_named(rows, capsys):
+    pytest.importorskip("pyvinecopulib")
+    rows.assign(v1=rows["v1"].clip(0)).to_csv("rows.csv", index=False)
+    command = "copula rows.csv --variables v1 v2 --given z --family gaussian"
+    assert main(f"{command} --out tails.csv --save c.ckt".split()) == 0
+    assert pd.read_csv("tails.csv").isna().all().tolist() == [False, False, True]
+    assert "many rows share" in capsys.readouterr().err
+    assert main(["show", "c.ckt", "--at", "0.5"]) == 2
+
+
 def test_forecast_writes_what_python_gives(rows, capsys):
     pytest.importorskip("pyvinecopulib")
     days = rows.assign(date=pd.bdate_range("2020-01-01", periods=len(rows)))

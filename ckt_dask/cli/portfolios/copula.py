@@ -5,6 +5,7 @@ from argparse import Namespace
 from functools import partial
 
 import dask
+import numpy as np
 import pandas as pd
 
 from ckt_dask.analysis.matrix.copula import Copula, check_tail
@@ -15,9 +16,11 @@ from ckt_dask.cli.inputs import dataset_of, places_of
 from ckt_dask.cli.outputs import check_paths, few_places, table_text, write
 from ckt_dask.cli.parameters import model_of
 from ckt_dask.copulas.families import library
+from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import require
 from ckt_dask.extras import COPULA
 from ckt_dask.files.writing.output import write_table
+from ckt_dask.warning import warn
 
 
 def run(args: Namespace) -> None:
@@ -51,12 +54,22 @@ def report(copula: Copula, at: pd.DataFrame, args: Namespace) -> None:
 
 
 def _tails(copula: Copula, at: pd.DataFrame, args: Namespace) -> pd.DataFrame:
-    """At each place: the mean tau of the couples, and the joint tail."""
-    answers = [
-        (
-            copula.parameters(row)["tau"].mean(),
-            copula.joint_tail(args.q, row, args.tail, args.at_least),
-        )
-        for row in at.to_dict("records") or [{}]
-    ]
-    return beside(at, pd.DataFrame(answers, columns=["tau", "joint_tail"]))
+    """At each place: the mean tau of the couples, and the joint tail.
+
+    What is refused at a place that the user did not name is left empty, with the first reason.
+    """
+    named = args.at or getattr(args, "at_file", None)
+    rows = at.to_dict("records") or [{}]
+    answers = pd.DataFrame(np.nan, range(len(rows)), ["tau", "joint_tail"])
+    reasons = []
+    for i, row in enumerate(rows):
+        try:
+            answers.loc[i, "tau"] = copula.parameters(row)["tau"].mean()
+            answers.loc[i, "joint_tail"] = copula.joint_tail(args.q, row, args.tail, args.at_least)
+        except InputError as error:
+            if named:
+                raise
+            reasons.append(str(error))
+    if reasons:
+        warn(f"{len(reasons)} of the {len(rows)} places have no joint tail. {reasons[0]}")
+    return beside(at, answers)
