@@ -283,7 +283,9 @@ def _intervals(fitted: Fitted, model: Estimator) -> str:
         also = " and within groups" * bool(fitted.counts.n_groups)
         how = f"long-run variance, allowing for dependence over time{also}"
         return f"{how} ({fitted.band.degrees_of_freedom:.0f} df)"
-    if isinstance(model, PooledEstimator) and fitted.domain.histogram is None:
+    # In format 1, only the methods without coefficients took their intervals from refits.
+    refitted = isinstance(model, PooledEstimator) and "coef_" not in fitted.attributes
+    if refitted and fitted.domain.histogram is None:
         return f"from refits on half of the {units}, taken as independent"
     return f"sandwich variance, with {units} taken as independent"
 
