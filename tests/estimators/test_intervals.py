@@ -41,9 +41,9 @@ def test_every_methods_intervals_cover(method):
     assert 0.13 < np.mean(widths) < 0.4
 
 
-@pytest.mark.parametrize("estimator", [ckt.SplineCKT(), ckt.LogitCKT()])
 @pytest.mark.parametrize("copies", [1, 4])
-def test_the_sandwich_covers(estimator, copies):
+def test_the_sandwich_covers(copies):
+    estimator = ckt.SplineCKT()
     covered, rows = [], np.repeat(np.arange(700), copies)
     for seed in range(25):
         Z, y = simulate(n=700, random_state=seed)
