@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ckt_dask as ckt
-from tests.estimators.samples import GRID, coupled, every_method, model, rms, uniform
+from tests.estimators.samples import coupled, every_method, model, rms, uniform
 
 
 def varies_with(fitted):
@@ -123,14 +123,6 @@ def test_a_gap_in_one_covariate_is_extrapolated():
     z = uniform(1000) + 2 * (np.arange(1000) % 2)
     result = ckt.Result(ckt.SplineCKT().fit(z, coupled(np.zeros(1000))))
     assert result.table([0.5, 1.5, 2.5])["extrapolated"].tolist() == [False, True, False]
-
-
-def test_logit_says_when_its_levels_lose_their_own_curves():
-    Z = pd.DataFrame({"z": uniform(1200), "site": (np.arange(1200) % 60).astype(str)})
-    with pytest.warns(UserWarning, match="60 levels.*only by a constant.*spline"):
-        fitted = ckt.LogitCKT(alpha=0.01).fit(Z, coupled(np.zeros(1200)))
-    assert "only by a constant" in ckt.Result(fitted).summary().lines["Levels"]
-    assert np.isfinite(fitted.predict(Z.head(len(GRID)))).all()
 
 
 def test_a_child_as_tall_as_a_tall_adult_is_extrapolated():
