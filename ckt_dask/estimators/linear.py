@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from ckt_dask.checks import check_count, check_number
-from ckt_dask.curves.features import Standardised, check_basis
+from ckt_dask.curves.features import Features, Standardised, check_basis
 from ckt_dask.curves.shapes import LinearCurve
-from ckt_dask.estimators.base import PairEstimator
-from ckt_dask.estimators.pooled import features_of, held_out_losses, warn_if_slow
-from ckt_dask.execution.runner import task
+from ckt_dask.errors import InputError
+from ckt_dask.estimators.pooled import PooledEstimator, features_of, held_out_losses
+from ckt_dask.execution.runner import Runner, task
 from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import lasso_seconds
 from ckt_dask.learners.linear import (
@@ -23,20 +22,41 @@ from ckt_dask.learners.linear import (
     column_moments,
     for_solvers,
     largest_alpha,
-    linear_band,
     path_losses,
+    standard_errors,
     standardise,
 )
-from ckt_dask.loops.compiled import Array
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, folds
-from ckt_dask.solvers.admm import Consensus, Order, consensus_admm, proximal_step
+from ckt_dask.solvers.admm import Consensus, solve_lasso
+from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.validation import best
-from ckt_dask.warning import warn
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """The solver's blocks: on the `runner`'s workers, or with none, in this process."""
+
+    likelihoods: list[Any]
+    runner: Runner | None
+
+    def __len__(self) -> int:
+        return len(self.likelihoods)
+
+    def map(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        each = zip(self.likelihoods, arguments, strict=True)
+        if self.runner is None:
+            return [function(block, argument) for block, argument in each]
+        tasks = [task(_apply, block, step=function, argument=own) for block, own in each]
+        return self.runner.compute("ADMM", tasks)
+
+
+def _apply(block: Likelihood, step: Callable[..., Any], argument: Any) -> Any:
+    return step(block, argument)
 
 
 @dataclass(eq=False, repr=False)
-class _LinearCKT(PairEstimator):
+class _LinearCKT(PooledEstimator):
     basis: Any = "auto"
     alpha: float | str = "cv"
     tol: float = 1e-6
@@ -44,6 +64,7 @@ class _LinearCKT(PairEstimator):
 
     _link: ClassVar[str]
     _in_one_place = False
+    _quicker = "use a smaller basis or fewer levels, or state alpha"
 
     _parameter_docs = """
     basis : "auto", "psi1" to "psi6", a scikit-learn transformer, or a function
@@ -52,7 +73,8 @@ class _LinearCKT(PairEstimator):
     alpha : "cv" or float
         The penalty on the standardised coefficients, as in glmnet.
     tol, max_iter : float, int
-        ADMM's bound on both residuals, and its most rounds."""
+        ADMM's bound on both residuals, and its most rounds. If it stalls or runs out of them,
+        Newton's method finishes the fit."""
 
     def _check(self) -> None:
         super()._check()
@@ -61,21 +83,33 @@ class _LinearCKT(PairEstimator):
         check_number("tol", self.tol, 0)
         check_count("max_iter", self.max_iter, 1)
 
-    def _subsets(self, seed: int) -> dict[str, Subset]:
+    def _folds(self, seed: int) -> dict[str, Subset]:
         return folds(seed) if isinstance(self.alpha, str) else {}
 
+    def _seconds(self, pairs: CountedPairs) -> float:
+        if not isinstance(self.alpha, str):
+            return 0.0
+        one_point = pairs.rows.survey.sample.z[:1]
+        n_shared = self._features(pairs).numeric(one_point).shape[1]
+        return lasso_seconds(n_shared, len(pairs.cells))
+
+    def _features(self, pairs: CountedPairs) -> Features:
+        return features_of(pairs, self.basis, "psi6", linear=True)
+
     def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
-        features, runner = features_of(pairs, self.basis, "psi6", linear=True), pairs.runner
-        if features.dummies.size and features.scalings and not features.crossed:
-            warn(
-                f"With {len(features.dummies)} levels, a curve for each would take too many "
-                f"columns, so the levels differ only by a constant on the {self._link} scale. For "
-                "curves of their own, use the spline or a smaller basis.",
-            )
-        if isinstance(self.alpha, str):
-            n_shared = features.numeric(pairs.rows.survey.sample.z[:1]).shape[1]
-            seconds = lasso_seconds(n_shared, len(pairs.cells))
-            warn_if_slow(self, pairs, seconds, "use a smaller basis, or state alpha")
+        learned = super()._learn(pairs, default)
+        features = self._features(pairs)
+        if features.crossed or not features.scalings:
+            return learned
+        # So many levels differ only by a constant here, and the default pulls their shapes
+        # together too. The band must then allow each level a shape of its own.
+        assert learned.band is not None
+        each_place = learned.band.spread_for(True)
+        return learned._replace(band=replace(learned.band, spread=each_place))
+
+    def _curve(self, pairs: CountedPairs) -> Learned:
+        features = self._features(pairs)
+        runner = pairs.runner
         gathered = pairs.gathers()
         blocks = [pairs.records()] if gathered and not pairs.exact else pairs.blocks()
         blocks = runner.persist("Listing pairs", blocks)
@@ -91,18 +125,18 @@ class _LinearCKT(PairEstimator):
         blocks = [
             task(block_likelihood, b, design=working, link=self._link, total=total) for b in blocks
         ]
-        blocks = (runner.compute if gathered else runner.persist)("Building the design", blocks)
-
-        def run(orders: Sequence[Order]) -> list[tuple[Array, Array]]:
-            both = zip(blocks, orders, strict=True)
-            if gathered:
-                return [proximal_step(block, order) for block, order in both]
-            return runner.compute(
-                "ADMM", [task(proximal_step, b, order=order) for b, order in both]
-            )
-
+        if gathered:
+            likelihoods = _Blocks(runner.compute("Building the design", blocks), None)
+        else:
+            likelihoods = _Blocks(runner.persist("Building the design", blocks), runner)
         lasso = alpha * np.append(0.0, np.ones(len(design.mean)))
-        solved = consensus_admm(run, len(blocks), lasso, self.tol, self.max_iter)
+        solved = solve_lasso(likelihoods, lasso, self.tol, self.max_iter)
+        if not solved.converged:
+            raise InputError(
+                f"Neither ADMM nor Newton's method reached tol={self.tol:g} at alpha={alpha:.3g}, "
+                "so the coefficients are not settled. Use a larger alpha, a smaller basis or a "
+                "larger tol, or leave out the method."
+            )
         if isinstance(working, LevelBlocks):
             solved = replace(solved, coef=working.restore(solved.coef))
         return self._report(pairs, design, solved, alpha)
@@ -110,14 +144,8 @@ class _LinearCKT(PairEstimator):
     def _report(
         self, pairs: CountedPairs, design: Standardised, solved: Consensus, alpha: float
     ) -> Learned:
-        if not solved.converged:
-            warn(
-                f"ADMM stopped at max_iter={self.max_iter} before reaching tol={self.tol:g}. "
-                "Raise max_iter, or use a larger alpha or a smaller basis.",
-                ConvergenceWarning,
-            )
         curve = LinearCurve(design, self._link, solved.coef)
-        band, errors = pairs.use("Intervals", linear_band, curve=curve, seed=pairs.rows.seed)
+        errors = pairs.use("Intervals", standard_errors, curve=curve)
         coef = design.to_basis() @ solved.coef
         attributes = {
             "alpha_": alpha,
@@ -128,7 +156,7 @@ class _LinearCKT(PairEstimator):
             "coef_names_": design.features.names,
             "n_iter_": solved.n_rounds,
         }
-        return Learned(curve, band, attributes)
+        return Learned(curve, None, attributes)
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         how = ", by cross-validation on rows" if isinstance(self.alpha, str) else ""
@@ -152,7 +180,8 @@ class _LinearCKT(PairEstimator):
 class LogitCKT(_LinearCKT):
     """Tau = 2 logistic(intercept + basis(z) @ coef) - 1, with a lasso: the paper's Algorithm 2.
 
-    It is solved by consensus ADMM, so the pairs can stay on the workers.
+    It is solved by consensus ADMM, so the pairs can stay on the workers. Its intervals contain
+    the default's, so they hold also where the basis cannot follow the true curve.
 
     Parameters
     ----------
