@@ -5,9 +5,9 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable
+from typing import NoReturn
 
 from ckt_dask.errors import InputError
-from ckt_dask.files.notices import warn
 from ckt_dask.files.remote import listing
 from ckt_dask.files.remote.address import Address
 from ckt_dask.files.remote.redaction import shown
@@ -19,6 +19,11 @@ _OTHER_TABLE_NAME = re.compile(
     r"\.(feather|arrow|ipc|dta|z?sav|xpt|sas7bdat|jsonl|ndjson)(\.(gz|bz2|xz|zst|zip))?$", re.I
 )
 _TEXT_NAME = re.compile(r"\.(txt|dat)(\.(gz|bz2|xz|zst|zip))?$", re.I)
+# A folder never gives these, though they may hold tables.
+_UNREAD_NAME = re.compile(r"\.(json|psv|data|xls|xlsb|ods)(\.(gz|bz2|xz|zst))?$", re.I)
+_SUFFIXES = re.compile(r"\.[a-z]\w*(\.(gz|bz2|xz|zst|zip))?$", re.I)
+_NUMBER_CELL = re.compile(rb'(?<![^\s,;|:"])[-+]?\d[\d.]*([eE][-+]?\d+)?(?![^\s,;|}"])')
+_EXAMINED_BYTES = 2**16
 
 
 def tables_of(name: Place) -> list[Place]:
@@ -80,7 +85,8 @@ def _children(folder: Place) -> list[Place]:
 
 
 def _tables_in(folder: Place) -> list[Place]:
-    tables, others, texts = [], [], []
+    """The folder's tables. One that would be left out, or that may be a copy, is a refusal."""
+    tables, others, texts, unread = [], [], [], []
     for path in _data_in_order(_children(folder)):
         name = _base(path)
         if is_folder(path):
@@ -92,13 +98,44 @@ def _tables_in(folder: Place) -> list[Place]:
             others.append(path)
         elif _TEXT_NAME.search(name):
             texts.append(path)
+        elif _UNREAD_NAME.search(name):
+            unread.append(path)
+    chosen = tables or others or texts
+    if not chosen:
+        return []
     if tables and others:
-        warn(
-            f"{others[0]} was left out, since a file of its format beside other tables is "
-            "often a copy of them. To read it too, name the files themselves."
-        )
-    # Beside real tables, a .txt file is a note about them.
-    return tables or others or texts
+        _refuse_formats(folder, tables[0], others[0])
+    # Beside real tables, a .txt or a .json file is mostly a note about them.
+    for path in unread if chosen is texts else texts + unread:
+        if _holds_rows(path):
+            _refuse_formats(folder, chosen[0], path)
+    by_stem: dict[str, Place] = {}
+    for path in chosen:
+        stem = _SUFFIXES.sub("", path.path if isinstance(path, Address) else path)
+        if _base(twin := by_stem.setdefault(stem, path)) != _base(path):
+            _refuse_formats(folder, twin, path)
+    return chosen
+
+
+def _refuse_formats(folder: Place, first: Place, second: Place) -> NoReturn:
+    suffix = _SUFFIXES.search(_base(first))
+    one_format = f"{str(folder).rstrip('/')}/*{suffix[0] if suffix else ''}"
+    raise InputError(
+        f"The folder {folder} has tables in two formats, {_base(first)} and {_base(second)}, which "
+        "may be copies or different rows. To read one format, name a pattern such as "
+        f"{one_format!r}. To read both, name a pattern for each, or the files themselves."
+    )
+
+
+def _holds_rows(path: Place) -> bool:
+    """Whether most of a file's first lines have several numbers, as no read-me has."""
+    if re.search(r"\.(xls|xlsb|ods|gz|bz2|xz|zst|zip)$", _base(path), re.I):
+        return True
+    # UTF-16 spells ASCII with a zero byte beside each character.
+    lines = _start_of(path, _EXAMINED_BYTES).replace(b"\0", b"").splitlines()
+    counts = [len(_NUMBER_CELL.findall(line)) for line in lines if line.strip()]
+    n_rows = sum(count >= 2 for count in counts)
+    return n_rows >= 2 and 2 * n_rows > len(counts)
 
 
 def _is_unmarked_parquet(path: Place) -> bool:
@@ -106,11 +143,16 @@ def _is_unmarked_parquet(path: Place) -> bool:
     name = _base(path)
     if name.startswith("_") or os.path.splitext(name)[1] not in ("", ".parq", ".snappy", ".c000"):
         return False
+    return _start_of(path, 4) == b"PAR1"
+
+
+def _start_of(path: Place, size: int) -> bytes:
     if isinstance(path, Address):
         # A store refuses any range of an empty file.
-        span = {"start": 0, "end": 4} if listing.details(path).get("size") else {}
-        return path.ask(lambda store, own: store.cat_file(own, **span))[:4] == b"PAR1"
+        known = listing.details(path).get("size")
+        span = {"start": 0, "end": min(size, known)} if known else {}
+        return path.ask(lambda store, own: store.cat_file(own, **span))[:size]
     if not (os.path.isfile(path) and os.access(path, os.R_OK)):
-        return False
+        return b""
     with open(path, "rb") as stream:
-        return stream.read(4) == b"PAR1"
+        return stream.read(size)

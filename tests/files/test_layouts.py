@@ -32,8 +32,14 @@ LAYOUTS = {
     "second table": (f"{CLEAN}\nYearly\n{HEADER}\n1,2,3\n\nEnd\n", "second table starts on .* 243"),
     "narrower table": (f"{CLEAN},,\nsite,height\nA,2\n", "second table starts on .* 243"),
     "joined files": (CLEAN.replace("1800.0", f"{HEADER}\n1800.0"), "header .* is repeated"),
+    "pages": (CLEAN.replace("1800.0", f"\n{HEADER}\n1800.0"), "header .* is repeated"),
+    "pages with one title": (
+        "Rain\n" + CLEAN.replace("1800.0", f"\nRain\n{HEADER}\n1800.0"),
+        "header .* is repeated",
+    ),
 }
 TEXT_LAYOUTS = {
+    "pages from Windows": (CLEAN.replace("1800.0", f"\n\ufeff{HEADER}\r\n1800.0"), "is repeated"),
     "aligned units": (ALIGNED.replace("b\n", "b\n   degC  mm\n"), "part of the header"),
     "aligned remarks": (ALIGNED.replace("-1.0\n", "-1.0  Not final\n"), "left out as remarks"),
     "row names": ('"z" "a" "b"\n' + NUMBERED.replace(",", " "), None),
@@ -44,6 +50,14 @@ TEXT_LAYOUTS = {
     ),
     "footer after carriage returns": ((CLEAN + "\nThe end\n").replace("\n", "\r"), "footer"),
 }
+
+
+def as_sheet(text, folder):
+    book = Workbook()
+    for row in csv.reader(io.StringIO(text.replace("====", "----"))):
+        book.active.append([float(cell) if "." in cell else cell for cell in row])
+    book.save(folder / "book.xlsx")
+    return folder / "book.xlsx"
 
 
 def assert_reads_as_the_table(read, path, note):
@@ -65,14 +79,36 @@ def test_text(layout, read, save):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_sheets(layout, tmp_path):
-    (text, note), book = LAYOUTS[layout], Workbook()
-    for row in csv.reader(io.StringIO(text.replace("====", "----"))):
-        book.active.append([float(cell) if "." in cell else cell for cell in row])
-    book.save(tmp_path / "book.xlsx")
-    assert_reads_as_the_table(read_table, tmp_path / "book.xlsx", note)
+    text, note = LAYOUTS[layout]
+    assert_reads_as_the_table(read_table, as_sheet(text, tmp_path), note)
 
 
-@pytest.mark.parametrize("layout", ["source", "statistics", "second table", "joined files"])
+@pytest.mark.parametrize(
+    "between", ["\nb,a,z\n", "\nZ,A,B,note\n", f"\nPage 2\n{HEADER}\n", f"Total,1,2\n\n{HEADER}\n"]
+)
+def test_a_header_that_may_go_on_with_the_table_is_refused(between, save, tmp_path):
+    text = CLEAN + between + "1.5,2.5,3.5" + ",x" * ("note" in between) + "\n"
+    for path in (save(text), as_sheet(text, tmp_path)):
+        with pytest.raises(ValueError, match=r"header comes again.*read them all.*--header-line"):
+            read_table(path, list(TABLE))
+
+
+def test_pages_are_known_in_any_encoding(save):
+    text = "année,b\n1,2\n\nannée,b\n3,4\n".encode("cp1252")
+    with pytest.warns(UserWarning, match="is repeated"):
+        frame = read_table(save(text), ["année", "b"], options=ReadOptions(encoding="cp1252"))
+    assert frame["b"].tolist() == [2, 4]
+
+
+@pytest.mark.filterwarnings("error")
+def test_rows_of_non_answers_are_neither_units_nor_a_footer(save):
+    text = "a,b\nRefused,Don't know\n1,2\n3,4\n5,6\n\nRefused,Refused\n"
+    assert read_table(save(text), ["a", "b"])["a"].isna().tolist() == [True, *[False] * 3, True]
+
+
+@pytest.mark.parametrize(
+    "layout", ["source", "statistics", "second table", "joined files", "pages"]
+)
 def test_an_ending_beyond_the_first_bytes(layout, read, save, monkeypatch):
     monkeypatch.setattr(opening, "_HEAD_BYTES", 1000)
     assert_reads_as_the_table(read, save(LAYOUTS[layout][0]), LAYOUTS[layout][1])
@@ -81,7 +117,7 @@ def test_an_ending_beyond_the_first_bytes(layout, read, save, monkeypatch):
 def test_a_second_table_in_the_middle_of_a_large_file(save, small_pieces, monkeypatch):
     monkeypatch.setattr(opening, "_HEAD_BYTES", 1000)
     with pytest.raises(ValueError, match="line 243 starts a second table"):
-        read_table(save(f"{CLEAN}\n{CLEAN}{BODY}"), list(TABLE)).compute()
+        read_table(save(f"{CLEAN}\nYearly\n{CLEAN}{BODY}"), list(TABLE)).compute()
 
 
 def test_the_note_says_how_to_read_the_second_table(save):

@@ -140,6 +140,31 @@ def test_a_folder_and_a_pattern_are_read_in_natural_order(tmp_path, save):
         assert read_table(source, ["x"])["x"].tolist() == [1, 2, 10]
 
 
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("feb.jsonl", '{"x": 3, "y": 4}\n{"x": 5, "y": 6}\n'),
+        ("feb.json", '{"x": 3, "y": 4}\n{"x": 5, "y": 6}\n'),
+        ("feb.txt", "x;y\n3;4\n5;6\n"),
+        ("jan.tsv", "x\ty\n3\t4\n5\t6\n"),
+    ],
+)
+def test_a_folder_that_would_lose_a_table_or_may_hold_a_copy_asks(name, content, tmp_path, save):
+    save("x,y\n1,2\n", "jan.csv")
+    other = save(content, name)
+    with pytest.raises(ValueError, match=rf"two formats, jan\.csv and {name}.*\*\.csv.*read both"):
+        read_table(tmp_path, ["x"])
+    assert read_table([tmp_path / "*.csv", other], ["x"])["x"].tolist() == [1, 3, 5]
+
+
+def test_a_folders_notes_are_no_tables(tmp_path, save):
+    save("x,y\n1,2\n", "jan.csv")
+    save("x\ty\n3\t4\n", "feb.tsv")
+    save("Rain in 2020 and 2021.\nx is in mm.\nVersion 1.2, of 3 March.\ny is not.\n", "notes.txt")
+    save('{\n "rows": 2,\n "columns": 2\n}\n', "about.json")
+    assert read_table(tmp_path, ["x"])["x"].tolist() == [3, 1]
+
+
 def test_sources_that_cannot_be_read(tmp_path, save):
     with pytest.raises(FileNotFoundError, match="holds no CSV"):
         read_table(tmp_path, None)

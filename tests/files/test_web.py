@@ -67,8 +67,8 @@ def test_a_link_keeps_its_own_signature(server, save):
 def test_an_index_that_leaves_a_doubt_says_so(server, save):
     save("x\n1\n", "a.csv")
     save('<a href="a.csv"><a rel="next" href="?page=2">', "index.html")
-    with pytest.warns(UserWarning, match="has a next page"):
-        assert values(f"{server.url}/") == [1]
+    with pytest.raises(InputError, match=r"has a next page.*Name the URL of each"):
+        values(f"{server.url}/")
     save('<a href="a.csv?year=1"><a href="a.csv?year=2">', "index.html")
     with pytest.raises(InputError, match=r"a\.csv with several query strings"):
         values(f"{server.url}/")

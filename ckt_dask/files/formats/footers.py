@@ -6,6 +6,7 @@ from enum import Enum, auto
 from itertools import islice
 from typing import NamedTuple
 
+from ckt_dask.errors import InputError
 from ckt_dask.files.formats.cells import Row, filled, is_value, quoted
 from ckt_dask.files.formats.headers import Header
 from ckt_dask.files.names import count_matches
@@ -17,6 +18,8 @@ _SUMMARY = re.compile(
 )
 _STATISTIC = re.compile(r"m(in|ax)(imum|\.)?|median|s\.?d\.?|st(d|d?\.? ?dev)\.?|count|n", re.I)
 _NOTE = re.compile(r"[#*©†]|(sources?|notes?|quelle|fuente)\b ?:|copyright\b|end of ", re.I)
+# What stands between the pages of one table: their numbers, rules, and the last page's source.
+_NO_TITLE = re.compile(r"\b(page|seite) \d|\bcont(inued|'?d)\b|^[\W_]+$|^\W*sources? ?:", re.I)
 _MOST_FOOTER_ROWS = 1000
 _MOST_HEADING_ROWS = 12
 
@@ -61,27 +64,63 @@ def find_footer(
     return None
 
 
-def find_second_table(
-    after_gap: Iterable[tuple[int, Row]], header: Header
-) -> tuple[int, int] | None:
-    """If the rows after a blank one begin another table, return its position and its header's."""
-    heading: list[tuple[int, Row]] = []
-    for position, row in islice(after_gap, _MOST_HEADING_ROWS):
+class Heading(NamedTuple):
+    """The rows of words above more rows of values: where they `start`, and where the `names` are.
+
+    They are a `repeat` of the table's own, or head another table, which may be `titled`.
+    """
+
+    start: int
+    names: int
+    repeat: bool
+    titled: bool
+    # Whether it has the wanted columns, and so could go on with the first table.
+    alike: bool
+
+    def end(self, where: str, unit: str, number: Callable[[int], int]) -> End:
+        """End the table here, or ask if its rows might go on.
+
+        `unit` is "line" or "row", and `number` gives that of a position, counted from 1.
+        """
+        start = f"{unit} {number(self.start)}"
+        that_one = format_option("header_line", number(self.names))
+        if self.repeat or (self.alike and not self.titled):
+            raise InputError(
+                f"In {where}, a header comes again from {start} on, with no title of its own, so "
+                "its rows may go on with the table or be another. To read them all, leave one "
+                "header and only rows below it, or give each part a file and name them all. To "
+                f"read only the later rows, add {that_one}. To read only the earlier ones, delete "
+                "the rest or put a title above it."
+            )
+        note = f"In {where}, a second table starts on {start}, and was left out with all after it."
+        return End(self.start, f"{note} To read that one instead, add {that_one}.")
+
+
+def find_heading(after_gap: Iterable[tuple[int, Row]], header: Header) -> Heading | None:
+    """Look for a header in the rows after a blank one, given with their positions."""
+    words: list[tuple[int, Row]] = []
+    for position, row in islice(after_gap, _MOST_HEADING_ROWS + len(header.rows)):
         cells = filled(row)
-        if len(cells) > 1 and any(map(is_value, cells)):
-            headers = (at for at, names in heading if _is_header(names, row, header))
-            return next(((heading[0][0], at) for at in headers), None)
+        if len(cells) > 1 and any(map(is_value, cells)) and not header.is_repeat(row):
+            return _heading_of(words, row, header)
         if cells:
-            heading.append((position, row))
+            words.append((position, row))
     return None
 
 
-def second_table_note(where: str, unit: str, start: int, names: int) -> str:
-    """`unit` is "line" or "row", and the numbers count from 1."""
-    return (
-        f"In {where}, a second table starts on {unit} {start}, and was left out with all after "
-        f"it. To read that one instead, add {format_option('header_line', names)}."
-    )
+def _heading_of(words: list[tuple[int, Row]], first_values: Row, header: Header) -> Heading | None:
+    for i, (position, row) in enumerate(words):
+        is_own = header.is_repeat(row) and count_matches(row, filled(header.names)) > 1
+        if is_own or _is_header(row, first_values, header):
+            title = [" ".join(filled(own)) for _, own in words[:i] if not header.is_repeat(own)]
+            return Heading(
+                start=words[0][0],
+                names=position,
+                repeat=all(header.is_repeat(own) for _, own in words),
+                titled=not all(map(_NO_TITLE.search, title)),
+                alike=0 < count_matches(row, header.telling) == len(header.telling),
+            )
+    return None
 
 
 def repeated_header_note(where: str) -> str:
@@ -105,7 +144,7 @@ def _part_of(row: Row, header: Header) -> _Part:
     label = cells[0].rstrip(": ")
     if _SUMMARY.fullmatch(label):
         return _Part.FOOTER
-    misplaced = header.words(header.typed_cells(row))
+    misplaced = header.misplaced(row)
     if _STATISTIC.fullmatch(label):
         return _Part.FOOTER if cells[0] in misplaced and len(cells) > 1 else _Part.STATISTIC
     return _part_of_text(row, misplaced, header) if header.words(cells[:1]) else _Part.DATA
@@ -134,7 +173,7 @@ def _is_header(row: Row, first_values: Row, header: Header) -> bool:
     return (
         _length(row) != _length(header.names)
         or count_matches(row, filled(header.names)) > 0
-        or len(set(header.words(header.typed_cells(row)))) > 1
+        or len(set(header.misplaced(row))) > 1
     )
 
 

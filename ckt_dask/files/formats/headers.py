@@ -9,6 +9,7 @@ from ckt_dask.files import limits
 from ckt_dask.files.formats.cells import Row, declared_words, filled, is_value, is_word, quoted
 from ckt_dask.files.names import combine_names, count_matches
 from ckt_dask.files.options import ReadOptions
+from ckt_dask.non_answers import is_non_answer
 
 _MOST_ROWS_ABOVE, _MOST_ROWS_BELOW = 3, 5
 _BODY_ROWS = 50
@@ -29,6 +30,11 @@ class Header:
     declared: frozenset[str]
     # The first row of units or formats, for a message.
     skipped: str = ""
+    # The filled cells of each row down to `last`, the title's too, by which a repeat is known.
+    rows: frozenset[tuple[str, ...]] = frozenset()
+    # The names by which another header shows that its table could be a part of this one. There are
+    # none if the user has chosen this table, by its line.
+    telling: tuple[str, ...] = ()
 
     def typed_cells(self, row: Row) -> list[str]:
         return [row[i].strip() for i in self.typed if i < len(row)]
@@ -38,6 +44,16 @@ class Header:
 
     def words(self, cells: Row) -> list[str]:
         return [cell.strip() for cell in cells if is_word(cell, self.declared)]
+
+    def misplaced(self, row: Row) -> list[str]:
+        """The words in columns of numbers. In a whole row, "Refused" has its place there."""
+        words = self.words(self.typed_cells(row))
+        if len(row) == len(self.names) and all(map(is_non_answer, words)) and filled(row)[1:]:
+            return []
+        return words
+
+    def is_repeat(self, row: Row) -> bool:
+        return tuple(filled(row)) in self.rows
 
     def notes(self, where: str) -> tuple[str, ...]:
         note = f"In {where}, the row {self.skipped} was read as a part of the header, not as data."
@@ -75,6 +91,9 @@ def read_header(
     header = replace(header, names=names, last=max(below, default=index))
     if options.header_line is None:
         header = _with_rows_above(rows, header, lower, wanted)
+        header = replace(header, telling=tuple(wanted or filled(header.names)))
+    top = rows[: header.last + 1] if options.header_line is None else rows[index : header.last + 1]
+    header = replace(header, rows=frozenset(tuple(filled(row)) for row in top if filled(row)))
     # Rows that supply no name are worth a note: they could have been data.
     upper = _names(rows[header.first : index + 1], wanted)
     unused = [rows[i] for i in below if not _is_rule(rows[i])]
@@ -112,7 +131,7 @@ def _describes_columns(row: Row, header: Header, body: Sequence[Row]) -> bool:
         return False
     if len(row) != len(header.names):
         return bool(header.words(row)) and not any(map(is_value, row))
-    words = header.words(header.typed_cells(row))
+    words = header.misplaced(row)
     if len(words) != 1:
         return bool(words)
     only_typed = len(filled(row)) == len(filled(header.typed_cells(row)))

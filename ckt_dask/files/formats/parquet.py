@@ -77,8 +77,8 @@ def open_parquet(file: File, wanted: Sequence[str], few: bool) -> ParquetReader:
         if few and sum(sizes) <= limits.SAMPLE_ROWS and len(set(names)) == len(names):
             held = parquet.read([name for name in wanted if name in names], use_threads=False)
     notes = tuple(
-        f"Column {name!r} was saved as ordered categories, but Parquet keeps the order of text "
-        "labels only, so its values are in numeric order. For another order, save them as text."
+        f"Column {name!r} was saved as ordered categories of numbers. Parquet holds those as plain "
+        "numbers, so they are in numeric order."
         for name in unordered
         if count_matches([name], wanted)
     )

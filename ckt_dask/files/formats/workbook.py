@@ -71,18 +71,24 @@ def _body(rows: list[list[Any]], header: Header, name: str) -> tuple[list[int], 
     def occurs_before(label: str, stop: int) -> bool:
         return any(label in row for row in rows[start:stop])
 
+    def footer_before(stop: int) -> footers.End | None:
+        return footers.find_footer(texts(reversed(range(start, stop))), header, occurs_before, name)
+
     start, stop, notes = header.last + 1, len(rows), list(header.notes(name))
     body = [i for i in range(start, stop) if any(str(cell).strip() for cell in rows[i])]
     for i in (after for before, after in pairwise(body) if after > before + 1):
-        if second := footers.find_second_table(texts(range(i, stop)), header):
-            notes.append(footers.second_table_note(name, "row", second[0] + 1, second[1] + 1))
-            stop = second[0]
+        found = footers.find_heading(texts(range(i, stop)), header)
+        # A repeated header goes on with the table, unless totals or notes have ended it.
+        if found and (not found.repeat or footer_before(i)):
+            stop, note = found.end(name, "row", lambda index: index + 1)
+            notes.append(note)
             break
-    if end := footers.find_footer(texts(reversed(range(start, stop))), header, occurs_before, name):
+    if end := footer_before(stop):
         notes.append(end.note)
         stop = end.position
-    body, heading = [i for i in body if i < stop], rows[header.first : start]
-    kept = [i for i in body if not header.typed or rows[i] not in heading]
+    body = [i for i in body if i < stop]
+    top = [row for row in rows[:start] if header.is_repeat(_texts(row))]
+    kept = [i for i in body if not header.typed or rows[i] not in top]
     return kept, notes + [footers.repeated_header_note(name)] * (len(kept) < len(body))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 from urllib.parse import unquote
 
-from ckt_dask.files.notices import warn
+from ckt_dask.errors import InputError
 from ckt_dask.files.remote.address import Address
 from ckt_dask.files.remote.failures import NotInStore
 from ckt_dask.files.remote.pages import read_page
@@ -47,9 +47,9 @@ def children(folder: Address) -> list[Address]:
     if folder.is_web:
         page = folder.with_segments([*segments, ""], True).ask(read_page)
         if page.continues:
-            warn(
-                f"The index of {folder} has a next page, whose files were left out. To read "
-                "them too, name the files themselves."
+            raise InputError(
+                f"The index of {folder} has a next page, so it lists only some of the files. "
+                "Name the URL of each file that you want."
             )
         return [
             folder.with_segments([*segments, own.name], own.is_folder, own.query)

@@ -38,8 +38,9 @@ class TextReader:
     load: float
     unpacked_size: float
     seekable: bool
-    # The header's own lines.
+    # The header's own lines, and those above it.
     heading: bytes
+    title: bytes
     # Where the rows end, if the start of the file shows it. If not, the last piece finds out.
     stop: int | None
     notes: tuple[str, ...]
@@ -101,11 +102,13 @@ class TextReader:
             return offset, self._as_utf8(rows, quiet)
 
     def _without_repeats(self, data: bytes) -> bytes:
-        return endings.without_repeats(data, self.heading) if self.dialect.header.typed else data
+        if not self.dialect.header.typed:
+            return data
+        return endings.without_repeats(data, self.heading, self.title)
 
     def _without_ending(self, data: bytes, offset: int, last: bool, quiet: bool) -> bytes:
         # Elsewhere, a second table with another header is refused at its first line.
-        if not last and self.heading not in data:
+        if not last and not endings.repeats_header(data, self.heading):
             return data
         second = endings.find_second_table(
             data, self.dialect, self.name, lambda at: self._line_at(offset + at)

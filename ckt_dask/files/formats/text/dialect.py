@@ -35,6 +35,8 @@ class Dialect:
     width: int
     # Spaces before an opening quote, or between aligned columns: Arrow handles neither.
     padded: bool
+    # That of the bytes in which footers and other headers are sought.
+    encoding: str = "utf-8"
 
     @property
     def allows_remarks(self) -> bool:

@@ -104,6 +104,10 @@ def _reader(
     file: File, head: _Head, dialect: Dialect, sample_stop: int, line_bytes: float
 ) -> TextReader:
     heading, start = _heading(head.data, dialect)
+    # What is above a header that the user has pointed to may be a whole table, and no title.
+    title = head.data[: start - len(heading)] if dialect.header.telling else b""
+    if head.encoding and not head.encoding.startswith("utf"):
+        dialect = replace(dialect, encoding=head.encoding)
     stop, notes = _find_stop(head, start, dialect, file.name)
     if head.guessed and not (head.encoding or "utf").startswith("utf"):
         notes.insert(0, streams.guessed_encoding(file.name, head.encoding))
@@ -119,6 +123,7 @@ def _reader(
         unpacked_size=head.size,
         seekable=head.seekable,
         heading=heading,
+        title=title.removeprefix(codecs.BOM_UTF8),
         stop=stop,
         notes=(*dialect.header.notes(file.name), *notes),
     )

@@ -118,8 +118,8 @@ def as_utf8(data: bytes, encoding: str | None, guessed: bool) -> bytes:
 
 def guessed_encoding(where: str, encoding: str | None) -> str:
     return (
-        f"{where} is not UTF-8 throughout, and was read as {encoding or 'utf-8'}. If its letters "
-        f"look wrong, name its encoding, as in {format_option('encoding', 'cp1250')}."
+        f"{where} is not UTF-8 throughout, and was read as {encoding or 'utf-8'}. That sets only "
+        f"how its words are spelled. {format_option('encoding', 'cp1250')} names another."
     )
 
 
