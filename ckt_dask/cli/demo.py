@@ -10,16 +10,18 @@ from ckt_dask.analysis.plots.canvas import save_figure
 from ckt_dask.analysis.plots.fit import plot_fit
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.cli.outputs import check_paths, write
+from ckt_dask.cli.outputs import check_paths, figure_path, write
 from ckt_dask.datasets import load_weather
 from ckt_dask.estimators.base import fitted_of
 from ckt_dask.files.remote.address import PathLike
+from ckt_dask.files.writing.output import check_outputs
 
 _MONTHS = pd.date_range("2013-01-01", periods=12, freq="MS")
 
 
 def run(args: Namespace) -> None:
     check_paths(args)
+    check_outputs([figure_path(args)])
     print("Are warm days wet or dry? Daily weather in Seattle and New York, 2012 to 2015.\n")
     weather = load_weather()
     result = estimate(
@@ -32,7 +34,7 @@ def run(args: Namespace) -> None:
     print(result.summary())
     print("\nTau in mid-month, with its 95% interval. Above 0, warmer days are wetter.\n")
     print(_by_month(result), end="\n\n", flush=True)
-    write("figure", args.plot, partial(_draw, result))
+    write("figure", figure_path(args), partial(_draw, result))
 
 
 def _by_month(result: Result) -> str:

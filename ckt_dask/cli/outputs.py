@@ -1,7 +1,9 @@
 """Check the command's outputs before the work, write them, and lay out tables for a terminal."""
 
+import os
 from argparse import Namespace
 from collections.abc import Callable
+from itertools import chain, count
 
 import pandas as pd
 
@@ -35,6 +37,15 @@ def write(what: str, path: PathLike | None, writer: Callable[[PathLike], object]
         writer(path)
         if path != "-":
             tell(f"Wrote the {what} to {path}")
+
+
+def figure_path(args: Namespace) -> PathLike:
+    """The figure that the user named, or else a name that no file has: ckt-demo-2.png, say."""
+    if args.plot is not None:
+        return args.plot
+    numbered = (f"ckt-{args.command}-{number}.png" for number in count(2))
+    names = chain([f"ckt-{args.command}.png"], numbered)
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def few_places(fitted: Fitted) -> pd.DataFrame:
