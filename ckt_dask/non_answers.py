@@ -1,116 +1,149 @@
-"""Spot a survey's non-answers, such as "Don't know" and "Refused", by their labels or codes."""
+"""Tell a survey's non-answers, such as "Don't know" and "Refused", from the steps of its scale.
+
+A non-answer is read as a missing value, with no question asked. So a label is one only if nothing
+in it, or in the scale around it, makes it an answer.
+"""
 
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
+from functools import lru_cache
 
-import numpy as np
 import pandas as pd
-
-from ckt_dask.codes import describe_codes, spelled, suspected_codes
 
 # What a file says that each code stands for.
 Labels = Mapping[float, str]
 
-# A label or a part of one, in lower case and without accents, digits or punctuation.
-_PHRASES = (
-    r"(i |r |respondent )?((do|does|did|can?|could) ?no?t|unable to) (want to |wish to )?"
-    r"(know|say|choose|tell|remember|recall|answer|decide|apply|understand)\b.*",
-    r"(r |respondent )?(refus(ed|al|es?)|declined?)( to \w+| answer)?",
-    r"(i )?(would |id )?(prefers?|preferred|rather|chose|choose) not( to)? \w+",
-    r"no (answer|response|reply|opinion|data|information)|(item )?non ?(response|answer)",
-    r"(item )?not (applicable|answered|asked|ascertained|available|stated|known|reported"
-    r"|recorded|specified|sure|in universe)( .*)?",
-    r"(system |item )?missing( (data|values?|by .*))?|inap(plicable)?( .*)?|unknown|unsure",
-    r"(valid |legitimate |legit )?skip(ped)?( on .*)?|(hard|difficult) to (say|answer)",
+# The patterns are for a label or a part of one, in lower case and without accents, digits or
+# punctuation. Someone who is undecided may be halfway between no and yes.
+_UNDECIDED_PHRASES = (
+    r"(i |r |respondent )?((do|does|did|can?|could) ?no?t|unable to) "
+    r"(know|say|choose|tell|remember|recall|decide)\b.*",
+    r"no opinion|not sure( .*)?|unsure|(hard|difficult) to (say|answer)",
     # German, Dutch and the Nordic languages
-    r"(ich )?wei(ss|s) (ich |es )?nicht|keine (angaben?|antwort|meinung)|(\w+ )?verweigert",
-    r"nicht (erhoben|gefragt)|kann ich nicht (sagen|beurteilen)|fehlend(er wert)?",
-    r"weet (het |ik )?niet|geen (antwoord|mening|opgave)|weiger(ing|t)|wil (ik )?niet zeggen",
-    r"niet van toepassing|ve[td] (ikke|inte|ej)|vil ikke svare|(ej|inget) svar",
-    r"u[bo]esvar[te]+|uoplyst|(en|ei) osaa sanoa|ei vastausta",
+    r"(ich )?wei(ss|s) (ich |es )?nicht|keine meinung|kann ich nicht (sagen|beurteilen)",
+    r"weet (het |ik )?niet|geen mening|ve[td] (ikke|inte|ej)|(en|ei) osaa sanoa",
     # French, Spanish, Portuguese, Italian and Romanian
-    r"(je )?ne sai[st] pas|ne se prononce pas|refuse?( de repondre)?|non (reponse|concerne)",
-    r"(sans|pas de) (reponse|opinion|objet)|sin (respuesta|datos?)|prefiero no \w+|rechaz[ao]",
-    r"no (lo )?(sabe|se|contesta|responde|aplica|procede|recuerda)( no \w+)?",
-    r"nao (sabe|sei|responde|respondeu|se aplica)( nao \w+)?|recus(a|ou)|sem resposta",
-    r"non (so|sa|saprei|risponde|indica|applicabile)( non \w+)?|rifiut[ao]|nessuna risposta",
-    r"nu (stiu|stie|raspund|raspunde)",
+    r"(je )?ne sai[st] pas|(sans |pas d ?)opinion|no (lo )?(sabe|se|recuerda)( no \w+)?",
+    r"nao (sabe|sei)( nao \w+)?|non (so|sa|saprei)( non \w+)?|nu (stiu|stie)",
     # Polish, Czech, Slovak, Hungarian, Turkish, Greek and Russian
-    r"nie (wiem|dotyczy)|trudno powiedziec|(odmowa|brak) odpowiedzi|odmowa|nevi(m|em)?",
-    r"bez odpovedi|nem (tudja|tudom|valaszol\w*)|bilmiyor(um)?|(cevap|fikri|fikrim) yok",
-    r"δεν (ξερω|γνωριζω|απαντω)|не знаю|затрудня\w+ ответить",
-    r"отказ( от ответа)?|нет ответа",
+    r"nie wiem|trudno powiedziec|nevi(m|em)?|nem (tudja|tudom)|bilmiyor(um)?|fikrim? yok",
+    r"δεν (ξερω|γνωριζω)|не знаю|затрудня\w+ ответить",
     # Japanese and Chinese
-    r"わからない|分からない|無回答|非該当|不知道|不清楚|拒[绝絕]回答|不[适適]用",
+    r"わからない|分からない|不知道|不清楚",
 )
-_PHRASE = re.compile("|".join(_PHRASES))
-_INITIALS = re.compile(r"((d ?k|k ?a|n ?[acrs]|nap|iap|niu|nspp?|ref|rf|eos) ?)+")
-# Words that make a label a step of its scale, in itself or in the label of another step.
-_STEP = re.compile(r"^(neither|neutral)|at all$")
-_OUTCOME = re.compile(r"declined?|no response")
-_OTHER_OUTCOME = re.compile(r"improve|increase|approve|accept|partial")
-
-
-def non_answers(column: pd.Series, labels: Labels) -> list[tuple[str, str]]:
-    """Return each suspect that occurs among numbers or ordered categories, as (code, label).
-
-    Either may be empty: a number need not have a label, and a frame's label has lost its code.
-    """
-    found: list[tuple[float, str]] = []
-    if column.dtype.kind in "iuf" or column.dtype.type is Decimal:
-        plain = isinstance(column.dtype, np.dtype)
-        values = np.asarray(column, float) if plain else column.to_numpy(float, na_value=np.nan)
-        suspects = suspected_labels(list(labels.values()))
-        found = [(c, own) for c, own in labels.items() if own in suspects and (values == c).any()]
-    elif isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        names, places = list(map(str, column.cat.categories)), column.cat.codes.to_numpy()
-        known = {label: code for code, label in labels.items()}
-        codes = pd.to_numeric(np.array([known.get(n, n) for n in names], object), errors="coerce")
-        values, used = codes.astype(float)[places[places >= 0]], np.unique(places[places >= 0])
-        suspects = suspected_labels(names)
-        odd = [i for i in used if names[i] in suspects]
-        # "Not sure" halfway between no and yes is a step of the scale.
-        if not (len(odd) == 1 < len(used) and 2 * np.searchsorted(used, odd[0]) == len(used) - 1):
-            found = [(codes[i], names[i]) for i in odd]
-    else:
-        return []
-    labelled = [("" if np.isnan(code) else spelled(code), label) for code, label in found]
-    named = {spelled(code): label for code, label in labels.items() if label != spelled(code)}
-    others = [code for code in suspected_codes(values) if code not in dict(labelled)]
-    return labelled + [(code, named.get(code, "")) for code in others]
+_WITHHELD_PHRASES = (
+    r"(i |r |respondent )?((do|does|did|can?|could) ?no?t|unable to) "
+    r"((want|wish) to (say|tell|answer|disclose|respond)|answer|respond|apply|understand)\b.*",
+    r"(r |respondent )?(refus(ed|al|es?)|declined?)( to \w+| answer)?",
+    r"(i )?(would |d |id )?(prefers?|preferred|rather|chose|choose) not( to)? "
+    r"(say|answer|respond|disclose|state|tell|specify|reply|share)",
+    r"no (answer|response|reply|data|information)|(item )?non ?(response|answer)|unanswered",
+    r"(item )?not (applicable|answered|asked|ascertained|available|stated|known|reported"
+    r"|recorded|specified|in universe)( .*)?",
+    r"(system |item )?missing( (data|values?|by .*))?|inap(plicable)?( .*)?|unknown",
+    r"(valid |legitimate |legit )?skip(ped)?( on .*)?",
+    r"keine (angaben?|antwort)|(\w+ )?verweigert|nicht (erhoben|gefragt)|fehlend(er wert)?",
+    r"geen (antwoord|opgave)|weiger(ing|t)|wil (ik )?niet zeggen|niet van toepassing",
+    r"vil ikke svare|(ej|inget) svar|u[bo]esvar[te]+|uoplyst|ei vastausta",
+    r"ne se prononce pas|refuse?( de repondre)?|non (reponse|concerne)|(sans|pas de) reponse",
+    r"sans objet|sin (respuesta|datos?)|prefiero no \w+|rechaz[ao]",
+    r"no (contesta|responde|aplica|procede)( no \w+)?",
+    r"nao (responde|respondeu|se aplica)( nao \w+)?|recus(a|ou)|sem resposta",
+    r"non (risponde|indica|applicabile)( non \w+)?|rifiut[ao]|nessuna risposta|nu raspunde?",
+    r"nie dotyczy|(odmowa|brak) odpowiedzi|odmowa|bez odpovedi|nem valaszol\w*|cevap yok",
+    r"δεν απαντω|отказ( от ответа)?|нет ответа",
+    r"無回答|非該当|拒[绝絕]回答|不[适適]用",
+)
+_UNDECIDED = re.compile("|".join(_UNDECIDED_PHRASES))
+_WITHHELD = re.compile("|".join(_WITHHELD_PHRASES))
+_PLAIN_INITIALS = re.compile(r"((d ?k|k ?a|n ?a|nap|iap|niu|nspp?|ns nc)( |$))+(nr|ref|rf)?")
+# Among other abbreviations these are as likely to be "no change", "no response" or "reference".
+_DOUBTFUL_INITIALS = re.compile(r"((n ?[crs]|ref|rf|eos)( |$))+")
+_PARTS = re.compile(r"[/,;:()\[\]]| - | or ")
+# Words that make a label an answer, as in "None / not applicable" and "Don't know him well".
+_ANSWER = re.compile(
+    r"(neither|neutral)\b.*|.* (at all|much|well)|no|yes|none|never|nothing|zero|maybe|undecided"
+)
+# Phrases that are steps of a scale whose other labels have these words.
+_STEPS = {
+    r"declined?": r"\b(improved?|increased|approved|accepted)\b",
+    r"refused": r"\b(approved|accepted|granted)\b",
+    r"no response": r"\b(partial|weak|improved|response)\b",
+    r"not sure|unsure": r"\bsure\b",
+    r".*\bappl(y|icable)\b.*": r"\bappl(y|ies|icable)\b",
+    r".*\bunderstand\b.*": r"\bunderstand\b",
+    r"not available": r"\bavailable\b",
+    r"not known|unknown": r"\bknown\b",
+    r"missing": r"\b(present|intact)\b",
+}
 
 
 def suspected_labels(labels: Sequence[str]) -> set[str]:
-    """Return those of a scale's labels that give no answer, such as "8. Don't know / refused"."""
-    # Among the codes of countries, DK is Denmark.
-    initials = 2 * sum(len(label) == 2 and label.isupper() for label in labels) <= len(labels)
-    outcomes = _OTHER_OUTCOME.search(" ".join(labels).casefold())
-    found = set()
-    for label in labels:
-        whole, *parts = map(_words, (label, *re.split(r"[/,;:()\[\]]| - | or ", label)))
-        if _STEP.search(whole) or (outcomes and _OUTCOME.fullmatch(whole)):
-            continue
-        if any(map(_PHRASE.fullmatch, (whole, *parts))) or (
-            initials and _INITIALS.fullmatch(whole)
-        ):
-            found.add(label)
-    return found
+    """Return those of a scale's labels, given in its order, that give no answer."""
+    suspects = {label for label in labels if is_non_answer(label)}
+    if _are_abbreviations(labels):
+        # Among the codes of countries, DK is Denmark. After those of a scale, it is not.
+        last_answer = max((i for i, own in enumerate(labels) if own not in suspects), default=0)
+        suspects -= {label for label in labels[:last_answer] if _is_abbreviation(label)}
+    else:
+        suspects |= {label for label in labels if _are_initials(label, _DOUBTFUL_INITIALS)}
+    answers = [label for label in labels if label not in suspects]
+    return {label for label in suspects if not _is_step(label, labels, answers)}
 
 
-def describe_non_answers(column: str, found: Sequence[tuple[str, str]]) -> str:
-    """The first sentences of a warning, which the way out must follow."""
-    if not any(label for _, label in found):
-        return describe_codes(column, [code for code, _ in found])
-    each = (
-        f"{label!r} has the code {code}" if code and label else f"some rows say {label or code!r}"
-        for code, label in found
-    )
-    return (
-        f"In column {column!r}, {' and '.join(each)}. That looks like a non-answer, and so a "
-        "missing value, but was read as data."
-    )
+@lru_cache(maxsize=4096)
+def is_non_answer(label: str) -> bool:
+    """Whether a label by itself gives no answer, as "8. Don't know / refused" does."""
+    parts = _parts(label)
+    if any(map(_ANSWER.fullmatch, parts)):
+        return False
+    if any(_UNDECIDED.fullmatch(part) or _WITHHELD.fullmatch(part) for part in parts):
+        return True
+    return _are_initials(label, _PLAIN_INITIALS)
+
+
+def without_non_answers(column: pd.Series) -> pd.Series:
+    """Make the non-answers among ordered categories missing. The others keep their codes."""
+    categories = column.cat.categories
+    suspects = suspected_labels([str(category) for category in categories])
+    if not suspects:
+        return column
+    return column.mask(column.isin([own for own in categories if str(own) in suspects]))
+
+
+def _is_step(label: str, labels: Sequence[str], answers: Sequence[str]) -> bool:
+    """Whether the `answers` around a suspect make it one of them."""
+    words = _words(label)
+    context = " ".join(map(_words, answers))
+    if any(re.fullmatch(own, words) and re.search(other, context) for own, other in _STEPS.items()):
+        return True
+    if any(map(_WITHHELD.fullmatch, _parts(label))) or not _is_undecided(label):
+        return False
+    n_before = len(set(labels[: labels.index(label)]).intersection(answers))
+    return 0 < n_before == len(answers) - n_before
+
+
+def _is_undecided(label: str) -> bool:
+    return any(map(_UNDECIDED.fullmatch, _parts(label)))
+
+
+def _are_abbreviations(labels: Sequence[str]) -> bool:
+    return 2 * sum(map(_is_abbreviation, labels)) > len(labels)
+
+
+def _is_abbreviation(label: str) -> bool:
+    return len(label) <= 3 and label.isupper()
+
+
+def _are_initials(label: str, pattern: re.Pattern[str]) -> bool:
+    """A code may come before them, as in "8. DK". With a number after, NC-17 is a name."""
+    return not re.search(r"[A-Za-z][-:]?\d", label) and bool(pattern.fullmatch(_words(label)))
+
+
+def _parts(label: str) -> list[str]:
+    """The whole label, and then each of its alternatives and asides."""
+    return [_words(part) for part in (label, *_PARTS.split(label))]
 
 
 def _words(label: str) -> str:

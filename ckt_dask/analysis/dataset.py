@@ -1,26 +1,31 @@
 """Pick the columns of one analysis out of files or a data frame."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import dask
 import pandas as pd
-from dask.delayed import Delayed
 
 from ckt_dask.analysis.censored.flags import check_one_side, flag_columns
 from ckt_dask.analysis.censored.limits import cut_at_limits
 from ckt_dask.analysis.matrix.long_table import refuse_long_table
 from ckt_dask.analysis.search.record import Json
+from ckt_dask.checks import as_names
 from ckt_dask.errors import InputError
-from ckt_dask.files.frames import column_name, select_columns, with_warnings
-from ckt_dask.files.lazy import without_string_conversion
+from ckt_dask.estimators.base import Estimator
+from ckt_dask.execution.runner import task
+from ckt_dask.files.frames import check_frame_options, column_name, select_columns, without_missing
+from ckt_dask.files.lazy import changed
 from ckt_dask.files.names import MissingColumn
 from ckt_dask.files.options import ReadOptions
-from ckt_dask.files.reader import read_table
+from ckt_dask.files.reader import Part, Parts, read_parts, roles_of
 from ckt_dask.files.remote.address import Address, StorageOptions
+from ckt_dask.files.screening.inventory import Uses
+from ckt_dask.files.screening.screen import NonAnswers, Screen
 from ckt_dask.files.sources import places_of
 from ckt_dask.files.values.limits import is_text, with_limits_apart, without_idle_marks
 from ckt_dask.rows.columns import Table
@@ -59,7 +64,7 @@ class Dataset:
     """A pandas or Dask frame, and the checked names of its columns.
 
     `events` maps each censored time to its column. `limits` says where each variable with
-    detection limits has been cut.
+    detection limits has been cut. `non_answers` counts the labels that were read as missing.
     """
 
     frame: Table
@@ -69,6 +74,8 @@ class Dataset:
     per_row: RowRoles
     events: dict[str, str] = field(default_factory=dict)
     limits: Json = field(default_factory=dict)
+    non_answers: NonAnswers = field(default_factory=dict)
+    as_is: tuple[str, ...] = ()
 
     @property
     def types(self) -> pd.DataFrame:
@@ -81,21 +88,29 @@ class Dataset:
         inputs = Inputs(Z, self.frame[self.between], *self.per_row.select(self.frame))
         if not self.events:
             return inputs
-        # An error names the column, and one column may serve both variables.
-        first, second = (self.events.get(name, "") for name in self.between)
-        names = first or "first", f"{second} " if second == first else second or "second"
-        flags = (self.frame[own] if own else 1.0 for own in (first, second))
-        events = self.frame[self.between].assign(**dict(zip(names, flags, strict=True)))
-        return Inputs(*inputs[:-1], events[list(names)])
+        flags = partial(_event_flags, columns=[self.events.get(name) for name in self.between])
+        if dask.is_dask_collection(self.frame):
+            events = self.frame.map_partitions(flags, meta=flags(self.frame._meta))
+        else:
+            events = flags(self.frame)
+        return Inputs(*inputs[:-1], events)
 
     def labels(self) -> Json:
         """What a result's summary says of the columns."""
-        return self.per_row.labels() | {"limits": self.limits or None}
+        found = {"limits": self.limits or None, "non_answers": self.non_answers or None}
+        return self.per_row.labels() | found
+
+    def matrix_labels(self) -> Json:
+        """The same for a matrix or a copula, which reads later rows as it read these."""
+        return self.labels() | {"as_is": list(self.as_is)}
 
 
 @dataclass(frozen=True)
 class Roles:
-    """What each column is for, as the user gave it. With `many`, `between` may name over two."""
+    """What each column is for, as the user gave it. With `many`, `between` may name over two.
+
+    The values of the columns in `as_is` are not screened. `later` rows are for a fit that exists.
+    """
 
     between: Sequence[Hashable]
     given: Names
@@ -105,18 +120,24 @@ class Roles:
     many: bool = False
     events: object = None
     detected: object = None
+    as_is: Sequence[str] = ()
+    later: bool = False
+
+    def for_model(self, model: Estimator) -> "Roles":
+        """With the columns that the model is to take as they are."""
+        return replace(self, as_is=as_names("as_is", model.as_is))
 
     def read(self, data: Table, options: ReadOptions | None = None) -> Dataset:
         """Check the names, then read only those columns. A large file stays lazy."""
         try:
-            return self._read(data, options)
+            return self._read(data, options or ReadOptions())
         except MissingColumn as missing:
             time = [self.per_row.time] if isinstance(self.per_row.time, str) else []
             others = time + names_in(self.given, data) + names_in(self.adjust_for, data)
             refuse_long_table(missing, data, names_in(self.between, data), others)
             raise
 
-    def _read(self, data: Table, options: ReadOptions | None) -> Dataset:
+    def _read(self, data: Table, options: ReadOptions) -> Dataset:
         variables, given = names_in(self.between, data), names_in(self.given, data)
         others, categories = names_in(self.adjust_for, data), names_in(self.categorical, data)
         (_check_many if self.many else _check_two)(variables)
@@ -140,30 +161,27 @@ class Roles:
         categories += [name for name in ids if name in others and name not in categories + times]
         measured = [*variables, *given, *others, *weights, *times]
         needed = list(dict.fromkeys(measured + ids + flags))
-        if _is_source(data):
-            frame = read_table(
-                data,
-                needed,
-                numeric=variables
-                + weights
-                + flags
-                + [name for name in times if name not in categories],
-                categorical=categories,
-                labels=[name for name in ids if name not in measured + flags],
-                options=options,
-                limited=variables,
-            )
-            if dask.is_dask_collection(frame):
-                frame = frame_of(frame.to_delayed(), frame._meta)
-        elif options is not None:
-            raise InputError("read_options is for files, but data is a frame. Leave it out.")
+        in_files = _is_source(data)
+        if self.later:
+            # A fit of dates takes compact ones as numbers, and a fit of numbers takes no dates.
+            options = replace(options, compact_dates="numbers")
+        if in_files:
+            numeric = variables + weights + flags + [n for n in times if n not in categories]
+            labels = [name for name in ids if name not in measured + flags]
+            roles = roles_of(needed, numeric, categories, labels)
+            parts = read_parts(data, roles, options, self.as_is, limited=variables)
         else:
-            frame = _from_frame(data, needed, measured, given + others, categories)
+            parts = _from_frame(data, needed, categories, options)
+        uses = Uses(variables, given + others, weights + times)
+        screen = Screen(uses, self.as_is, in_files, options.compact_dates, self.later)
+        frame, non_answers = screen.apply(parts)
+        if not in_files:
             frame = _with_marked_limits(frame, variables)
-        cut, limits = cut_at_limits(frame, variables, detected, counts)
+        cut, limits = cut_at_limits(frame, variables, given, detected, counts)
         check_one_side(events, limits)
-        frame = _changed(frame, cut) if cut else frame
-        return Dataset(frame, variables, given, tuple(others), per_row, events, limits)
+        frame = changed(frame, cut) if cut else frame
+        found = events, limits, non_answers, tuple(self.as_is)
+        return Dataset(frame, variables, given, tuple(others), per_row, *found)
 
 
 def located(data: Table, storage_options: StorageOptions) -> Table:
@@ -176,32 +194,44 @@ def located(data: Table, storage_options: StorageOptions) -> Table:
 
 
 def with_date_units(
-    options: ReadOptions | None, data: Table, bandwidth: object, cyclic: object
+    options: ReadOptions | None, bandwidth: object, cyclic: object
 ) -> ReadOptions | None:
-    """Leave compact dates as numbers if a bandwidth or a period is given in their units.
+    """Ask how to read compact dates, if a bandwidth or a period may be in the units of either.
 
     A period of 100 or 10,000 makes a year of 202004 or 20200413, and nothing of days.
     """
     periods = cyclic.values() if isinstance(cyclic, Mapping) else ()
     stated = not isinstance(bandwidth, str | None) or any(p in (100, 10_000) for p in periods)
-    if not stated or not _is_source(data) or (options and options.compact_dates):
+    if not stated or (options and options.compact_dates):
         return options
-    return replace(options or ReadOptions(), compact_dates="warn")
+    return replace(options or ReadOptions(), compact_dates="ask")
 
 
 def _from_frame(
-    data: Table,
-    needed: list[str],
-    measured: list[str],
-    covariates: list[str],
-    categories: list[str],
-) -> Table:
+    data: Table, needed: list[str], categories: list[str], options: ReadOptions
+) -> Parts:
+    check_frame_options(options)
     frame = select_columns(data, needed)
     frame = frame.astype(dict.fromkeys(categories, "category")) if categories else frame
-    checked = partial(with_warnings, measured=measured, covariates=covariates)
     if not dask.is_dask_collection(frame):
-        return checked(frame)
-    return frame_of([dask.delayed(checked)(part) for part in frame.to_delayed()], frame._meta)
+        return Parts(_part_of(frame, options))
+    lazy = [task(_part_of, part, options=options) for part in frame.to_delayed()]
+    return Parts(Part(frame._meta, Counter()), lazy)
+
+
+def _part_of(frame: pd.DataFrame, options: ReadOptions) -> Part:
+    return Part(without_missing(frame, options) if options.missing else frame, Counter())
+
+
+def _event_flags(frame: pd.DataFrame, columns: list[str | None]) -> pd.DataFrame:
+    """Each variable's column of events under that column's name, which an error then gives.
+
+    A variable with none is always seen. One column may serve both, so the names are kept apart.
+    """
+    first, second = (name or "" for name in columns)
+    names = first, f"{second} " if second == first else second
+    flags = (1.0 if name is None else frame[name].array for name in columns)
+    return pd.DataFrame(dict(zip(names, flags, strict=True)), frame.index)
 
 
 def _with_marked_limits(frame: Table, variables: list[str]) -> Table:
@@ -210,23 +240,8 @@ def _with_marked_limits(frame: Table, variables: list[str]) -> Table:
     texts = [name for name in variables if is_text((frame._meta if lazy else frame)[name])]
     if not texts:
         return frame
-    frame = _changed(frame, partial(with_limits_apart, names=texts))
+    frame = changed(frame, partial(with_limits_apart, names=texts))
     return frame if lazy else without_idle_marks(frame, texts)
-
-
-def _changed(frame: Table, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Table:
-    if not dask.is_dask_collection(frame):
-        return change(frame)
-    return frame_of(
-        [dask.delayed(change)(part) for part in frame.to_delayed()], change(frame._meta)
-    )
-
-
-def frame_of(partitions: Sequence[Delayed], meta: pd.DataFrame) -> Table:
-    """A Dask frame whose columns share these tasks: Dask would read the input once for each."""
-    import dask.dataframe as dd
-
-    return without_string_conversion(dd.from_delayed(partitions, meta=meta, verify_meta=False))
 
 
 def names_in(names: Table, data: Table) -> list[str]:

@@ -3,12 +3,11 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
-from ckt_dask.analysis.censored.limits import warn_if_share_moves
 from ckt_dask.analysis.dataset import Dataset, Names, Roles, RowRoles, located, with_date_units
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.search.candidates import Candidate, candidates_of
 from ckt_dask.codes import already_checked
-from ckt_dask.estimators.base import Estimator, fitted_of
+from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
@@ -56,7 +55,7 @@ def estimate(
     categorical
         Covariates to treat as categories although they hold numbers.
     read_options
-        What settles an ambiguous file.
+        What settles an ambiguous file. Its `missing` also drops a code such as -999 from a frame.
     adjust_for
         Columns that are only removed from the two variables. With no `given`, tau is one number.
     time
@@ -80,7 +79,8 @@ def estimate(
         For detection limits: maps a variable to a column that is 1 where it was measured, and 0
         where it is only known to be below its value. A cell such as "<0.5" says the same.
     **estimator_parameters
-        The method's parameters, such as ``jumps=False`` or ``cyclic={"hour": 24}``.
+        The method's parameters, such as ``jumps=False`` or ``cyclic={"hour": 24}``. `as_is` names
+        the columns whose values are data although they look like codes or non-answers.
 
     Notes
     -----
@@ -122,10 +122,10 @@ def set_up(
     data = located(data, storage_options)
     for own in [candidate.model for candidate in candidates] or [model]:
         bandwidth = getattr(getattr(own, "pairs", own), "bandwidth", None)
-        options = with_date_units(options, data, bandwidth, own.cyclic)
+        options = with_date_units(options, bandwidth, own.cyclic)
     if isinstance(roles.adjust_for, tuple) and not roles.adjust_for:
         roles = replace(roles, adjust_for=model.adjust_for)
-    return model, roles.read(data, options), candidates
+    return model, roles.for_model(model).read(data, options), candidates
 
 
 def fit_dataset(model: Estimator, dataset: Dataset, candidates: list[Candidate]) -> Result:
@@ -137,8 +137,4 @@ def fit_dataset(model: Estimator, dataset: Dataset, candidates: list[Candidate])
         model, dataset, record = choose(candidates, dataset)
     with already_checked():
         model.set_params(adjust_for=dataset.adjust_for).fit(*dataset.inputs().arguments)
-    if dataset.limits and model.constancy_test().pvalue < 0.05:
-        warn_if_share_moves(
-            dataset.frame, dataset.limits, dataset.given, fitted_of(model).counts.n_rows
-        )
     return Result(model, **dataset.labels(), search=record)

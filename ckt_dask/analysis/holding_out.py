@@ -8,9 +8,10 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.dataset import ColumnNames, Dataset, RowRoles, frame_of
+from ckt_dask.analysis.dataset import ColumnNames, Dataset, RowRoles
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, task
+from ckt_dask.files.lazy import frame_of
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.columns import Table, as_frame, read_counts, read_groups, read_time, read_weights
 from ckt_dask.rows.counts.folds import counts_within

@@ -8,11 +8,12 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.dataset import frame_of
 from ckt_dask.checks import check_level
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
 from ckt_dask.execution.partitions import map_with_model
+from ckt_dask.files.lazy import frame_of
+from ckt_dask.files.names import with_columns
 from ckt_dask.rows.columns import Table, as_frame, narrowed
 from ckt_dask.rows.compact_dates import compact_dates_as_days
 from ckt_dask.rows.covariates import Covariate, Covariates, is_named
@@ -55,12 +56,15 @@ class Tabulator:
 
 def beside(frame: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """Join by position. A column of `frame` that has a result's name gets an underscore."""
-    taken, renamed = {*frame.columns, *results.columns}, {}
+    taken = {*frame.columns, *results.columns}
+    renamed = {}
     for name in results.columns.intersection(frame.columns):
         renamed[name] = name
         while renamed[name] in taken:
             renamed[name] += "_"
-    return frame.rename(columns=renamed).assign(**{c: results[c].to_numpy() for c in results})
+        taken.add(renamed[name])
+    added = {name: column.to_numpy() for name, column in results.items()}
+    return with_columns(frame.rename(columns=renamed), added)
 
 
 def places(fitted: Fitted, at: Places) -> Table:
@@ -70,7 +74,7 @@ def places(fitted: Fitted, at: Places) -> Table:
         at = {name: narrowed(values) for name, values in at.items()}
         at = pd.DataFrame(at if any(map(np.ndim, at.values())) else [at])
     names = [column.name for column in covariates.columns]
-    if dask.is_dask_collection(at) and hasattr(at, "chunks"):
+    if dask.is_dask_collection(at) and hasattr(type(at), "chunks"):
         at = at.to_dask_dataframe()
     if dask.is_dask_collection(at):
         chosen = covariates.select(at.to_frame() if at.ndim == 1 else at)

@@ -27,6 +27,7 @@ from ckt_dask.cli.outputs import (
 from ckt_dask.cli.parameters import model_of, stated_parameters
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, fitted_of
+from ckt_dask.files.names import with_columns
 from ckt_dask.files.writing.output import write_json, write_table
 
 # More subgroups have too many differences to read.
@@ -80,7 +81,7 @@ def _answers(result: Result, args: Namespace) -> dict[str, pd.DataFrame]:
 
 def _with_text(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """Few formats of file can hold an interval, or several labels in a cell."""
-    return table.assign(**{name: [*map(show_label, table[name])] for name in names})
+    return with_columns(table, {name: [*map(show_label, table[name])] for name in names})
 
 
 def report(result: Result, at: Places, args: Namespace) -> None:

@@ -1,13 +1,19 @@
 """From parsed flags to the data that they name."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 
 from ckt_dask.analysis.dataset import Dataset, Roles, RowRoles, with_date_units
 from ckt_dask.analysis.table import Places, values_frame
+from ckt_dask.checks import as_names
+from ckt_dask.curves.fitted import Fitted
 from ckt_dask.estimators.base import Estimator
+from ckt_dask.files.lazy import changed
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
+from ckt_dask.files.screening.new_rows import screened_places
 from ckt_dask.files.sources import Source
 from ckt_dask.rows.columns import Table
 from ckt_dask.rows.covariates import Covariates
@@ -17,17 +23,23 @@ def read_options(args: Namespace) -> ReadOptions:
     return ReadOptions(**{field.name: getattr(args, field.name) for field in fields(ReadOptions)})
 
 
+def as_is_of(args: Namespace) -> tuple[str, ...]:
+    """The columns of --as-is, and those of the same parameter in --set."""
+    stated = dict(getattr(args, "set", ())).get("as_is", ())
+    return (*args.as_is, *as_names("as_is", stated))
+
+
 def roles_of(args: Namespace, many: bool = False) -> Roles:
     per_row = RowRoles(args.weights, args.groups or None, args.time, args.counts)
     events, detected = (dict(getattr(args, name, ())) for name in ("events", "detected"))
     columns = args.between, getattr(args, "given", ()), args.adjust_for, args.categorical
-    return Roles(*columns, per_row, many, events, detected)
+    return Roles(*columns, per_row, many, events, detected, as_is_of(args))
 
 
 def dataset_of(args: Namespace, many: bool = False) -> Dataset:
     searched = dict(getattr(args, "search", ())).get("bandwidth", ())
     bandwidth = args.bandwidth or [own for own in searched if not isinstance(own, str)] or None
-    options = with_date_units(read_options(args), args.files, bandwidth, dict(args.cyclic))
+    options = with_date_units(read_options(args), bandwidth, dict(args.cyclic))
     return roles_of(args, many).read(args.files, options)
 
 
@@ -40,11 +52,26 @@ def places_of(args: Namespace, dataset: Dataset, model: Estimator) -> Places:
         return None
     # These describe the layout of the data's own file.
     options = replace(read_options(args), delimiter=None, sheet=None, member=None, header_line=None)
-    return read_covariates(args.at_file, covariates, options, keep_others=False)
+    return _read_covariates(args.at_file, covariates, options, dataset.as_is, keep_others=False)
 
 
-def read_covariates(
-    source: Source, covariates: Covariates, options: ReadOptions, keep_others: bool
+def rows_to_predict(args: Namespace, fitted: Fitted, model: Estimator) -> Table:
+    """The files' rows with all their columns. What the fit took as it is, is taken so again."""
+    as_is = (*args.as_is, *as_names("as_is", model.as_is))
+    options = read_options(args)
+    rows = _read_covariates(args.files, fitted.covariates, options, as_is, keep_others=True)
+    # Not the whole fit, since this goes to the workers with each partition.
+    support = fitted.domain.support
+    screened = partial(screened_places, covariates=fitted.covariates, support=support, as_is=as_is)
+    return changed(rows, screened)
+
+
+def _read_covariates(
+    source: Source,
+    covariates: Covariates,
+    options: ReadOptions,
+    as_is: Sequence[str],
+    keep_others: bool,
 ) -> Table:
     """Read the covariates' columns with the kinds that they have in the model."""
     return read_table(
@@ -54,4 +81,5 @@ def read_covariates(
         categorical=[column.name for column in covariates.categorical],
         keep_others=keep_others,
         options=options,
+        as_is=as_is,
     )

@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Collection
 from typing import Any
 
+from ckt_dask.cli.inputs import as_is_of
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import estimator_class, make_model
@@ -15,7 +16,7 @@ _PAIR_FLAGS = ("pairs", "bandwidth", "kernel", "min_lag")
 
 def model_of(args: Namespace) -> Estimator:
     parameters = parameters_of(args, args.method)
-    return make_model(args.method, parameters | dict(args.set))
+    return make_model(args.method, parameters | dict(args.set) | {"as_is": as_is_of(args)})
 
 
 def parameters_of(args: Namespace, method: str, strict: bool = True) -> dict[str, Any]:
@@ -34,6 +35,7 @@ def parameters_of(args: Namespace, method: str, strict: bool = True) -> dict[str
         del flags[name]
     cyclic = dict(args.cyclic) or None
     flags |= {"measure": args.measure} if hasattr(args, "measure") else {}
+    flags |= {"as_is": as_is_of(args)}
     return flags | {"ties": args.ties, "cyclic": cyclic, "random_state": args.seed}
 
 

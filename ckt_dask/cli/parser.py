@@ -242,12 +242,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         help="the share of rows, or of groups, kept for scoring (default: 0.25)",
     )
     add("--out", metavar="FILE", help=f"write the scores to {_TABLE}")
-    add(
-        "--plot",
-        default="ckt-compare.png",
-        metavar="FILE",
-        help=f"{_FIGURE} (default: %(default)s)",
-    )
+    add("--plot", metavar="FILE", help=f"{_FIGURE} (default: a new file, such as ckt-compare.png)")
     _pairs(parser)
     _reading_and_cluster(parser)
 
@@ -262,7 +257,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--plot", default="ckt-demo.png", metavar="FILE", help=f"{_FIGURE} (default: %(default)s)"
+        "--plot", metavar="FILE", help=f"{_FIGURE} (default: a new file, such as ckt-demo.png)"
     )
 
 
@@ -348,10 +343,11 @@ def _reading_and_cluster(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing", metavar="WORD", help="more words or numbers that mean a missing value", **_MANY
     )
+    add("--as-is", metavar="COL", help="columns whose odd values, such as -999, are data", **_MANY)
     add(
         "--recode",
         metavar="WORD=NUMBER",
-        help="the number that a word stands for, such as T=0.001",
+        help="the number that a word stands for, such as T=0.001, or K=1000 for 1.2 K",
         **_MANY,
     )
     add("--compact-dates", metavar="AS", help="read 20200413 as dates or numbers")

@@ -7,7 +7,7 @@ from ckt_dask.analysis.loading import load
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.cli.connect import connect
-from ckt_dask.cli.inputs import read_covariates, read_options
+from ckt_dask.cli.inputs import rows_to_predict
 from ckt_dask.cli.outputs import check_paths, write
 from ckt_dask.estimators.base import fitted_of
 from ckt_dask.files.writing.output import write_table
@@ -23,6 +23,6 @@ def run(args: Namespace) -> None:
         return
     fitted = fitted_of(saved.model)
     with connect(args.workers, args.scheduler):
-        rows = read_covariates(args.files, fitted.covariates, read_options(args), keep_others=True)
+        rows = rows_to_predict(args, fitted, saved.model)
         table = Tabulator(fitted, args.level, args.simultaneous).extend(rows)
         write("table", args.out, partial(write_table, table))

@@ -1,6 +1,7 @@
 """Take columns from a frame in memory: pandas, Dask, polars or Arrow."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -8,16 +9,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ckt_dask.files import limits
-from ckt_dask.files.names import combine_names, find_column, join_parts
-from ckt_dask.files.notices import warn
-from ckt_dask.files.options import format_option
+from ckt_dask.errors import InputError
+from ckt_dask.files.names import combine_names, find_column, join_parts, with_columns
+from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.values.arrow import field_names, plain_column
-from ckt_dask.files.values.compact import look_like_dates
-from ckt_dask.files.values.inference import MANY_LEVELS
+from ckt_dask.files.values.codes import without_codes
 from ckt_dask.files.values.stored import as_stored, decoded
-from ckt_dask.non_answers import describe_non_answers, non_answers
-from ckt_dask.rows.columns import as_frame, narrowed
+from ckt_dask.rows.columns import narrowed
 from ckt_dask.rows.ordinals import common_order
 
 
@@ -26,7 +24,7 @@ def select_columns(data: Any, names: Sequence[str]) -> Any:
     is_lazy_frame = dask.is_dask_collection(data) and hasattr(data, "columns") and data.ndim == 2
     if isinstance(data, pd.DataFrame) or is_lazy_frame:
         return _from_pandas(data, names)
-    if hasattr(data, "collect_schema"):
+    if hasattr(type(data), "collect_schema"):
         # polars: a lazy frame computes only the columns that are selected.
         have = data.collect_schema().names()
         data = narrowed(data.lazy().select([have[i] for i in _positions(names, have)]).collect())
@@ -43,41 +41,40 @@ def column_name(label: Any) -> str:
     return join_parts(label) if isinstance(label, tuple) else str(label)
 
 
-def with_warnings(
-    frame: pd.DataFrame, measured: Sequence[str], covariates: Sequence[str]
-) -> pd.DataFrame:
-    """Warn of values that are probably not what they seem, and return `frame`."""
-    for name in measured:
-        column = as_frame(frame[name], name).iloc[:, 0]
-        if found := non_answers(column, {}):
-            words = [label or code for code, label in found]
-            warn(
-                f"{describe_non_answers(name, found)} If it is one, replace it with NaN in the "
-                f"frame. For a file, {format_option('missing', words)} does that."
-            )
-        elif name in covariates and column.dtype.kind in "iuf":
-            _check_dates(name, column)
-        elif name in covariates and column.dtype.kind in "OU" and column.dtype != "category":
-            _check_text(name, column)
-    return frame
-
-
-def _check_dates(name: str, column: pd.Series) -> None:
-    if look_like_dates(name, column.iloc[: limits.SAMPLE_ROWS].to_numpy(float, na_value=np.nan)):
-        warn(
-            f"Column {name!r} holds numbers that look like dates, as 20200413 does, so a "
-            "month's end is a gap. If they are dates, convert them with pandas.to_datetime."
+def check_frame_options(options: ReadOptions) -> None:
+    """Refuse the options that are about a file's layout or its spelling."""
+    if replace(options, missing=(), compact_dates=None) != ReadOptions():
+        raise InputError(
+            "read_options is for files, but data is a frame, which takes only missing and "
+            "compact_dates. Leave out the others."
         )
 
 
-def _check_text(name: str, column: pd.Series) -> None:
-    """Dask turns a column of Decimal objects into text, which would make a level of each."""
-    levels = column.iloc[: limits.SAMPLE_ROWS].dropna().astype(str).drop_duplicates()
-    if len(levels) >= MANY_LEVELS and levels.str.fullmatch(r"-?\d+\.\d+").all():
-        warn(
-            f"Column {name!r} holds numbers as text, so each is a category of its own. Convert it "
-            "with .astype(float), or name it in categorical if that is meant."
-        )
+def without_missing(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Blank the numbers and labels that `options` names as missing, as in a file."""
+    changed = {}
+    for name, column in frame.items():
+        found = _are_missing(column, options.missing_in(name))
+        if found.any():
+            # As floats, long identifiers would run together.
+            exact = column.convert_dtypes() if column.dtype.kind in "iu" else column
+            changed[name] = exact.mask(found)
+    return with_columns(frame, changed)
+
+
+def _are_missing(column: pd.Series, words: Sequence[str]) -> np.ndarray:
+    if column.dtype.kind in "iuf":
+        return _are_codes(column, words)
+    places, distinct = pd.factorize(column)
+    labels = pd.Series(distinct.astype(str)).str.strip()
+    found = labels.str.lower().isin([word.lower() for word in words]).to_numpy()
+    found = found | _are_codes(pd.to_numeric(labels, errors="coerce"), words)
+    return np.append(found, False)[places]
+
+
+def _are_codes(numbers: pd.Series, words: Sequence[str]) -> np.ndarray:
+    values = pa.array(numbers.to_numpy(float, na_value=np.nan))
+    return without_codes(values, words).is_null().to_numpy(zero_copy_only=False)
 
 
 def _positions(names: Sequence[str], have: Sequence[str]) -> list[int]:
@@ -85,12 +82,13 @@ def _positions(names: Sequence[str], have: Sequence[str]) -> list[int]:
 
 
 def _from_pandas(data: Any, names: Sequence[str]) -> Any:
-    index = getattr(data, "_meta", data).index
+    lazy = dask.is_dask_collection(data)
+    index = data._meta.index if lazy else data.index
     if isinstance(data.columns, pd.MultiIndex):
         rows = [list(map(str, level)) for level in zip(*data.columns, strict=True)]
         data = _renamed(data, combine_names(rows, [n for n in names if n not in index.names]))
-    if (set(index.names) - set(data.columns)).intersection(names):
-        data = data.reset_index()
+    if levels := [name for name in index.names if name in names and name not in data.columns]:
+        data = data.reset_index() if lazy else data.reset_index(levels)
     have = [column_name(label) for label in data.columns]
     return _renamed(data[[data.columns[i] for i in _positions(names, have)]], names)
 

@@ -3,9 +3,11 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
+
+import pandas as pd
 
 from ckt_dask.errors import InputError
 
@@ -98,6 +100,14 @@ def column_names(header: Sequence[str]) -> dict[int, str]:
 def list_names(names: Sequence[str], most: int = 20) -> str:
     shown = ", ".join(repr(name[:60]) for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def with_columns(frame: pd.DataFrame, columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """As `assign`, which takes the names as keywords, and so fails on a column named "self"."""
+    frame = frame.copy(deep=False)
+    for name, values in columns.items():
+        frame[name] = values
+    return frame
 
 
 def _aliases(parts: Sequence[str]) -> set[str]:

@@ -18,7 +18,8 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 class ReadOptions:
     """How to read files. Whatever is left out is worked out from the file.
 
-    Each field is also a flag of the command: ``date_order`` is ``--date-order``.
+    Each field is also a flag of the command: ``date_order`` is ``--date-order``. A frame takes
+    only `missing` and `compact_dates`.
 
     Parameters
     ----------
@@ -36,10 +37,11 @@ class ReadOptions:
         More words or numbers that stand for a missing value, such as ``("M", "-999")``.
         ``"age=99"`` applies to that column alone.
     recode
-        The numbers that words in a numeric column stand for, such as ``{"T": 0.001}``.
+        The numbers that words in a numeric column stand for, such as ``{"T": 0.001}``. After a
+        number, such a word multiplies it: with ``{"K": 1000}``, 1.2 K is 1200.
     compact_dates
-        How to read a covariate such as 20200413: as ``"dates"``, as ``"numbers"``, or as numbers
-        with a warning (``"warn"``). By default as dates, with a warning, if they look like dates.
+        How to read a covariate such as 20200413: as ``"dates"`` or as ``"numbers"``. If they look
+        like dates, the default reads dates, and ``"ask"`` refuses them.
     member
         The name of the table in a zip of several files, or a pattern such as ``"*.csv"``.
     header_line
@@ -71,8 +73,8 @@ class ReadOptions:
         words = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
         object.__setattr__(self, "missing", tuple(str(word).strip() for word in words or ()))
         object.__setattr__(self, "recode", self._recoded_words())
-        if self.compact_dates not in (None, "dates", "numbers", "warn"):
-            self._refuse("compact_dates", "'dates', 'numbers' or 'warn'")
+        if self.compact_dates not in (None, "dates", "numbers", "ask"):
+            self._refuse("compact_dates", "'dates', 'numbers' or 'ask'")
         if self.delimiter is not None:
             delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
             object.__setattr__(self, "delimiter", delimiter)
@@ -125,10 +127,18 @@ def format_option(field: str, value: object) -> str:
     if isinstance(value, dict):
         value = [f"{word}={number}" for word, number in value.items()]
     texts = value if isinstance(value, list) else [str(value)]
-    words = (text if re.fullmatch(r"[-\w][-+.=\w]*", text) else repr(text) for text in texts)
     # argparse takes anything else that begins with a hyphen for a flag.
     joint = "=" if re.match(r"-(?!\d*\.?\d+$).", texts[0]) else " "
-    return f"{_flag(field)}{joint}{' '.join(words)} (ReadOptions({field}={keyword!r}))"
+    return f"{_flag(field)}{joint}{_shell_words(texts)} (ReadOptions({field}={keyword!r}))"
+
+
+def format_as_is(names: Sequence[str]) -> str:
+    """Spell the parameter that keeps these columns as they are, for a message."""
+    return f"--as-is {_shell_words(names)} (as_is={list(names)!r})"
+
+
+def _shell_words(texts: Sequence[str]) -> str:
+    return " ".join(text if re.fullmatch(r"[-\w][-+.=\w]*", text) else repr(text) for text in texts)
 
 
 def _flag(field: str) -> str:

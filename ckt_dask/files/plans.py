@@ -1,5 +1,6 @@
 """Plan the reading: each column's place, kind and spelling in each file."""
 
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -13,13 +14,14 @@ from ckt_dask.files.formats.memory import MemoryReader
 from ckt_dask.files.names import column_names, find_column
 from ckt_dask.files.notices import warn
 from ckt_dask.files.options import ReadOptions, format_option
-from ckt_dask.files.reconcile import check_units, reconcile
+from ckt_dask.files.reconcile import reconcile
 from ckt_dask.files.sources import File
 from ckt_dask.files.values.inference import are_few_words, follows_from_type, infer, warn_of_serials
 from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
 from ckt_dask.files.values.stored import decoded
 
 _OTHER_COLUMNS = 100
+_EUROSTAT_HEADING = re.compile(r"\\(time|geo)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,18 @@ class Plan:
 
 
 def plan_files(
-    files: Sequence[File], roles: Mapping[str, Role], others: Role | None, options: ReadOptions
+    files: Sequence[File],
+    roles: Mapping[str, Role],
+    others: Role | None,
+    options: ReadOptions,
+    as_is: Collection[str],
 ) -> list[Plan]:
     """Plan the columns in `roles` and, in the role `others` if given, the first file's others."""
     tables = open_tables(files, list(roles), options)
     if others is not None:
         roles = _with_others(tables[0], roles, others)
     runs = _runs_alike(tables)
-    specs = [_new_specs(run[0], roles, options) for run in runs]
+    specs = [_new_specs(run[0], roles, options, as_is) for run in runs]
     for note in dict.fromkeys(note for table in tables for note in table.notes):
         warn(note)
     inferred = [own for each in map(_infer_alike, runs, specs) for own in each]
@@ -60,8 +66,10 @@ def keeping_limits(plans: list[Plan], names: Collection[str]) -> list[Plan]:
 def plan_apart(plan: Plan, tables: Sequence[TableReader]) -> list[Plan]:
     """Plan the files of a batch one by one: with the batch's kinds, and each its own spelling."""
     roles = {column.name: column.role for column in plan.columns}
+    as_is = [column.name for column in plan.columns if column.as_is]
     plans = []
     for table in tables:
+        blank = _new_specs(table, roles, plan.options, as_is)
         specs = [
             replace(
                 spec,
@@ -70,12 +78,10 @@ def plan_apart(plan: Plan, tables: Sequence[TableReader]) -> list[Plan]:
                 categories=own.categories,
                 keeps_limits=own.keeps_limits,
             )
-            for spec, own in zip(_new_specs(table, roles, plan.options), plan.columns, strict=True)
+            for spec, own in zip(blank, plan.columns, strict=True)
         ]
         columns = (_resolve([table], [spec])[0] for spec in _infer_from_sample(table, specs))
         plans.append(Plan(table, tuple(columns), plan.options))
-    for same in zip(*(own.columns for own in plans), strict=True):
-        check_units(same)
     return plans
 
 
@@ -96,9 +102,10 @@ def _with_others(table: TableReader, roles: Mapping[str, Role], others: Role) ->
 
 
 def _new_specs(
-    table: TableReader, roles: Mapping[str, Role], options: ReadOptions
+    table: TableReader, roles: Mapping[str, Role], options: ReadOptions, as_is: Collection[str]
 ) -> list[ColumnSpec]:
     labels = table.labels if isinstance(table, MemoryReader) else {}
+    flagged = any(map(_EUROSTAT_HEADING.search, table.header))
     return [
         ColumnSpec(
             name,
@@ -106,10 +113,12 @@ def _new_specs(
             role,
             missing=options.missing_in(name),
             recode=options.numbers_of_words(),
+            as_is=name in as_is,
             has_nulls=table.has_nulls,
             decimal=options.decimal,
             default_point=table.default_point,
             date_order=options.date_order,
+            flagged=flagged,
             labels=tuple(labels.get(table.header[position], {}).items()),
         )
         for name, role in roles.items()

@@ -9,13 +9,14 @@ import pyarrow as pa
 from ckt_dask.errors import InputError
 from ckt_dask.files.formats.base import TableReader
 from ckt_dask.files.names import list_names
-from ckt_dask.files.notices import warn
-from ckt_dask.files.options import ReadOptions, format_option
+from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.values.codes import without_codes
-from ckt_dask.files.values.compact import are_valid_dates, look_like_dates
+from ckt_dask.files.values.compact import announce_dates, are_valid_dates, look_like_dates
 from ckt_dask.files.values.inference import only_placeholders
 from ckt_dask.files.values.labels import declared_order
 from ckt_dask.files.values.notation import Censoring
+from ckt_dask.files.values.numbers import letters_of
+from ckt_dask.files.values.problems import readings_of
 from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
 from ckt_dask.files.values.stored import as_text, decoded
 from ckt_dask.files.values.tokens import cast_if_plain, normalize_values
@@ -47,6 +48,12 @@ def reconcile(
 
 def check_units(columns: Sequence[ColumnSpec]) -> None:
     units = sorted({column.unit for column in columns if column.unit})
+    has_bare = any(column.unit == "" for column in columns)
+    if len(units) == 1 and has_bare and (letters := letters_of(units[0])):
+        raise InputError(
+            f"Column {columns[0].name!r} has {letters!r} after its numbers in only some of the "
+            f"files. {readings_of(letters)}"
+        )
     if len(units) > 1:
         raise InputError(
             f"Column {columns[0].name!r} is in different units from file to file: "
@@ -103,16 +110,8 @@ def _are_compact_dates(
     evident = choice == "dates" or Kind.DATE in kinds
     if not (are_valid_dates(numbers) if evident else look_like_dates(name, numbers)):
         return False
-    found = f"Column {name!r} holds numbers such as {np.nanmin(numbers):.0f}, which look like dates"
-    if choice is None:
-        numeric = format_option("compact_dates", "numbers")
-        warn(f"{found} and were read as dates. To keep the numbers, add {numeric}.")
-    elif choice == "warn":
-        warn(
-            f"{found} but were read as numbers, so a month's end is a gap. To read dates, with "
-            f"bandwidths and periods in days, add {format_option('compact_dates', 'dates')}."
-        )
-    return choice != "warn"
+    announce_dates(name, np.nanmin(numbers), choice)
+    return True
 
 
 def _sampled_numbers(table: TableReader, column: ColumnSpec) -> np.ndarray:

@@ -5,9 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ckt_dask import ReadOptions, SplineCKT, estimate, load
+from ckt_dask import ReadOptions, estimate, load
 from ckt_dask.cli import main
-from ckt_dask.codes import suspected_codes
+from ckt_dask.codes import Profile, suspected_codes
+from ckt_dask.errors import InputError
 from ckt_dask.files.reader import read_table
 from tests.analysis.samples import X, simulated
 
@@ -28,6 +29,8 @@ DAYS = pd.date_range("2020-01-01", periods=300)
         (RANDOM.random(300), ["-1"] * 5),
         (np.arange(300) % 5, ["98", "99"] * 3),
         (18 + np.arange(300) % 60, ["99"] * 5),
+        (1 + np.arange(300) % 17 / 4, ["8"] * 9),
+        ([], ["-999"]),
     ],
 )
 @pytest.mark.parametrize("stored", [np.float64, np.float32])
@@ -48,32 +51,51 @@ def test_codes_are_spotted(values, codes, stored):
         np.arange(300) % 2 * 99,
         [*NORMAL, 5000, 5000, 5000],
         [np.nan, np.inf, -np.inf],
+        [92, 95, 99] * 20,
+        [*AMOUNTS, -1000],
+        [*AMOUNTS, 6.02e23],
     ],
 )
 def test_real_piles_and_caps_are_no_codes(values):
     assert suspected_codes(np.array(values, float)) == []
 
 
-def test_a_code_in_a_file_is_reported_until_it_is_declared(column, recwarn):
-    cells = [*NORMAL[:9], -99.99] * 30
-    assert column(cells, missing="-99.99").isna().sum() == 30
-    assert not recwarn
-    with pytest.warns(UserWarning, match=r"'x' holds -99\.99.*--missing -99\.99"):
-        column(cells)
+def test_a_code_in_the_midst_of_the_data_is_found_by_its_pile():
+    profits = np.round(np.random.default_rng(1).normal(0, 2000, 1000))
+    assert suspected_codes(np.append(profits, [-999] * 20)) == ["-999"]
+    assert suspected_codes(np.append(profits, [499, 899, 999, 1499] * 20)) == []
+
+
+def test_a_code_that_skewed_amounts_come_near_to_is_told_from_a_cap():
+    amounts = np.random.default_rng(1).lognormal(6, 1, 1000)
+    amounts = amounts[amounts < 9999]
+    assert amounts.max() > 7000
+    assert suspected_codes(np.append(amounts, [9999] * 100)) == ["9999"]
+    assert suspected_codes(np.minimum(5 * amounts, 9999)) == []
+
+
+def test_a_small_code_in_too_few_rows_to_matter_is_left():
+    bedrooms = np.repeat([0.0, 1, 2, 3, 4, 5, 6], [8, 112, 743, 1597, 400, 48, 21])
+    assert suspected_codes(np.append(bedrooms, [8])) == []
+    assert suspected_codes(np.append(bedrooms, [8] * 30)) == ["8"]
+
+
+def test_profiles_of_any_parts_add_up_to_the_whole():
+    random = np.random.default_rng(0)
+    values = np.round(random.normal(0, 700, 20_000))
+    distinct, counts = np.unique(values, return_counts=True)
+    for order in (np.sort(values), values):
+        first, *others = map(Profile.of, np.split(order, [0, 7, 300, 19_000]))
+        total = sum(others, first)
+        np.testing.assert_array_equal(total.distinct, np.append(distinct[:48], distinct[-48:]))
+        np.testing.assert_array_equal(total.counts, np.append(counts[:48], counts[-48:]))
+        np.testing.assert_array_equal(total.watched, Profile.of(values).watched)
 
 
 def test_a_declared_code_matches_in_32_bits(tmp_path):
     pd.DataFrame({"x": np.float32([1, -99.99])}).to_parquet(path := tmp_path / "x.parquet")
     frame = read_table(path, ["x"], options=ReadOptions(missing=-99.99))
     assert frame["x"].isna().tolist() == [False, True]
-
-
-@pytest.mark.parametrize("lazy", [False, True])
-def test_a_code_in_a_frame_is_reported(lazy):
-    frame = simulated(n=300)
-    frame.loc[::10, "x2"] = -999
-    with pytest.warns(UserWarning, match="'x2' holds -999.*NaN.*--missing -999"):
-        estimate(dd.from_pandas(frame, npartitions=2) if lazy else frame, X, "z")
 
 
 @pytest.mark.parametrize(
@@ -110,7 +132,7 @@ def daily(tmp_path):
     return frame, str(tmp_path / "daily.csv")
 
 
-@pytest.mark.filterwarnings("ignore:.*look like dates")
+@pytest.mark.filterwarnings("ignore:.*read as dates")
 def test_a_model_of_dates_takes_them_as_numbers_too(daily, capsys):
     frame, path = daily
     result = estimate(path, X, "z")
@@ -135,21 +157,22 @@ def test_a_saved_model_predicts_from_compact_dates(as_dates, daily, tmp_path):
 @pytest.mark.parametrize(
     "units", [{"cyclic": {"z": 10_000}}, {"method": "kernel", "bandwidth": 150}]
 )
-def test_a_period_or_bandwidth_in_the_numbers_units_keeps_them(units, daily):
-    frame, path = daily
-    with pytest.warns(UserWarning, match="read as numbers.*--compact-dates dates"):
-        table = estimate(path, X, "z", **units).table([20200413])
-    with pytest.warns(UserWarning, match=r"look like dates.*pandas\.to_datetime"):
-        pd.testing.assert_frame_equal(table, estimate(frame, X, "z", **units).table([20200413]))
+def test_a_period_or_bandwidth_that_may_be_in_either_unit_is_refused(units, daily):
+    tables = []
+    for data in daily:
+        with pytest.raises(InputError, match=r"--compact-dates dates.*--compact-dates numbers"):
+            estimate(data, X, "z", **units)
+        options = ReadOptions(compact_dates="numbers")
+        tables.append(estimate(data, X, "z", read_options=options, **units).table([20200413]))
+    pd.testing.assert_frame_equal(*tables)
 
 
-def test_a_code_is_reported_once_by_an_estimator_and_once_by_estimate():
-    frame = simulated(n=300)
-    frame.loc[::10, "x2"] = -999
-    for fit in (
-        lambda: SplineCKT().fit(frame[["z"]], frame[list(X)]),
-        lambda: estimate(frame, X, "z"),
-    ):
-        with pytest.warns(UserWarning, match="'x2' holds -999") as notes:
-            fit()
-        assert sum("holds -999" in str(note.message) for note in notes) == 1
+def test_a_frames_compact_dates_are_dates(daily):
+    frame = daily[0]
+    expected = estimate(frame.assign(z=DAYS), X, "z").table()["tau"]
+    named = frame.rename(columns={"z": "date"})
+    for data in (named, dd.from_pandas(named, 2)):
+        with pytest.warns(UserWarning, match="read as dates"):
+            np.testing.assert_allclose(estimate(data, X, "date").table()["tau"], expected)
+    with pytest.raises(InputError, match=r"spell dates.*--compact-dates dates"):
+        estimate(dd.from_pandas(frame, 2), X, "z")

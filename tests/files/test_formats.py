@@ -76,8 +76,7 @@ def test_stata_labels_cover_a_column_or_are_ignored(tmp_path):
     frame = pd.DataFrame({"age": [30, 40, 0] * 3, "vote": [1, 2, 99] * 3})
     labels = {"age": {0: "Infant"}, "vote": {1: "No", 2: "Yes", 99: "Refused"}}
     frame.to_stata(path := tmp_path / "poll.dta", value_labels=labels)
-    with pytest.warns(UserWarning, match="'Refused' has the code 99.*--missing Refused"):
-        assert read_table(path, list(frame)).iloc[2].tolist() == [0, "Refused"]
+    assert read_table(path, list(frame)).iloc[2].tolist() == [0, "Refused"]
     votes = read_table(path, ["vote"], options=ReadOptions(missing="Refused"))["vote"]
     assert votes.cat.codes[:3].tolist() == [0, 1, -1]
 

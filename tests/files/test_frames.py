@@ -62,9 +62,11 @@ def test_polars(assert_is_the_curve):
         estimate(frame, X, "Z")
 
 
-def test_decimals_that_became_text_are_reported():
-    with pytest.warns(UserWarning, match=r"numbers as text.*astype\(float\)"):
-        estimate(PLAIN.assign(z=PLAIN["z"].round(1).astype(str)), X, "z")
+def test_decimals_that_became_text_are_refused():
+    frame = PLAIN.assign(z=PLAIN["z"].round(1).astype(str))
+    with pytest.raises(ValueError, match=r"numbers as text.*astype\(float\).*categorical"):
+        estimate(frame, X, "z")
+    assert "z has 11 levels" in estimate(frame, X, "z", categorical="z").summary()
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import datetime as dt
 import gzip
 import io
 import re
-import shlex
 import struct
 import sys
 from pathlib import Path
@@ -16,15 +15,14 @@ import polars as pl
 import pyreadstat
 import pytest
 
-from ckt_dask import ReadOptions, estimate_matrix
+from ckt_dask import estimate_matrix
 from ckt_dask.cli import main
 from ckt_dask.codes import suspected_codes
 from ckt_dask.errors import InputError
 from ckt_dask.files.formats.statistical import label_set_names
-from ckt_dask.files.frames import select_columns, with_warnings
+from ckt_dask.files.frames import select_columns
 from ckt_dask.files.lazy import without_string_conversion
 from ckt_dask.files.reader import read_table
-from ckt_dask.non_answers import suspected_labels
 from ckt_dask.rows.columns import as_frame
 
 quiet = pytest.mark.filterwarnings("error::UserWarning")
@@ -40,18 +38,6 @@ def labelled(request, tmp_path):
         return path
 
     return write
-
-
-@quiet
-@pytest.mark.parametrize("scale", [SCALE, {1: "Poor"}])
-def test_a_non_answer_is_named_with_a_flag_that_drops_it(scale, labelled):
-    path = labelled([1, 2, 3, 4, 5], scale | {4: "Don't know", 5: "Refused", 6: "Not asked"})
-    with pytest.warns(UserWarning, match="know. has the code 4 and 'Refused' has the code 5") as w:
-        read_table(path, ["q"])
-    advice = shlex.split(re.search(r"--missing (.*?) \(Read", str(w[0].message))[1])
-    for missing in (advice, [4, 5], ["q=4", "q=refused"]):
-        column = read_table(path, ["q"], options=ReadOptions(missing=missing))["q"]
-        assert column.isna().tolist() == [False] * 3 + [True] * 2
 
 
 @quiet
@@ -87,45 +73,6 @@ def test_declared_missing_values_are_missing(tmp_path):
     frame["q"] = [1, 2, "a", "z", "a"]
     pyreadstat.write_dta(frame, tmp_path / "b", missing_user_values={"q": ["a", "z"]})
     assert read_table(tmp_path / "b", None)["q"].isna().sum() == 3
-
-
-@pytest.mark.parametrize(
-    "label",
-    [
-        *("DON\u2019T KNOW", "Do not know/Not sure", "-9. Refused", "Prefer not to say", "DK/NA"),
-        *("No answer", "[8] Can't choose", "Not applicable", "Weiß nicht", "Keine Angabe"),
-        *("Ne sait pas", "No sabe / No contesta", "Não sabe", "Weet niet", "Не знаю", "不知道"),  # noqa: RUF001
-    ],
-)
-def test_labels_that_give_no_answer(label):
-    assert suspected_labels([*SCALE.values(), label]) == {label}
-
-
-@pytest.mark.parametrize(
-    "labels",
-    [
-        ["No", "None", "Never", "Not at all", "Not very well", "Other", "Raleigh, NC"],
-        ["Does not apply at all", "Neither / don't know"],
-        ["DE", "DK", "FR"],
-        ["Declined", "Same", "Improved"],
-    ],
-)
-def test_labels_that_are_answers(labels):
-    assert suspected_labels(labels) == set()
-
-
-@quiet
-def test_a_frames_ordered_categories_are_checked():
-    def check(*order, used=None):
-        column = pd.Categorical([*(used or order)] * 30, order, ordered=True)
-        with_warnings(pd.DataFrame({"q": column}), ["q"], [])
-
-    check("No", "Not sure", "Yes")
-    check("No", "Yes", "Refused", used=["No", "Yes"])
-    with pytest.warns(UserWarning, match="'q'.*'Refused'.*NaN"):
-        check("Poor", 2, "Good", "Refused")
-    with pytest.warns(UserWarning, match="'q' holds 8 and 9"):
-        check(1, 2, 3, 4, 5, 8, 9)
 
 
 @pytest.mark.parametrize(
@@ -270,9 +217,42 @@ def test_flags_are_ignored_with_a_warning(cells, column):
 
 
 @quiet
-@pytest.mark.parametrize("cells", [["1 s", "2 s", "3"], ["1 p", "2 p", "3 p"], ["1 m", "2 m", "3"]])
+@pytest.mark.parametrize("cells", [["0", "2 s", "3 s"], ["0 p", "2 p", "3 p"], ["0", "2 K", "3 K"]])
 def test_a_unit_is_no_flag(cells, column):
-    assert column(cells).tolist() == [1, 2, 3]
+    assert column(cells).tolist() == [0, 2, 3]
+
+
+@pytest.mark.parametrize("n_bare", [1, 150])
+@pytest.mark.parametrize(("letter", "worth"), [("d", 24), ("K", 1000), ("m", 10**6), ("ppb", 10)])
+def test_a_letter_among_bare_numbers_has_a_way_out_for_each_reading(letter, worth, n_bare, column):
+    cells = ["7.5"] * n_bare + [f"1.25 {letter}"] * 100
+    with pytest.raises(InputError, match=f"--recode {letter}={worth} .*--recode {letter}=1 "):
+        column(cells)
+    for factor in (worth, 1):
+        assert column(cells, recode={letter: factor}).tolist()[n_bare - 1 :][:2] == [
+            7.5,
+            1.25 * factor,
+        ]
+
+
+def test_a_letter_in_only_one_of_several_files_is_refused(save):
+    paths = [save("x,y\n950,1\n", "a.csv"), save("x,y\n1.2 K,1\n", "b.csv")]
+    with pytest.raises(InputError, match=r"only some of the files.*--recode K=1000"):
+        read_table(paths, ["x"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "g,x,y\nAT,1.5 d,1\nBE,2,2\nCZ,3 p,3\n",
+        "g,x,y\nAT,1.5 d,1\nBE,2,:\nCZ,3,3\n",
+        "g,x,y\nAT,1.5 d,1 bu\nBE,2,2\nCZ,3,3\n",
+        "geo\\TIME_PERIOD,x,y\nAT,1.5 d,1\nBE,2,2\nCZ,3,3\n",
+    ],
+)
+def test_d_is_a_flag_in_a_file_that_shows_others(text, save):
+    with pytest.warns(UserWarning, match="flags"):
+        assert read_table(save(text), ["x"])["x"].tolist() == [1.5, 2, 3]
 
 
 @pytest.mark.parametrize(

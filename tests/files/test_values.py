@@ -140,11 +140,6 @@ def test_long_ids_keep_every_digit(column):
     assert column(ids, role="labels").tolist() == ids
 
 
-def test_levels_that_differ_only_in_case_are_reported(column):
-    with pytest.warns(UserWarning, match="both 'Seattle' and 'seattle'"):
-        column(["Seattle", "seattle"])
-
-
 def test_words_are_refused_where_numbers_are_needed(column):
     with pytest.raises(ValueError, match="line 2, column 'x': 'low' is not a number"):
         column(["low", "high"], role="numeric")
@@ -169,7 +164,6 @@ def test_the_example_of_the_options_runs():
         (["1", "<0.75", "2", "< 0.75", "0"], [1, 0.375, 2, 0.375, 0], "detection limit.*0.375"),
         (["0,5", "<0,75", "2", "≤1", "3"], [0.5, 0.25, 2, 0.25, 3], "detection limit"),
         (["9", ">9", "2"], [9, np.nextafter(9, 10), 2], "over a limit"),
-        (["950", "1.2 K", "1.3 K"], [950, 1.2, 1.3], "read as a unit"),
     ],
 )
 def test_notation_is_read_with_a_note(cells, expected, note, column):
@@ -199,6 +193,20 @@ def test_a_word_that_is_data_gets_a_value(word, number, column):
 def test_recoding_makes_numbers_only_of_a_column_that_it_covers(column):
     assert column(["low", "high"], recode=["low=1", "high=2"]).tolist() == [1, 2]
     assert column(["T", "C"], recode="T=0.001").tolist() == ["T", "C"]
+
+
+def test_none_in_a_count_from_1_is_refused(column):
+    cells = ["1", "None", "2", "1", "2", "1"]
+    with pytest.raises(ValueError, match=r"line 3.*--recode None=0.*--missing None"):
+        column(cells)
+    assert column(cells, recode="None=0").tolist() == [1, 0, 2, 1, 2, 1]
+    assert column(cells, missing="None").isna().sum() == 1
+    assert column([*cells, "0"]).isna().sum() == 1
+
+
+def test_none_is_a_step_of_a_recoded_scale(column):
+    with pytest.raises(ValueError, match="--recode None=0"):
+        column(["Some", "None", "Lots"], role="numeric", recode={"Some": 2, "Lots": 3})
 
 
 def test_a_code_may_be_missing_in_one_column_only(save):

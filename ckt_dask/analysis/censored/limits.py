@@ -5,9 +5,8 @@ rows under a high one tied, so that the measure would follow the laboratory and 
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from itertools import product
 from typing import Any
 
 import dask
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ckt_dask.errors import InputError
+from ckt_dask.files.names import with_columns
 from ckt_dask.files.notices import warn
 from ckt_dask.files.values.limits import below_name
 from ckt_dask.loops.compiled import Array
@@ -33,6 +33,7 @@ class Limit:
     """A variable's one `limit`, among `n_limits`.
 
     `below` is the share of its rows that were not detected, and `tied` the share under the limit.
+    Where that share moves, `moves` has the `covariate`, and the `lowest` and `highest` share.
     """
 
     limit: float
@@ -40,6 +41,7 @@ class Limit:
     below: float
     tied: float
     n_dropped: int
+    moves: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class _Column:
 
 
 def cut_at_limits(
-    frame: Table, variables: list[str], detected: dict[str, str], counts: Table
+    frame: Table, variables: list[str], given: list[str], detected: dict[str, str], counts: Table
 ) -> tuple[Callable[[pd.DataFrame], pd.DataFrame] | None, dict[str, dict[str, Any]]]:
     """The change to each partition, if there is any, and each cut variable's `Limit` as a dict."""
     names = [name for name in variables if name in detected or below_name(name) in frame.columns]
@@ -106,41 +108,48 @@ def cut_at_limits(
     limits = [pd.concat(own).groupby(level=0).sum() for own in listed]
     candidates = [own.index.to_numpy(float)[-_CANDIDATES:] for own in limits]
     both = zip(columns, candidates, strict=True)
-    measured = over_parts([partial(column.measured, limits=own) for column, own in both])
-    chosen = {
-        column: _choose(column, own, np.sum(under, axis=0)) if len(own) else None
-        for column, own, under in zip(columns, limits, measured, strict=True)
-    }
-    cuts = [(column, own.limit if own else -np.inf) for column, own in chosen.items()]
-    return partial(_cut, cuts=cuts), {c.name: asdict(own) for c, own in chosen.items() if own}
+    counters = [partial(column.measured, limits=own) for column, own in both]
+    used = [*names, *detected.values(), *given, *map(below_name, names)]
+    used = [name for name in dict.fromkeys(used) if name in frame.columns]
+    sampler = partial(_some_rows, names=used, most=_SAMPLE_ROWS // len(parts or [frame]) + 1)
+    samples, *measured = over_parts([sampler, *counters])
+    sample = pd.concat(samples, ignore_index=True)
+    cuts = []
+    described = {}
+    for column, own, under in zip(columns, limits, measured, strict=True):
+        if not len(own):
+            cuts.append((column, -np.inf))
+            continue
+        chosen = _choose(column, own, np.sum(under, axis=0))
+        values = pd.Series(replace(column, counts=None).cut(sample, chosen.limit)).dropna()
+        moves = _moving_share(values < chosen.limit, sample.loc[values.index, given])
+        cuts.append((column, chosen.limit))
+        described[column.name] = asdict(replace(chosen, moves=moves))
+    return partial(_cut, cuts=cuts), described
 
 
-def warn_if_share_moves(
-    frame: Table, limits: dict[str, Any], given: list[str], n_rows: int
-) -> None:
-    """For a fit that reports a change: a variable's own trend changes how much of it is tied."""
-    share = min(_SAMPLE_ROWS / (n_rows if dask.is_dask_collection(frame) else len(frame)), 1)
-    (frame,) = dask.compute(frame[[*limits, *given]].sample(frac=share, random_state=0))
-    frame = frame.dropna()
-    for name, covariate in product(limits, given):
-        parts = frame[covariate]
+def _some_rows(frame: pd.DataFrame, names: list[str], most: int) -> pd.DataFrame:
+    return frame[names].iloc[:: len(frame) // most + 1].copy()
+
+
+def _moving_share(under: pd.Series, covariates: pd.DataFrame) -> dict[str, Any] | None:
+    """The first covariate with which the share of rows `under` a limit moves, and its range.
+
+    A variable's own trend changes how much of it is tied, and so the measure of the cut values.
+    """
+    for name, parts in covariates.items():
         if kind_of(parts.dtype) != "category":
             parts = np.ceil(parts.rank(pct=True) * _PARTS)
-        shares = (
-            (frame[name] < limits[name]["limit"]).groupby(parts.to_numpy()).agg(["mean", "size"])
-        )
-        mean, error = shares["mean"], 1 / np.sqrt(shares["size"])
+        shares = under.groupby(parts.to_numpy()).agg(["mean", "size"])
+        mean = shares["mean"]
+        error = 1 / np.sqrt(shares["size"])
         if (mean - error).max() - (mean + error).min() > _MOVES:
-            warn(
-                f"The share of {name!r} under its detection limit changes with {covariate!r}, from "
-                f"{mean.min():.0%} to {mean.max():.0%}. The estimate is of the values cut at that "
-                "limit, and can change for that reason alone, most of all with ties='a'."
-            )
-            return
+            return {"covariate": name, "lowest": float(mean.min()), "highest": float(mean.max())}
+    return None
 
 
 def _cut(frame: pd.DataFrame, cuts: list[tuple[_Column, float]]) -> pd.DataFrame:
-    return frame.assign(**{column.name: column.cut(frame, limit) for column, limit in cuts})
+    return with_columns(frame, {column.name: column.cut(frame, limit) for column, limit in cuts})
 
 
 def _choose(column: _Column, limits: pd.Series, measured: Array) -> Limit:
@@ -158,12 +167,6 @@ def _choose(column: _Column, limits: pd.Series, measured: Array) -> Limit:
             f"The variable {name!r} is all censored: no value was detected at or above its limit "
             f"of {limit:g}, so every pair is tied. Check that 1 marks a detected value, or leave "
             "out the rows that were measured under the highest limits."
-        )
-    if dropped:
-        warn(
-            f"{dropped:,.0f} value(s) of {name!r} are only known to be under a detection limit of "
-            f"up to {highest.index[-1]:g}, far above the others'. They were dropped, and the rest "
-            f"cut at {limit:g}."
         )
     kept = n_rows - dropped
     shares = (n_below - dropped) / kept, (n_below - dropped + hidden[best]) / kept

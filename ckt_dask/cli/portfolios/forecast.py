@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 
 import dask
@@ -15,7 +16,7 @@ from ckt_dask.analysis.matrix.portfolio import portfolio_of
 from ckt_dask.analysis.matrix.result import Matrix
 from ckt_dask.analysis.table import beside
 from ckt_dask.cli.connect import connect
-from ckt_dask.cli.inputs import read_covariates, read_options
+from ckt_dask.cli.inputs import read_options, rows_to_predict
 from ckt_dask.cli.outputs import check_paths, write
 from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
@@ -26,6 +27,8 @@ def run(args: Namespace) -> None:
     check_paths(args)
     saved = load(args.model)
     _check(saved, args)
+    as_is = list(dict.fromkeys([*saved.labels.get("as_is", ()), *args.as_is]))
+    saved = replace(saved, labels=saved.labels | {"as_is": as_is})
     asked = bool(args.portfolio), isinstance(saved, Copula)
     needed = columns_needed(_matrix_of(saved), saved.forecaster, *asked)
     with connect(args.workers, args.scheduler):
@@ -40,7 +43,8 @@ def run(args: Namespace) -> None:
     else:
         squares = saved.forecast(rows)
         labels = when.iloc[np.arange(len(rows)).repeat(squares.shape[1])]
-        table = beside(labels.assign(variable=squares.index.get_level_values(-1)), squares)
+        names = pd.DataFrame({"variable": squares.index.get_level_values(-1)})
+        table = beside(beside(labels, names), squares)
     write("table", args.out, partial(write_table, table.reset_index(drop=True)))
     write("fit", args.save, lambda path: saved.update(rows).save(path))
 
@@ -52,10 +56,10 @@ def predict_couples(saved: Matrix | Copula, args: Namespace) -> None:
     matrix = Matrix(_matrix_of(saved), saved.model)
     covariates = matrix.fitted.mean.covariates
     with connect(args.workers, args.scheduler):
-        (rows,) = dask.compute(read_covariates(args.files, covariates, read_options(args), True))
+        (rows,) = dask.compute(rows_to_predict(args, matrix.fitted.mean, saved.model))
     at = rows[[column.name for column in covariates.columns]]
     n_couples, answers = len(matrix.fitted.curve_of), matrix.table(at, args.level)
-    answers = answers[["first", "second", "tau", "lower", "upper"]]
+    answers = answers[["first", "second", matrix.fitted.mean.measure.column, "lower", "upper"]]
     answers = answers.iloc[np.arange(len(answers)).reshape(n_couples, -1).T.ravel()]
     table = beside(rows.iloc[np.arange(len(rows)).repeat(n_couples)], answers)
     write("table", args.out, partial(write_table, table.reset_index(drop=True)))

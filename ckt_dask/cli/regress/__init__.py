@@ -7,7 +7,7 @@ from functools import partial
 from ckt_dask.analysis.regression.estimate import model_for, read_terms, regression_of
 from ckt_dask.analysis.regression.formula import Terms
 from ckt_dask.cli.connect import connect
-from ckt_dask.cli.inputs import read_options, roles_of
+from ckt_dask.cli.inputs import as_is_of, read_options, roles_of
 from ckt_dask.cli.outputs import check_paths, write
 from ckt_dask.files.writing.output import write_json, write_table
 
@@ -16,7 +16,7 @@ def run(args: Namespace) -> None:
     check_paths(args)
     terms = Terms.of(args.formula)
     parameters = {"ties": args.ties, "cyclic": dict(args.cyclic) or None, "measure": args.measure}
-    model = model_for(parameters | {"random_state": args.seed})
+    model = model_for(parameters | {"random_state": args.seed, "as_is": as_is_of(args)})
     with connect(args.workers, args.scheduler):
         dataset = read_terms(terms, roles_of(args), args.files, read_options(args))
         fit = regression_of(model, dataset, terms)

@@ -4,6 +4,9 @@ import re
 
 import numpy as np
 
+from ckt_dask.errors import InputError
+from ckt_dask.files.notices import warn
+from ckt_dask.files.options import format_option
 from ckt_dask.rows.compact_dates import compact_dates
 
 DATE_NAME = re.compile(
@@ -29,3 +32,17 @@ def look_like_dates(name: str, numbers: np.ndarray) -> bool:
     distinct = np.unique(numbers[~np.isnan(numbers)])
     rolls_over = len(distinct) >= _FEWEST_DISTINCT and len(np.unique(distinct // 100)) > 1
     return bool(DATE_NAME.search(name)) or rolls_over
+
+
+def announce_dates(name: str, example: float, choice: str | None) -> None:
+    """Say that a column is read as dates, unless that was the `choice`; or ask, if that was."""
+    found = f"Column {name!r} holds numbers such as {example:.0f}"
+    as_numbers = format_option("compact_dates", "numbers")
+    if choice == "ask":
+        raise InputError(
+            f"{found}, which spell dates, so a bandwidth or a period could be in days or in those "
+            f"numbers. For days, add {format_option('compact_dates', 'dates')}. For the numbers, "
+            f"in which a month's end is a gap, add {as_numbers}."
+        )
+    if choice is None:
+        warn(f"{found}, which were read as dates. To keep the numbers, add {as_numbers}.")

@@ -1,6 +1,6 @@
 """Turn a column's cells into a pandas column of its kind."""
 
-import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -8,16 +8,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ckt_dask.files.notices import warn
 from ckt_dask.files.options import format_option
 from ckt_dask.files.values.codes import without_codes
+from ckt_dask.files.values.inference import are_non_answers, values_text
 from ckt_dask.files.values.labels import as_labels, as_ordered
 from ckt_dask.files.values.parsing import parse
 from ckt_dask.files.values.problems import refuse
 from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
 from ckt_dask.files.values.stored import as_stored, as_text, decoded, stored_kind
 from ckt_dask.files.values.tokens import null_where
-from ckt_dask.non_answers import Labels, describe_non_answers, non_answers
+from ckt_dask.non_answers import suspected_labels
 from ckt_dask.rows.compact_dates import compact_dates
 
 _TEXT = pd.StringDtype("pyarrow", na_value=float("nan"))
@@ -45,7 +45,8 @@ def convert(column: ColumnSpec, cells: pa.Array) -> pd.Series:
         return pd.Series(dtype.__from_arrow__(pa.chunked_array([values])))
     if column.kind is Kind.DATE:
         return pd.Series(values.to_numpy(zero_copy_only=False), dtype=dtype, copy=False)
-    numbers = without_codes(values.cast(pa.float64()), column.missing)
+    codes = [*column.missing, *map(repr, _non_answer_codes(column))]
+    numbers = without_codes(values.cast(pa.float64()), codes)
     array = numbers.to_numpy(zero_copy_only=False)
     return pd.Series(_as_dates(array) if column.compact else array, copy=False)
 
@@ -56,18 +57,25 @@ def converts_by_cell(column: ColumnSpec, stored: pa.DataType) -> bool:
     return not column.compact and (column.kind is Kind.TEXT or column.kind is kind)
 
 
-def warn_of_codes(name: str, values: pd.Series, labels: Labels) -> None:
-    """Warn if a converted column seems to hold codes or labels for missing values."""
-    if not (found := non_answers(values, labels)):
-        return
-    words = [label or code for code, label in found]
-    # A small number may well be an answer in the other columns. A hyphen would begin a flag.
-    if any(re.fullmatch(r"-?\d|\d\d|-.*[^\d.e+].*", word) for word in words):
-        way = f"{format_option('missing', [f'{name}={word}' for word in words])}."
-    else:
-        scoped = f"Written as {f'{name}={words[0]}'!r}, it applies to this column alone."
-        way = f"{format_option('missing', words)}. {scoped}"
-    warn(f"{describe_non_answers(name, found)} If it is one, add {way}")
+def count_non_answers(column: ColumnSpec, cells: pa.Array, values: pd.Series) -> Counter[str]:
+    """Count, by their labels, the `cells` that became missing `values` for giving no answer."""
+    if column.kind is Kind.TEXT or column.as_is:
+        return Counter()
+    cells = decoded(cells)
+    if not pa.types.is_string(cells.type):
+        labels = _non_answer_codes(column)
+        rows = {label: pc.sum(pc.equal(cells, code)).as_py() for code, label in labels.items()}
+        return Counter({label: count for label, count in rows.items() if count})
+    text = values_text(column, cells.filter(values.isna().to_numpy()))
+    words = text.filter(are_non_answers(column, text))
+    return Counter({own["values"]: own["counts"] for own in words.value_counts().to_pylist()})
+
+
+def _non_answer_codes(column: ColumnSpec) -> dict[float, str]:
+    if column.as_is:
+        return {}
+    suspects = suspected_labels([label for _, label in column.labels])
+    return {code: label for code, label in column.labels if label in suspects}
 
 
 def _values(column: ColumnSpec, cells: pa.Array) -> pa.Array:

@@ -17,16 +17,20 @@ from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
 from ckt_dask.files.values.stored import decoded, stored_kind
 from ckt_dask.files.values.tokens import (
     FALSE_WORDS,
+    NONE_WORDS,
     TRUE_WORDS,
     is_among,
     normalize_labels,
     normalize_values,
     null_where,
 )
+from ckt_dask.non_answers import is_non_answer
 
 _DATE_NAME = re.compile("date|datum|fecha|^day$|^time", re.IGNORECASE)
 # Fewer values than this with a letter or a mark, as 5K and 10K or 3* and 4*, may well be labels.
 MANY_LEVELS = 10
+# A column with more is free text, and is not worth searching for non-answers.
+_MOST_SPELLINGS = 500
 
 
 def infer(
@@ -38,14 +42,19 @@ def infer(
     cells = decoded(cells)
     if not pa.types.is_string(cells.type):
         return replace(column, kind=column.kind or stored_kind(cells.type))
-    text = normalize_values(cells, column.missing).drop_null()
-    if not len(text):
+    text = values_text(column, cells).drop_null()
+    answers = text if column.kind else _without_non_answers(column, text)
+    if not len(answers):
         return column
-    kind = column.kind or _infer_kind(column, text)
+    kind = column.kind or _infer_kind_of_answers(column, text, answers)
     if kind is Kind.NUMBER:
-        return _infer_number_format(
-            replace(column, kind=kind), without_words(column, text).drop_null(), other_columns
+        column = replace(
+            column,
+            kind=kind,
+            flagged=column.flagged or _is_flagged(cells, other_columns),
+            lacks_zero=column.lacks_zero or _lacks_zero(column, cells, answers),
         )
+        return _infer_number_format(column, without_words(column, text).drop_null(), other_columns)
     if kind is Kind.DATE and column.date_order is None:
         (order, dates), *others = best_orders(text.unique()).items()
         ambiguous = any(not dates.equals(other) for _, other in others)
@@ -91,9 +100,8 @@ def warn_of_serials(column: ColumnSpec, cells: pa.Array) -> None:
             text = normalize_values(cells.cast(pa.string()), column.missing).drop_null()
             if pc.all(pc.match_substring_regex(text, r"^[1-6]\d{4}([.,]\d+)?$")).as_py():
                 warn(
-                    f"Column {column.name!r} holds numbers such as {text[0]}, which look like a "
-                    "spreadsheet's serial dates. They were read as numbers. To see dates, "
-                    "format the column as dates and save it again."
+                    f"Column {column.name!r} holds numbers such as {text[0]}, as a spreadsheet's "
+                    "serial dates are. Tables and plots show them as numbers."
                 )
 
 
@@ -106,9 +114,64 @@ def is_mostly(text: pa.Array, parsed: pa.Array) -> bool:
 
 
 def without_words(column: ColumnSpec, text: pa.Array) -> pa.Array:
-    """Blank the words that the user has given a number."""
+    """Take out the words that the user has given a number: alone, and after a number."""
     words = [word for word, _ in column.recode]
-    return null_where(is_among(pc.utf8_lower(text), words), text) if words else text
+    if not words:
+        return text
+    others = null_where(is_among(pc.utf8_lower(text), words), text)
+    return notation.without_factors(others, words)
+
+
+def values_text(column: ColumnSpec, cells: pa.Array) -> pa.Array:
+    """Normalize cells that should spell values. A word that may be a number is not yet missing."""
+    kept = [word for word, _ in column.recode]
+    if column.lacks_zero:
+        kept += NONE_WORDS
+    return normalize_values(cells, column.missing, kept)
+
+
+def are_non_answers(column: ColumnSpec, text: pa.Array) -> pa.Array:
+    """Mark the cells such as "Refused"."""
+    if column.as_is:
+        return is_among(text, ())
+    # Without their digits, even the cells of a column of dates have few spellings.
+    spellings = pc.replace_substring_regex(text, r"\d+", "0")
+    distinct = spellings.unique().drop_null()[:_MOST_SPELLINGS]
+    return is_among(spellings, filter(is_non_answer, distinct.to_pylist()))
+
+
+def _without_non_answers(column: ColumnSpec, text: pa.Array) -> pa.Array:
+    recoded = without_words(column, text).is_null()
+    return text.filter(pc.or_(recoded, pc.invert(are_non_answers(column, text))))
+
+
+def _infer_kind_of_answers(column: ColumnSpec, text: pa.Array, answers: pa.Array) -> Kind:
+    """Among labels a non-answer is one more level, so it is set aside only among values."""
+    if len(answers) == len(text) or column.role is Role.NUMERIC:
+        return _infer_kind(column, answers)
+    if not _as_numbers(answers).null_count:
+        return Kind.NUMBER
+    return _infer_kind(column, text)
+
+
+def _is_flagged(cells: pa.Array, other_columns: Callable[[], Sequence[pa.Array]]) -> bool:
+    if notation.shows_flags(cells):
+        return True
+    if not notation.flags_in(cells, flagged=True):
+        return False
+    return any(notation.shows_flags(own) for own in _texts_among(other_columns()))
+
+
+def _lacks_zero(column: ColumnSpec, cells: pa.Array, answers: pa.Array) -> bool:
+    """Whether a column with the word "none" is a count from 1, or a scale of recoded words."""
+    if not pc.any(is_among(pc.utf8_lower(pc.utf8_trim_whitespace(cells)), NONE_WORDS)).as_py():
+        return False
+    others = without_words(column, answers).drop_null()
+    numbers = _as_numbers(others).drop_null().to_numpy()
+    if not len(numbers):
+        return len(others) < len(answers)
+    repeats = 2 * len(np.unique(numbers)) <= len(numbers)
+    return bool(repeats and numbers.min() == 1 and not (numbers % 1).any())
 
 
 def _as_numbers(text: pa.Array) -> pa.Array:
@@ -126,7 +189,8 @@ def _holds_numbers(column: ColumnSpec, text: pa.Array) -> bool:
         return True
     others = without_words(column, text).drop_null().unique()
     scales = notation.scales_in(others, "") | notation.scales_in(others, " ")
-    unmarked = notation.without_flags(notation.without_footnotes(others))
+    unmarked = notation.without_footnotes(others)
+    unmarked = notation.without_flags(unmarked, notation.flags_in(unmarked, flagged=True))
     bare = notation.without_scales(unmarked, _has_spaced_scales(others))
     if len(others) < MANY_LEVELS and len(scales) < 2:
         bare = others
@@ -150,12 +214,11 @@ def _infer_number_format(
     column: ColumnSpec, text: pa.Array, other_columns: Callable[[], Sequence[pa.Array]]
 ) -> ColumnSpec:
     column = replace(column, spaced_scales=column.spaced_scales or _has_spaced_scales(text))
-    parser = NumberParser(bare := notation.bare_numbers(text, column.spaced_scales))
-    if (unit := column.unit) is None:
-        unit = "" if notation.has_flags(bare, unit := parser.common_unit()) else unit
-    if (unflagged := notation.without_flags(bare, unit)) is not bare:
-        parser = NumberParser(unflagged)
-    column = replace(column, unit=parser.common_unit() if column.unit is None else unit)
+    bare = notation.bare_numbers(text, column.spaced_scales)
+    flags = notation.flags_in(bare, column.flagged)
+    parser = NumberParser(notation.without_flags(bare, flags))
+    unit = parser.common_unit() if column.unit is None else column.unit
+    column = replace(column, unit=unit, flagged=column.flagged or bool(flags))
     column = _infer_marks(column, parser, other_columns)
     censored = np.logical_or(*notation.censored_cells(text))
     if column.censoring or column.ambiguous or not censored.any():
@@ -180,8 +243,12 @@ def _infer_marks(
     return replace(column, decimal=decimal, default_point=usual, ambiguous=ambiguous)
 
 
+def _texts_among(columns: Sequence[pa.Array]) -> list[pa.Array]:
+    return [cells for cells in map(decoded, columns) if pa.types.is_string(cells.type)]
+
+
 def _marks_of(columns: Sequence[pa.Array]) -> set[str]:
-    texts = [cells[:200] for cells in map(decoded, columns) if pa.types.is_string(cells.type)]
+    texts = [cells[:200] for cells in _texts_among(columns)]
     if not texts:
         return set()
     return set(NumberParser(normalize_values(pa.concat_arrays(texts), ())).decimal_marks())

@@ -1,7 +1,5 @@
 """Cells as labels: the levels of a covariate, ids, and ordered categories."""
 
-import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -10,7 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ckt_dask.files import limits
-from ckt_dask.files.notices import warn
 from ckt_dask.files.options import format_option
 from ckt_dask.files.values.codes import without_codes
 from ckt_dask.files.values.inference import MANY_LEVELS, is_mostly
@@ -77,8 +74,6 @@ def as_labels(column: ColumnSpec, cells: pa.Array) -> pa.Array:
     labels = levels.take(encoded.indices)
     if column.role is Role.ANY:
         _check_not_numbers(column, labels, levels.drop_null())
-    if column.role is not Role.LABEL:
-        _warn_of_near_duplicates(column, levels.drop_null().unique())
     return labels
 
 
@@ -98,17 +93,3 @@ def _check_not_numbers(column: ColumnSpec, labels: pa.Array, levels: pa.Array) -
                 f"{format_option('missing', 'pending')}." + categorical_hint(column)
             ),
         )
-
-
-def _warn_of_near_duplicates(column: ColumnSpec, levels: pa.Array) -> None:
-    seen: dict[str, str] = {}
-    for level in levels[:1000].to_pylist():
-        key = re.sub(
-            r"\x1b\[[\d;]*m|\s", "", unicodedata.normalize("NFKC", level).casefold()
-        ).rstrip(".")
-        if seen.setdefault(key, level) != level:
-            warn(
-                f"Column {column.name!r} has both {seen[key]!r} and {level!r}, which count as "
-                "two levels. If they are one, spell them alike."
-            )
-            return

@@ -7,31 +7,33 @@ import pandas as pd
 import pyarrow as pa
 
 from ckt_dask.errors import InputError
+from ckt_dask.files.names import with_columns
 from ckt_dask.files.values.convert import convert
-from ckt_dask.files.values.inference import infer, without_words
+from ckt_dask.files.values.inference import infer, values_text, without_words
 from ckt_dask.files.values.notation import censored_cells
 from ckt_dask.files.values.problems import BadCell
 from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
 from ckt_dask.files.values.stored import decoded
-from ckt_dask.files.values.tokens import normalize_values
+from ckt_dask.rows.columns import kind_of
 
 
 def below_name(name: str) -> str:
-    return f"{name} is a limit"
+    """The name of a variable's marks. No user's name has this control character."""
+    return f"\x1f{name} is a limit"
 
 
 def are_limits(column: ColumnSpec, cells: pa.Array) -> np.ndarray:
     cells = decoded(cells)
     if column.kind is not Kind.NUMBER or not pa.types.is_string(cells.type):
         return np.zeros(len(cells), bool)
-    return censored_cells(without_words(column, normalize_values(cells, column.missing)))[0]
+    return censored_cells(without_words(column, values_text(column, cells)))[0]
 
 
 def is_text(column: pd.Series) -> bool:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return not dtype.ordered and dtype.categories.dtype.kind in "OU"
-    return dtype.kind in "OU" and not isinstance(dtype, pd.PeriodDtype)
+    return dtype.kind in "OU" and kind_of(dtype) == "category"
 
 
 def with_limits_apart(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -48,7 +50,7 @@ def with_limits_apart(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
                 ).to_numpy()
             except BadCell as bad:
                 raise InputError(f"In the column {name!r}, {bad.problem}") from None
-    return frame.assign(**added)
+    return with_columns(frame, added)
 
 
 def without_idle_marks(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:

@@ -1,7 +1,9 @@
 """Read numbers as people write them: 1,234.5, 1.234,5, (12), 12 %, $5, 3 kg."""
 
+import re
 from collections.abc import Sequence
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -52,6 +54,10 @@ class NumberParser:
         marked = pc.match_substring_regex(self._parts["digits"], f"[{''.join(marks)}]")
         return pc.and_(pc.and_(*self._fits.values()), marked).fill_null(False)
 
+    def bare(self) -> np.ndarray:
+        """Mark the numbers that have no unit."""
+        return pc.equal(self._units, "").fill_null(False).to_numpy(zero_copy_only=False)
+
     def parse(self, decimal: str, unit: str) -> pa.Array:
         """Return floats, with null for whatever is not a number in `unit`."""
         digits = pc.replace_substring_regex(self._parts["digits"], rf"[^\d{decimal}]", "")
@@ -77,6 +83,12 @@ class NumberParser:
 
     def _joined(self, *names: str) -> pa.Array:
         return pc.binary_join_element_wise(*(self._parts[name] for name in names), "")
+
+
+def letters_of(text: str) -> str:
+    """Return the word at the end of a unit or after a number: the K of "$ K" and of "1.2 K"."""
+    match = re.search(r"(?:^|[\d ])([^\W\d_]+(?:/[^\W\d_]+)?)$", text)
+    return match[1] if match else ""
 
 
 def _count(mask: pa.Array) -> int:

@@ -11,8 +11,8 @@ from ckt_dask.files.notices import warn
 from ckt_dask.files.options import format_option
 from ckt_dask.files.values import notation
 from ckt_dask.files.values.dates import best_orders, parse_dates
-from ckt_dask.files.values.inference import infer, without_words
-from ckt_dask.files.values.numbers import NumberParser
+from ckt_dask.files.values.inference import are_non_answers, infer, values_text, without_words
+from ckt_dask.files.values.numbers import NumberParser, letters_of
 from ckt_dask.files.values.problems import (
     ORDER_WORDS,
     BadCell,
@@ -26,7 +26,6 @@ from ckt_dask.files.values.tokens import (
     TRUE_WORDS,
     cast_if_plain,
     is_among,
-    normalize_values,
     null_where,
 )
 
@@ -41,9 +40,11 @@ def parse(column: ColumnSpec, cells: pa.Array) -> pa.Array:
 
 
 def _parse_distinct(column: ColumnSpec, cells: pa.Array) -> pa.Array:
-    text = normalize_values(cells, column.missing)
+    text = values_text(column, cells)
     if column.kind is Kind.NUMBER:
-        values = _parse_numbers(column, without_words(column, text))
+        factors = notation.factors_of(text, column.recode)
+        values = _parse_numbers(column, without_words(column, text), ~np.isnan(factors))
+        values = pc.multiply(values, np.nan_to_num(factors, nan=1.0))
         for word, number in column.recode:
             values = pc.if_else(pc.equal(pc.utf8_lower(text), word), number, values)
     elif column.kind is Kind.DATE:
@@ -53,12 +54,15 @@ def _parse_distinct(column: ColumnSpec, cells: pa.Array) -> pa.Array:
         true, false = is_among(words, TRUE_WORDS), is_among(words, FALSE_WORDS)
         values = null_where(pc.invert(pc.or_(true, false)), true)
     if values.null_count > text.null_count:
-        invalid = pc.and_(values.is_null(), text.is_valid())
-        refuse(invalid, cells, partial(invalid_cell, column, values))
+        unread = null_where(values.is_valid(), text)
+        invalid = pc.and_not(unread.is_valid(), are_non_answers(column, unread))
+        if pc.any(invalid).as_py():
+            refuse(invalid, cells, partial(invalid_cell, column, values))
     return values
 
 
-def _parse_numbers(column: ColumnSpec, text: pa.Array) -> pa.Array:
+def _parse_numbers(column: ColumnSpec, text: pa.Array, converted: np.ndarray) -> pa.Array:
+    """The `converted` cells had a unit of their own, whose worth the user has given."""
     if column.plain_decimal == "." and (plain := cast_if_plain(text, pa.float64())) is not None:
         return plain
     below, above = notation.censored_cells(text)
@@ -78,6 +82,10 @@ def _parse_numbers(column: ColumnSpec, text: pa.Array) -> pa.Array:
             ),
         )
     numbers = parser.parse(column.decimal or ".", column.unit or "")
+    if letters_of(column.unit or ""):
+        # Beside 1.2 K or 1.41 d, a bare number may be in another unit. Only 0 is the same in all.
+        bare = pa.array(parser.bare() & ~converted)
+        numbers = null_where(pc.and_(bare, pc.not_equal(numbers, 0)), numbers)
     return _with_limits(column, numbers, below, above) if censored else numbers
 
 
@@ -93,18 +101,15 @@ def _without_notation(column: ColumnSpec, text: pa.Array) -> pa.Array:
             f"In column {column.name!r}, K, M, B and T after a number were read as thousand, "
             "million, billion and trillion."
         )
-    elif notation.scales_in(bare, " ") and pc.any(pc.match_substring_regex(bare, r"\d$")).as_py():
+    # After amounts in a unit or a currency, another letter is another unit, as p is after pounds.
+    flags = notation.flags_in(bare, column.flagged) if column.unit in (None, "", "%") else []
+    if flags and not pc.all(pc.ends_with(bare, flags[0])).as_py():
+        letters = list_names(sorted({flag.strip(" ()[]") for flag in flags}))
         warn(
-            f"In column {column.name!r}, only some numbers have a letter such as K after a space. "
-            "It was read as a unit. If it is a factor, remove the space, as in 1.2K."
+            f"In column {column.name!r}, the letters after some numbers ({letters}) are a "
+            "statistical office's flags, such as p for provisional, and were ignored."
         )
-    if (unflagged := notation.without_flags(bare, column.unit)) is not bare:
-        warn(
-            f"In column {column.name!r}, the letters after some numbers "
-            f"({list_names(sorted(notation.flags_in(bare)))}) were taken for flags, such as p for "
-            "provisional, and ignored. If they are units, convert the column to one unit."
-        )
-    return unflagged
+    return notation.without_flags(bare, flags)
 
 
 def _with_limits(

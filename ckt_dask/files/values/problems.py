@@ -10,10 +10,19 @@ import pyarrow.compute as pc
 from ckt_dask.errors import InputError
 from ckt_dask.files.names import same_name
 from ckt_dask.files.options import format_option
+from ckt_dask.files.values.numbers import letters_of
 from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
-from ckt_dask.files.values.tokens import TRACE_WORDS, ZERO_WORDS
+from ckt_dask.files.values.tokens import NONE_WORDS, TRACE_WORDS, ZERO_WORDS
 
 ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+# For the example in a message: factors, and units in the next smaller one.
+_USUAL_WORTHS = {
+    **dict.fromkeys(("k", "kg", "km", "g", "l"), 1000),
+    **dict.fromkeys(("m", "mn"), 10**6),
+    **dict.fromkeys(("b", "bn"), 10**9),
+    **dict.fromkeys(("h", "min"), 60),
+    "d": 24,
+}
 
 
 class BadCell(InputError):
@@ -34,6 +43,8 @@ def refuse(faults: pa.Array, cells: pa.Array, problem: Callable[[str], str]) -> 
 def invalid_cell(column: ColumnSpec, parsed: pa.Array, value: str) -> str:
     """Explain a `value` that is not of its column's kind. `parsed` holds the others."""
     assert column.kind is not None
+    if column.kind is Kind.NUMBER and (problem := _open_reading(column, value)):
+        return problem + categorical_hint(column)
     if same_name(value, column.name):
         remedy = "If a second table starts here, give each table a file of its own."
     elif column.kind is Kind.NUMBER:
@@ -50,6 +61,32 @@ def categorical_hint(column: ColumnSpec) -> str:
     if column.role is not Role.ANY:
         return ""
     return f" If the column holds categories, add --categorical {column.name!r}."
+
+
+def _open_reading(column: ColumnSpec, value: str) -> str:
+    """Give each reading of a cell that has several, or nothing if it is not such a cell."""
+    if value.lower() in NONE_WORDS:
+        return (
+            "may be a count of 0 or a missing value. If it is 0, add "
+            f"{format_option('recode', {value: 0})}, and {_if_missing(value)}"
+        )
+    if not re.fullmatch(r"[-+<>$€£¥₹]*[\d., ]*\d ?[^\W\d_]*(/[^\W\d_]+)?", value):
+        return ""
+    letters = letters_of(value) or letters_of(column.unit or "")
+    if not letters:
+        return ""
+    problem = f"is not a number like the others, since only some of them have {letters!r}."
+    return f"{problem} {readings_of(letters)}"
+
+
+def readings_of(letters: str) -> str:
+    """The ways out where only some numbers have these letters after them."""
+    worth = _USUAL_WORTHS.get(letters.lower(), 10)
+    return (
+        "If that is a unit or a factor, say what it is worth in the other numbers' unit, as in "
+        f"{format_option('recode', {letters: worth})}. If it is a flag, or the unit of them all, "
+        f"add {format_option('recode', {letters: 1})}."
+    )
 
 
 def _spelling(column: ColumnSpec, value: str) -> str:

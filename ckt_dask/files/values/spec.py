@@ -36,6 +36,8 @@ class ColumnSpec:
     role: Role
     missing: tuple[str, ...] = ()
     recode: tuple[tuple[str, float], ...] = ()
+    # Nothing in the column is taken for a non-answer.
+    as_is: bool = False
     has_nulls: bool = False
     kind: Kind | None = None
     decimal: str | None = None
@@ -44,6 +46,10 @@ class ColumnSpec:
     date_order: str | None = None
     # Whether the K of "1.2 K" is a thousand, and not a unit.
     spaced_scales: bool = False
+    # The file flags its numbers as Eurostat does, so the d of "1.41 d" is no unit.
+    flagged: bool = False
+    # The column counts from 1, so its "none" may be a 0 as well as a missing value.
+    lacks_zero: bool = False
     censoring: Censoring | None = None
     # A cell such as <0.5 is read as its limit, and marked in a column of its own.
     keeps_limits: bool = False
@@ -61,6 +67,6 @@ class ColumnSpec:
     @property
     def plain_decimal(self) -> str | None:
         """The decimal mark with which a parser may read the cells as they are, if any."""
-        if self.kind is not Kind.NUMBER or self.unit or self.recode:
+        if self.kind is not Kind.NUMBER or self.unit or self.recode or self.lacks_zero:
             return None
         return self.decimal or ("." if self.default_point else None)

@@ -13,9 +13,12 @@ COMMON_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", 
 _SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv")
 # Among labels, "None" or "-" may well be a level, and so may "Na" or "Nan".
 MISSING_LABELS = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "#N/A", "\\N")
+# Programs write these for a missing value, and people for a count of 0.
+NONE_WORDS = ("none", "nil")
 MISSING_VALUES = (
     *dict.fromkeys(word.lower() for word in MISSING_LABELS),
-    *("n.a.", "n.a", "none", "nil", "nat", "missing", "unknown", "-nan"),
+    *NONE_WORDS,
+    *("n.a.", "n.a", "nat", "missing", "unknown", "-nan"),
     *("\u2014", "?", ":"),
     *_SPREADSHEET_ERRORS,
 )
@@ -38,14 +41,20 @@ _PLAIN_FORMS = {
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff]")
 
 
-def normalize_values(text: pa.Array, missing: Sequence[str]) -> pa.Array:
-    """Prepare text that should spell numbers or dates: plain characters, null if missing."""
+def normalize_values(text: pa.Array, missing: Sequence[str], kept: Sequence[str] = ()) -> pa.Array:
+    """Prepare text that should spell numbers or dates: plain characters, null if missing.
+
+    The `kept` words, in lower case, are missing only if `missing` has them.
+    """
     text = _normalize(text, lambda value: value.translate(_PLAIN_FORMS))
-    words = (*MISSING_VALUES, *(word.lower() for word in missing))
     lower = pc.utf8_lower(text)
-    absent = pc.or_(is_among(lower, words), pc.equal(pc.ascii_ltrim(text, FILLER), ""))
+    absent = pc.or_(is_among(lower, MISSING_VALUES), pc.equal(pc.ascii_ltrim(text, FILLER), ""))
     if pc.any(pc.starts_with(text, ":")).as_py():
         absent = pc.or_(absent, pc.match_substring_regex(lower, FLAGGED_GAP))
+    if kept:
+        absent = pc.and_not(absent, is_among(lower, kept))
+    if missing:
+        absent = pc.or_(absent, is_among(lower, (word.lower() for word in missing)))
     return null_where(absent, text)
 
 
