@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-LABELS = "weights", "groups", "time", "search", "counts", "limits"
+LABELS = "weights", "groups", "time", "search", "counts", "limits", "non_answers"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +43,8 @@ class Result:
         The name of that column, for the summary.
     limits
         For each variable with detection limits: the `limit` that it was cut at, and the shares.
+    non_answers
+        For each column with labels such as "Refused": how many rows of each were read as missing.
 
     Examples
     --------
@@ -58,6 +60,7 @@ class Result:
     search: Json | None = None
     counts: str | None = None
     limits: Json | None = None
+    non_answers: Json | None = None
 
     def __post_init__(self) -> None:
         check_is_fitted(self.model)

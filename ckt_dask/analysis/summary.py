@@ -10,6 +10,7 @@ import pandas as pd
 from ckt_dask.analysis.answers import average, importance
 from ckt_dask.analysis.breaks import EVERY_LEVEL, breaks, jumps_of
 from ckt_dask.analysis.censored.lines import censoring_lines
+from ckt_dask.analysis.censored.reading import reading_lines
 from ckt_dask.analysis.grid import default_points, level_name
 from ckt_dask.analysis.search.record import Json, describe_search
 from ckt_dask.analysis.table import Tabulator
@@ -134,6 +135,7 @@ def data_lines(
     censoring, limits = attributes.get("censoring_"), labels.get("limits") or {}
     return {
         "Rows": _rows(counts),
+        **reading_lines(labels),
         "Counts": labels.get("counts") or "",
         "Weights": labels.get("weights") or "",
         "Groups": _groups(counts.n_groups, labels.get("groups"), format_1),

@@ -102,7 +102,7 @@ def test_an_estimator_is_cloned():
         ({"given": ["wind", "wind"]}, "twice"),
         ({"given": "Wnd"}, "no column 'Wnd'. Did you mean 'wind'"),
         ({"categorical": "month"}, "'month', which is not a covariate"),
-        ({"read_options": ReadOptions()}, "is for files"),
+        ({"read_options": ReadOptions(decimal=",")}, "is for files"),
     ],
 )
 def test_mistakes_name_the_cause_and_the_way_out(weather, changes, words):

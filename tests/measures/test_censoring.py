@@ -112,15 +112,16 @@ def test_a_share_below_the_limit_that_moves_is_pointed_out():
     year = rng.random(1000)
     a, b = normals(rng, np.full(1000, 0.45)) - 2 * year
     table = pd.DataFrame({"a": np.maximum(a, -0.5), "b": b, "seen": a >= -0.5, "year": year})
-    with pytest.warns(UserWarning, match="are tied|share of") as caught:
-        estimate(table, AB, "year", detected={"a": "seen"})
-    assert any("limit changes with 'year'" in str(own.message) for own in caught)
+    result = estimate(table, AB, "year", detected={"a": "seen"})
+    shares = (a < -0.5)[np.argsort(year)].reshape(5, -1).mean(axis=1)
+    moving = f"from {shares.min():.0%} to {shares.max():.0%} of a, depending on year"
+    assert moving in result.summary().lines["Under the limit"]
 
 
 def test_a_few_far_higher_limits_are_dropped():
     a, b = np.exp(normals(np.random.default_rng(0), np.full(300, 0.5)))
     table = pd.DataFrame({"a": np.maximum(a, 0.5), "b": b, "seen": a >= 0.5})
     table.loc[:1, ["a", "seen"]] = 50.0, False
-    with pytest.warns(UserWarning, match="2 value.*up to 50.*cut at 0.5"):
-        result = estimate(table, AB, detected={"a": "seen"}, ties="b")
+    result = estimate(table, AB, detected={"a": "seen"})
+    assert result.summary().lines["High limits"].startswith("2 value(s) of a dropped")
     assert result.average()["tau"][0] == pytest.approx(stats.kendalltau(table.a[2:], b[2:])[0])

@@ -166,7 +166,7 @@ def matrix_of(
         kept = np.array([names.index(name) for name in live.between])
         forecaster = replace(forecaster, shrinkage=replace(forecaster.shrinkage, live=kept))
         fitted = with_dead(fitted, names, sectors)
-    return Matrix(fitted, model, dataset.per_row.labels(), forecaster)
+    return Matrix(fitted, model, dataset.matrix_labels(), forecaster)
 
 
 def copula_of(
@@ -189,7 +189,7 @@ def copula_of(
         how = method_for(model).mode, memory, _dated(live), shrunk
         needed = memory is not None or (shrunk and len(live.between) > 2)
         forecaster = fit_forecaster(ground, fitted.matrix, *how) if needed else None
-    return Copula(replace(fitted, dead=dead), model, dataset.per_row.labels(), forecaster)
+    return Copula(replace(fitted, dead=dead), model, dataset.matrix_labels(), forecaster)
 
 
 def check_memory(memory: object, time: Table) -> None:

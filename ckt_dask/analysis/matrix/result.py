@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from sklearn.base import clone
 
+from ckt_dask.analysis.censored.reading import labels_without
 from ckt_dask.analysis.matrix import forecasts, tables
 from ckt_dask.analysis.matrix.later import read_later, required_forecaster, updated
 from ckt_dask.analysis.matrix.storage import save_fit
@@ -276,7 +277,8 @@ class Matrix:
             )
         model = clone(self.model)
         adopt(model, fitted_couple(self.fitted, curve, (names[0], names[1])))
-        return Result(model, *map(self.labels.get, LABELS))
+        labels = labels_without(self.labels, set(known) - set(names))
+        return Result(model, *map(labels.get, LABELS))
 
     def _labelled(self, square: Array) -> pd.DataFrame:
         return pd.DataFrame(square, list(self.fitted.variables), list(self.fitted.variables))

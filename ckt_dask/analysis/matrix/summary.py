@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ckt_dask.analysis.censored.reading import READING_LINES
 from ckt_dask.analysis.matrix.later import shown_time
 from ckt_dask.analysis.matrix.tables import tests_table
 from ckt_dask.analysis.search.record import Json
@@ -15,6 +16,7 @@ from ckt_dask.forecasting.forecaster import Forecaster
 
 _OF_THE_DATA = (
     "Rows",
+    *READING_LINES,
     "Counts",
     "Weights",
     "Groups",

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ckt_dask.analysis.censored.limits import warn_if_share_moves
 from ckt_dask.analysis.dataset import Dataset, Names, Roles, RowRoles, located, names_in
 from ckt_dask.analysis.regression.formula import Design, Terms
 from ckt_dask.analysis.regression.result import RegressionResult
@@ -77,6 +76,7 @@ def regress(
     terms, model = Terms.of(formula), model_for(parameters | {"measure": measure})
     per_row = RowRoles(sample_weight, groups, time, counts)
     roles = Roles(between, (), adjust_for, categorical, per_row, events=events, detected=detected)
+    roles = roles.for_model(model)
     data = located(data, storage_options)
     return regression_of(model, read_terms(terms, roles, data, read_options), terms)
 
@@ -129,8 +129,6 @@ def regression_of(model: Estimator, dataset: Dataset, terms: Terms) -> Regressio
             f"The fitted line leaves the range from -1 to 1 for {beyond:.0%} of the rows, so the "
             "truth is not linear in these terms. Transform a term, or see the curve of estimate()."
         )
-    if dataset.limits:
-        warn_if_share_moves(dataset.frame, dataset.limits, dataset.given, fit.counts.n_rows)
     for message in repeats + messages:
         warn(message)
     return RegressionResult(terms.text, design.names, fit, rule, covariates, dataset.labels())
