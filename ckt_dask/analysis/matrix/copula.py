@@ -377,7 +377,7 @@ class Copula:
         >>> copula.ranks(rows).mean().round(1).tolist()
         [0.5, 0.5]
         """
-        return to_ranks(self.fitted, data)
+        return to_ranks(self.fitted, data, self.labels.get("as_is", ()))
 
     def summary(self) -> Summary:
         """Text for a report: the family, the comparison, the rows, and tau.

@@ -15,6 +15,7 @@ from ckt_dask.files.frames import column_name, select_columns
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.remote.address import Address
+from ckt_dask.files.screening.new_rows import screened_series
 from ckt_dask.files.sources import Source
 from ckt_dask.forecasting.forecaster import Forecaster
 from ckt_dask.forecasting.matrices import to_student
@@ -106,16 +107,17 @@ def read_files(
 ) -> Table:
     """Also the columns that the fit's time and weights came from, unless the files lack one."""
 
+    how = {"categorical": categories, "options": options, "as_is": labels.get("as_is", ())}
+
     def read(names: list[str]) -> Table:
-        numeric = [name for name in names if name not in categories]
-        return read_table(source, names, numeric=numeric, categorical=categories, options=options)
+        return read_table(source, names, numeric=[n for n in names if n not in categories], **how)
 
     try:
         return read(list(dict.fromkeys(needed + _optional(labels))))
     except InputError as error:
         if "has no column" not in str(error):
             raise
-    return read_table(source, needed, categorical=categories, keep_others=True, options=options)
+    return read_table(source, needed, keep_others=True, **how)
 
 
 def _optional(labels: Json) -> list[str]:
@@ -136,7 +138,8 @@ def _frame(rows: Table, needed: list[str], categories: list[str], labels: Json) 
     have = have or getattr(rows, "column_names", getattr(rows, "columns", ()))
     present = [name for name in _optional(labels) if name in map(column_name, have)]
     frame = select_columns(rows, list(dict.fromkeys(needed + present)))
-    frame = dask.compute(frame)[0]
+    numeric = [name for name in needed if name not in categories]
+    frame = screened_series(dask.compute(frame)[0], numeric, labels.get("as_is", ()))
     return frame.set_axis(rows.index) if isinstance(rows, pd.DataFrame) else frame
 
 

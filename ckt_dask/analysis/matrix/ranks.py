@@ -7,22 +7,24 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.dataset import Roles, frame_of
+from ckt_dask.analysis.dataset import Roles
 from ckt_dask.analysis.table import typed
 from ckt_dask.copulas.fitting import FittedCopula
 from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
 from ckt_dask.execution.partitions import map_with_model
+from ckt_dask.files.lazy import frame_of
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.columns import read_variables
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.tables import Points, Rows
 
 
-def to_ranks(copula: FittedCopula, data: Any) -> Any:
+def to_ranks(copula: FittedCopula, data: Any, as_is: Sequence[str]) -> Any:
     covariates = copula.matrix.mean.covariates.whole()
     names, labels = ([c.name for c in own] for own in (covariates.columns, covariates.categorical))
-    frame = Roles(copula.matrix.variables, names, categorical=labels, many=True).read(data).frame
+    roles = Roles(copula.matrix.variables, names, (), labels, many=True, as_is=as_is, later=True)
+    frame = roles.read(data).frame
     if dask.is_dask_collection(frame):
         parts = map_with_model(_ranks, copula, frame.to_delayed())
         return frame_of(parts, _ranks(copula, frame._meta))
