@@ -233,7 +233,8 @@ class Estimator(BaseEstimator):
                 "score judges the chance that a pair is concordant, which neither rho nor a fit of "
                 "censored times gives for the pairs as they are. Score a fit of tau instead."
             )
-        return brier_score(fitted_of(self), Inputs(Z, y, sample_weight, groups, time, counts))
+        inputs = Inputs(Z, y, sample_weight, groups, time, counts)
+        return brier_score(fitted_of(self), inputs, as_names("as_is", self.as_is))
 
     def constancy_test(self) -> ConstancyTest:
         """Test whether tau is the same everywhere.
@@ -374,7 +375,10 @@ def check_parameters(model: Estimator) -> None:
 def read_for(model: Estimator, runner: Runner, inputs: Inputs) -> PreparedRows:
     """The rows of two variables, as this model's pairs need them."""
     seed = as_seed(model.random_state)
-    return prepare_for(model._mode(), runner, inputs, model.cyclic, seed, True, model.adjust_for)
+    as_is = as_names("as_is", model.as_is)
+    return prepare_for(
+        model._mode(), runner, inputs, model.cyclic, seed, True, model.adjust_for, as_is
+    )
 
 
 def method_for(

@@ -12,13 +12,13 @@ from ckt_dask.pooling.pool import Pool
 from ckt_dask.rows.reading import Inputs
 
 
-def brier_score(fitted: Fitted, inputs: Inputs) -> float:
+def brier_score(fitted: Fitted, inputs: Inputs, as_is: tuple[str, ...]) -> float:
     """As `Estimator.score`."""
     own, whole, mode = fitted.covariates, fitted.covariates.whole(), NearbyPairs()
     inputs = inputs._replace(Z=whole.select(inputs.Z))
     cyclic = {j: column.period for j, column in enumerate(whole.columns) if column.period}
     with Runner() as runner:
-        rows = prepare_for(mode, runner, inputs, cyclic, 0, False, list(dict(own.adjusted)))
+        rows = prepare_for(mode, runner, inputs, cyclic, 0, False, list(dict(own.adjusted)), as_is)
         rows = matched(rows)
         study = study_couple(rows, Policy("auto", "a", pair_up(mode, rows).reach))
         rows = adjusted(rows, study.plan, study.removed)

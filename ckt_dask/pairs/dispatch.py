@@ -29,11 +29,14 @@ def prepare_for(
     seed: int,
     must_vary: bool = True,
     adjust_for: Any = (),
+    as_is: tuple[str, ...] = (),
 ) -> PreparedRows:
     """Read the rows into the blocks that this mode needs."""
     check_order(mode, inputs)
     span, in_runs = 1 + isinstance(mode, ConsecutivePairs), isinstance(mode, BlockwisePairs)
-    return prepare_rows(runner, inputs, cyclic, seed, span, must_vary, adjust_for, in_runs=in_runs)
+    return prepare_rows(
+        runner, inputs, cyclic, seed, span, must_vary, adjust_for, in_runs=in_runs, as_is=as_is
+    )
 
 
 def check_order(mode: Mode, inputs: Inputs) -> None:

@@ -1,6 +1,6 @@
 """Turn one partition of users' columns into checked NumPy arrays."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
@@ -14,6 +14,7 @@ from scipy.sparse import issparse
 from ckt_dask.errors import InputError
 from ckt_dask.extras import POLARS
 from ckt_dask.loops.compiled import Array
+from ckt_dask.non_answers import without_non_answers
 from ckt_dask.rows.compact_dates import compact_dates_as_days
 
 # A user's table or column. Those of pandas, Dask, NumPy, Arrow and polars share no type.
@@ -196,14 +197,19 @@ def read_labels(column: pd.Series, most: int) -> Columns:
     return Columns(values[:, None], listed.codes, listed.labels)
 
 
-def read_variables(data: Table) -> Columns:
-    """`labels` holds the categories, in order, of each variable that has them."""
+def read_variables(data: Table, as_is: Collection[str] | None = None) -> Columns:
+    """`labels` holds the categories, in order, of each variable that has them.
+
+    Categories such as "Refused" are missing, except in the columns `as_is`. None stands for all.
+    """
     if type(data) is np.ndarray and data.dtype == np.float64:
         return Columns(data, labels=[()] * data.shape[1])
     frame, columns, orders = as_frame(data, "y"), [], []
     for name, column in frame.items():
         ordinal = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
         orders.append(tuple(column.cat.categories) if ordinal else ())
+        if ordinal and as_is is not None and str(name) not in as_is:
+            column = without_non_answers(column)
         if ordinal:
             column = column.cat.codes.where(column.notna())
         columns.append(_numbers(column, str(name)))

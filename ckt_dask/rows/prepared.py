@@ -120,12 +120,13 @@ def prepare_rows(
     adjust_for: Any = (),
     n_variables: int = 2,
     in_runs: bool = False,
+    as_is: tuple[str, ...] = (),
 ) -> PreparedRows:
     """Read and survey the rows. None moves yet.
 
     Runs of `span` rows stay whole in blocks, folds and subsamples. `in_runs` is as in `read_rows`.
     """
-    reading = read_rows(runner, inputs, cyclic, adjust_for, span, n_variables, in_runs)
+    reading = read_rows(runner, inputs, cyclic, adjust_for, span, n_variables, in_runs, as_is)
     survey = survey_rows(runner, reading, seed, must_vary)
     if survey.sample.time is None:
         return PreparedRows(runner, reading, survey, seed)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
+from ckt_dask.codes import is_checked
 from ckt_dask.errors import InputError
 from ckt_dask.execution.room import Room
 from ckt_dask.execution.runner import Runner, at_once, task
@@ -40,7 +41,6 @@ T = TypeVar("T")
 # So many rows hold very near neighbours for each, and are sorted in the processor's cache.
 RUN_ROWS = 250_000
 _READERS: dict[str, Callable[[Table], Columns]] = {
-    "y": read_variables,
     "sample_weight": read_weights,
     "groups": read_groups,
     "time": read_time,
@@ -110,6 +110,7 @@ def read_rows(
     span: int,
     n_variables: int = 2,
     in_runs: bool = False,
+    as_is: tuple[str, ...] = (),
 ) -> Reading:
     """Blocks start at multiples of `span`, so that no consecutive pair is cut.
 
@@ -129,10 +130,11 @@ def read_rows(
     warn_of_order(data)
     held = not (in_runs and any(map(is_lazy, data.values())))
     data |= frame_partitions(data)
+    readers = _READERS | {"y": partial(read_variables, as_is=None if is_checked() else as_is)}
     lazy = {
         name: _partitions(runner, data["Z"], partial(_read_covariates, *part, name != "Z"))
         for name, part in parts_of_z.items()
-    } | {name: _partitions(runner, data[name], _READERS[name]) for name in data if name != "Z"}
+    } | {name: _partitions(runner, data[name], readers[name]) for name in data if name != "Z"}
     suggest = not in_runs and n_variables == 2 and is_lazy(inputs.y)
     room = Room(runner, len(lazy["y"]), types.shape[1] + len(data) + 1) if suggest else None
     parts, facts = _read(runner, lazy, covariates.periods, held, room)
@@ -249,7 +251,7 @@ def _checked(name: str, value: Table, widths: dict[str, int]) -> Table:
 def _types(Z: Table) -> pd.DataFrame:
     if not dask.is_dask_collection(Z):
         return Z
-    if hasattr(Z, "chunks"):
+    if hasattr(type(Z), "chunks"):
         return pd.DataFrame(np.empty((0, Z.shape[1] if Z.ndim == 2 else 1), Z.dtype))
     return pd.DataFrame(Z._meta)
 
