@@ -100,7 +100,7 @@ class ConditionalCovariance(BaseCovariance):
         self.matrix_ = estimate_matrix(
             rows, names, list(given), time=rows.index.to_numpy(), memory=memory
         )
-        tomorrow = given[-1:].assign(**dict.fromkeys(names, np.nan))
+        tomorrow = given[-1:].reindex(columns=[*given.columns, *names])
         correlation = self.matrix_.forecast(tomorrow).to_numpy()
         self.location_ = pd.DataFrame(values).mean().to_numpy()
         self._set_covariance(correlation * np.outer(volatility[-1], volatility[-1]))

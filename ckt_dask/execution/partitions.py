@@ -30,7 +30,7 @@ def map_to_columns(
     """Lazy Dask arrays, one for each column of `function(model, partition)` over all of `data`."""
     import dask.array as da
 
-    if hasattr(data, "chunks"):
+    if hasattr(type(data), "chunks"):
         sizes = data.chunks[0]
         parts = (data.rechunk({1: -1}) if data.ndim == 2 else data).to_delayed().ravel()
     else:

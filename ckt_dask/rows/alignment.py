@@ -19,7 +19,7 @@ def frame_partitions(inputs: dict[str, Table]) -> dict[str, list[Delayed]]:
     computed once, and cut again.
     """
     lazy = {name: data for name, data in inputs.items() if dask.is_dask_collection(data)}
-    frames = {name: data for name, data in lazy.items() if not hasattr(data, "chunks")}
+    frames = {name: data for name, data in lazy.items() if not hasattr(type(data), "chunks")}
     partitions: dict[str, list[Delayed]] = {}
     for aligned in _co_aligned(frames):
         partitions |= _computed_once(aligned)

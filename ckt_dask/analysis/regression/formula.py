@@ -52,6 +52,7 @@ class Terms:
         if not len(formula):
             raise InputError(f"The formula {text!r} has no terms. Write it as in {_EXAMPLE}.")
         columns, categories = ([*dict.fromkeys(n for f in found for n in f[i])] for i in range(2))
+        _check_names(text, columns)
         return cls(text, formula, columns, categories)
 
 
@@ -73,8 +74,28 @@ def _names(factor: Any) -> tuple[list[str], list[str]]:
     coded = {
         id(call.args[0]) for call in calls if getattr(call.func, "id", "") == "C" and call.args
     }
-    columns = {id(n): quoted.get(n.id, n.id) for n in names if n.id not in _BUILT_IN}
+    # Where only a module, a contrast or a type can stand. Elsewhere Treatment is a column.
+    ours = {id(node.value) for node in nodes if isinstance(node, ast.Attribute | ast.keyword)}
+    for call in calls:
+        if getattr(call.func, "id", "") == "C":
+            ours |= set(map(id, call.args[1:]))
+        elif getattr(call.func, "attr", "") == "astype":
+            ours |= set(map(id, call.args))
+    names = [n for n in names if not (n.id in _BUILT_IN and id(n) in ours)]
+    columns = {id(n): quoted.get(n.id, n.id) for n in names}
     return list(columns.values()), [name for key, name in columns.items() if key in coded]
+
+
+def _check_names(text: str, columns: list[str]) -> None:
+    """Refuse a column whose name formulaic would also take for something of its own."""
+    called = re.findall(r"(?<![\w.`])(\w+)\(", text)
+    in_python = re.findall(r"[({][^(){}]*`(None|True|False)`", text)
+    clashes = [name for name in columns if name in called] + in_python + ["1"] * ("`1`" in text)
+    if clashes:
+        raise InputError(
+            f"In the formula {text!r}, {clashes[0]!r} is both a column and a function or a "
+            "constant. Rename the column."
+        )
 
 
 def _first_line(error: Exception) -> str:
