@@ -269,17 +269,12 @@ def complete_arguments(parser: argparse.ArgumentParser, args: argparse.Namespace
         parser.error("--contrast and --versus go together")
     if args.command != "fit" and getattr(args, "given", None) == [] and not args.adjust_for:
         parser.error("the following arguments are required: --given, or --adjust-for")
-    # In "--groups COL FILE", with no file named before, the words after the first are files.
-    if getattr(args, "files", None) == []:
-        if len(args.groups or ()) < 2:
-            parser.error("the following arguments are required: FILE")
-        args.groups, args.files = args.groups[:1], args.groups[1:]
 
 
 def _columns(
     parser: argparse.ArgumentParser, portfolio: bool = False, formula: bool = False
 ) -> None:
-    parser.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
+    parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     add = parser.add_argument_group("columns").add_argument
     if portfolio:
         add("--variables", dest="between", required=True, metavar="A", help="2 to 600", **_MANY)

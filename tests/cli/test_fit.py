@@ -152,11 +152,6 @@ def test_one_adjusted_tau_with_time_and_groups_of_two_columns(ckt):
     assert pd.read_csv("p.csv")["tau"].nunique() == 1
 
 
-def test_the_file_may_follow_the_one_column_of_groups(ckt):
-    status, out, _ = ckt("fit --between x1 x2 --given z --groups z rows.csv")
-    assert (status, "600, by z" in out) == (0, True)
-
-
 def test_compare_holds_out_stretches_of_time(ckt):
     roles = "--between temp_max wind --given day_of_year --adjust-for location --time date"
     status, out, _ = ckt(f"compare weather.csv {roles} --methods spline logit --ties b")
