@@ -151,9 +151,10 @@ def is_large_code(value: float) -> bool:
 
 def describe_codes(column: str, codes: Sequence[str]) -> str:
     """The first sentence of a refusal, which the ways out must follow."""
+    listed = " and ".join(filter(None, [", ".join(codes[:-1]), codes[-1]]))
     return (
-        f"Column {column!r} holds {' and '.join(codes)}, apart from its other values, as a code "
-        "for a missing value would be."
+        f"Column {column!r} holds {listed}, apart from its other values, as a code for a missing "
+        "value would be."
     )
 
 

@@ -176,7 +176,9 @@ def test_a_limit_far_down_the_file(column):
         assert column([1, 2] * 150 + ["<0.5"]).iloc[-1] == 0.25
 
 
-@pytest.mark.parametrize("cells", [["5K", "10K"], ["3*", "4*"], ["<18", "18-64", ">64"]])
+@pytest.mark.parametrize(
+    "cells", [["5K", "10K"], ["3*", "4*"], ["<18", "18-64", ">64"], ["1. Yes", "2. No"]]
+)
 def test_labels_that_resemble_notation_stay_labels(cells, column):
     assert column(cells).tolist() == cells
 

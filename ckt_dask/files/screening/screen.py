@@ -118,8 +118,11 @@ class Screen:
             )
         for name in repairs.dates:
             announce_dates(name, whole.profiles[name].distinct[0], self.compact_dates)
-        blanked = {(n, str(own)): whole.labels[n][own] for n in blanks for own in blanks[n]}
-        return repairs, _by_column(whole.non_answers + Counter(blanked))
+        non_answers = whole.non_answers.copy()
+        for name, found in blanks.items():
+            for own in found:
+                non_answers[name, str(own)] += whole.labels[name][own]
+        return repairs, _by_column(non_answers)
 
     def _verdict(
         self, whole: Inventory, no_rows: pd.DataFrame, labels: Mapping[str, Labels]
@@ -155,9 +158,9 @@ class Screen:
         for name in self._screened([*uses.variables, *uses.covariates, *uses.amounts]):
             profile = whole.profiles.get(name)
             if name in whole.orders:
-                rows = {
-                    k: n for k, n in whole.labels[name].items() if k not in blanks.get(name, ())
-                }
+                rows = whole.labels[name].copy()
+                for label in blanks.get(name, ()):
+                    del rows[label]
                 profile = refusals.profile_of_categories(rows, labels.get(name, {}))
             if profile is not None:
                 # Weights and counts are no scale, and have gaps wherever they like.
@@ -184,24 +187,31 @@ class Screen:
     def _spellings(self, whole: Inventory) -> dict[str, dict[str, str]]:
         if self.later or not self.in_files:
             return {}
-        names = [name for name in self._screened(self.uses.covariates) if name in whole.labels]
-        found = {
-            n: respellings(whole.labels[n]) for n in names if len(whole.labels[n]) <= MAX_LEVELS
-        }
-        return {name: spellings for name, spellings in found.items() if spellings}
+        found = {}
+        for name in self._screened(self.uses.covariates):
+            rows = whole.labels.get(name, Counter())
+            # More labels than a fit takes are identifiers, and were not all counted.
+            if len(rows) <= MAX_LEVELS and (spellings := respellings(rows)):
+                found[name] = spellings
+        return found
 
     def _dates(self, whole: Inventory) -> list[str]:
         """A frame's covariates that spell dates. The reader has converted those of a file."""
         if self.later or self.in_files or self.compact_dates == "numbers":
             return []
-        names = self._screened(self.uses.covariates)
-        dated = [name for name in names if name in whole.profiles and name not in whole.undated]
-        return [
-            name
-            for name in dated
-            if name not in self.uses.amounts and whole.profiles[name].size
-            if self.compact_dates == "dates" or look_like_dates(name, whole.profiles[name].distinct)
-        ]
+        found = []
+        for name in self._screened(self.uses.covariates):
+            profile = whole.profiles.get(name)
+            if (
+                not profile
+                or not profile.size
+                or name in whole.undated
+                or name in self.uses.amounts
+            ):
+                continue
+            if self.compact_dates == "dates" or look_like_dates(name, profile.distinct):
+                found.append(name)
+        return found
 
     def _screened(self, names: Collection[str]) -> list[str]:
         return [name for name in dict.fromkeys(names) if name not in self.as_is]

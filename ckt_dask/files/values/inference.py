@@ -184,7 +184,17 @@ def _has_spaced_scales(text: pa.Array) -> bool:
     return len(notation.scales_in(text, " ")) > 1
 
 
+def _are_numbered_labels(text: pa.Array) -> bool:
+    """Whether a few cells such as "1. Yes" and "2. No" have words that are no common unit."""
+    distinct = text.unique()
+    if len(distinct) >= MANY_LEVELS or not _as_numbers(distinct).null_count:
+        return False
+    return pc.all(pc.match_substring_regex(distinct, r"^\d+[.):] +[^\d ]")).as_py()
+
+
 def _holds_numbers(column: ColumnSpec, text: pa.Array) -> bool:
+    if _are_numbered_labels(text):
+        return False
     if is_mostly(text, _as_numbers(text)):
         return True
     others = without_words(column, text).drop_null().unique()
