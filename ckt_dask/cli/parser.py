@@ -242,12 +242,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         help="the share of rows, or of groups, kept for scoring (default: 0.25)",
     )
     add("--out", metavar="FILE", help=f"write the scores to {_TABLE}")
-    add(
-        "--plot",
-        default="ckt-compare.png",
-        metavar="FILE",
-        help=f"{_FIGURE} (default: %(default)s)",
-    )
+    add("--plot", metavar="FILE", help=f"{_FIGURE} (default: a new file, such as ckt-compare.png)")
     _pairs(parser)
     _reading_and_cluster(parser)
 
@@ -262,7 +257,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--plot", default="ckt-demo.png", metavar="FILE", help=f"{_FIGURE} (default: %(default)s)"
+        "--plot", metavar="FILE", help=f"{_FIGURE} (default: a new file, such as ckt-demo.png)"
     )
 
 
@@ -274,17 +269,12 @@ def complete_arguments(parser: argparse.ArgumentParser, args: argparse.Namespace
         parser.error("--contrast and --versus go together")
     if args.command != "fit" and getattr(args, "given", None) == [] and not args.adjust_for:
         parser.error("the following arguments are required: --given, or --adjust-for")
-    # In "--groups COL FILE", with no file named before, the words after the first are files.
-    if getattr(args, "files", None) == []:
-        if len(args.groups or ()) < 2:
-            parser.error("the following arguments are required: FILE")
-        args.groups, args.files = args.groups[:1], args.groups[1:]
 
 
 def _columns(
     parser: argparse.ArgumentParser, portfolio: bool = False, formula: bool = False
 ) -> None:
-    parser.add_argument("files", nargs="*", metavar="FILE", help=_FILES)
+    parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     add = parser.add_argument_group("columns").add_argument
     if portfolio:
         add("--variables", dest="between", required=True, metavar="A", help="2 to 600", **_MANY)
@@ -348,10 +338,11 @@ def _reading_and_cluster(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing", metavar="WORD", help="more words or numbers that mean a missing value", **_MANY
     )
+    add("--as-is", metavar="COL", help="columns whose odd values, such as -999, are data", **_MANY)
     add(
         "--recode",
         metavar="WORD=NUMBER",
-        help="the number that a word stands for, such as T=0.001",
+        help="the number that a word stands for, such as T=0.001, or K=1000 for 1.2 K",
         **_MANY,
     )
     add("--compact-dates", metavar="AS", help="read 20200413 as dates or numbers")

@@ -15,8 +15,7 @@ _FEWEST_ROWS, _MOST_SUSPECTS, _MOST_NAMED = 20, 600, 3
 def twin_notes(sample: Rows, names: Sequence[str]) -> list[str]:
     return [
         f"{names[second]!r} is a copy of {names[first]!r}, perhaps in other units: no two rows "
-        "disagree on their order. It counts twice in a mean or a joint tail, and makes the "
-        "correlations singular. Leave one of them out."
+        "disagree on their order. Both are kept, so it counts twice in a mean or a joint tail."
         for first, second in twins_of(sample.y)[:_MOST_NAMED]
     ]
 

@@ -135,6 +135,7 @@ def prepare_rows(
     adjust_for: Any = (),
     n_variables: int = 2,
     in_runs: bool = False,
+    as_is: tuple[str, ...] = (),
     keep_gaps: bool = False,
 ) -> PreparedRows:
     """Read and survey the rows. None moves yet.
@@ -142,7 +143,7 @@ def prepare_rows(
     Runs of `span` rows stay whole in blocks, folds and subsamples. `in_runs` is as in
     `read_source`. With `keep_gaps`, rows stay if they lack only covariates that hardly matter.
     """
-    source = read_source(runner, inputs, cyclic, adjust_for, span, n_variables, in_runs)
+    source = read_source(runner, inputs, cyclic, adjust_for, span, n_variables, in_runs, as_is)
     reading = with_gaps_settled(source, seed) if keep_gaps and source.gappy else source.assembled()
     # The blocks are the last to need the partitions, which Dask can then free as it goes.
     del source

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ckt_dask.analysis.censored.reading import READING_LINES
 from ckt_dask.analysis.matrix.later import shown_time
 from ckt_dask.analysis.matrix.tables import tests_table
 from ckt_dask.analysis.search.record import Json
@@ -17,6 +18,7 @@ _OF_THE_DATA = (
     "Rows",
     "Missing",
     "Gaps kept",
+    *READING_LINES,
     "Counts",
     "Weights",
     "Groups",

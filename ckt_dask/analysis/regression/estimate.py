@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ckt_dask.analysis.censored.limits import warn_if_share_moves
 from ckt_dask.analysis.dataset import Dataset, Names, Roles, RowRoles, located, names_in
 from ckt_dask.analysis.regression.formula import Design, Terms
 from ckt_dask.analysis.regression.result import RegressionResult
@@ -73,6 +72,7 @@ def regress(
     terms, model = Terms.of(formula), model_for(parameters | {"measure": measure})
     per_row = RowRoles(sample_weight, groups, time, counts)
     roles = Roles(between, (), adjust_for, categorical, per_row, events=events, detected=detected)
+    roles = roles.for_model(model)
     data = located(data, storage_options)
     return regression_of(model, read_terms(terms, roles, data, read_options), terms)
 
@@ -122,6 +122,4 @@ def regression_of(model: Estimator, dataset: Dataset, terms: Terms) -> Regressio
         fit = fit_regression(read, columns, design.transform, rule, model.margins, mode)
     beyond = float(np.mean(np.abs(design.sample @ fit.coef) > 1.01))
     fit = replace(fit, beyond=beyond)
-    if dataset.limits:
-        warn_if_share_moves(dataset.frame, dataset.limits, dataset.given, fit.counts.n_rows)
     return RegressionResult(terms.text, design.names, fit, rule, covariates, dataset.labels())

@@ -15,6 +15,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from ckt_dask.analysis.holding_out import Units
+from ckt_dask.codes import already_checked
 from ckt_dask.errors import InputError, SetupError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.execution.runner import Runner, sending_data
@@ -46,12 +47,12 @@ class CrossValidation:
     def fit(self, candidate: int, fold: int) -> Estimator:
         model = clone(self.models[candidate]).set_params(adjust_for=self.units.dataset.adjust_for)
         # The last fit gives the warnings.
-        with silenced():
+        with silenced(), already_checked():
             return model.fit(*self.units.inputs(self.folds[fold].complement()).arguments)
 
     def score(self, model: Estimator, fold: int) -> float:
         """On pairs that depend on the held-out rows alone, whatever the model's own are."""
-        with silenced():
+        with silenced(), already_checked():
             return model.score(*self.units.inputs(self.folds[fold]).arguments)
 
 
