@@ -23,10 +23,11 @@ from ckt_dask.rows.checks.quick_fit import (
     additive_columns,
     columns_of,
     dependence_scores,
+    means_by,
     normal_scores,
     scaled,
 )
-from ckt_dask.rows.checks.sortedness import is_sorted
+from ckt_dask.rows.checks.sortedness import is_sorted_by_a_variable
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.stretches import Stretches
@@ -40,12 +41,15 @@ _SAMPLE_ROWS, _SAMPLE_VALUES = 24_000, 1_000_000
 _FEWEST_TIMES = 24
 # The chance that the order of independent rows is allowed for, which costs them width. With less,
 # the memory that goes unseen costs coverage. Set on benchmarks/defaults.py.
-_LEVEL = 0.05
+_LEVEL = 0.06
+# Once it is, this is the chance of taking a level spectrum for a drift, in each halving of the
+# waves. The same trade set it.
+_LEVEL_OF_WAVES = 0.2
 # Of many variables, so many are looked at: those that remember the most.
 _MOST_VARIABLES = 16
-# A variable rises or falls along the input if it does by so many standard errors, and a curve
-# of so many columns then follows it.
-_TRENDS, _TREND_COLUMNS = 3, 2
+# A variable's trend along the input, or its memory, is clear from so many standard errors. A curve
+# of so many columns follows such a trend.
+_CLEAR, _TREND_COLUMNS = 3, 2
 # Persistence takes waves from the variance once it takes this share of them.
 _NOTABLE = 0.25
 # A correlation near 1 is estimated about 4 over the number of stretches too low (Marriott and Pope
@@ -187,7 +191,7 @@ class _Series:
     def _within_labels(self, values: Array) -> Array:
         if (label := self.units.label) is None:
             return values
-        return values - serial.means_by(label, values)[label]
+        return values - means_by(label, values)[label]
 
     def memory_along(self, clock: Clock) -> _Memory | None:
         """None unless the scores of some couple have one."""
@@ -203,9 +207,13 @@ class _Series:
         scores = self._scores(residuals, np.array([[0, 1]]))[:, 0]
         stretches = Stretches.of(times)
         totals = np.bincount(stretches.of_times(times), scores)
-        n_waves = serial.level_waves(totals, stretches.n_frequencies, _LEVEL)
-        ratio = totals @ totals / max(scores @ scores, 1e-12)
-        return _Memory(clock, replace(stretches, n_frequencies=n_waves), ratio)
+        own_memory = serial.lag_statistics(residuals[order], self.units.take(order))
+        if np.abs(own_memory).min() < _CLEAR:
+            # It is the dependence itself that drifts, so the variables cannot tell how slowly.
+            n_waves = serial.level_waves(totals, stretches.n_frequencies, _LEVEL_OF_WAVES)
+            stretches = replace(stretches, n_frequencies=n_waves)
+        ratio = float(totals @ totals) / (float(scores @ scores) + 1e-12)
+        return _Memory(clock, stretches, ratio)
 
     @cached_property
     def clocks(self) -> list[Clock]:
@@ -213,14 +221,15 @@ class _Series:
         described = self.reading.covariate_columns
         numbers = [own for own in described if own.kind != "category"]
         clocks, follows_one = [], False
-        for j, times in enumerate(self.reading.covariate_values(self.sample).T):
+        covariates = self.reading.covariate_values(self.sample)
+        for j, times in enumerate(covariates.T):
             own = described[j]
             is_clock = own.kind == "date" or numbers == [own]
             if is_clock and not own.period and len(np.unique(times)) >= _FEWEST_TIMES:
                 clocks.append(Clock(j, f"the order of {own.name}"))
                 follows_one |= bool(np.all(times[1:] >= times[:-1]))
         # An order that a variable has set says nothing of how the rows came about.
-        if follows_one or any(map(is_sorted, self.sample.y.T)):
+        if follows_one or is_sorted_by_a_variable(self.sample.y, covariates):
             return clocks
         return [*clocks, _INPUT]
 
@@ -271,7 +280,7 @@ class _Series:
 
     def _persistence(self, residuals: Array, stretch: Array, may_be_sorted: bool) -> Array:
         """By column, for the stretches' means. Many groups average those away: then it is 0."""
-        means, group = serial.means_by(stretch, residuals), self.units.group
+        means, group = means_by(stretch, residuals), self.units.group
         n_units = len(residuals) if group is None else group.max() + 1
         counts = means.var(axis=0) > 1 / np.sqrt(n_units)
         if may_be_sorted:
@@ -279,7 +288,7 @@ class _Series:
         return serial.persistence(means) * counts
 
     def _check_not_wandering(self, residuals: Array, couple: Array, times: Array) -> None:
-        series = serial.means_by(np.unique(times, return_inverse=True)[1], residuals)
+        series = means_by(np.unique(times, return_inverse=True)[1], residuals)
         slow = serial.slow_share(series) * series.var(axis=0)
         if slow.min() > _WANDERING_SHARE and serial.persistence(series).min() > _WANDERING_MEMORY:
             first, second = (self.reading.variables[j] for j in couple)
@@ -317,8 +326,8 @@ def _are_alike(residuals: Array, first: Array) -> Array:
 def _detrended(residuals: Array) -> Array:
     """Less any steady rise or fall, as a table has that was sorted by a related column."""
     places = np.linspace(-1, 1, len(residuals))
-    trending = np.abs(places @ residuals) > _TRENDS * np.linalg.norm(places)
+    trending = np.abs(places @ residuals) > _CLEAR * np.linalg.norm(places)
     if not trending.any():
         return residuals
     trend = Projection([columns_of(places, False, _TREND_COLUMNS)], len(places))
-    return scaled(np.where(trending, trend.residuals(residuals), residuals))
+    return scaled(np.where(trending & (residuals != 0), trend.residuals(residuals), residuals))

@@ -87,13 +87,10 @@ def _mean_products(values: Array, label: Array) -> Array:
     return (products / np.maximum(counts * (counts - 1), 1))[label]
 
 
-def means_by(label: Array, values: Array) -> Array:
-    """By (label, column), for labels that are numbered from 0."""
-    return sums_by(label, 1 / np.bincount(label)[label]) @ values
-
-
 def _runs_pvalues(scores: Array, n_runs: int, units: Units) -> Array:
-    """By column: a chi-square test that the scores' sum is 0 in each of so many equal runs."""
+    """By column: a chi-square test that the scores' sums over equal runs are as variable as the
+    scores. Its degrees of freedom are Satterthwaite's, since the runs may differ in their spread.
+    """
     run = np.arange(len(scores)) * n_runs // len(scores)
     unit = units.label if units.group is None else units.group
     if unit is not None:
@@ -103,8 +100,11 @@ def _runs_pvalues(scores: Array, n_runs: int, units: Units) -> Array:
     starts = np.searchsorted(run, np.arange(n_runs))
     totals = np.add.reduceat(scores, starts)
     squares = np.add.reduceat(scores**2, starts)
-    statistic = np.sum(totals**2 / np.maximum(squares, 1e-12), axis=0)
-    return special.chdtrc(n_runs - 1, statistic)
+    total = np.maximum(squares.sum(axis=0), 1e-12)
+    ratio = np.sum(totals**2, axis=0) / total
+    products = np.sum(squares**2, axis=0) - np.sum(np.square(scores**2), axis=0)
+    degrees_of_freedom = np.maximum(total**2 / np.maximum(products, 1e-9 * total**2), 2)
+    return special.chdtrc(degrees_of_freedom - 1, degrees_of_freedom * ratio)
 
 
 def persistence(series: Array) -> Array:

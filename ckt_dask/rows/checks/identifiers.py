@@ -1,4 +1,4 @@
-"""Take a number to adjust for as a label, where its values have effects that no curve has.
+"""Take a whole number to adjust for as a label, where its values have effects that no curve has.
 
 The number of a school or a subject says nothing of the next one's, so a curve through such numbers
 removes nothing. An age does, and stays a number.
@@ -12,9 +12,11 @@ from scipy import special
 
 from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.checks.copies import row_hashes
 from ckt_dask.rows.checks.quick_fit import (
     Projection,
     additive_columns,
+    means_by,
     normal_scores,
 )
 from ckt_dask.rows.columns import Level
@@ -95,7 +97,12 @@ def _identifiers(
     covariates, described = reading.covariate_values(sample), reading.covariate_columns
     first = len(described) - len(reading.nuisance)
     rate = min(len(sample) / n_rows, 1)
-    candidates = [j for j in numbers if _could_be_labels(covariates[:, first + j], rate)]
+    candidates = []
+    for j in numbers:
+        values = covariates[:, first + j]
+        is_whole = described[first + j].kind == "date" or not np.nan_to_num(values % 1).any()
+        if is_whole and _repeat(values, rate):
+            candidates.append(j)
     if not candidates:
         return []
     scores = normal_scores(sample.y)
@@ -108,15 +115,32 @@ def _identifiers(
         others = [own for number, own in enumerate(columns) if number != first + j]
         residuals = Projection([curve, *others], len(sample)).residuals(scores)
         residuals[np.isnan(sample.y)] = 0
-        known = ~np.isnan(values)
-        pvalue = own_effects_pvalue(residuals[known], values[known], curve.shape[1])
+        residuals, values = _by_unit(residuals, values, sample.bars)
+        if not _repeat(values, rate):
+            continue
+        pvalue = own_effects_pvalue(residuals, values, curve.shape[1])
         if pvalue * len(candidates) < level:
             found.append(j)
     return found
 
 
-def _could_be_labels(values: Array, rate: float) -> bool:
-    """`values` are a share `rate` of the rows', so a sampled one seldom meets its like."""
+def _by_unit(residuals: Array, values: Array, bars: list[Array]) -> tuple[Array, Array]:
+    """The known values, with one mean residual for the rows of one value and one group or time.
+
+    Such rows agree in any case: a subject has the same age at each visit.
+    """
+    known = ~np.isnan(values)
+    residuals, values = residuals[known], values[known]
+    if not bars:
+        return residuals, values
+    each = [row_hashes([values, bar[known].view(float)]) for bar in bars]
+    units = [np.unique(hashes, return_index=True, return_inverse=True)[1:] for hashes in each]
+    first, unit = min(units, key=lambda own: len(own[0]))
+    return means_by(unit, residuals), values[first]
+
+
+def _repeat(values: Array, rate: float) -> bool:
+    """Whether most rows' values recur. These are a share `rate` of them, so few of those show."""
     counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
     repeated = counts[counts > 1]
     return len(repeated) > _FEW_VALUES and repeated.sum() >= _LEAST_REPEATED * rate * counts.sum()

@@ -82,13 +82,21 @@ def scaled(residuals: Array) -> Array:
     return residuals / np.where(size > 1e-8, size, np.inf)
 
 
+def means_by(label: Array, values: Array) -> Array:
+    """By (label, column), for labels that are numbered from 0."""
+    sums = np.column_stack([np.bincount(label, column) for column in values.T])
+    return sums / np.bincount(label)[:, None]
+
+
 def dependence_scores(residuals: Array, couples: Array) -> Array:
-    """By (row, couple): each row's influence on the correlation of two `scaled` residuals.
+    """By (row, couple): each row's influence on the correlation of two columns of residuals.
 
     Its mean given anything else is 0 unless the dependence changes with that, however the two
-    variables' common spread does.
+    variables' common spread does. A residual of exactly 0 is a gap, which has no influence.
     """
     first = residuals[:, couples[:, 0]]
     second = residuals[:, couples[:, 1]]
+    known = (first != 0) & (second != 0)
+    first, second = scaled(first * known), scaled(second * known)
     products = first * second
     return products - products.mean(axis=0) * (first**2 + second**2) / 2

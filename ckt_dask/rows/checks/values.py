@@ -11,7 +11,7 @@ from ckt_dask.codes import describe_codes, is_checked, suspected_codes
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.checks.copies import columns_of, row_hashes
-from ckt_dask.rows.checks.sortedness import is_sorted
+from ckt_dask.rows.checks.sortedness import is_sorted, is_sorted_by_a_variable
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.tables import Rows
@@ -78,7 +78,7 @@ def _check_zeros(sample: Rows, reading: Reading, n_rows: int, as_is: Collection[
     if clocks:
         series = [] if sample.group is None else [sample.group]
         y = sample.y[np.lexsort([clocks[0], *series])]
-    elif any(map(is_sorted, sample.y.T)):
+    elif is_sorted_by_a_variable(sample.y, covariates.T):
         return
     else:
         y = sample.y
