@@ -34,7 +34,7 @@ def default_points(fitted: Fitted, most_steps: int = _STEPS[1]) -> Points:
 def axis_values(
     fitted: Fitted, level: int, axis: int, steps: int, listed: int = MAX_LISTED
 ) -> Array:
-    """The observed values if there are at most `listed`, else from percentile 1 to 99."""
+    """The support's values if there are at most `listed`, else from percentile 1 to 99."""
     observed, column = fitted.domain.support.values[axis], fitted.covariates.numeric[axis]
     if 0 < len(observed) <= listed:
         return _in_order(observed, column)

@@ -7,6 +7,7 @@ import numpy as np
 from ckt_dask.curves.histogram import Histogram
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.disclosure.places import Places
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 
@@ -19,7 +20,7 @@ _WIDENS, _MARKED = 0.2, 0.4
 _DRIFT, UNKNOWN_ERROR = 0.3, 0.6
 # A label borrows its curve if it has fewer rows than this, and under half of a typical label's.
 FEW_ROWS = 10
-# A subgroup's rows are counted exactly if its covariate has no more values, in all the ladders.
+# The most places in all the ladders. With more, a subgroup's rows are counted less closely.
 _RUNGS = 4096
 
 
@@ -32,7 +33,7 @@ class Domain:
     unpaired : the levels that had no pairs. Those in `unknown` take the other levels' mean curve.
     tails : by (low or high end or their width, axis): where each covariate's rows thin out.
     borrowed : by level, the few rows of a label whose curve is mostly the other labels', or 0.
-    ladders : by axis, some of a covariate's values and the share of the rows up to each.
+    ladders : by axis, some of a covariate's `Places` and the share of the rows up to each.
     """
 
     support: Support
@@ -68,10 +69,10 @@ class Domain:
             return np.nan_to_num(np.maximum(low - points.z, points.z - high) / width).max(axis=1)
 
 
-def tails_of(sample: Points, support: Support, histogram: Histogram) -> Array:
+def tails_of(places: list[Places], n_rows: int, support: Support, histogram: Histogram) -> Array:
     """A cycle has no tails. Beyond its scaling's ends a spline is flat, so they start there too."""
-    share = np.clip(_TAIL_ROWS / len(sample), _TAIL_SHARE, 0.01)
-    ends = np.quantile(sample.z, [share, 1 - share], axis=0)
+    share = np.clip(_TAIL_ROWS / n_rows, _TAIL_SHARE, 0.01)
+    ends = np.column_stack([own.quantiles(np.array([share, 1 - share])) for own in places])
     fences = np.array([scaling.invert(np.array([0.0, 1.0])) for scaling in histogram.scalings]).T
     width = support.overall[:, -2] - support.overall[:, 1]
     bounded = [
@@ -81,17 +82,16 @@ def tails_of(sample: Points, support: Support, histogram: Histogram) -> Array:
     return np.array([np.maximum(ends[0], fences[0]), np.minimum(ends[1], fences[1]), width])
 
 
-def ladders_of(sample: Points, rows: Array, support: Support) -> tuple[Array, ...]:
-    """Each sampled point stands for so many `rows`. A covariate with listed values needs none."""
+def ladders_of(places: list[Places], support: Support) -> tuple[Array, ...]:
+    """As `Domain.ladders`. A covariate with listed values needs none."""
     ladders, most = [], _RUNGS // max(sum(not len(own) for own in support.values), 1)
-    for z, listed in zip(sample.z.T, support.values, strict=True):
-        values, same = np.unique(z[: 0 if len(listed) else None], return_inverse=True)
-        shares = np.cumsum(np.bincount(same, rows[: len(same)])) / rows.sum()
-        kept = np.arange(len(values))
-        if len(values) > most:
+    for own, listed in zip(places, support.values, strict=True):
+        shares = np.cumsum(own.weight) / own.weight.sum()
+        kept = np.arange(0 if len(listed) else len(shares))
+        if len(kept) > most:
             steps = np.arange(1, most // 4 + 1) / (most // 4)
-            kept = np.unique(np.searchsorted(shares, steps).clip(max=len(values) - 1))
-        ladders.append(np.array([values[kept], shares[kept]]))
+            kept = np.unique(np.searchsorted(shares, steps).clip(max=len(shares) - 1))
+        ladders.append(np.array([own.values[kept], shares[kept]]))
     return tuple(ladders)
 
 

@@ -13,6 +13,7 @@ from ckt_dask.curves.scaling import Scaling, scalings
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 
@@ -23,7 +24,8 @@ _MOST_INTERACTIONS = 400
 class Features:
     """`basis` is a name, a function or a fitted transformer. `dummies` has a row for each level.
 
-    With `crossed`, every dummy also multiplies every column of the basis.
+    With `crossed`, every dummy also multiplies every column of the basis. Those products are 0 for
+    the `uncrossed` dummies, of rare levels: their means would show where those few rows lie.
     """
 
     basis: Any
@@ -31,6 +33,7 @@ class Features:
     dummies: Array
     crossed: bool
     names: tuple[str, ...]
+    uncrossed: tuple[int, ...] = ()
 
     @cached_property
     def marks(self) -> Array:
@@ -63,8 +66,11 @@ class Features:
         if not self.dummies.size:
             return numeric
         dummies = self.dummies[points.level]
-        crossed = [numeric * dummy[:, None] for dummy in dummies.T] if self.crossed else []
-        return np.hstack([numeric, dummies, *crossed])
+        if not self.crossed:
+            return np.hstack([numeric, dummies])
+        factors = dummies.copy()
+        factors[:, list(self.uncrossed)] = 0
+        return np.hstack([numeric, dummies, *(numeric * dummy[:, None] for dummy in factors.T)])
 
 
 @dataclass(frozen=True)
@@ -128,7 +134,8 @@ def make_features(
             row[[number[mark] for mark in level]] = 1.0
     crossed = linear and len(marks) * len(names) <= _MOST_INTERACTIONS
     products = [f"{name} x {mark}" for mark in marks for name in names] if crossed else []
-    return Features(basis, scaled, dummies, crossed, (*names, *marks, *products))
+    rare = np.flatnonzero(support.rows[1:] < FEWEST_SHARING).tolist() if crossed else []
+    return Features(basis, scaled, dummies, crossed, (*names, *marks, *products), tuple(rare))
 
 
 def _custom(basis: Any, z: Array) -> Array:

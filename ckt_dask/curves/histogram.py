@@ -1,14 +1,17 @@
 """Where the rows lie, as weights in a grid of bins: for averages, and to tell extrapolation."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy.ndimage import maximum_filter, minimum_filter
+from scipy.ndimage import distance_transform_cdt, maximum_filter, minimum_filter
 
 from ckt_dask.curves.scaling import Scaling, scalings
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.disclosure.places import Places, nearest
+from ckt_dask.rows.disclosure.shuffling import Binned, synthetic
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 
@@ -20,14 +23,19 @@ _ROWS_PER_PATCH, _MOST_PATCHES = (24, 10), (48, 24)
 # One covariate's range is taken among at least so many rows that are next to a point in another,
 # and may be exceeded by this share of itself. With normal rows, that ends 3.7 deviations out.
 _ROWS_PER_SLICE, _BEYOND_SLICE = 40, 0.25
+# The slack is rounded up to a multiple of this: in patches, scaled axes or the cloud's radii.
+_SLACK_STEP = 1 / 32
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """The bins that hold any of a sample of the rows: each one's level and its `codes`.
+    """The bins that hold any `synthetic` rows like a sample's: each one's level and its `codes`.
 
     `centres[axis]` has the value for each code, and `scalings[axis]` spreads the values over
     [0, 1]. `count` is a bin's sampled rows, `weight` their weight and `squares` its sum of squares.
+    `outermost`, by (end, axis), is where the outer bins lie once scaled, and `slack` how far the
+    real rows reach beyond what each check of `far` allows. A file of format 2 or 3 has neither,
+    since its bins are the real rows' own.
     """
 
     level: Array
@@ -37,51 +45,75 @@ class Histogram:
     count: Array
     weight: Array
     squares: Array
+    outermost: Array | None = None
+    slack: Array | None = None
 
     @classmethod
-    def of(cls, sample: Points, weight: Array, support: Support, periods: Array) -> "Histogram":
+    def of(
+        cls, sample: Points, weight: Array, places: list[Places], support: Support, periods: Array
+    ) -> "Histogram":
+        """A row is binned by its `places`, so each code has five rows."""
         scaled = scalings(support.overall, periods, unskew=True)
         n_bins, centres, codes = _BINS_ALONE if len(periods) == 1 else _BINS, [], []
-        for z, scaling, listed in zip(sample.z.T, scaled, support.values, strict=True):
+        for z, own, scaling, listed in zip(sample.z.T, places, scaled, support.values, strict=True):
             if len(listed):
                 centres.append(listed)
-                codes.append(np.searchsorted(listed, z))
+                # A listed value may have under five rows in the sample.
+                codes.append(nearest(np.where(np.isin(z, listed), z, own(z)), listed))
             else:
                 centres.append(scaling.invert((np.arange(n_bins) + 0.5) / n_bins))
-                codes.append(np.minimum(scaling(z) * n_bins, n_bins - 1).astype(np.int64))
-        which = sample.level
-        for column in codes:
-            if which.max() >= 2**62 // _BINS_ALONE:
-                which = np.unique(which, return_inverse=True)[1]
-            which = which * _BINS_ALONE + column
-        distinct, which = np.unique(which, return_inverse=True)
-        first = np.empty(len(distinct), np.int64)
-        first[which] = np.arange(len(which))
-        sums = (np.bincount(which, x).astype(np.float32) for x in (None, weight, weight**2))
-        kept = np.column_stack(codes)[first].astype(np.uint8)
-        return cls(sample.level[first], kept, tuple(centres), scaled, *sums)
+                codes.append(np.minimum(scaling(own.values) * n_bins, n_bins - 1)[own.groups(z)])
+        real = Binned(sample.level, np.column_stack(codes).astype(np.uint8), weight)
+        rows = synthetic(real, support.rows.sum())
+        first, which = rows.bins()
+        terms = None, rows.weight, rows.weight**2
+        sums = (np.bincount(which, term).astype(np.float32) for term in terms)
+        histogram = cls(rows.level[first], rows.codes[first], tuple(centres), scaled, *sums)
+        return histogram._with_slack_for(sample)
 
     @property
     def points(self) -> Points:
         both = zip(self.centres, self.codes.T, strict=True)
         return Points(self.level, np.column_stack([centres[code] for centres, code in both]))
 
+    @property
+    def n_checks(self) -> int:
+        n_axes = len(self.centres)
+        n_patched = n_axes * (n_axes + 1) // 2 * (2 if self.level.any() else 1)
+        return n_patched + (n_axes**2 + 1 if n_axes > 1 else 0)
+
     def far(self, points: Points) -> Array:
         """Whether no row is near a point: in a gap, or at a combination that does not occur."""
+        far = np.zeros(len(points), bool)
+        for check, excess in enumerate(self._excesses(points)):
+            far |= excess > (0 if self.slack is None else self.slack[check])
+        return far
+
+    def _with_slack_for(self, sample: Points) -> "Histogram":
+        """So that no real row is far from the synthetic ones."""
+        own = self._scaled(self.points)
+        ended = replace(self, outermost=np.array([own.min(axis=1), own.max(axis=1)]))
+        largest = np.array([excess.max(initial=0) for excess in ended._excesses(sample)])
+        return replace(ended, slack=np.ceil(largest / _SLACK_STEP) * _SLACK_STEP)
+
+    def _excesses(self, points: Points) -> Iterator[Array]:
+        """For each check: by how much each point is too far from the histogram's rows."""
         own, asked = (self._scaled(some) for some in (self.points, points))
-        n_axes, far = len(own), np.zeros(len(points), bool)
-        levels = [(self.level, points.level.clip(0))]
-        if self.level.any():
-            levels.append((np.zeros_like(self.level), np.zeros_like(points.level)))
-        for axes in (*combinations(range(n_axes), 1), *combinations(range(n_axes), 2)):
-            for own_level, level in levels:
-                far |= self._in_empty_patch(list(axes), own, own_level, asked, level)
-        if n_axes < 2:
-            return far
-        for u, (edges, low, high) in zip(asked, self._slices, strict=True):
-            part = np.searchsorted(edges, u)
-            far |= ((low[part] > asked.T) | (high[part] < asked.T)).any(axis=1)
-        return far | _off_the_cloud(own, asked)
+        if self.outermost is not None:
+            # The outermost rows were binned by their mean, and the support knows where they end.
+            asked = asked.clip(*self.outermost[:, :, None])
+        numbers = range(len(own))
+        all_axes = [*combinations(numbers, 1), *combinations(numbers, 2)]
+        pooled = np.zeros_like(self.level), np.zeros_like(points.level)
+        for axes in all_axes:
+            yield self._empty_patches(list(axes), own, asked, *pooled)
+        if len(own) > 1:
+            for u, (edges, low, high) in zip(asked, self._slices, strict=True):
+                part = np.searchsorted(edges, u)
+                yield from np.maximum(low.T[:, part] - asked, asked - high.T[:, part])
+            yield _off_the_cloud(own, asked)
+        for axes in all_axes if self.level.any() else ():
+            yield self._empty_patches(list(axes), own, asked, self.level, points.level.clip(0))
 
     @cached_property
     def _slices(self) -> list[tuple[Array, Array, Array]]:
@@ -107,9 +139,10 @@ class Histogram:
         both = zip(self.scalings, points.z.T, strict=True)
         return np.nan_to_num([scaling(z) for scaling, z in both])
 
-    def _in_empty_patch(
-        self, axes: list[int], own: Array, own_level: Array, asked: Array, level: Array
+    def _empty_patches(
+        self, axes: list[int], own: Array, asked: Array, own_level: Array, level: Array
     ) -> Array:
+        """How many lie between each point's patch and the nearest one with rows."""
         rows = np.bincount(own_level, self.count, level.max(initial=0) + 1)
         each, limit = _ROWS_PER_PATCH[len(axes) - 1], _MOST_PATCHES[len(axes) - 1]
         most = np.clip((rows / each) ** (1 / len(axes)), 2, limit)
@@ -120,9 +153,13 @@ class Histogram:
             both = zip(scaled[axes], sizes, strict=True)
             return at, *(np.minimum(u * n[at], n[at] - 1).astype(int) for u, n in both)
 
-        filled = np.zeros((len(rows), *(n.max() for n in sizes)), bool)
-        filled[patches(own, own_level)] = True
-        return ~maximum_filter(filled, (1, *[3] * len(axes)))[patches(asked, level)]
+        empty = np.ones((len(rows), *(n.max() for n in sizes)), bool)
+        empty[patches(own, own_level)] = False
+        within_level = np.zeros([3] * empty.ndim, bool)
+        within_level[1] = True
+        steps = distance_transform_cdt(empty, within_level)[patches(asked, level)]
+        # A level without rows has no nearest patch.
+        return np.where(steps < 0, np.inf, steps - 1)
 
 
 def _off_the_cloud(own: Array, asked: Array) -> Array:
@@ -131,4 +168,4 @@ def _off_the_cloud(own: Array, asked: Array) -> Array:
     covariance = (own - mean) @ (own - mean).T / own.shape[1] + np.eye(len(own)) / _BINS**2
     white = np.linalg.inv(np.linalg.cholesky(covariance))
     farthest, distance = (np.sum((white @ (u - mean)) ** 2, axis=0) for u in (own, asked))
-    return distance > 1.2 * farthest.max() + 2
+    return np.sqrt(distance / (1.2 * farthest.max() + 2)) - 1

@@ -1,4 +1,4 @@
-"""The k-d tree whose leaves are the cells that pairs are pooled into."""
+"""The k-d tree whose leaves are the cells that pairs are pooled into, and groups along a line."""
 
 import numpy as np
 
@@ -10,18 +10,20 @@ OFF_GRID = 0.382
 
 
 def grow_tree(
-    points: Array, orders: Array, starts: Array, budgets: Array
+    points: Array, orders: Array, starts: Array, budgets: Array, counts: Array, fewest: int
 ) -> tuple[Array, Array, Array]:
     """Split each level's distinct points at medians, taking the axes in turn.
 
-    `orders[a]` sorts the points by (level, axis a) and is overwritten. Level l is rooted at node
-    l. Returns each node's axis (-1 for a leaf), threshold, and left child (for a leaf, its cell).
+    `orders[a]` sorts the points by (level, axis a) and is overwritten. Each side of a split keeps
+    the `fewest` rows, of which the points have `counts`. Level l is rooted at node l.
+
+    Returns each node's axis (-1 for a leaf), threshold, and left child (for a leaf, its cell).
     Cells are numbered depth first, so cells with close numbers are close in space.
     """
     size = 2 * budgets.sum()
     tree = np.full(size, -1), np.zeros(size), np.zeros(size, np.int64)
     room = np.empty(len(points), np.int64), np.empty((budgets.max() + 1, 5), np.int64)
-    n_nodes = _grow(*tree, *room, points, orders, starts, budgets)
+    n_nodes = _grow(*tree, *room, points, orders, starts, budgets, counts, fewest)
     return tree[0][:n_nodes], tree[1][:n_nodes], tree[2][:n_nodes]
 
 
@@ -36,6 +38,8 @@ def _grow(
     orders: Array,
     starts: Array,
     budgets: Array,
+    counts: Array,
+    fewest: int,
 ) -> int:
     """A row of the `stack` is a node, its points' two ends, its budget and its next axis."""
     n_axes, n_nodes, n_cells = points.shape[1], len(budgets), 0
@@ -47,7 +51,7 @@ def _grow(
             next_axis, cut, a = stack[top, 4], -1, -1
             for attempt in range(n_axes if budget > 1 else 0):
                 a = (next_axis + attempt) % n_axes
-                cut = _nearest_step(points, orders, a, low, high)
+                cut = _nearest_step(points, orders, a, low, high, counts, fewest)
                 if cut >= 0:
                     break
             if cut < 0:
@@ -70,13 +74,23 @@ def _grow(
 
 
 @inner
-def _nearest_step(points: Array, orders: Array, axis: int, low: int, high: int) -> int:
+def _nearest_step(
+    points: Array, orders: Array, axis: int, low: int, high: int, counts: Array, fewest: int
+) -> int:
     """The place nearest the middle where the sorted values change, or -1."""
+    first, before = low, 0
+    while first < high and before < fewest:
+        before += counts[orders[axis, first]]
+        first += 1
+    last, after = high, 0
+    while last > low and after < fewest:
+        last -= 1
+        after += counts[orders[axis, last]]
     middle = (low + high) // 2
     for distance in range(high - low):
         for side in range(-1, 2, 2):
             cut = middle + side * distance
-            if low < cut < high:
+            if first <= cut <= last:
                 below, above = orders[axis, cut - 1], orders[axis, cut]
                 if points[below, axis] < points[above, axis]:
                     return cut
@@ -143,3 +157,38 @@ def _locate(
             inside = (level[at] == own) & (first_low < x) & (x <= first_high)
             for a in range(1, n_axes):
                 inside &= (low[a] < points[at, a]) & (points[at, a] <= high[a])
+
+
+def group_starts(values: Array, counts: Array, fewest: int, wide: float) -> Array:
+    """Where each group starts, among distinct values in order that have `counts` rows.
+
+    A group takes values until it has the `fewest` rows, so a value with as many ends its group.
+    Any other group also takes the few rows that would be left before such a value, or before a
+    `wide` gap. The last group takes those left at the end.
+    """
+    starts = np.zeros(len(values), np.int64)
+    arrays = np.ascontiguousarray(values, float), np.ascontiguousarray(counts, float)
+    return starts[: _fill_starts(starts, *arrays, fewest, float(wide))]
+
+
+@compiled
+def _fill_starts(starts: Array, values: Array, counts: Array, fewest: int, wide: float) -> int:
+    n_groups, stop = 0, 0
+    while stop < len(values):
+        start, n_rows = stop, 0.0
+        while stop < len(values) and n_rows < fewest:
+            n_rows += counts[stop]
+            stop += 1
+        if n_rows >= fewest or n_groups == 0:
+            starts[n_groups] = start
+            n_groups += 1
+        if counts[stop - 1] >= fewest:
+            continue
+        ahead, n_left = stop, 0.0
+        while ahead < len(values) and n_left < fewest:
+            if counts[ahead] >= fewest or values[ahead] - values[ahead - 1] > wide:
+                stop = ahead
+                break
+            n_left += counts[ahead]
+            ahead += 1
+    return n_groups

@@ -1,11 +1,13 @@
 """Small cells of covariate space, with about equal numbers of rows, that pairs are pooled into."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ckt_dask.loops.cells import grow_tree, locate
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, places_of
 from ckt_dask.rows.tables import Points
 
 
@@ -42,7 +44,9 @@ class CellCutter:
         if table[:, 0].any() or (table[order[1:], 1] == table[order[:-1], 1]).any():
             order = np.lexsort(table.T[::-1])
         table = table.take(order, axis=0)
-        table = table[np.append(True, (table[1:] != table[:-1]).any(axis=1))]
+        first = np.flatnonzero(np.append(True, (table[1:] != table[:-1]).any(axis=1)))
+        self._sample, self._counts = sample, np.diff(first, append=len(table))
+        table = table.take(first, axis=0)
         level, self._z = table[:, 0].astype(np.int64), np.ascontiguousarray(table[:, 1:])
         others = [np.lexsort((column, level)) for column in self._z.T[1:]]
         self._orders = np.array([np.arange(len(level)), *others])
@@ -50,9 +54,24 @@ class CellCutter:
         self._shares = level_rows / level_rows.sum()
 
     def cut(self, n_cells: float, fewest_per_level: int = 1) -> Cells:
+        """Cells to count in. Their cuts lie between single rows, so no fit may keep them."""
+        return self._cut(self._z, n_cells, fewest_per_level, 1)
+
+    def cut_coarsely(self, n_cells: float, fewest_per_level: int = 1) -> Cells:
+        """Cells that a fit may keep: the cuts lie between `Places`, and leave five rows a side."""
+        return self._cut(self._coarse_z, n_cells, fewest_per_level, FEWEST_SHARING)
+
+    @cached_property
+    def _coarse_z(self) -> Array:
+        both = zip(places_of(self._sample), self._z.T, strict=True)
+        return np.column_stack([places(column) for places, column in both])
+
+    def _cut(self, z: Array, n_cells: float, fewest_per_level: int, fewest_rows: int) -> Cells:
         budgets = np.maximum(n_cells * self._shares, fewest_per_level)
         budgets = np.minimum(budgets, 4 * np.diff(self._starts) + 1).astype(np.int64)
-        axis, threshold, child = grow_tree(self._z, self._orders.copy(), self._starts, budgets)
+        axis, threshold, child = grow_tree(
+            z, self._orders.copy(), self._starts, budgets, self._counts, fewest_rows
+        )
         # Each level's cells are numbered in a run that starts at its lowest corner.
         corners = np.full((len(budgets), self._z.shape[1]), -np.inf)
         first = locate(axis, threshold, child, np.arange(len(budgets)), corners)

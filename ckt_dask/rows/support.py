@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places, places_of
 from ckt_dask.rows.tables import Points
 
 MAX_LISTED = 50
+# A covariate is listed only if at least this share of the rows have a value that five rows share.
+_MOSTLY_SHARED = 0.75
 SHARES = np.linspace(0, 1, 101)
 
 
@@ -21,10 +24,11 @@ def quantiles(values: Array, weight: Array, shares: Array) -> Array:
 
 @dataclass(frozen=True)
 class Support:
-    """`percentiles[level, axis]` runs from the minimum to the maximum in 101 steps.
+    """`percentiles[level, axis]` runs from below the minimum to above the maximum in 101 steps.
 
     `rows[level]` counts the rows kept, and `overall[axis]` holds the percentiles over all levels.
     `values[axis]` lists a covariate's values if it has at most MAX_LISTED, and is empty otherwise.
+    All of these come from `Places`, and a level with under five rows has the overall percentiles.
     """
 
     rows: Array
@@ -41,17 +45,23 @@ class Support:
         low: Array,
         high: Array,
         values: list[Array],
+        periods: Array,
     ) -> "Support":
-        overall = np.array([quantiles(column, weight, SHARES) for column in sample.z.T])
-        overall[:, 0], overall[:, -1] = low.min(axis=0), high.max(axis=0)
+        """`low` and `high` are by (level, axis). `values` has each value up to five times."""
+        places = places_of(sample, weight)
+        each = zip(places, low.min(axis=0), high.max(axis=0), strict=True)
+        overall = np.array([_percentiles(own.reaching(*ends)) for own, *ends in each])
+        cyclic = periods > 0
+        overall[cyclic] = overall[cyclic].clip(0, periods[cyclic, None])
         percentiles = np.tile(overall, (len(rows), 1, 1))
-        for level in np.flatnonzero(rows):
-            if len(rows) > 1 and (own := sample.level == level).any():
-                percentiles[level] = [quantiles(z, weight[own], SHARES) for z in sample.z[own].T]
-            percentiles[level] = percentiles[level].clip(low[level, :, None], high[level, :, None])
-            percentiles[level, :, 0], percentiles[level, :, -1] = low[level], high[level]
-        listed = tuple(axis if len(axis) <= MAX_LISTED else np.empty(0) for axis in values)
-        return cls(rows, percentiles, overall, listed)
+        for level, own in sample.by_level() if len(rows) > 1 else ():
+            if len(own) < FEWEST_SHARING:
+                continue
+            for axis, column in enumerate(sample.z[own].T):
+                found = Places.of(column, weight[own]).among(places[axis])
+                found = found.reaching(low[level, axis], high[level, axis])
+                percentiles[level, axis] = _percentiles(found).clip(*overall[axis, [0, -1]])
+        return cls(rows, percentiles, overall, tuple(_listed(own, rows.sum()) for own in values))
 
     def padded(self, n_levels: int) -> "Support":
         """With further levels that have no rows."""
@@ -76,3 +86,21 @@ class Support:
             return values / period
         knots, same = np.unique(self.overall[axis], return_inverse=True)
         return np.interp(values, knots, np.bincount(same, SHARES) / np.bincount(same))
+
+
+def _percentiles(places: Places) -> Array:
+    """All but the two ends lie among the rows, so that a grid between them does."""
+    percentiles = places.quantiles(SHARES, inwards=True)
+    percentiles[[0, -1]] = places.bounds()
+    return percentiles
+
+
+def _listed(some: Array, n_rows: int) -> Array:
+    """The places of a covariate with few values, or none."""
+    values, counts = np.unique(some, return_counts=True)
+    if len(values) == 1:
+        return values
+    n_rare = counts[counts < FEWEST_SHARING].sum()
+    if len(values) > MAX_LISTED or n_rare > (1 - _MOSTLY_SHARED) * n_rows:
+        return np.empty(0)
+    return Places.of_counts(values, counts).values

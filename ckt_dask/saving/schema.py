@@ -77,7 +77,9 @@ PARTS = {
     "covariate": Part(Covariate, "name kind period timezone from_one"),
     "covariates": Part(Covariates, "columns named levels adjusted"),
     "projection": Part(Projection, "axes level"),
-    "histogram": Part(Histogram, "level codes centres scalings count weight squares"),
+    "histogram": Part(
+        Histogram, "level codes centres scalings count weight squares outermost slack"
+    ),
     "support": Part(Support, "rows percentiles overall values"),
     "counts": Part(
         Counts,
@@ -90,7 +92,7 @@ PARTS = {
     "records": Part(Records, "level z weight signed count units"),
     # Bases.
     "scaling": Part(Scaling, "low high centre width cyclic"),
-    "features": Part(Features, "basis scalings dummies crossed names"),
+    "features": Part(Features, "basis scalings dummies crossed names uncrossed"),
     "standardised": Part(Standardised, "features mean factor"),
     "spline-basis": Part(SplineBasis, "axes scalings modes rank order steps wanders_from boxes"),
     "level-basis": Part(LevelBasis, "common codes shapes ranks"),
@@ -142,8 +144,10 @@ PARTS = {
     "margin-scale": Part(Scale, "basis coef shift"),
     "margin-basis": Part(MarginBasis, "terms couples steps"),
     "margin-labels": Part(Labels, "n_labels"),
-    "margin-smooth": Part(Smooth, "scaling n_knots values ranks fence"),
-    "regressors": Part(Regressors, "names n_labels periods n_axes codes dates cycles clocked"),
+    "margin-smooth": Part(Smooth, "scaling n_knots values ranks fence counts"),
+    "regressors": Part(
+        Regressors, "names n_labels periods n_axes codes dates cycles clocked merged"
+    ),
     # Parameters.
     "all-pairs": Part(AllPairs, "bandwidth kernel min_lag"),
     "blockwise-pairs": Part(BlockwisePairs, "k max_distance"),

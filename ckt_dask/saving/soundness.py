@@ -41,7 +41,8 @@ _ARRAYS = {
     Support: "rows:real:l percentiles:real:lap overall:real:ap",
     Projection: "level:index:l",
     Cells: "axis:whole:n threshold:any:n child:whole:n level:index:c",
-    Histogram: "level:index:n codes:index:na count:real:n weight:real:n squares:real:n",
+    Histogram: "level:index:n codes:index:na count:real:n weight:real:n squares:real:n "
+    "outermost:real:2a slack:real:s",
     Standardised: "mean:real:k factor:real:k",
     LinearCurve: "coef:real:k",
     NeighborCurve: "sizes:real:n",
@@ -67,7 +68,7 @@ _ARRAYS = {
     ImpliedBasis: "typical:real:n grids:real:2g table:real:gg removed:real:f",
     SplineBasis: "boxes:real:n2a",
     Network: "coef:real:kv",
-    Smooth: "values:real:n ranks:real:n",
+    Smooth: "values:real:n ranks:real:n counts:index:n",
     Regressors: "n_labels:index:n periods:real:n codes:index:lc",
 }
 
@@ -95,6 +96,7 @@ def check_part(part: object) -> None:
         case Histogram():
             for codes, centres in zip(part.codes.T, part.centres, strict=True):
                 _check_indices(codes, 0, len(centres), "bin")
+            _require(part.slack is None or len(part.slack) >= part.n_checks, "the array 'slack'")
         case Smooth():
             _require(0 < part.n_knots <= _MOST_KNOTS, "the knots' number")
             _require(len(part.values) > 0, "a covariate's values")
