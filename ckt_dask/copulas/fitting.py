@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -82,9 +83,7 @@ def fit_conditional_copula(
     regressor = model.margins if hasattr(model.margins, "predict") else None
     removal = fit_removal(read, sample, runner.call(stage, batches_of, sample), regressor, False)
     regressors = Regressors.of(read.covariates, read.reading.nuisance)
-    fit = partial(
-        fit_margins, regressors=regressors, seed=read.seed, regressor=regressor, keep_ties=False
-    )
+    fit = partial(_fit_to_keep, regressors=regressors, seed=read.seed, regressor=regressor)
     each = [
         task(_marginals, sample, columns=columns, margins=own, fit=fit)
         for columns, own in zip(removal.columns, removal.margins, strict=True)
@@ -119,18 +118,24 @@ def _candidates(family: str, width: int, tied: list[str], rule: str) -> tuple[st
     return ELLIPTICAL
 
 
+def _fit_to_keep(
+    sample: Rows, regressors: Regressors, seed: int, regressor: Any, network: bool = True
+) -> Margins:
+    regressors = regressors.without_rare_labels(sample)
+    return fit_margins(sample, regressors, seed, regressor, network, keep_ties=False)
+
+
 def _marginals(
     sample: Rows, columns: Array, margins: Margins, fit: Callable[[Rows], Margins]
 ) -> list[tuple[int, Marginal]]:
-    return [
-        (
-            column,
-            fit_marginal(
-                present(sample, [column]), replace(margins, margins=margins.margins[j : j + 1]), fit
-            ),
-        )
-        for j, column in enumerate(columns.tolist())
-    ]
+    """Tau was given these `margins`. They serve again unless a rare label has an effect there."""
+    found = []
+    for j, column in enumerate(columns.tolist()):
+        rows = present(sample, [column])
+        own = replace(margins, margins=margins.margins[j : j + 1])
+        has_rare = bool(margins.regressors.without_rare_labels(rows).merged)
+        found.append((column, fit_marginal(rows, None if has_rare else own, fit)))
+    return found
 
 
 def _latent_taus(sample: Rows, matrix: FittedMatrix, margins: dict[int, Marginal]) -> Array:

@@ -23,6 +23,7 @@ from ckt_dask.inference.step_scores import (
     scan,
 )
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, PAIRS_OF_FIVE_ROWS, Places
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood, Logit
 from ckt_dask.solvers.smoothing import Smoothed, evidence, fit_reml
@@ -199,7 +200,7 @@ class Search:
         lean = blur * _lean(*np.average([before, after], axis=1, weights=weight))
         # Between values that are further apart, no pair straddles the jump.
         lean *= np.ptp(profile.track.between(np.array([step.place]))) < 2 * blur
-        between = profile.track.between(profile.places - lean)
+        between = self._coarsened(profile.track).between(profile.places - lean)
         # The curve is not blurred as the pairs are, but by what is unknown of the step's place.
         chance, middles = profile.posterior(0), between.mean(axis=0)
         doubt = np.sqrt(chance @ (middles - chance @ middles) ** 2)
@@ -213,6 +214,13 @@ class Search:
             profile.gains.max() - profile.gains,
             between,
         )
+
+    def _coarsened(self, track: Track) -> Track:
+        """With only such values as a fit may keep: each is a mean over five rows or more."""
+        values, same = np.unique(track.u, return_inverse=True)
+        n_pairs = np.bincount(same, self.records.count[track.index])
+        places = Places.of_counts(values, n_pairs * FEWEST_SHARING / PAIRS_OF_FIVE_ROWS)
+        return replace(track, u=places(track.u))
 
     def _sides(self, fit: Stepped, j: int) -> tuple[Array, Array, Array]:
         """The logits before and after a step, at each record's other covariates, and its pairs."""

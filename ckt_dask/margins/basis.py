@@ -16,6 +16,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.searching import add_broken_line, find_segments
 from ckt_dask.rows.covariates import MAX_LEVELS, Covariates
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places
 from ckt_dask.rows.support import SHARES
 from ckt_dask.rows.tables import Rows
 
@@ -37,6 +38,7 @@ class Regressors:
 
     `n_labels` is 0 for a numeric column, and `codes` is by (level, category). The columns that are
     `dates` can have `cycles`, as (column, period). If `clocked`, time itself is adjusted for.
+    Each of `merged` is (column, some labels, the label that stands for them).
     """
 
     names: tuple[str, ...]
@@ -47,6 +49,7 @@ class Regressors:
     dates: tuple[int, ...] = ()
     cycles: tuple[tuple[int, float], ...] = ()
     clocked: bool = False
+    merged: tuple[tuple[int, tuple[int, ...], int], ...] = ()
 
     @classmethod
     def of(cls, covariates: Covariates, nuisance: Sequence[Covariates]) -> "Regressors":
@@ -74,7 +77,25 @@ class Regressors:
 
     def __call__(self, rows: Rows) -> Array:
         nuisance = [] if rows.nuisance is None else [rows.nuisance]
-        return np.hstack([rows.z[:, : self.n_axes], self.codes[rows.levels], *nuisance])
+        matrix = np.hstack([rows.z[:, : self.n_axes], self.codes[rows.levels], *nuisance])
+        for column, labels, stand_in in self.merged:
+            matrix[np.isin(matrix[:, column], labels), column] = stand_in
+        return matrix
+
+    def without_rare_labels(self, rows: Rows) -> "Regressors":
+        """For margins that a fit keeps, where a rare label's effect would be its rows' own values.
+
+        A column's rare labels share one effect, or if their rows are still too few, the commonest
+        label's.
+        """
+        matrix, merged = self(rows), list(self.merged)
+        for column in np.flatnonzero(self.n_labels).tolist():
+            counts = np.bincount(matrix[:, column].astype(np.int64))
+            rare = np.flatnonzero((counts > 0) & (counts < FEWEST_SHARING))
+            if len(rare):
+                stand_in = rare[0] if counts[rare].sum() >= FEWEST_SHARING else counts.argmax()
+                merged.append((column, tuple(rare.tolist()), int(stand_in)))
+        return replace(self, merged=tuple(merged))
 
     def unclocked(self, rows: Rows) -> Rows:
         """Where time is adjusted for, what a stretch of it shares is a margin, and not noise."""
@@ -119,7 +140,8 @@ class Smooth:
     """A number's spline, and then three plain shapes: its rank, its normal score and itself.
 
     A variable that follows a covariate closely has ranks that follow the covariate's ranks, with
-    all their unevenness, which no spline could.
+    all their unevenness, which no spline could. So a fit needs the sampled `values`, and keeps
+    only a `thinned_basis`, which has no `counts` of their rows.
     """
 
     scaling: Scaling
@@ -127,22 +149,23 @@ class Smooth:
     values: Array
     ranks: Array
     fence: tuple[float, float]
+    counts: Array | None = None
 
     @classmethod
     def of(cls, x: Array, period: float, n_knots: int) -> "Smooth":
         values, counts = np.unique(x, return_counts=True)
         ranks = (np.cumsum(counts) - counts / 2) / len(x)
-        percentiles = np.interp(SHARES * (len(x) - 1), np.arange(len(x)), np.repeat(values, counts))
+        percentiles = Places.of_counts(values, counts).quantiles(SHARES)
         if len(values) > _MOST_VALUES:
             # More densely in the tails, where the values lie far apart.
             kept = counts > len(x) / _MOST_VALUES + 1
             kept[np.rint(_KEPT * (len(values) - 1)).astype(np.int64)] = True
-            values, ranks = values[kept], ranks[kept]
+            values, ranks, counts = values[kept], ranks[kept], counts[kept]
         # Far enough out to keep a heavy tail straight, but not a wild value.
-        low, high = percentiles[[1, -2]]
-        fence = max(values[0], low - 5 * (high - low)), min(values[-1], high + 5 * (high - low))
+        lowest, low, high, highest = percentiles[[0, 1, -2, -1]]
+        fence = max(lowest, low - 5 * (high - low)), min(highest, high + 5 * (high - low))
         scaling = Scaling.of(percentiles, period, unskew=True)
-        return cls(scaling, max(min(n_knots, 2 * len(values)), 4), values, ranks, fence)
+        return cls(scaling, max(min(n_knots, 2 * len(values)), 4), values, ranks, fence, counts)
 
     @cached_property
     def knots(self) -> Array:

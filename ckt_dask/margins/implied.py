@@ -19,10 +19,13 @@ from ckt_dask.margins.model import Conditional, Margin, Margins
 from ckt_dask.margins.quantiles import thinned_bases
 from ckt_dask.pooling.scores import Scores
 from ckt_dask.pooling.ties import rule_weights
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places
 from ckt_dask.rows.tables import Points, Rows
+from ckt_dask.solvers.design import RUN_ROWS
 from ckt_dask.solvers.smoothing import VAGUE
 
 _GRID, _FINE = 13, 200
+_GRID_ENDS = np.array([0.002, 0.998])
 # The column's plausible coefficient, which is 1 for a Gaussian copula.
 _PLAUSIBLE = 1.2
 
@@ -47,19 +50,18 @@ class ImpliedBasis:
         cls, waves: WaveBasis, kept: set[int], model: Margins, rows: Rows, scores: Scores, rule: str
     ) -> "ImpliedBasis":
         """From the `rows` as they were read, and their `scores`. They pair on what is `kept`."""
-        margins = tuple(Margin(own.values[:0], None, own.coef) for own in model.margins)
-        bare = thinned_bases(replace(model, margins=margins))
+        bare = _locations_to_keep(model, rows)
         locations, nuisance = (
             bare(rows)[1],
             np.empty((1, 0)) if rows.nuisance is None else rows.nuisance,
         )
-        low, high = np.quantile(locations, [0.002, 0.998], axis=0)
+        low, high = np.transpose([Places.of(own).quantiles(_GRID_ENDS) for own in locations.T])
         grids = np.linspace(low - 0.01, high + 0.01, _GRID).T
         cuts = []
         for y, location, grid, tied in zip(rows.y.T, locations.T, grids, model.tied, strict=True):
             own = latent_cuts(classes_of(Ranked.of(y).ranks), location * tied, rows.weights)
             cuts.append(own - tied * grid[:, None])
-        typical = np.quantile(nuisance, 0.5, axis=0, method="lower")
+        typical = np.array([_middle_place(column) for column in nuisance.T])
         basis = cls(waves, bare, typical, grids, np.empty(0), np.zeros(len(waves.means)))
         points, weight, tau = scores.points, scores.weight[0], scores.mean_tau[0]
         angle = np.pi / 2 * np.clip(tau, -0.9, 0.9)
@@ -101,6 +103,27 @@ class ImpliedBasis:
 
     def plausible_sizes(self) -> Array:
         return self.waves.plausible_sizes()
+
+
+def _locations_to_keep(model: Margins, rows: Rows) -> Margins:
+    """Without the variables' values, or the effect of a label that under five rows have."""
+    matrix = model.regressors.with_cycles(model.regressors(rows))
+    n_rows = np.zeros(model.basis.roughness().shape[1], np.int64)
+    for start in range(0, len(matrix), RUN_ROWS):
+        n_rows += np.count_nonzero(model.basis.columns(matrix[start : start + RUN_ROWS]), axis=0)
+
+    def kept(coef: Array) -> Array:
+        coef = coef.copy()
+        coef[np.flatnonzero(n_rows[: len(coef)] < FEWEST_SHARING)] = 0
+        return coef
+
+    margins = tuple(Margin(own.values[:0], None, kept(own.coef)) for own in model.margins)
+    network = model.network and replace(model.network, coef=kept(model.network.coef))
+    return thinned_bases(replace(model, margins=margins, network=network))
+
+
+def _middle_place(column: Array) -> float:
+    return float(np.quantile(Places.of(column)(column), 0.5, method="lower"))
 
 
 def _taus(cuts: list[Array], rho: float, rule: str) -> Array:

@@ -12,7 +12,7 @@ from ckt_dask.loops.learning import integrate_densities
 from ckt_dask.loops.searching import ranks_between
 from ckt_dask.margins.basis import MarginBasis
 from ckt_dask.margins.lookup import Lookup, Segments
-from ckt_dask.rows.support import quantiles
+from ckt_dask.rows.disclosure.places import Places
 from ckt_dask.solvers.design import Design
 from ckt_dask.solvers.least_squares import LeastSquares, shrunk_away
 from ckt_dask.solvers.smoothing import Quadratic, choose_strengths
@@ -134,7 +134,8 @@ class Shape:
         """None if no layer gains. Also what the last penalties leave, as in `RidgeFit.shrunk`."""
         reach = -special.ndtri(2 / len(residual))
         shares = special.ndtr(np.linspace(-reach, reach, min(int(len(residual) ** 0.5), 257)))
-        knots = np.r_[-np.pi / 2, quantiles(np.arctan(residual), weight, shares), np.pi / 2]
+        inner = Places.of(np.arctan(residual), weight).quantiles(shares, inwards=True)
+        knots = np.r_[-np.pi / 2, inner, np.pi / 2]
         own = cls(basis, knots + 1e-9 * np.arange(len(knots)), np.r_[0, shares, 1], np.empty(0))
         problem = _problem(basis, matrix, weight, units, hidden)
         ranks, layers, shrunk = own._ranked(residual), list[Array](), 0.0

@@ -1,15 +1,15 @@
 """Each variable's whole distribution given the covariates: from values to ranks, and back."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.margins.basis import MarginBasis, Smooth
+from ckt_dask.margins.basis import Labels, MarginBasis, Smooth
 from ckt_dask.margins.model import Conditional, Margins
-from ckt_dask.rows.support import MAX_LISTED, quantiles
+from ckt_dask.rows.disclosure.places import Places
+from ckt_dask.rows.support import MAX_LISTED
 from ckt_dask.rows.tables import Rows
 
 _MOST_KNOTS, _ROWS_PER_KNOT = 161, 4
@@ -40,10 +40,11 @@ class Distribution:
         residual, scale = own._standardise(sample, y)
         size = np.log(scale)
         n_anchors = int(np.clip(len(y) // _ROWS_PER_ANCHOR, 1, _MOST_ANCHORS))
-        anchors = np.unique(np.quantile(size, (np.arange(n_anchors) + 0.5) / n_anchors))
+        anchors = np.unique(Places.of(size).quantiles((np.arange(n_anchors) + 0.5) / n_anchors))
         own = replace(own, anchors=anchors, scores=knot_scores(len(y) // len(anchors)))
         shares = special.ndtr(own.scores)
-        each = [quantiles(residual[w > 0], w[w > 0], shares) for w in own._mix(scale).T * weight]
+        weights = own._mix(scale).T * weight
+        each = [Places.of(residual[w > 0], w[w > 0]).quantiles(shares) for w in weights]
         return replace(own, residuals=np.array(each) + 1e-9 * own.scores)
 
     def ranks(self, rows: Rows, y: Array) -> Array:
@@ -59,7 +60,7 @@ class Distribution:
         return out
 
     def values(self, rows: Rows, ranks: Array) -> Array:
-        """The quantiles by (row, rank), as `ranks` is. They stay within the range that was seen."""
+        """The quantiles by (row, rank), as `ranks` is. They stay about within the range seen."""
         (margin,), at = self.model.margins, self._at(rows)
         centre, size = at.noise(0)
         table = self._mix(size) @ self.residuals
@@ -101,12 +102,11 @@ def knot_scores(n_rows: int) -> Array:
 def _thinned(model: Margins, ordered: Array) -> Margins:
     """With quantiles in place of all that lists the sample's values."""
     (margin,), n_rows = model.margins, len(ordered)
-    places = special.ndtr(knot_scores(n_rows)) * n_rows - 0.5
+    shares = special.ndtr(knot_scores(n_rows))
     finite = ordered[np.isfinite(ordered)]
-    values, response = (
-        np.interp(places, np.arange(n_rows), x)
-        for x in (np.clip(ordered, finite[0], finite[-1]), margin.transformed(ordered))
-    )
+    values = Places.of(np.clip(ordered, finite[0], finite[-1])).quantiles(shares)
+    # The response depends on a value's rank alone.
+    response = np.interp(shares * n_rows - 0.5, np.arange(n_rows), margin.transformed(ordered))
     scale = margin.scale and replace(margin.scale, basis=thinned_basis(margin.scale.basis))
     shape = margin.shape and replace(margin.shape, basis=thinned_basis(margin.shape.basis))
     margin = replace(margin, values=values, response=response, scale=scale, shape=shape)
@@ -120,12 +120,20 @@ def thinned_bases(model: Margins) -> Margins:
 
 
 def thinned_basis(basis: MarginBasis) -> MarginBasis:
-    def thin(term: Any) -> Any:
-        if not isinstance(term, Smooth) or len(term.values) <= MAX_LISTED:
-            return term
-        ranks = special.ndtr(knot_scores(len(term.values))).clip(term.ranks[0], term.ranks[-1])
-        # Where rows share an end value, clipping repeats it, and a line needs distinct knots.
-        ranks = np.unique(ranks)
-        return replace(term, values=np.interp(ranks, term.ranks, term.values), ranks=ranks)
+    return replace(basis, terms=tuple(map(_thinned_term, basis.terms)))
 
-    return replace(basis, terms=tuple(map(thin, basis.terms)))
+
+def _thinned_term(term: Labels | Smooth) -> Labels | Smooth:
+    """With `Places` for the sampled values, and only some quantiles of many."""
+    if isinstance(term, Labels) or term.counts is None:
+        return term
+    places = Places.of_counts(term.values, term.counts)
+    mean_ranks = np.bincount(places.groups(term.values), term.counts * term.ranks) / places.count
+    low, high = places.bounds()
+    values, first = np.unique(np.append(places.values, [low, high]), return_index=True)
+    ranks = np.append(mean_ranks, term.ranks[[0, -1]])[first]
+    if len(term.values) > MAX_LISTED:
+        # Where rows share an end value, clipping repeats it, and a line needs distinct knots.
+        some = np.unique(special.ndtr(knot_scores(len(term.values))).clip(ranks[0], ranks[-1]))
+        values, ranks = np.interp(some, ranks, values), some
+    return replace(term, values=values, ranks=ranks, counts=None)

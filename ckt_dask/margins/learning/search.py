@@ -14,6 +14,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Labels, MarginBasis, Smooth, Step
 from ckt_dask.margins.leftover import space_of
 from ckt_dask.margins.noise import cosines
+from ckt_dask.rows.disclosure.places import round_cut
 from ckt_dask.solvers.grams import gram
 
 _COUPLES_PER_ROUND, _FALSE_COUPLE, _FALSE_SHAPE = 6, 0.02, 0.02
@@ -155,7 +156,8 @@ def _best_cut(
     ends = np.flatnonzero(x[order[1:]] < x[order[:-1]])
     ends = ends[(ends >= _FEWEST_BEYOND) & (ends < len(order) - _FEWEST_BEYOND)]
     if not len(ends):
-        return 0.0, float(np.median(x))
+        middle = np.quantile(x, 0.5, method="lower")
+        return 0.0, round_cut(middle, x[x > middle].min(initial=np.inf))
     white = _whitener(gram(columns, weight))
     # The fit was penalised, so its residuals still hold a little of the columns.
     fitted = columns @ (white @ (white.T @ (columns.T @ residuals)))
@@ -170,7 +172,8 @@ def _best_cut(
     information = np.interp(ends, exact, left)
     noise = np.maximum(np.sum(residuals**2, axis=0) / weight.sum(), 1e-300)
     gain = (score**2 / noise).max(axis=1) / (np.maximum(information, 0) + weight.mean())
-    return float(gain.max()), float(x[order[ends[gain.argmax()] + 1]])
+    above, below = x[order[ends[gain.argmax()] + np.arange(2)]]
+    return float(gain.max()), round_cut(below, above)
 
 
 def _whitener(matrix: Array) -> Array:

@@ -49,7 +49,9 @@ def fit_marginal(sample: Rows, margins: Margins | None, fit: Callable[[Rows], Ma
     marginal = _completed(Marginal(flexible if own else plain, plain), lesson, bounds)
     if not len(values):
         return marginal
-    whole = Lesson.of(sample, replace(margins.regressors, cycles=()), margins.seed, False)
+    # A label may be rare only among the rows off the masses.
+    regressors = replace(margins.regressors, cycles=(), merged=()).without_rare_labels(sample)
+    whole = Lesson.of(sample, regressors, margins.seed, False)
     return replace(marginal, masses=Masses.of(whole, values))
 
 

@@ -12,7 +12,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import MarginBasis, Regressors
 from ckt_dask.margins.learning.lesson import Lesson
 from ckt_dask.margins.quantiles import knot_scores, thinned_basis
-from ckt_dask.rows.support import quantiles
+from ckt_dask.rows.disclosure.places import Places
 from ckt_dask.rows.tables import Rows
 
 # Both are fitted as if the noise were Student's with these degrees of freedom, which bounds a wild
@@ -45,7 +45,7 @@ class LocationScale:
     def of(cls, lesson: Lesson, basis: MarginBasis, sign: int = 0) -> "LocationScale":
         y, weight = _logged(lesson.rows.y[:, 0], sign), lesson.weight
         y = np.clip(y, y[np.isfinite(y)].min(), y[np.isfinite(y)].max())
-        low, middle, high = quantiles(y, weight, np.array([0.15, 0.5, 0.85]))
+        low, middle, high = Places.of(y, weight).quantiles(np.array([0.15, 0.5, 0.85]))
         unit = float((high - low) / 2 or np.abs(y - middle).mean() or 1.0)
         y, coarse = (y - middle) / unit, MarginBasis(basis.terms or lesson.additive.terms)
         coarse = coarse.coarser(_SCALE_KNOTS)
@@ -67,7 +67,7 @@ class LocationScale:
                 residual = y - centres.columns @ fit.coef
         coef, scores = unit * fit.coef, knot_scores(len(y))
         coef[0] += middle
-        noise = quantiles(residual / np.exp(log_scale), weight, special.ndtr(scores))
+        noise = Places.of(residual / np.exp(log_scale), weight).quantiles(special.ndtr(scores))
         values, vectors = np.linalg.eigh(size.inverse * weight.sum())
         root = (vectors * np.sqrt(values.clip(0))).astype(np.float32)
         parts = thinned_basis(basis), coef, thinned_basis(coarse), size.coef, root

@@ -9,6 +9,7 @@ from scipy import special
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import MarginBasis, Regressors
 from ckt_dask.margins.quantiles import thinned_basis
+from ckt_dask.rows.disclosure.places import Places
 from ckt_dask.rows.tables import Rows
 
 # No score lies beyond these, so that one wild value moves a memory by little.
@@ -34,6 +35,7 @@ class Standardiser:
 
     @classmethod
     def of(cls, sample: Rows, regressors: Regressors) -> "Standardiser":
+        regressors = regressors.without_rare_labels(sample)
         matrix, values = regressors(sample), _quantiles(sample.y)
         n_knots = int(np.clip(np.sqrt(len(sample)) / 3 / max(len(regressors.names), 1), 4, 24))
         basis = thinned_basis(MarginBasis.of(matrix, *regressors.kinds, n_knots))
@@ -60,8 +62,8 @@ class Standardiser:
 def _quantiles(y: Array) -> Array:
     out, shares = np.full((y.shape[1], len(_SCORES)), np.nan), special.ndtr(_SCORES)
     for table, column in zip(out, y.T, strict=True):
-        if len(own := np.sort(column[np.isfinite(column)])) >= _FEWEST_ROWS and own[0] < own[-1]:
-            table[:] = np.interp(shares * len(own) - 0.5, np.arange(len(own)), own)
+        if len(own := column[np.isfinite(column)]) >= _FEWEST_ROWS and own.min() < own.max():
+            table[:] = Places.of(own).quantiles(shares)
     return out
 
 
