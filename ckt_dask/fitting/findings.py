@@ -10,6 +10,7 @@ from ckt_dask.loops.pooling import COUNT, SIGNED, TOTAL, UNTIED
 from ckt_dask.pooling.counting import CountedPairs, Totals
 from ckt_dask.pooling.ties import rule_weights
 from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.disclosure.places import places_of
 from ckt_dask.rows.prepared import PreparedRows
 
 
@@ -42,13 +43,14 @@ def domain_of(
     known = paired | adds_up
     for label in covariates.level_codes().T:
         known &= np.isin(label, label[paired]) & (np.bincount(label, support.rows)[label] > 1)
-    histogram = Histogram.of(sample, sample.weights, support, covariates.periods)
+    places = places_of(sample, sample.frequencies)
+    histogram = Histogram.of(sample, sample.weights, places, support, covariates.periods)
     return Domain(
         support=support,
         histogram=histogram,
         unpaired=tuple(np.flatnonzero(~paired).tolist()),
         unknown=tuple(np.flatnonzero(~known).tolist()),
-        tails=tails_of(sample.of_rows(), support, histogram),
+        tails=tails_of(places, len(sample.of_rows()), support, histogram),
         borrowed=borrowed_rows(covariates, support) * known if adds_up else None,
-        ladders=ladders_of(sample, sample.frequencies, support) if listed else (),
+        ladders=ladders_of(places, support) if listed else (),
     )

@@ -14,6 +14,7 @@ from ckt_dask.loops.hashing import pick, uniforms
 from ckt_dask.loops.ordering import survey_column
 from ckt_dask.loops.pieces import sum_all_pairs
 from ckt_dask.rows.counts.sampling import in_proportion, thinned
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import MAX_LISTED, Support, quantiles
@@ -149,9 +150,8 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
             f"Only {n_rows:,} of {reading.n_input:,} rows are complete, too few to find by "
             "sampling. Drop the rows with missing values before the fit."
         )
-    support = Support.of(
-        sample, sample.frequencies, facts.level_rows, facts.low, facts.high, facts.values
-    )
+    seen = facts.level_rows, facts.low, facts.high, facts.values
+    support = Support.of(sample, sample.frequencies, *seen, reading.covariates.periods)
     sizes = support.rows.astype(float)
     if sample.stratum is not None:
         sizes = np.bincount(sample.stratum, sample.stands_for)
@@ -238,9 +238,11 @@ def _smallest_distinct(hashes: Array) -> Array:
 
 
 def _few_values(column: Array) -> Array:
-    """The distinct values, or at least one more of them than MAX_LISTED."""
-    values = np.unique(column[:1000])
-    return (values if len(values) > MAX_LISTED else np.unique(column))[: MAX_LISTED + 1]
+    """The values, each up to five times; or at least one more distinct value than MAX_LISTED."""
+    values, counts = np.unique(column[:1000], return_counts=True)
+    if len(values) <= MAX_LISTED:
+        values, counts = np.unique(column, return_counts=True)
+    return values[: MAX_LISTED + 1].repeat(counts[: MAX_LISTED + 1].clip(max=FEWEST_SHARING))
 
 
 def _merge(blocks: list[_BlockSurvey]) -> tuple[_Statistics, Array]:
@@ -251,7 +253,7 @@ def _merge(blocks: list[_BlockSurvey]) -> tuple[_Statistics, Array]:
         level_rows=np.sum([own.level_rows for own in each], axis=0),
         low=np.min([own.low for own in each], axis=0),
         high=np.max([own.high for own in each], axis=0),
-        values=[np.unique(np.concatenate(axis)) for axis in values],
+        values=[_few_values(np.concatenate(axis)) for axis in values],
         y_low=np.min([own.y_low for own in each], axis=0),
         y_high=np.max([own.y_high for own in each], axis=0),
         steps=np.sum([own.steps for own in each], axis=0),

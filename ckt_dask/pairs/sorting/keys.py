@@ -68,7 +68,9 @@ class HilbertKey:
     def __call__(self, z: Array, position: Array, match: Array | None = None) -> Array:
         key, used = np.zeros(len(z), np.int64), 1
         for axis, values in self.discrete.items():
-            key, used = key * len(values) + np.searchsorted(values, z[:, axis]), used * len(values)
+            # A rare value is not listed, and may lie beyond the last one that is.
+            key = key * len(values) + np.searchsorted(values[:-1], z[:, axis])
+            used *= len(values)
         n_axes, room = max(len(self.knots), 1), _KEY_BITS - used.bit_length()
         bits = min(room // n_axes, 40 // n_axes + 1)
         if match is not None:
