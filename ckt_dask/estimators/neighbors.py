@@ -78,7 +78,7 @@ class KNeighborsCKT(PooledEstimator):
         n_pairs = pairs.use("Fitting", _count_pairs)
         rule = NeighborRule(
             features_of(pairs, self.basis, "psi1"),
-            pairs.cutter.cut(n_parts, fewest_per_level=4 if lepski else 1),
+            pairs.cutter.cut_coarsely(n_parts, fewest_per_level=4 if lepski else 1),
             0 if lepski else int(self.n_neighbors),
             self.lepski_scale,
             self.lepski_size == "rows",

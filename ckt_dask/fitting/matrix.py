@@ -5,6 +5,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
+from ckt_dask.curves.anchors import pick_anchors
 from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted, Tests, Ties
 from ckt_dask.curves.matrix import CurveSet, FittedMatrix, list_couples
 from ckt_dask.curves.shapes import ByLevel
@@ -69,7 +70,10 @@ def fit_matrix(
     curve_of = _curve_of(couples, blocks)
     curves, mean = fit_blocks_and_mean(pairs, method.spline, curves, share, curve_of, bool(blocks))
     whole = with_curve(_common(pairs, method.spline, plan.note), mean, 0, pairs.grid.points)
-    return FittedMatrix(names, tuple(blocks), curve_of, curves, whole, pairs.grid.points), warnings
+    assert whole.domain.histogram is not None
+    # The cells' own points would show single rows.
+    anchors = pick_anchors(whole.domain.histogram.points, len(pairs.grid.points))
+    return FittedMatrix(names, tuple(blocks), curve_of, curves, whole, anchors), warnings
 
 
 def fit_as_they_are(rows: PreparedRows, mode: Mode, rule: str) -> CurveSet:

@@ -21,6 +21,7 @@ from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.pooling.everyone import EveryPair
 from ckt_dask.pooling.measures import Labels
 from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.saving.disclosure import Coarsener
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,9 @@ def fit_couple(read: PreparedRows, method: Method) -> tuple[Fitted, list[str]]:
         learned = method.learn(pairs, lambda: default.on_all)
     else:
         learned = default.extend(method.learn(pairs, lambda: default.on_paired))
+    learned = learned._replace(
+        curve=Coarsener(rows.survey.sample, rows.support.rows)(learned.curve)
+    )
 
     counts, adds_up = counts_of(read, pairs, totals), learned.covariates is not None
     if plain:

@@ -38,7 +38,8 @@ class ComparedPairs:
         rows, stretches = self.rows, self.rows.stretches
         cutter = CellCutter(rows.survey.sample, rows.support.rows)
         cells = cutter.cut(n_cells, 1 if isinstance(n_cells, int) else 8)
-        regions = cutter.cut(min(rows.n_rows / _ROWS_PER_REGION, _MOST_REGIONS, len(cells) / 3))
+        n_regions = min(rows.n_rows / _ROWS_PER_REGION, _MOST_REGIONS, len(cells) / 3)
+        regions = cutter.cut_coarsely(n_regions)
         merged = ceil(stretches.n_frequencies / _MOST_FREQUENCIES) if stretches else 1
         n_waves = stretches.n_frequencies // merged if stretches else 0
         # As `margins.strata` has it, but no narrower than leaves a row some of its shared partners.

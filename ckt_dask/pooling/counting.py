@@ -78,7 +78,7 @@ class CountedPairs:
         untied = overall[[UNTIED1, UNTIED2]].min() / max(overall[TOTAL], 1e-300)
         # A rare value needs more rows, for its share to be known as well.
         n_regions = n_rows / _ROWS_PER_REGION * min(untied / _AMPLE_UNTIED, 1)
-        return self.cutter.cut(min(n_regions, _MOST_REGIONS), fewest)
+        return self.cutter.cut_coarsely(min(n_regions, _MOST_REGIONS), fewest)
 
     def check_room(self, bytes_per_pair: int, in_one_place: bool) -> None:
         """Refuse exact pairs that cannot fit, before any row moves."""
