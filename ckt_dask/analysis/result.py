@@ -70,8 +70,8 @@ class Result:
         at
             A DataFrame of the covariates, or the values of the only numeric one. A Dask frame
             gives a lazy table. By default, for each level: 100 points from the 1st to the 99th
-            percentile, or the observed values if there are at most 50; a coarser grid for
-            several numeric covariates.
+            percentile, or if there are at most 50 values, those that five rows share; a coarser
+            grid for several numeric covariates.
         level, simultaneous
             As in `predict_interval`.
 
@@ -278,7 +278,7 @@ class Result:
         return figure
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
-        """Write one file that `load` reads back. It holds no pickle and no rows.
+        """Write one file that `load` reads back. It holds no pickle, and no rare value of a row.
 
         Parameters
         ----------

@@ -51,8 +51,9 @@ class Subgroups:
                 keys.append(covariates.numeric[number].shown(points.z[:, number]))
             else:
                 raise InputError(
-                    f"{name!r} has over {MAX_LISTED} values, too many to average by. Pass bins "
-                    "(--bins), use table() for tau along it, or contrast() to compare two values."
+                    f"{name!r} has over {MAX_LISTED} values, or many that under five rows share: "
+                    "too many to average by. Pass bins (--bins), use table() for tau along it, or "
+                    "contrast() to compare two values."
                 )
         table = np.column_stack([np.zeros(len(points)), *keys])
         _, first, part = np.unique(table, axis=0, return_index=True, return_inverse=True)
@@ -130,11 +131,13 @@ def _cut(
         lower = upper - by_code / by_code.sum()
         overlap = np.minimum(stop, upper) - np.maximum(start, lower)
         shares = np.where(overlap > 1e-9, overlap / np.maximum(upper - lower, 1e-300), 0)
-    if (empty := shares @ by_code < 0.5).any():
+    empty = shares @ by_code < 0.5
+    # A number of bins spans the rounded ends, so that an outer one may well be empty.
+    if empty.any() and not isinstance(bins, Integral):
         raise InputError(
-            f"The bin {intervals[empty.argmax()]} leaves a subgroup empty: {column.name!r} runs "
-            f"from {span[0]} to {span[1]}, and no row lies there. Merge it with a neighbour, or "
-            "leave it out."
+            f"The bin {intervals[empty.argmax()]} leaves a subgroup empty: {column.name!r} lies "
+            f"between {span[0]} and {span[1]}, and under five rows, if any, are in that bin. Merge "
+            "it with a neighbour, or leave it out."
         )
     return intervals, shares
 

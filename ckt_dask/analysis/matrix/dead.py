@@ -13,7 +13,10 @@ from ckt_dask.estimators.matrices import read_variables
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows import columns
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING
 from ckt_dask.rows.prepared import PreparedRows
+
+_TOO_FEW = "has no values, or under five"
 
 
 def read_live(
@@ -35,7 +38,7 @@ def dead_warnings(dead: dict[str, float], consequence: str) -> list[str]:
     if not dead:
         return []
     each = [
-        f"{name!r} {'has no values' if np.isnan(value) else f'is constant ({value:g})'}"
+        f"{name!r} {_TOO_FEW if np.isnan(value) else f'is constant ({value:g})'}"
         for name, value in dead.items()
     ]
     more = f", and so on for {len(each) - 5} more" * (len(each) > 5)
@@ -84,11 +87,13 @@ def _dead_columns(runner: Runner, dataset: Dataset) -> dict[str, float]:
     low, high = ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)
     if (low > high).all():
         return {}
-    each_end = zip(dataset.between, low.tolist(), high.tolist(), strict=True)
-    return {name: a if a == b else np.nan for name, a, b in each_end if a >= b}
+    shared = np.where(ranges[:, 2].sum(axis=0) >= FEWEST_SHARING, low, np.nan)
+    columns_found = zip(dataset.between, shared.tolist(), low >= high, strict=True)
+    return {name: value for name, value, is_dead in columns_found if is_dead}
 
 
 def _ranges(frame: columns.Table, names: list[str], others: list[str]) -> Array:
-    """Over the rows that have all their covariates."""
+    """The lowest value, the highest and their number, among the rows with all the covariates."""
     y = columns.read_variables(frame[names]).values[frame[others].notna().all(axis=1).to_numpy()]
-    return np.array([np.fmin.reduce(y, initial=np.inf), np.fmax.reduce(y, initial=-np.inf)])
+    ends = np.fmin.reduce(y, initial=np.inf), np.fmax.reduce(y, initial=-np.inf)
+    return np.array([*ends, np.sum(~np.isnan(y), axis=0)])

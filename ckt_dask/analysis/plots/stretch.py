@@ -29,12 +29,12 @@ class Stretch:
             fitted.domain.support.overall[axis],
         )
         low, middle, high = percentiles[[1, 50, 99]]
-        if covariate.kind != "number" or covariate.period or percentiles[0] < 0:
+        if covariate.kind != "number" or covariate.period or low < 0:
             return None
         start = percentiles[1:][percentiles[1:] > 0][0]
         if high - middle < _SKEWED * (middle - low) or high < _WIDE * start:
             return None
-        linear = 0.0 if percentiles[0] > 0 else 10 ** np.ceil(np.log10(start))
+        linear = 0.0 if low > 0 else 10 ** np.ceil(np.log10(start))
         return cls(float(linear), float(np.log10(high / start)))
 
     def spaced(self, low: float, high: float, steps: int) -> Array:
