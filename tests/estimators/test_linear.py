@@ -46,7 +46,8 @@ def test_admm_warns_when_it_runs_out_of_rounds():
 
 def test_the_named_basis_is_the_papers():
     Z, y = simulate(n=1000)
-    Z[:2] = 0, 1
+    # An end is kept exactly if five rows share it.
+    Z[:10] = np.repeat([0, 1], 5)
     named, own = (ckt.LogitCKT(basis, alpha=1e-3).fit(Z, y) for basis in ("psi6", psi6))
     np.testing.assert_allclose(named.coef_, own.coef_, atol=1e-6)
 
