@@ -11,6 +11,8 @@ from ckt_dask.rows.tables import Points
 MAX_LISTED = 50
 # A covariate is listed only if at least this share of the rows have a value that five rows share.
 _MOSTLY_SHARED = 0.75
+# Fewer places span so little of their rows' range that its ends would pass for wild values.
+_SPANNING_PLACES = 4
 SHARES = np.linspace(0, 1, 101)
 
 
@@ -89,8 +91,8 @@ class Support:
 
 
 def _percentiles(places: Places) -> Array:
-    """All but the two ends lie among the rows, so that a grid between them does."""
-    percentiles = places.quantiles(SHARES, inwards=True)
+    """All but the two ends lie among the rows, so that a grid does, unless the places are few."""
+    percentiles = places.quantiles(SHARES, inwards=len(places.values) >= _SPANNING_PLACES)
     percentiles[[0, -1]] = places.bounds()
     return percentiles
 

@@ -5,6 +5,7 @@ place: a value that five rows share, or else the group's mean. The column's two 
 outwards. Every step follows a change of units, so no answer depends on those.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +31,7 @@ _NUDGE = 0.0382
 # An end is rounded by at least so many distances between the outer two places. Past a shared value
 # that is more, since the next whole number or two would be easy to guess.
 _FIRST_STEP, _FIRST_STEP_PAST_SHARED = 0.618, 3.618
-_LARGEST = np.finfo(float).max
+_LARGEST = float(np.finfo(float).max)
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Places:
             fenced = values
             if high > low and counts.sum() >= 4 * FEWEST_SHARING:
                 fenced = values.clip(low - _FENCE * (high - low), high + _FENCE * (high - low))
-            sizes = np.diff(starts, append=len(values))
+            sizes = np.append(starts[1:], len(values)) - starts
             count = np.add.reduceat(counts, starts)
             places = np.add.reduceat(fenced * (counts / np.repeat(count, sizes)), starts)
             common = np.flatnonzero(counts >= FEWEST_SHARING)
@@ -79,7 +80,7 @@ class Places:
             shared[np.searchsorted(starts, common, "right") - 1] = True
             places[shared] = values[common]
             if len(places) > 1:
-                distances = np.pad(np.diff(places), 1, mode="edge")
+                distances = np.concatenate([[np.inf], places[1:] - places[:-1], [np.inf]])
                 nudges = _NUDGE * np.minimum(distances[:-1], distances[1:])
                 places += np.where(shared | np.isinf(nudges), 0, nudges)
         weight = count if weight is None else np.add.reduceat(weight, starts)
@@ -106,21 +107,25 @@ class Places:
 
         An end's distance from the outer place is rounded to one of some steps that double.
         """
-        values = np.unique(self.values).tolist()
+        outer = float(self.values[0]), float(self.values[-1])
+        next_in = (
+            self.values.searchsorted(outer[0], "right"),
+            self.values.searchsorted(outer[1]) - 1,
+        )
         bounds = []
-        for sign, outer, inner in ((-1, 0, 1), (1, -1, -2)):
-            distance = sign * (self.ends[outer] - values[outer])
-            if len(values) > 1:
-                first = _FIRST_STEP_PAST_SHARED if self.shared[outer] else _FIRST_STEP
-                step = first * abs(values[outer] - values[inner])
+        for end, sign in enumerate((-1, 1)):
+            distance = sign * (self.ends[end] - outer[end])
+            if outer[0] < outer[1]:
+                first = _FIRST_STEP_PAST_SHARED if self.shared[-end] else _FIRST_STEP
+                step = first * abs(outer[end] - float(self.values[next_in[end]]))
             else:
                 step = _FIRST_STEP * _doubled(1.0, self.ends[1] - self.ends[0]) / 2
             if distance <= 0 or (inwards and distance < step):
                 reach = 0.0
             else:
                 reach = _doubled(step, max(distance, step)) / (2 if inwards else 1)
-            bounds.append(values[outer] + sign * reach)
-        return np.clip(bounds, -_LARGEST, _LARGEST)
+            bounds.append(min(max(outer[end] + sign * reach, -_LARGEST), _LARGEST))
+        return np.array(bounds)
 
     def quantiles(self, shares: Array, inwards: bool = False) -> Array:
         """Linear between the places, and from the outer ones to the `bounds`."""
@@ -157,7 +162,9 @@ def places_of(sample: Points, weight: Array | None = None) -> list[Places]:
 
 def nearest(column: Array, places: Array) -> Array:
     """The index of each value's nearest place."""
-    return np.searchsorted(places[:-1] / 2 + places[1:] / 2, column)
+    above = places.searchsorted(column).clip(max=len(places) - 1)
+    below = np.maximum(above - 1, 0)
+    return np.where(column <= places[below] / 2 + places[above] / 2, below, above)
 
 
 def round_cut(below: float, above: float) -> float:
@@ -172,15 +179,16 @@ def round_cut(below: float, above: float) -> float:
     return float(between[0] if len(between) else np.nextafter(above, -np.inf))
 
 
-def _inner_range(values: Array, counts: Array) -> Array:
-    """From the fifth lowest row to the fifth highest."""
-    stops = np.cumsum(counts)
-    rows = np.clip([FEWEST_SHARING, stops[-1] + 1 - FEWEST_SHARING], 1, stops[-1])
-    return values[np.searchsorted(stops, np.sort(rows))]
+def _inner_range(values: Array, counts: Array) -> tuple[float, float]:
+    """The values of the fifth lowest and the fifth highest row, in increasing order."""
+    stops = counts.cumsum()
+    rows = min(FEWEST_SHARING, stops[-1]), stops[-1] + 1 - FEWEST_SHARING
+    low, high = sorted(values[stops.searchsorted(rows)].tolist())
+    return low, high
 
 
 def _doubled(step: float, least: float) -> float:
     """The step times the lowest power of two that makes it exceed `least`."""
-    with np.errstate(all="ignore"):
-        power = np.floor(np.log2(least) - np.log2(step)) + 1
-        return float(np.nan_to_num(step * 2**power, nan=_LARGEST))
+    if not (0 < step < math.inf and 0 < least < _LARGEST / 2):
+        return _LARGEST
+    return math.ldexp(step, math.floor(math.log2(least) - math.log2(step)) + 1)
