@@ -76,7 +76,9 @@ def load_model(path: str | os.PathLike[str]) -> tuple[Estimator, Json]:
         adopt(model, saved.fitted)
         # Parts that do not fit together should fail here, not at some later prediction.
         points = default_points(saved.fitted, 2)
-        Tabulator(saved.fitted, 0.95).at(points.take(slice(None, None, -(len(points) // 10 + 1))))
+        some = points.take(slice(None, None, -(len(points) // 10 + 1)))
+        for simultaneous in (False, True):
+            Tabulator(saved.fitted, 0.95, simultaneous).at(some)
         describe_method(model)
         describe_search(saved.labels.get("search"))
         return model, saved.labels

@@ -100,6 +100,10 @@ def check_part(part: object) -> None:
         case Smooth():
             _require(0 < part.n_knots <= _MOST_KNOTS, "the knots' number")
             _require(len(part.values) > 0, "a covariate's values")
+        case Regressors():
+            for column, _, stand_in in part.merged:
+                _check_indices(np.array(column), 0, len(part.n_labels), "column")
+                _check_indices(np.array(stand_in), 0, part.n_labels[column], "label")
         case Labels():
             _require(0 < part.n_labels <= MAX_LEVELS, "the labels' number")
         case WaveBasis():
