@@ -10,6 +10,7 @@ from scipy.ndimage import distance_transform_cdt, maximum_filter, minimum_filter
 
 from ckt_dask.curves.scaling import Scaling, scalings
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.searching import count_below
 from ckt_dask.rows.disclosure.places import Places, nearest
 from ckt_dask.rows.disclosure.shuffling import Binned, synthetic
 from ckt_dask.rows.support import Support
@@ -102,18 +103,16 @@ class Histogram:
         if self.outermost is not None:
             # The outermost rows were binned by their mean, and the support knows where they end.
             asked = asked.clip(*self.outermost[:, :, None])
-        numbers = range(len(own))
-        all_axes = [*combinations(numbers, 1), *combinations(numbers, 2)]
         pooled = np.zeros_like(self.level), np.zeros_like(points.level)
-        for axes in all_axes:
-            yield self._empty_patches(list(axes), own, asked, *pooled)
+        yield from self._empty_patches(own, asked, *pooled)
         if len(own) > 1:
             for u, (edges, low, high) in zip(asked, self._slices, strict=True):
-                part = np.searchsorted(edges, u)
-                yield from np.maximum(low.T[:, part] - asked, asked - high.T[:, part])
+                part = count_below(u, edges)
+                for other, lowest, highest in zip(asked, low.T, high.T, strict=True):
+                    yield np.maximum(lowest.take(part) - other, other - highest.take(part))
             yield _off_the_cloud(own, asked)
-        for axes in all_axes if self.level.any() else ():
-            yield self._empty_patches(list(axes), own, asked, self.level, points.level.clip(0))
+        if self.level.any():
+            yield from self._empty_patches(own, asked, self.level, points.level.clip(0))
 
     @cached_property
     def _slices(self) -> list[tuple[Array, Array, Array]]:
@@ -129,8 +128,9 @@ class Histogram:
             edges = np.unique(u[order][np.searchsorted(before, np.arange(1, n_slices))])
             edges = edges[edges < u.max()]
             starts = np.append(0, np.searchsorted(u[order], edges, "right"))
-            low = minimum_filter(np.minimum.reduceat(own.T[order], starts), (3, 1))
-            high = maximum_filter(np.maximum.reduceat(own.T[order], starts), (3, 1))
+            ordered = own.take(order, axis=1)
+            low = minimum_filter(np.minimum.reduceat(ordered, starts, axis=1).T, (3, 1))
+            high = maximum_filter(np.maximum.reduceat(ordered, starts, axis=1).T, (3, 1))
             room = _BEYOND_SLICE * (high - low) + 1 / _BINS
             slices.append((edges, low - room, high + room))
         return slices
@@ -140,26 +140,30 @@ class Histogram:
         return np.nan_to_num([scaling(z) for scaling, z in both])
 
     def _empty_patches(
-        self, axes: list[int], own: Array, asked: Array, own_level: Array, level: Array
-    ) -> Array:
-        """How many lie between each point's patch and the nearest one with rows."""
+        self, own: Array, asked: Array, own_level: Array, level: Array
+    ) -> Iterator[Array]:
+        """For each axis, and each two: the patches between a point's and the nearest with rows."""
         rows = np.bincount(own_level, self.count, level.max(initial=0) + 1)
-        each, limit = _ROWS_PER_PATCH[len(axes) - 1], _MOST_PATCHES[len(axes) - 1]
-        most = np.clip((rows / each) ** (1 / len(axes)), 2, limit)
-        # A discrete covariate gets one empty patch between values, so that they do not adjoin.
-        sizes = [np.minimum(most.astype(int), 2 * len(self.centres[a]) - 1) for a in axes]
+        for n_axes, each, limit in zip((1, 2), _ROWS_PER_PATCH, _MOST_PATCHES, strict=True):
+            most = np.clip((rows / each) ** (1 / n_axes), 2, limit).astype(int)
+            # A discrete covariate gets one empty patch between values, so that they do not adjoin.
+            sizes = [np.minimum(most, 2 * len(centres) - 1) for centres in self.centres]
+            filled, wanted = _patches(own, sizes, own_level), _patches(asked, sizes, level)
+            within_level = np.zeros([3] * (1 + n_axes), bool)
+            within_level[1] = True
+            for axes in combinations(range(len(own)), n_axes):
+                empty = np.ones((len(rows), *(sizes[a].max() for a in axes)), bool)
+                empty[own_level, *(filled[a] for a in axes)] = False
+                steps = distance_transform_cdt(empty, within_level)
+                # A level without rows has no nearest patch.
+                between = np.where(steps < 0, np.inf, steps - 1)
+                yield between[level, *(wanted[a] for a in axes)]
 
-        def patches(scaled: Array, at: Array) -> tuple[Array, ...]:
-            both = zip(scaled[axes], sizes, strict=True)
-            return at, *(np.minimum(u * n[at], n[at] - 1).astype(int) for u, n in both)
 
-        empty = np.ones((len(rows), *(n.max() for n in sizes)), bool)
-        empty[patches(own, own_level)] = False
-        within_level = np.zeros([3] * empty.ndim, bool)
-        within_level[1] = True
-        steps = distance_transform_cdt(empty, within_level)[patches(asked, level)]
-        # A level without rows has no nearest patch.
-        return np.where(steps < 0, np.inf, steps - 1)
+def _patches(scaled: Array, sizes: list[Array], level: Array) -> list[Array]:
+    """Each point's along each axis, which has so many in each level."""
+    both = zip(scaled, (size.take(level) for size in sizes), strict=True)
+    return [np.minimum(u * size, size - 1).astype(int) for u, size in both]
 
 
 def _off_the_cloud(own: Array, asked: Array) -> Array:

@@ -90,7 +90,7 @@ def _shuffled(rows: Binned, generator: np.random.Generator) -> Binned:
     draws += 1e-6 * generator.random(draws.shape)
     codes = np.empty_like(rows.codes)
     for axis, real in enumerate(rows.codes.T):
-        codes[np.argsort(draws[axis]), axis] = np.sort(real)
+        codes[np.argsort(draws[axis]), axis] = np.sort(real, kind="stable")
     shuffled = replace(rows, codes=codes)
     if not weighted:
         return shuffled
