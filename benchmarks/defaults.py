@@ -206,11 +206,12 @@ def innocent(order: str, rng: np.random.Generator) -> Outcome:
     y = [y, y.round(1), y.round(), y.clip(0)][rng.integers(4)]
     age = np.rint(45 + 12 * latent[:, 1]).clip(18, 80)
     table = table_of(y, **table, age=age, site=rng.choice(list("pqr"), n_rows), hidden=hidden)
+    table["species"] = np.digitize(hidden, [-0.5, 0.5]) * 2 % 3
     given = [[], ["z0"], ["z0", "site"], ["z0", "z1", "z2"]][rng.integers(4)]
     given = given or ["z0"] * (order == "z0")
     adjust_for = ["age"] * (order == "age" or ("z1" not in given and rng.random() < 0.3))
     if order not in ("none", "age"):
-        table = table.sort_values(order.split(), ascending=bool(rng.integers(2)))
+        table = table.sort_values(order.split(), ascending=bool(rng.integers(2)), kind="stable")
     given = [name for name in given if not (adjust_for and name == "z1")]
     fit = partial(estimate, table, VARIABLES, given, adjust_for=adjust_for)
     try:
@@ -301,6 +302,7 @@ STUDIES = {
             "sorted by a label, then a variable": partial(innocent, "site b"),
             "sorted by a covariate": partial(innocent, "z0"),
             "sorted by a related column that the fit lacks": partial(innocent, "hidden"),
+            "sorted by a related label that the fit lacks": partial(innocent, "species"),
             "adjusted for a whole age": partial(innocent, "age"),
         },
         300,

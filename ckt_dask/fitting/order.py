@@ -21,13 +21,12 @@ from ckt_dask.margins.removal import batches_of, can_fit, present
 from ckt_dask.rows.checks.quick_fit import (
     Projection,
     additive_columns,
-    columns_of,
     dependence_scores,
     means_by,
     normal_scores,
     scaled,
 )
-from ckt_dask.rows.checks.sortedness import is_sorted_by_a_variable
+from ckt_dask.rows.checks.sortedness import is_sorted_by_a_variable, traces_of_sorting
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.stretches import Stretches
@@ -47,9 +46,8 @@ _LEVEL = 0.06
 _LEVEL_OF_WAVES = 0.2
 # Of many variables, so many are looked at: those that remember the most.
 _MOST_VARIABLES = 16
-# A variable's trend along the input, or its memory, is clear from so many standard errors. A curve
-# of so many columns follows such a trend.
-_CLEAR, _TREND_COLUMNS = 3, 2
+# A variable's own memory is clear from so many standard errors.
+_CLEAR = 3
 # Persistence takes waves from the variance once it takes this share of them.
 _NOTABLE = 0.25
 # A correlation near 1 is estimated about 4 over the number of stretches too low (Marriott and Pope
@@ -105,6 +103,18 @@ class _Memory(NamedTuple):
     variance_ratio: float
 
 
+class _Test(NamedTuple):
+    """The `pvalue` of no memory in any couple, and the `couple` with the most, with its `scores`.
+
+    `memories` are those of its two variables themselves, in standard errors.
+    """
+
+    pvalue: float
+    couple: Array
+    scores: Array
+    memories: Array
+
+
 def with_order(rows: PreparedRows, consecutive: bool = False) -> PreparedRows:
     """The rows, with a time if their order matters, and as many waves as their memory allows.
 
@@ -143,8 +153,8 @@ def _find_order(
     memories = [own for own in map(series.memory_along, series.clocks) if own is not None]
     if not memories:
         return None
-    clock, stretches, _ = max(memories, key=lambda own: own.variance_ratio)
-    return Order(clock, series.limited(stretches, clock.of(sample, reading), clock == _INPUT))
+    strongest = max(memories, key=lambda own: own.variance_ratio)
+    return Order(strongest.clock, strongest.stretches)
 
 
 @dataclass(frozen=True)
@@ -198,21 +208,21 @@ class _Series:
         times = clock.of(self.sample, self.reading)
         order = np.argsort(clock.distinct(self.sample, self.reading))
         variables = self._remembering(order)
-        pvalue, couple = self._test(self.quick[:, variables], order, clock)
-        if pvalue * len(self.clocks) >= _LEVEL:
+        first_look = self._test(self.quick[:, variables], order, clock)
+        if first_look.pvalue * len(self.clocks) >= _LEVEL:
             return None
-        residuals = self.careful(variables[couple])
-        if self._test(residuals, order, clock)[0] >= _LEVEL:
+        test = self._test(self.careful(variables[first_look.couple]), order, clock)
+        if test.pvalue >= _LEVEL:
             return None
-        scores = self._scores(residuals, np.array([[0, 1]]))[:, 0]
         stretches = Stretches.of(times)
-        totals = np.bincount(stretches.of_times(times), scores)
-        own_memory = serial.lag_statistics(residuals[order], self.units.take(order))
-        if np.abs(own_memory).min() < _CLEAR:
+        totals = np.bincount(stretches.of_times(times), test.scores)
+        ratio = float(totals @ totals) / (float(test.scores @ test.scores) + 1e-12)
+        if test.memories.min() > _CLEAR:
+            stretches = self.limited(stretches, times)
+        elif test.memories.max() > -_CLEAR:
             # It is the dependence itself that drifts, so the variables cannot tell how slowly.
             n_waves = serial.level_waves(totals, stretches.n_frequencies, _LEVEL_OF_WAVES)
             stretches = replace(stretches, n_frequencies=n_waves)
-        ratio = float(totals @ totals) / (float(scores @ scores) + 1e-12)
         return _Memory(clock, stretches, ratio)
 
     @cached_property
@@ -241,36 +251,38 @@ class _Series:
         memory = np.abs(serial.lag_statistics(residuals, units))
         return np.sort(np.argsort(-memory)[:_MOST_VARIABLES])
 
-    def _test(self, residuals: Array, order: Array, clock: Clock) -> tuple[float, Array]:
-        """The p-value of no memory in any couple of these columns, and the couple with the most."""
-        if clock.column is None:
-            residuals = _detrended(residuals)
+    def _test(self, residuals: Array, order: Array, clock: Clock) -> _Test:
+        """Of the couples of these columns, along the `order` of a clock."""
+        traces = traces_of_sorting(residuals) if clock == _INPUT else []
+        if traces:
+            sorting = Projection(traces, len(residuals))
+            residuals = scaled(sorting.residuals(residuals) * (residuals != 0))
         couples = np.transpose(np.triu_indices(residuals.shape[1], 1))
-        scores = self._scores(residuals, couples)
+        # What the covariates say of the scores is for the curve to find.
+        scores = self.covariates.residuals(dependence_scores(residuals, couples))
+        if traces:
+            scores = sorting.residuals(scores)
         units = self.units.take(order)
         pvalues = serial.serial_pvalues(residuals[order], couples, scores[order], units)
-        return float(pvalues.min() * len(couples)), couples[pvalues.argmin()]
+        best = pvalues.argmin()
+        memories = serial.lag_statistics(residuals[order][:, couples[best]], units)
+        return _Test(pvalues[best] * len(couples), couples[best], scores[:, best], memories)
 
-    def _scores(self, residuals: Array, couples: Array) -> Array:
-        """Less what the covariates say of them, which is the curve's to find."""
-        return self.covariates.residuals(dependence_scores(residuals, couples))
-
-    def limited(self, stretches: Stretches, times: Array, may_be_sorted: bool = False) -> Stretches:
+    def limited(self, stretches: Stretches, times: Array) -> Stretches:
         """With fewer waves, if both variables remember for longer than a stretch.
 
         The scores then have about the product of their correlations from one stretch to the next.
-        Their spectrum is level over only so much less of its width (Andrews 1991). If the table
-        `may_be_sorted` by a column that the fit lacks, a trend or a few steps are no such memory.
+        Their spectrum is level over only so much less of its width (Andrews 1991).
         """
         stretch = np.unique(stretches.of_times(times), return_inverse=True)[1]
         if stretch.max() + 1 < _FEWEST_TIMES:
             return stretches
-        persistence = self._persistence(self.quick, stretch, may_be_sorted)
+        persistence = self._persistence(self.quick, stretch)
         couple = np.sort(np.argsort(-persistence)[:2])
         if persistence[couple].prod() < _NOTABLE:
             return stretches
         residuals = self.careful(couple)
-        both = self._persistence(residuals, stretch, False).prod()
+        both = self._persistence(residuals, stretch).prod()
         if both < _NOTABLE:
             return stretches
         self._check_not_wandering(residuals, couple, times)
@@ -278,13 +290,11 @@ class _Series:
         n_waves = min(max(round(n_waves), 1), stretches.n_frequencies)
         return replace(stretches, n_frequencies=n_waves)
 
-    def _persistence(self, residuals: Array, stretch: Array, may_be_sorted: bool) -> Array:
+    def _persistence(self, residuals: Array, stretch: Array) -> Array:
         """By column, for the stretches' means. Many groups average those away: then it is 0."""
         means, group = means_by(stretch, residuals), self.units.group
         n_units = len(residuals) if group is None else group.max() + 1
         counts = means.var(axis=0) > 1 / np.sqrt(n_units)
-        if may_be_sorted:
-            counts &= serial.rambles(means)
         return serial.persistence(means) * counts
 
     def _check_not_wandering(self, residuals: Array, couple: Array, times: Array) -> None:
@@ -321,13 +331,3 @@ def _are_alike(residuals: Array, first: Array) -> Array:
     total = np.abs(products.sum(axis=0))
     clear = total > _PAIRED_ERRORS * np.linalg.norm(products, axis=0)
     return clear & (total > _PAIRED_CORRELATION * len(first))
-
-
-def _detrended(residuals: Array) -> Array:
-    """Less any steady rise or fall, as a table has that was sorted by a related column."""
-    places = np.linspace(-1, 1, len(residuals))
-    trending = np.abs(places @ residuals) > _CLEAR * np.linalg.norm(places)
-    if not trending.any():
-        return residuals
-    trend = Projection([columns_of(places, False, _TREND_COLUMNS)], len(places))
-    return scaled(np.where(trending & (residuals != 0), trend.residuals(residuals), residuals))

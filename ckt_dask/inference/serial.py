@@ -19,10 +19,6 @@ _SHORTEST_RUN, _RUN_GROWTH, _FEWEST_RUNS = 8, 4, 5
 _SHARES = np.array([0.1, 0.2, 0.7])
 # A random walk has about 85% of its variance in so many of the slowest cosine waves.
 _SLOWEST = 4
-# The changes of a random walk grow with their span, and those of noise around a trend or around a
-# few steps do not. A series rambles if its changes over so many stretches are so many times those
-# over one, in the median of their squares.
-_SPAN, _RAMBLES = 4, 1.5
 
 
 class Units(NamedTuple):
@@ -133,13 +129,3 @@ def level_waves(totals: Array, n_waves: int, level: float) -> int:
             n_waves = fewer
         fewer //= 2
     return n_waves
-
-
-def rambles(means: Array) -> Array:
-    """By column: whether the stretches' means move throughout, unlike a trend or a few steps."""
-    steps, strides = (means[span:] - means[:-span] for span in (1, _SPAN))
-    return _typical_square(strides) > _RAMBLES * _typical_square(steps)
-
-
-def _typical_square(changes: Array) -> Array:
-    return np.median((changes - np.median(changes, axis=0)) ** 2, axis=0)

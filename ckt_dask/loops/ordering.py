@@ -103,13 +103,13 @@ def unpack_order(packed: Array, index_bits: int) -> Array:
 
 
 @compiled
-def survey_column(x: Array) -> tuple[float, float, int, int]:
-    """The least and greatest value, and how often it rises and falls from one to the next."""
-    low, high, last, rises, falls = np.inf, -np.inf, np.nan, 0, 0
+def value_range(x: Array) -> tuple[float, float]:
+    """The least and the greatest value that is not NaN."""
+    low, high = np.inf, -np.inf
     for value in x:
-        low, high = value if value < low else low, value if value > high else high
-        rises, falls, last = rises + (value > last), falls + (value < last), value
-    return low, high, rises, falls
+        low = value if value < low else low
+        high = value if value > high else high
+    return low, high
 
 
 def counting_sort(label: Array, n_labels: int) -> tuple[Array, Array]:

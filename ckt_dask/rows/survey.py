@@ -11,7 +11,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import pick, uniforms
-from ckt_dask.loops.ordering import survey_column
+from ckt_dask.loops.ordering import value_range
 from ckt_dask.loops.pieces import sum_all_pairs
 from ckt_dask.rows.counts.sampling import in_proportion, thinned
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING
@@ -75,7 +75,6 @@ class _Statistics(NamedTuple):
     values: list[Array]
     y_low: Array
     y_high: Array
-    steps: Array
     sample: Sample
     group_hashes: Array
 
@@ -90,7 +89,6 @@ class _BlockSurvey(NamedTuple):
 class Survey:
     """`overall` holds the channels of all pairs of a sample of the rows, whatever their z.
 
-    `steps[v]` counts how often variable v rises, and how often it falls, from a row to the next.
     `stratum_rows` is the size of a typical row's stratum. `whole` is a share `whole_rate` of the
     rows, as `pick_rows` picks them, on a worker.
     """
@@ -99,7 +97,6 @@ class Survey:
     sample: Sample
     support: Support
     overall: Array
-    steps: Array
     n_groups: int
     stratum_rows: float
     whole: Delayed
@@ -157,9 +154,7 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
         sizes = np.bincount(sample.stratum, sample.stands_for)
     typical = float(sizes @ sizes / sizes.sum())
     n_groups = _count_groups(facts.group_hashes)
-    return Survey(
-        n_rows, sample, support, overall, facts.steps, n_groups, typical, whole, whole_rate
-    )
+    return Survey(n_rows, sample, support, overall, n_groups, typical, whole, whole_rate)
 
 
 def pick_rows(rows: Rows, rate: float, salt: np.uint64) -> Rows:
@@ -209,7 +204,7 @@ def _describe_block(
     draw = uniforms(rows.position[index].view(np.uint64), salt)
     kept = draw < rates[0 if rows.level is None else rows.level[index]]
     picked = rows.take(index[kept])
-    variables = np.array([survey_column(x) for x in rows.y.T])
+    variables = np.array([value_range(x) for x in rows.y.T])
     paired = (draw[kept] < rate) & ~np.isnan(picked.x1) & ~np.isnan(picked.x2)
     optional = picked.stratum, picked.weight, picked.group, picked.time, picked.share, picked.match
     counts = [len(rows)] if rows.level is None else np.bincount(rows.level, minlength=n_levels)
@@ -220,7 +215,6 @@ def _describe_block(
         values=[_few_values(column) for column in rows.z.T],
         y_low=variables[:, 0],
         y_high=variables[:, 1],
-        steps=variables[:, 2:],
         sample=Sample(
             picked.levels, picked.z, picked.position, 1 / rates[picked.levels], *optional
         ),
@@ -256,7 +250,6 @@ def _merge(blocks: list[_BlockSurvey]) -> tuple[_Statistics, Array]:
         values=[_few_values(np.concatenate(axis)) for axis in values],
         y_low=np.min([own.y_low for own in each], axis=0),
         y_high=np.max([own.y_high for own in each], axis=0),
-        steps=np.sum([own.steps for own in each], axis=0),
         sample=concatenate([own.sample for own in each]),
         group_hashes=_smallest_distinct(np.concatenate([own.group_hashes for own in each])),
     )

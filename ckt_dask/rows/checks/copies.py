@@ -153,23 +153,29 @@ def _distinct_if_copied(columns: list[Array], bars: list[Array], rate: float) ->
 def _repeated_by_chance(columns: list[Array], hashes: Array) -> float:
     """About how many of these distinct rows coarse values alone would repeat.
 
-    On a grid, rows meet as often as they have a neighbour: a row that differs by one step in one
-    column, however the columns depend on each other. On heaped values, such as round numbers
-    among others, they meet as often as independent columns would make them. But no more rows can
-    meet than share their value in the finest column. `hashes` are the rows', in order.
+    Rows meet as often as they have a neighbour: a row that differs only by having the next value
+    in one column. That holds however the columns depend on each other. On heaped values, such as
+    round numbers among others, they meet as often as independent columns would make them. But
+    unless the next value is the next point of a grid, no more rows can meet than share their value
+    in the finest column. `hashes` are the rows', in order.
     """
-    beside, sharing = 0, len(hashes)
+    beside = on_grid = 0
+    sharing = len(hashes)
     others_alike = np.full(len(hashes), float(len(hashes)))
     for number, column in enumerate(columns):
         values, rank, counts = np.unique(column, return_inverse=True, return_counts=True)
         sharing = min(sharing, int(counts[counts > 1].sum()))
         others_alike *= (counts[rank] - 1) / len(hashes)
-        inner = rank < len(values) - 1
-        above = np.sort(hashes[inner] + np.diff(_terms(values, number))[rank[inner]])
+        inner = np.flatnonzero(rank < len(values) - 1)
+        above = hashes[inner] + np.diff(_terms(values, number))[rank[inner]]
         found = hashes[np.searchsorted(hashes, above).clip(max=len(hashes) - 1)] == above
         beside = max(beside, 2 * int(found.sum()))
+        with np.errstate(over="ignore"):
+            steps = np.diff(values)
+        is_one_step = steps / 1.01 < np.fmin.reduce(steps, initial=np.inf)
+        on_grid = max(on_grid, int(is_one_step[rank[inner[found]]].sum()))
     heaped = float(np.minimum(others_alike, 1).sum())
-    return min(max(beside, heaped), sharing)
+    return max(min(max(beside, heaped), sharing), on_grid)
 
 
 def _common_values(column: Array) -> Array:

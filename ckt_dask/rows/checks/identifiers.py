@@ -155,12 +155,17 @@ def own_effects_pvalue(residuals: Array, values: Array, n_smooth: int) -> float:
     _, label, counts = np.unique(values, return_inverse=True, return_counts=True)
     variances, directions = np.linalg.eigh(residuals.T @ residuals)
     used = np.flatnonzero(variances > 1e-9 * variances[-1])[-2:]
-    n_between, n_within = max(len(counts) - 1 - n_smooth, 1), len(values) - len(counts)
+    # Only a value that repeats shows its own noise, and that may differ from value to value.
+    repeated = counts > 1
+    n_values = np.count_nonzero(repeated)
+    n_between = max(n_values - (1 + n_smooth) * np.mean(repeated) ** 2, 1)
+    n_within = n_values**2 / np.sum(1 / (counts[repeated] - 1))
     pvalues = []
     for component in (residuals @ directions[:, used]).T:
         means = np.bincount(label, component) / counts
-        within = np.sum((component - means[label]) ** 2) / n_within + 1e-300
-        standardised = means * np.sqrt(counts)
+        squares = np.bincount(label, (component - means[label]) ** 2)
+        within = np.mean(squares[repeated] / (counts[repeated] - 1)) + 1e-12
+        standardised = (means * np.sqrt(counts))[repeated]
         between = standardised @ standardised / n_between
         between_neighbours = np.mean(np.diff(standardised) ** 2) / 2
         is_rough = between_neighbours - within > _ROUGH * (between - within)

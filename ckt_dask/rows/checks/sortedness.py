@@ -1,12 +1,19 @@
-"""Tell a table that was sorted by a column from one in which that column drifts."""
+"""Tell a table that was sorted from one whose rows follow each other."""
 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.checks.quick_fit import columns_of, means_by, scaled
 
 # A column that is sorted within stretches takes so many times as many steps onward as back. Each
 # step back is typically past this share of the rows, which few of a drifting series' steps are.
 _LOPSIDED, _RESTART = 1.5, 0.2
+# A trend along the input is clear from so many standard errors, and a step, which is the best of
+# many, from the second figure. A curve of so many columns follows a trend.
+_CLEAR_TREND, _CLEAR_STEP, _TREND_COLUMNS = 3, 5, 2
+# There is a step for so many rows, and at most so many. More would take up a series' own memory,
+# and fewer take more tables for series. Set on benchmarks/defaults.py.
+_ROWS_PER_STEP, _MOST_STEPS = 50, 5
 
 
 def is_sorted(values: Array, within: Array | None = None) -> bool:
@@ -32,3 +39,34 @@ def is_sorted_by_a_variable(y: Array, covariates: Array) -> bool:
     stretched = np.flatnonzero(repeats > 1 / 2)
     outer = [covariates[:, stretched[repeats[stretched].argmin()]]] if len(stretched) else []
     return any(is_sorted(values, within) for values in y.T for within in [None, *outer])
+
+
+def traces_of_sorting(residuals: Array) -> list[Array]:
+    """Columns for what a table shows that was sorted by something which the fit lacks.
+
+    A number that is related to the variables leaves a trend in their `residuals`, and a label with
+    a few values, such as a species, leaves steps. Around those, the rows are independent.
+    """
+    places = np.linspace(-1, 1, len(residuals))
+    columns = []
+    if np.abs(places @ residuals).max() > _CLEAR_TREND * np.linalg.norm(places):
+        columns.append(columns_of(places, False, _TREND_COLUMNS))
+    segment = _segments(residuals)
+    if segment.any():
+        columns.append(columns_of(1.0 * segment, True, 0))
+    return columns
+
+
+def _segments(residuals: Array) -> Array:
+    """The number of each row's segment, by binary segmentation at the clearest steps."""
+    segment = np.zeros(len(residuals), np.int64)
+    for _ in range(min(len(residuals) // _ROWS_PER_STEP, _MOST_STEPS)):
+        sums = np.cumsum(scaled(residuals - means_by(segment, residuals)[segment]), axis=0)
+        size = np.bincount(segment)[segment]
+        before = np.arange(1, len(segment) + 1) - np.searchsorted(segment, segment)
+        errors = np.sqrt(np.maximum(before * (size - before), 1) / size)
+        clearness = np.abs(sums).max(axis=1) / errors
+        if clearness.max() < _CLEAR_STEP:
+            break
+        segment[clearness.argmax() + 1 :] += 1
+    return segment
