@@ -25,7 +25,7 @@ def over_time(memory: float, amplitude: float, rng: np.random.Generator) -> dict
     phase = 2 * np.pi * (rng.uniform(1, 2) * np.arange(N_ROWS) / N_ROWS + rng.random())
     tau = 0.3 + amplitude * np.sin(phase)
     y = couple(tau, autoregressive(rng, memory, 2, N_ROWS))
-    return judge(fit(DAYS, y, time="day")[0], DAYS, tau)
+    return judge(fit(DAYS, y, time="day"), DAYS, tau)
 
 
 def clustering(rng: np.random.Generator) -> dict[str, float]:
@@ -33,7 +33,7 @@ def clustering(rng: np.random.Generator) -> dict[str, float]:
     tau, volatility = np.full(N_ROWS, 0.4), np.exp(0.5 * autoregressive(rng, 0.97, N_ROWS))
     y = noise(rng, tau) * volatility[:, None]
     table = pd.DataFrame({"yesterday": np.append(1.0, np.abs(y[:-1]).sum(axis=1))})
-    return judge(fit(table, y, time=DAYS["day"])[0], table, tau)
+    return judge(fit(table, y, time=DAYS["day"]), table, tau)
 
 
 def seasons(rng: np.random.Generator) -> dict[str, float]:
@@ -43,7 +43,7 @@ def seasons(rng: np.random.Generator) -> dict[str, float]:
     tau = 0.1 + 0.3 * np.cos(angle + rng.uniform(0, 6))
     y = couple(tau, autoregressive(rng, 0.7, 2, N_ROWS)) + 2 * np.sin(angle)[:, None]
     y[rng.random(N_ROWS) < 0.2] = np.nan
-    return judge(fit(table, y, time=DAYS["day"], cyclic={"season": 1})[0], table, tau)
+    return judge(fit(table, y, time=DAYS["day"], cyclic={"season": 1}), table, tau)
 
 
 def panel(daily: bool, subjects: bool, rng: np.random.Generator) -> dict[str, float]:
@@ -58,20 +58,10 @@ def panel(daily: bool, subjects: bool, rng: np.random.Generator) -> dict[str, fl
         y += noise(rng, np.full(per_date, own))[subject]
     z = autoregressive(rng, 0.5, n_dates)[date] if daily else rng.normal(size=N_ROWS)
     table, tau = pd.DataFrame({"z": z}), 2 / np.pi * np.arcsin(correlations.mean())
-    result = fit(table, y, time=date, groups=subject if subjects else None)[0]
+    result = fit(table, y, time=date, groups=subject if subjects else None)
     return judge(result, table, np.full(N_ROWS, tau)) | {
         "average covers": covers(result.average(), tau)
     }
-
-
-def warned(memory: float, rng: np.random.Generator) -> dict[str, float]:
-    """`time` is not given. A memory of 1 is a random walk."""
-    n_rows = int(np.exp(rng.uniform(np.log(300), np.log(N_ROWS))))
-    series = autoregressive(rng, memory % 1, 3, n_rows)
-    series = series.cumsum(axis=1) if memory == 1 else series
-    table = DAYS[:n_rows] if rng.random() < 0.5 else pd.DataFrame({"z": rng.normal(size=n_rows)})
-    text = fit(table, couple(np.full(n_rows, 0.3), series[:2]))[1]
-    return {"names time": float("--time" in text), "says that they wander": float("wander" in text)}
 
 
 def small_groups(rng: np.random.Generator) -> dict[str, float]:
@@ -79,7 +69,7 @@ def small_groups(rng: np.random.Generator) -> dict[str, float]:
     group, tau = np.arange(N_ROWS) // 3, np.full(N_ROWS, 0.3)
     table = pd.DataFrame({"site": rng.integers(60, size=1000)[group].astype(str)})
     y = noise(rng, tau[:1000])[group] + noise(rng, tau)
-    return judge(fit(table, y, groups=group)[0], table, tau)
+    return judge(fit(table, y, groups=group), table, tau)
 
 
 def few_subjects(gap: float, rng: np.random.Generator) -> dict[str, float]:
@@ -88,7 +78,7 @@ def few_subjects(gap: float, rng: np.random.Generator) -> dict[str, float]:
     own = np.where(np.arange(100) < 4, 0.2 + gap, 0.2)
     table = pd.DataFrame({"arm": np.where(subject < 4, "rare", "usual")})
     y = noise(rng, own)[subject] + noise(rng, own[subject])
-    return judge(fit(table, y, groups=subject)[0], table[:1], own[:1])
+    return judge(fit(table, y, groups=subject), table[:1], own[:1])
 
 
 def per_group(rng: np.random.Generator) -> dict[str, float]:
@@ -96,7 +86,7 @@ def per_group(rng: np.random.Generator) -> dict[str, float]:
     z, group = rng.normal(size=60), np.arange(N_ROWS) // 50
     table, tau = pd.DataFrame({"z": z[group]}), 0.2 + 0.3 * np.tanh(z)
     y = 0.5 * noise(rng, tau)[group] + noise(rng, tau[group])
-    return judge(fit(table, y, groups=group)[0], table, tau[group])
+    return judge(fit(table, y, groups=group), table, tau[group])
 
 
 STUDIES = {
@@ -117,11 +107,6 @@ STUDIES = {
             "a daily covariate": partial(panel, True, False),
             "a daily covariate, and subjects as groups": partial(panel, True, True),
         },
-        100,
-    ),
-    "warning": Study(
-        "Warnings without time, on 300 to 3,000 rows",
-        {f"memory {memory}": partial(warned, memory) for memory in (0, 0.3, 0.7, 1)},
         100,
     ),
     "groups": Study(

@@ -1,7 +1,6 @@
 """How often the intervals cover the truth, and how often the constancy test rejects."""
 
 import argparse
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -70,7 +69,6 @@ def model_of(method: str) -> Any:
 def cover(job: tuple[str, str, int]) -> tuple[float, float, bool]:
     method, name, seed = job
     sample, model = DATA[name](seed), model_of(method)
-    warnings.filterwarnings("ignore", ".* of the pairs are tied")
     sample.fit(model)
     lower, upper = model.predict_interval(sample.grid)
     low, high = model.predict_interval(sample.grid, simultaneous=True)

@@ -48,8 +48,8 @@ def curved(
         sign = np.where(site % 2, -1, 1)
     tau = sign * curve(latent[:, 0])
     y = noise(rng, tau)
-    result = fit(table, y, method=rng.choice(["logit", "probit"]).item(), basis=basis)[0]
-    default = fit(table, y)[0]
+    result = fit(table, y, method=rng.choice(["logit", "probit"]).item(), basis=basis)
+    default = fit(table, y)
 
     some = slice(0, 300)
     found = result.table(table[some])

@@ -1,7 +1,6 @@
 """What the studies on random tables share: drawing covariates and margins, and running trials."""
 
 import argparse
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -54,13 +53,9 @@ def wave(rng: np.random.Generator, z: Array, amplitude: float) -> Array:
     return amplitude * np.sin(rng.uniform(0.7, 1.5) * z + rng.uniform(0, 2 * np.pi))
 
 
-def fit(table: pd.DataFrame, y: Array, given: Any = None, **options: Any) -> tuple[Result, str]:
-    """The result, and the text of its warnings."""
+def fit(table: pd.DataFrame, y: Array, given: Any = None, **options: Any) -> Result:
     data = table.assign(**dict(zip(VARIABLES, y.T, strict=True)))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = estimate(data, VARIABLES, list(table) if given is None else given, **options)
-    return result, " ".join(str(warning.message) for warning in caught)
+    return estimate(data, VARIABLES, list(table) if given is None else given, **options)
 
 
 def judge(result: Result, table: pd.DataFrame, tau: Array) -> dict[str, float]:

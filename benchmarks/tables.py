@@ -23,11 +23,11 @@ def invented(kind: str, rng: np.random.Generator, method: str = "spline") -> dic
     elif kind == "curved":
         errors = (rng.gamma(3, size=(N_ROWS, 2)) - 3) / 3**0.5 * np.exp(0.3 * latent[:, :1])
     y = rng.poisson(np.exp(0.5 + mean.clip(max=8) / 2)) if kind == "counts" else mean + errors
-    result, warned = fit(table, y, method=method)
+    result = fit(table, y, method=method)
     outcome = judge(result, table, np.zeros(N_ROWS))
     if method != "spline":
         return {"bias": outcome["bias"]}
-    return outcome | {"warned": float("left over" in warned)}
+    return outcome | {"says what is left": float("may leave" in result.summary().lines["Margins"])}
 
 
 def tied(kind: str, rng: np.random.Generator) -> dict[str, float]:
@@ -41,7 +41,7 @@ def tied(kind: str, rng: np.random.Generator) -> dict[str, float]:
         rho = rho if kind == "rounded" else 0.63
         mean = mean if kind == "rounded" else mean / 2
     errors = noise(rng, np.full(N_ROWS, 2 / np.pi * np.arcsin(rho)))
-    result, _ = fit(table, np.searchsorted(cuts, mean + errors))
+    result = fit(table, np.searchsorted(cuts, mean + errors))
     truth = np.array([_tau_b(cuts - one, cuts - other, rho) for one, other in mean[:200]])
     return {"truth": truth.mean()} | judge(result, table[:200], truth) | {"rejected": np.nan}
 
@@ -65,7 +65,7 @@ def sparse(n_columns: int, rng: np.random.Generator) -> dict[str, float]:
     one, other = rng.permutation(n_columns)[:2]
     tau = 0.2 + wave(rng, latent[:, one], 0.3) + 0.25 * np.tanh(latent[:, other])
     y = means(rng, "linear", table, latent) + noise(rng, tau)
-    return judge(fit(table, y)[0], table, tau)
+    return judge(fit(table, y), table, tau)
 
 
 def levels(n_levels: int, gap: float, rng: np.random.Generator) -> dict[str, float]:
@@ -75,7 +75,7 @@ def levels(n_levels: int, gap: float, rng: np.random.Generator) -> dict[str, flo
     tau = 0.2 + wave(rng, latent[:, 0], 0.35) + gap * (label % 2 - 0.5)
     y = noise(rng, tau) + latent + rng.normal(size=(n_levels, 1))[label]
     table["site"] = [f"site {number}" for number in label]
-    result = fit(table, y)[0]
+    result = fit(table, y)
     by_site = pd.Series(tau).groupby(table["site"]).mean()
     return judge(result, table, tau) | {
         "levels covered": covers(result.average("site").set_index("site"), by_site)
@@ -86,7 +86,7 @@ def adjusted(kind: str, rng: np.random.Generator) -> dict[str, float]:
     table, latent = covariates(rng, 1000, 6)
     tau = rng.uniform(-0.2, 0.5)
     y = means(rng, kind, table, latent) + noise(rng, np.full(1000, tau))
-    answer = fit(table, y, (), adjust_for=list(table))[0].average()
+    answer = fit(table, y, (), adjust_for=list(table)).average()
     width = (answer["upper"] - answer["lower"])[0]
     return {"bias": answer["tau"][0] - tau, "coverage": covers(answer, tau), "width": width}
 
@@ -106,9 +106,9 @@ def within(n_visits: int, rounded: bool, rng: np.random.Generator) -> dict[str, 
 
     errors = noise(rng, np.full(len(subject), tau)) * spread[:, None]
     roles = {"adjust_for": ["subject", "dose"], "groups": "subject", "ties": "b"}
-    answer = fit(table, variables(errors, level + table["dose"].to_numpy() / 2), (), **roles)[
-        0
-    ].average()
+    answer = fit(
+        table, variables(errors, level + table["dose"].to_numpy() / 2), (), **roles
+    ).average()
     shift = rng.random(100_000)
     signs = np.sign(
         np.subtract(*(variables(noise(rng, np.full(len(shift), tau)), shift) for _ in range(2)))
@@ -127,7 +127,7 @@ def seasons(n_years: int, rng: np.random.Generator) -> dict[str, float]:
     )
     errors = signal.lfilter([0.8], [1, -0.6], rng.normal(size=(len(day), 2)), axis=0)
     table = pd.DataFrame({"date": pd.date_range("1970", periods=len(day))})
-    answer = fit(table, errors + shift[:, None], (), adjust_for="date", time="date")[0].average()
+    answer = fit(table, errors + shift[:, None], (), adjust_for="date", time="date").average()
     width = (answer["upper"] - answer["lower"])[0]
     return {"bias": answer["tau"][0], "coverage": covers(answer, 0), "width": width}
 
@@ -137,7 +137,7 @@ def answers(rng: np.random.Generator) -> dict[str, float]:
     table, latent = covariates(rng, 1000, 6)
     strong, faint = 0.35 * np.tanh(latent[:, 0]), rng.uniform(0, 0.1) * np.tanh(latent[:, 1])
     tau = 0.2 + strong + faint
-    result = fit(table, means(rng, "linear", table, latent) + noise(rng, tau))[0]
+    result = fit(table, means(rng, "linear", table, latent) + noise(rng, tau))
     outcome = {"average covers": covers(result.average(), tau.mean())}
     for name, j, effect in (("strong", 0, strong), ("faint", 1, faint), ("idle", 2, 0 * tau)):
         low, high = np.argsort(latent[:, j])[[150, 850]]
@@ -152,7 +152,7 @@ def answers(rng: np.random.Generator) -> dict[str, float]:
 def one_covariate(amplitude: float, rng: np.random.Generator) -> dict[str, float]:
     table, latent = covariates(rng, N_ROWS, 1)
     tau = rng.uniform(-0.3, 0.4) + wave(rng, latent[:, 0], amplitude)
-    return judge(fit(table, latent + noise(rng, tau))[0], table, tau)
+    return judge(fit(table, latent + noise(rng, tau)), table, tau)
 
 
 KINDS = ("linear", "curved", "heavy tails", "counts", "interactions")

@@ -29,7 +29,6 @@ from ckt_dask.learners.linear import (
 from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, folds
 from ckt_dask.solvers.admm import Consensus, solve_lasso
-from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.validation import best
 
 
@@ -47,12 +46,8 @@ class _Blocks:
         each = zip(self.likelihoods, arguments, strict=True)
         if self.runner is None:
             return [function(block, argument) for block, argument in each]
-        tasks = [task(_apply, block, step=function, argument=own) for block, own in each]
+        tasks = [task(function, block, argument) for block, argument in each]
         return self.runner.compute("ADMM", tasks)
-
-
-def _apply(block: Likelihood, step: Callable[..., Any], argument: Any) -> Any:
-    return step(block, argument)
 
 
 @dataclass(eq=False, repr=False)

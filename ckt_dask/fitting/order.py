@@ -96,10 +96,13 @@ class Order(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """Along the `clock`, the variance of tau is `variance_ratio` times that of independent rows."""
+    """Along the `clock`, the variance of tau is `variance_ratio` times that of independent rows.
+
+    It can be measured on `n_waves` waves.
+    """
 
     clock: Clock
-    stretches: Stretches
+    n_waves: int
     variance_ratio: float
 
 
@@ -149,12 +152,21 @@ def _find_order(
         series.check_consecutive()
     if stretches is not None:
         assert sample.time is not None
-        return Order(None, series.limited(stretches, sample.time))
+        n_waves = series.n_waves(stretches, sample.time)
+        return Order(None, replace(stretches, n_frequencies=n_waves))
+    if reading.handling.copies:
+        assert sample.group is not None
+        # Copies that lie far apart would repeat each run of rows, and so whatever chance put in it.
+        originals = np.sort(np.unique(sample.group, return_index=True)[1])
+        if len(originals) < _FEWEST_TIMES:
+            return None
+        series = _Series(sample.take(originals), reading, seed)
     memories = [own for own in map(series.memory_along, series.clocks) if own is not None]
     if not memories:
         return None
-    strongest = max(memories, key=lambda own: own.variance_ratio)
-    return Order(strongest.clock, strongest.stretches)
+    clock, n_waves, _ = max(memories, key=lambda own: own.variance_ratio)
+    stretches = Stretches.of(clock.of(sample, reading))
+    return Order(clock, replace(stretches, n_frequencies=min(n_waves, stretches.n_frequencies)))
 
 
 @dataclass(frozen=True)
@@ -217,13 +229,13 @@ class _Series:
         stretches = Stretches.of(times)
         totals = np.bincount(stretches.of_times(times), test.scores)
         ratio = float(totals @ totals) / (float(test.scores @ test.scores) + 1e-12)
+        n_waves = stretches.n_frequencies
         if test.memories.min() > _CLEAR:
-            stretches = self.limited(stretches, times)
+            n_waves = self.n_waves(stretches, times)
         elif test.memories.max() > -_CLEAR:
             # It is the dependence itself that drifts, so the variables cannot tell how slowly.
-            n_waves = serial.level_waves(totals, stretches.n_frequencies, _LEVEL_OF_WAVES)
-            stretches = replace(stretches, n_frequencies=n_waves)
-        return _Memory(clock, stretches, ratio)
+            n_waves = serial.level_waves(totals, n_waves, _LEVEL_OF_WAVES)
+        return _Memory(clock, n_waves, ratio)
 
     @cached_property
     def clocks(self) -> list[Clock]:
@@ -268,27 +280,26 @@ class _Series:
         memories = serial.lag_statistics(residuals[order][:, couples[best]], units)
         return _Test(pvalues[best] * len(couples), couples[best], scores[:, best], memories)
 
-    def limited(self, stretches: Stretches, times: Array) -> Stretches:
-        """With fewer waves, if both variables remember for longer than a stretch.
+    def n_waves(self, stretches: Stretches, times: Array) -> int:
+        """The stretches' own number, or fewer if both variables remember for longer than a stretch.
 
         The scores then have about the product of their correlations from one stretch to the next.
         Their spectrum is level over only so much less of its width (Andrews 1991).
         """
         stretch = np.unique(stretches.of_times(times), return_inverse=True)[1]
         if stretch.max() + 1 < _FEWEST_TIMES:
-            return stretches
+            return stretches.n_frequencies
         persistence = self._persistence(self.quick, stretch)
         couple = np.sort(np.argsort(-persistence)[:2])
         if persistence[couple].prod() < _NOTABLE:
-            return stretches
+            return stretches.n_frequencies
         residuals = self.careful(couple)
         both = self._persistence(residuals, stretch).prod()
         if both < _NOTABLE:
-            return stretches
+            return stretches.n_frequencies
         self._check_not_wandering(residuals, couple, times)
         n_waves = ((stretch.max() + 1) * (1 - both) - _BIAS) / STRETCHES_PER_UNIT
-        n_waves = min(max(round(n_waves), 1), stretches.n_frequencies)
-        return replace(stretches, n_frequencies=n_waves)
+        return min(max(round(n_waves), 1), stretches.n_frequencies)
 
     def _persistence(self, residuals: Array, stretch: Array) -> Array:
         """By column, for the stretches' means. Many groups average those away: then it is 0."""

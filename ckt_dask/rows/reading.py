@@ -125,11 +125,15 @@ class Reading:
         return [*self.covariates.numeric, *self.covariates.categorical, *adjusted]
 
     def covariate_values(self, rows: Rows) -> Array:
-        """By (row, one of `covariate_columns`). A label is a number, and a gap NaN."""
+        """By (row, one of `covariate_columns`). A label is a number."""
         numbers = rows.z[:, : len(self.covariates.numeric)]
         labels = self.covariates.level_codes()[rows.levels]
         nuisance = [] if rows.nuisance is None else [rows.nuisance]
-        values = np.hstack([numbers, labels, *nuisance])
+        return np.hstack([numbers, labels, *nuisance])
+
+    def known_covariates(self, rows: Rows) -> Array:
+        """As `covariate_values`, with NaN for each gap, even once it is filled."""
+        values = self.covariate_values(rows)
         values[rows.has_gaps(range(values.shape[1]))] = np.nan
         return values
 

@@ -16,7 +16,6 @@ from ckt_dask.rows.counts.folds import counts_within
 from ckt_dask.rows.subsets import Subset, salt_for
 from tests.counts.tables import ENDS, cells, expanded, tau_b
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*pairs are tied", "ignore:The rows depend")
 XY = "x", "y"
 SMALL = cells({"a": 1500, "b": 900}, [0.3, 1.0])
 

@@ -50,12 +50,12 @@ def test_frames_of_their_own_are_matched_by_position():
 
 
 @pytest.mark.parametrize("name", ["y", "sample_weight", "groups", "time"])
-def test_an_index_in_another_order_is_named(name):
+def test_an_index_in_another_order_is_refused(name):
     frame = table()
     inputs = {"y": frame[["a", "b"]], "sample_weight": frame.w, "groups": frame.key // 2}
     inputs["time"] = frame.key
     passed = {"y": inputs["y"], name: inputs[name][::-1]}
-    with pytest.warns(UserWarning, match=f"index of {name} has the labels of Z's"):
+    with pytest.raises(ValueError, match=f"index of {name} has the labels of Z's"):
         SplineCKT().fit(frame[["z"]], **passed)
 
 

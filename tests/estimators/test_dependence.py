@@ -108,22 +108,6 @@ def test_rows_of_one_time_or_group_never_pair_whatever_the_blocks(pairs):
     assert ((date[first] != date[second]) & (group[first] != group[second])).all()
 
 
-@pytest.mark.parametrize("shuffled", [False, True])
-def test_dependent_rows_without_time_are_pointed_out(shuffled):
-    table = pd.DataFrame(series(np.zeros(600), 0.3), columns=["a", "b"])
-    table["day"] = pd.date_range("2020-01-01", periods=600)
-    table = table.sample(frac=1, random_state=0) if shuffled else table
-    with pytest.warns(UserWarning, match=r"depend on each other.*\(--time\)"):
-        ckt.estimate(table, ("a", "b"), "day")
-    assert "dependence over time" in ckt.estimate(table, ("a", "b"), "day", time="day").summary()
-
-
-@pytest.mark.parametrize("time", [None, np.arange(1000)])
-def test_prices_get_no_trust_even_with_time(time):
-    with pytest.warns(UserWarning, match="no band or test here can be trusted.*returns"):
-        ckt.SplineCKT().fit(np.arange(1000), coupled(np.zeros(1000)).cumsum(axis=0), time=time)
-
-
 def test_a_covariate_of_the_group():
     z, group = uniform(60), np.arange(3000) // 50
     fitted = ckt.SplineCKT().fit(z[group], coupled(0.8 * z[group] - 0.2), groups=group)

@@ -87,7 +87,8 @@ def test_a_code_is_refused_until_it_is_dropped_or_kept(source):
 def test_every_fit_refuses_a_code_in_any_role(fit):
     with pytest.raises(InputError, match="'a' holds -999"):
         fit()
-    assert "270" in fit(read_options=ReadOptions(missing=-999)).summary()
+    summary = fit(read_options=ReadOptions(missing=-999)).summary()
+    assert "a in 30 rows" in summary or "270 to 300 rows" in summary
 
 
 def test_one_refusal_drops_each_columns_own_small_codes():

@@ -136,8 +136,10 @@ def test_a_users_regressor_removes_the_margins_and_is_not_saved(make, tmp_path):
 def test_too_much_left_over_is_said_and_widens_the_band():
     Z, _, noise = confounded(p=2)
     y = noise + 2 * np.sin(3 * Z[:, :1]) + Z[:, 1:]
-    with pytest.warns(UserWarning, match="could not be fully removed.*regressor"):
-        fitted = ckt.SplineCKT(margins=LinearRegression(), adjust_for=[0, 1]).fit(Z, y)
+    fitted = ckt.SplineCKT(margins=LinearRegression(), adjust_for=[0, 1]).fit(Z, y)
+    assert (
+        "the intervals allow for the tau of about" in ckt.Result(fitted).summary().lines["Margins"]
+    )
     assert fitted.predict(Z)[0] > 0.2
     assert fitted.predict_interval(Z)[0][0] < 0
 
@@ -145,10 +147,11 @@ def test_too_much_left_over_is_said_and_widens_the_band():
 @pytest.mark.parametrize(
     "estimator", [ckt.SplineCKT(pairs=ckt.AllPairs(20)), ckt.KernelCKT(bandwidth=20)], ids=str
 )
-def test_a_stated_bandwidth_only_warns(estimator):
+def test_a_stated_bandwidth_keeps_the_margins_and_allows_for_them(estimator):
     z = np.arange(300.0)
-    with pytest.warns(UserWarning, match="within the stated bandwidth.*Lower"):
-        assert estimator.fit(z, z[:, None] + 3 * coupled(np.zeros(300))).predict([150]) > 0.3
+    estimator.fit(z, z[:, None] + 3 * coupled(np.zeros(300)))
+    assert estimator.predict([150]) > 0.3
+    assert estimator.predict_interval([150])[0] < 0
 
 
 @pytest.mark.parametrize("margins", ["auto", None])
@@ -159,17 +162,14 @@ def test_a_covariate_that_copies_a_variable_is_named(copy, margins):
         columns=["rain", "wind"],
     )
     table["gust"] = copy(table["wind"].to_numpy())
-    with pytest.warns(UserWarning, match="copy|tied") as caught:
-        result = ckt.estimate(
+    with pytest.raises(ValueError, match=r"'gust' is a copy of the variable 'wind'.*Leave"):
+        ckt.estimate(
             table,
             ("rain", "wind"),
             "gust",
-            ties="a",
             margins=margins,
             categorical=["gust"] * (table["gust"].dtype.kind != "f"),
         )
-    assert "'gust' is a copy of the variable 'wind'" in str(caught[0].message)
-    assert (result.table()["upper"] - result.table()["lower"]).min() > 1.5
 
 
 @pytest.mark.parametrize(

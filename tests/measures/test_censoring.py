@@ -37,6 +37,7 @@ def test_tau_is_that_of_the_uncensored_times(tau, shared, tmp_path):
     found = result.average().iloc[0]
     assert found["tau"] == pytest.approx(tau, abs=0.035)
     assert found["upper"] - found["lower"] < 0.09
+    assert "follow-up" not in result.summary().heading
     assert ("one shared time" in result.summary().lines["Censored"]) == shared
 
 
@@ -48,18 +49,23 @@ def test_censored_fits_do_not_depend_on_the_blocks():
     pd.testing.assert_frame_equal(found, whole, atol=1e-6)
 
 
-def test_short_follow_up_says_what_is_estimated():
-    with pytest.warns(UserWarning, match="Follow-up is too short.*within the follow-up"):
-        result = estimate(followed(0.3, True, 600, end=0.5), AB, events=EVENTS)
-    assert "within the follow-up" in result.summary().lines["Estimates"]
+@pytest.mark.filterwarnings("error")
+def test_short_follow_up_says_what_is_estimated(tmp_path):
+    estimate(followed(0.3, True, 600, end=0.5), AB, "z", events=EVENTS).save(tmp_path / "t.ckt")
+    result, name = load(tmp_path / "t.ckt"), "up to a = 0.5 and b = 0.5 (the end of follow-up)"
+    assert name in result.summary().heading
+    assert name in " ".join(result.plot(tmp_path / "t.png").get_suptitle().split())
+    found = result.to_dict()
+    assert found["estimand"] == f"Kendall's tau-b {name}"
+    assert found["censoring"]["up_to"] == {"a": 0.5, "b": 0.5}
+    assert name in result.summary().lines["Estimates"]
 
 
-def test_a_time_censored_by_the_other_is_not_trusted():
+def test_a_time_censored_by_the_other_is_refused():
     table = followed(0.3, True, 400)
     table = table.assign(seen_a=table.seen_a & (table.a <= table.b), a=np.minimum(table.a, table.b))
-    with pytest.warns(UserWarning, match="semi-competing|Follow-up") as caught:
+    with pytest.raises(ValueError, match=r"'a' is often censored.*semi-competing"):
         estimate(table, AB, events=EVENTS)
-    assert any("'a' is often censored" in str(own.message) for own in caught)
 
 
 @pytest.mark.parametrize("parameter", ["events", "detected"])

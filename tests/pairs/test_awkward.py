@@ -42,7 +42,7 @@ def test_rows_with_missing_values_are_dropped_and_counted(method):
 def test_infinity_in_y_is_an_extreme_value(method, pairs):
     z, y = rows()
     y[::40, 0], y[7::40, 1] = np.inf, -np.inf
-    curves = [method(pairs=pairs).fit(z, v).predict(GRID) for v in (y, y.clip(-99, 99))]
+    curves = [method(pairs=pairs).fit(z, v).predict(GRID) for v in (y, y.clip(-50, 50))]
     np.testing.assert_array_equal(*curves)
 
 
@@ -50,6 +50,8 @@ def refusals():
     z, y = rows(200)
     named, one = pd.DataFrame(y, columns=["rain", "wind"]), np.ones(200)
     age = pd.DataFrame({"age": z})
+    # X1 varies, but not between rows that are near in z.
+    apart = z + np.floor(4 * z), np.c_[np.floor(4 * z) % 2, y[:, 1]]
     return {
         "infinite z": ((age.replace(z[3], np.inf), y), {}, r"'age' holds infinity.*Drop"),
         "lazy infinite z": ((da.from_array(np.append(z[1:], -np.inf), 50), y), {}, "infinity"),
@@ -75,8 +77,8 @@ def refusals():
         "long lag": ((z, y), {"pairs": NearbyPairs(min_lag=500)}, r"no pairs.*lower min_lag"),
         "one group": ((z, y, None, one), {}, r"no pairs.*several groups"),
         "lone rows": ((z.astype(str), y), {}, r"no pairs.*merge levels"),
-        "all tied": ((z > 0.5, np.c_[z > 0.5, z]), {"ties": "drop"}, r"Every pair is tied.*'a'"),
-        "all tied b": ((z > 0.5, np.c_[z > 0.5, z]), {"ties": "b"}, r"Every pair is tied.*'a'"),
+        "all tied": (apart, {"ties": "drop", "pairs": AllPairs(0.01)}, r"Every pair is tied.*'a'"),
+        "all tied b": (apart, {"pairs": AllPairs(0.01)}, r"Every pair is tied.*'a'"),
         "widths": ((z, y), {"pairs": AllPairs([1, 2])}, r"2 values.*one for each"),
         "overlap": ((z, y), {"pairs": AllPairs(0.6), "cyclic": {0: 1}}, r"half the period.*Lower"),
         "cyclic name": ((age, y), {"cyclic": {"day": 7}}, r"'day'.*Use one of \['age'\]"),
@@ -136,7 +138,8 @@ def test_one_wild_value_in_z(method, pairs, wild):
     z, y = rows(3000)
     curve = method(pairs=pairs).fit(z, y).predict(GRID)
     z[5] = wild
-    np.testing.assert_allclose(method(pairs=pairs).fit(z, y).predict(GRID), curve, atol=0.02)
+    found = method(pairs=pairs, as_is="z").fit(z, y).predict(GRID)
+    np.testing.assert_allclose(found, curve, atol=0.02)
 
 
 @pytest.mark.parametrize("max_cells", ["auto", None])
@@ -159,10 +162,10 @@ def test_a_fit_counts_past_two_to_the_31(method):
 
 
 @pytest.mark.parametrize(("column", "direction"), [(0, 1), (1, -1)])
-def test_consecutive_pairs_warn_of_sorted_rows(method, column, direction):
+def test_consecutive_pairs_refuse_sorted_rows(method, column, direction):
     z, y = rows()
     order = np.argsort(direction * y[:, column])
-    with pytest.warns(UserWarning, match=rf"sorted by 'X{column + 1}'.*Shuffle the rows"):
+    with pytest.raises(ValueError, match=r"sorted table.*shuffle the rows"):
         method(pairs="consecutive").fit(z[order], y[order])
     with warnings.catch_warnings(action="error"):
         method(pairs="consecutive").fit(np.sort(z), y[np.argsort(z)])

@@ -106,9 +106,9 @@ def spoil(how, z, y):
         ("another tau", "differ in tau, given"),
     ],
 )
-def test_runs_that_differ_get_a_warning(how, named, runs_of):
+def test_runs_that_differ_are_refused(how, named, runs_of):
     runs_of(5000)
-    with pytest.warns(UserWarning, match=named):
+    with pytest.raises(ValueError, match=named):
         LogitCKT("psi1", 0.0, pairs="blockwise").fit(*spoil(how, *table()))
 
 

@@ -8,7 +8,6 @@ from ckt_dask import AllPairs, LogitCKT, NearbyPairs, SplineCKT
 from tests import naive
 from tests.pairs.cases import blocks_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*pairs are tied")
 ORACLES = {
     "a": lambda y: np.sign(y[:, None] - y[None]).prod(axis=2).sum() / (len(y) * (len(y) - 1)),
     "b": lambda y: kendalltau(*y.T).statistic,

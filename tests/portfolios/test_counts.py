@@ -11,8 +11,6 @@ from ckt_dask import NearbyPairs, estimate, estimate_matrix
 from ckt_dask.estimators.base import fitted_of
 from tests.portfolios.samples import GRID, portfolio
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*tied")
-
 
 def awkward(n_rows=400):
     rows, names = portfolio(n_rows)

@@ -227,18 +227,18 @@ def test_dead_columns_cost_the_others_nothing():
     assert forecast["cash"].tolist() == [1, 0, 0, 0, 0]
 
 
-def test_twins_and_runs_of_zeros_get_a_warning_and_rain_none():
+def test_runs_of_zeros_are_refused_twins_get_a_note_and_rain_none():
     rows = portfolio(300, 3)[0]
     rows = rows.assign(
         bp=(100 * rows["v0"]).round(),
         late=rows["v1"].where(rows.index >= 60, 0),
         rain=rows["v2"].clip(0),
     )
-    with pytest.warns(
-        UserWarning, match="'bp' is a copy of 'v0'|'late' stays at 0 for 60"
-    ) as caught:
-        estimate_matrix(rows, ["v0", "bp", "late", "rain"], "z", ties="b")
-    assert len(caught) == 2
+    with pytest.raises(ValueError, match="'late' stays at 0 for 60"):
+        estimate_matrix(rows, ["v0", "bp", "late", "rain"], "z")
+    with pytest.warns(UserWarning, match="'bp' is a copy of 'v0'") as caught:
+        estimate_matrix(rows, ["v0", "bp", "rain"], "z")
+    assert len(caught) == 1
 
 
 def test_skfolio_still_has_the_private_method_that_its_estimators_end_with():

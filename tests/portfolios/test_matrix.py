@@ -165,10 +165,10 @@ def test_the_map_of_a_distant_place_is_empty(matrix, tmp_path):
     assert [ax.images[0].get_array().count() for ax in figure.axes if ax.images] == [0]
 
 
-def test_prices_get_a_warning():
+def test_prices_are_refused():
     rows, names = portfolio(800)
     rows[names[2:]] = rows[names[2:]].cumsum()
-    with pytest.warns(UserWarning, match="'v2' and 'v3' wander like prices"):
+    with pytest.raises(ValueError, match="'v2' and 'v3' wander like prices"):
         estimate_matrix(rows, names, "z", time=rows.index)
 
 

@@ -106,12 +106,12 @@ def test_a_copula_keeps_no_rare_value_or_residual(change, tmp_path):
 
 
 def test_a_rare_label_has_the_margins_of_another():
-    frame = people(300, rare=[1])
+    frame = people(300, rare=[2])
     frame[AB] += 3e4 * (frame[["site"]].to_numpy() == "south")
-    frame.loc[0, AB] = 2e5
+    frame.loc[:1, AB] = [[2e5, 2.1e5], [2.2e5, 2.3e5]]
     copula = fit_copula(frame, AB, "site", family="gaussian")
     commonest = frame["site"].mode()[0]
-    medians = [copula.sample(500, {"site": own})["a"].median() for own in ("rare 1", commonest)]
+    medians = [copula.sample(500, {"site": own})["a"].median() for own in ("rare 2", commonest)]
     assert medians[0] == pytest.approx(medians[1], rel=0.02)
 
 

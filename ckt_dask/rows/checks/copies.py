@@ -110,7 +110,7 @@ def find_copies(sample: Rows, reading: Reading, rate: float) -> Copies | None:
 
 def columns_of(rows: Rows, reading: Reading) -> list[Array]:
     """The variables, and then the covariates."""
-    return [*rows.y.T, *reading.covariate_values(rows).T]
+    return [*rows.y.T, *reading.known_covariates(rows).T]
 
 
 def row_hashes(columns: Sequence[Array] | Array) -> Array:

@@ -73,7 +73,7 @@ def with_gaps_settled(source: Source, seed: int) -> Reading:
 
 def _idle_covariates(sample: Rows, reading: Reading) -> dict[str, float]:
     """Those with gaps that hardly matter, each with the shift in tau that filling may leave."""
-    covariates = reading.covariate_values(sample)
+    covariates = reading.known_covariates(sample)
     is_label = [own.kind == "category" for own in reading.covariate_columns]
     doubts = {}
     for column, own in enumerate(reading.covariate_columns):

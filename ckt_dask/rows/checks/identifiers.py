@@ -94,7 +94,7 @@ def _identifiers(
     sample: Rows, reading: Reading, numbers: list[int], n_rows: int, level: float
 ) -> list[int]:
     """Those of the columns to adjust for, with these `numbers`, that act as labels."""
-    covariates, described = reading.covariate_values(sample), reading.covariate_columns
+    covariates, described = reading.known_covariates(sample), reading.covariate_columns
     first = len(described) - len(reading.nuisance)
     rate = min(len(sample) / n_rows, 1)
     candidates = []

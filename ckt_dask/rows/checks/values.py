@@ -57,7 +57,7 @@ def _keeping(name: str) -> str:
 
 def _check_codes(sample: Rows, reading: Reading, as_is: Collection[str]) -> None:
     numbers = dict(zip(reading.variables, sample.y.T, strict=True))
-    covariates = zip(reading.covariate_columns, reading.covariate_values(sample).T, strict=True)
+    covariates = zip(reading.covariate_columns, reading.known_covariates(sample).T, strict=True)
     numbers |= {own.name: values for own, values in covariates if own.kind == "number"}
     for name, values in numbers.items():
         if name not in as_is and (codes := suspected_codes(values)):
