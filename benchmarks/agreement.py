@@ -26,7 +26,7 @@ def surface(rng: np.random.Generator) -> dict[str, float]:
     table = pd.DataFrame(rng.random((2000, 2)), columns=["u", "v"])
     u, v = table.to_numpy().T
     tau = 0.35 + 0.2 * np.sin(2 * np.pi * u) + 0.3 * (v - 0.5) + 0.3 * (u - 0.5) * (v - 0.5)
-    result = fit(table, noise(rng, tau))[0]
+    result = fit(table, noise(rng, tau))
     found = result.table(table)
     width = found["upper"] - found["lower"]
     return {
@@ -45,7 +45,7 @@ def few_groups(swing: float, between: bool, rng: np.random.Generator) -> dict[st
     tau = 0.6 + swing * np.sin(1.5 * z + rng.uniform(0, 6))
     shocks = np.sqrt(1 - shared) * rng.normal(size=(2, 4000))
     shocks += np.sqrt(shared) * rng.normal(size=(2, n_groups))[:, group]
-    result = fit(table := pd.DataFrame({"z": z}), couple(tau, shocks), groups=group)[0]
+    result = fit(table := pd.DataFrame({"z": z}), couple(tau, shocks), groups=group)
     return judge(result, table, tau) | {
         "rejected at 0.01": float(result.model.constancy_test().pvalue < 0.01),
         "tau = 0 rejected at 0.001": float(result.model.independence_test().pvalue < 0.001),
@@ -67,7 +67,7 @@ def contrast(kind: str, size: float, rng: np.random.Generator) -> dict[str, floa
             {"x": -0.8, "site": "a"},
         ),
     }[kind]
-    result = fit(table, noise(rng, np.asarray(0.2 + size * effect(table))))[0]
+    result = fit(table, noise(rng, np.asarray(0.2 + size * effect(table))))
     answer = result.contrast(at, versus)
     return {
         "coverage": covers(answer, size),

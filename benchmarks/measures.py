@@ -138,10 +138,11 @@ def censored(tau: float, shared: bool, role: str, rng: np.random.Generator) -> O
     )
     roles = {"none": {}, "given": {"given": "z0"}, "adjust_for": {"adjust_for": names[4:]}}[role]
     events = {"a": "seen_a", "b": "seen_b"}
-    result, warned = quietly(estimate, table, VARIABLES, events=events, **roles)
+    result = estimate(table, VARIABLES, events=events, **roles)
+    is_short = "follow-up" in result.summary().heading
     mean = result.average()
     outcome = {"censored": np.mean(times > ends), "bias": mean["tau"][0] - tau}
-    return outcome | {"covered": covers(mean, tau), "warned": float(bool(warned))}
+    return outcome | {"covered": covers(mean, tau), "up to the end of follow-up": float(is_short)}
 
 
 def limited(rule: str, trend: float, rng: np.random.Generator) -> Outcome:

@@ -105,7 +105,7 @@ def within(n_visits: int, rounded: bool, rng: np.random.Generator) -> dict[str, 
         return np.c_[y[:, 0].round() if rounded else y[:, 0], np.exp(y[:, 1] / 2)]
 
     errors = noise(rng, np.full(len(subject), tau)) * spread[:, None]
-    roles = {"adjust_for": ["subject", "dose"], "groups": "subject", "ties": "b"}
+    roles = {"adjust_for": ["subject", "dose"], "groups": "subject"}
     answer = fit(
         table, variables(errors, level + table["dose"].to_numpy() / 2), (), **roles
     ).average()

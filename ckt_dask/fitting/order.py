@@ -36,6 +36,8 @@ from ckt_dask.rows.tables import STRETCHES_PER_UNIT, Rows
 _STAGE = "Surveying"
 # The rows that are looked at, or fewer for so many values in all.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 24_000, 1_000_000
+# A time makes a large fit several times as slow, so a sample so many times as large must agree.
+_SECOND_LOOK = 8
 # Fewer rows, or fewer values of a clock, show no order.
 _FEWEST_TIMES = 24
 # The chance that the order of independent rows is allowed for, which costs them width. With less,
@@ -127,9 +129,12 @@ def with_order(rows: PreparedRows, consecutive: bool = False) -> PreparedRows:
     reading = rows.reading
     if reading.expansion and rows.stretches is None:
         return rows
-    sample = rows.sample(min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(reading.variables)))
+    n_sampled = min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(reading.variables))
     about = {"reading": reading.described(), "seed": rows.seed, "stretches": rows.stretches}
-    order = rows.runner.call(_STAGE, _find_order, sample, consecutive=consecutive, **about)
+    look = partial(rows.runner.call, _STAGE, _find_order, consecutive=consecutive, **about)
+    order = look(rows.sample(n_sampled))
+    if order is not None and order.clock is not None and rows.n_rows > 2 * n_sampled:
+        order = look(rows.sample(_SECOND_LOOK * n_sampled))
     if order is None:
         return rows
     if order.clock is None:

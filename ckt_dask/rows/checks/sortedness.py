@@ -22,14 +22,17 @@ def is_sorted(values: Array, within: Array | None = None) -> bool:
     Only the steps between rows that are equal in the column `within` count.
     """
     known = ~np.isnan(values)
-    steps = np.diff(np.searchsorted(np.sort(values[known]), values[known]))
-    if within is not None:
-        steps = steps[within[known][1:] == within[known][:-1]]
-    onward, back = sorted((steps[steps > 0], -steps[steps < 0]), key=len, reverse=True)
-    if not len(back):
-        return len(onward) > 0
-    restarts = back.mean() > max(_RESTART * known.sum(), _LOPSIDED * onward.mean())
-    return restarts and len(onward) > _LOPSIDED * len(back)
+    values = values[known]
+    counted = True if within is None else within[known][1:] == within[known][:-1]
+    rises = (values[1:] > values[:-1]) & counted
+    falls = (values[1:] < values[:-1]) & counted
+    back, onward = sorted((rises, falls), key=np.count_nonzero)
+    if np.count_nonzero(onward) <= _LOPSIDED * np.count_nonzero(back):
+        return False
+    if not back.any():
+        return True
+    sizes = np.abs(np.diff(np.searchsorted(np.sort(values), values)))
+    return sizes[back].mean() > max(_RESTART * len(values), _LOPSIDED * sizes[onward].mean())
 
 
 def is_sorted_by_a_variable(y: Array, covariates: Array) -> bool:
