@@ -30,6 +30,8 @@ from ckt_dask.rows.tables import Points, Records, concatenate
 
 _ROWS_PER_REGION, _ROWS_PER_VALUE, _MOST_REGIONS = 100, 10, 256
 _AMPLE_UNTIED = 0.25
+# The channels that each of Kendall's rules for ties divides by.
+_DIVISORS = {"a": [TOTAL], "b": [UNTIED1, UNTIED2], "drop": [UNTIED]}
 
 
 class Totals(NamedTuple):
@@ -172,7 +174,7 @@ class CountedPairs:
                     f"Every pair is tied, so {measure.title} is undefined. A variable is constant "
                     "wherever Z is: choose other covariates."
                 )
-        elif self.rule != "a" and totals[UNTIED] <= 1e-12 * totals[TOTAL]:
+        elif totals[_DIVISORS[self.rule]].min() <= 1e-12 * totals[TOTAL]:
             raise InputError(
                 f"Every pair is tied, so tau with ties={self.rule!r} is undefined. A variable is "
                 "constant wherever Z is: choose other covariates, or use ties='a'."
