@@ -37,4 +37,4 @@ def test_zeros_before_a_listing_are_refused_unless_they_are_meant(shuffled):
 def test_amounts_of_zero_come_together_in_a_sorted_table(key):
     table = independent(600).assign(arm=np.arange(600) % 3)
     table["b"] = np.exp(table["b"]) * (table["arm"] > 0)
-    assert estimate(table.sort_values(key), AB, adjust_for="arm").model.n_rows_ == 600
+    assert estimate(table.sort_values(key), AB).model.n_rows_ == 600

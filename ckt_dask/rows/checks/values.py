@@ -11,7 +11,7 @@ from ckt_dask.codes import describe_codes, is_checked, suspected_codes
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.checks.copies import columns_of, row_hashes
-from ckt_dask.rows.checks.sortedness import is_sorted, is_sorted_by_a_variable
+from ckt_dask.rows.checks.sortedness import is_sorted_by_a_variable
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.tables import Rows
@@ -82,14 +82,10 @@ def _check_zeros(sample: Rows, reading: Reading, n_rows: int, as_is: Collection[
         return
     else:
         y = sample.y
-    runs = {}
-    for j in suspects:
-        run = _odd_run(y[:, j])
-        if clocks or (y[:, j] < 0).any():
-            runs[reading.variables[j]] = run
-        elif np.count_nonzero(y[:, j] == 0) == run and not any(map(is_sorted, covariates)):
-            # Amounts of 0 also come together in a table that is sorted by something related.
-            runs[reading.variables[j]] = run
+    if not clocks:
+        # Amounts of 0 come together where those who took no part are listed apart. Returns do not.
+        suspects = [j for j in suspects if (y[:, j] < 0).any()]
+    runs = {reading.variables[j]: _odd_run(y[:, j]) for j in suspects}
     odd = sorted((name for name in runs if runs[name]), key=lambda name: -runs[name])
     if not odd:
         return
