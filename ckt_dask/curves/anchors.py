@@ -57,13 +57,18 @@ class Anchored:
 
 @dataclass(frozen=True)
 class AnchoredSpread:
-    """Standard errors of the estimate itself, which are taken to add up in the worst way."""
+    """Standard errors of the estimate itself, which are taken to add up in the worst way.
+
+    Those of formats 2 and 3 go wholly together instead, and so `cancel` in a difference.
+    """
 
     error: Anchored
+    cancel: bool = True
 
     def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
         half = critical * self.error.at(points, 2.0)
         return tau - half, tau + half
 
     def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
-        return weights @ tau, (np.abs(weights) @ self.error.at(points, 2.0)) ** 2
+        sizes = weights if self.cancel else np.abs(weights)
+        return weights @ tau, (sizes @ self.error.at(points, 2.0)) ** 2

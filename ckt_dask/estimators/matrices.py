@@ -114,7 +114,7 @@ def _mean(matrix: FittedMatrix, common: Fitted, fits: list[Fitted]) -> Fitted:
     band = None
     if (own := fits[0].band) is not None:
         error = np.maximum(upper - tau, tau - lower) / own.critical(_LEVEL)
-        spread = AnchoredSpread(replace(shape, values=error))
+        spread = AnchoredSpread(replace(shape, values=error), cancel=False)
         band = Band(spread, own.maxima, own.degrees_of_freedom)
     sizes = {name: common.attributes[name] for name in ("n_rows_", "n_pairs_")}
     attributes, ties = (

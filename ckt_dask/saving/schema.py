@@ -116,7 +116,7 @@ PARTS = {
     "tree-nodes": Part(Nodes, "feature threshold children value"),
     # Uncertainty.
     "band": Part(Band, "spread maxima freedom=degrees_of_freedom unshrunk"),
-    "anchored-errors": Part(AnchoredSpread, "error"),
+    "anchored-errors": Part(AnchoredSpread, "error cancel"),
     "hull": Part(Hull, "spline"),
     "extended-spread": Part(ExtendedSpread, "curve paired rest"),
     "linear-spread": Part(LinearSpread, "centre root"),

@@ -199,18 +199,18 @@ def test_shrinkage_leaves_a_copy_a_copy():
     np.testing.assert_allclose(found.loc[names, names], 0.5 + np.eye(6) / 2, atol=0.1)
 
 
-@pytest.mark.parametrize("path", [FOLDER / "matrix.ckt", FORMAT_3 / "matrix-rho.ckt"])
-def test_a_file_with_no_shrinkage_keeps_its_correlations(path):
+@pytest.mark.parametrize("path", [FOLDER / "matrix.ckt", FORMAT_3 / "matrix.ckt", FORMAT_3 / "matrix-rho.ckt"])
+def test_an_older_file_keeps_its_correlations(path):
     matrix = load(path)
     with pytest.warns(UserWarning, match="earlier release.*unshrunk"):
         found = matrix.correlation({"z": 0.3})
     assert found.equals(matrix.correlation({"z": 0.3}, shrunk=False))
 
 
-def test_a_file_of_format_3_is_shrunk_and_keeps_its_distant_answers():
+def test_a_file_of_format_3_can_be_shrunk_and_keeps_its_distant_answers():
     matrix = load(FORMAT_3 / "matrix.ckt")
     expected = json.loads((FORMAT_3 / "expected.json").read_text())["matrix"]["shrunk, 3"]
-    np.testing.assert_allclose(matrix.correlation(POINT).to_numpy().ravel(), expected)
+    np.testing.assert_allclose(matrix.correlation(POINT, shrunk=True).to_numpy().ravel(), expected)
     with pytest.warns(UserWarning, match="No rows lie near"):
         assert matrix.tau({"z": 5}).notna().all(axis=None)
 

@@ -88,7 +88,7 @@ def of_result(result):
 def of_matrix(matrix, at):
     return {
         "tau": matrix.tau(at),
-        "correlation": matrix.correlation(at, shrunk=False),
+        "correlation": matrix.correlation(at),
         "table": matrix.table(at),
         "mean": matrix.mean_curve(at),
         "tests": matrix.tests(),

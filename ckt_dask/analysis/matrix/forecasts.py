@@ -29,16 +29,16 @@ def check_kendall(of_rho: bool, what: str) -> None:
 def correlation_at(
     matrix: FittedMatrix, forecaster: Forecaster | None, at: Places, shrunk: bool | None
 ) -> Array:
-    """With None for `shrunk`, they are shrunk unless the fit was saved with nothing for that."""
+    """With None for `shrunk`, they are shrunk unless an earlier release saved the fit."""
     # Format 2 has no shrinkage, and format 3 has none that holds for rho.
     can_shrink = forecaster is not None and forecaster.shrinkage.measure == matrix.mean.measure.name
-    if shrunk is None and not can_shrink and len(matrix.variables) > 2:
+    if shrunk is None and not matrix.strict and len(matrix.variables) > 2:
         warn(
             "This matrix was saved by an earlier release, so its correlations are the unshrunk "
-            "ones that it gave then. A refit shrinks them."
+            f"ones that it gave then. {'shrunk=True' if can_shrink else 'A refit'} shrinks them."
         )
     if shrunk is None:
-        shrunk = can_shrink
+        shrunk = matrix.strict
     if not shrunk:
         return _plain_correlation(matrix, forecaster, at)
     forecaster = required_forecaster(forecaster if can_shrink else None, "shrinkage")

@@ -70,7 +70,7 @@ class Matrix:
         shrunk
             Whether to shrink them by as much as held-out rows say, as an optimiser needs. With a
             memory, they are then those of the next time after the last. By default they are
-            shrunk, unless an earlier release saved the matrix with nothing for that.
+            shrunk, unless an earlier release saved the matrix, which then keeps its answer.
 
         Examples
         --------
