@@ -1,5 +1,6 @@
 """All that a fit found. Results, plots and saved files read this and nothing else."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -145,11 +146,15 @@ class Fitted:
     def interval(
         self, points: Points, tau: Array, lower: Array, upper: Array, critical: float | Array
     ) -> Array:
-        """A spread's ends, widened at the edges of the data. A first axis may be for curves."""
+        """A spread's ends, widened at the edges of the data, and for gaps that were filled.
+
+        A first axis may be for curves.
+        """
         assert self.band is not None
         domain, (lower, upper) = self.domain, self.band.widened(points, lower, upper, critical)
         half = (upper - lower) / 2
-        added = np.hypot(half, critical * domain.drift(points)) - half
+        unseen = np.hypot(domain.drift(points), self._diluted(range(len(self.covariates.columns))))
+        added = np.hypot(half, critical * unseen) - half
         least = critical * domain.own_errors()[points.level]
         ends = np.minimum(lower - added, tau - least), np.maximum(upper + added, tau + least)
         unknown = np.isin(points.level, domain.unknown)
@@ -166,6 +171,7 @@ class Fitted:
         by_level = [np.bincount(points.level, row, len(domain.support.rows)) for row in weights]
         variance = np.maximum(variance, np.square(by_level) @ domain.own_errors() ** 2)
         variance += (weights @ domain.drift(points)) ** 2
+        variance += (self._diluted(asked) * np.abs(weights).sum(axis=1)) ** 2
         variance += (UNKNOWN_ERROR * np.abs(guessed).sum(axis=1)) ** 2
         return centre + guessed @ tau, np.sqrt(variance)
 
@@ -175,6 +181,12 @@ class Fitted:
     def portable(self) -> "Fitted":
         """With the curve in a form that holds no rows and needs no cluster."""
         return replace(self, curve=getattr(self.curve, "grid", self.curve))
+
+    def _diluted(self, asked: Collection[int]) -> float:
+        """The standard error of what the `asked` covariates' filled gaps hide of their effects."""
+        errors = dict(self.counts.handling.diluted)
+        columns = [*self.covariates.numeric, *self.covariates.categorical]
+        return math.hypot(*(errors.get(columns[j].name, 0.0) for j in asked))
 
     def _tau(self, points: Points) -> Array:
         tau, domain = np.clip(self.curve.tau(points), -1, 1), self.domain

@@ -6,6 +6,7 @@ looks like memory in a table that is sorted by them, so the real margins confirm
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from ckt_dask.rows.checks.quick_fit import (
     normal_scores,
     scaled,
 )
-from ckt_dask.rows.checks.sortedness import is_sorted_by_a_variable, traces_of_sorting
+from ckt_dask.rows.checks.sortedness import is_series, is_sorted_by_a_variable, traces_of_sorting
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.stretches import Stretches
@@ -39,7 +40,7 @@ _SAMPLE_ROWS, _SAMPLE_VALUES = 24_000, 1_000_000
 # A time makes a large fit several times as slow, so a sample so many times as large must agree.
 _SECOND_LOOK = 8
 # Fewer rows, or fewer values of a clock, show no order.
-_FEWEST_TIMES = 24
+_FEWEST_TIMES = 16
 # The chance that the order of independent rows is allowed for, which costs them width. With less,
 # the memory that goes unseen costs coverage. Set on benchmarks/defaults.py.
 _LEVEL = 0.06
@@ -58,6 +59,9 @@ _BIAS = 8
 # Series wander if their slowest waves have this share of their variance, and they have this memory
 # from one time to the next. AR(0.9) seldom shows as much, even on a hundred rows.
 _WANDERING_SHARE, _WANDERING_MEMORY = 0.5, 0.965
+# Series take turns if neighbours share their labels at most this often, relative to chance. Two
+# series with a row each at every date do so half as often.
+_TAKING_TURNS = 0.75
 # Relative to its size, a time is moved by less than this: ten milliseconds, for a date.
 _HAIR = 5e-12
 # Consecutive pairs are refused if their rows correlate so much, and by so many standard errors.
@@ -166,7 +170,7 @@ def _find_order(
         if len(originals) < _FEWEST_TIMES:
             return None
         series = _Series(sample.take(originals), reading, seed)
-    memories = [own for own in map(series.memory_along, series.clocks) if own is not None]
+    memories = [own for own in starmap(series.memory_along, series.orders) if own is not None]
     if not memories:
         return None
     clock, n_waves, _ = max(memories, key=lambda own: own.variance_ratio)
@@ -220,13 +224,24 @@ class _Series:
             return values
         return values - means_by(label, values)[label]
 
-    def memory_along(self, clock: Clock) -> _Memory | None:
+    @cached_property
+    def orders(self) -> list[tuple[Clock, Array]]:
+        """The rows along each clock, and also label by label where a panel's series take turns."""
+        levels, orders = self.sample.levels, []
+        by_chance = np.sum((np.bincount(levels) / len(levels)) ** 2)
+        for clock in self.clocks:
+            order = np.argsort(clock.distinct(self.sample, self.reading))
+            orders.append((clock, order))
+            if np.mean(np.diff(levels[order]) == 0) < _TAKING_TURNS * by_chance:
+                orders.append((clock, order[np.argsort(levels[order], kind="stable")]))
+        return orders
+
+    def memory_along(self, clock: Clock, order: Array) -> _Memory | None:
         """None unless the scores of some couple have one."""
         times = clock.of(self.sample, self.reading)
-        order = np.argsort(clock.distinct(self.sample, self.reading))
         variables = self._remembering(order)
         first_look = self._test(self.quick[:, variables], order, clock)
-        if first_look.pvalue * len(self.clocks) >= _LEVEL:
+        if first_look.pvalue * len(self.orders) >= _LEVEL:
             return None
         test = self._test(self.careful(variables[first_look.couple]), order, clock)
         if test.pvalue >= _LEVEL:
@@ -256,9 +271,12 @@ class _Series:
                 clocks.append(Clock(j, f"the order of {own.name}"))
                 follows_one |= bool(np.all(times[1:] >= times[:-1]))
         # An order that a variable has set says nothing of how the rows came about.
-        if follows_one or is_sorted_by_a_variable(self.sample.y, covariates):
-            return clocks
-        return [*clocks, _INPUT]
+        is_sorted = self.may_be_sorted and is_sorted_by_a_variable(self.sample.y, covariates)
+        return clocks if follows_one or is_sorted else [*clocks, _INPUT]
+
+    @cached_property
+    def may_be_sorted(self) -> bool:
+        return not is_series(self.sample.y)
 
     def _remembering(self, order: Array) -> Array:
         """The variables, or of many, those whose size or whose spread has the longest memory."""
@@ -270,7 +288,7 @@ class _Series:
 
     def _test(self, residuals: Array, order: Array, clock: Clock) -> _Test:
         """Of the couples of these columns, along the `order` of a clock."""
-        traces = traces_of_sorting(residuals) if clock == _INPUT else []
+        traces = traces_of_sorting(residuals) if clock == _INPUT and self.may_be_sorted else []
         if traces:
             sorting = Projection(traces, len(residuals))
             residuals = scaled(sorting.residuals(residuals) * (residuals != 0))

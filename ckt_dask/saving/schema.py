@@ -87,7 +87,7 @@ PARTS = {
         "variables n_input n_rows n_weightless n_groups n_pairs tied_share overall_tau mean_tau "
         "pairing n_waves handling",
     ),
-    "handling": Part(Handling, "dropped kept copies identifiers clock"),
+    "handling": Part(Handling, "dropped kept diluted copies identifiers clock"),
     "tie-rule": Part(TieRule, "regions weights to_tau_a"),
     "cells": Part(Cells, "axis threshold child level"),
     "points": Part(Points, "level z"),

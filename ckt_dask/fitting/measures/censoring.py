@@ -281,10 +281,16 @@ def _ends_of_follow_up(
         followed = slice(max(len(time) - _FEWEST_FOLLOWED, 1))
         outlasting = np.prod((1 - seen[order] * weight / at_risk)[followed])
         if short or outlasting**2 > _UNORDERED / np.sqrt(n_rows):
-            ends[name] = _end(time[order][followed.stop - 1 :])
+            ends[name] = _end(time[order][followed.stop - 1 :], time.min())
     return ends
 
 
-def _end(last: Array) -> float:
-    """Their one value if the `last` times share it, and else a round number near them."""
-    return float(last[0]) if last[0] == last[-1] else float(f"{last.mean():.2g}")
+def _end(last: Array, earliest: float) -> float:
+    """Their one value if the `last` times share it, and else a round number near them.
+
+    It has two digits of the time since the `earliest`, so a calendar year stays that year.
+    """
+    if last[0] == last[-1]:
+        return float(last[0])
+    magnitude = np.floor(np.log10(last.mean() - earliest))
+    return round(float(last.mean()), 1 - int(magnitude))

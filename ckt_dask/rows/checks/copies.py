@@ -48,7 +48,7 @@ class Copies:
         """The same for a row and its copies."""
         columns = columns_of(rows, self.reading)
         rare = [~np.isin(own, common) for own, common in zip(columns, self.common, strict=True)]
-        hashes = row_hashes([rows.position.astype(float)])
+        hashes = row_hashes([rows.position])
         for key in range(len(columns)), self.key:
             telling = np.any([rare[j] for j in key], axis=0)
             hashes[telling] = row_hashes([columns[j] for j in key])[telling]
@@ -124,7 +124,7 @@ def row_hashes(columns: Sequence[Array] | Array) -> Array:
 def _terms(column: Array, number: int) -> Array:
     terms = np.zeros(len(column), np.uint64)
     # Adding 0 turns -0.0 into 0.0.
-    add_hashes(terms, (column + 0.0).view(np.uint64), salt_for(0, "values", number))
+    add_hashes(terms, (column + 0).view(np.uint64), salt_for(0, "values", number))
     return terms
 
 

@@ -6,6 +6,7 @@ Where a covariate does move a variable or their dependence, its gaps drop their 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -39,6 +40,22 @@ _LEVEL_OF_DEPENDENCE, _LEVEL_OF_MARGINS = 0.01, 0.005
 _SHARE_OF_MARGINS, _SHARE_OF_SCORES = 0.05, 0.001
 # Of many variables, so many couples are looked at.
 _MOST_COUPLES = 100
+# An effect that the test has missed may explain so many times what chance does. More widens the
+# intervals of a covariate without any effect. Set on benchmarks/defaults.py.
+_UNSEEN = 3
+# Tau moves by at most this for each unit of correlation, where that is small.
+_TAU_PER_CORRELATION = 2 / np.pi
+
+
+class _Doubt(NamedTuple):
+    """The standard errors of what filling a covariate does to tau.
+
+    What is left of its effect on the margins may `shift` tau everywhere. Its own effect on tau is
+    `diluted`, since the filled rows lack it.
+    """
+
+    shift: float
+    diluted: float
 
 
 @dataclass(frozen=True)
@@ -67,12 +84,14 @@ def with_gaps_settled(source: Source, seed: int) -> Reading:
     about = {"sampled": everyone.covariates, "covariates": reading.covariates, "seed": seed}
     filler = runner.call(_STAGE, Filler.of, sample, **about)
     blocks = [task(filler, block) for block in reading.blocks]
-    doubt = float(np.linalg.norm(list(doubts.values())))
-    return replace(reading, blocks=blocks, filler=filler, doubt=doubt)
+    shift = float(np.linalg.norm([own.shift for own in doubts.values()]))
+    given = [own.name for own in reading.covariates.columns if own.name in doubts]
+    handling = replace(reading.handling, diluted=tuple((n, doubts[n].diluted) for n in given))
+    return replace(reading, blocks=blocks, handling=handling, filler=filler, doubt=shift)
 
 
-def _idle_covariates(sample: Rows, reading: Reading) -> dict[str, float]:
-    """Those with gaps that hardly matter, each with the shift in tau that filling may leave."""
+def _idle_covariates(sample: Rows, reading: Reading) -> dict[str, _Doubt]:
+    """Those with gaps that hardly matter."""
     covariates = reading.known_covariates(sample)
     is_label = [own.kind == "category" for own in reading.covariate_columns]
     doubts = {}
@@ -83,19 +102,24 @@ def _idle_covariates(sample: Rows, reading: Reading) -> dict[str, float]:
         if is_label[column] and len(np.unique(covariates[known, column])) > MOST_LABELS:
             continue
         explained = _explained_if_idle(sample.y[known], covariates[known], is_label, column)
-        if explained is not None:
-            # A share of the variance that both variables have in common adds that to their
-            # correlation, in the rows where it is left in.
-            doubts[own.name] = 2 / np.pi * explained * (1 - known.mean())
+        if explained is None:
+            continue
+        of_margins, of_scores = explained
+        # A share of the variance that both variables have in common adds that to their correlation.
+        # A regression on the filled covariate removes the square of its known share of that.
+        shift = of_margins * (1 - known.mean() ** 2)
+        diluted = np.sqrt(of_scores) * (1 - known.mean())
+        doubts[own.name] = _Doubt(*(float(_TAU_PER_CORRELATION * d) for d in (shift, diluted)))
     return doubts
 
 
 def _explained_if_idle(
     y: Array, covariates: Array, is_label: list[bool], column: int
-) -> float | None:
-    """The share of the variables' variance that one covariate explains, or None if it matters.
+) -> tuple[float, float] | None:
+    """The shares that a covariate may explain of the variables' variance and of the scores'.
 
-    It is tested given the others: for a trend, for any curve, and for products with their trends.
+    None if it matters. It is tested given the others: for a trend, for any curve, and for products
+    with their trends.
     """
     others = additive_columns(covariates, is_label)
     own = others.pop(column)
@@ -105,14 +129,13 @@ def _explained_if_idle(
     scores = dependence_scores(residuals, couples)
     if len(couples) > 1:
         scores = np.column_stack([scores, scores.mean(axis=1)])
-    locations = np.column_stack([residuals, _apart(residuals, couples)])
-    margins = np.column_stack([locations, np.abs(residuals)])
+    margins = np.column_stack([residuals, _apart(residuals, couples), np.abs(residuals)])
 
     alternatives = [own] if is_label[column] else [own[:, :1], own]
     if others:
         trends = np.column_stack([columns[:, 0] for columns in others])
         alternatives.append(own[:, :1] * trends)
-    most = 0.0
+    of_margins = of_scores = 0.0
     for columns in alternatives:
         added = Projection([fixed.residuals(columns)], len(y))
         on_margins = _effect(fixed.residuals(margins), added, fixed.rank)
@@ -121,8 +144,11 @@ def _explained_if_idle(
             return None
         if on_scores.exceeds(_SHARE_OF_SCORES, _LEVEL_OF_DEPENDENCE / len(alternatives)):
             return None
-        most = max(most, float(on_margins.share[: locations.shape[1]].mean()))
-    return most
+        of_margins = max(of_margins, on_margins.share[: y.shape[1]].mean())
+        of_scores = max(of_scores, on_scores.share.mean())
+    n_effects = own.shape[1] - 1 if is_label[column] else 1
+    unseen = _UNSEEN * n_effects / len(y)
+    return of_margins + unseen, of_scores + unseen
 
 
 def _some_couples(n_variables: int) -> Array:

@@ -14,6 +14,8 @@ class Handling:
     ----------
     dropped : the missing values of each column whose gaps dropped their rows.
     kept : those of each covariate that hardly matters, whose rows stayed.
+    diluted : for each of those that is given, the standard error of the effect on tau that its
+        filled rows may hide.
     copies : the columns in which rows are copies of each other. Such rows form the groups.
     identifiers : the numeric columns to adjust for whose values got effects of their own.
     clock : the order that was taken as the time, in words.
@@ -21,6 +23,7 @@ class Handling:
 
     dropped: ByColumn = ()
     kept: ByColumn = ()
+    diluted: tuple[tuple[str, float], ...] = ()
     copies: tuple[str, ...] = ()
     identifiers: tuple[str, ...] = ()
     clock: str = ""

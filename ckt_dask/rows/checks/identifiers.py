@@ -133,7 +133,7 @@ def _by_unit(residuals: Array, values: Array, bars: list[Array]) -> tuple[Array,
     residuals, values = residuals[known], values[known]
     if not bars:
         return residuals, values
-    each = [row_hashes([values, bar[known].view(float)]) for bar in bars]
+    each = [row_hashes([values, bar[known]]) for bar in bars]
     units = [np.unique(hashes, return_index=True, return_inverse=True)[1:] for hashes in each]
     first, unit = min(units, key=lambda own: len(own[0]))
     return means_by(unit, residuals), values[first]

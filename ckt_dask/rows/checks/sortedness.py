@@ -3,7 +3,7 @@
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.checks.quick_fit import columns_of, means_by, scaled
+from ckt_dask.rows.checks.quick_fit import columns_of, means_by, rank_shares, scaled
 
 # A column that is sorted within stretches takes so many times as many steps onward as back. Each
 # step back is typically past this share of the rows, which few of a drifting series' steps are.
@@ -14,6 +14,29 @@ _CLEAR_TREND, _CLEAR_STEP, _TREND_COLUMNS = 3, 5, 2
 # There is a step for so many rows, and at most so many. More would take up a series' own memory,
 # and fewer take more tables for series. Set on benchmarks/defaults.py.
 _ROWS_PER_STEP, _MOST_STEPS = 50, 5
+# One change correlates with the next at -1/2 around any trend, and at 0 in a random walk. A series
+# is nearer to the second, and so many standard errors from the first.
+_CLEAR_CHANGES = 2.5
+
+
+def is_series(y: Array) -> bool:
+    """Whether two of the variables each go on from where they last were, as prices do.
+
+    A sort does that to its own key alone, or to variables that all rise with it without exception.
+    """
+    changes = [np.diff(values[~np.isnan(values)]) for values in y.T]
+    walks = [own for own in changes if _accumulate(own)]
+    return len(walks) >= 2 and any(own.min() < 0 < own.max() for own in walks)
+
+
+def _accumulate(changes: Array) -> bool:
+    """Whether a change tends to stay, and is not undone by the next."""
+    if np.count_nonzero(changes) <= len(changes) / 2:
+        return False
+    ranks = rank_shares(changes) - 1 / 2
+    correlation = ranks[1:] @ ranks[:-1] / max(ranks @ ranks, 1e-12)
+    error = np.sqrt(1 / (2 * len(changes)))
+    return correlation + 1 / 2 > max(1 / 4, _CLEAR_CHANGES * error)
 
 
 def is_sorted(values: Array, within: Array | None = None) -> bool:
@@ -36,12 +59,15 @@ def is_sorted(values: Array, within: Array | None = None) -> bool:
 
 
 def is_sorted_by_a_variable(y: Array, covariates: Array) -> bool:
-    """Perhaps after one of the covariates, as an expanded table of counts is."""
+    """Or by their total, and perhaps after a covariate, as an expanded table of counts is."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        # Equal totals may differ in their last bits.
+        total = y.sum(axis=1).astype(np.float32)
     repeats = np.mean(covariates[1:] == covariates[:-1], axis=0)
     # Of several that come in stretches, the last to be sorted on has the shortest.
     stretched = np.flatnonzero(repeats > 1 / 2)
     outer = [covariates[:, stretched[repeats[stretched].argmin()]]] if len(stretched) else []
-    return any(is_sorted(values, within) for values in y.T for within in [None, *outer])
+    return any(is_sorted(values, within) for values in [*y.T, total] for within in [None, *outer])
 
 
 def traces_of_sorting(residuals: Array) -> list[Array]:

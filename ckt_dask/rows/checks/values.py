@@ -119,7 +119,7 @@ def _are_cells(sample: Rows, reading: Reading) -> bool:
     scale, weights = reading.weight_scale, sample.weights * reading.weight_scale
     if reading.expansion or scale <= 1 or not np.allclose(weights, np.rint(weights), 1e-12, 0):
         return False
-    columns = [*columns_of(sample, reading), *(bar.view(float) for bar in sample.bars)]
+    columns = [*columns_of(sample, reading), *sample.bars]
     n_variables, n_pairs = sample.y.shape[1], max(len(sample) * (len(sample) - 1) / 2, 1)
     tied = np.prod([_n_equal_pairs(variable) / n_pairs for variable in sample.y.T])
     places = row_hashes([np.zeros(len(sample)), *columns[n_variables:]])
