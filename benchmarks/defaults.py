@@ -109,11 +109,21 @@ def clusters(rng: np.random.Generator) -> Outcome:
     return outcome(table, tau, given)
 
 
+def panel(rng: np.random.Generator) -> Outcome:
+    """A few firms, each with a memory of its own, listed date by date."""
+    n_days, tau, memory = size(rng, 60, 600), rng.uniform(0, 0.6), rng.uniform(0.4, 0.85)
+    days, firms = pd.date_range("2000-01-01", periods=n_days), []
+    for firm in range(rng.integers(2, 9)):
+        y = couple(np.full(n_days, tau), autoregressive(rng, memory, 2, n_days))
+        firms.append(table_of(y, day=days, firm=f"firm {firm}"))
+    return outcome(pd.concat(firms).sort_values(["day", "firm"]), tau, ["day", "firm"])
+
+
 def walks(form: str, kind: str, rng: np.random.Generator) -> Outcome:
     """Unrelated random walks, half of them with their time named."""
     n_rows = size(rng, 60)
     steps = rng.standard_t(5, (n_rows, 2))
-    steps += rng.normal(0, 0.2, 2) * (form == "drifting")
+    steps += rng.normal(0, 0.4, 2) * (form == "drifting")
     y = steps.cumsum(axis=0) + rng.normal(0, 2, (n_rows, 2)) * (form == "noisy")
     table, given = beside(rng, y, kind)
     return outcome(table, 0.0, given, time=table.index.to_numpy() if rng.random() < 0.5 else None)
@@ -156,11 +166,23 @@ def gaps(role: str, effect: float, rng: np.random.Generator) -> Outcome:
     return outcome(table, tau, [*given, "extra"])
 
 
+def diluted(rng: np.random.Generator) -> Outcome:
+    """A label with many gaps moves tau a little. Here it is the difference that must hold."""
+    n_rows, difference = size(rng, 500), rng.uniform(0.03, 0.2)
+    arm = pd.Series(rng.choice(["p", "q"], n_rows))
+    y = noise(rng, np.where(arm == "p", 0.25 + difference, 0.25))
+    table = table_of(y, arm=arm.mask(rng.random(n_rows) < rng.uniform(0.3, 0.9)))
+    result = estimate(table, VARIABLES, "arm")
+    found, acted = result.differences("arm"), bool(result.to_dict()["gaps_kept"])
+    return {"holds": covers(found, difference), "refused": 0.0, "acted": float(acted)}
+
+
 def competing(rng: np.random.Generator) -> Outcome:
-    """Death censors a relapse."""
+    """Death censors a relapse, at once or at the last visit before it."""
     n_rows, tau = size(rng), rng.uniform(0, 0.6)
     relapse, death = (np.exp(noise(rng, np.full(n_rows, tau))) * rng.uniform(0.7, 1.4, 2)).T
-    table = table_of(np.c_[np.minimum(relapse, death), death], relapsed=relapse <= death)
+    last = death - rng.integers(2) * (death % rng.uniform(0.02, 0.2))
+    table = table_of(np.c_[np.minimum(relapse, last), death], relapsed=relapse <= last)
     return outcome(table, tau, events={"a": "relapsed"})
 
 
@@ -207,6 +229,7 @@ def innocent(order: str, rng: np.random.Generator) -> Outcome:
     age = np.rint(45 + 12 * latent[:, 1]).clip(18, 80)
     table = table_of(y, **table, age=age, site=rng.choice(list("pqr"), n_rows), hidden=hidden)
     table["species"] = np.digitize(hidden, [-0.5, 0.5]) * 2 % 3
+    table["total"] = y.sum(axis=1)
     given = [[], ["z0"], ["z0", "site"], ["z0", "z1", "z2"]][rng.integers(4)]
     given = given or ["z0"] * (order == "z0")
     adjust_for = ["age"] * (order == "age" or ("z1" not in given and rng.random() < 0.3))
@@ -247,6 +270,7 @@ STUDIES = {
             "a memory of -0.7": partial(series, -0.7, -0.7),
             "a drifting tau": drifting,
             "families side by side": clusters,
+            "a panel, date by date": panel,
         },
         300,
     ),
@@ -280,6 +304,7 @@ STUDIES = {
             "an idle number to adjust for": partial(gaps, "adjusted", 0.0),
             "a slight confounder": partial(gaps, "adjusted", 0.1),
             "a confounder, missing at random": partial(gaps, "given", 0.6),
+            "a label that moves tau a little": diluted,
         },
         200,
     ),
@@ -299,6 +324,7 @@ STUDIES = {
         {
             "in any order": partial(innocent, "none"),
             "sorted by a variable": partial(innocent, "a"),
+            "sorted by the variables' total": partial(innocent, "total"),
             "sorted by a label, then a variable": partial(innocent, "site b"),
             "sorted by a covariate": partial(innocent, "z0"),
             "sorted by a related column that the fit lacks": partial(innocent, "hidden"),

@@ -1,4 +1,4 @@
-"""Split a data set's rows, with no group and no run of time on both sides."""
+"""Split a data set's rows, with no group, no run of time and no copied row on both sides."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,8 +13,18 @@ from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.files.lazy import frame_of
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.columns import Table, as_frame, read_counts, read_groups, read_time, read_weights
+from ckt_dask.rows.checks.copies import Copies, copies_among
+from ckt_dask.rows.columns import (
+    Table,
+    as_frame,
+    read_counts,
+    read_groups,
+    read_time,
+    read_variables,
+    read_weights,
+)
 from ckt_dask.rows.counts.folds import counts_within
+from ckt_dask.rows.prepared import prepare_rows
 from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import Subset
@@ -53,14 +63,16 @@ class Units:
                 times = [task(_some_times, p, roles=r) for p, r in zip(parts, roles, strict=True)]
                 stretches = _stretches(runner.compute("Reading", times) if TIME in kinds else [])
                 starts = np.cumsum([0, *lengths[:-1]])
+                units = partial(_units, stretches=stretches, copies=_copies(dataset, runner))
                 marked = [
-                    task(_units, part, roles=own, start=start, stretches=stretches)
+                    task(units, part, roles=own, start=start)
                     for part, own, start in zip(parts, roles, starts, strict=True)
                 ]
                 return cls(dataset, runner.persist("Reading", marked), kinds or (ROWS,))
-        (own,) = _by_partition(per_row, [len(frame)])
+            (own,) = _by_partition(per_row, [len(frame)])
+            copies = _copies(dataset, runner)
         stretches = _stretches([_some_times(frame, own)] if TIME in kinds else [])
-        return cls(dataset, [_units(frame, own, 0, stretches)], kinds or (ROWS,))
+        return cls(dataset, [_units(frame, own, 0, stretches, copies)], kinds or (ROWS,))
 
     def inputs(self, subset: Subset, kinds: tuple[str, ...] | None = None) -> Inputs:
         """The arguments of `fit` or `score` for the rows whose units are all in `subset`.
@@ -108,8 +120,33 @@ def _stretches(times: list[Array]) -> Stretches | None:
     return Stretches.of(np.concatenate(times)) if times else None
 
 
+def _copies(dataset: Dataset, runner: Runner) -> Copies | None:
+    """Those that a fit would find, unless groups or a time say which rows belong together."""
+    if dataset.per_row.groups is not None or dataset.per_row.time is not None:
+        return None
+    roles = {"adjust_for": dataset.adjust_for, "as_is": dataset.as_is}
+    rows = prepare_rows(runner, dataset.inputs(), None, 0, keep_gaps=True, **roles)
+    return copies_among(rows, dataset.as_is)
+
+
+def _rows(part: pd.DataFrame, start: int, copies: Copies | None) -> Array:
+    """A number for each row, which its copies share."""
+    numbers = np.arange(start, start + len(part), dtype=np.uint64)
+    if copies is None:
+        return numbers
+    y = read_variables(part[list(copies.reading.variables)]).values
+    key = read_groups(part[list(copies.names)])
+    is_copy = copies.could_be(y) & (key.codes >= 0)
+    numbers[is_copy] = np.asarray(key.labels, np.uint64)[key.codes[is_copy]]
+    return numbers
+
+
 def _units(
-    part: pd.DataFrame, roles: RowRoles, start: int, stretches: Stretches | None
+    part: pd.DataFrame,
+    roles: RowRoles,
+    start: int,
+    stretches: Stretches | None,
+    copies: Copies | None,
 ) -> pd.DataFrame:
     weights, groups, times, counts = roles.select(part)
     units = {}
@@ -119,7 +156,7 @@ def _units(
     if stretches is not None:
         stretch = np.searchsorted(stretches.edges, read_time(times).values[:, 0], "right")
         units[TIME] = (stretch // STRETCHES_PER_UNIT).astype(np.uint64)
-    units = units or {ROWS: np.arange(start, start + len(part), dtype=np.uint64)}
+    units = units or {ROWS: _rows(part, start, copies)}
     weight = np.ones(len(part)) if weights is None else read_weights(weights).values[:, 0]
     counted = {} if counts is None else {"count": np.nan_to_num(read_counts(counts).values[:, 0])}
     return pd.DataFrame({"weight": weight, **counted, **units})

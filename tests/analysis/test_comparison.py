@@ -1,5 +1,6 @@
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 
 from ckt_dask import LogitCKT, SplineCKT, TreeCKT
@@ -42,6 +43,19 @@ def test_the_split_is_a_partition_whatever_the_chunks(groups):
     assert sides.max() == (1 if groups else 2)
     lazy = weights_of_sides(roles.read(dd.from_pandas(frame, npartitions=7)), held)
     assert lazy[1].compute().tolist() == testing.tolist()
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_row_is_held_out_with_its_copies(lazy):
+    frame = pd.concat([simulated(n=400)] * 4)
+    frame[list(X)] = frame[list(X)].sub(frame[list(X)].median()).clip(0)
+    frame = frame.reset_index(names="row")
+    dataset = Roles(X, "z").read(dd.from_pandas(frame, npartitions=3) if lazy else frame)
+    _, testing = weights_of_sides(dataset, subsample(0, "compare", 0, 0.25))
+    frame["held"] = np.asarray(testing) > 0
+    zeros = (frame[list(X)] == 0).all(axis=1)
+    assert frame[~zeros].groupby("row")["held"].nunique().max() == 1
+    assert frame.groupby(zeros)["held"].mean().tolist() == pytest.approx([0.25, 0.25], abs=0.08)
 
 
 def test_a_dask_frame_gives_the_same_score():

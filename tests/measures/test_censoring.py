@@ -61,9 +61,22 @@ def test_short_follow_up_says_what_is_estimated(tmp_path):
     assert name in result.summary().lines["Estimates"]
 
 
-def test_a_time_censored_by_the_other_is_refused():
+def test_the_end_of_follow_up_in_calendar_years_is_that_year():
+    table = followed(0.3, True, 600)
+    end = np.random.default_rng(0).uniform(0.45, 0.5, 600)
+    for name in AB:
+        table[f"seen_{name}"] &= table[name] < end
+        table[name] = 2000 + 30 * np.minimum(table[name], end)
+    ends = estimate(table, AB, events=EVENTS).to_dict()["censoring"]["up_to"]
+    assert ends == {"a": 2015, "b": 2015}
+
+
+@pytest.mark.parametrize("between_visits", [1e-99, 0.1])
+def test_a_time_censored_by_the_other_is_refused(between_visits):
     table = followed(0.3, True, 400)
-    table = table.assign(seen_a=table.seen_a & (table.a <= table.b), a=np.minimum(table.a, table.b))
+    last_visit = table.b - table.b % between_visits
+    table["seen_a"] &= table.a <= last_visit
+    table["a"] = np.minimum(table.a, last_visit)
     with pytest.raises(ValueError, match=r"'a' is often censored.*semi-competing"):
         estimate(table, AB, events=EVENTS)
 

@@ -199,7 +199,9 @@ def test_shrinkage_leaves_a_copy_a_copy():
     np.testing.assert_allclose(found.loc[names, names], 0.5 + np.eye(6) / 2, atol=0.1)
 
 
-@pytest.mark.parametrize("path", [FOLDER / "matrix.ckt", FORMAT_3 / "matrix.ckt", FORMAT_3 / "matrix-rho.ckt"])
+@pytest.mark.parametrize(
+    "path", [FOLDER / "matrix.ckt", FORMAT_3 / "matrix.ckt", FORMAT_3 / "matrix-rho.ckt"]
+)
 def test_an_older_file_keeps_its_correlations(path):
     matrix = load(path)
     with pytest.warns(UserWarning, match="earlier release.*unshrunk"):

@@ -76,8 +76,10 @@ def test_copies_are_found_beyond_the_sample(shuffled):
     assert rows.n_groups == pytest.approx(150_000, rel=0.02)
 
 
-def test_a_few_rows_with_many_copies_are_found():
-    assert copies(expanded(normal(2000).assign(n=np.where(np.arange(2000) < 100, 30, 1))))
+@pytest.mark.parametrize(("n_rows", "n_copied"), [(2000, 100), (200, 4)])
+def test_a_few_rows_with_many_copies_are_found(n_rows, n_copied):
+    table = normal(n_rows).assign(n=np.where(np.arange(n_rows) < n_copied, 30, 1))
+    assert checked(expanded(table)).n_groups == n_rows
 
 
 def test_copies_that_are_accounted_for_are_left_alone():
@@ -91,6 +93,13 @@ def test_copies_in_different_groups_are_refused():
     table = expanded(normal(300).assign(n=4)).assign(u=np.arange(1200) % 40)
     with pytest.raises(InputError, match=r"copies lie in different groups.*drop_duplicates"):
         copies(table, groups="u")
+
+
+def test_equal_rows_count_each_if_all_the_variables_are_taken_as_they_are():
+    table = expanded(normal(300).assign(n=4), shuffled=True).assign(u=np.arange(1200) % 40)
+    assert estimate(table, ("x", "y"), as_is="x").to_dict()["copies_in"] == ["x", "y"]
+    assert not estimate(table, ("x", "y"), as_is=("x", "y")).to_dict()["copies_in"]
+    assert estimate(table, ("x", "y"), groups="u", as_is=("x", "y")).model.n_rows_ == 1200
 
 
 @pytest.mark.parametrize("n", [300, 5000, 100_000])

@@ -65,6 +65,20 @@ def test_rows_go_where_the_covariate_matters_and_are_counted_by_column(moves):
     assert average(result)[0] == pytest.approx(average(estimate(table.dropna(), AB, "x"))[0], 0.01)
 
 
+def test_a_difference_that_filled_gaps_dilute_is_covered():
+    n_kept = n_covered = 0
+    for seed in range(12):
+        rng = np.random.default_rng([seed, 1])
+        arm = pd.Series(rng.choice(["p", "q"], 3000))
+        y = coupled(np.where(arm == "p", 0.375, 0.225), seed)
+        result = estimate(table_of(y, arm=arm.mask(rng.random(3000) < 0.9)), AB, "arm")
+        found = result.differences("arm").iloc[0]
+        n_kept += bool(result.to_dict()["gaps_kept"])
+        n_covered += found["lower"] <= 0.15 <= found["upper"]
+    assert n_kept >= 6
+    assert n_covered >= 11
+
+
 def test_each_covariate_is_judged_given_the_others():
     table = with_gaps().assign(proxy=lambda own: own["z"] + own["number"])
     table[list(AB)] += table[["z"]].to_numpy()

@@ -59,6 +59,15 @@ def test_the_order_within_subjects_is_seen_beside_their_own_effects():
     assert not clock(estimate(shuffled, AB, adjust_for="subject"))
 
 
+def test_the_series_of_a_panel_may_take_turns():
+    days = pd.date_range("2020-01-01", periods=200)
+    panel = pd.concat(series(200, 0.8, seed=i).assign(day=days, firm=f"f{i}") for i in range(8))
+    panel = panel.sort_values(["day", "firm"])
+    found, told = (estimate(panel, AB, ["day", "firm"], time=time) for time in (None, "day"))
+    assert clock(found) == "the order of day"
+    assert width(found) == pytest.approx(width(told), rel=0.15)
+
+
 def test_a_drifting_tau_is_covered():
     results = []
     for seed in range(20):
@@ -82,11 +91,13 @@ def test_prices_are_refused_and_their_changes_are_not(time):
     assert covers(estimate(steps, AB, time=time), 0)
 
 
-def test_short_walks_are_covered_or_refused():
+@pytest.mark.parametrize(("n_rows", "drift"), [(100, 0.0), (250, 0.5)])
+def test_short_walks_are_covered_or_refused(n_rows, drift):
     n_held = 0
     for seed in range(30):
+        walks = (independent(n_rows, 0.0, seed) + drift).cumsum()
         try:
-            n_held += covers(estimate(independent(100, 0.0, seed).cumsum(), AB), 0)
+            n_held += covers(estimate(walks, AB), 0)
         except InputError:
             n_held += 1
     assert n_held >= 27
@@ -98,7 +109,7 @@ def test_seasons_are_no_walk(weather):
     assert width(result) < 0.15
 
 
-@pytest.mark.parametrize("key", ["a", "z", "related", "species", "site b"])
+@pytest.mark.parametrize("key", ["a", "z", "related", "species", "site b", "total"])
 def test_a_sorted_table_of_independent_rows_is_left_alone(key):
     n_taken = 0
     for seed in range(8):
@@ -107,6 +118,7 @@ def test_a_sorted_table_of_independent_rows_is_left_alone(key):
         table["species"] = rng.integers(3, size=600)
         shift = table["related"] + 2 * (table["species"] == 1) + np.sin(2 * table["z"])
         table[list(AB)] += shift.to_numpy()[:, None]
+        table["total"] = table["a"] + table["b"]
         n_taken += bool(clock(estimate(table.sort_values(key.split(), kind="stable"), AB, "z")))
     assert n_taken <= 1
 

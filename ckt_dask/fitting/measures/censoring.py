@@ -42,6 +42,10 @@ _ENOUGH, _ENOUGH_LOCALLY = 0.9, 0.7
 _UNORDERED = 0.5
 # Follow-up ends where so few rows are left, so that the end is no single row's time.
 _FEWEST_FOLLOWED = 5
+# One time censors the other if so many rows show it beyond chance, or so many without exception.
+_FEWEST_AT_EVENTS, _ALL_AT_EVENTS = 5, 20
+# A last visit is shortly before an event within this share of the events' interquartile range.
+_SHORTLY = 0.2
 _PROBED_LAGS, _PROBED_PAIRS, _PARTS = 16, 200_000, 5
 
 
@@ -243,19 +247,34 @@ def _check_not_competing(times: Array, seen: Array, names: Sequence[str]) -> Non
     """Refuse a variable that is censored by the other's event, as a relapse is by death."""
     for v in range(2):
         lost, events = ~seen[v] & seen[1 - v], np.sort(times[1 - v, seen[1 - v]])
-        equal = np.sum(times[v, lost] == times[1 - v, lost])
-        ends = (np.searchsorted(events, times[v, lost], side) for side in ("right", "left"))
-        after, before = ends
-        # By chance, a row's other time falls on the same day as often as any that comes later does.
-        chance = np.sum((after - before) / np.maximum(len(events) - before, 1))
-        if equal >= max(5, lost.sum() / 2) and (equal > 3 * chance or equal == lost.sum() > 20):
+        if lost.any() and _ends_at_events(times[v, lost], times[1 - v, lost], events):
             raise InputError(
-                f"{names[v]!r} is often censored at the very time of the event in "
+                f"{names[v]!r} is often censored at or just before the event in "
                 f"{names[1 - v]!r}, as a relapse is by death. Censoring must be unrelated to both "
                 "times, so their dependence cannot be known from pairs of rows. Count that time "
                 f"as an event of {names[v]!r} too, as relapse-free survival does, or use a model "
                 "of semi-competing risks."
             )
+
+
+def _ends_at_events(censored: Array, other: Array, events: Array) -> bool:
+    """Whether rows are `censored` at their `other` time, or at a last visit shortly before it.
+
+    `events` are all the other variable's, in order.
+    """
+    if len(censored) > _ALL_AT_EVENTS and np.array_equal(censored, other):
+        return True
+    first_later = np.searchsorted(events, censored)
+    n_later = np.maximum(len(events) - first_later, 1)
+    shortly = _SHORTLY * np.ptp(np.quantile(events, [0.25, 0.75]))
+    for within, fewest in (0, _FEWEST_AT_EVENTS), (shortly, 2 * _FEWEST_AT_EVENTS):
+        n_found = np.sum((censored <= other) & (other <= censored + within))
+        # By chance, a row's other time comes so soon as often as any that comes later does.
+        n_soon = np.searchsorted(events, censored + within, "right") - first_later
+        by_chance = np.sum(n_soon / n_later)
+        if n_found >= max(fewest, len(censored) / 2) and n_found > 3 * by_chance:
+            return True
+    return False
 
 
 def is_short(reach: float) -> bool:

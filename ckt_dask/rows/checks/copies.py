@@ -4,7 +4,7 @@ Copies are equal in both variables, and in some or all of the covariates. So are
 chance, where values are coarse, and those are observations of their own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,9 +25,11 @@ from ckt_dask.rows.tables import Rows, distinct
 _STAGE = "Surveying"
 # A sample of many variables has fewer rows, for about so many values.
 _SAMPLE_VALUES = 16 * SAMPLE_ROWS
-# Rows are copies if so many are repeated, so many times as many as chance explains, and they put
-# this factor on the variance. A factor of 1.1 leaves a 95% interval covering 94%.
-_FEWEST_REPEATED, _UNEXPLAINED, _NOTABLE = 10, 4, 1.1
+# Rows are copies if there are so many sets of equal rows, with so many surplus rows in all, beyond
+# a multiple of what chance explains.
+_FEWEST_SETS, _FEWEST_SURPLUS, _UNEXPLAINED = 3, 10, 4
+# They must put this factor on the variance, which leaves a 95% interval covering 94%.
+_NOTABLE = 1.1
 # A value is common if this share of the distinct rows have it, and at least so many.
 _COMMON_SHARE, _FEWEST_COMMON = 0.02, 5
 
@@ -44,6 +46,12 @@ class Copies:
     key: tuple[int, ...]
     common: tuple[Array, ...]
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the key's columns."""
+        names = [*self.reading.variables, *(own.name for own in self.reading.covariate_columns)]
+        return tuple(names[j] for j in self.key)
+
     def hashes(self, rows: Rows) -> Array:
         """The same for a row and its copies."""
         columns = columns_of(rows, self.reading)
@@ -54,6 +62,12 @@ class Copies:
             hashes[telling] = row_hashes([columns[j] for j in key])[telling]
         return hashes
 
+    def could_be(self, y: Array) -> Array:
+        """Whether the key says anything of rows with these variables. With covariates, it may."""
+        if len(self.key) > y.shape[1]:
+            return np.ones(len(y), bool)
+        return np.any([~np.isin(y[:, j], self.common[j]) for j in self.key], axis=0)
+
     def first_hashes(self, rows: Rows) -> Array:
         return distinct(self.hashes(rows))[: GROUP_BUCKETS + 1].copy()
 
@@ -61,38 +75,47 @@ class Copies:
         return replace(rows, group=as_groups(self.hashes(rows), known))
 
 
-def with_copies_grouped(rows: PreparedRows) -> PreparedRows:
-    """For rows as they were read. Those given with counts have said what they stand for."""
-    reading, runner = rows.reading, rows.runner
-    if reading.expansion:
-        return rows
+def copies_among(rows: PreparedRows, as_is: Collection[str]) -> Copies | None:
+    """For rows as they were read.
+
+    Those given with counts have said what they stand for. So have those whose variables are all to
+    be taken `as_is`.
+    """
+    reading = rows.reading
+    if reading.expansion or all(name in as_is for name in reading.variables):
+        return None
     most = min(SAMPLE_ROWS, _SAMPLE_VALUES // len(reading.variables))
     about = {"reading": reading.described(), "rate": min(most / rows.n_rows, 1)}
-    copies = runner.call(_STAGE, find_copies, rows.sample(most), **about)
+    return rows.runner.call(_STAGE, _find_copies, rows.sample(most), **about)
+
+
+def with_copies_grouped(rows: PreparedRows, as_is: Collection[str]) -> PreparedRows:
+    """Raise InputError if the rows have groups already, which part the copies."""
+    copies = copies_among(rows, as_is)
     if copies is None:
         return rows
-    names = [*reading.variables, *(own.name for own in reading.covariate_columns)]
-    key = tuple(names[j] for j in copies.key)
     if rows.n_groups:
         raise InputError(
-            f"Many rows are copies of each other in {', '.join(map(repr, key[:5]))}, as after a "
-            "join, and the copies lie in different groups. They would count as independent. Drop "
-            "the copies (drop_duplicates), pass as groups (--groups) a column that holds each "
-            "row's copies together, or leave groups out, so that the copies form them."
+            f"Many rows are copies of each other in {', '.join(map(repr, copies.names[:5]))}, as "
+            "after a join, and the copies lie in different groups. They would count as "
+            "independent. Drop the copies (drop_duplicates), pass as groups (--groups) a column "
+            "that holds each row's copies together, or leave groups out, so that the copies form "
+            "them. If equal rows are observations of their own, name all the variables in as_is "
+            "(--as-is)."
         )
-    each = runner.compute(_STAGE, [task(copies.first_hashes, block) for block in reading.blocks])
-    known = distinct(np.concatenate(each))[: GROUP_BUCKETS + 1]
-    return rows.changed(partial(copies.grouped, known=known)).handled(copies=key)
+    tasks = [task(copies.first_hashes, block) for block in rows.reading.blocks]
+    known = distinct(np.concatenate(rows.runner.compute(_STAGE, tasks)))[: GROUP_BUCKETS + 1]
+    return rows.changed(partial(copies.grouped, known=known)).handled(copies=copies.names)
 
 
-def find_copies(sample: Rows, reading: Reading, rate: float) -> Copies | None:
+def _find_copies(sample: Rows, reading: Reading, rate: float) -> Copies | None:
     """`sample` is a share `rate` of the rows.
 
     The key is the variables alone if they show the copies. Otherwise it has the covariates too,
     but perhaps for one, which the join brought in.
     """
     n_variables = sample.y.shape[1]
-    if len(distinct(row_hashes(sample.y.T))) > len(sample) - _FEWEST_REPEATED:
+    if len(distinct(row_hashes(sample.y.T))) > len(sample) - _FEWEST_SURPLUS:
         return None
     columns = columns_of(sample, reading)
     everything = tuple(range(len(columns)))
@@ -139,7 +162,7 @@ def _distinct_if_copied(columns: list[Array], bars: list[Array], rate: float) ->
         index = index[np.unique(hashes[index] + bar[index].view(np.uint64), return_index=True)[1]]
     different, first, times = np.unique(hashes[index], return_index=True, return_counts=True)
     repeated = times[times > 1]
-    if len(repeated) < _FEWEST_REPEATED:
+    if len(repeated) < _FEWEST_SETS:
         return None
     # A few very common rows, such as all zeros, are no sign of a join.
     repeated = np.minimum(repeated, np.quantile(repeated, 0.9))
@@ -147,7 +170,9 @@ def _distinct_if_copied(columns: list[Array], bars: list[Array], rate: float) ->
     if 1 + repeated @ (repeated - 1) / rate / n_counted < _NOTABLE:
         return None
     by_chance = _repeated_by_chance([column[index[first]] for column in columns], different)
-    return index[first] if len(repeated) >= _FEWEST_REPEATED + _UNEXPLAINED * by_chance else None
+    explained, surplus = _UNEXPLAINED * by_chance, np.sum(repeated - 1)
+    is_copied = len(repeated) >= _FEWEST_SETS + explained and surplus >= _FEWEST_SURPLUS + explained
+    return index[first] if is_copied else None
 
 
 def _repeated_by_chance(columns: list[Array], hashes: Array) -> float:

@@ -17,4 +17,4 @@ def vetted(
     `for_later_rows` is as in `with_identifiers`.
     """
     check_values(rows, as_is)
-    return with_identifiers(with_copies_grouped(rows), for_later_rows)
+    return with_identifiers(with_copies_grouped(rows, as_is), for_later_rows)
