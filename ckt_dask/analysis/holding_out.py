@@ -124,9 +124,9 @@ def _copies(dataset: Dataset, runner: Runner) -> Copies | None:
     """Those that a fit would find, unless groups or a time say which rows belong together."""
     if dataset.per_row.groups is not None or dataset.per_row.time is not None:
         return None
-    roles = {"adjust_for": dataset.adjust_for, "as_is": dataset.as_is}
-    rows = prepare_rows(runner, dataset.inputs(), None, 0, keep_gaps=True, **roles)
-    return copies_among(rows, dataset.as_is)
+    inputs, others, as_is = dataset.inputs(), dataset.adjust_for, dataset.as_is
+    rows = prepare_rows(runner, inputs, None, 0, adjust_for=others, as_is=as_is, keep_gaps=True)
+    return copies_among(rows, as_is)
 
 
 def _rows(part: pd.DataFrame, start: int, copies: Copies | None) -> Array:
@@ -136,6 +136,7 @@ def _rows(part: pd.DataFrame, start: int, copies: Copies | None) -> Array:
         return numbers
     y = read_variables(part[list(copies.reading.variables)]).values
     key = read_groups(part[list(copies.names)])
+    assert key.codes is not None
     is_copy = copies.could_be(y) & (key.codes >= 0)
     numbers[is_copy] = np.asarray(key.labels, np.uint64)[key.codes[is_copy]]
     return numbers

@@ -34,9 +34,9 @@ def _accumulate(changes: Array) -> bool:
     if np.count_nonzero(changes) <= len(changes) / 2:
         return False
     ranks = rank_shares(changes) - 1 / 2
-    correlation = ranks[1:] @ ranks[:-1] / max(ranks @ ranks, 1e-12)
+    correlation = ranks[1:] @ ranks[:-1] / max(float(ranks @ ranks), 1e-12)
     error = np.sqrt(1 / (2 * len(changes)))
-    return correlation + 1 / 2 > max(1 / 4, _CLEAR_CHANGES * error)
+    return bool(correlation + 1 / 2 > max(1 / 4, _CLEAR_CHANGES * error))
 
 
 def is_sorted(values: Array, within: Array | None = None) -> bool:
