@@ -74,7 +74,8 @@ class Estimator(BaseEstimator):
         first variable orders. The last two have no rule for `ties`.
     as_is : names of columns
         Columns whose values are data although they look like something else, such as a code for a
-        missing value, zeros that fill a gap, or weights that count rows. A fit refuses those."""
+        missing value, zeros that fill a gap, or weights that count rows. A fit refuses those.
+        With all the variables named, equal rows are not taken for copies."""
     # What a learner holds for each exact pair, or 0 if it never takes them, and whether it needs
     # them all in one process.
     _bytes_per_pair: ClassVar[int] = 200

@@ -51,6 +51,9 @@ _LEVEL_OF_WAVES = 0.2
 _MOST_VARIABLES = 16
 # A variable's own memory is clear from so many standard errors.
 _CLEAR = 3
+# The course of a drifting series leaves less than this share of its variance. With more, tables
+# that are sorted by a label are taken for series. Set on benchmarks/defaults.py and public tables.
+_LEFT_BY_COURSE = 0.25
 # Persistence takes waves from the variance once it takes this share of them.
 _NOTABLE = 0.25
 # A correlation near 1 is estimated about 4 over the number of stretches too low (Marriott and Pope
@@ -192,11 +195,16 @@ class _Series:
         return serial.Units(*(o if o is None else np.unique(o, False, True)[1] for o in both))
 
     @cached_property
-    def covariates(self) -> Projection:
+    def columns(self) -> list[Array]:
+        """Those of the quick regression."""
         described = self.reading.covariate_columns
         values = self.reading.covariate_values(self.sample)
         columns = additive_columns(values, [own.kind == "category" for own in described])
-        return Projection([self._within_labels(own) for own in columns], len(self.sample))
+        return [self._within_labels(own) for own in columns]
+
+    @cached_property
+    def covariates(self) -> Projection:
+        return Projection(self.columns, len(self.sample))
 
     @cached_property
     def quick(self) -> Array:
@@ -288,20 +296,35 @@ class _Series:
 
     def _test(self, residuals: Array, order: Array, clock: Clock) -> _Test:
         """Of the couples of these columns, along the `order` of a clock."""
-        traces = traces_of_sorting(residuals) if clock == _INPUT and self.may_be_sorted else []
-        if traces:
-            sorting = Projection(traces, len(residuals))
-            residuals = scaled(sorting.residuals(residuals) * (residuals != 0))
+        fixed = self.covariates
+        if clock == _INPUT and self.may_be_sorted:
+            residuals, fixed = self._without_sorting(residuals)
         couples = np.transpose(np.triu_indices(residuals.shape[1], 1))
         # What the covariates say of the scores is for the curve to find.
-        scores = self.covariates.residuals(dependence_scores(residuals, couples))
-        if traces:
-            scores = sorting.residuals(scores)
+        scores = fixed.residuals(dependence_scores(residuals, couples))
         units = self.units.take(order)
         pvalues = serial.serial_pvalues(residuals[order], couples, scores[order], units)
         best = pvalues.argmin()
         memories = serial.lag_statistics(residuals[order][:, couples[best]], units)
         return _Test(pvalues[best] * len(couples), couples[best], scores[:, best], memories)
+
+    def _without_sorting(self, residuals: Array) -> tuple[Array, Projection]:
+        """Less what a sort by something else has left in them, and the regression that removed it.
+
+        A sort leaves the rows independent around its traces. If those are nearly all that two
+        variables show, and one still has a memory around them, they are a series' course, and stay.
+        """
+        traces = traces_of_sorting(residuals)
+        if not traces:
+            return residuals, self.covariates
+        # The covariates are fitted again, since a trend was noise to them. The error that it left
+        # in their effects would hide a memory around it.
+        both = Projection([*self.columns, *traces], len(residuals))
+        around = both.residuals(residuals) * (residuals != 0)
+        memories = serial.lag_statistics(around, self.units)[around.var(axis=0) < _LEFT_BY_COURSE]
+        if len(memories) >= 2 and memories.max() > _CLEAR:
+            return residuals, self.covariates
+        return scaled(around), both
 
     def n_waves(self, stretches: Stretches, times: Array) -> int:
         """The stretches' own number, or fewer if both variables remember for longer than a stretch.

@@ -103,6 +103,19 @@ def test_short_walks_are_covered_or_refused(n_rows, drift):
     assert n_held >= 27
 
 
+def test_drifting_walks_behind_a_covariate_are_no_sorted_table():
+    n_held = 0
+    for seed in range(15):
+        table = independent(600, 0.0, seed)
+        walks = (table[list(AB)] + 0.5).cumsum()
+        table[list(AB)] = walks + 20 * table[["z"]].to_numpy()
+        try:
+            n_held += covers(estimate(table, AB, "z"), 0)
+        except InputError:
+            n_held += 1
+    assert n_held >= 13
+
+
 def test_seasons_are_no_walk(weather):
     days = weather[weather["location"] == "Seattle"]
     result = estimate(days, ("temp_max", "temp_min"), time="date")
