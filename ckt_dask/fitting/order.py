@@ -54,6 +54,8 @@ _CLEAR = 3
 # The course of a drifting series leaves less than this share of its variance. With more, tables
 # that are sorted by a label are taken for series. Set on benchmarks/defaults.py and public tables.
 _LEFT_BY_COURSE = 0.25
+# The quick regression's own misfit can be this share, and then hides any memory.
+_LEFT_BY_MISFIT = 0.04
 # Persistence takes waves from the variance once it takes this share of them.
 _NOTABLE = 0.25
 # A correlation near 1 is estimated about 4 over the number of stretches too low (Marriott and Pope
@@ -312,7 +314,7 @@ class _Series:
         """Less what a sort by something else has left in them, and the regression that removed it.
 
         A sort leaves the rows independent around its traces. If those are nearly all that two
-        variables show, and one still has a memory around them, they are a series' course, and stay.
+        variables show, and one may have a memory around them, they are a series' course, and stay.
         """
         traces = traces_of_sorting(residuals)
         if not traces:
@@ -321,8 +323,10 @@ class _Series:
         # in their effects would hide a memory around it.
         both = Projection([*self.columns, *traces], len(residuals))
         around = both.residuals(residuals) * (residuals != 0)
-        memories = serial.lag_statistics(around, self.units)[around.var(axis=0) < _LEFT_BY_COURSE]
-        if len(memories) >= 2 and memories.max() > _CLEAR:
+        left, memories = around.var(axis=0), serial.lag_statistics(around, self.units)
+        has_course = left < _LEFT_BY_COURSE
+        may_remember = np.any(memories[has_course] > _CLEAR) or np.sum(left < _LEFT_BY_MISFIT) >= 2
+        if np.sum(has_course) >= 2 and may_remember:
             return residuals, self.covariates
         return scaled(around), both
 
@@ -363,7 +367,8 @@ class _Series:
                 f"{first!r} and {second!r} wander like prices: each value is about the last one "
                 "plus a step. Such series look dependent even when they are unrelated, however "
                 "long they are. Use their changes or returns, as from .diff() or .pct_change(). "
-                "If they only follow trends or seasons, name the time in adjust_for (--adjust-for)."
+                "If they only follow trends or seasons, name the time in adjust_for "
+                "(--adjust-for). If they are separate cases in a sorted table, shuffle the rows."
             )
 
     def check_consecutive(self) -> None:
