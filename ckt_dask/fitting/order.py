@@ -32,7 +32,7 @@ from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import salt_for
-from ckt_dask.rows.tables import STRETCHES_PER_UNIT, Rows
+from ckt_dask.rows.tables import Rows
 
 _STAGE = "Surveying"
 # The rows that are looked at, or fewer for so many values in all.
@@ -56,7 +56,10 @@ _CLEAR = 3
 _LEFT_BY_COURSE = 0.25
 # The quick regression's own misfit can be this share, and then hides any memory.
 _LEFT_BY_MISFIT = 0.04
-# Persistence takes waves from the variance once it takes this share of them.
+# A spectrum is taken as level up to this part of its half-power frequency, which leaves the
+# variance 13% short. Less costs degrees of freedom. Set on benchmarks/defaults.py.
+_LEVEL_PART = 0.7
+# A smaller correlation from one stretch to the next takes no wave away.
 _NOTABLE = 0.25
 # A correlation near 1 is estimated about 4 over the number of stretches too low (Marriott and Pope
 # 1954), and a product of two by twice that.
@@ -334,7 +337,8 @@ class _Series:
         """The stretches' own number, or fewer if both variables remember for longer than a stretch.
 
         The scores then have about the product of their correlations from one stretch to the next.
-        Their spectrum is level over only so much less of its width (Andrews 1991).
+        Only the waves well below the frequency at which such a spectrum has lost half of its power
+        measure the variance (Andrews 1991).
         """
         stretch = np.unique(stretches.of_times(times), return_inverse=True)[1]
         if stretch.max() + 1 < _FEWEST_TIMES:
@@ -348,7 +352,9 @@ class _Series:
         if both < _NOTABLE:
             return stretches.n_frequencies
         self._check_not_wandering(residuals, couple, times)
-        n_waves = ((stretch.max() + 1) * (1 - both) - _BIAS) / STRETCHES_PER_UNIT
+        n_stretches = stretch.max() + 1
+        half_power = (1 - both - _BIAS / n_stretches) / np.sqrt(both)
+        n_waves = _LEVEL_PART * half_power * n_stretches / np.pi
         return min(max(round(n_waves), 1), stretches.n_frequencies)
 
     def _persistence(self, residuals: Array, stretch: Array) -> Array:
