@@ -23,10 +23,12 @@ def test_an_interrupt_reaches_the_tasks_in_other_threads():
     def endless(first):
         try:
             started.wait(30)
-            if first:
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            while not give_up.wait(0.001):
-                pass
+            for step in range(30_000):
+                # A signal that comes just before the main thread blocks does not wake it.
+                if first and step % 5000 == 100:
+                    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+                if give_up.wait(0.001):
+                    return
         except KeyboardInterrupt:
             stopped.release()
             raise
