@@ -13,17 +13,13 @@ import numpy as np
 import pandas as pd
 from dependence import autoregressive
 from designs import couple
-from studies import VARIABLES, Study, covariates, covers, main, noise
+from studies import VARIABLES, Study, covariates, covers, main, noise, size
 
 from ckt_dask import Result, estimate
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 
 Outcome = dict[str, float]
-
-
-def size(rng: np.random.Generator, low: int = 100, high: int = 4000) -> int:
-    return int(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def table_of(y: Array, **columns: Any) -> pd.DataFrame:

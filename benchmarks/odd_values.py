@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from common import Report
 from scipy import stats
-from studies import VARIABLES, Study, covers, main, noise
+from studies import VARIABLES, Study, covers, main, noise, size
 
 from ckt_dask import estimate
 from ckt_dask.analysis.dataset import Roles
@@ -31,10 +31,6 @@ Law = Callable[[Array], Array]
 FEWEST_ROWS, MOST_ROWS = 60, 3000
 STEPS = ["Poor", "Fair", "Good", "Very good", "Excellent"]
 NON_ANSWERS = ["Don't know", "Refused"]
-
-
-def draw_rows(rng: np.random.Generator) -> int:
-    return int(np.exp(rng.uniform(np.log(FEWEST_ROWS), np.log(MOST_ROWS))))
 
 
 def scale(n_steps: int, rng: np.random.Generator, first: int = 1) -> Law:
@@ -63,8 +59,8 @@ def amount(rng: np.random.Generator) -> Law:
 def count(rng: np.random.Generator) -> Law:
     """From a Poisson count to one with a long tail."""
     mean = np.exp(rng.uniform(-1, 3))
-    size = np.exp(rng.uniform(-1, 3))
-    return lambda x: stats.nbinom.ppf(stats.norm.cdf(x), size, size / (size + mean))
+    shape = np.exp(rng.uniform(-1, 3))
+    return lambda x: stats.nbinom.ppf(stats.norm.cdf(x), shape, shape / (shape + mean))
 
 
 def capped(cap: int, rng: np.random.Generator) -> Law:
@@ -83,7 +79,7 @@ def price(rng: np.random.Generator) -> Law:
 def sample(law: Law, rng: np.random.Generator) -> tuple[pd.DataFrame, float]:
     """Two variables with this law and an idle covariate, and their tau-b among very many rows."""
     tau = rng.choice([0, rng.uniform(-0.5, 0.7)])
-    n_rows = draw_rows(rng)
+    n_rows = size(rng, FEWEST_ROWS, MOST_ROWS)
     table = pd.DataFrame(law(noise(rng, np.full(n_rows, tau))), columns=VARIABLES)
     many = law(noise(rng, np.full(100_000, tau)))
     return table.assign(z=rng.random(n_rows).round(4)), stats.kendalltau(*many.T).statistic
@@ -182,7 +178,7 @@ def innocent(
     law: Callable[[np.random.Generator], Law], rng: np.random.Generator
 ) -> dict[str, float]:
     """Both variables and the covariate have such a law, each with its own parameters."""
-    n_rows = draw_rows(rng)
+    n_rows = size(rng, FEWEST_ROWS, MOST_ROWS)
     table = pd.DataFrame({name: law(rng)(rng.normal(size=n_rows)) for name in (*VARIABLES, "z")})
     try:
         Roles(VARIABLES, "z").read(table)

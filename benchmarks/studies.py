@@ -53,6 +53,10 @@ def wave(rng: np.random.Generator, z: Array, amplitude: float) -> Array:
     return amplitude * np.sin(rng.uniform(0.7, 1.5) * z + rng.uniform(0, 2 * np.pi))
 
 
+def size(rng: np.random.Generator, low: int = 100, high: int = 4000) -> int:
+    return int(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
 def fit(table: pd.DataFrame, y: Array, given: Any = None, **options: Any) -> Result:
     data = table.assign(**dict(zip(VARIABLES, y.T, strict=True)))
     return estimate(data, VARIABLES, list(table) if given is None else given, **options)

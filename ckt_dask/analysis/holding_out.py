@@ -121,8 +121,9 @@ def _stretches(times: list[Array]) -> Stretches | None:
 
 
 def _copies(dataset: Dataset, runner: Runner) -> Copies | None:
-    """Those that a fit would find, unless groups or a time say which rows belong together."""
-    if dataset.per_row.groups is not None or dataset.per_row.time is not None:
+    """Those that a fit would find, unless groups, a time or counts say what belongs together."""
+    _, groups, time, counts = dataset.per_row
+    if any(role is not None for role in (groups, time, counts)):
         return None
     inputs, others, as_is = dataset.inputs(), dataset.adjust_for, dataset.as_is
     rows = prepare_rows(runner, inputs, None, 0, adjust_for=others, as_is=as_is, keep_gaps=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from ckt_dask.checks import check_level
 from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
-from ckt_dask.execution.partitions import map_with_model
+from ckt_dask.execution.partitions import is_dask_array, map_with_model
 from ckt_dask.files.lazy import frame_of
 from ckt_dask.files.names import with_columns
 from ckt_dask.rows.columns import Table, as_frame, narrowed
@@ -74,7 +74,7 @@ def places(fitted: Fitted, at: Places) -> Table:
         at = {name: narrowed(values) for name, values in at.items()}
         at = pd.DataFrame(at if any(map(np.ndim, at.values())) else [at])
     names = [column.name for column in covariates.columns]
-    if dask.is_dask_collection(at) and hasattr(type(at), "chunks"):
+    if is_dask_array(at):
         at = at.to_dask_dataframe()
     if dask.is_dask_collection(at):
         chosen = covariates.select(at.to_frame() if at.ndim == 1 else at)

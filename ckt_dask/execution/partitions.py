@@ -11,6 +11,11 @@ from dask.delayed import Delayed
 from ckt_dask.loops.compiled import Array
 
 
+def is_dask_array(data: Any) -> bool:
+    """Its type is asked, since a frame's own attributes include its columns' names."""
+    return dask.is_dask_collection(data) and hasattr(type(data), "chunks")
+
+
 def map_with_model(
     function: Callable[[Any, Any], Any], model: Any, partitions: Iterable[Delayed]
 ) -> list[Delayed]:
@@ -30,7 +35,7 @@ def map_to_columns(
     """Lazy Dask arrays, one for each column of `function(model, partition)` over all of `data`."""
     import dask.array as da
 
-    if hasattr(type(data), "chunks"):
+    if is_dask_array(data):
         sizes = data.chunks[0]
         parts = (data.rechunk({1: -1}) if data.ndim == 2 else data).to_delayed().ravel()
     else:

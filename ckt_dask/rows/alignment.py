@@ -7,6 +7,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from ckt_dask.errors import InputError
+from ckt_dask.execution.partitions import is_dask_array
 from ckt_dask.execution.runner import task
 from ckt_dask.rows.columns import Table
 
@@ -19,7 +20,7 @@ def frame_partitions(inputs: dict[str, Table]) -> dict[str, list[Delayed]]:
     computed once, and cut again.
     """
     lazy = {name: data for name, data in inputs.items() if dask.is_dask_collection(data)}
-    frames = {name: data for name, data in lazy.items() if not hasattr(type(data), "chunks")}
+    frames = {name: data for name, data in lazy.items() if not is_dask_array(data)}
     partitions: dict[str, list[Delayed]] = {}
     for aligned in _co_aligned(frames):
         partitions |= _computed_once(aligned)

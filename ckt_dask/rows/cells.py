@@ -7,7 +7,7 @@ import numpy as np
 
 from ckt_dask.loops.cells import grow_tree, locate
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.disclosure.places import FEWEST_SHARING, places_of
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places, places_of
 from ckt_dask.rows.tables import Points
 
 
@@ -62,8 +62,13 @@ class CellCutter:
         return self._cut(self._coarse_z, n_cells, fewest_per_level, FEWEST_SHARING)
 
     @cached_property
+    def places(self) -> list[Places]:
+        """The sample's, for each axis."""
+        return places_of(self._sample)
+
+    @cached_property
     def _coarse_z(self) -> Array:
-        both = zip(places_of(self._sample), self._z.T, strict=True)
+        both = zip(self.places, self._z.T, strict=True)
         return np.column_stack([places(column) for places, column in both])
 
     def _cut(self, z: Array, n_cells: float, fewest_per_level: int, fewest_rows: int) -> Cells:

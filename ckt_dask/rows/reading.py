@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 
 from ckt_dask.codes import is_checked
 from ckt_dask.errors import InputError
+from ckt_dask.execution.partitions import is_dask_array
 from ckt_dask.execution.room import Room
 from ckt_dask.execution.runner import Runner, at_once, task
 from ckt_dask.loops.compiled import Array
@@ -376,7 +377,7 @@ def _checked(name: str, value: Table, widths: dict[str, int]) -> Table:
 def _types(Z: Table) -> pd.DataFrame:
     if not dask.is_dask_collection(Z):
         return Z
-    if hasattr(type(Z), "chunks"):
+    if is_dask_array(Z):
         return pd.DataFrame(np.empty((0, Z.shape[1] if Z.ndim == 2 else 1), Z.dtype))
     return pd.DataFrame(Z._meta)
 

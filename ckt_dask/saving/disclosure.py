@@ -17,14 +17,7 @@ from ckt_dask.curves.trees import TreeCurve, numeric_columns
 from ckt_dask.loops.cells import OFF_GRID
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.cells import CellCutter, Cells
-from ckt_dask.rows.disclosure.places import (
-    FEWEST_SHARING,
-    PAIRS_OF_FIVE_ROWS,
-    Places,
-    left_out,
-    nearest,
-    places_of,
-)
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, PAIRS_OF_FIVE_ROWS, left_out, nearest
 from ckt_dask.rows.tables import Points, Records
 
 
@@ -70,7 +63,7 @@ class Coarsener:
         share = records.count / count[which]
         z = centres.z.copy()
         enough = count >= PAIRS_OF_FIVE_ROWS
-        for axis, places in enumerate(self._places):
+        for axis, places in enumerate(self._cutter.places):
             means = np.bincount(which, share * records.z[:, axis])
             z[enough, axis] = places.values[nearest(means[enough], places.values)]
         weight = np.bincount(which, records.weight)
@@ -88,20 +81,20 @@ class Coarsener:
         return self._centres.take(used), which
 
     @cached_property
-    def _places(self) -> list[Places]:
-        return places_of(self.sample)
+    def _cutter(self) -> CellCutter:
+        return CellCutter(self.sample, self.level_rows)
 
     @cached_property
     def _coarse(self) -> Points:
         """The rows, each at its places."""
-        both = zip(self._places, self.sample.z.T, strict=True)
+        both = zip(self._cutter.places, self.sample.z.T, strict=True)
         return Points(self.sample.level, np.column_stack([places(z) for places, z in both]))
 
     @cached_property
     def _cells(self) -> Cells:
         """As small as can be."""
         most = len(self.sample)
-        return CellCutter(self.sample, self.level_rows).cut_coarsely(most, fewest_per_level=most)
+        return self._cutter.cut_coarsely(most, fewest_per_level=most)
 
     @cached_property
     def _centres(self) -> Points:

@@ -20,6 +20,13 @@ def clock(result):
     return result.to_dict()["time_taken"]
 
 
+def covers_zero_or_is_refused(table, given=()):
+    try:
+        return covers(estimate(table, AB, given), 0)
+    except InputError:
+        return True
+
+
 @pytest.mark.parametrize("memory", [0.7, -0.7])
 @pytest.mark.parametrize("given", [(), "z"])
 def test_a_memory_gives_the_fit_with_the_order_as_time(memory, given, tmp_path):
@@ -96,10 +103,7 @@ def test_short_walks_are_covered_or_refused(n_rows, drift):
     n_held = 0
     for seed in range(30):
         walks = (independent(n_rows, 0.0, seed) + drift).cumsum()
-        try:
-            n_held += covers(estimate(walks, AB), 0)
-        except InputError:
-            n_held += 1
+        n_held += covers_zero_or_is_refused(walks)
     assert n_held >= 27
 
 
@@ -109,10 +113,7 @@ def test_drifting_walks_behind_a_covariate_are_no_sorted_table():
         table = independent(600, 0.0, seed)
         walks = (table[list(AB)] + 0.5).cumsum()
         table[list(AB)] = walks + 20 * table[["z"]].to_numpy()
-        try:
-            n_held += covers(estimate(table, AB, "z"), 0)
-        except InputError:
-            n_held += 1
+        n_held += covers_zero_or_is_refused(table, "z")
     assert n_held >= 13
 
 

@@ -9,10 +9,10 @@ distribution exactly, and how the columns go together closely.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from ckt_dask.loops.cells import grow_tree, locate
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.checks.quick_fit import normal_scores
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, in_rare_level, left_out
 from ckt_dask.rows.tables import Arrays
 
@@ -82,7 +82,7 @@ def _shuffled(rows: Binned, generator: np.random.Generator) -> Binned:
     sizes = np.bincount(group)
     sizes = sizes[sizes > 0]
     weighted = rows.weight.min() < rows.weight.max()
-    columns = np.array([_normal_scores(column) for column in rows.codes.T])
+    columns = np.ascontiguousarray(normal_scores(rows.codes).T)
     if weighted:
         columns = np.vstack([columns, np.log(rows.weight / rows.weight.mean())])
     draws = _drawn_afresh(columns, sizes, generator)
@@ -114,11 +114,6 @@ def _leaves(part: Array, codes: Array, counts: Array) -> Array:
     starts = np.append(0, np.cumsum(sizes))
     tree = grow_tree(points, orders, starts, 4 * sizes + 1, counts, FEWEST_SHARING)
     return locate(*tree, part, points)
-
-
-def _normal_scores(codes: Array) -> Array:
-    counts = np.bincount(codes)
-    return special.ndtri((np.cumsum(counts) - counts / 2) / len(codes))[codes]
 
 
 def _drawn_afresh(columns: Array, sizes: Array, generator: np.random.Generator) -> Array:
