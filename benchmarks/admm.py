@@ -31,8 +31,8 @@ from distributed import wait
 
 from ckt_dask import LogitCKT, NearbyPairs, datasets, make_pairs
 from ckt_dask.cli.connect import local_client
-from ckt_dask.curves.bases import expand
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.curves.bases import expand
 
 ALPHA = 1e-3
 PAIRS = NearbyPairs(k=32)

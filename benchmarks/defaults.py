@@ -248,7 +248,7 @@ def unchecked(fit: Callable[[], Result]) -> Result:
         return rows
 
     with (
-        patch("ckt_dask.fitting.stages.with_order", as_they_are),
+        patch("ckt_dask.engine.stages.with_order", as_they_are),
         patch("ckt_dask.estimators.base.vetted", as_they_are),
     ):
         return fit()

@@ -21,9 +21,9 @@ from studies import VARIABLES, Study, covers, main, noise, size
 
 from ckt_dask import estimate
 from ckt_dask.analysis.dataset import Roles
-from ckt_dask.codes import suspected_codes
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.codes import suspected_codes
 from ckt_dask.warning import silenced
 
 # From standard normals to a variable's values, in the same order.

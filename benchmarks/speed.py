@@ -34,10 +34,10 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 
 from ckt_dask import AllPairs, ForestCKT, LogitCKT, SplineCKT, datasets
-from ckt_dask.curves.bases import expand
 from ckt_dask.datasets.copulas import gaussian
 from ckt_dask.learners.linear import PATH
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.curves.bases import expand
 from ckt_dask.rows.subsets import folds
 
 _METHOD_TARGETS = {"tree": 4, "knn": 4, "forest": 20, "network": 20, "xgboost": 20, "auto": 30}

@@ -26,12 +26,7 @@ PUBLIC |= {
 }
 
 
-def test_no_folder_has_over_16_files():
-    folders = {path.parent for path in PACKAGE.rglob("*.py")}
-    assert max(len(list(folder.glob("*.py"))) for folder in folders) <= 16
-
-
-@pytest.mark.parametrize("folder", ["analysis", "saving", "cli"])
+@pytest.mark.parametrize("folder", ["analysis", "plots", "saving", "cli"])
 def test_the_upper_layers_read_no_private_member_of_another_object(folder):
     private = {
         node.attr

@@ -10,11 +10,11 @@ import pandas as pd
 from ckt_dask.analysis.subgroups import Subgroups, numbers_of
 from ckt_dask.analysis.table import beside, typed
 from ckt_dask.checks import check_level
-from ckt_dask.curves.domain import FEW_ROWS
-from ckt_dask.curves.fitted import Fitted, required
 from ckt_dask.errors import InputError
-from ckt_dask.inference.score_tests import false_discovery_rates
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.domain import FEW_ROWS
+from ckt_dask.model.fitted import Fitted, required
+from ckt_dask.model.score_tests import false_discovery_rates
 from ckt_dask.rows.tables import Points, concatenate
 from ckt_dask.warning import warn
 

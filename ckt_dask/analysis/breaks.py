@@ -7,9 +7,9 @@ import pandas as pd
 
 from ckt_dask.analysis.grid import level_name
 from ckt_dask.checks import check_level
-from ckt_dask.curves.fitted import Fitted, required
-from ckt_dask.curves.steps import Change
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.fitted import Fitted, required
+from ckt_dask.model.jumps.steps import Change
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.tables import Points
 

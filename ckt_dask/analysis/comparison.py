@@ -7,11 +7,11 @@ import pandas as pd
 
 from ckt_dask.analysis.dataset import Dataset
 from ckt_dask.analysis.holding_out import Units
-from ckt_dask.codes import already_checked
 from ckt_dask.datasets import simulate
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, check_parameters
 from ckt_dask.estimators.spline import SplineCKT
+from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.subsets import subsample
 from ckt_dask.warning import warn
 

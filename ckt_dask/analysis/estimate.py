@@ -6,11 +6,11 @@ from dataclasses import replace
 from ckt_dask.analysis.dataset import Dataset, Names, Roles, RowRoles, located, with_date_units
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.search.candidates import Candidate, candidates_of
-from ckt_dask.codes import already_checked
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
+from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.columns import Table
 
 

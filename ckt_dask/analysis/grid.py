@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ckt_dask.curves.fitted import Fitted
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.fitted import Fitted
 from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.covariates import Covariate, Covariates
 from ckt_dask.rows.support import MAX_LISTED, Support

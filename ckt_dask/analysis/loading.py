@@ -36,7 +36,7 @@ def load(path: PathLike, storage_options: StorageOptions = None) -> Any:
             from ckt_dask.analysis.matrix.copula import Copula
             from ckt_dask.analysis.matrix.result import Matrix
             from ckt_dask.analysis.matrix.storage import load_fit
-            from ckt_dask.curves.matrix import FittedMatrix
+            from ckt_dask.model.matrix import FittedMatrix
         fitted, model, labels, forecaster = load_fit(local)
     if isinstance(fitted, FittedMatrix):
         return Matrix(fitted, model, labels, forecaster)

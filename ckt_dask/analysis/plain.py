@@ -10,10 +10,10 @@ from ckt_dask.analysis.answers import average, importance
 from ckt_dask.analysis.breaks import breaks
 from ckt_dask.analysis.censored.lines import up_to
 from ckt_dask.analysis.search.record import Json
-from ckt_dask.curves.fitted import ConstancyTest, Counts
 from ckt_dask.estimators.base import Estimator, fitted_of
 from ckt_dask.estimators.methods import method_of
-from ckt_dask.pooling.measures import MEASURES
+from ckt_dask.measures.definitions import MEASURES
+from ckt_dask.model.fitted import ConstancyTest, Counts
 from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.covariates import Covariates
 

@@ -269,8 +269,8 @@ class Result:
         >>> len(result.plot("tau.png").axes)
         1
         """
-        from ckt_dask.analysis.plots.canvas import save_figure
-        from ckt_dask.analysis.plots.fit import plot_fit, plot_into
+        from ckt_dask.plots.canvas import save_figure
+        from ckt_dask.plots.fit import plot_fit, plot_into
 
         tabulator = Tabulator(fitted_of(self.model), level, simultaneous)
         figure = (

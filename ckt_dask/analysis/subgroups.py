@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ckt_dask.analysis.table import typed
-from ckt_dask.curves.fitted import Fitted, required
-from ckt_dask.curves.histogram import Histogram
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.fitted import Fitted, required
+from ckt_dask.model.histogram import Histogram
 from ckt_dask.rows.covariates import Covariate, Covariates
 from ckt_dask.rows.support import MAX_LISTED, SHARES
 from ckt_dask.rows.tables import Points

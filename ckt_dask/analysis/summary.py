@@ -14,14 +14,14 @@ from ckt_dask.analysis.censored.reading import reading_lines
 from ckt_dask.analysis.grid import default_points, level_name
 from ckt_dask.analysis.search.record import Json, describe_search
 from ckt_dask.analysis.table import Tabulator
-from ckt_dask.curves.domain import FEW_ROWS
-from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted
-from ckt_dask.curves.histogram import Histogram
 from ckt_dask.estimators.base import Estimator, describe_method, fitted_of
 from ckt_dask.estimators.methods import method_of
 from ckt_dask.estimators.pooled import PooledEstimator
 from ckt_dask.loops.pooling import GROUP_BUCKETS
-from ckt_dask.pooling.measures import MEASURES
+from ckt_dask.measures.definitions import MEASURES
+from ckt_dask.model.domain import FEW_ROWS
+from ckt_dask.model.fitted import ConstancyTest, Counts, Fitted
+from ckt_dask.model.histogram import Histogram
 from ckt_dask.rows.checks.handling import ByColumn, Handling
 from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.covariates import Covariates

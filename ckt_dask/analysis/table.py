@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ckt_dask.checks import check_level
-from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
 from ckt_dask.execution.partitions import is_dask_array, map_with_model
 from ckt_dask.files.lazy import frame_of
 from ckt_dask.files.names import with_columns
+from ckt_dask.model.fitted import Fitted
 from ckt_dask.rows.columns import Table, as_frame, narrowed
 from ckt_dask.rows.compact_dates import compact_dates_as_days
 from ckt_dask.rows.covariates import Covariate, Covariates, is_named

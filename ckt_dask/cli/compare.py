@@ -4,14 +4,14 @@ from argparse import Namespace
 from functools import partial
 
 from ckt_dask.analysis.comparison import compare
-from ckt_dask.analysis.plots.canvas import save_figure
-from ckt_dask.analysis.plots.comparison import plot_comparison
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import dataset_of
 from ckt_dask.cli.outputs import check_paths, figure_path, write
 from ckt_dask.cli.parameters import parameters_of
 from ckt_dask.estimators.methods import estimator_class
 from ckt_dask.files.writing.output import check_outputs, write_table
+from ckt_dask.plots.canvas import save_figure
+from ckt_dask.plots.comparison import plot_comparison
 
 _FORMATS = {"score": "{:.5f}".format, "behind": "{:.5f}".format, "seconds": "{:.2f}".format}
 

@@ -6,8 +6,6 @@ from functools import partial
 import pandas as pd
 
 from ckt_dask.analysis.estimate import estimate
-from ckt_dask.analysis.plots.canvas import save_figure
-from ckt_dask.analysis.plots.fit import plot_fit
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.cli.outputs import check_paths, figure_path, write
@@ -15,6 +13,8 @@ from ckt_dask.datasets import load_weather
 from ckt_dask.estimators.base import fitted_of
 from ckt_dask.files.remote.address import PathLike
 from ckt_dask.files.writing.output import check_outputs
+from ckt_dask.plots.canvas import save_figure
+from ckt_dask.plots.fit import plot_fit
 
 _MONTHS = pd.date_range("2013-01-01", periods=12, freq="MS")
 

@@ -8,13 +8,13 @@ from functools import partial
 from ckt_dask.analysis.dataset import Dataset, Roles, RowRoles, with_date_units
 from ckt_dask.analysis.table import Places, values_frame
 from ckt_dask.checks import as_names
-from ckt_dask.curves.fitted import Fitted
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.files.lazy import changed
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.screening.new_rows import screened_places
 from ckt_dask.files.sources import Source
+from ckt_dask.model.fitted import Fitted
 from ckt_dask.rows.columns import Table
 from ckt_dask.rows.covariates import Covariates
 

@@ -8,13 +8,13 @@ from itertools import chain, count
 import pandas as pd
 
 from ckt_dask.analysis.grid import default_points
-from ckt_dask.analysis.plots.formats import figure_format
 from ckt_dask.analysis.summary import show_value
 from ckt_dask.cli.reporting import tell
-from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
 from ckt_dask.files.remote.address import PathLike
 from ckt_dask.files.writing.output import check_outputs, check_table_path
+from ckt_dask.model.fitted import Fitted
+from ckt_dask.plots.formats import figure_format
 
 MOST_PRINTED = 60
 

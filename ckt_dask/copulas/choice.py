@@ -10,9 +10,9 @@ import numpy as np
 from ckt_dask.copulas.densities import couples_log_densities
 from ckt_dask.copulas.families import Family
 from ckt_dask.copulas.names import SKEWED
-from ckt_dask.curves.matrix import list_couples
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.matrix import list_couples
 
 SHARES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3])
 CORNERS = ("both low", "both high", "first low, second high", "first high, second low")

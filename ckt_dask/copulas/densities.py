@@ -10,8 +10,8 @@ from scipy.stats import qmc
 from ckt_dask.copulas.elliptical import observed_part
 from ckt_dask.copulas.families import Family
 from ckt_dask.copulas.names import ELLIPTICAL
-from ckt_dask.curves.matrix import list_couples
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.matrix import list_couples
 
 # The draws of the simulator for many spans at once.
 _SIMULATED = 256

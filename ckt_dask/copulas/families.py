@@ -10,9 +10,9 @@ from scipy import special
 from ckt_dask.copulas import archimedean, elliptical
 from ckt_dask.copulas.names import ELLIPTICAL, SKEWED
 from ckt_dask.copulas.skewed import SkewedLaw, skewed_law
-from ckt_dask.curves.matrix import list_couples
 from ckt_dask.extras import COPULA
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.matrix import list_couples
 
 # pyvinecopulib's distribution function for Student's copula is exact for whole degrees of freedom.
 _FREEDOMS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 30)

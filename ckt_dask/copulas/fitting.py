@@ -14,12 +14,11 @@ from ckt_dask.copulas.families import Family
 from ckt_dask.copulas.holding_out import hold_out
 from ckt_dask.copulas.names import ELLIPTICAL, FAMILIES, SKEWED
 from ckt_dask.copulas.panels import twins_of
-from ckt_dask.curves.matrix import FittedMatrix
+from ckt_dask.engine.adjusting import fit_removal
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, method_for
 from ckt_dask.estimators.matrices import fit_variables
 from ckt_dask.execution.runner import task
-from ckt_dask.fitting.adjusting import fit_removal
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.learning.fit import fit_margins
@@ -28,6 +27,7 @@ from ckt_dask.margins.removal import batches_of, present
 from ckt_dask.margins.whole.fit import fit_marginal
 from ckt_dask.margins.whole.marginal import Marginal
 from ckt_dask.margins.whole.masses import MOST_TIES, point_masses, tied_share
+from ckt_dask.model.matrix import FittedMatrix
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Inputs

@@ -8,15 +8,15 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.copulas.choice import HeldOut
-from ckt_dask.curves.matrix import CurveSet
+from ckt_dask.engine.matrix import fit_as_they_are
 from ckt_dask.execution.runner import task
-from ckt_dask.fitting.matrix import fit_as_they_are
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import uniforms
 from ckt_dask.margins.model import Margins
 from ckt_dask.margins.removal import FEWEST_ROWS, present
 from ckt_dask.margins.whole.fit import refit_marginal
 from ckt_dask.margins.whole.marginal import Marginal
+from ckt_dask.model.matrix import CurveSet
 from ckt_dask.pairs.modes import Mode
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.subsets import salt_for

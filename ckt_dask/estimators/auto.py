@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from ckt_dask.engine.smoothing import blur_of
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of, held_out_losses
-from ckt_dask.fitting.smoothing import blur_of
-from ckt_dask.learners.batches import separate_batches
 from ckt_dask.learners.blend import CANDIDATES, NETWORKS, Recipe, hidden_units
 from ckt_dask.learners.costs import blend_seconds, network_seconds
-from ckt_dask.learners.stepped import StepFinder
-from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.model.batches import separate_batches
+from ckt_dask.model.jumps.finder import StepFinder
+from ckt_dask.pairs.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import N_FOLDS, Subset, folds
 from ckt_dask.saving.old_pickles import moved_from
 

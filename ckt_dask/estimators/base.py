@@ -11,26 +11,26 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ckt_dask.checks import as_names, as_seed, check_choice, check_count, check_level
-from ckt_dask.curves.fitted import ConstancyTest, Fitted, required
+from ckt_dask.engine.default import Learned
+from ckt_dask.engine.labelling import suited
+from ckt_dask.engine.scoring import brier_score
+from ckt_dask.engine.smoothing import SplineSettings
+from ckt_dask.engine.stages import Method, fit_couple
+from ckt_dask.engine.study import Policy
 from ckt_dask.errors import InputError
 from ckt_dask.estimators import pickling
+from ckt_dask.estimators.measure_checks import check_censorable, check_measure
 from ckt_dask.execution.partitions import map_to_columns
 from ckt_dask.execution.runner import Runner
-from ckt_dask.fitting.default import Learned
-from ckt_dask.fitting.measures.checks import check_censorable, check_measure
-from ckt_dask.fitting.measures.labelling import suited
-from ckt_dask.fitting.scoring import brier_score
-from ckt_dask.fitting.smoothing import SplineSettings
-from ckt_dask.fitting.stages import Method, fit_couple
-from ckt_dask.fitting.study import Policy
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.removal import Removal
+from ckt_dask.measures.definitions import Labels, rule_of
+from ckt_dask.measures.ties import TIE_RULES
+from ckt_dask.model.fitted import ConstancyTest, Fitted, required
 from ckt_dask.pairs.dispatch import prepare_for
 from ckt_dask.pairs.modes import Mode, NearbyPairs, as_mode
 from ckt_dask.pairs.pairing import Pairing, Reach
-from ckt_dask.pooling.counting import CountedPairs
-from ckt_dask.pooling.measures import Labels, rule_of
-from ckt_dask.pooling.ties import TIE_RULES
+from ckt_dask.pairs.pooling.counting import CountedPairs
 from ckt_dask.rows.checks.vetting import vetted
 from ckt_dask.rows.columns import is_lazy
 from ckt_dask.rows.prepared import PreparedRows

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ckt_dask.checks import check_count
+from ckt_dask.engine.default import Learned
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.pooled import PooledEstimator, features_of, held_out_losses
 from ckt_dask.execution.runner import require
 from ckt_dask.extras import XGBOOST
-from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.boosting import Booster
-from ckt_dask.pooling.counting import CountedPairs
-from ckt_dask.pooling.pool import Pool
+from ckt_dask.pairs.pooling.counting import CountedPairs
+from ckt_dask.pairs.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset, folds
 from ckt_dask.solvers.validation import best
 

@@ -7,11 +7,11 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
-from ckt_dask.curves.features import check_basis
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.learners.classifier import last_step, train_classifier
-from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.model.curves.features import check_basis
+from ckt_dask.pairs.pooling.counting import CountedPairs
 from ckt_dask.saving.old_pickles import moved_from
 from ckt_dask.warning import warn
 

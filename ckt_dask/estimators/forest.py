@@ -5,14 +5,14 @@ from functools import partial
 from typing import Any
 
 from ckt_dask.checks import check_choice, check_count, check_number
-from ckt_dask.curves.features import check_basis
-from ckt_dask.curves.trees import TreeCurve
+from ckt_dask.engine.default import Learned
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.estimators.tree import choose_leaves
 from ckt_dask.execution.runner import task
-from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.trees import grow_member, grow_members
-from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.model.curves.features import check_basis
+from ckt_dask.model.curves.trees import TreeCurve
+from ckt_dask.pairs.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import EVERYONE, Subset, folds, member_name, member_subsamples
 
 # Averaging removes some of a tree's noise, so a forest can afford more leaves than one tree.

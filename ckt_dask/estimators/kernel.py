@@ -10,23 +10,23 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.checks import check_widths
-from ckt_dask.curves.anchors import Anchored
+from ckt_dask.engine.default import Learned
+from ckt_dask.engine.exact import ExactKernelCurve
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.pooled import band_from, cell_anchors, warn_if_slow
 from ckt_dask.execution.held import Held
 from ckt_dask.execution.runner import combine, task
-from ckt_dask.fitting.default import Learned
-from ckt_dask.fitting.exact import ExactKernelCurve
 from ckt_dask.learners.costs import kernel_seconds
 from ckt_dask.learners.kernel import Smoother, bandwidth_loss, tau_of, window_totals
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.listing import KERNELS
+from ckt_dask.model.curves.anchors import Anchored
 from ckt_dask.pairs.lanes import LANE_ROWS, make_lanes
 from ckt_dask.pairs.modes import Widths
 from ckt_dask.pairs.pairing import Pairing, Reach, show_widths
+from ckt_dask.pairs.pooling.counting import CountedPairs
 from ckt_dask.pairs.window import Window
-from ckt_dask.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, folds
 from ckt_dask.rows.tables import Points
 from ckt_dask.saving.old_pickles import moved_from

@@ -7,12 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ckt_dask.checks import check_count, check_number
-from ckt_dask.curves.features import Features, Standardised, check_basis
-from ckt_dask.curves.shapes import LinearCurve
+from ckt_dask.engine.default import Learned
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.pooled import PooledEstimator, features_of, held_out_losses
 from ckt_dask.execution.runner import Runner, task
-from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import lasso_seconds
 from ckt_dask.learners.linear import (
     PATH,
@@ -26,7 +24,9 @@ from ckt_dask.learners.linear import (
     standard_errors,
     standardise,
 )
-from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.model.curves.features import Features, Standardised, check_basis
+from ckt_dask.model.curves.shapes import LinearCurve
+from ckt_dask.pairs.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, folds
 from ckt_dask.solvers.admm import Consensus, solve_lasso
 from ckt_dask.solvers.validation import best

@@ -7,17 +7,17 @@ import numpy as np
 from sklearn.base import clone
 
 from ckt_dask.checks import as_seed
-from ckt_dask.curves.anchors import Anchored, AnchoredSpread
-from ckt_dask.curves.bands import Band
-from ckt_dask.curves.fitted import Fitted
-from ckt_dask.curves.matrix import FittedMatrix, points_of
+from ckt_dask.engine.batch import fitted_couple
+from ckt_dask.engine.matrix import fit_matrix
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, check_parameters, fitted_of, method_for, read_for
 from ckt_dask.estimators.spline import SplineCKT
 from ckt_dask.execution.runner import Runner
-from ckt_dask.fitting.batch import fitted_couple
-from ckt_dask.fitting.matrix import fit_matrix
 from ckt_dask.margins.removal import Removal
+from ckt_dask.model.curves.anchors import Anchored, AnchoredSpread
+from ckt_dask.model.curves.bands import Band
+from ckt_dask.model.fitted import Fitted
+from ckt_dask.model.matrix import FittedMatrix, points_of
 from ckt_dask.pairs.dispatch import check_order
 from ckt_dask.pairs.modes import NearbyPairs, as_mode
 from ckt_dask.rows.prepared import PreparedRows, prepare_rows

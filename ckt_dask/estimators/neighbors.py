@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ckt_dask.checks import check_choice, check_count, check_number
-from ckt_dask.curves.features import check_basis
+from ckt_dask.engine.default import Learned
+from ckt_dask.engine.exact import BlockSearch
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.execution.runner import task
-from ckt_dask.fitting.default import Learned
-from ckt_dask.fitting.exact import BlockSearch
 from ckt_dask.learners.neighbors import NeighborRule
-from ckt_dask.pooling.counting import CountedPairs
-from ckt_dask.pooling.pool import Pool
+from ckt_dask.model.curves.features import check_basis
+from ckt_dask.pairs.pooling.counting import CountedPairs
+from ckt_dask.pairs.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset, member_subsamples
 
 # In independent pairs, for a row with some dozens of partners.

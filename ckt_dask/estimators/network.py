@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 from ckt_dask.checks import check_count, check_number
-from ckt_dask.curves.features import check_basis
-from ckt_dask.curves.shapes import Committee
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.learners.costs import network_seconds
 from ckt_dask.learners.network import scale_inputs, train_network
-from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.model.curves.features import check_basis
+from ckt_dask.model.curves.shapes import Committee
+from ckt_dask.pairs.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, member_subsamples
 from ckt_dask.saving.old_pickles import moved_from
 

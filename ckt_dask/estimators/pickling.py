@@ -9,9 +9,9 @@ import pkgutil
 from dataclasses import dataclass
 from typing import Any
 
-from ckt_dask.curves.fitted import Fitted
+from ckt_dask.engine.exact import EXACT_PARTS
 from ckt_dask.errors import InputError
-from ckt_dask.fitting.exact import EXACT_PARTS
+from ckt_dask.model.fitted import Fitted
 from ckt_dask.saving import old_pickles
 from ckt_dask.saving.encoding import Decoder, Encoder
 from ckt_dask.saving.migrations import current_parameters

@@ -5,19 +5,19 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
-from ckt_dask.curves.anchors import pick_anchors
-from ckt_dask.curves.bands import Band, Hull
-from ckt_dask.curves.features import Features, make_features
-from ckt_dask.curves.shapes import Committee, Curve
+from ckt_dask.engine.default import Learned
 from ckt_dask.estimators.base import Estimator, PairEstimator
 from ckt_dask.execution.runner import task
-from ckt_dask.fitting.default import Learned
 from ckt_dask.learners.costs import BAND_PER_LEVEL, notice
 from ckt_dask.loops.compiled import Array
+from ckt_dask.measures.definitions import Labels
+from ckt_dask.model.curves.anchors import pick_anchors
+from ckt_dask.model.curves.bands import Band, Hull
+from ckt_dask.model.curves.features import Features, make_features
+from ckt_dask.model.curves.shapes import Committee, Curve
 from ckt_dask.pairs.pairing import Pairing
-from ckt_dask.pooling.counting import CountedPairs
-from ckt_dask.pooling.measures import Labels
-from ckt_dask.pooling.pool import Pool
+from ckt_dask.pairs.pooling.counting import CountedPairs
+from ckt_dask.pairs.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.validation import add_paths

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.checks import check_choice, check_number
+from ckt_dask.engine.default import Learned
+from ckt_dask.engine.smoothing import SplineSettings
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import PairEstimator
-from ckt_dask.fitting.default import Learned
-from ckt_dask.fitting.smoothing import SplineSettings
-from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.pairs.pooling.counting import CountedPairs
 
 
 @dataclass(eq=False, repr=False)

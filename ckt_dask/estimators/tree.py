@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any
 
 from ckt_dask.checks import check_count
-from ckt_dask.curves.features import Features, check_basis
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of, held_out_losses
 from ckt_dask.learners.trees import fit_tree, losses_by_size
-from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.model.curves.features import Features, check_basis
+from ckt_dask.pairs.pooling.counting import CountedPairs
 from ckt_dask.rows.subsets import Subset, folds
 from ckt_dask.solvers.validation import best
 

@@ -26,7 +26,7 @@ from ckt_dask.files.values.convert import convert, converts_by_cell, count_non_a
 from ckt_dask.files.values.limits import are_limits, below_name, without_idle_marks
 from ckt_dask.files.values.problems import BadCell
 from ckt_dask.files.values.spec import ColumnSpec, Role
-from ckt_dask.non_answers import Labels
+from ckt_dask.rows.non_answers import Labels
 from ckt_dask.warning import silenced
 
 if TYPE_CHECKING:

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ckt_dask.curves.features import Features, Standardised
-from ckt_dask.curves.shapes import Blend, ByLevel, Committee, Curve, LinearCurve
-from ckt_dask.curves.spline_basis import SplineBasis
-from ckt_dask.curves.steps import SteppedBasis
-from ckt_dask.learners.batches import Batch
 from ckt_dask.learners.network import scale_inputs, train_network
-from ckt_dask.learners.smoother import fit_splines
-from ckt_dask.learners.stepped import StepFinder
 from ckt_dask.learners.trees import pruned_tree
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pooling.pool import Inflation, Pool
+from ckt_dask.model.batches import Batch
+from ckt_dask.model.curves.features import Features, Standardised
+from ckt_dask.model.curves.shapes import Blend, ByLevel, Committee, Curve, LinearCurve
+from ckt_dask.model.curves.spline_basis import SplineBasis
+from ckt_dask.model.jumps.finder import StepFinder
+from ckt_dask.model.jumps.steps import SteppedBasis
+from ckt_dask.model.smoother import fit_splines
+from ckt_dask.pairs.pooling.pool import Inflation, Pool
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.smoothing import fit_reml, fit_ridge, stiffen

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.features import Features
-from ckt_dask.curves.trees import Nodes, TreeCurve, numeric_columns
 from ckt_dask.extras import XGBOOST
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.curves.features import Features
+from ckt_dask.model.curves.trees import Nodes, TreeCurve, numeric_columns
 from ckt_dask.rows.tables import Records
 
 _MOST_ROUNDS, _PATIENCE = 600, 20

@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from ckt_dask.curves.features import Features
-from ckt_dask.curves.shapes import ClassifierCurve
+from ckt_dask.model.curves.features import Features
+from ckt_dask.model.curves.shapes import ClassifierCurve
 from ckt_dask.rows.tables import Records
 
 

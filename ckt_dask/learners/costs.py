@@ -4,8 +4,8 @@ The constants were measured on 20,000 rows, with up to 1,000 levels and 20 covar
 to a factor of two or three.
 """
 
-from ckt_dask.curves.features import Features
 from ckt_dask.learners.network import blocked_dummies
+from ckt_dask.model.curves.features import Features
 
 # The default's splines, which give the band.
 BAND_PER_LEVEL = 0.02

@@ -6,12 +6,12 @@ from itertools import combinations
 
 import numpy as np
 
-from ckt_dask.curves.anchors import Anchored, pick_anchors
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pieces import Pieces
 from ckt_dask.loops.pooling import N_SUMS, SIGNED
-from ckt_dask.pooling.pool import Pool
-from ckt_dask.pooling.ties import rule_weights
+from ckt_dask.measures.ties import rule_weights
+from ckt_dask.model.curves.anchors import Anchored, pick_anchors
+from ckt_dask.pairs.pooling.pool import Pool
 from ckt_dask.rows.subsets import Subset
 from ckt_dask.rows.tables import Matching, Points, Rows, bars_of
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.features import Features, Standardised
-from ckt_dask.curves.shapes import LinearCurve
-from ckt_dask.inference.variance import Terms, roots, score_covariance
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pooling.pool import Pool
+from ckt_dask.model.curves.features import Features, Standardised
+from ckt_dask.model.curves.shapes import LinearCurve
+from ckt_dask.model.variance import Terms, roots, score_covariance
+from ckt_dask.pairs.pooling.pool import Pool
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.admm import RIDGE
 from ckt_dask.solvers.arrow import BlockDesign, plus_diagonal

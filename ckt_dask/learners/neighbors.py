@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.anchors import pick_anchors
-from ckt_dask.curves.features import Features
-from ckt_dask.curves.shapes import NeighborCurve
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.learning import nearest_tau, squared_distances
+from ckt_dask.model.curves.anchors import pick_anchors
+from ckt_dask.model.curves.features import Features
+from ckt_dask.model.curves.shapes import NeighborCurve
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Points, Records
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.features import Features, Standardised
-from ckt_dask.curves.shapes import NetworkCurve
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pooling.pool import Pool
+from ckt_dask.model.curves.features import Features, Standardised
+from ckt_dask.model.curves.shapes import NetworkCurve
+from ckt_dask.pairs.pooling.pool import Pool
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.arrow import BlockDesign
 from ckt_dask.solvers.perceptron import train_perceptron

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.features import Features
-from ckt_dask.curves.trees import Nodes, TreeCurve, numeric_columns
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.growing import (
     CHILD,
@@ -21,7 +19,9 @@ from ckt_dask.loops.growing import (
     keep_weighted,
     sums_on_grids,
 )
-from ckt_dask.pooling.pool import Pool
+from ckt_dask.model.curves.features import Features
+from ckt_dask.model.curves.trees import Nodes, TreeCurve, numeric_columns
+from ckt_dask.pairs.pooling.pool import Pool
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.validation import best
 

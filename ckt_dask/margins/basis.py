@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 from scipy.linalg import block_diag
 
-from ckt_dask.curves.scaling import Scaling
-from ckt_dask.curves.spline_basis import spline_modes, splines
-from ckt_dask.curves.waves import products
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.searching import add_broken_line, find_segments
+from ckt_dask.model.curves.scaling import Scaling
+from ckt_dask.model.curves.spline_basis import spline_modes, splines
+from ckt_dask.model.curves.waves import products
 from ckt_dask.rows.covariates import MAX_LEVELS, Covariates
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places
 from ckt_dask.rows.support import SHARES

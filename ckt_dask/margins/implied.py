@@ -10,15 +10,15 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import RegularGridInterpolator
 
-from ckt_dask.curves.extended import logit
-from ckt_dask.curves.waves import WaveBasis
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import POWERS, SIGNED
 from ckt_dask.margins.learning.location import Ranked, classes_of, latent_cuts
 from ckt_dask.margins.model import Conditional, Margin, Margins
 from ckt_dask.margins.quantiles import thinned_bases
-from ckt_dask.pooling.scores import Scores
-from ckt_dask.pooling.ties import rule_weights
+from ckt_dask.measures.ties import rule_weights
+from ckt_dask.model.curves.extended import logit
+from ckt_dask.model.curves.waves import WaveBasis
+from ckt_dask.pairs.scores import Scores
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places
 from ckt_dask.rows.tables import Points, Rows
 from ckt_dask.solvers.design import RUN_ROWS

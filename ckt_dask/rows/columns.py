@@ -14,8 +14,8 @@ from scipy.sparse import issparse
 from ckt_dask.errors import InputError
 from ckt_dask.extras import POLARS
 from ckt_dask.loops.compiled import Array
-from ckt_dask.non_answers import without_non_answers
 from ckt_dask.rows.compact_dates import compact_dates_as_days
+from ckt_dask.rows.non_answers import without_non_answers
 
 # A user's table or column. Those of pandas, Dask, NumPy, Arrow and polars share no type.
 Table: TypeAlias = Any

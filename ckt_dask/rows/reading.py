@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from ckt_dask.codes import is_checked
 from ckt_dask.errors import InputError
 from ckt_dask.execution.partitions import is_dask_array
 from ckt_dask.execution.room import Room
@@ -22,6 +21,7 @@ from ckt_dask.rows.alignment import check_same_order, frame_partitions
 from ckt_dask.rows.assembly import Gaps, assemble_block, assemble_counted
 from ckt_dask.rows.checks.filling import Filler
 from ckt_dask.rows.checks.handling import AS_THEY_CAME, Handling
+from ckt_dask.rows.codes import is_checked
 from ckt_dask.rows.columns import (
     Columns,
     Table,

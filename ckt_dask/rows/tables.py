@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.ordering import counting_sort
@@ -44,6 +45,12 @@ def distinct(values: Array) -> Array:
     """As np.unique, whose hash table takes several times as long for many integers."""
     values = np.sort(values)
     return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
+
+
+def sums_by(unit: Array, values: Array, n_units: int = 0) -> sparse.csr_array:
+    """The rows' values by (unit, row)."""
+    shape = n_units or unit.max() + 1, len(unit)
+    return sparse.csr_array((values, (unit, np.arange(len(unit)))), shape)
 
 
 def concatenate(tables: Sequence[Any]) -> Any:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ckt_dask.curves.bands import Band
-from ckt_dask.curves.waves import Waves
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.curves.bands import Band
+from ckt_dask.model.curves.waves import Waves
 from ckt_dask.rows.tables import Points
 
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.anchors import Anchored
-from ckt_dask.curves.extended import Extended
-from ckt_dask.curves.shapes import Blend, Committee, NeighborCurve
-from ckt_dask.curves.trees import TreeCurve, numeric_columns
 from ckt_dask.loops.cells import OFF_GRID
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.curves.anchors import Anchored
+from ckt_dask.model.curves.extended import Extended
+from ckt_dask.model.curves.shapes import Blend, Committee, NeighborCurve
+from ckt_dask.model.curves.trees import TreeCurve, numeric_columns
 from ckt_dask.rows.cells import CellCutter, Cells
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, PAIRS_OF_FIVE_ROWS, left_out, nearest
 from ckt_dask.rows.tables import Points, Records

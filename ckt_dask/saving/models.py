@@ -4,8 +4,8 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from ckt_dask.curves.fitted import Fitted
 from ckt_dask.errors import InputError
+from ckt_dask.model.fitted import Fitted
 from ckt_dask.saving.archive import read_archive, reading, write_archive
 from ckt_dask.saving.encoding import Decoder, Encoder
 from ckt_dask.saving.migrations import migrate

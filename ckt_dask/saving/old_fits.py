@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.bands import Band, SteppedSpread
-from ckt_dask.curves.domain import Domain
-from ckt_dask.curves.extended import Extended, ExtendedSpread
-from ckt_dask.curves.fitted import ConstancyTest, Fitted, Tests, Ties
-from ckt_dask.curves.histogram import Histogram
-from ckt_dask.curves.shapes import Curve
-from ckt_dask.curves.steps import jumps_among
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pooling.ties import TieRule
+from ckt_dask.measures.ties import TieRule
+from ckt_dask.model.curves.bands import Band, SteppedSpread
+from ckt_dask.model.curves.extended import Extended, ExtendedSpread
+from ckt_dask.model.curves.shapes import Curve
+from ckt_dask.model.domain import Domain
+from ckt_dask.model.fitted import ConstancyTest, Fitted, Tests, Ties
+from ckt_dask.model.histogram import Histogram
+from ckt_dask.model.jumps.steps import jumps_among
 from ckt_dask.rows.covariates import Covariates, Projection
 from ckt_dask.rows.support import Support
 from ckt_dask.saving.allowance import Allowance, AllowedBand

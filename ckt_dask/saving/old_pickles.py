@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.bands import Band
-from ckt_dask.curves.fitted import Fitted
+from ckt_dask.model.curves.bands import Band
+from ckt_dask.model.fitted import Fitted
 from ckt_dask.rows.tables import Rows
 from ckt_dask.saving.migrations import FORMAT_1_MEMBERS, format_1_attributes, format_1_parameters
 from ckt_dask.saving.old_fits import from_flat_fit
@@ -18,33 +18,33 @@ from ckt_dask.saving.pilot import PilotSpread
 
 # For each module of that release: the classes that a pickle can name, by their present module.
 _MOVED = {
-    "estimators.auto": {"curves.shapes": "Blend"},
-    "estimators.classifier": {"curves.shapes": "ClassifierCurve"},
-    "estimators.features": {"curves.features": "Features Standardised"},
+    "estimators.auto": {"model.curves.shapes": "Blend"},
+    "estimators.classifier": {"model.curves.shapes": "ClassifierCurve"},
+    "estimators.features": {"model.curves.features": "Features Standardised"},
     "estimators.held": {"execution.held": "Held"},
-    "estimators.kernel": {"fitting.exact": "ExactKernelCurve"},
+    "estimators.kernel": {"engine.exact": "ExactKernelCurve"},
     "estimators.kernel_sums": {"learners.kernel": "Smoother"},
     "estimators.neighbor_search": {
-        "curves.shapes": "NeighborCurve",
-        "fitting.exact": "BlockSearch",
+        "model.curves.shapes": "NeighborCurve",
+        "engine.exact": "BlockSearch",
     },
-    "estimators.network": {"curves.shapes": "NetworkCurve"},
-    "estimators.resampled": {"curves.shapes": "Committee"},
-    "estimators.scaling": {"curves.scaling": "Scaling"},
-    "estimators.spline_basis": {"curves.spline_basis": "SplineBasis"},
-    "estimators.tree_curve": {"curves.trees": "Nodes TreeCurve"},
-    "inference.anchors": {"curves.anchors": "Anchored"},
+    "estimators.network": {"model.curves.shapes": "NetworkCurve"},
+    "estimators.resampled": {"model.curves.shapes": "Committee"},
+    "estimators.scaling": {"model.curves.scaling": "Scaling"},
+    "estimators.spline_basis": {"model.curves.spline_basis": "SplineBasis"},
+    "estimators.tree_curve": {"model.curves.trees": "Nodes TreeCurve"},
+    "inference.anchors": {"model.curves.anchors": "Anchored"},
     "inference.bands": {
-        "curves.bands": "LinearSpread",
-        "curves.shapes": "ByLevel LinearCurve",
+        "model.curves.bands": "LinearSpread",
+        "model.curves.shapes": "ByLevel LinearCurve",
     },
-    "inference.constancy": {"curves.fitted": "ConstancyTest"},
+    "inference.constancy": {"model.fitted": "ConstancyTest"},
     "pairs.cells": {"rows.cells": "Cells"},
     "pairs.covariates": {"rows.covariates": "Covariate Covariates"},
-    "pairs.engine": {"curves.fitted": "Counts"},
+    "pairs.engine": {"model.fitted": "Counts"},
     "pairs.support": {"rows.support": "Support"},
     "pairs.tables": {"rows.tables": "Points Records"},
-    "pairs.ties": {"pooling.ties": "TieRule"},
+    "pairs.ties": {"measures.ties": "TieRule"},
 }
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ckt_dask.curves.anchors import Anchored
-from ckt_dask.curves.spline_basis import SplineBasis
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.curves.anchors import Anchored
+from ckt_dask.model.curves.spline_basis import SplineBasis
 from ckt_dask.rows.tables import Points
 
 

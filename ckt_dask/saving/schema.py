@@ -8,28 +8,6 @@ then get. Nothing is ever imported by a name that comes from a file.
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ckt_dask.curves.anchors import Anchored, AnchoredSpread
-from ckt_dask.curves.bands import Band, Hull, LinearSpread, SteppedSpread
-from ckt_dask.curves.domain import Domain
-from ckt_dask.curves.extended import Extended, ExtendedSpread
-from ckt_dask.curves.features import Features, Standardised
-from ckt_dask.curves.fitted import ConstancyTest, Counts, Fitted, Tests, Ties
-from ckt_dask.curves.histogram import Histogram
-from ckt_dask.curves.matrix import CurveSet, FittedMatrix, Splines
-from ckt_dask.curves.scaling import Scaling
-from ckt_dask.curves.shapes import (
-    Blend,
-    ByLevel,
-    ClassifierCurve,
-    Committee,
-    LinearCurve,
-    NeighborCurve,
-    NetworkCurve,
-)
-from ckt_dask.curves.spline_basis import LevelBasis, SplineBasis
-from ckt_dask.curves.steps import Change, Step, SteppedBasis
-from ckt_dask.curves.trees import Nodes, TreeCurve
-from ckt_dask.curves.waves import WaveBasis, Waves
 from ckt_dask.margins.basis import Labels, MarginBasis, Regressors, Smooth
 from ckt_dask.margins.implied import ImpliedBasis
 from ckt_dask.margins.model import Margin, Margins
@@ -41,8 +19,30 @@ from ckt_dask.margins.whole.masses import Masses
 from ckt_dask.margins.whole.scaled import LocationScale
 from ckt_dask.margins.whole.standard import Standardiser
 from ckt_dask.margins.whole.tails import Tail
+from ckt_dask.measures.ties import TieRule
+from ckt_dask.model.curves.anchors import Anchored, AnchoredSpread
+from ckt_dask.model.curves.bands import Band, Hull, LinearSpread, SteppedSpread
+from ckt_dask.model.curves.extended import Extended, ExtendedSpread
+from ckt_dask.model.curves.features import Features, Standardised
+from ckt_dask.model.curves.scaling import Scaling
+from ckt_dask.model.curves.shapes import (
+    Blend,
+    ByLevel,
+    ClassifierCurve,
+    Committee,
+    LinearCurve,
+    NeighborCurve,
+    NetworkCurve,
+)
+from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
+from ckt_dask.model.curves.trees import Nodes, TreeCurve
+from ckt_dask.model.curves.waves import WaveBasis, Waves
+from ckt_dask.model.domain import Domain
+from ckt_dask.model.fitted import ConstancyTest, Counts, Fitted, Tests, Ties
+from ckt_dask.model.histogram import Histogram
+from ckt_dask.model.jumps.steps import Change, Step, SteppedBasis
+from ckt_dask.model.matrix import CurveSet, FittedMatrix, Splines
 from ckt_dask.pairs.modes import AllPairs, BlockwisePairs, ConsecutivePairs, NearbyPairs
-from ckt_dask.pooling.ties import TieRule
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.checks.handling import Handling
 from ckt_dask.rows.covariates import Covariate, Covariates, Projection

@@ -7,16 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.curves.anchors import Anchored
-from ckt_dask.curves.domain import Domain
-from ckt_dask.curves.features import Standardised
-from ckt_dask.curves.fitted import Fitted, Tests
-from ckt_dask.curves.histogram import Histogram
-from ckt_dask.curves.matrix import CurveSet, FittedMatrix, Splines
-from ckt_dask.curves.shapes import Blend, LinearCurve, NeighborCurve, NetworkCurve
-from ckt_dask.curves.spline_basis import SplineBasis
-from ckt_dask.curves.trees import Nodes
-from ckt_dask.curves.waves import WaveBasis
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Labels, Regressors, Smooth
 from ckt_dask.margins.implied import ImpliedBasis
@@ -27,6 +17,16 @@ from ckt_dask.margins.quantiles import Distribution
 from ckt_dask.margins.whole.masses import Masses
 from ckt_dask.margins.whole.scaled import LocationScale
 from ckt_dask.margins.whole.standard import Standardiser
+from ckt_dask.model.curves.anchors import Anchored
+from ckt_dask.model.curves.features import Standardised
+from ckt_dask.model.curves.shapes import Blend, LinearCurve, NeighborCurve, NetworkCurve
+from ckt_dask.model.curves.spline_basis import SplineBasis
+from ckt_dask.model.curves.trees import Nodes
+from ckt_dask.model.curves.waves import WaveBasis
+from ckt_dask.model.domain import Domain
+from ckt_dask.model.fitted import Fitted, Tests
+from ckt_dask.model.histogram import Histogram
+from ckt_dask.model.matrix import CurveSet, FittedMatrix, Splines
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import MAX_LEVELS, Projection
 from ckt_dask.rows.support import Support

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import ckt_dask as ckt
-from ckt_dask.inference.pseudo_values import PseudoTable, pseudo_values
+from ckt_dask.model.pseudo_values import PseudoTable, pseudo_values
 from ckt_dask.rows.tables import Rows
 from tests.estimators.samples import coupled
 

@@ -10,9 +10,9 @@ import pytest
 from scipy import signal, special
 
 import ckt_dask as ckt
-from ckt_dask.curves.scaling import Scaling
-from ckt_dask.curves.steps import most_drop
-from ckt_dask.inference.step_scores import Track
+from ckt_dask.model.curves.scaling import Scaling
+from ckt_dask.model.jumps.scores import Track
+from ckt_dask.model.jumps.steps import most_drop
 
 GRID = np.linspace(0.01, 0.99, 500)
 COLUMNS = ["at", "lower", "upper", "size"]

@@ -8,9 +8,9 @@ import pytest
 import statsmodels.api as sm
 from scipy.fft import dct
 
-from ckt_dask.inference.variance import Terms, score_covariance
-from ckt_dask.pooling.scores import RowMoments, Scores, UnitSums, over_time, sums_by
-from ckt_dask.rows.tables import Points
+from ckt_dask.model.variance import Terms, score_covariance
+from ckt_dask.pairs.scores import RowMoments, Scores, UnitSums, over_time
+from ckt_dask.rows.tables import Points, sums_by
 
 N = 240
 

@@ -7,9 +7,9 @@ import pytest
 
 from ckt_dask import ReadOptions, estimate, load
 from ckt_dask.cli import main
-from ckt_dask.codes import Profile, suspected_codes
 from ckt_dask.errors import InputError
 from ckt_dask.files.reader import read_table
+from ckt_dask.rows.codes import Profile, suspected_codes
 from tests.analysis.samples import X, simulated
 
 RANDOM = np.random.default_rng(0)

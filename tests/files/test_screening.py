@@ -16,7 +16,7 @@ from ckt_dask import ReadOptions, SplineCKT, estimate, estimate_matrix, fit_copu
 from ckt_dask.analysis.dataset import Roles
 from ckt_dask.errors import InputError
 from ckt_dask.files import reader
-from ckt_dask.non_answers import suspected_labels
+from ckt_dask.rows.non_answers import suspected_labels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -17,12 +17,12 @@ import pytest
 
 from ckt_dask import estimate_matrix
 from ckt_dask.cli import main
-from ckt_dask.codes import suspected_codes
 from ckt_dask.errors import InputError
 from ckt_dask.files.formats.statistical import label_set_names
 from ckt_dask.files.frames import select_columns
 from ckt_dask.files.lazy import without_string_conversion
 from ckt_dask.files.reader import read_table
+from ckt_dask.rows.codes import suspected_codes
 from ckt_dask.rows.columns import as_frame
 
 quiet = pytest.mark.filterwarnings("error::UserWarning")

@@ -7,12 +7,12 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import ckt_dask as ckt
-from ckt_dask.curves.features import Features, Standardised
-from ckt_dask.curves.scaling import Scaling
 from ckt_dask.estimators import classifier
 from ckt_dask.learners import linear, network
 from ckt_dask.learners.boosting import Booster
 from ckt_dask.learners.trees import fit_tree, losses_by_size
+from ckt_dask.model.curves.features import Features, Standardised
+from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.arrow import BlockDesign, plus_diagonal, solve
 from ckt_dask.solvers.lasso import quadratic_lasso

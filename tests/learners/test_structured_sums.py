@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from ckt_dask.curves.spline_basis import SplineBasis
-from ckt_dask.curves.waves import WaveBasis, Waves
+from ckt_dask.model.curves.spline_basis import SplineBasis
+from ckt_dask.model.curves.waves import WaveBasis, Waves
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.grams import gram, quadratic_forms

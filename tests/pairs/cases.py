@@ -10,7 +10,7 @@ from ckt_dask import AllPairs, ConsecutivePairs, NearbyPairs, make_pairs
 from ckt_dask.execution.runner import Runner
 from ckt_dask.loops.hashing import tiebreaks
 from ckt_dask.pairs.dispatch import pair_up, prepare_for
-from ckt_dask.pooling.counting import CountedPairs
+from ckt_dask.pairs.pooling.counting import CountedPairs
 from ckt_dask.rows.prepared import prepare_rows
 from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.subsets import salt_for

@@ -8,8 +8,8 @@ import pytest
 from ckt_dask import AllPairs
 from ckt_dask.loops.pooling import SIGNED, TOTAL
 from ckt_dask.pairs import all_pairs, slabs, window
-from ckt_dask.pooling import counting
-from ckt_dask.pooling.pool import make_pool
+from ckt_dask.pairs.pooling import counting
+from ckt_dask.pairs.pooling.pool import make_pool
 from ckt_dask.rows.tables import concatenate
 from tests import naive
 from tests.pairs.cases import arguments, arranged, draw, pooled

@@ -10,8 +10,8 @@ from scipy import linalg, stats
 
 from ckt_dask import estimate_matrix, load
 from ckt_dask.errors import InputError
-from ckt_dask.forecasting.matrices import FREEDOM, log_densities, total_log_density
-from ckt_dask.forecasting.memory import Series, roots, walk
+from ckt_dask.risk.matrices import FREEDOM, log_densities, total_log_density
+from ckt_dask.risk.memory import Series, roots, walk
 from tests.portfolios.samples import loadings, portfolio, true_taus
 from tests.saving.make_format_2 import FOLDER, POINT
 from tests.saving.make_format_3 import FOLDER as FORMAT_3

@@ -13,9 +13,9 @@ from ckt_dask.copulas.densities import log_densities
 from ckt_dask.copulas.families import Family
 from ckt_dask.copulas.probabilities import Mixture
 from ckt_dask.errors import InputError
-from ckt_dask.forecasting.exceedances import christoffersen, kupiec
-from ckt_dask.forecasting.scenarios import Simulator
 from ckt_dask.margins.whole.tails import Tail
+from ckt_dask.risk.exceedances import christoffersen, kupiec
+from ckt_dask.risk.scenarios import Simulator
 from tests.saving.make_format_2 import FOLDER, POINT
 
 pytest.importorskip("pyvinecopulib")

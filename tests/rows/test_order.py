@@ -8,7 +8,7 @@ from scipy import stats
 
 from ckt_dask import estimate, estimate_matrix, fit_copula, load, regress
 from ckt_dask.errors import InputError
-from ckt_dask.inference.serial import Units, serial_pvalues
+from ckt_dask.rows.checks.serial import Units, serial_pvalues
 from tests.counts.tables import cells, expanded
 from tests.estimators.samples import coupled
 from tests.rows.tables import AB, average, covers, independent, series, table_of, width

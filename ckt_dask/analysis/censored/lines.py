@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ckt_dask.analysis.search.record import Json
-from ckt_dask.fitting.measures.censoring import is_short
+from ckt_dask.engine.censoring import is_short
 
 
 def up_to(attributes: Json) -> str:

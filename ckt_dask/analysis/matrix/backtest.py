@@ -9,7 +9,7 @@ from scipy import special
 
 from ckt_dask.analysis.summary import Summary
 from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
-from ckt_dask.forecasting.exceedances import christoffersen, kupiec
+from ckt_dask.risk.exceedances import christoffersen, kupiec
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,8 +55,8 @@ class Backtest:
         self, path: PathLike | None = None, storage_options: StorageOptions = None
     ) -> "Figure":
         """Draw the losses against the value at risk, above the running count of exceedances."""
-        from ckt_dask.analysis.plots.canvas import save_figure
-        from ckt_dask.analysis.plots.copula import plot_backtest
+        from ckt_dask.plots.canvas import save_figure
+        from ckt_dask.plots.copula import plot_backtest
 
         figure = plot_backtest(self.days, self.times, self.q, self.summary(), path is None)
         if path is not None:

@@ -38,9 +38,9 @@ from ckt_dask.estimators.base import Estimator
 from ckt_dask.files.frames import column_name
 from ckt_dask.files.remote import address
 from ckt_dask.files.remote.address import PathLike, StorageOptions
-from ckt_dask.forecasting.doubts import Doubt, tail_interval
-from ckt_dask.forecasting.forecaster import Forecaster
-from ckt_dask.forecasting.risk import risk_figures
+from ckt_dask.risk.doubts import Doubt, tail_interval
+from ckt_dask.risk.forecaster import Forecaster
+from ckt_dask.risk.risk import risk_figures
 from ckt_dask.rows.tables import Points
 from ckt_dask.warning import warn
 
@@ -429,8 +429,8 @@ class Copula:
         >>> copula = fit_copula(rows, ["a", "b"], "z")
         >>> figure = copula.plot("copula.png")
         """
-        from ckt_dask.analysis.plots.canvas import save_figure
-        from ckt_dask.analysis.plots.copula import plot_copula
+        from ckt_dask.plots.canvas import save_figure
+        from ckt_dask.plots.copula import plot_copula
 
         figure = plot_copula(self.fitted, level, in_pyplot=path is None)
         if path is not None:

@@ -6,12 +6,12 @@ import dask
 import numpy as np
 
 from ckt_dask.analysis.dataset import Dataset
-from ckt_dask.curves.matrix import CurveSet, FittedMatrix, list_couples
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.matrices import read_variables
 from ckt_dask.execution.runner import Runner, task
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.matrix import CurveSet, FittedMatrix, list_couples
 from ckt_dask.rows import columns
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING
 from ckt_dask.rows.prepared import PreparedRows

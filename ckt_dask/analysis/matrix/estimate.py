@@ -14,10 +14,11 @@ from ckt_dask.analysis.matrix.dead import dead_warnings, read_live, with_dead
 from ckt_dask.analysis.matrix.forecasts import check_kendall
 from ckt_dask.analysis.matrix.result import Matrix
 from ckt_dask.checks import check_choice, check_number
-from ckt_dask.codes import already_checked
 from ckt_dask.copulas.fitting import check_family, fit_conditional_copula
 from ckt_dask.copulas.names import FAMILIES, SKEWED
 from ckt_dask.copulas.panels import twin_notes
+from ckt_dask.engine.matrix import runner_for
+from ckt_dask.engine.order import with_order
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, method_for, vetted_for
 from ckt_dask.estimators.matrices import fit_variables
@@ -26,9 +27,8 @@ from ckt_dask.extras import COPULA
 from ckt_dask.files.frames import column_name
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
-from ckt_dask.fitting.matrix import runner_for
-from ckt_dask.fitting.order import with_order
-from ckt_dask.forecasting.fitting import Groundwork, fit_forecaster
+from ckt_dask.risk.fitting import Groundwork, fit_forecaster
+from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.columns import Table, kind_of
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.warning import redirected, warn

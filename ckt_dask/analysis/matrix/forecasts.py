@@ -10,11 +10,11 @@ from ckt_dask.analysis.matrix.places import locate, require_rows, values_of
 from ckt_dask.analysis.matrix.tables import MOST_AVERAGED, mean_taus
 from ckt_dask.analysis.table import Places
 from ckt_dask.copulas.elliptical import correlation_of
-from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
-from ckt_dask.forecasting.forecaster import Forecaster
-from ckt_dask.forecasting.shrinkage import as_tau
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.matrix import FittedMatrix
+from ckt_dask.risk.forecaster import Forecaster
+from ckt_dask.risk.shrinkage import as_tau
 from ckt_dask.warning import warn
 
 _MOST_PLACES = 128

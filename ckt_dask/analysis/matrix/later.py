@@ -9,7 +9,6 @@ import pandas as pd
 
 from ckt_dask.analysis.matrix.ranks import points_in, rows_at
 from ckt_dask.analysis.search.record import Json
-from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
 from ckt_dask.files.frames import column_name, select_columns
 from ckt_dask.files.options import ReadOptions
@@ -17,10 +16,11 @@ from ckt_dask.files.reader import read_table
 from ckt_dask.files.remote.address import Address
 from ckt_dask.files.screening.new_rows import screened_series
 from ckt_dask.files.sources import Source
-from ckt_dask.forecasting.forecaster import Forecaster
-from ckt_dask.forecasting.matrices import to_student
-from ckt_dask.forecasting.memory import Memory, Series
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.matrix import FittedMatrix
+from ckt_dask.risk.forecaster import Forecaster
+from ckt_dask.risk.matrices import to_student
+from ckt_dask.risk.memory import Memory, Series
 from ckt_dask.rows import columns
 from ckt_dask.rows.columns import Table
 

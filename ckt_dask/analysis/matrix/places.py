@@ -11,11 +11,11 @@ import pandas as pd
 
 from ckt_dask.analysis.summary import show_value
 from ckt_dask.analysis.table import Places, typed
-from ckt_dask.curves.fitted import Fitted, required
-from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
 from ckt_dask.files.frames import column_name
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.fitted import Fitted, required
+from ckt_dask.model.matrix import FittedMatrix
 from ckt_dask.rows.tables import Points
 from ckt_dask.warning import warn
 

@@ -16,10 +16,10 @@ from ckt_dask.copulas.densities import log_densities
 from ckt_dask.copulas.fitting import FittedCopula
 from ckt_dask.errors import InputError
 from ckt_dask.files.frames import column_name
-from ckt_dask.forecasting.forecaster import Forecaster
-from ckt_dask.forecasting.memory import STEP_VALUES
-from ckt_dask.forecasting.risk import Portfolio, values_at_risk
 from ckt_dask.loops.compiled import Array
+from ckt_dask.risk.forecaster import Forecaster
+from ckt_dask.risk.memory import STEP_VALUES
+from ckt_dask.risk.risk import Portfolio, values_at_risk
 from ckt_dask.rows.columns import read_variables
 from ckt_dask.rows.tables import Points, Rows
 from ckt_dask.warning import warn

@@ -10,11 +10,11 @@ import pandas as pd
 from ckt_dask.analysis.dataset import Roles
 from ckt_dask.analysis.table import typed
 from ckt_dask.copulas.fitting import FittedCopula
-from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
 from ckt_dask.execution.partitions import map_with_model
 from ckt_dask.files.lazy import frame_of
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.matrix import FittedMatrix
 from ckt_dask.rows.columns import read_variables
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.tables import Points, Rows

@@ -16,14 +16,14 @@ from ckt_dask.analysis.result import LABELS, Result
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.analysis.summary import Summary
 from ckt_dask.analysis.table import Places
-from ckt_dask.curves.matrix import FittedMatrix
+from ckt_dask.engine.batch import fitted_couple
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, adopt
 from ckt_dask.files.frames import column_name
 from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
-from ckt_dask.fitting.batch import fitted_couple
-from ckt_dask.forecasting.forecaster import Forecaster
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.matrix import FittedMatrix
+from ckt_dask.risk.forecaster import Forecaster
 from ckt_dask.rows.columns import Table
 
 if TYPE_CHECKING:
@@ -233,8 +233,8 @@ class Matrix:
         >>> matrix = estimate_matrix(days, variables, "day_of_year", time="date")
         >>> figure = matrix.plot("matrix.png", at=[15, 200])
         """
-        from ckt_dask.analysis.plots.canvas import save_figure
-        from ckt_dask.analysis.plots.matrix import plot_matrix
+        from ckt_dask.plots.canvas import save_figure
+        from ckt_dask.plots.matrix import plot_matrix
 
         figure = plot_matrix(self.fitted, at, level, in_pyplot=path is None)
         if path is not None:

@@ -11,13 +11,13 @@ from ckt_dask.analysis.storage import saved_estimator, saving
 from ckt_dask.copulas.choice import Comparison
 from ckt_dask.copulas.families import Family
 from ckt_dask.copulas.fitting import FittedCopula
-from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.files.remote.address import PathLike
-from ckt_dask.forecasting.forecaster import Forecaster
-from ckt_dask.forecasting.memory import Memory
-from ckt_dask.forecasting.shrinkage import Shrinkage
 from ckt_dask.margins.whole.marginal import Marginal
+from ckt_dask.model.matrix import FittedMatrix
+from ckt_dask.risk.forecaster import Forecaster
+from ckt_dask.risk.memory import Memory
+from ckt_dask.risk.shrinkage import Shrinkage
 from ckt_dask.saving.archive import reading
 from ckt_dask.saving.matrices import SavedMatrix, read_matrix, write_matrix
 

@@ -8,11 +8,11 @@ from ckt_dask.analysis.matrix.tables import tests_table
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.analysis.summary import TAU_NAMES, Summary, conditions_of, summarise
 from ckt_dask.copulas.fitting import FittedCopula
-from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.estimators.base import Estimator, adopt
 from ckt_dask.estimators.methods import method_of
 from ckt_dask.estimators.spline import SplineCKT
-from ckt_dask.forecasting.forecaster import Forecaster
+from ckt_dask.model.matrix import FittedMatrix
+from ckt_dask.risk.forecaster import Forecaster
 
 _OF_THE_DATA = (
     "Rows",

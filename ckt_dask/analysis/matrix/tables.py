@@ -17,11 +17,11 @@ from ckt_dask.analysis.matrix.places import (
 )
 from ckt_dask.analysis.table import Places, beside, places
 from ckt_dask.checks import check_choice, check_level
-from ckt_dask.curves.fitted import Fitted
-from ckt_dask.curves.matrix import FittedMatrix, points_of
-from ckt_dask.fitting.batch import fitted_couple
-from ckt_dask.inference.score_tests import false_discovery_rates
+from ckt_dask.engine.batch import fitted_couple
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.fitted import Fitted
+from ckt_dask.model.matrix import FittedMatrix, points_of
+from ckt_dask.model.score_tests import false_discovery_rates
 from ckt_dask.rows.tables import Points
 
 _NULLS = "constant", "zero"

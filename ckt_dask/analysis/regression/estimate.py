@@ -8,17 +8,17 @@ import numpy as np
 from ckt_dask.analysis.dataset import Dataset, Names, Roles, RowRoles, located, names_in
 from ckt_dask.analysis.regression.formula import Design, Terms
 from ckt_dask.analysis.regression.result import RegressionResult
-from ckt_dask.codes import already_checked
+from ckt_dask.engine.regression import fit_regression
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, read_for, vetted_for
+from ckt_dask.estimators.measure_checks import check_censorable
 from ckt_dask.estimators.methods import make_model
 from ckt_dask.execution.runner import Runner
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
-from ckt_dask.fitting.measures.checks import check_censorable
-from ckt_dask.fitting.measures.regression import fit_regression
+from ckt_dask.measures.definitions import rule_of
 from ckt_dask.pairs.modes import NearbyPairs, as_mode
-from ckt_dask.pooling.measures import rule_of
+from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.columns import Table
 from ckt_dask.rows.survey import SAMPLE_ROWS
 

@@ -12,9 +12,9 @@ from ckt_dask.analysis.plain import facts_of, plain_values
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.analysis.summary import Summary, data_lines, listed, show_pvalue, tied_line
 from ckt_dask.checks import check_level
+from ckt_dask.engine.regression import Regression
 from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
-from ckt_dask.fitting.measures.regression import Regression
-from ckt_dask.pooling.measures import MEASURES
+from ckt_dask.measures.definitions import MEASURES
 from ckt_dask.rows.covariates import Covariates
 
 if TYPE_CHECKING:
@@ -132,8 +132,8 @@ class RegressionResult:
         >>> fit = regress(datasets.load_weather(), ("temp_max", "temp_min"), "wind", time="date")
         >>> figure = fit.plot("terms.png")
         """
-        from ckt_dask.analysis.plots.canvas import save_figure
-        from ckt_dask.analysis.plots.forest import plot_forest
+        from ckt_dask.plots.canvas import save_figure
+        from ckt_dask.plots.forest import plot_forest
 
         label, table = MEASURES[self.rule].label, self.coefficients(level)
         figure = plot_forest(table, self._title(), label, level, ax, in_pyplot=path is None)

@@ -15,11 +15,11 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from ckt_dask.analysis.holding_out import Units
-from ckt_dask.codes import already_checked
 from ckt_dask.errors import InputError, SetupError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.execution.runner import Runner, sending_data
 from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.subsets import Subset
 from ckt_dask.warning import silenced
 

@@ -18,9 +18,9 @@ from ckt_dask.analysis.table import beside
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import read_options, rows_to_predict
 from ckt_dask.cli.outputs import check_paths, write
-from ckt_dask.curves.matrix import FittedMatrix
 from ckt_dask.errors import InputError
 from ckt_dask.files.writing.output import write_table
+from ckt_dask.model.matrix import FittedMatrix
 
 
 def run(args: Namespace) -> None:

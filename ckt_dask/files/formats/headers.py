@@ -9,7 +9,7 @@ from ckt_dask.files import limits
 from ckt_dask.files.formats.cells import Row, declared_words, filled, is_value, is_word, quoted
 from ckt_dask.files.names import combine_names, count_matches
 from ckt_dask.files.options import ReadOptions
-from ckt_dask.non_answers import is_non_answer
+from ckt_dask.rows.non_answers import is_non_answer
 
 _MOST_ROWS_ABOVE, _MOST_ROWS_BELOW = 3, 5
 _BODY_ROWS = 50

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ckt_dask.files import limits
 from ckt_dask.files.formats.base import Piece
 from ckt_dask.files.values.stored import decoded
-from ckt_dask.non_answers import Labels
+from ckt_dask.rows.non_answers import Labels
 
 
 @dataclass(frozen=True)

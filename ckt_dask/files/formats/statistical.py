@@ -16,7 +16,7 @@ from ckt_dask.files.formats.text import streams
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.sources import File
 from ckt_dask.files.values.labels import with_labels
-from ckt_dask.non_answers import Labels
+from ckt_dask.rows.non_answers import Labels
 
 # A table, and the labels of the codes in each column that has some.
 _Labelled = tuple[pd.DataFrame, dict[str, Labels]]

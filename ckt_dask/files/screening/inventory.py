@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ckt_dask.codes import Profile
 from ckt_dask.files.reader import Part
 from ckt_dask.files.values.compact import are_valid_dates
 from ckt_dask.files.values.limits import is_text
-from ckt_dask.non_answers import is_non_answer
+from ckt_dask.rows.codes import Profile
 from ckt_dask.rows.columns import as_frame, kind_of
 from ckt_dask.rows.covariates import MAX_LEVELS
+from ckt_dask.rows.non_answers import is_non_answer
 from ckt_dask.rows.ordinals import Order
 
 

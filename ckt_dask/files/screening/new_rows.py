@@ -6,13 +6,13 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from ckt_dask.codes import is_large_code, spelled
 from ckt_dask.files.names import with_columns
 from ckt_dask.files.reader import Part, Parts
 from ckt_dask.files.screening.inventory import Uses
 from ckt_dask.files.screening.refusals import refuse_codes
 from ckt_dask.files.screening.screen import Screen
 from ckt_dask.files.screening.spellings import respelled_as
+from ckt_dask.rows.codes import is_large_code, spelled
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.support import Support
 

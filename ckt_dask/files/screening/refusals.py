@@ -6,11 +6,11 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ckt_dask.codes import Profile, describe_codes, spelled
 from ckt_dask.errors import InputError
 from ckt_dask.files.options import format_as_is, format_option
 from ckt_dask.files.values.inference import MANY_LEVELS
-from ckt_dask.non_answers import Labels, is_non_answer
+from ckt_dask.rows.codes import Profile, describe_codes, spelled
+from ckt_dask.rows.non_answers import Labels, is_non_answer
 
 _MOST_DESCRIBED = 3
 # The label of a code that caps its scale, such as "97 or more".

@@ -22,10 +22,10 @@ from ckt_dask.files.screening.inventory import Inventory, Uses
 from ckt_dask.files.screening.spellings import respellings
 from ckt_dask.files.values.compact import announce_dates, look_like_dates
 from ckt_dask.files.values.limits import is_text
-from ckt_dask.non_answers import Labels, suspected_labels
 from ckt_dask.rows.columns import Table
 from ckt_dask.rows.compact_dates import compact_dates
 from ckt_dask.rows.covariates import MAX_LEVELS
+from ckt_dask.rows.non_answers import Labels, suspected_labels
 from ckt_dask.rows.ordinals import common_order
 
 # By column and label, the rows that were read as missing, with the commonest label first.

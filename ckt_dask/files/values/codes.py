@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ckt_dask.codes import HUGE
 from ckt_dask.files.values.numbers import NumberParser
 from ckt_dask.files.values.tokens import null_where
+from ckt_dask.rows.codes import HUGE
 
 
 def without_codes(numbers: pa.Array, missing: Sequence[str]) -> pa.Array:

@@ -17,8 +17,8 @@ from ckt_dask.files.values.problems import refuse
 from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
 from ckt_dask.files.values.stored import as_stored, as_text, decoded, stored_kind
 from ckt_dask.files.values.tokens import null_where
-from ckt_dask.non_answers import suspected_labels
 from ckt_dask.rows.compact_dates import compact_dates
+from ckt_dask.rows.non_answers import suspected_labels
 
 _TEXT = pd.StringDtype("pyarrow", na_value=float("nan"))
 

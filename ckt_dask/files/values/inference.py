@@ -24,7 +24,7 @@ from ckt_dask.files.values.tokens import (
     normalize_values,
     null_where,
 )
-from ckt_dask.non_answers import is_non_answer
+from ckt_dask.rows.non_answers import is_non_answer
 
 _DATE_NAME = re.compile("date|datum|fecha|^day$|^time", re.IGNORECASE)
 # Fewer values than this with a letter or a mark, as 5K and 10K or 3* and 4*, may well be labels.

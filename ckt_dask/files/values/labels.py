@@ -16,7 +16,7 @@ from ckt_dask.files.values.problems import categorical_hint, refuse
 from ckt_dask.files.values.spec import ColumnSpec, Role
 from ckt_dask.files.values.stored import as_text, decoded
 from ckt_dask.files.values.tokens import cast_if_plain, normalize_labels, null_where
-from ckt_dask.non_answers import Labels
+from ckt_dask.rows.non_answers import Labels
 
 
 def with_labels(codes: pa.Array, labels: Labels, missing: Sequence[str]) -> tuple[pa.Array, Labels]:

@@ -18,9 +18,8 @@ from ckt_dask.margins.model import Conditional, Margin, Margins
 from ckt_dask.margins.network import Network, train_network
 from ckt_dask.margins.noise import Scale, Shape, cosines
 from ckt_dask.margins.regressors import OutOfFold, fold_of
-from ckt_dask.pooling.scores import sums_by
 from ckt_dask.rows.survey import some_rows
-from ckt_dask.rows.tables import Rows
+from ckt_dask.rows.tables import Rows, sums_by
 from ckt_dask.solvers.design import Design
 from ckt_dask.solvers.least_squares import LeastSquares
 

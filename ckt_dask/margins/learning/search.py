@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from ckt_dask.curves.waves import products
-from ckt_dask.inference.screening import scan_couples
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Labels, MarginBasis, Smooth, Step
 from ckt_dask.margins.leftover import space_of
 from ckt_dask.margins.noise import cosines
+from ckt_dask.model.curves.waves import products
+from ckt_dask.model.screening import scan_couples
 from ckt_dask.rows.disclosure.places import round_cut
 from ckt_dask.solvers.grams import gram
 

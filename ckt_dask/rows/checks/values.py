@@ -7,11 +7,11 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ckt_dask.codes import describe_codes, is_checked, suspected_codes
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.checks.copies import columns_of, row_hashes
 from ckt_dask.rows.checks.sortedness import is_sorted_by_a_variable
+from ckt_dask.rows.codes import describe_codes, is_checked, suspected_codes
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.tables import Rows

@@ -1,0 +1,401 @@
+"""Allow for rows that follow each other: take their order as the time, and measure its memory.
+
+A quick regression holds the covariates fixed for a first look. What it misses of their effects
+looks like memory in a table that is sorted by them, so the real margins confirm whatever it finds.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import starmap
+from typing import NamedTuple
+
+import numpy as np
+
+from ckt_dask.errors import InputError
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.hashing import uniforms
+from ckt_dask.margins.basis import Regressors
+from ckt_dask.margins.learning.fit import fit_margins
+from ckt_dask.margins.leftover import standardised
+from ckt_dask.margins.removal import batches_of, can_fit, present
+from ckt_dask.rows.checks import serial
+from ckt_dask.rows.checks.quick_fit import (
+    Projection,
+    additive_columns,
+    dependence_scores,
+    means_by,
+    normal_scores,
+    scaled,
+)
+from ckt_dask.rows.checks.sortedness import is_series, is_sorted_by_a_variable, traces_of_sorting
+from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.rows.reading import Reading
+from ckt_dask.rows.stretches import Stretches
+from ckt_dask.rows.subsets import salt_for
+from ckt_dask.rows.tables import Rows
+
+_STAGE = "Surveying"
+# The rows that are looked at, or fewer for so many values in all.
+_SAMPLE_ROWS, _SAMPLE_VALUES = 24_000, 1_000_000
+# A time makes a large fit several times as slow, so a sample so many times as large must agree.
+_SECOND_LOOK = 8
+# Fewer rows, or fewer values of a clock, show no order.
+_FEWEST_TIMES = 16
+# The chance that the order of independent rows is allowed for, which costs them width. With less,
+# the memory that goes unseen costs coverage. Set on benchmarks/defaults.py.
+_LEVEL = 0.06
+# Once it is, this is the chance of taking a level spectrum for a drift, in each halving of the
+# waves. The same trade set it.
+_LEVEL_OF_WAVES = 0.2
+# Of many variables, so many are looked at: those that remember the most.
+_MOST_VARIABLES = 16
+# A variable's own memory is clear from so many standard errors.
+_CLEAR = 3
+# The course of a drifting series leaves less than this share of its variance. With more, tables
+# that are sorted by a label are taken for series. Set on benchmarks/defaults.py and public tables.
+_LEFT_BY_COURSE = 0.25
+# The quick regression's own misfit can be this share, and then hides any memory.
+_LEFT_BY_MISFIT = 0.04
+# A spectrum is taken as level up to this part of its half-power frequency, which leaves the
+# variance 13% short. Less costs degrees of freedom. Set on benchmarks/defaults.py.
+_LEVEL_PART = 0.7
+# A smaller correlation from one stretch to the next takes no wave away.
+_NOTABLE = 0.25
+# A correlation near 1 is estimated about 4 over the number of stretches too low (Marriott and Pope
+# 1954), and a product of two by twice that.
+_BIAS = 8
+# Series wander if their slowest waves have this share of their variance, and they have this memory
+# from one time to the next. AR(0.9) seldom shows as much, even on a hundred rows.
+_WANDERING_SHARE, _WANDERING_MEMORY = 0.5, 0.965
+# Series take turns if neighbours share their labels at most this often, relative to chance. Two
+# series with a row each at every date do so half as often.
+_TAKING_TURNS = 0.75
+# Relative to its size, a time is moved by less than this: ten milliseconds, for a date.
+_HAIR = 5e-12
+# Consecutive pairs are refused if their rows correlate so much, and by so many standard errors.
+_PAIRED_CORRELATION, _PAIRED_ERRORS = 0.05, 3.5
+
+
+class Clock(NamedTuple):
+    """An order of the rows: that of a column of `Reading.covariate_values`, or else the input's."""
+
+    column: int | None
+    words: str
+
+    def of(self, rows: Rows, reading: Reading) -> Array:
+        if self.column is None:
+            return rows.position.astype(float)
+        return reading.covariate_values(rows)[:, self.column]
+
+    def distinct(self, rows: Rows, reading: Reading) -> Array:
+        """As `of`, with the rows of one time a hair apart, in a random order.
+
+        Rows of one time never pair. These still do, so the order changes only the variance.
+        """
+        times = self.of(rows, reading)
+        if self.column is None:
+            return times
+        hairs = uniforms(rows.position.view(np.uint64), salt_for(0, "times"))
+        return times + hairs * _HAIR * (np.abs(times) + 1)
+
+
+_INPUT = Clock(None, "the order of the rows")
+
+
+class Order(NamedTuple):
+    """The `clock` that is to be the time, unless there is one already, and its stretches."""
+
+    clock: Clock | None
+    stretches: Stretches
+
+
+class _Memory(NamedTuple):
+    """Along the `clock`, the variance of tau is `variance_ratio` times that of independent rows.
+
+    It can be measured on `n_waves` waves.
+    """
+
+    clock: Clock
+    n_waves: int
+    variance_ratio: float
+
+
+class _Test(NamedTuple):
+    """The `pvalue` of no memory in any couple, and the `couple` with the most, with its `scores`.
+
+    `memories` are those of its two variables themselves, in standard errors.
+    """
+
+    pvalue: float
+    couple: Array
+    scores: Array
+    memories: Array
+
+
+def with_order(rows: PreparedRows, consecutive: bool = False) -> PreparedRows:
+    """The rows, with a time if their order matters, and as many waves as their memory allows.
+
+    Raise InputError for series that wander, and for an order that spoils `consecutive` pairs.
+    The rows may lose their blocks.
+    """
+    reading = rows.reading
+    if reading.expansion and rows.stretches is None:
+        return rows
+    n_sampled = min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(reading.variables))
+    about = {"reading": reading.described(), "seed": rows.seed, "stretches": rows.stretches}
+    look = partial(rows.runner.call, _STAGE, _find_order, consecutive=consecutive, **about)
+    order = look(rows.sample(n_sampled))
+    if order is not None and order.clock is not None and rows.n_rows > 2 * n_sampled:
+        order = look(rows.sample(_SECOND_LOOK * n_sampled))
+    if order is None:
+        return rows
+    if order.clock is None:
+        return replace(rows, stretches=order.stretches)
+    rows = rows.changed(partial(_timed, clock=order.clock, reading=reading.described()))
+    return rows.in_stretches(order.stretches).handled(clock=order.clock.words)
+
+
+def _timed(rows: Rows, clock: Clock, reading: Reading) -> Rows:
+    return replace(rows, time=clock.distinct(rows, reading))
+
+
+def _find_order(
+    sample: Rows, reading: Reading, seed: int, stretches: Stretches | None, consecutive: bool
+) -> Order | None:
+    if len(sample) < _FEWEST_TIMES:
+        return None
+    series = _Series(sample, reading, seed)
+    if consecutive:
+        series.check_consecutive()
+    if stretches is not None:
+        assert sample.time is not None
+        n_waves = series.n_waves(stretches, sample.time)
+        return Order(None, replace(stretches, n_frequencies=n_waves))
+    if reading.handling.copies:
+        assert sample.group is not None
+        # Copies that lie far apart would repeat each run of rows, and so whatever chance put in it.
+        originals = np.sort(np.unique(sample.group, return_index=True)[1])
+        if len(originals) < _FEWEST_TIMES:
+            return None
+        series = _Series(sample.take(originals), reading, seed)
+    memories = [own for own in starmap(series.memory_along, series.orders) if own is not None]
+    if not memories:
+        return None
+    clock, n_waves, _ = max(memories, key=lambda own: own.variance_ratio)
+    stretches = Stretches.of(clock.of(sample, reading))
+    return Order(clock, replace(stretches, n_frequencies=min(n_waves, stretches.n_frequencies)))
+
+
+@dataclass(frozen=True)
+class _Series:
+    """A sample of the rows in the input's order, and the residuals of their variables."""
+
+    sample: Rows
+    reading: Reading
+    seed: int
+
+    @cached_property
+    def units(self) -> serial.Units:
+        both = self.sample.group, self.sample.match
+        return serial.Units(*(o if o is None else np.unique(o, False, True)[1] for o in both))
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """Those of the quick regression."""
+        described = self.reading.covariate_columns
+        values = self.reading.covariate_values(self.sample)
+        columns = additive_columns(values, [own.kind == "category" for own in described])
+        return [self._within_labels(own) for own in columns]
+
+    @cached_property
+    def covariates(self) -> Projection:
+        return Projection(self.columns, len(self.sample))
+
+    @cached_property
+    def quick(self) -> Array:
+        """By (row, variable), with 0 for a gap."""
+        residuals = self.covariates.residuals(self._within_labels(normal_scores(self.sample.y)))
+        return scaled(residuals * ~np.isnan(self.sample.y))
+
+    def careful(self, variables: Array) -> Array:
+        """As `quick`, for some of the variables, from their real margins."""
+        residuals = self.quick[:, variables]
+        if not self.reading.covariate_columns:
+            return residuals
+        regressors = Regressors.of(self.reading.covariates, self.reading.nuisance)
+        sample = replace(self.sample, y=self.sample.y[:, variables])
+        for batch in batches_of(sample):
+            if can_fit((rows := present(sample, batch)).y):
+                margins = fit_margins(rows, regressors, self.seed)
+                known = np.flatnonzero(~np.isnan(sample.y[:, batch[0]]))
+                own = standardised(*margins(rows), margins.tied, rows.match)
+                residuals[np.ix_(known, batch)] = own
+        return scaled(residuals)
+
+    def _within_labels(self, values: Array) -> Array:
+        if (label := self.units.label) is None:
+            return values
+        return values - means_by(label, values)[label]
+
+    @cached_property
+    def orders(self) -> list[tuple[Clock, Array]]:
+        """The rows along each clock, and also label by label where a panel's series take turns."""
+        levels, orders = self.sample.levels, []
+        by_chance = np.sum((np.bincount(levels) / len(levels)) ** 2)
+        for clock in self.clocks:
+            order = np.argsort(clock.distinct(self.sample, self.reading))
+            orders.append((clock, order))
+            if np.mean(np.diff(levels[order]) == 0) < _TAKING_TURNS * by_chance:
+                orders.append((clock, order[np.argsort(levels[order], kind="stable")]))
+        return orders
+
+    def memory_along(self, clock: Clock, order: Array) -> _Memory | None:
+        """None unless the scores of some couple have one."""
+        times = clock.of(self.sample, self.reading)
+        variables = self._remembering(order)
+        first_look = self._test(self.quick[:, variables], order, clock)
+        if first_look.pvalue * len(self.orders) >= _LEVEL:
+            return None
+        test = self._test(self.careful(variables[first_look.couple]), order, clock)
+        if test.pvalue >= _LEVEL:
+            return None
+        stretches = Stretches.of(times)
+        totals = np.bincount(stretches.of_times(times), test.scores)
+        ratio = float(totals @ totals) / (float(test.scores @ test.scores) + 1e-12)
+        n_waves = stretches.n_frequencies
+        if test.memories.min() > _CLEAR:
+            n_waves = self.n_waves(stretches, times)
+        elif test.memories.max() > -_CLEAR:
+            # It is the dependence itself that drifts, so the variables cannot tell how slowly.
+            n_waves = serial.level_waves(totals, n_waves, _LEVEL_OF_WAVES)
+        return _Memory(clock, n_waves, ratio)
+
+    @cached_property
+    def clocks(self) -> list[Clock]:
+        """Each date and a lone number among the covariates, and the input's own order."""
+        described = self.reading.covariate_columns
+        numbers = [own for own in described if own.kind != "category"]
+        clocks, follows_one = [], False
+        covariates = self.reading.covariate_values(self.sample)
+        for j, times in enumerate(covariates.T):
+            own = described[j]
+            is_clock = own.kind == "date" or numbers == [own]
+            if is_clock and not own.period and len(np.unique(times)) >= _FEWEST_TIMES:
+                clocks.append(Clock(j, f"the order of {own.name}"))
+                follows_one |= bool(np.all(times[1:] >= times[:-1]))
+        # An order that a variable has set says nothing of how the rows came about.
+        is_sorted = self.may_be_sorted and is_sorted_by_a_variable(self.sample.y, covariates)
+        return clocks if follows_one or is_sorted else [*clocks, _INPUT]
+
+    @cached_property
+    def may_be_sorted(self) -> bool:
+        return not is_series(self.sample.y)
+
+    def _remembering(self, order: Array) -> Array:
+        """The variables, or of many, those whose size or whose spread has the longest memory."""
+        residuals, units = self.quick[order], self.units.take(order)
+        if residuals.shape[1] <= _MOST_VARIABLES:
+            return np.arange(residuals.shape[1])
+        memory = np.abs(serial.lag_statistics(residuals, units))
+        return np.sort(np.argsort(-memory)[:_MOST_VARIABLES])
+
+    def _test(self, residuals: Array, order: Array, clock: Clock) -> _Test:
+        """Of the couples of these columns, along the `order` of a clock."""
+        fixed = self.covariates
+        if clock == _INPUT and self.may_be_sorted:
+            residuals, fixed = self._without_sorting(residuals)
+        couples = np.transpose(np.triu_indices(residuals.shape[1], 1))
+        # What the covariates say of the scores is for the curve to find.
+        scores = fixed.residuals(dependence_scores(residuals, couples))
+        units = self.units.take(order)
+        pvalues = serial.serial_pvalues(residuals[order], couples, scores[order], units)
+        best = pvalues.argmin()
+        memories = serial.lag_statistics(residuals[order][:, couples[best]], units)
+        return _Test(pvalues[best] * len(couples), couples[best], scores[:, best], memories)
+
+    def _without_sorting(self, residuals: Array) -> tuple[Array, Projection]:
+        """Less what a sort by something else has left in them, and the regression that removed it.
+
+        A sort leaves the rows independent around its traces. If those are nearly all that two
+        variables show, and one may have a memory around them, they are a series' course, and stay.
+        """
+        traces = traces_of_sorting(residuals)
+        if not traces:
+            return residuals, self.covariates
+        # The covariates are fitted again, since a trend was noise to them. The error that it left
+        # in their effects would hide a memory around it.
+        both = Projection([*self.columns, *traces], len(residuals))
+        around = both.residuals(residuals) * (residuals != 0)
+        left, memories = around.var(axis=0), serial.lag_statistics(around, self.units)
+        has_course = left < _LEFT_BY_COURSE
+        may_remember = np.any(memories[has_course] > _CLEAR) or np.sum(left < _LEFT_BY_MISFIT) >= 2
+        if np.sum(has_course) >= 2 and may_remember:
+            return residuals, self.covariates
+        return scaled(around), both
+
+    def n_waves(self, stretches: Stretches, times: Array) -> int:
+        """The stretches' own number, or fewer if both variables remember for longer than a stretch.
+
+        The scores then have about the product of their correlations from one stretch to the next.
+        Only the waves well below the frequency at which such a spectrum has lost half of its power
+        measure the variance (Andrews 1991).
+        """
+        stretch = np.unique(stretches.of_times(times), return_inverse=True)[1]
+        if stretch.max() + 1 < _FEWEST_TIMES:
+            return stretches.n_frequencies
+        persistence = self._persistence(self.quick, stretch)
+        couple = np.sort(np.argsort(-persistence)[:2])
+        if persistence[couple].prod() < _NOTABLE:
+            return stretches.n_frequencies
+        residuals = self.careful(couple)
+        both = self._persistence(residuals, stretch).prod()
+        if both < _NOTABLE:
+            return stretches.n_frequencies
+        self._check_not_wandering(residuals, couple, times)
+        n_stretches = stretch.max() + 1
+        half_power = (1 - both - _BIAS / n_stretches) / np.sqrt(both)
+        n_waves = _LEVEL_PART * half_power * n_stretches / np.pi
+        return min(max(round(n_waves), 1), stretches.n_frequencies)
+
+    def _persistence(self, residuals: Array, stretch: Array) -> Array:
+        """By column, for the stretches' means. Many groups average those away: then it is 0."""
+        means, group = means_by(stretch, residuals), self.units.group
+        n_units = len(residuals) if group is None else group.max() + 1
+        counts = means.var(axis=0) > 1 / np.sqrt(n_units)
+        return serial.persistence(means) * counts
+
+    def _check_not_wandering(self, residuals: Array, couple: Array, times: Array) -> None:
+        series = means_by(np.unique(times, return_inverse=True)[1], residuals)
+        slow = serial.slow_share(series) * series.var(axis=0)
+        if slow.min() > _WANDERING_SHARE and serial.persistence(series).min() > _WANDERING_MEMORY:
+            first, second = (self.reading.variables[j] for j in couple)
+            raise InputError(
+                f"{first!r} and {second!r} wander like prices: each value is about the last one "
+                "plus a step. Such series look dependent even when they are unrelated, however "
+                "long they are. Use their changes or returns, as from .diff() or .pct_change(). "
+                "If they only follow trends or seasons, name the time in adjust_for "
+                "(--adjust-for). If they are separate cases in a sorted table, shuffle the rows."
+            )
+
+    def check_consecutive(self) -> None:
+        """Rows that pair must be as unlike as any two at their covariates, in each variable."""
+        position = self.sample.position
+        first = np.flatnonzero(position[1:] == position[:-1] ^ 1)
+        for bar in self.sample.bars:
+            first = first[bar[first] != bar[first + 1]]
+        suspects = np.flatnonzero(_are_alike(self.quick, first))
+        if len(suspects) and (alike := _are_alike(self.careful(suspects), first)).any():
+            name = self.reading.variables[suspects[alike.argmax()]]
+            raise InputError(
+                f"Neighbours in the input are related in {name!r}, as in a sorted table or a "
+                "series, so consecutive pairs would give a wrong tau. Use pairs='nearby' (--pairs "
+                "nearby), or shuffle the rows."
+            )
+
+
+def _are_alike(residuals: Array, first: Array) -> Array:
+    """By column: whether the rows `first` correlate with the next ones, in either direction."""
+    products = residuals[first] * residuals[first + 1]
+    total = np.abs(products.sum(axis=0))
+    clear = total > _PAIRED_ERRORS * np.linalg.norm(products, axis=0)
+    return clear & (total > _PAIRED_CORRELATION * len(first))

@@ -1,1 +1,0 @@
-"""Run the stages of a fit in order, for one couple of variables or for many."""

@@ -1,1 +1,0 @@
-"""Variances, bands and tests, all at the level of rows."""

@@ -1,0 +1,1 @@
+"""Scores and a basis in; coefficients, covariance, tests and jumps out."""

@@ -1,0 +1,218 @@
+"""Cubic splines in the form that makes their roughness penalty diagonal, and their products."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import block_diag, eigh
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.learning import even_cubics
+from ckt_dask.model.curves.scaling import Scaling, scalings
+from ckt_dask.model.curves.waves import LABEL_SIZE, products
+from ckt_dask.rows.tables import Points
+from ckt_dask.solvers.structured import Line, Structured, Surface
+
+# A straight line's roughness where it is penalised, relative to that of the first bend.
+_SLOPE_ROUGHNESS = 0.3
+# In log-odds: a first bend that is plausible before any data.
+BEND_SIZE = 0.3
+# Along time, the rows for each knot, and the most knots.
+_ROWS_PER_TIME_KNOT, _MOST_TIME_KNOTS = 16, 300
+# From so many multiplications on, a curve's and a surface's Gram matrix is quicker by structure.
+_LARGE_GRAM = 1e7, 2e8
+
+
+def splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
+    """Cubic splines on even knots over [0, 1], one for each column of B-spline coefficients."""
+    if u.ndim != 1 or coefficients.ndim != 2 or len(coefficients) < 4:
+        raise ValueError("a spline's arrays have the wrong shape")
+    coefficients = np.vstack([coefficients, coefficients[:3]]) if cyclic else coefficients
+    return even_cubics(np.ascontiguousarray(u, float), np.ascontiguousarray(coefficients, float))
+
+
+def inside(z: Array, box: Array) -> Array:
+    return np.all((box[0] < z) & (z <= box[1]), axis=1)
+
+
+@cache
+def spline_modes(n_knots: int, cyclic: bool, order: int) -> tuple[Array, Array]:
+    """Splines of mean square 1 in order of roughness, without the constant, and that roughness.
+
+    Roughness is the mean squared difference of this order, relative to the first curved mode's.
+    """
+    size = n_knots if cyclic else n_knots + 3
+    grid = (np.arange(20 * n_knots) + 0.5) / (20 * n_knots)
+    dense = splines(grid, np.eye(size), cyclic)
+    identity, gram = np.eye(size), dense.T @ dense / len(grid)
+    differences = np.diff(np.vstack([identity, identity[:order]]) if cyclic else identity, order, 0)
+    roughness, vectors = eigh(differences.T @ differences, gram)
+    if cyclic:
+        # A sine and its cosine are equally rough, and would come out mixed as rounding has it.
+        number = np.arange(size)
+        angles = np.outer(2 * np.pi * number / size, (number + 1) // 2)
+        vectors = np.cos(angles - np.pi / 2 * ((number > 0) & (number % 2 == 0)))
+        vectors /= np.sqrt(np.sum(vectors * (gram @ vectors), axis=0))
+    else:
+        # Polynomials below the order are not rough at all, and come out mixed: sort them by degree.
+        powers = np.vander(np.linspace(-1, 1, size), order, increasing=True)
+        vectors[:, :order] = powers @ np.linalg.inv(np.linalg.cholesky(powers.T @ gram @ powers)).T
+        roughness[:2], roughness[2:order] = 0.0, roughness[order] / 64
+    return vectors[:, 1:], roughness[1:] / roughness[1 if cyclic else 2]
+
+
+@dataclass(frozen=True)
+class SplineBasis:
+    """An intercept, each covariate's spline, and products of two covariates' first `rank` modes.
+
+    `modes[a]` turns the B-splines of covariate `axes[a]` into modes. `steps` lists (a, u, width)
+    for the jumps of a blend of format 1 or 2. The penalty is on derivatives of `order` 2 or 3.
+    Along time tau also wanders, so the modes from `wanders_from` on are a term of their own, with a
+    random walk's penalty. Each of the `boxes`, by (end, axis), is a pocket with its own column.
+    """
+
+    axes: tuple[int, ...]
+    scalings: tuple[Scaling, ...]
+    modes: tuple[Array, ...]
+    rank: int
+    order: int
+    steps: tuple[tuple[int, float, float], ...] = ()
+    wanders_from: int = 0
+    boxes: Array | None = None
+
+    @classmethod
+    def of(
+        cls, percentiles: Array, periods: Array, n_rows: float, order: int = 2, timed: bool = False
+    ) -> "SplineBasis":
+        """The size grows with the rows, so that the basis sets no floor to the error."""
+        axes = np.flatnonzero(percentiles[:, 0] < percentiles[:, -1])
+        scaled = scalings(percentiles[axes], periods[axes], unskew=True)
+        n_knots = int(np.clip(6 * n_rows**0.2 / max(len(axes), 1) ** 0.7, 8, 160))
+        n_products = np.clip(15 * n_rows**0.2, 25, 400) * min(len(axes) / 2, 2)
+        rank = int(np.sqrt(n_products / max(len(axes) * (len(axes) - 1) / 2, 1)))
+        rank, wanders_from = int(np.clip(rank, 1, n_knots - 1)), 0
+        if timed and len(axes) == 1 and n_rows / _ROWS_PER_TIME_KNOT > 2 * n_knots:
+            wanders_from = n_knots // 2
+            n_knots = int(min(n_rows / _ROWS_PER_TIME_KNOT, _MOST_TIME_KNOTS))
+        modes = tuple(spline_modes(n_knots, scaling.cyclic, order)[0] for scaling in scaled)
+        return cls(tuple(axes.tolist()), scaled, modes, rank, order, wanders_from=wanders_from)
+
+    def scaled(self, points: Points) -> list[Array]:
+        return [s(points.z[:, axis]) for axis, s in zip(self.axes, self.scalings, strict=True)]
+
+    def columns(self, points: Points) -> Array:
+        scaled, mains = self.scaled(points), []
+        for u, scaling, modes in zip(scaled, self.scalings, self.modes, strict=True):
+            mains.append(splines(u, modes, scaling.cyclic))
+        low = [main[:, : self.rank] for main in mains]
+        crossed = [products(one, other) for one, other in combinations(low, 2)]
+        steps = [np.tanh((scaled[a] - u) / width)[:, None] / 2 for a, u, width in self.steps]
+        boxes = [inside(points.z, box)[:, None] for box in self._boxes]
+        return np.hstack([np.ones((len(points), 1)), *mains, *crossed, *boxes, *steps])
+
+    @property
+    def _boxes(self) -> list[Array]:
+        return [] if self.boxes is None else list(self.boxes)
+
+    def columns_for_fit(self, points: Points) -> Array:
+        """The same, with the structure of a large curve or surface if it is one."""
+        columns = self.columns(points)
+        plain = len(self.axes) in (1, 2) and not (self.steps or self._boxes)
+        if not plain or columns.size * columns.shape[1] < _LARGE_GRAM[len(self.axes) - 1]:
+            return columns
+        both = zip(self.scalings, self.modes, strict=True)
+        wrapped = [np.vstack([modes, modes[: 3 * own.cyclic]]) for own, modes in both]
+        each = zip(self.scaled(points), wrapped, strict=True)
+        raw = [splines(u, np.eye(len(modes)), False) for u, modes in each]
+        if len(raw) == 1:
+            return Structured.of(columns, Line(raw[0], np.insert(wrapped[0], 0, 1, axis=1)))
+        a, b = wrapped
+        flat, level = np.ones((len(a), 1)), np.ones((len(b), 1))
+        groups = (np.hstack([flat, a]), level), (flat, b), (a[:, : self.rank], b[:, : self.rank])
+        return Structured.of(columns, Surface(raw, groups))
+
+    def roughness(self) -> Array:
+        """By (term, column). A term is one covariate's curvature, or one interaction."""
+        both = zip(self.scalings, self.modes, strict=True)
+        mains = [
+            spline_modes(self._knots(scaling, modes), scaling.cyclic, self.order)[1]
+            for scaling, modes in both
+        ]
+        # As for a thin plate, squared frequencies add; a straight line counts as a slow wave.
+        roots = [
+            main[: self.rank] ** (1 / self.order) + 0.15 * (main[: self.rank] == 0)
+            for main in mains
+        ]
+        # In a main effect, polynomials below the order are free.
+        terms = [
+            main * (scaling.cyclic | (np.arange(len(main)) >= self.order - 1))
+            for main, scaling in zip(mains, self.scalings, strict=True)
+        ]
+        terms += [np.add.outer(a, b).ravel() ** self.order for a, b in combinations(roots, 2)]
+        if self.wanders_from:
+            smooth, quick = np.split(terms[0], [self.wanders_from])
+            terms = [smooth, np.sqrt(quick * quick[0])]
+        terms += [np.ones(1)] * len(self._boxes)
+        out, start = np.zeros((len(terms), 1 + sum(map(len, terms)) + len(self.steps))), 1
+        for row, term in zip(out, terms, strict=True):
+            row[start : start + len(term)], start = term, start + len(term)
+        return out
+
+    def slopes(self) -> Array:
+        free = self.roughness().sum(axis=0) == 0
+        return free & (np.arange(len(free)) > 0)
+
+    def plausible_sizes(self) -> Array:
+        n_terms = len(self.axes) * (len(self.axes) + 1) // 2
+        others = [0.0] * bool(self.wanders_from) + [LABEL_SIZE] * len(self._boxes)
+        return np.array([BEND_SIZE] * n_terms + others)
+
+    @staticmethod
+    def _knots(scaling: Scaling, modes: Array) -> int:
+        return len(modes) - (0 if scaling.cyclic else 3)
+
+
+@dataclass(frozen=True)
+class LevelBasis:
+    """A common spline, and for each label of each factor a departure from it.
+
+    `codes` is by (level, factor), with -1 for a level that is not in this fit. The departures from
+    factor f are a constant and the common columns `shapes[:ranks[f]]`, which are the smoothest.
+    """
+
+    common: SplineBasis
+    codes: Array
+    shapes: Array
+    ranks: tuple[int, ...]
+
+    def columns(self, points: Points) -> Array:
+        common = self.common.columns(points)
+        parts = [common]
+        for codes, rank in zip(self.codes.T, self.ranks, strict=True):
+            dummies = 1.0 * (codes[points.level, None] == np.arange(codes.max() + 1))
+            parts += [dummies, products(dummies, common[:, self.shapes[:rank]])]
+        return np.hstack(parts)
+
+    def roughness(self) -> Array:
+        """The common terms, then for each factor its constants and, if it has any, its curves."""
+        common, terms = self.common.roughness(), []
+        for codes, rank in zip(self.codes.T, self.ranks, strict=True):
+            n_labels = codes.max() + 1
+            terms.append(np.ones(n_labels))
+            if rank:
+                terms.append(np.tile(departure_roughness(common)[self.shapes[:rank]], n_labels))
+        return block_diag(common, *terms)
+
+    def slopes(self) -> Array:
+        common = self.common.slopes()
+        return np.pad(common, (0, self.roughness().shape[1] - len(common)))
+
+    def plausible_sizes(self) -> Array:
+        own = [size for rank in self.ranks for size in (LABEL_SIZE, BEND_SIZE)[: 1 + bool(rank)]]
+        return np.append(self.common.plausible_sizes(), own)
+
+
+def departure_roughness(common: Array) -> Array:
+    """One value per column. A level's own slope is no more free than its own first bend."""
+    return np.maximum(common.sum(axis=0), _SLOPE_ROUGHNESS)

@@ -1,0 +1,175 @@
+"""Where the rows lie, as weights in a grid of bins: for averages, and to tell extrapolation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy.ndimage import distance_transform_cdt, maximum_filter, minimum_filter
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.searching import count_below
+from ckt_dask.model.curves.scaling import Scaling, scalings
+from ckt_dask.rows.disclosure.places import Places, nearest
+from ckt_dask.rows.disclosure.shuffling import Binned, synthetic
+from ckt_dask.rows.support import Support
+from ckt_dask.rows.tables import Points
+
+# Bins along one covariate, and along each of several. An average errs by their squared width.
+_BINS_ALONE, _BINS = 256, 64
+# A point is near rows if its patch or an adjoining one has any. Patches are as small as still hold
+# so many rows each, if spread evenly, up to so many along an axis: for one axis, and for two.
+_ROWS_PER_PATCH, _MOST_PATCHES = (24, 10), (48, 24)
+# One covariate's range is taken among at least so many rows that are next to a point in another,
+# and may be exceeded by this share of itself. With normal rows, that ends 3.7 deviations out.
+_ROWS_PER_SLICE, _BEYOND_SLICE = 40, 0.25
+# The slack is rounded up to a multiple of this: in patches, scaled axes or the cloud's radii.
+_SLACK_STEP = 1 / 32
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The bins that hold any `synthetic` rows like a sample's: each one's level and its `codes`.
+
+    `centres[axis]` has the value for each code, and `scalings[axis]` spreads the values over
+    [0, 1]. `count` is a bin's sampled rows, `weight` their weight and `squares` its sum of squares.
+    `outermost`, by (end, axis), is where the outer bins lie once scaled, and `slack` how far the
+    real rows reach beyond what each check of `far` allows. A file of format 2 or 3 has neither,
+    since its bins are the real rows' own.
+    """
+
+    level: Array
+    codes: Array
+    centres: tuple[Array, ...]
+    scalings: tuple[Scaling, ...]
+    count: Array
+    weight: Array
+    squares: Array
+    outermost: Array | None = None
+    slack: Array | None = None
+
+    @classmethod
+    def of(
+        cls, sample: Points, weight: Array, places: list[Places], support: Support, periods: Array
+    ) -> "Histogram":
+        """A row is binned by its `places`, so each code has five rows."""
+        scaled = scalings(support.overall, periods, unskew=True)
+        n_bins, centres, codes = _BINS_ALONE if len(periods) == 1 else _BINS, [], []
+        for z, own, scaling, listed in zip(sample.z.T, places, scaled, support.values, strict=True):
+            if len(listed):
+                centres.append(listed)
+                # A listed value may have under five rows in the sample.
+                codes.append(nearest(np.where(np.isin(z, listed), z, own(z)), listed))
+            else:
+                centres.append(scaling.invert((np.arange(n_bins) + 0.5) / n_bins))
+                codes.append(np.minimum(scaling(own.values) * n_bins, n_bins - 1)[own.groups(z)])
+        real = Binned(sample.level, np.column_stack(codes).astype(np.uint8), weight)
+        rows = synthetic(real, support.rows.sum())
+        first, which = rows.bins()
+        terms = None, rows.weight, rows.weight**2
+        sums = (np.bincount(which, term).astype(np.float32) for term in terms)
+        histogram = cls(rows.level[first], rows.codes[first], tuple(centres), scaled, *sums)
+        return histogram._with_slack_for(sample)
+
+    @property
+    def points(self) -> Points:
+        both = zip(self.centres, self.codes.T, strict=True)
+        return Points(self.level, np.column_stack([centres[code] for centres, code in both]))
+
+    @property
+    def n_checks(self) -> int:
+        n_axes = len(self.centres)
+        n_patched = n_axes * (n_axes + 1) // 2 * (2 if self.level.any() else 1)
+        return n_patched + (n_axes**2 + 1 if n_axes > 1 else 0)
+
+    def far(self, points: Points) -> Array:
+        """Whether no row is near a point: in a gap, or at a combination that does not occur."""
+        far = np.zeros(len(points), bool)
+        for check, excess in enumerate(self._excesses(points)):
+            far |= excess > (0 if self.slack is None else self.slack[check])
+        return far
+
+    def _with_slack_for(self, sample: Points) -> "Histogram":
+        """So that no real row is far from the synthetic ones."""
+        own = self._scaled(self.points)
+        ended = replace(self, outermost=np.array([own.min(axis=1), own.max(axis=1)]))
+        largest = np.array([excess.max(initial=0) for excess in ended._excesses(sample)])
+        return replace(ended, slack=np.ceil(largest / _SLACK_STEP) * _SLACK_STEP)
+
+    def _excesses(self, points: Points) -> Iterator[Array]:
+        """For each check: by how much each point is too far from the histogram's rows."""
+        own, asked = (self._scaled(some) for some in (self.points, points))
+        if self.outermost is not None:
+            # The outermost rows were binned by their mean, and the support knows where they end.
+            asked = asked.clip(*self.outermost[:, :, None])
+        pooled = np.zeros_like(self.level), np.zeros_like(points.level)
+        yield from self._empty_patches(own, asked, *pooled)
+        if len(own) > 1:
+            for u, (edges, low, high) in zip(asked, self._slices, strict=True):
+                part = count_below(u, edges)
+                for other, lowest, highest in zip(asked, low.T, high.T, strict=True):
+                    yield np.maximum(lowest.take(part) - other, other - highest.take(part))
+            yield _off_the_cloud(own, asked)
+        if self.level.any():
+            yield from self._empty_patches(own, asked, self.level, points.level.clip(0))
+
+    @cached_property
+    def _slices(self) -> list[tuple[Array, Array, Array]]:
+        """For each axis: the edges of its slices, and by (slice, axis), the ends of their rows.
+
+        A child's age leaves little room for its height, however near the grown-ups are.
+        """
+        own, slices = self._scaled(self.points), []
+        n_slices = int(np.clip(self.count.sum() / _ROWS_PER_SLICE, 1, _BINS))
+        for u in own:
+            order = np.argsort(u)
+            before = np.cumsum(self.count[order]) * n_slices / self.count.sum()
+            edges = np.unique(u[order][np.searchsorted(before, np.arange(1, n_slices))])
+            edges = edges[edges < u.max()]
+            starts = np.append(0, np.searchsorted(u[order], edges, "right"))
+            ordered = own.take(order, axis=1)
+            low = minimum_filter(np.minimum.reduceat(ordered, starts, axis=1).T, (3, 1))
+            high = maximum_filter(np.maximum.reduceat(ordered, starts, axis=1).T, (3, 1))
+            room = _BEYOND_SLICE * (high - low) + 1 / _BINS
+            slices.append((edges, low - room, high + room))
+        return slices
+
+    def _scaled(self, points: Points) -> Array:
+        both = zip(self.scalings, points.z.T, strict=True)
+        return np.nan_to_num([scaling(z) for scaling, z in both])
+
+    def _empty_patches(
+        self, own: Array, asked: Array, own_level: Array, level: Array
+    ) -> Iterator[Array]:
+        """For each axis, and each two: the patches between a point's and the nearest with rows."""
+        rows = np.bincount(own_level, self.count, level.max(initial=0) + 1)
+        for n_axes, each, limit in zip((1, 2), _ROWS_PER_PATCH, _MOST_PATCHES, strict=True):
+            most = np.clip((rows / each) ** (1 / n_axes), 2, limit).astype(int)
+            # A discrete covariate gets one empty patch between values, so that they do not adjoin.
+            sizes = [np.minimum(most, 2 * len(centres) - 1) for centres in self.centres]
+            filled, wanted = _patches(own, sizes, own_level), _patches(asked, sizes, level)
+            within_level = np.zeros([3] * (1 + n_axes), bool)
+            within_level[1] = True
+            for axes in combinations(range(len(own)), n_axes):
+                empty = np.ones((len(rows), *(sizes[a].max() for a in axes)), bool)
+                empty[own_level, *(filled[a] for a in axes)] = False
+                steps = distance_transform_cdt(empty, within_level)
+                # A level without rows has no nearest patch.
+                between = np.where(steps < 0, np.inf, steps - 1)
+                yield between[level, *(wanted[a] for a in axes)]
+
+
+def _patches(scaled: Array, sizes: list[Array], level: Array) -> list[Array]:
+    """Each point's along each axis, which has so many in each level."""
+    both = zip(scaled, (size.take(level) for size in sizes), strict=True)
+    return [np.minimum(u * size, size - 1).astype(int) for u, size in both]
+
+
+def _off_the_cloud(own: Array, asked: Array) -> Array:
+    """Covariates can be bound more tightly than a patch is wide, or in a way that no two show."""
+    mean = own.mean(axis=1, keepdims=True)
+    covariance = (own - mean) @ (own - mean).T / own.shape[1] + np.eye(len(own)) / _BINS**2
+    white = np.linalg.inv(np.linalg.cholesky(covariance))
+    farthest, distance = (np.sum((white @ (u - mean)) ** 2, axis=0) for u in (own, asked))
+    return np.sqrt(distance / (1.2 * farthest.max() + 2)) - 1
