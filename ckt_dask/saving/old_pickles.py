@@ -33,6 +33,7 @@ _MOVED = {
     "estimators.scaling": {"model.curves.scaling": "Scaling"},
     "estimators.spline_basis": {"model.curves.spline_basis": "SplineBasis"},
     "estimators.tree_curve": {"model.curves.trees": "Nodes TreeCurve"},
+    "inference": {},
     "inference.anchors": {"model.curves.anchors": "Anchored"},
     "inference.bands": {
         "model.curves.bands": "LinearSpread",
@@ -85,7 +86,8 @@ def restore_old_modules() -> None:
     for old in (f"ckt_dask.{name}" for name in _MOVED):
         if old not in sys.modules and find_spec(old) is None:
             sys.modules[old] = ModuleType(old)
-            vars(sys.modules[old])["__getattr__"] = moved_from(old)
+            # With a path, one that was a package may be searched for its modules.
+            vars(sys.modules[old]).update(__getattr__=moved_from(old), __path__=[])
 
 
 def migrate_state(state: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]:
