@@ -50,8 +50,6 @@ def test_blocks_change_nothing():
     whole = regress(table, AB, "center(age) * arm", **options).coefficients()
     with dask.config.set({"ckt.block-rows": 140}):
         found = regress(dd.from_pandas(table, 4), AB, "center(age) * arm", **options)
-        with pytest.raises(ValueError, match=r"depends on the other rows.*center"):
-            regress(table, AB, "I(age - age.mean())")
     pd.testing.assert_frame_equal(found.coefficients(), whole, rtol=1e-6)
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ckt_dask.analysis.dataset import Dataset, Names, Roles, RowRoles, located, names_in
-from ckt_dask.analysis.regression.formula import Design, Terms
+from ckt_dask.analysis.regression.design import design_of
+from ckt_dask.analysis.regression.formula import Terms
 from ckt_dask.analysis.regression.result import RegressionResult
 from ckt_dask.engine.regression import fit_regression
 from ckt_dask.errors import InputError
@@ -20,7 +21,6 @@ from ckt_dask.measures.definitions import rule_of
 from ckt_dask.pairs.modes import NearbyPairs, as_mode
 from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.columns import Table
-from ckt_dask.rows.survey import SAMPLE_ROWS
 
 _PARAMETERS = "ties", "margins", "pairs", "cyclic", "random_state", "measure", "as_is"
 
@@ -55,6 +55,7 @@ def regress(
     formula
         The terms, as formulaic reads them: "age + sex + age:sex", "I(age / 10) + C(site)". It is
         run as Python, so take it only from someone you trust. A date counts in days since 1970.
+        `center`, `bs`, `age.min()` and the like learn from all the rows that the fit uses.
     categorical, read_options, storage_options
         As in `estimate`.
     **parameters
@@ -110,15 +111,8 @@ def regression_of(model: Estimator, dataset: Dataset, terms: Terms) -> Regressio
     with already_checked(), Runner() as runner:
         read = vetted_for(model, read_for(model, runner, dataset.inputs()))
         covariates = read.covariates
-        whole = read.n_rows <= SAMPLE_ROWS and len(read.reading.blocks) == 1
-        about = {
-            "terms": terms,
-            "covariates": covariates,
-            "whole": whole,
-            "used": read.support.rows > 0,
-        }
-        design = runner.call("Surveying", Design.of, read.sample_of_levels(), **about)
-        columns = replace(design, sample=None, filler=read.reading.filler)
+        design = design_of(read, terms.with_types(dataset.types))
+        columns = replace(design, sample=None)
         fit = fit_regression(read, columns, design.transform, rule, model.margins, mode)
     beyond = float(np.mean(np.abs(design.sample @ fit.coef) > 1.01))
     fit = replace(fit, beyond=beyond)
