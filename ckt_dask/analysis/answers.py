@@ -1,6 +1,7 @@
 """Numbers to publish: averages over the rows, contrasts, and the covariates' importance."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.model.domain import FEW_ROWS
 from ckt_dask.model.fitted import Fitted, required
 from ckt_dask.model.score_tests import false_discovery_rates
+from ckt_dask.model.subgroups import OwnMean
 from ckt_dask.rows.tables import Points, concatenate
 from ckt_dask.warning import warn
 
@@ -24,12 +26,16 @@ _MOST_COMPARED = 100
 
 
 class _Part(NamedTuple):
-    """A weighted sum of the curve, and the variance from which covariates happened to be drawn."""
+    """A weighted sum of the curve, and the variance from which covariates happened to be drawn.
+
+    A subgroup also has the mean of its `own` rows' scores, unless the fit has no sums for it.
+    """
 
     points: Points
     tau: Array
     weights: Array
     sampling: float
+    own: OwnMean | None = None
 
     def less(self, other: "_Part") -> "_Part":
         points, tau = concatenate([self.points, other.points]), np.append(self.tau, other.tau)
@@ -40,7 +46,7 @@ class _Part(NamedTuple):
 def average(fitted: Fitted, by: Any, level: float, bins: Any = None) -> pd.DataFrame:
     check_level(level)
     subgroups, fitted = Subgroups.of(fitted, by, bins), fitted.portable()
-    rows = [_answer(fitted, own, subgroups.asked, level) for own in _parts(fitted, subgroups)]
+    rows = [_mean(fitted, own, subgroups.asked, level) for own in _parts(fitted, subgroups)]
     answers = pd.DataFrame(rows, columns=[fitted.measure.column, "lower", "upper", "pvalue"])
     return beside(
         subgroups.labels, answers if bins is None else answers.assign(rows=subgroups.rows)
@@ -56,8 +62,8 @@ def differences(fitted: Fitted, by: Any, level: float, bins: Any) -> pd.DataFram
             "compared. Name a covariate, with bins (--bins) if it has many values."
         )
     parts, (first, second) = _parts(fitted, subgroups), np.triu_indices(count, 1)
-    both = (parts[i].less(parts[j]) for i, j in zip(first, second, strict=True))
-    rows = [_answer(fitted, own, subgroups.asked, level, most=2) for own in both]
+    both = zip(first, second, strict=True)
+    rows = [_difference(fitted, parts[i], parts[j], subgroups.asked, level) for i, j in both]
     table = pd.DataFrame(rows, columns=["difference", "lower", "upper", "pvalue"])
     labels = subgroups.labels
     names = (
@@ -69,8 +75,44 @@ def differences(fitted: Fitted, by: Any, level: float, bins: Any) -> pd.DataFram
 
 
 def _parts(fitted: Fitted, subgroups: Subgroups) -> list[_Part]:
-    both = zip(subgroups.members, subgroups.shares, strict=True)
-    return [_part(fitted, bins, [(1.0, {})], subgroups.asked, share) for bins, share in both]
+    # The scores' residuals are around the default's curve.
+    default = replace(fitted, curve=fitted.residuals.curve) if fitted.residuals else fitted
+    parts = []
+    for bins, share, selection in zip(
+        subgroups.members, subgroups.shares, subgroups.selections, strict=True
+    ):
+        part = _part(default, bins, [(1.0, {})], share)
+        own = fitted.own_mean(selection, part.points, part.tau, part.weights)
+        if own is not None:
+            part = part._replace(own=replace(own, own=own.own + part.sampling))
+        elif subgroups.asked:
+            _warn_if_borrowed(fitted, part)
+        parts.append(part)
+    return parts
+
+
+def _mean(fitted: Fitted, part: _Part, asked: Collection[int], level: float) -> list[float]:
+    if part.own is None:
+        return _answer(fitted, part, asked, level)
+    return [part.own.tau, *part.own.interval(level)]
+
+
+def _difference(
+    fitted: Fitted, first: _Part, second: _Part, asked: Collection[int], level: float
+) -> list[float]:
+    if first.own is None and second.own is None:
+        return _answer(fitted, first.less(second), asked, level, most=2)
+    one, other = (part.own or _of_curve(fitted, part, asked) for part in (first, second))
+    lower, upper, pvalue = one.less(other, level)
+    return [one.tau - other.tau, max(lower, -2), min(upper, 2), pvalue]
+
+
+def _of_curve(fitted: Fitted, part: _Part, asked: Collection[int]) -> OwnMean:
+    """The curve's mean and its error, for a subgroup with too few rows for sums of its own."""
+    assert fitted.band is not None
+    (error,) = fitted.combine(part.points, part.tau, part.weights[None], asked)[1]
+    tau = float(part.weights @ part.tau)
+    return OwnMean(tau, 0, 0, error**2 + part.sampling, 0, np.inf, fitted.band.degrees_of_freedom)
 
 
 def contrast(fitted: Fitted, at: Any, versus: Any, level: float) -> pd.DataFrame:
@@ -88,7 +130,8 @@ def contrast(fitted: Fitted, at: Any, versus: Any, level: float) -> pd.DataFrame
         sides.append((sign, {str(key): value for key, value in values.items()}))
         asked |= {*numbers_of(fitted.covariates, list(sides[-1][1]), name)}
     fitted = fitted.portable()
-    part = _part(fitted, np.arange(len(histogram.level)), sides, asked)
+    part = _part(fitted, np.arange(len(histogram.level)), sides)
+    _warn_if_borrowed(fitted, part)
     answer = _answer(fitted, part, asked, level, most=2)
     return pd.DataFrame([answer], columns=["difference", "lower", "upper", "pvalue"])
 
@@ -105,7 +148,6 @@ def _part(
     fitted: Fitted,
     bins: Array,
     sides: list[tuple[float, dict[str, Any]]],
-    asked: Collection[int],
     inside: Array | None = None,
 ) -> _Part:
     """The mean over some bins of a signed sum of taus, each with some covariates set to values.
@@ -120,12 +162,6 @@ def _part(
     points, signs = concatenate(moved), np.array([sign for sign, _ in sides])
     tau = fitted.evaluate(points, None)[0]
     each = signs @ tau.reshape(len(sides), -1)
-    if asked and _borrows(fitted, moved, share):
-        warn(
-            f"Some of these rows are in a level with under {FEW_ROWS} rows, whose tau is mostly "
-            "borrowed from the other levels. Its interval is that of its own few rows. Merge such "
-            "levels, or use levels='separate' for their own tau.",
-        )
     # Other rows would have had other covariates, and so would other bins.
     spread = (squares + (step - 1) * weight**2) / step @ (each - share @ each) ** 2
     return _Part(points, tau, np.outer(signs, share).ravel(), float(spread / weight.sum() ** 2))
@@ -145,9 +181,17 @@ def _answer(
     return [estimate, float(lower), float(upper), pvalue]
 
 
-def _borrows(fitted: Fitted, sides: list[Points], share: Array) -> bool:
-    borrowed = fitted.domain.borrowed
-    return borrowed is not None and any(share @ (borrowed[s.level] > 0) > 0.5 for s in sides)
+def _warn_if_borrowed(fitted: Fitted, part: _Part) -> None:
+    """If most of the rows on either side of a sum are in levels that borrow their curve."""
+    if fitted.domain.borrowed is None:
+        return
+    borrows = fitted.domain.borrowed[part.points.level] > 0
+    if max(part.weights.clip(0) @ borrows, -part.weights.clip(max=0) @ borrows) > 0.5:
+        warn(
+            f"Some of these rows are in a level with under {FEW_ROWS} rows, whose tau is mostly "
+            "borrowed from the other levels. Its interval is that of its own few rows. Merge such "
+            "levels, or use levels='separate' for their own tau.",
+        )
 
 
 def _moved(fitted: Fitted, rows: Points, values: dict[str, Any], share: Array) -> Points:

@@ -14,6 +14,8 @@ from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.fitted import Fitted, required
 from ckt_dask.model.histogram import Histogram
+from ckt_dask.model.subgroups import Selection
+from ckt_dask.model.tables import LEVELS
 from ckt_dask.rows.covariates import Covariate, Covariates
 from ckt_dask.rows.support import MAX_LISTED, SHARES
 from ckt_dask.rows.tables import Points
@@ -25,7 +27,8 @@ _MOST_BINS = 1000
 class Subgroups:
     """Each has a row of `labels`, its `members` among the histogram's bins, and its `rows`.
 
-    A bin that a subgroup's edge cuts is a member by its `shares`. `asked` numbers the covariates.
+    A bin that a subgroup's edge cuts is a member by its `shares`. `asked` numbers the covariates,
+    and the `selections` say the same to the tables of residuals.
     """
 
     labels: pd.DataFrame
@@ -33,45 +36,88 @@ class Subgroups:
     shares: list[Array]
     rows: Array
     asked: list[int]
+    selections: list[Selection]
 
     @classmethod
     def of(cls, fitted: Fitted, by: Any, bins: Any) -> "Subgroups":
-        histogram, covariates = required(fitted.domain.histogram, "averages"), fitted.covariates
+        histogram = required(fitted.domain.histogram, "averages")
+        covariates = fitted.covariates
         names = [] if by is None else list(by) if pd.api.types.is_list_like(by) else [by]
         names = list(dict.fromkeys(map(str, names)))
-        asked, n_axes = numbers_of(covariates, names, "by"), len(covariates.numeric)
-        cuts, points = _bins_by_name(covariates, names, bins), histogram.points
-        rows, keys, binned = _rows(fitted, histogram), [], {}
-        for name, number in zip(names, asked, strict=True):
-            if name in cuts:
-                binned[name] = _cut(fitted, histogram, number, cuts[name], rows)
-            elif number >= n_axes:
-                keys.append(covariates.level_codes()[points.level, number - n_axes])
-            elif len(fitted.domain.support.values[number]):
-                keys.append(covariates.numeric[number].shown(points.z[:, number]))
-            else:
-                raise InputError(
-                    f"{name!r} has over {MAX_LISTED} values, or many that under five rows share: "
-                    "too many to average by. Pass bins (--bins), use table() for tau along it, or "
-                    "contrast() to compare two values."
+        asked = numbers_of(covariates, names, "by")
+        cuts = _bins_by_name(covariates, names, bins)
+        rows = _rows(fitted, histogram)
+        binned = {
+            number: _cut(fitted, histogram, number, cuts[name], rows)
+            for name, number in zip(names, asked, strict=True)
+            if name in cuts
+        }
+        by_value = [number for number in asked if number not in binned]
+        keys = [np.zeros(len(rows)), *(_values(fitted, histogram, number) for number in by_value)]
+        _, first, part = np.unique(
+            np.column_stack(keys), axis=0, return_index=True, return_inverse=True
+        )
+
+        codes = {LEVELS: histogram.level} | dict(enumerate(histogram.codes.T))
+        n_codes = {LEVELS: _n_levels(fitted)} | dict(enumerate(map(len, histogram.centres)))
+        by_code = {side: np.bincount(codes[side], rows, n_codes[side]) for side in codes}
+        firsts, places, members, shares, selections = [], [], [], [], []
+        for number, row in enumerate(first):
+            own = np.flatnonzero(part.ravel() == number)
+            alike = _alike(fitted, histogram, by_value, row)
+            for place in product(*(range(len(intervals)) for intervals, _ in binned.values())):
+                inside = {axis: binned[axis][1][k] for axis, k in zip(binned, place, strict=True)}
+                share = np.prod(
+                    [np.ones(len(own)), *(inside[a][codes[a][own]] for a in inside)], axis=0
                 )
-        table = np.column_stack([np.zeros(len(points)), *keys])
-        _, first, part = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        found = []
-        for i, row in enumerate(first):
-            own = np.flatnonzero(part.ravel() == i)
-            for at in product(*(range(len(labels)) for labels, _ in binned.values())):
-                share = np.ones(len(own))
-                for k, (axis, (_, shares)) in zip(at, binned.items(), strict=True):
-                    share *= shares[k, histogram.codes[own, asked[names.index(axis)]]]
                 if share @ rows[own] >= 0.5 or not binned:
-                    found.append((row, at, own[share > 0], share[share > 0]))
-        firsts, places, members, parts = map(list, zip(*found, strict=True))
-        labels = covariates.decode(points.take(np.array(firsts)))[names]
-        for j, (name, (intervals, _)) in enumerate(binned.items()):
-            labels[name] = pd.Categorical.from_codes([at[j] for at in places], intervals, True)
-        sizes = [share @ rows[own] for own, share in zip(members, parts, strict=True)]
-        return cls(labels, members, parts, np.rint(sizes).astype(np.int64), asked)
+                    firsts.append(row)
+                    places.append(place)
+                    members.append(own[share > 0])
+                    shares.append(share[share > 0])
+                    selections.append(Selection(asked, by_code, alike | inside))
+
+        labels = covariates.decode(histogram.points.take(np.array(firsts)))[names]
+        for j, (axis, (intervals, _)) in enumerate(binned.items()):
+            name = covariates.numeric[axis].name
+            labels[name] = pd.Categorical.from_codes(
+                [place[j] for place in places], intervals, True
+            )
+        sizes = [share @ rows[own] for own, share in zip(members, shares, strict=True)]
+        return cls(labels, members, shares, np.rint(sizes).astype(np.int64), asked, selections)
+
+
+def _n_levels(fitted: Fitted) -> int:
+    """The tables also have the combinations of labels that never occur."""
+    return len(fitted.covariates.completed().levels)
+
+
+def _values(fitted: Fitted, histogram: Histogram, number: int) -> Array:
+    """By bin of the histogram: a category's label, or the value of a covariate that has few."""
+    covariates = fitted.covariates
+    n_axes = len(covariates.numeric)
+    if number >= n_axes:
+        return covariates.level_codes()[histogram.level, number - n_axes]
+    column = covariates.numeric[number]
+    if not len(fitted.domain.support.values[number]):
+        raise InputError(
+            f"{column.name!r} has over {MAX_LISTED} values, or many that under five rows share: "
+            "too many to average by. Pass bins (--bins), use table() for tau along it, or "
+            "contrast() to compare two values."
+        )
+    return column.shown(histogram.points.z[:, number])
+
+
+def _alike(fitted: Fitted, histogram: Histogram, numbers: list[int], row: int) -> dict[int, Array]:
+    """As `Selection.inside`: what has the same values of these covariates as one bin has."""
+    n_axes = len(fitted.covariates.numeric)
+    inside = {}
+    for axis in (number for number in numbers if number < n_axes):
+        inside[axis] = 1.0 * (np.arange(len(histogram.centres[axis])) == histogram.codes[row, axis])
+    if categories := [number - n_axes for number in numbers if number >= n_axes]:
+        labels = fitted.covariates.completed().level_codes()[:, categories]
+        inside[LEVELS] = 1.0 * (labels == labels[histogram.level[row]]).all(axis=1)
+    return inside
 
 
 def numbers_of(covariates: Covariates, names: list[str], parameter: str) -> list[int]:
@@ -111,27 +157,48 @@ def _cut(
     fitted: Fitted, histogram: Histogram, axis: int, bins: Any, rows: Array
 ) -> tuple[pd.IntervalIndex, Array]:
     """The intervals, and by (interval, code of the histogram) the share of that code's rows."""
-    column, support = fitted.covariates.numeric[axis], fitted.domain.support
-    alone, listed = fitted.covariates.subset([column.name])[0], support.values[axis]
+    column = fitted.covariates.numeric[axis]
+    support = fitted.domain.support
+    alone = fitted.covariates.subset([column.name])[0]
+    listed = support.values[axis]
     ends = np.sort(column.shown(listed))[[0, -1]] if len(listed) else support.overall[axis, [0, -1]]
+    if column.start:
+        ends = np.array([column.start, column.start + column.period])
     span = pd.Series(ends)
     if column.kind == "date":
         span = alone.decode(Points(np.zeros(2, np.int64), ends[:, None]))[column.name]
     intervals, low, high = _intervals(span, bins, column, alone)
     by_code = np.bincount(histogram.codes[:, axis], rows, len(histogram.centres[axis]))
-    if len(listed):
-        values = column.shown(listed)
-        after = values >= low[:, None] if intervals.closed_left else values > low[:, None]
-        before = values <= high[:, None] if intervals.closed_right else values < high[:, None]
-        shares = 1.0 * (after & before)
-    else:
-        start = _share_under(fitted, axis, low, not intervals.closed_left)[:, None]
-        stop = _share_under(fitted, axis, high, intervals.closed_right)[:, None]
-        upper = np.cumsum(by_code) / by_code.sum()
-        lower = upper - by_code / by_code.sum()
-        overlap = np.minimum(stop, upper) - np.maximum(start, lower)
-        shares = np.where(overlap > 1e-9, overlap / np.maximum(upper - lower, 1e-300), 0)
+
+    shares = np.zeros((len(intervals), len(by_code)))
+    for start, stop in _as_held(column, low, high):
+        if len(listed):
+            values = column.shown(listed)
+            after = values >= start[:, None] if intervals.closed_left else values > start[:, None]
+            before = values <= stop[:, None] if intervals.closed_right else values < stop[:, None]
+            shares += after & before
+        else:
+            below = _share_under(fitted, axis, start, not intervals.closed_left)
+            up_to = _share_under(fitted, axis, stop, intervals.closed_right)
+            shares += _overlaps(below, up_to, by_code)
     empty = shares @ by_code < 0.5
+    if (
+        fitted.residuals is not None
+        and rows.sum() > 1.5 * histogram.count.sum()
+        and not len(listed)
+    ):
+        # The sample of a large table may have missed a thin tail, whose rows the ends still show.
+        used = np.flatnonzero(by_code)
+        for end, is_beyond in ((used[0], low < ends[0]), (used[-1], high > ends[1])):
+            missed = (
+                empty
+                & is_beyond
+                & (high > ends[0])
+                & (low < ends[1])
+                & (not isinstance(bins, Integral))
+            )
+            shares[missed, end] = 1 / by_code[end]
+            empty &= ~missed
     # A number of bins spans the rounded ends, so that an outer one may well be empty.
     if empty.any() and not isinstance(bins, Integral):
         raise InputError(
@@ -140,6 +207,25 @@ def _cut(
             "it with a neighbour, or leave it out."
         )
     return intervals, shares
+
+
+def _as_held(column: Covariate, low: Array, high: Array) -> list[tuple[Array, Array]]:
+    """The bins' ends as the fit holds the covariate, in two pieces if it has wrapped its values."""
+    if not column.start:
+        return [(low, high)]
+    # One turn of the cycle, as near to the rows' own as holds the bins.
+    first = np.clip(column.start, *sorted([low.min(), high.max() - column.period]))
+    low, high = (np.clip(end, first, first + column.period) for end in (low, high))
+    turns = np.floor(first / column.period) + np.arange(2)
+    return [(low - turn * column.period, high - turn * column.period) for turn in turns]
+
+
+def _overlaps(start: Array, stop: Array, by_code: Array) -> Array:
+    """By (interval, code): the share of the code's rows between these shares of all the rows."""
+    upper = np.cumsum(by_code) / by_code.sum()
+    lower = upper - by_code / by_code.sum()
+    overlap = np.minimum(stop[:, None], upper) - np.maximum(start[:, None], lower)
+    return np.where(overlap > 1e-9, overlap / np.maximum(upper - lower, 1e-300), 0)
 
 
 def _intervals(

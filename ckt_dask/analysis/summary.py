@@ -101,8 +101,8 @@ def summarise(model: Estimator, labels: Json) -> Summary:
         "Small levels": _small_levels(fitted),
         "Margins": fitted.margins,
         "Varies with": ""
-        if fitted.paired is None
-        else listed(list(fitted.paired) or ["none of the covariates"]),
+        if fitted.varies_with is None
+        else listed(list(fitted.varies_with) or ["none of the covariates"]),
         "Pairs": f"{counts.n_pairs:,} ({counts.pairing})",
         **tied_line(counts, fitted.ties.rule),
         "Overall tau": ""
@@ -278,7 +278,7 @@ def _extremes(fitted: Fitted) -> dict[str, str]:
         return {"Fitted tau": f"{tau.mean():.3f} throughout"}
     ends = np.array([tau.idxmin(), tau.idxmax()])
     where = fitted.covariates.decode(points.take(ends))
-    where = where[list(fitted.paired or where)].to_dict("records")
+    where = where[list(fitted.varies_with or where)].to_dict("records")
     return {
         name: f"{tau[end]:.3f} at " + ", ".join(f"{k} = {show_value(v)}" for k, v in at.items())
         for name, end, at in zip(("Lowest tau", "Highest tau"), ends, where, strict=True)

@@ -45,7 +45,7 @@ def hold_out(
         spans += runner.persist(stage, [task(np.dstack, each)])
         if taus is None:
             block = task(_training, sample, spans[-1], fold=fold, seed=read.seed)
-            curves.append(fit_as_they_are(rows_of(read, block, list(margins)), mode, rule))
+            curves.append(fit_as_they_are(rows_of(read, block, list(margins)), mode, rule).curves)
     return task(_held_out, sample, spans, curves=curves, taus=taus, seed=read.seed)
 
 

@@ -1,140 +1,100 @@
-"""The stage between reading and pairing: study a sample of the rows, and change each block."""
+"""The stage between reading and scoring: study a sample of the rows, and change each block."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from ckt_dask.engine.study import (
-    STAND_IN_ROWS,
-    Inquiry,
-    Plan,
-    Policy,
-    Setting,
-    Study,
-    concluded,
-    study_sample,
-)
-from ckt_dask.engine.variables import study_variables
-from ckt_dask.execution.runner import combine, task
+from ckt_dask.engine.study import Plan, Policy, Setting, leftover_doubts, study_sample
+from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.learning.fit import fit_margins, rows_to_learn_from
-from ckt_dask.margins.removal import Adjustment, Removal, Removed, present
-from ckt_dask.model.census import StandIn, Sums, add_sums
-from ckt_dask.model.screening import screen
+from ckt_dask.margins.removal import Removal, can_fit, present
+from ckt_dask.model.matrix import list_couples
 from ckt_dask.rows.prepared import PreparedRows
-from ckt_dask.rows.survey import SAMPLE_ROWS
+from ckt_dask.rows.survey import SAMPLE_ROWS, some_rows
 from ckt_dask.rows.tables import Rows
 
 _STAGE = "Fitting margins"
 # Many variables' margins get at least so many rows, since each variable may have gaps.
-_FEWEST_ROWS = 16_000
-_SAMPLE_VALUES, _MOST_PASSES = 8_000_000, 4
+_FEWEST_ROWS = 20_000
+# However many variables there are, their sample has about so many values at most.
+_SAMPLE_VALUES = 8_000_000
+# So many variables share a task. Each has a fit of its own.
+_VARIABLES_PER_TASK = 4
 
 
-class Studied(NamedTuple):
-    """A `Study` whose `rest` stays on the workers, like each block's `removed` margins, if held."""
+@dataclass(frozen=True)
+class Margined:
+    """What is taken out of each variable, with each couple's `doubt` and a `note`, as in `Plan`."""
 
-    plan: Plan
-    screened: Plan | None
-    rest: Delayed | None
-    removed: list[Delayed]
+    removal: Removal
+    doubt: Array
+    note: str
 
+    @classmethod
+    def of(cls, plan: Plan) -> "Margined":
+        """For one couple."""
+        margins = plan.adjustment and plan.adjustment.margins
+        removal = Removal((np.arange(2),), (margins,)) if margins else Removal()
+        return cls(removal, np.array([plan.doubt]), plan.note)
 
-def study_couple(rows: PreparedRows, policy: Policy) -> Studied:
-    runner, setting = rows.runner, _setting(rows)
-    sample = rows.sample(max(rows_to_learn_from(rows.n_rows, setting.regressors), SAMPLE_ROWS))
-    opened = task(study_sample, sample, setting=setting, policy=policy)
-    evidence, removed = None, list[Delayed]()
-    if policy.screen and rows.n_rows > 2 * min(STAND_IN_ROWS) and len(rows.covariates.columns) > 1:
-        (opened,) = runner.persist(_STAGE, [opened])
-        evidence, removed = _take_census(rows, opened)
-    (study,) = runner.persist(_STAGE, [task(concluded, opened, evidence)])
-    plan, screened = runner.call(_STAGE, _plans, study)
-    plan = _allowing_for_gaps(plan, rows)
-    screened = screened and _allowing_for_gaps(screened, rows)
-    complete = len((screened or plan).paired) == len(rows.covariates.columns)
-    return Studied(plan, screened, None if complete else task(getattr, study, "rest"), removed)
+    @classmethod
+    def as_they_are(cls, n_variables: int) -> "Margined":
+        return cls(Removal(), np.zeros(len(list_couples(n_variables))), "")
 
 
-def _take_census(rows: PreparedRows, opened: Delayed) -> tuple[Delayed | None, list[Delayed]]:
-    """The evidence of all the rows for screening, if that is wanted, and their removed margins."""
-    runner, blocks, stage = rows.runner, rows.reading.blocks, "Screening"
-    (evidence,) = runner.persist(stage, [task(_stand_in, opened)])
-    if runner.call(stage, _is_none, evidence):
-        return None, []
-    # Only these small parts go to every worker.
-    (change,) = runner.persist(stage, [task(getattr, opened, "for_screening")])
-    removed = [task(Adjustment.removed, change, block) for block in blocks]
-    for passes_left in reversed(range(_MOST_PASSES)):
-        census = task(getattr, evidence, "census")
-        each = [task(_sum, census, change, *own) for own in zip(blocks, removed, strict=True)]
-        each = each if rows.reading.held else runner.in_waves(stage, add_sums, each)
-        summed = task(_next_pass, evidence, combine(add_sums, each, 4), last=not passes_left)
-        evidence, *held = runner.persist(stage, [summed, *removed * rows.reading.held])
-        removed = held or removed
-        if not runner.call(stage, _is_none, task(getattr, evidence, "sums")):
-            break
-    return evidence, removed * rows.reading.held
+def study_couple(
+    rows: PreparedRows, policy: Policy, among_neighbours: bool = True, among_any: bool = False
+) -> tuple[Plan, Plan]:
+    """As `study_sample`, for two variables. They share their margins' columns."""
+    setting = Setting.of(rows)
+    sample = _sample(rows, max(rows_to_learn_from(rows.n_rows, setting.regressors), SAMPLE_ROWS))
+    asked = {"among_neighbours": among_neighbours, "among_any": among_any}
+    plans = rows.runner.call(_STAGE, study_sample, sample, setting=setting, policy=policy, **asked)
+    first, second = (plan or Plan() for plan in plans)
+    return _allowing_for_gaps(first, rows), _allowing_for_gaps(second, rows)
 
 
-def _stand_in(opened: Study | Inquiry) -> StandIn | None:
-    return opened.stand_in() if isinstance(opened, Inquiry) and opened.needs_census else None
-
-
-def _is_none(value: object) -> bool:
-    return value is None
-
-
-def _sum(census: Any, change: Adjustment, block: Rows, removed: Removed) -> Sums:
-    return census(change(block, removed))
-
-
-def _next_pass(evidence: StandIn, sums: Sums, last: bool) -> StandIn:
-    """With the sums, or else with a nearer census for another pass."""
-    evidence = replace(evidence, sums=sums)
-    if last or evidence.is_settled(evidence.waves):
-        return evidence
-    return evidence.following(screen(evidence)[2])
-
-
-def adjusted(rows: PreparedRows, plan: Plan, removed: list[Delayed]) -> PreparedRows:
+def adjusted(rows: PreparedRows, plan: Plan) -> PreparedRows:
     """The rows as they are to be paired. Unless that is as they were, these lose their blocks."""
-    if plan.adjustment is None:
-        return rows
-    covariates, projection = rows.covariates.subset(plan.paired)
-    level_rows = np.bincount(projection.level, rows.reading.level_rows)
-    return rows.mapped(plan.adjustment, covariates, level_rows, removed)
+    return rows if plan.adjustment is None else rows.changed(plan.adjustment)
 
 
-def adjust_variables(rows: PreparedRows, policy: Policy) -> tuple[PreparedRows, Plan, Removal]:
-    """The same two steps for more than two variables, whose margins are fitted in batches."""
-    runner, setting = rows.runner, _setting(rows)
+def study_variables(rows: PreparedRows, policy: Policy, among_any: bool) -> Margined:
+    """For more than two variables. Each is studied alone, so that no other can change its fit."""
+    runner = rows.runner
+    setting = Setting.of(rows)
+    n_variables = len(setting.variables)
+    if not setting.regressors.names:
+        return Margined.as_they_are(n_variables)
     wanted = max(rows_to_learn_from(rows.n_rows, setting.regressors), _FEWEST_ROWS)
-    # However many variables there are, the sample stays small enough for a worker.
-    affordable = max(_SAMPLE_VALUES // len(setting.variables), _FEWEST_ROWS * 5 // 2)
-    (sample,) = runner.persist(_STAGE, [rows.sample(min(wanted, affordable))])
-    plan, batches = runner.call(_STAGE, study_variables, sample, setting=setting, policy=policy)
-    plan = _allowing_for_gaps(plan, rows)
-    if not batches:
-        return rows, plan, Removal()
-    removal = policy.fitted or fit_removal(rows, sample, batches, policy.regressor)
-    note = f"removed from each variable ({max((m.method for m in removal.margins), key=len)})"
-    if n_tied := len(removal.tied):
-        note += f"; {n_tied} keep their ties, and are compared between rows of like fitted mean"
-    changed = rows.changed(partial(_removed, removal=removal))
-    return changed, replace(plan, note=note), removal
+    affordable = max(_SAMPLE_VALUES // n_variables, 2 * _FEWEST_ROWS)
+    (sample,) = runner.persist(_STAGE, [_sample(rows, min(wanted, affordable))])
 
+    if policy.fitted is not None:
+        removal, note = policy.fitted, ""
+    else:
+        study = partial(
+            task, _study_each, sample, setting=setting, policy=policy, among_any=among_any
+        )
+        starts = range(0, n_variables, _VARIABLES_PER_TASK)
+        runs = [range(n_variables)[start : start + _VARIABLES_PER_TASK] for start in starts]
+        found = runner.compute(_STAGE, runner.spread(lambda run: study(columns=run), runs))
+        plans = [plan for some in found for plan in some]
+        removal = _removal_of(plans)
+        note = next((plan.note for plan in plans if plan), "")
 
-def _removed(rows: Rows, removal: Removal) -> Rows:
-    """A variable with too few values for a margin loses them all: it would pass for dependent."""
-    changed = removal(rows)
-    unfitted = np.setdiff1d(np.arange(rows.y.shape[1]), np.concatenate(removal.columns))
-    changed.y[:, unfitted] = np.nan
-    return changed
+    doubt = np.zeros(len(list_couples(n_variables)))
+    if removal.margins:
+        note = _note(removal, n_variables)
+        near = np.logical_or(*setting.paired_columns()) & setting.paired_columns()[0].any()
+        known = {"removal": removal, "near": near & (not among_any), "seed": rows.seed}
+        doubt = runner.call(_STAGE, _doubts, sample, **known)
+    return Margined(removal, np.hypot(doubt, rows.reading.doubt), note)
 
 
 def fit_removal(
@@ -152,16 +112,61 @@ def fit_removal(
     return Removal(tuple(batches), tuple(rows.runner.compute(_STAGE, fits)))
 
 
-def _setting(rows: PreparedRows) -> Setting:
-    regressors = Regressors.of(rows.covariates, rows.reading.nuisance)
-    variables, size = rows.reading.variables, rows.matching.size if rows.matching else np.inf
-    return Setting(
-        rows.covariates, regressors, rows.support, variables, rows.stretches, rows.seed, size
-    )
+def _sample(rows: PreparedRows, n_rows: int) -> Delayed:
+    """A faint time has no say in the margins."""
+    sample = rows.sample(n_rows)
+    if rows.stretches is None or not rows.stretches.faint:
+        return sample
+    return task(replace, sample, time=None, stretch=None)
 
 
-def _plans(study: Study) -> tuple[Plan, Plan | None]:
-    return study.plan, study.screened
+def _study_each(
+    sample: Rows, columns: range, setting: Setting, policy: Policy, among_any: bool
+) -> list[Plan | None]:
+    """Each of these variables' plan, or None if it has too few values for a margin."""
+    plans = []
+    for column in columns:
+        own = present(sample, [column])
+        alone = replace(setting, variables=setting.variables[column : column + 1])
+        if can_fit(own.y):
+            plans.append(study_sample(own, alone, policy, not among_any, among_any)[among_any])
+        else:
+            plans.append(None)
+    return plans
+
+
+def _removal_of(plans: list[Plan | None]) -> Removal:
+    columns, margins = [], []
+    for column, plan in enumerate(plans):
+        if plan and plan.adjustment and plan.adjustment.margins:
+            columns.append(np.array([column]))
+            margins.append(plan.adjustment.margins)
+    # Where margins matter, a variable that keeps its own would pass for dependent.
+    unfitted = [column for column, plan in enumerate(plans) if plan is None and margins]
+    return Removal(tuple(columns), tuple(margins), tuple(unfitted))
+
+
+def _note(removal: Removal, n_variables: int) -> str:
+    n_removed = sum(map(len, removal.columns))
+    which = "each variable" if n_removed == n_variables else f"{n_removed} of the variables"
+    note = f"removed from {which} ({max((own.method for own in removal.margins), key=len)})"
+    if n_tied := len(removal.tied):
+        note += f"; {n_tied} keep their ties, and are compared between rows of like fitted mean"
+    return note
+
+
+def _doubts(sample: Rows, removal: Removal, near: Array, seed: int) -> Array:
+    """By couple. One with a variable that keeps its margin has none."""
+    rows = some_rows(sample, _FEWEST_ROWS, seed)
+    columns = np.concatenate(removal.columns)
+    fits = [fit for own, fit in zip(removal.columns, removal.margins, strict=True) for _ in own]
+    y, locations = (own[:, columns] for own in removal.residuals(rows))
+    couples = list_couples(len(columns))
+    tied = np.isin(columns, removal.tied)
+    doubt = leftover_doubts(rows, y, locations, tied, fits, couples, near, len(sample))[0]
+    square = np.zeros((sample.y.shape[1],) * 2)
+    square[*columns[couples].T] = doubt
+    return (square + square.T)[*list_couples(len(square)).T]
 
 
 def _allowing_for_gaps(plan: Plan, rows: PreparedRows) -> Plan:

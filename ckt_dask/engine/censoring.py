@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ckt_dask.engine.adjusting import Studied, study_couple
-from ckt_dask.engine.study import Policy
+from ckt_dask.engine.adjusting import study_couple
+from ckt_dask.engine.study import Plan, Policy
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import combine, task
 from ckt_dask.loops.compiled import Array
@@ -76,7 +76,7 @@ class Follower:
         return y, marks
 
 
-def study_censored(rows: PreparedRows, policy: Policy) -> tuple[Studied, Follower, dict[str, Any]]:
+def study_censored(rows: PreparedRows, policy: Policy) -> tuple[Plan, Follower, dict[str, Any]]:
     """Also gives the fit's attributes."""
     runner, names = rows.runner, rows.reading.variables
     (counts,) = runner.compute(
@@ -88,15 +88,15 @@ def study_censored(rows: PreparedRows, policy: Policy) -> tuple[Studied, Followe
     known = {"censored": shares > 0, "names": names, "seed": rows.seed, "n_rows": rows.n_rows}
     (learned,) = runner.persist(_STAGE, [task(_learn, sample, regressors=regressors, **known)])
     completed = rows.with_sample(task(_completed, sample, learned))
-    studied = study_couple(completed, replace(policy, screen=False))
+    plan = study_couple(completed, policy)[0]
     n_axes = len(rows.covariates.numeric)
-    about = {"adjustment": studied.plan.adjustment, "censored": shares > 0, "n_axes": n_axes}
+    about = {"adjustment": plan.adjustment, "censored": shares > 0, "n_axes": n_axes}
     follower, reach, thin = runner.call(_STAGE, _follow, sample, learned, **about)
     about = {"names": names, "n_rows": rows.n_rows, "short": is_short(reach) or thin}
     ends = runner.call(_STAGE, _ends_of_follow_up, sample, **about)
     shared = follower.censoring.shared if (shares > 0).all() else None
     found = {"shares": shares.tolist(), "shared": shared, "reach": reach, "up_to": ends}
-    return studied, follower, {"censoring_": found}
+    return plan, follower, {"censoring_": found}
 
 
 def _count(rows: Rows) -> Array:
@@ -180,7 +180,7 @@ def _follow(
 ) -> tuple[Follower, float, bool]:
     """The follower with its scales, and what `_reach` gives."""
     assert sample.marks is not None
-    adjustment, seen = adjustment or Adjustment(None, None, None), sample.marks.T > 0
+    adjustment, seen = adjustment or Adjustment(), sample.marks.T > 0
     y, locations = adjustment.removed(sample)
     follower = learned[0]
     if locations is not None and sample.match is None:

@@ -44,7 +44,10 @@ _FEWEST_TIMES = 16
 # The chance that the order of independent rows is allowed for, which costs them width. With less,
 # the memory that goes unseen costs coverage. Set on benchmarks/defaults.py.
 _LEVEL = 0.06
-# Once it is, this is the chance of taking a level spectrum for a drift, in each halving of the
+# The order of independent rows moves their estimates with only this chance. A fainter sign of
+# memory only widens the intervals.
+_CLEAR_LEVEL = 0.001
+# Once an order is allowed for, this is the chance of taking a level spectrum for a drift, in each halving of the
 # waves. The same trade set it.
 _LEVEL_OF_WAVES = 0.2
 # Of many variables, so many are looked at: those that remember the most.
@@ -112,12 +115,13 @@ class Order(NamedTuple):
 class _Memory(NamedTuple):
     """Along the `clock`, the variance of tau is `variance_ratio` times that of independent rows.
 
-    It can be measured on `n_waves` waves.
+    It can be measured on `n_waves` waves. Independent rows show as much with the chance `pvalue`.
     """
 
     clock: Clock
     n_waves: int
     variance_ratio: float
+    pvalue: float
 
 
 class _Test(NamedTuple):
@@ -181,9 +185,11 @@ def _find_order(
     memories = [own for own in starmap(series.memory_along, series.orders) if own is not None]
     if not memories:
         return None
-    clock, n_waves, _ = max(memories, key=lambda own: own.variance_ratio)
-    stretches = Stretches.of(clock.of(sample, reading))
-    return Order(clock, replace(stretches, n_frequencies=min(n_waves, stretches.n_frequencies)))
+    memory = max(memories, key=lambda own: own.variance_ratio)
+    stretches = Stretches.of(memory.clock.of(sample, reading))
+    n_waves = min(memory.n_waves, stretches.n_frequencies)
+    faint = min(own.pvalue for own in memories) > _CLEAR_LEVEL
+    return Order(memory.clock, replace(stretches, n_frequencies=n_waves, faint=faint))
 
 
 @dataclass(frozen=True)
@@ -268,7 +274,7 @@ class _Series:
         elif test.memories.max() > -_CLEAR:
             # It is the dependence itself that drifts, so the variables cannot tell how slowly.
             n_waves = serial.level_waves(totals, n_waves, _LEVEL_OF_WAVES)
-        return _Memory(clock, n_waves, ratio)
+        return _Memory(clock, n_waves, ratio, test.pvalue)
 
     @cached_property
     def clocks(self) -> list[Clock]:

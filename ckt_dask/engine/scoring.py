@@ -20,8 +20,8 @@ def brier_score(fitted: Fitted, inputs: Inputs, as_is: tuple[str, ...]) -> float
     with Runner() as runner:
         rows = prepare_for(mode, runner, inputs, cyclic, 0, False, list(dict(own.adjusted)), as_is)
         rows = matched(rows)
-        study = study_couple(rows, Policy("auto", "a", pair_up(mode, rows).reach))
-        rows = adjusted(rows, study.plan, study.removed)
+        plan = study_couple(rows, Policy("auto", "a", pair_up(mode, rows).reach))[0]
+        rows = adjusted(rows, plan)
         pairs = CountedPairs(pair_up(mode, rows), "a", "auto")
         pairs.pairing.arrange(listed=False)
         pairs.count({}, variance=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ckt_dask.engine.smoothing import blur_of
+from ckt_dask.engine.neighbours import blur_of
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of, held_out_losses
 from ckt_dask.learners.blend import CANDIDATES, NETWORKS, Recipe, hidden_units
 from ckt_dask.learners.costs import blend_seconds, network_seconds
@@ -41,7 +41,10 @@ class AutoCKT(PooledEstimator):
     """
 
     _bytes_per_pair = 0
-    _screens, _fewest_covariates = True, 1
+    _reports_jumps = True
+
+    def _as_default(self) -> dict[str, Any]:
+        return {"weights_": dict.fromkeys(CANDIDATES, 0.0) | {"spline": 1.0}, "choice_": "spline"}
 
     def _folds(self, seed: int) -> dict[str, Subset]:
         return folds(seed)

@@ -1,7 +1,7 @@
 """What all estimators share: their steps in a fit, and the scikit-learn interface."""
 
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -11,11 +11,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ckt_dask.checks import as_names, as_seed, check_choice, check_count, check_level
-from ckt_dask.engine.default import Learned
-from ckt_dask.engine.labelling import suited
+from ckt_dask.engine.fitter import SplineSettings
 from ckt_dask.engine.scoring import brier_score
-from ckt_dask.engine.smoothing import SplineSettings
-from ckt_dask.engine.stages import Method, fit_couple
+from ckt_dask.engine.stages import Learned, Method, fit_couple
 from ckt_dask.engine.study import Policy
 from ckt_dask.errors import InputError
 from ckt_dask.estimators import pickling
@@ -82,11 +80,10 @@ class Estimator(BaseEstimator):
     _in_one_place: ClassVar[bool] = True
     # Whether it is done with the rows once their pairs are pooled.
     _pool_is_enough: ClassVar[bool] = False
-    # Whether it pairs only on the covariates that move tau, and on how many at the least.
-    _screens: ClassVar[bool] = False
-    _fewest_covariates: ClassVar[int] = 0
-    # Whether it gives the plain measure where there is no covariate.
-    _takes_no_covariate: ClassVar[bool] = False
+    # Whether the default's jumps are its own too.
+    _reports_jumps: ClassVar[bool] = False
+    # The default needs no learner, and gives the plain measure where there is no covariate.
+    _is_default: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -142,13 +139,13 @@ class Estimator(BaseEstimator):
         inputs = Inputs(Z, y, sample_weight, groups, time, counts, events)
         with Runner() as runner:
             read = read_for(self, runner, inputs)
-            if read.covariates.is_empty and not self._takes_no_covariate:
+            if read.covariates.is_empty and not self._is_default:
                 raise InputError(
                     f"With no covariate there is no curve for {type(self).__name__} to fit, only "
                     "one number. Name a covariate (--given), or leave out the method."
                 )
             read = vetted_for(self, read)
-            fitted = fit_couple(read, method_for(self, rows=read))
+            fitted = fit_couple(read, method_for(self))
         # Nothing is set before everything has worked, so a failed fit leaves the last one whole.
         adopt(self, fitted)
         return self
@@ -286,15 +283,7 @@ class Estimator(BaseEstimator):
         margins = "never" if self.margins is None else self.margins
         if margins == "auto" and self._has_bandwidth() and not pairing.rows.covariates.adjusted:
             margins = "allow"
-        return Policy(
-            margins,
-            self._rule,
-            self._reach(pairing),
-            screen=isinstance(getattr(self._mode(), "max_distance", None), str),
-            at_least=self._fewest_covariates,
-            keep_levels=self._spline().levels == "separate",
-            pairs_on_all=not self._screens,
-        )
+        return Policy(margins, self._rule, self._reach(pairing))
 
     @property
     def _rule(self) -> str:
@@ -342,8 +331,12 @@ class Estimator(BaseEstimator):
         """The folds and subsamples whose pairs are to be counted along with everyone's."""
         return {}
 
-    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
+    def _learn(self, pairs: CountedPairs, default: Learned) -> Learned:
         raise NotImplementedError
+
+    def _as_default(self) -> dict[str, Any] | None:
+        """Its attributes with many covariates, if it is then the default itself."""
+        return None
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         """The method's own lines for a summary, from its fitted attributes."""
@@ -393,17 +386,23 @@ def vetted_for(model: Estimator, read: PreparedRows, for_later_rows: bool = Fals
     return vetted(read, as_names("as_is", model.as_is), for_later_rows)
 
 
-def method_for(
-    model: Estimator, margins: Removal | None = None, rows: PreparedRows | None = None
-) -> Method:
-    """With the `rows`, the number of their partners may suit the measure."""
-    mode = model._mode() if rows is None else suited(model._mode(), model._rule, rows)
+def method_for(model: Estimator, margins: Removal | None = None) -> Method:
+    """A copula brings the `margins` that it has fitted."""
 
     def policy(pairing: Pairing) -> Policy:
         return replace(model._policy(pairing), fitted=margins)
 
-    steps = policy, model._count, model._learn
-    return Method(mode, model.max_cells, model._spline(), model._screens, *steps, margins is None)
+    return Method(
+        mode=model._mode(),
+        max_cells=model.max_cells,
+        spline=model._spline(),
+        policy=policy,
+        count=model._count,
+        learn=None if model._is_default else model._learn,
+        reports_jumps=model._reports_jumps,
+        as_default=model._as_default(),
+        matches=margins is None,
+    )
 
 
 def fitted_of(model: Estimator) -> Fitted:

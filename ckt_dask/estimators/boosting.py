@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ckt_dask.checks import check_count
-from ckt_dask.engine.default import Learned
+from ckt_dask.engine.stages import Learned
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.pooled import PooledEstimator, features_of, held_out_losses
 from ckt_dask.execution.runner import require

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ckt_dask.checks import check_choice, check_count, check_number
-from ckt_dask.engine.default import Learned
+from ckt_dask.engine.stages import Learned
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.estimators.tree import choose_leaves
 from ckt_dask.execution.runner import task

@@ -1,6 +1,5 @@
 """The direct kernel estimator: the baseline that needs no classifier."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from math import ceil
@@ -10,8 +9,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.checks import check_widths
-from ckt_dask.engine.default import Learned
 from ckt_dask.engine.exact import ExactKernelCurve
+from ckt_dask.engine.stages import Learned
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.estimators.pooled import band_from, cell_anchors, warn_if_slow
@@ -86,7 +85,7 @@ class KernelCKT(Estimator):
     def _subsets(self, seed: int) -> dict[str, Subset]:
         return folds(seed) if isinstance(self.bandwidth, str) else {}
 
-    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
+    def _learn(self, pairs: CountedPairs, default: Learned) -> Learned:
         rows, periods = pairs.rows, pairs.rows.periods
         if self.max_cells is None and 300 * rows.n_rows > min(pairs.runner.memory()):
             raise InputError(
@@ -122,7 +121,7 @@ class KernelCKT(Estimator):
         )
         used = bandwidth[: len(rows.covariates.numeric)]
         return Learned(
-            curve, band_from(default()), {"bandwidth_": used, "n_pairs_": round(shared[1])}
+            curve, band_from(default), {"bandwidth_": used, "n_pairs_": round(shared[1])}
         )
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ckt_dask.checks import check_count, check_number
-from ckt_dask.engine.default import Learned
+from ckt_dask.engine.stages import Learned
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.pooled import PooledEstimator, features_of, held_out_losses
 from ckt_dask.execution.runner import Runner, task
@@ -90,17 +90,6 @@ class _LinearCKT(PooledEstimator):
 
     def _features(self, pairs: CountedPairs) -> Features:
         return features_of(pairs, self.basis, "psi6", linear=True)
-
-    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
-        learned = super()._learn(pairs, default)
-        features = self._features(pairs)
-        if features.crossed or not features.scalings:
-            return learned
-        # So many levels differ only by a constant here, and the default pulls their shapes
-        # together too. The band must then allow each level a shape of its own.
-        assert learned.band is not None
-        each_place = learned.band.spread_for(True)
-        return learned._replace(band=replace(learned.band, spread=each_place))
 
     def _curve(self, pairs: CountedPairs) -> Learned:
         features = self._features(pairs)

@@ -7,8 +7,11 @@ import numpy as np
 from sklearn.base import clone
 
 from ckt_dask.checks import as_seed
-from ckt_dask.engine.batch import fitted_couple
+from ckt_dask.engine.findings import fitted_couple
+from ckt_dask.engine.matching import matched
 from ckt_dask.engine.matrix import fit_matrix
+from ckt_dask.engine.sizes import takes_any_partners
+from ckt_dask.engine.stages import nearby_mode
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, check_parameters, fitted_of, method_for, read_for
 from ckt_dask.estimators.spline import SplineCKT
@@ -51,17 +54,31 @@ def fit_variables(
             "matrix needs a symmetric measure, 'kendall' or 'spearman'. Leave it out, or use "
             "estimate for each couple."
         )
-    if model.measure == "spearman" and len(read.reading.variables) > 2:
-        # Only signs are counted as a batch, so that fit gives no more than the matrix's layout.
-        layout = method_for(clone(model).set_params(measure="kendall"))
-        matrix, more = _with_separate_fits(fit_matrix(read, layout, blocks)[0], model, inputs)
-        return _of_rho(matrix), more
-    matrix, messages = fit_matrix(read, method_for(model, margins, read), blocks)
-    batched = type(model) is SplineCKT and isinstance(as_mode(model.pairs), NearbyPairs)
-    if matrix.separate or (batched and model.max_cells is not None):
+    default = _default_like(model)
+    n_variables = len(read.reading.variables)
+    mode = as_mode(default.pairs)
+    is_batched = n_variables == 2 or (isinstance(mode, NearbyPairs) and model.max_cells is not None)
+    in_pairs = not takes_any_partners(read, nearby_mode(mode), "spearman", removes_margins=True)
+    if model.measure == "spearman" and n_variables > 2 and (in_pairs or _may_match(read)):
+        # Only signs are counted in pairs as a batch, so that fit gives no more than the layout.
+        layout = method_for(default.set_params(measure="kendall"))
+        matrix, messages = _with_separate_fits(fit_matrix(read, layout, blocks)[0], model, inputs)
+        return _of_rho(matrix), messages
+    matrix, messages = fit_matrix(read, method_for(default, margins), blocks)
+    if type(model) is SplineCKT and is_batched:
         return matrix, messages
     matrix, more = _with_separate_fits(matrix, model, inputs)
     return matrix, messages + more
+
+
+def _default_like(model: Estimator) -> SplineCKT:
+    """The default, with the parameters that this model shares with it."""
+    own = model.get_params(deep=False)
+    return SplineCKT(**{name: own[name] for name in SplineCKT().get_params() if name in own})
+
+
+def _may_match(read: PreparedRows) -> bool:
+    return matched(read.copy()).matching is not None
 
 
 def _with_separate_fits(
@@ -82,7 +99,9 @@ def _with_separate_fits(
     if not any(fits):
         raise InputError(messages[0])
     separate = tuple(_joined(matrix, curve, own) for curve, own in enumerate(fits))
-    return replace(matrix, separate=separate), messages
+    # The mean over one couple is that couple.
+    mean = fits[0][0] if len(matrix.variables) == 2 else matrix.mean
+    return replace(matrix, separate=separate, mean=mean), messages
 
 
 def _of_rho(matrix: FittedMatrix) -> FittedMatrix:
@@ -121,4 +140,6 @@ def _mean(matrix: FittedMatrix, common: Fitted, fits: list[Fitted]) -> Fitted:
         common.attributes | fits[0].attributes | sizes,
         replace(common.ties, rule=fits[0].ties.rule),
     )
-    return replace(common, curve=shape, band=band, attributes=attributes, jumps=(), ties=ties)
+    own_parts = {"attributes": attributes, "jumps": (), "ties": ties}
+    residuals = common.residuals if ties.rule == common.ties.rule else None
+    return replace(common, curve=shape, band=band, residuals=residuals, **own_parts)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ckt_dask.checks import check_choice, check_count, check_number
-from ckt_dask.engine.default import Learned
 from ckt_dask.engine.exact import BlockSearch
+from ckt_dask.engine.stages import Learned
 from ckt_dask.estimators.pooled import Plan, PooledEstimator, features_of
 from ckt_dask.execution.runner import task
 from ckt_dask.learners.neighbors import NeighborRule

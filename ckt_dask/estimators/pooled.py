@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
-from ckt_dask.engine.default import Learned
+from ckt_dask.engine.stages import Learned
 from ckt_dask.estimators.base import Estimator, PairEstimator
 from ckt_dask.execution.runner import task
 from ckt_dask.learners.costs import BAND_PER_LEVEL, notice
@@ -87,15 +87,15 @@ class PooledEstimator(PairEstimator):
     def _subsets(self, seed: int) -> dict[str, Subset]:
         return self._folds(seed) | self._members(seed)
 
-    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
-        return self._curve(pairs)._replace(band=band_from(default()))
+    def _learn(self, pairs: CountedPairs, default: Learned) -> Learned:
+        return self._curve(pairs)._replace(band=band_from(default))
 
 
 def band_from(default: Learned) -> Band:
     """The default's band, widened around the estimate of a method whose bias is not known."""
     band = default.band
     assert band is not None
-    return replace(band, spread=Hull(band.spread), unshrunk=Hull(band.spread_for(True)))
+    return replace(band, spread=Hull(band.spread))
 
 
 def warn_if_slow(model: Estimator, pairs: CountedPairs, seconds: float, remedy: str) -> None:

@@ -1,17 +1,14 @@
 """The default: a penalised spline logit whose smoothness is chosen at the level of rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ckt_dask.checks import check_choice, check_number
-from ckt_dask.engine.default import Learned
-from ckt_dask.engine.smoothing import SplineSettings
+from ckt_dask.engine.fitter import SplineSettings
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import PairEstimator
-from ckt_dask.pairs.pooling.counting import CountedPairs
 
 
 @dataclass(eq=False, repr=False)
@@ -53,7 +50,7 @@ class SplineCKT(PairEstimator):
     jumps: str | bool = "auto"
 
     _bytes_per_pair, _pool_is_enough = 700, True
-    _screens = _takes_no_covariate = True
+    _is_default = True
 
     def _check(self) -> None:
         super()._check()
@@ -67,9 +64,6 @@ class SplineCKT(PairEstimator):
 
     def _spline(self) -> SplineSettings:
         return SplineSettings(self.smoothing, self.levels, bool(self.jumps), exact=True)
-
-    def _learn(self, pairs: CountedPairs, default: Callable[[], Learned]) -> Learned:
-        return default()
 
     def _describe(self, fitted: dict[str, Any]) -> dict[str, str]:
         return {"Smoothness": f"{fitted['edf_']:.1f} effective degrees of freedom"}

@@ -8,7 +8,7 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.features import Features, Standardised
 from ckt_dask.model.curves.shapes import LinearCurve
-from ckt_dask.model.variance import Terms, roots, score_covariance
+from ckt_dask.model.variance import Equations, roots, score_covariance
 from ckt_dask.pairs.pooling.pool import Pool
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.admm import RIDGE
@@ -144,13 +144,13 @@ def standard_errors(pool: Pool, curve: LinearCurve) -> Array:
     coef, hessian = _unpenalised(records, curve, prior[0, 0])
     inverse, link = np.linalg.inv(hessian + prior), LINKS[curve.link]
 
-    def terms(points: Points, region: Array) -> Terms:
+    def equations(points: Points, region: Array) -> Equations:
         columns = design.columns(points)
         eta = (columns @ coef)[None]
-        return Terms(columns, link.gain(eta) / total, link.tau(eta), slope_of(link, eta))
+        return Equations(columns, link.gain(eta) / total, link.tau(eta), slope_of(link, eta))
 
     assert pool.scores is not None
-    covariance = score_covariance(pool.scores, terms, inverse[None]).with_doubt()
+    covariance = score_covariance(pool.scores, equations, inverse[None]).with_doubt()
     variance = covariance.moderated(np.array([len(coef)]))[0]
     # Where there are no data, the prior's own variance keeps the errors large.
     variance += prior / pool.effective().weight.sum()

@@ -35,8 +35,15 @@ def midranks(values: Array) -> Array:
 def standardised(y: Array, locations: Array, tied: Array, match: Array | None = None) -> Array:
     """The variables as ranks of mean 0 and variance 1; a tied one's, given its location.
 
-    Rows that pair within a label are taken about its mean.
+    Rows that pair within a label are taken about its mean, and a gap is 0.
     """
+    if (gaps := np.isnan(y)).any():
+        ranks = np.zeros(y.shape)
+        for j, known in enumerate(~gaps.T):
+            own = y[known][:, [j]], locations[known][:, [j]], tied[[j]]
+            if known.any():
+                ranks[known, j] = standardised(*own, None if match is None else match[known])[:, 0]
+        return ranks
     ranks = midranks(y)
     for j in np.flatnonzero(tied):
         n_bins = int(np.clip(len(y) / 20, 1, 200))
@@ -108,35 +115,62 @@ class Neighbours:
         return products.sum(axis=0) / np.maximum(np.linalg.norm(products, axis=0), 1e-300)
 
 
-def left_over(rows: Rows, scores: Array, space: Array, paired: Array) -> tuple[float, float]:
-    """About how far the margins still move tau, and that figure's standard error.
+def left_over(
+    rows: Rows, scores: Array, couples: Array, space: Array, paired: Array
+) -> tuple[Array, Array]:
+    """By couple: about how far the margins still move tau, and that figure's standard error.
 
     `scores` are standardised. With C their covariance between neighbours in all of `space`, and r
     their correlation, C12 adds to r and (C11 + C22) r / 2 takes from it. What also shows between
     rows that are near only in the columns `paired` cancels in a pair.
     """
-    r = float(np.clip(np.mean(scores[:, 0] * scores[:, 1]), -0.99, 0.99))
-    against = (scores[:, ::-1] - r * scores) / 2
-
-    def shift(near: Neighbours) -> tuple[float, float]:
-        products = np.sum(against * near.around(scores), axis=1) / near.n_pairs
-        return float(products.sum()), float(np.linalg.norm(products))
-
+    correlation = _correlations(scores, couples)
     near = Neighbours.of(rows, space)
-    left, error = shift(near)
+    left, error = _shared_by(near, scores, couples, correlation)
     if paired.shape[1]:
-        cancelled, noise = shift(Neighbours.of(rows, paired, further=True))
-        left, error = left - cancelled, float(np.hypot(error, noise))
+        further = Neighbours.of(rows, paired, further=True)
+        cancelled, noise = _shared_by(further, scores, couples, correlation)
+        left = left - cancelled
+        error = np.hypot(error, noise)
     # Neighbours share only a part of what is left: as much as of a wave in two regressors.
     waves = np.cos(2 * np.pi * space[:, :4])
     waves = waves * np.roll(waves, 1, axis=1) if waves.shape[1] > 1 else waves
     waves -= waves.mean(axis=0)
     shared = np.sum(waves * near.around(waves)) / near.n_pairs / (waves.var(axis=0).sum() + 1e-9)
-    factor = 2 / np.pi / np.sqrt(1 - r * r) / max(shared, _LEAST_SHARED)
+    factor = 2 / np.pi / np.sqrt(1 - correlation**2) / max(shared, _LEAST_SHARED)
     return factor * left, factor * error
 
 
-def shift_by_shrinking(shrunk: float, scores: Array) -> float:
-    """The tau that a share `shrunk` of the noise's variance typically adds, if left in both."""
-    r = float(np.clip(np.mean(scores[:, 0] * scores[:, 1]), -0.99, 0.99))
-    return float(special.erf(shrunk / np.sqrt(np.pi) * np.sqrt((1 + r * r) / (1 - r * r))))
+def _shared_by(
+    near: Neighbours, scores: Array, couples: Array, correlation: Array
+) -> tuple[Array, Array]:
+    """By couple: C12 - (C11 + C22) r / 2 between these neighbours, and its standard error.
+
+    A row's part in it is (p12 + p21 - r p11 - r p22) / 2, where pij is its score i times the sum of
+    its neighbours' scores j. Its square is multiplied out, so that matrix products serve all couples.
+    """
+    around = near.around(scores) / near.n_pairs
+    own = scores * around
+    first, second = couples.T
+
+    def both_ways(matrix: Array) -> Array:
+        return matrix[first, second] + matrix[second, first]
+
+    totals = own.sum(axis=0)
+    left = both_ways(scores.T @ around) - correlation * (totals[first] + totals[second])
+    of_own = own.T @ own
+    crossed = both_ways((scores**2).T @ around**2) + both_ways(of_own)
+    mixed = both_ways((own * scores).T @ around) + both_ways((own * around).T @ scores)
+    straight = np.diag(of_own)[first] + np.diag(of_own)[second] + both_ways(of_own)
+    squares = crossed - 2 * correlation * mixed + correlation**2 * straight
+    return left / 2, np.sqrt(squares.clip(0)) / 2
+
+
+def shift_by_shrinking(shrunk: Array, scores: Array, couples: Array) -> Array:
+    """By couple: the tau that a share `shrunk` of the noise's variance adds, if left in both."""
+    squared = _correlations(scores, couples) ** 2
+    return special.erf(shrunk / np.sqrt(np.pi) * np.sqrt((1 + squared) / (1 - squared)))
+
+
+def _correlations(scores: Array, couples: Array) -> Array:
+    return np.clip((scores.T @ scores)[*couples.T] / len(scores), -0.99, 0.99)

@@ -55,18 +55,25 @@ class Ranks:
 
 @dataclass(frozen=True)
 class Ranking:
-    """Turns the two variables, as their margins leave them, into conditional ranks."""
+    """Turns the variables, as their margins leave them, into conditional ranks. Gaps stay."""
 
-    ranks: tuple[Ranks, ...]
+    ranks: tuple[Ranks | None, ...]
 
     @classmethod
-    def of(cls, rows: Rows, y: Array, locations: Array | None, tied: Array) -> "Ranking":
+    def of(cls, rows: Rows, y: Array, locations: Array, tied: Array) -> "Ranking":
         # Within a label only differences count, and a location without its effect would bend them.
-        located = [None, None] if locations is None or rows.match is not None else locations.T
-        both = zip(y.T, located, tied, strict=True)
-        return cls(tuple(Ranks.of(x, rows.weights, at if own else None) for x, at, own in both))
+        by_location = tied & (rows.match is None)
+        ranks = []
+        for values, location, located in zip(y.T, locations.T, by_location, strict=True):
+            known = ~np.isnan(values)
+            at = location[known] if located else None
+            ranks.append(Ranks.of(values[known], rows.weights[known], at) if known.any() else None)
+        return cls(tuple(ranks))
 
     def __call__(self, rows: Rows, y: Array, locations: Array | None) -> tuple[Array, None]:
-        located = [None, None] if locations is None else locations.T
-        each = [own(x, at) for own, x, at in zip(self.ranks, y.T, located, strict=True)]
-        return RANK_SCALE * np.column_stack(each), None
+        ranked = np.full(y.shape, np.nan)
+        for j, own in enumerate(self.ranks):
+            if own is not None:
+                ranked[:, j] = own(y[:, j], None if locations is None else locations[:, j])
+        ranked[np.isnan(y)] = np.nan
+        return RANK_SCALE * ranked, None

@@ -8,9 +8,9 @@ import numpy as np
 from ckt_dask.execution.allocator import reusing_memory
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.model import Margins
+from ckt_dask.margins.ranks import Ranking
 from ckt_dask.margins.strata import Strata
-from ckt_dask.rows.covariates import Projection
-from ckt_dask.rows.tables import Points, Rows
+from ckt_dask.rows.tables import Rows
 
 FEWEST_ROWS = 8
 _VARIABLES_PER_BATCH = 8
@@ -21,11 +21,10 @@ Removed = tuple[Array, Array | None]
 
 @dataclass(frozen=True)
 class Adjustment:
-    """For two variables: any of margins removed, covariates left out, and strata."""
+    """For two variables whose rows pair with neighbours: their margins removed, and strata."""
 
-    margins: Margins | None
-    projection: Projection | None
-    strata: Strata | None
+    margins: Margins | None = None
+    strata: Strata | None = None
 
     @reusing_memory()
     def removed(self, rows: Rows) -> Removed:
@@ -37,41 +36,49 @@ class Adjustment:
     @reusing_memory()
     def __call__(self, rows: Rows, removed: Removed | None = None) -> Rows:
         """`removed` spares removing the same margins again."""
-        y, locations = removed if removed and self.margins else self.removed(rows)
+        y, locations = removed or self.removed(rows)
         stratum = None if self.strata is None else self.strata(locations, rows.levels)
-        rows = replace(rows, y=y, stratum=stratum, nuisance=None, lot=None)
-        if self.projection is None:
-            return rows
-        points = self.projection(Points(rows.levels, rows.z))
-        return replace(
-            rows, z=points.z, level=points.level if self.projection.level.any() else None
-        )
+        return replace(rows, y=y, stratum=stratum, nuisance=None, lot=None)
 
 
 @dataclass(frozen=True, repr=False)
 class Removal:
-    """For many variables, each with its own gaps: `margins[i]` applies to `columns[i]`.
+    """For any variables, each with its own gaps: `margins[i]` applies to `columns[i]`.
 
-    The locations of the `tied` variables are appended to `y`.
+    The `unfitted` variables lose all their values. A `ranking` turns the others into ranks.
     """
 
     columns: tuple[Array, ...] = ()
     margins: tuple[Margins, ...] = ()
+    unfitted: tuple[int, ...] = ()
+    ranking: Ranking | None = None
 
     @property
     def tied(self) -> Array:
+        """In order."""
         both = zip(self.columns, self.margins, strict=True)
         each = (own[model.tied] for own, model in both)
-        return np.concatenate([np.empty(0, np.int64), *each])
+        return np.sort(np.concatenate([np.empty(0, np.int64), *each]))
 
-    def __call__(self, rows: Rows) -> Rows:
-        y, locations = np.array(rows.y, order="F"), []
+    def residuals(self, rows: Rows) -> tuple[Array, Array]:
+        """By (row, variable): the variables as they are to be compared, and their locations."""
+        y = np.array(rows.y, order="F")
+        locations = np.zeros(y.shape, order="F")
         for own, model in zip(self.columns, self.margins, strict=True):
             raw = y[:, own]
-            residuals, located = model(replace(rows, y=raw))
+            residuals, locations[:, own] = model(replace(rows, y=raw))
             y[:, own] = np.where(np.isnan(raw), np.nan, residuals)
-            locations.append(located[:, model.tied])
-        return replace(rows, y=np.hstack([y, *locations]), nuisance=None)
+        y[:, list(self.unfitted)] = np.nan
+        return y, locations
+
+    @reusing_memory()
+    def __call__(self, rows: Rows) -> Rows:
+        """With the `locations` of the tied variables, unless they have been ranked."""
+        y, locations = self.residuals(rows)
+        if self.ranking is not None:
+            return replace(rows, y=self.ranking(rows, y, locations)[0], nuisance=None)
+        of_tied = np.ascontiguousarray(locations[:, self.tied]) if len(self.tied) else None
+        return replace(rows, y=np.ascontiguousarray(y), locations=of_tied, nuisance=None)
 
 
 def present(sample: Rows, columns: Array | list[int]) -> Rows:

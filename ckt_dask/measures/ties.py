@@ -1,11 +1,14 @@
 """The rules for ties, and those of the other measures. Each is a weight per pair."""
 
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
+from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import COUNT, N_SUMS, TOTAL, UNTIED, UNTIED1, UNTIED2
+from ckt_dask.loops.pooling import COUNT, N_SUMS, SIGNED, TOTAL, UNTIED, UNTIED1, UNTIED2
+from ckt_dask.measures.definitions import MEASURES
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Points
 
@@ -28,6 +31,25 @@ def rule_weights(rule: str, sums: Array) -> Array:
     else:
         weights[..., {"a": TOTAL, "drop": UNTIED, "somers": UNTIED1}[rule]] = 1
     return weights
+
+
+def exact_value(rule: str, channels: Array) -> float:
+    """The measure, from the channels' sums over all its pairs."""
+    if rule in ("b", "spearman"):
+        return float(channels[SIGNED] / np.sqrt(channels[UNTIED1]) / np.sqrt(channels[UNTIED2]))
+    return float(channels[SIGNED] / (channels[:N_SUMS] @ rule_weights(rule, channels)))
+
+
+def refuse_tied(rule: str) -> NoReturn:
+    if (measure := MEASURES[rule]).name != "kendall":
+        raise InputError(
+            f"Every pair is tied, so {measure.title} is undefined. A variable is constant "
+            "wherever Z is: choose other covariates."
+        )
+    raise InputError(
+        f"Every pair is tied, so tau with ties={rule!r} is undefined. A variable is constant "
+        "wherever Z is: choose other covariates, or use ties='a'."
+    )
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Which levels a spline fits together, and on what basis. `timed` is as in `SplineBasis.of`."""
+"""Which levels a spline fits together, and on what basis."""
 
 from dataclasses import dataclass
 from math import ceil
@@ -14,6 +14,29 @@ from ckt_dask.rows.support import Support
 _MOST_DEPARTURES = 420
 
 
+# Where each point is a row, departures beyond the slopes get only so many columns.
+_MOST_DEPARTURES_BY_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Detail:
+    """How fine a basis is.
+
+    Attributes
+    ----------
+    power : the basis is that of a fit on the rows to this power.
+    time_knots : as in `SplineBasis.of`.
+    by_rows : whether each point is a row, so that every column costs far more than in cells.
+    """
+
+    power: float = 1.0
+    time_knots: int = 0
+    by_rows: bool = False
+
+
+_FULL = Detail()
+
+
 @dataclass(frozen=True)
 class Batch:
     """Levels that are fitted together, and their basis."""
@@ -27,19 +50,18 @@ class Batch:
 
 
 def separate_batches(
-    support: Support, periods: Array, order: int = 2, timed: bool = False
+    support: Support, periods: Array, order: int = 2, detail: Detail = _FULL
 ) -> list[Batch]:
     """Each level by itself, on a basis that spans its own rows."""
-    return [
-        Batch(
-            np.array([level]),
-            SplineBasis.of(support.percentiles[level], periods, rows, order, timed),
-        )
-        for level, rows in enumerate(support.rows.tolist())
-    ]
+    batches = []
+    for level, n_rows in enumerate(support.rows.tolist()):
+        percentiles = support.percentiles[level]
+        basis = SplineBasis.of(percentiles, periods, n_rows**detail.power, order, detail.time_knots)
+        batches.append(Batch(np.array([level]), basis))
+    return batches
 
 
-def pooled_batches(support: Support, periods: Array, codes: Array, timed: bool) -> list[Batch]:
+def pooled_batches(support: Support, periods: Array, codes: Array, detail: Detail) -> list[Batch]:
     """All levels together, or runs of the largest category's labels.
 
     Each category's labels depart from a common curve, and so do the combinations of several.
@@ -50,28 +72,40 @@ def pooled_batches(support: Support, periods: Array, codes: Array, timed: bool) 
     rows = np.bincount(label, support.rows)
     # Large levels need flexible curves of their own, and have little to gain from many others.
     n_axes = int(np.sum(support.overall[:, 0] < support.overall[:, -1]))
-    wanted = 1 + n_axes * 1.2 * float(np.median(rows)) ** 0.3
+    wanted = 1 if detail.by_rows else 1 + n_axes * 1.2 * float(np.median(rows)) ** 0.3
     n_batches = min(ceil(len(rows) * wanted / _MOST_DEPARTURES), len(rows))
     batch = label * n_batches // len(rows)
-    return [_pooled_batch(support, periods, codes, batch == i, timed) for i in range(n_batches)]
+    return [_pooled_batch(support, periods, codes, batch == i, detail) for i in range(n_batches)]
 
 
-def _pooled_batch(support: Support, periods: Array, codes: Array, own: Array, timed: bool) -> Batch:
-    n_rows = support.rows[own].sum()
-    common = SplineBasis.of(support.overall, periods, n_rows, timed=timed)
-    roughness = departure_roughness(common.roughness())
-    shapes = 1 + np.argsort(roughness[1:], kind="stable")
-    factors, ranks = [np.unique(column[own], return_inverse=True)[1] for column in codes.T], []
+def _pooled_batch(
+    support: Support, periods: Array, codes: Array, own: Array, detail: Detail
+) -> Batch:
+    """For the levels that `own` marks."""
+    n_rows = support.rows[own].sum() ** detail.power
+    common = SplineBasis.of(support.overall, periods, n_rows, time_knots=detail.time_knots)
+    shapes = 1 + np.argsort(departure_roughness(common.roughness())[1:], kind="stable")
+
+    factors = [np.unique(column[own], return_inverse=True)[1] for column in codes.T]
     factors = [labels for labels in factors if labels.any()]
-    n_categories, seen = len(factors), support.rows[own] > 0
-    if n_categories > 1 and seen.sum() <= _MOST_DEPARTURES / 2:
+    n_categories = len(factors)
+    seen = support.rows[own] > 0
+    combined = n_categories > 1 and seen.sum() <= _MOST_DEPARTURES / 2
+    if combined:
         factors.append(np.where(seen, np.cumsum(seen) - 1, -1))
-    for labels in factors:
+
+    ranks = []
+    for number, labels in enumerate(factors):
         n_labels = labels.max() + 1
         useful = len(common.axes) * 2.5 * (n_rows / n_labels) ** 0.25
-        ranks.append(int(min(_MOST_DEPARTURES / len(factors) / n_labels - 1, useful, len(shapes))))
+        affordable = _MOST_DEPARTURES / len(factors) / n_labels - 1
+        if detail.by_rows:
+            with_slopes = max(_MOST_DEPARTURES_BY_ROWS / n_categories / n_labels, len(common.axes))
+            affordable = min(_MOST_DEPARTURES / n_categories / n_labels, with_slopes)
+            affordable *= number < n_categories
+        ranks.append(max(int(min(affordable, useful, len(shapes))), 0))
+
     table = np.full((len(codes), len(factors)), -1)
     table[own] = np.reshape(factors, (len(factors), own.sum())).T
-    return Batch(
-        np.flatnonzero(own), LevelBasis(common, table, shapes, tuple(max(r, 0) for r in ranks))
-    )
+    basis = LevelBasis(common, table, shapes, tuple(ranks), bool(combined))
+    return Batch(np.flatnonzero(own), basis)

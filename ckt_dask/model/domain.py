@@ -84,12 +84,14 @@ def tails_of(places: list[Places], n_rows: int, support: Support, histogram: His
 
 def ladders_of(places: list[Places], support: Support) -> tuple[Array, ...]:
     """As `Domain.ladders`. A covariate with listed values needs none."""
-    ladders, most = [], _RUNGS // max(sum(not len(own) for own in support.values), 1)
+    ladders = []
+    most = _RUNGS // max(sum(not len(own) for own in support.values), 1)
     for own, listed in zip(places, support.values, strict=True):
         shares = np.cumsum(own.weight) / own.weight.sum()
         kept = np.arange(0 if len(listed) else len(shares))
         if len(kept) > most:
-            steps = np.arange(1, most // 4 + 1) / (most // 4)
+            # The rungs crowd towards both ends, so that a thin tail keeps its few rows.
+            steps = (1 - np.cos(np.linspace(0, np.pi, most // 2))) / 2
             kept = np.unique(np.searchsorted(shares, steps).clip(max=len(shares) - 1))
         ladders.append(np.array([own.values[kept], shares[kept]]))
     return tuple(ladders)

@@ -15,6 +15,8 @@ from ckt_dask.model.curves.bands import Band
 from ckt_dask.model.curves.shapes import Curve
 from ckt_dask.model.domain import UNKNOWN_ERROR, Domain
 from ckt_dask.model.jumps.steps import Change
+from ckt_dask.model.subgroups import OwnMean, Residuals, Selection
+from ckt_dask.model.tables import LEVELS
 from ckt_dask.rows.checks.handling import AS_THEY_CAME, Handling
 from ckt_dask.rows.covariates import Covariates, Projection
 from ckt_dask.rows.tables import Points
@@ -106,8 +108,9 @@ class Fitted:
     ----------
     band : None for a model that an earlier release saved without intervals.
     attributes : the method's own findings, such as `coef_`, under the estimator's names for them.
-    paired : the names of the covariates that paired rows were near in, unless that is all of them.
+    varies_with : of several covariates, the names of those that move tau, unless that is all.
     margins : what was done about the margins, in words.
+    residuals : what gives a subgroup its own mean. A fit of formats 1 to 3 has none.
     """
 
     covariates: Covariates
@@ -119,8 +122,9 @@ class Fitted:
     tests: Tests
     attributes: dict[str, Any]
     jumps: tuple[Change, ...] = ()
-    paired: tuple[str, ...] | None = None
+    varies_with: tuple[str, ...] | None = None
     margins: str = ""
+    residuals: Residuals | None = None
 
     @property
     def measure(self) -> Measure:
@@ -141,7 +145,31 @@ class Fitted:
                 critical = self.band.critical(level, simultaneous)
                 ends = self.band.spread_for(simultaneous).bounds(some, tau, critical)
                 out[1:, index] = self.interval(some, tau, *ends, critical)
+        if level is not None and not self.covariates.columns and len(complete):
+            # With no covariate to vary along, the curve is the mean of all the rows.
+            everyone = Selection((), {LEVELS: np.ones(1)}, {})
+            anywhere = points.take(complete[:1])
+            default = self.residuals.curve if self.residuals else self.curve
+            if own := self.own_mean(everyone, anywhere, default.tau(anywhere), np.ones(1)):
+                lower, upper, _ = own.interval(level)
+                out[1, complete] = np.minimum(lower, out[0, complete])
+                out[2, complete] = np.maximum(upper, out[0, complete])
         return out
+
+    def own_mean(
+        self, selection: Selection, points: Points, tau: Array, share: Array
+    ) -> OwnMean | None:
+        """The mean score of a subgroup, if the fit has kept sums for it.
+
+        A `share` of its rows lie at each of the points, where the default's curve has this `tau`.
+        """
+        if self.residuals is None:
+            return None
+        own = self.residuals.own_mean(selection, share @ tau, self.covariates.level_codes())
+        if own is None:
+            return None
+        unknown = UNKNOWN_ERROR * share @ np.isin(points.level, self.domain.unknown)
+        return replace(own, own=unknown**2 + self._diluted(selection.asked) ** 2)
 
     def interval(
         self, points: Points, tau: Array, lower: Array, upper: Array, critical: float | Array

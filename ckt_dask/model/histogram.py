@@ -16,8 +16,9 @@ from ckt_dask.rows.disclosure.shuffling import Binned, synthetic
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 
-# Bins along one covariate, and along each of several. An average errs by their squared width.
-_BINS_ALONE, _BINS = 256, 64
+# The bins along each axis. An average errs by their squared width. Two axes get fewer, so that many
+# rows share a bin; of more, each row has its own anyway.
+_FINE_BINS, _BINS = 256, 64
 # A point is near rows if its patch or an adjoining one has any. Patches are as small as still hold
 # so many rows each, if spread evenly, up to so many along an axis: for one axis, and for two.
 _ROWS_PER_PATCH, _MOST_PATCHES = (24, 10), (48, 24)
@@ -26,6 +27,53 @@ _ROWS_PER_PATCH, _MOST_PATCHES = (24, 10), (48, 24)
 _ROWS_PER_SLICE, _BEYOND_SLICE = 40, 0.25
 # The slack is rounded up to a multiple of this: in patches, scaled axes or the cloud's radii.
 _SLACK_STEP = 1 / 32
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Gives each value the code of its bin in the histogram. No fit may keep this.
+
+    For each axis: the `centres` of all its codes, the codes that are `used`, and the `edges` between
+    those. The `scalings` are as in `Histogram`.
+    """
+
+    centres: tuple[Array, ...]
+    scalings: tuple[Scaling, ...]
+    used: tuple[Array, ...]
+    edges: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, sample: Points, places: list[Places], support: Support, periods: Array) -> "Coding":
+        """A row is binned by its `places`, so each code has five rows."""
+        scaled = scalings(support.overall, periods, unskew=True)
+        n_bins = _BINS if len(periods) == 2 else _FINE_BINS
+        centres, used, edges = [], [], []
+        for z, own, scaling, listed in zip(sample.z.T, places, scaled, support.values, strict=True):
+            z = np.sort(z)
+            if len(listed):
+                centres.append(listed)
+                # A listed value may have under five rows in the sample.
+                codes = nearest(np.where(np.isin(z, listed), z, own(z)), listed)
+            else:
+                centres.append(scaling.invert((np.arange(n_bins) + 0.5) / n_bins))
+                codes = np.minimum(scaling(own.values) * n_bins, n_bins - 1)[own.groups(z)]
+            codes = np.maximum.accumulate(codes.astype(np.int64))
+            last = np.flatnonzero(np.diff(codes))
+            used.append(np.append(codes[last], codes[-1]))
+            middles = z[last] / 2 + z[last + 1] / 2
+            edges.append(np.where(middles < z[last + 1], middles, z[last]))
+        return cls(tuple(centres), scaled, tuple(used), tuple(edges))
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(own) for own in self.centres]
+
+    def __call__(self, points: Points) -> dict[int, Array]:
+        """By axis, the points' codes; and under -1, their levels."""
+        codes = {-1: points.level}
+        for axis, z in enumerate(points.z.T):
+            codes[axis] = self.used[axis][count_below(np.ascontiguousarray(z), self.edges[axis])]
+        return codes
 
 
 @dataclass(frozen=True)
@@ -50,26 +98,17 @@ class Histogram:
     slack: Array | None = None
 
     @classmethod
-    def of(
-        cls, sample: Points, weight: Array, places: list[Places], support: Support, periods: Array
-    ) -> "Histogram":
-        """A row is binned by its `places`, so each code has five rows."""
-        scaled = scalings(support.overall, periods, unskew=True)
-        n_bins, centres, codes = _BINS_ALONE if len(periods) == 1 else _BINS, [], []
-        for z, own, scaling, listed in zip(sample.z.T, places, scaled, support.values, strict=True):
-            if len(listed):
-                centres.append(listed)
-                # A listed value may have under five rows in the sample.
-                codes.append(nearest(np.where(np.isin(z, listed), z, own(z)), listed))
-            else:
-                centres.append(scaling.invert((np.arange(n_bins) + 0.5) / n_bins))
-                codes.append(np.minimum(scaling(own.values) * n_bins, n_bins - 1)[own.groups(z)])
-        real = Binned(sample.level, np.column_stack(codes).astype(np.uint8), weight)
+    def of(cls, sample: Points, weight: Array, coding: Coding, support: Support) -> "Histogram":
+        by_axis = coding(sample)
+        codes = np.column_stack([by_axis[axis] for axis in range(sample.z.shape[1])])
+        real = Binned(sample.level, codes.astype(np.uint8), weight)
         rows = synthetic(real, support.rows.sum())
         first, which = rows.bins()
         terms = None, rows.weight, rows.weight**2
         sums = (np.bincount(which, term).astype(np.float32) for term in terms)
-        histogram = cls(rows.level[first], rows.codes[first], tuple(centres), scaled, *sums)
+        histogram = cls(
+            rows.level[first], rows.codes[first], coding.centres, coding.scalings, *sums
+        )
         return histogram._with_slack_for(sample)
 
     @property

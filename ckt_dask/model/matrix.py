@@ -13,10 +13,13 @@ from ckt_dask.model.curves.bands import LinearSpread, SteppedSpread
 from ckt_dask.model.curves.shapes import LinearCurve
 from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
 from ckt_dask.model.fitted import Fitted
+from ckt_dask.model.subgroups import CellSums
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Points
 
 _BATCH_VALUES = 4_000_000
+# The columns of so many points stay in the processor's cache.
+_BATCH_POINTS = 2048
 
 
 def list_couples(n_variables: int) -> Array:
@@ -28,47 +31,57 @@ def list_couples(n_variables: int) -> Array:
 class Splines:
     """Many logit curves over some `levels`, on one basis. Each array's first axis is the curve.
 
-    `root` and `unshrunk` are the lower triangles of the roots behind a Band's two spreads, and
-    `centre` is their centre: the curve itself, except in format 2. `edf` is a curve's effective
-    degrees of freedom. A curve that has steps is in `stepped`, with those two spreads.
+    `root` has the lower triangle of the root of a curve's squared error, and `edf` its effective
+    degrees of freedom. A curve with steps, or on a finer basis, has its `own` spread and centre.
     """
 
     basis: SplineBasis | LevelBasis
     levels: Array
     coef: Array
-    centre: Array
     root: Array
     n_units: Array
     edf: Array
-    unshrunk: Array | None = None
-    stepped: dict[int, tuple[SteppedSpread, SteppedSpread]] = field(default_factory=dict)
+    own: dict[int, SteppedSpread] = field(default_factory=dict)
 
     @classmethod
     def join(cls, parts: Sequence["Splines"]) -> "Splines":
-        names = "coef", "root", "n_units", "edf", "unshrunk"
+        names = "coef", "root", "n_units", "edf"
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in names
         }
-        starts = zip(np.cumsum([0, *(len(part.coef) for part in parts)]), parts, strict=False)
-        stepped = {int(at + i): own for at, part in starts for i, own in part.stepped.items()}
-        return replace(parts[0], **joined, centre=joined["coef"], stepped=stepped)
+        starts = np.cumsum([0, *(len(part.coef) for part in parts)]).tolist()
+        own = {
+            start + index: spread
+            for start, part in zip(starts, parts, strict=False)
+            for index, spread in part.own.items()
+        }
+        return replace(parts[0], **joined, own=own)
+
+    def take(self, curves: Array) -> "Splines":
+        own = {new: self.own[old] for new, old in enumerate(curves.tolist()) if old in self.own}
+        arrays = self.coef, self.root, self.n_units, self.edf
+        return Splines(self.basis, self.levels, *(array[curves] for array in arrays), own)
+
+    @property
+    def centres(self) -> Array:
+        """The coefficients that the bands lie around."""
+        return self.coef
 
     def curve(self, index: int) -> LinearCurve:
-        if index in self.stepped:
-            return self.stepped[index][0].around.centre
+        if index in self.own:
+            return self.own[index].around.centre
         return LinearCurve(self.basis, "logit", self.coef[index])
 
-    def spread(self, index: int, unshrunk: bool = False) -> LinearSpread | SteppedSpread:
-        if index in self.stepped:
-            return self.stepped[index][unshrunk]
-        packed = self.unshrunk if unshrunk and self.unshrunk is not None else self.root
-        centre = LinearCurve(self.basis, "logit", self.centre[index])
-        return LinearSpread(centre, self._unpacked(packed[[index]])[0])
+    def spread(self, index: int) -> LinearSpread | SteppedSpread:
+        if index in self.own:
+            return self.own[index]
+        centre = LinearCurve(self.basis, "logit", self.centres[index])
+        return LinearSpread(centre, self.unpacked(self.root[[index]])[0])
 
     def tau(self, points: Points) -> Array:
         """By (curve, point)."""
         tau = np.tanh(self.coef @ self.basis.columns(points).T / 2)
-        for index in self.stepped:
+        for index in self.own:
             tau[index] = self.curve(index).tau(points)
         return tau
 
@@ -77,18 +90,29 @@ class Splines:
         columns = self.basis.columns(points)
         step = max(_BATCH_VALUES // (columns.shape[1] * max(columns.shape)), 1)
         runs = (self.root[curves[i : i + step]] for i in range(0, len(curves), step))
-        errors = np.vstack([np.linalg.norm(columns @ self._unpacked(r), axis=2) for r in runs])
+        errors = np.vstack([np.linalg.norm(columns @ self.unpacked(r), axis=2) for r in runs])
         half = critical[:, None] * errors
-        ends = np.tanh((self.centre[curves] @ columns.T + np.array([-half, half])) / 2)
-        for at in np.flatnonzero(np.isin(curves, list(self.stepped))):
+        ends = np.tanh((self.centres[curves] @ columns.T + np.array([-half, half])) / 2)
+        for at in np.flatnonzero(np.isin(curves, list(self.own))):
             ends[:, at] = self.spread(curves[at]).bounds(points, ends[0, at], critical[at])
         return ends
 
-    def _unpacked(self, packed: Array) -> Array:
+    def unpacked(self, packed: Array) -> Array:
         size = self.coef.shape[1]
         out = np.zeros((len(packed), size, size))
         out[:, *np.tril_indices(size)] = packed
         return out
+
+
+def taus_of(parts: Sequence[Splines], points: Points) -> Array:
+    """By (curve, point). It is 0 in a level that none of the parts has."""
+    out = np.zeros((len(parts[0].coef), len(points)))
+    for part in parts:
+        own = np.flatnonzero(np.isin(points.level, part.levels))
+        for start in range(0, len(own), _BATCH_POINTS):
+            some = own[start : start + _BATCH_POINTS]
+            out[:, some] = part.tau(points.take(some))
+    return out
 
 
 @dataclass(frozen=True)
@@ -98,7 +122,8 @@ class CurveSet:
     `tests` and `importance` are as in `Tests.of`, and `degrees_of_freedom` are the variance's.
     `rows` counts the rows with a pair in each of the `regions`.
     `counts` has the rows, the pairs, the untied pairs, the mean tau, and the factor
-    that turns tau into tau-a. A curve with a mean tau of NaN had too few rows.
+    that turns tau into tau-a. A curve with a mean tau of NaN had too few rows. A file of format 2
+    or 3 has no `cells`.
     """
 
     parts: tuple[Splines, ...]
@@ -108,6 +133,7 @@ class CurveSet:
     tests: Array
     importance: Array
     counts: Array
+    cells: CellSums | None = None
 
     @classmethod
     def join(cls, sets: Sequence["CurveSet"]) -> "CurveSet":
@@ -116,7 +142,14 @@ class CurveSet:
             name: np.concatenate([getattr(own, name) for own in sets]) for name in names
         }
         parts = tuple(map(Splines.join, zip(*(own.parts for own in sets), strict=True)))
-        return replace(sets[0], parts=parts, **joined)
+        cells = CellSums.join([own.cells for own in sets if own.cells])
+        return replace(sets[0], parts=parts, cells=cells, **joined)
+
+    def take(self, curves: Array) -> "CurveSet":
+        arrays = self.rows, self.degrees_of_freedom, self.tests, self.importance, self.counts
+        parts = tuple(part.take(curves) for part in self.parts)
+        cells = self.cells and self.cells.of_curves(curves)
+        return CurveSet(parts, self.regions, *(array[curves] for array in arrays), cells)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -131,9 +164,7 @@ class CurveSet:
 
     def tau(self, points: Points) -> Array:
         """By (curve, point)."""
-        out = np.zeros((len(self), len(points)))
-        for part, own in self._split(points):
-            out[:, own] = part.tau(points.take(own))
+        out = taus_of(self.parts, points)
         out[~self.known] = np.nan
         return out
 
@@ -143,6 +174,11 @@ class CurveSet:
         for part, own in self._split(points):
             ends[:, :, own] = part.bounds(points.take(own), curves, critical)
         return ends
+
+    def errors(self, points: Points, curves: Array) -> Array:
+        """By (one of the curves, point): about its standard error."""
+        lower, upper = self.bounds(points, curves, np.full(len(curves), 2.0))
+        return (upper - lower) / 4
 
     def _split(self, points: Points) -> list[tuple[Splines, Array]]:
         each = [(part, np.flatnonzero(np.isin(points.level, part.levels))) for part in self.parts]

@@ -6,16 +6,14 @@ the sandwich would let its smallest, noisiest directions decide. Every array's f
 curve.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
 
 import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.model.curves.waves import CachedColumns
-from ckt_dask.model.variance import ScoreCovariance, Terms, roots, score_covariance
+from ckt_dask.model.curves.waves import CachedColumns, WaveBasis
+from ckt_dask.model.variance import Equations, ScoreCovariance, roots, score_covariance
 from ckt_dask.pairs.scores import TINY, Scores
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.grams import diagonals, grams, traces
@@ -26,18 +24,6 @@ from ckt_dask.solvers.smoothing import inverses
 _MOST_WEIGHT = 4.0
 # That of a row's score, which is about the product of two uniform ranks.
 _KURTOSIS = 3.2
-
-
-class Columns(Protocol):
-    """What the tests need of a WaveBasis."""
-
-    def columns(self, points: Points) -> Array: ...
-
-    @property
-    def owners(self) -> Array: ...
-
-    @property
-    def turns(self) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -87,28 +73,34 @@ class WaveScores:
     `of_zero` is the variance that independent variables and rows would give the constant's score.
     """
 
-    basis: Columns
+    basis: WaveBasis
     score: Array
     information: Array
     covariance: ScoreCovariance
     of_zero: Array
 
     @classmethod
-    def of(cls, scores: Scores, basis: Columns) -> "WaveScores":
+    def of(cls, scores: Scores, basis: WaveBasis, fitted: Array) -> "WaveScores":
+        """`fitted` is the curve's tau at the points of the rows' moments."""
         columns, gain = CachedColumns(basis.columns), 1 / scores.inflation(np.zeros(1))
         weight = gain[:, scores.region] * scores.weight
         score = (gain[:, scores.region] * scores.signed) @ columns(scores.points)
         information = grams(weight, columns(scores.points))
         mean = np.clip(score[:, :1] / np.maximum(information[:, :1, 0], TINY), -1, 1)
 
-        def terms(points: Points, region: Array) -> Terms:
-            tau = np.broadcast_to(mean, (len(mean), len(points)))
-            return Terms(columns(points), gain[:, region], tau, np.ones(1))
+        # Both rows of a pair count its departure from the constant, which would double a real
+        # change in the noise and so put a floor under the p-value. A row's own score has it once.
+        of_rows = mean if scores.units else fitted + (mean - fitted) / scores.reach
+
+        def equations(points: Points, region: Array) -> Equations:
+            tau = of_rows if points is scores.moments.points else mean
+            tau = np.broadcast_to(tau, (len(mean), len(points)))
+            return Equations(columns(points), gain[:, region], tau, np.ones(1))
 
         size = diagonals(information) + 1e-9 * information[:, :1, 0] + TINY
         metric = (_weights(basis) / size)[:, :, None] * np.eye(score.shape[1])
-        covariance = score_covariance(scores, terms, metric, fitted=False)
-        if not scores.units:
+        covariance = score_covariance(scores, equations, metric, fitted=False)
+        if not scores.dependent:
             # A sum that is scaled by its own rows' squares has no heavier tail for that.
             covariance = replace(covariance, degrees_of_freedom=np.full(len(scores), np.inf))
         rows = scores.moments
@@ -149,44 +141,28 @@ class WaveScores:
         return SumOfSquares(value, np.array(cumulants), denominator)
 
 
-def global_tests(parts: Sequence[WaveScores]) -> Array:
-    """By (curve, constancy or independence, as `SumOfSquares.test`). The parts are unrelated."""
-    constant = [part.basis.owners[:, 0] < 0 for part in parts]
-    each = [part.squares(~own, own) for part, own in zip(parts, constant, strict=True)]
-    changes = sum(each[1:], each[0])
-    mean = parts[0].squares(constant[0], np.zeros_like(constant[0]))
+def global_tests(scores: WaveScores) -> Array:
+    """By (curve, constancy or independence, as `SumOfSquares.test`)."""
+    constant = scores.basis.owners[:, 0] < 0
+    changes = scores.squares(~constant, constant)
+    mean = scores.squares(constant, np.zeros_like(constant))
     # A few heavy rows that agree by chance show a large tau, and next to no noise around it.
-    mean = mean.at_least(parts[0].of_zero / np.maximum(parts[0].covariance.model[:, 0, 0], TINY))
+    mean = mean.at_least(scores.of_zero / np.maximum(scores.covariance.model[:, 0, 0], TINY))
     # The mean and all the changes then have equal shares in the variance.
     weight = np.sqrt(np.maximum(changes.cumulants[1], 1))
     return np.stack([changes.test(), (mean.scaled(weight) + changes).test()], axis=1)
 
 
-def at_most(table: Array, pvalue: float) -> Array:
-    """Rows of `SumOfSquares.test`, with no larger p-value than this, and statistics to match."""
-    table, pvalue = table.copy(), max(pvalue, 1e-300)
-    for test in table:
-        if pvalue < test[1] and (df := test[2]):
-            statistic = special.chdtri(df, pvalue)
-            if np.isfinite(denominator := test[3]):
-                statistic = denominator * (
-                    1 / special.betaincinv(denominator / 2, df / 2, pvalue) - 1
-                )
-            test[:2] = statistic, pvalue
-    return table
-
-
-def effect_pvalues(parts: Sequence[WaveScores], covariates: Sequence[Sequence[int]]) -> Array:
-    """By (curve, covariate): does it move tau, given the others? Each has a number in each part."""
+def effect_pvalues(scores: WaveScores, n_covariates: int) -> Array:
+    """By (curve, covariate): does it move tau, given the others?"""
     pvalues = []
-    for numbers in zip(*covariates, strict=True):
-        own = [(p.basis.owners == j).any(axis=1) for p, j in zip(parts, numbers, strict=True)]
-        each = [part.squares(mask, ~mask) for part, mask in zip(parts, own, strict=True)]
-        pvalues.append(sum(each[1:], each[0]).test()[:, 1])
-    return np.reshape(pvalues, (-1, len(parts[0].score))).T
+    for covariate in range(n_covariates):
+        own = (scores.basis.owners == covariate).any(axis=1)
+        pvalues.append(scores.squares(own, ~own).test()[:, 1])
+    return np.transpose(pvalues)
 
 
-def _weights(basis: Columns) -> Array:
+def _weights(basis: WaveBasis) -> Array:
     first, second = basis.owners.T
     weight, term = np.where(second < 0, 1.0, 0.5) / basis.turns, np.where(second < 0, first + 2, 0)
     return weight / np.sqrt(np.maximum(np.bincount(term, weight**2) / _MOST_WEIGHT, 1))[term]

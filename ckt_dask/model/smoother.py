@@ -1,8 +1,11 @@
-"""The penalised logit behind every answer of the default: coefficients, and their covariance.
+"""The penalised regression of the scores behind every curve: coefficients, and their covariance.
 
-It fits a batch of curves on one basis, and every array's first axis is the curve.
+The link is the logit, so tau is tanh of half the linear predictor. The fit goes in turns: Newton
+steps on the quasi-likelihood, then the size of each term, and with it its penalty. It fits a batch
+of curves on one basis, and every array's first axis is the curve.
 """
 
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -12,31 +15,26 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.spline_basis import SplineBasis
 from ckt_dask.model.curves.waves import CachedColumns
-from ckt_dask.model.variance import ScoreCovariance, Terms, roots, score_covariance
+from ckt_dask.model.term_sizes import Terms, posterior_sizes
+from ckt_dask.model.variance import Equations, ScoreCovariance, roots, score_covariance
 from ckt_dask.pairs.scores import TINY, Scores
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.grams import diagonals, grams
-from ckt_dask.solvers.smoothing import Quadratic, Ridge, choose_strengths
+from ckt_dask.solvers.smoothing import VAGUE, Ridge, solve_ridge
 
-# Random tables with a known tau set the constants down to `_PRIOR_VARIANCE`.
-# The degrees of freedom left to terms that the data show no sign of: in a flat curve, and in one
-# whose chi-square is far above `_CLEARLY`. More cover a faint effect more often, in a wider band.
-_LEAST_FREEDOM, _CLEARLY = (0.1, 1.0), 40.0
-# In log-odds: a slope, over one standard deviation, that is plausible before any data.
-_SLOPE_SIZE = 1.0
-# The penalties grow with the square of this over the curve's chi-square, up to so many times: a
-# curve that is barely more than flat is most likely noise. A higher one shrinks faint effects too.
-_FAINT, _MOST_SHRUNK = 8.0, 100.0
-# The band's prior variance over REML's, for the error of that. Less misses a tau that varies, and
-# more widens every band.
-_PRIOR_VARIANCE = 1.3
-# The first penalty of a term's smoothest column, for each independent pair.
-_FIRST_PENALTY = 2.5e-4
-# The turns that the curve and its penalties take: for independent rows, and for dependent ones.
-_TURNS = 2, 3
-_MOST_STEPS, _LONGEST_STEP = 30, 2.0
-# In squared standard errors: the step of the coefficients that ends a turn, and the fit.
-_ROUGHLY, _SETTLED = 10.0, 1e-2
+# In log-odds: the size that each term starts from.
+_FIRST_SIZE = 0.1
+# In the band, a label may be this far from the others whatever they show, so that its interval is
+# about that of its own rows.
+_LABEL_SIZE = float(os.environ.get("LABEL", 0.9))
+# The updates of the sizes in each turn.
+_UPDATES = 2
+_MOST_STEPS = 30
+# In log-odds: the farthest that one Newton step moves any point.
+_LONGEST_STEP = 2.0
+# In squared standard errors: a step so small ends a turn, and the fit.
+_ROUGHLY = 10.0
+_SETTLED = 0.3
 
 
 class Basis(Protocol):
@@ -44,30 +42,43 @@ class Basis(Protocol):
         """By (point, column), starting with the constant 1."""
 
     def roughness(self) -> Array:
-        """By (term, column)."""
+        """By (block, column). No column is in two blocks."""
+
+    def kinds(self) -> list[str]:
+        """By block: its family, such as "curve", "interaction" or "labels"."""
 
     def slopes(self) -> Array:
         """By column: whether it is a covariate's straight line, which has no roughness."""
 
-    def plausible_sizes(self) -> Array:
-        """By term: how large a coefficient of roughness 1 may be, before any data, or else 0."""
+
+@dataclass(frozen=True)
+class Expansion:
+    """The quasi-likelihood `around` some coefficients, as the loss b' hessian b / 2 - target' b.
+
+    `inflation`, by region, is the noise of a unit of weight that it has assumed.
+    """
+
+    around: Array
+    hessian: Array
+    target: Array
+    inflation: Array
+
+    def solve(self, ridge: Array) -> Ridge:
+        return solve_ridge(self.hessian, self.target, ridge)
 
 
 @dataclass(frozen=True)
 class SplineFits:
-    """`inflation` is by region, and `noise`, by term, is how far the score's variance exceeds it.
+    """The `solution` of an `expansion`, and the covariance of its score.
 
-    `problem` is the likelihood's expansion that `solution` solves. Its last term is the basis's
-    slopes. `precisions` are the inverse squares of the terms' plausible sizes, and `reml` the
-    strengths that REML chose, which the solution's exceed.
+    `noise`, by column, is how many times that variance exceeds the Hessian. `band_ridge` is the
+    penalty that the band reads as its prior.
     """
 
     basis: Basis
-    precisions: Array
-    reml: Array
-    problem: Quadratic
+    expansion: Expansion
     solution: Ridge
-    inflation: Array
+    band_ridge: Array
     noise: Array
     covariance: ScoreCovariance
 
@@ -76,192 +87,186 @@ class SplineFits:
         return self.solution.coef
 
     @property
+    def inflation(self) -> Array:
+        return self.expansion.inflation
+
+    @property
     def edf(self) -> Array:
         """The effective degrees of freedom."""
         return self.solution.freedom.sum(axis=1)
 
     @cached_property
     def dispersion(self) -> Array:
-        """The terms' typical noise."""
-        weight = self.solution.freedom @ (self.problem.roughness > 0).T + TINY
+        """The typical noise of what the curve adds to a constant."""
+        weight = self.solution.freedom + TINY
+        weight[:, 0] = TINY
         return np.average(self.noise, axis=1, weights=weight)
 
-    def root(self) -> Array:
-        """Of the coefficients' expected squared error, with REML's own penalties read as a prior.
+    def squared_error(self) -> Array:
+        """Of the coefficients: the posterior's covariance, plus the fit's squared distance from it.
 
-        Its intervals hold on average over the covariates (Marra and Wood 2012).
+        That is the Bayesian covariance of Marra and Wood (2012), around a sandwich.
         """
-        return self._root(self.reml)
-
-    def unshrunk_root(self, lighter: float = 1.0) -> Array:
-        """The same if any term may be of a plausible size, and with penalties so much `lighter`.
-
-        Its intervals hold for one contrast by itself, also where the fit has shrunk a real effect.
-        """
-        return self._root(np.minimum(self.reml / lighter, self.noise * self.precisions))
-
-    def _root(self, strengths: Array) -> Array:
-        """The posterior's covariance, plus the square of the fit's distance from its mean."""
-        posterior = self.problem.solve(strengths)
+        posterior = self.expansion.solve(self.band_ridge)
         middle = self.covariance.with_doubt().moderated(posterior.freedom.sum(axis=1))
-        prior = (_PRIOR_VARIANCE * self.noise * strengths) @ self.problem.roughness
-        diagonals(middle)[:] += prior + self.problem.floor
-        shrunk = (self.coef - posterior.coef)[:, :, None]
-        return roots(posterior.inverse @ middle @ posterior.inverse + shrunk @ shrunk.mT)
+        diagonals(middle)[:] += self.noise * self.band_ridge
+        distance = (self.coef - posterior.coef)[:, :, None]
+        return posterior.inverse @ middle @ posterior.inverse + distance @ distance.mT
+
+    def root(self) -> Array:
+        return roots(self.squared_error())
 
 
 def fit_splines(
     scores: Scores,
     basis: Basis,
     smoothing: float | str = "auto",
-    around: Array | None = None,
-    scepticism: float = 1.0,
+    columns: CachedColumns | None = None,
 ) -> SplineFits:
-    """By quasi-likelihood, with each curve's own penalties.
+    """Each curve gets its own penalties, or the stated `smoothing` for each unit of its weight.
 
-    With `around`, a tau for each row of pseudo-values, the fit is a small change to its logit. It
-    is then linear, because pseudo-values lie beyond -1 and 1 too. With more `scepticism`, a term
-    must stand out from so many times its noise.
+    `columns` may hold the basis's columns from an earlier fit.
     """
-    # A stated penalty leaves the slopes free.
-    roughness = np.vstack([basis.roughness(), basis.slopes() * isinstance(smoothing, str)])
-    with np.errstate(divide="ignore"):
-        precisions = np.append(basis.plausible_sizes(), _SLOPE_SIZE) ** -2.0
-    columns = CachedColumns(
-        basis.columns_for_fit if isinstance(basis, SplineBasis) else basis.columns
-    )
-    model = _Model(scores, columns, roughness, around)
-    if around is not None:
-        slope = model.tau(np.zeros((1, roughness.shape[1])), scores.points)[1]
-        model = replace(model, information=grams(slope * scores.weight, columns(scores.points)))
-    coef = np.zeros((len(scores), roughness.shape[1]))
-    if around is None:
-        coef[:, 0] = 2 * np.arctanh(np.clip(scores.mean_tau, -0.9, 0.9))
+    model = _Model(scores, basis, columns or columns_of(basis))
     if isinstance(smoothing, str):
-        coef, strengths, reml, noise = _choose_penalties(model, coef, precisions, scepticism)
+        shaping = replace(model, scores=scores.for_smoothing())
+        # Dependent rows take a third turn, for their noise.
+        expansion, solution, band_ridge, noise = _fit_in_turns(
+            shaping, 2 + shaping.scores.dependent
+        )
     else:
-        strengths = reml = np.outer(smoothing * model.effective_weight(), np.ones(len(roughness)))
-    problem, inflation, solution = _settle(model, coef, strengths, _SETTLED)
-    covariance = model.covariance(solution.coef, inflation, solution)
+        band_ridge = np.outer(smoothing * model.effective_weight, basis.roughness().sum(axis=0))
+        band_ridge += VAGUE
+        expansion = model.expand(model.constant())
+        solution = expansion.solve(band_ridge)
+    model.settle(expansion, solution, _SETTLED)
+    covariance = model.covariance(expansion, solution)
     if not isinstance(smoothing, str):
-        noise = _noise(problem, solution, covariance)
-    return SplineFits(basis, precisions, reml, problem, solution, inflation, noise, covariance)
+        noise = model.noise(expansion, solution, covariance)
+    return SplineFits(basis, expansion, solution, band_ridge, noise, covariance)
 
 
-def _choose_penalties(
-    model: "_Model", coef: Array, precisions: Array, scepticism: float
-) -> tuple[Array, Array, Array, Array]:
-    """Coefficients, strengths, REML's own and the noise, by turns between REML and the noise.
+def rough_coefficients(scores: Scores, basis: Basis, columns: CachedColumns | None = None) -> Array:
+    """Those of the first turn alone."""
+    return _fit_in_turns(_Model(scores, basis, columns or columns_of(basis)), 1)[1].coef
 
-    The first turn starts rough, and takes the rows as independent. Around a stiff curve, what it
-    missed would pass for noise that the units share, and keep it stiff.
+
+def columns_of(basis: Basis) -> CachedColumns:
+    return CachedColumns(basis.columns_for_fit if isinstance(basis, SplineBasis) else basis.columns)
+
+
+def _fit_in_turns(model: "_Model", n_turns: int) -> tuple[Expansion, Ridge, Array, Array]:
+    """The expansion and its solution, the penalty that the band reads, and the noise by column.
+
+    The first turn takes the rows as independent. Around a flat curve, what it missed would pass
+    for noise that the units share, and keep it flat.
     """
-    roughness, scores = model.roughness, model.scores
-    shares = np.isfinite(precisions) / max(roughness.any(axis=1).sum(), 2)
-    evidence = np.zeros((len(scores), 1))
-    smoothest = roughness.min(axis=1, where=roughness > 0, initial=1e9)
-    strengths = np.outer(_FIRST_PENALTY * (model.effective_weight() + 1), 1 / smoothest)
-    for turn in range(_TURNS[bool(scores.units)]):
-        problem, inflation, solution = _settle(model, coef, strengths, _ROUGHLY)
-        if scores.units or not turn:
-            assumed = model if turn else replace(model, scores=replace(scores, units=()))
-            noise = _noise(
-                problem, solution, assumed.covariance(solution.coef, inflation, solution)
-            )
-        flat = 1 / (1 + (evidence / (_CLEARLY * scepticism)) ** 2)
-        least = shares * (flat * _LEAST_FREEDOM[0] + (1 - flat) * _LEAST_FREEDOM[1])
-        loosest = np.where(shares > 0, noise * precisions, 0)
-        solution = choose_strengths(problem, strengths, scepticism * noise, least, loosest)
-        coef, strengths = model.towards(coef, solution.coef), solution.strengths
-        evidence = _chi_square(problem, solution.coef, noise)
-    faint = np.minimum((_FAINT * scepticism / (evidence + 1e-9)) ** 2, _MOST_SHRUNK)
-    return coef, strengths * (1 + faint), strengths, noise
+    basis = model.basis
+    expansion = model.expand(model.constant())
+    terms = Terms.of(basis.roughness(), basis.kinds(), basis.slopes())
+    terms = terms.standardised(expansion.hessian)
+    mean_by_term = terms.membership / terms.membership.sum(axis=0)
+    sizes = band_sizes = np.full((len(expansion.around), len(terms)), _FIRST_SIZE)
+    solution = expansion.solve(terms.ridge(sizes, np.ones(1)))
 
+    for turn in range(n_turns):
+        if turn:
+            model.settle(expansion, solution, _ROUGHLY)
+        if turn and model.scores.dependent:
+            noise = model.noise(expansion, solution, model.covariance(expansion, solution))
+        else:
+            noise = model.dispersion(expansion, solution)
+        for _ in range(_UPDATES if len(terms) else 0):
+            sizes, band_sizes = posterior_sizes(terms, solution, noise @ mean_by_term)
+            solution = expansion.solve(terms.ridge(sizes, noise @ mean_by_term))
 
-def _chi_square(problem: Quadratic, coef: Array, noise: Array) -> Array:
-    """What each curve adds to a constant, over its noise."""
-    hessian = problem.hessian
-    spread = diagonals(hessian) - hessian[:, 0] ** 2 / (hessian[:, :1, 0] + TINY)
-    return np.sum((coef**2 * spread) @ (problem.roughness > 0).T / noise, axis=1, keepdims=True)
-
-
-def _settle(
-    model: "_Model", coef: Array, strengths: Array, small: float
-) -> tuple[Quadratic, Array, Ridge]:
-    """Newton steps on `coef`, until each curve's own is `small`. Also gives the last inflation."""
-    problem, inflation = model.expand(coef)
-    solution = problem.solve(strengths)
-    for _ in range(_MOST_STEPS):
-        step = solution.coef - coef
-        sizes = np.sum(step * (problem.hessian @ step[:, :, None])[:, :, 0], axis=1)
-        if not len(moving := np.flatnonzero(sizes > small)):
-            break
-        coef[moving] = model.towards(coef[moving], solution.coef[moving])
-        others = replace(model, scores=model.scores.take(moving))
-        some, inflation[moving] = others.expand(coef[moving])
-        problem.hessian[moving], problem.target[moving] = some.hessian, some.target
-        for name, array in vars(some.solve(strengths[moving])).items():
-            getattr(solution, name)[moving] = array
-    return problem, inflation, solution
+    band_sizes = np.where(terms.is_label, np.maximum(band_sizes, _LABEL_SIZE), band_sizes)
+    return expansion, solution, terms.ridge(band_sizes, noise @ mean_by_term), noise
 
 
 @dataclass(frozen=True)
 class _Model:
-    """A linear model's Hessian is always a multiple of its `information`."""
-
     scores: Scores
+    basis: Basis
     columns: CachedColumns
-    roughness: Array
-    around: Array | None
-    information: Array | None = None
 
-    def tau(self, coef: Array, points: Points) -> tuple[Array, Array]:
-        """Tau, and its derivative in the logit."""
-        eta = coef @ self.columns(points).T
-        tau = np.tanh(eta / 2) if self.around is None else self.around + 0 * eta
-        slope = np.maximum(1 - tau * tau, 1e-6) / 2
-        return tau if self.around is None else tau + slope * eta, slope
-
-    def expand(self, coef: Array) -> tuple[Quadratic, Array]:
-        """The quasi-likelihood around some coefficients, and the inflation that suits them."""
-        scores, columns = self.scores, self.columns(self.scores.points)
-        tau, slope = self.tau(coef, scores.points)
-        inflation = scores.inflation(tau)
-        gain = 0.5 / inflation[:, scores.region]
-        if self.information is None:
-            hessian = grams(gain * slope * scores.weight, columns)
-        else:
-            hessian = gain[0, 0] * self.information
-        score = (gain * (scores.signed - tau * scores.weight)) @ columns
-        target = (hessian @ coef[:, :, None])[:, :, 0] + score
-        return Quadratic(hessian, target, self.roughness), inflation
-
+    @cached_property
     def effective_weight(self) -> Array:
-        """By curve: the independent pairs that its pairs are worth, where tau is 0."""
+        """By curve: the independent pairs that its scores are worth, where tau is 0."""
         scores = self.scores
         return np.sum(scores.weight / scores.inflation(np.zeros(1))[:, scores.region], axis=1)
 
-    def towards(self, coef: Array, wanted: Array) -> Array:
-        """A Newton step, cut short where it would move a logit far."""
+    def constant(self) -> Array:
+        """The coefficients of each curve's mean tau."""
+        coef = np.zeros((len(self.scores), self.columns(self.scores.points).shape[1]))
+        coef[:, 0] = 2 * np.arctanh(np.clip(self.scores.mean_tau, -0.9, 0.9))
+        return coef
+
+    def tau(self, coef: Array, points: Points) -> tuple[Array, Array]:
+        """Tau, and its derivative in the logit."""
+        tau = np.tanh(coef @ self.columns(points).T / 2)
+        return tau, np.maximum(1 - tau * tau, 1e-6) / 2
+
+    def expand(self, coef: Array) -> Expansion:
+        scores = self.scores
+        columns = self.columns(scores.points)
+        tau, slope = self.tau(coef, scores.points)
+        inflation = scores.inflation(tau)
+        gain = 0.5 / inflation[:, scores.region]
+        # Jeffreys's prior adds half a pair of each sign, so that a perfect order has a finite logit.
+        weight = scores.weight * (1 + 1 / (self.effective_weight[:, None] + 1))
+        hessian = grams(gain * slope * weight, columns)
+        score = (gain * (scores.signed - tau * weight)) @ columns
+        target = (hessian @ coef[:, :, None])[:, :, 0] + score
+        return Expansion(coef, hessian, target, inflation)
+
+    def settle(self, expansion: Expansion, solution: Ridge, small: float) -> None:
+        """Take Newton steps until each curve's own is `small`. Both arguments change in place."""
         columns = self.columns(self.scores.points)
-        longest = np.abs((wanted - coef) @ columns.T).max(axis=1, keepdims=True)
-        return coef + (wanted - coef) * _LONGEST_STEP / np.maximum(longest, _LONGEST_STEP)
+        for _ in range(_MOST_STEPS):
+            step = solution.coef - expansion.around
+            lengths = np.sum(step * (expansion.hessian @ step[:, :, None])[:, :, 0], axis=1)
+            moving = np.flatnonzero(lengths > small)
+            if not len(moving):
+                return
+            farthest = np.abs(step[moving] @ columns.T).max(axis=1, keepdims=True)
+            share = _LONGEST_STEP / np.maximum(farthest, _LONGEST_STEP)
+            others = replace(self, scores=self.scores.take(moving))
+            renewed = others.expand(expansion.around[moving] + share * step[moving])
+            solved = renewed.solve(solution.ridge[moving])
+            for whole, part in ((expansion, renewed), (solution, solved)):
+                for name, array in vars(part).items():
+                    getattr(whole, name)[moving] = array
 
-    def covariance(self, coef: Array, inflation: Array, solution: Ridge) -> ScoreCovariance:
-        def terms(points: Points, region: Array) -> Terms:
-            return Terms(self.columns(points), 0.5 / inflation[:, region], *self.tau(coef, points))
+    def covariance(self, expansion: Expansion, solution: Ridge) -> ScoreCovariance:
+        def equations(points: Points, region: Array) -> Equations:
+            gain = 0.5 / expansion.inflation[:, region]
+            return Equations(self.columns(points), gain, *self.tau(solution.coef, points))
 
-        return score_covariance(self.scores, terms, solution.inverse)
+        return score_covariance(self.scores, equations, solution.inverse)
 
+    def dispersion(self, expansion: Expansion, solution: Ridge) -> Array:
+        """As `noise`, for independent rows. It is then the same for all columns."""
 
-def _noise(problem: Quadratic, solution: Ridge, covariance: ScoreCovariance) -> Array:
-    """By term: the noise in its roughness, over what the Hessian implies.
+        def equations(points: Points, region: Array) -> Equations:
+            gain = 0.5 / expansion.inflation[:, region]
+            return Equations(np.ones((len(points), 1)), gain, *self.tau(solution.coef, points))
 
-    A shock that lifts a whole curve at once is thus no reason to smooth its shape.
-    """
-    inverse, middle = solution.inverse, covariance.moderated(solution.freedom.sum(axis=1))
-    seen, implied = (
-        np.sum((inverse @ own) * inverse, axis=2) @ problem.roughness.T
-        for own in (middle, problem.hessian)
-    )
-    return np.clip(np.divide(seen, implied, out=np.ones(seen.shape), where=implied > 0), 1e-3, 1e6)
+        total = expansion.hessian[:, :1, :1] + TINY
+        edf = solution.freedom.sum(axis=1)[:, None, None]
+        covariance = score_covariance(self.scores.independent(), equations, edf / total)
+        ratio = covariance.moderated(np.ones(1)) / total
+        return ratio[:, 0].clip(1e-3, 1e6) * np.ones(solution.coef.shape)
+
+    def noise(self, expansion: Expansion, solution: Ridge, covariance: ScoreCovariance) -> Array:
+        """By column: the noise in its block's roughness, over what the Hessian implies.
+
+        A shock that lifts a whole curve at once is thus no reason to smooth its shape.
+        """
+        blocks = np.vstack([self.basis.roughness(), self.basis.slopes()])
+        middle = covariance.moderated(solution.freedom.sum(axis=1))
+        seen = np.sum((solution.inverse @ middle) * solution.inverse, axis=2) @ blocks.T
+        implied = np.sum((solution.inverse @ expansion.hessian) * solution.inverse, axis=2)
+        implied = implied @ blocks.T
+        ratio = np.divide(seen, implied, out=np.ones(seen.shape), where=implied > 0)
+        return 1 + (ratio.clip(1e-3, 1e6) - 1) @ (blocks > 0)

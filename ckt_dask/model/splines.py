@@ -1,4 +1,4 @@
-"""The default learner: a spline for each curve, with a step wherever it cannot follow tau."""
+"""The default's curves: a spline for each, with a step wherever it cannot follow tau."""
 
 from dataclasses import dataclass, replace
 
@@ -8,18 +8,22 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.model.batches import Batch
 from ckt_dask.model.curves.bands import LinearSpread, SteppedSpread
 from ckt_dask.model.curves.shapes import LinearCurve
-from ckt_dask.model.jumps.finder import StepFinder
+from ckt_dask.model.curves.waves import CachedColumns
+from ckt_dask.model.jumps.finder import StepFinder, Stepped
 from ckt_dask.model.matrix import Splines
-from ckt_dask.model.smoother import SplineFits, fit_splines
-from ckt_dask.pairs.scores import Scores
+from ckt_dask.model.smoother import SplineFits, columns_of, fit_splines
+from ckt_dask.model.variance import roots
+from ckt_dask.pairs.scores import TINY, Scores
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.smoothing import fit_ridge
 
-# The pieces between steps share one penalty, though one may be far rougher than the others. With
-# less than this, their simultaneous band misses; more widens it. Set by benchmarks/jumps.py.
-_LIGHTER = 16.0
+# A coarse basis does not serve a curve that takes this share of its columns, or whose residuals
+# show so many standard errors. Lower ones cost time. Set on benchmarks/portfolios.py.
+_NEARLY_FULL = 0.5
+_MISFIT = 2.5
+_DETAILED_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -33,42 +37,98 @@ class ExactPairs:
         pairs = self.records.take(np.isin(self.records.level, levels))
         pairs = pairs.scaled(1 / fit.inflation[0, self.regions.locate(pairs.level, pairs.z)])
         likelihood = Likelihood.of("logit", fit.basis.columns(pairs), pairs.weight, pairs.signed)
-        strengths = fit.solution.strengths[0]
-        return fit_ridge(likelihood, fit.problem.roughness, strengths, fit.coef[0]).coef[None]
+        return fit_ridge(likelihood, fit.solution.ridge, np.ones(1), fit.coef[0]).coef[None]
 
 
 def fit_batch(
     scores: Scores,
-    exact: ExactPairs | None,
     batch: Batch,
     smoothing: float | str,
     finder: StepFinder | None,
+    exact: ExactPairs | None = None,
+    columns: CachedColumns | None = None,
 ) -> Splines | None:
-    """None if the levels have no pairs."""
+    """None if the levels have no scores. `columns` is as in `fit_splines`."""
     scores = scores.of_levels(batch.levels)
     if not len(scores.points):
         return None
-    fits, stepped = fit_splines(scores, batch.basis, smoothing), {}
-    edf, n_units = fits.edf, fits.covariance.degrees_of_freedom + 1
-    for index, (fit, basis, changes) in finder(scores, fits, smoothing) if finder else ():
-        curve = LinearCurve(
-            basis, "logit", (exact.coef(fit, batch.levels) if exact else fit.coef)[0]
-        )
-        band, unshrunk = (
-            SteppedSpread(LinearSpread(curve, root[0]), changes, overall)
-            for root, overall in ((fit.root(), True), (fit.unshrunk_root(_LIGHTER), False))
-        )
-        stepped[index], edf[index] = (band, unshrunk), fit.edf[0]
-    coef = exact.coef(fits, batch.levels) if exact else fits.coef
-    lower = np.tril_indices(coef.shape[1])
-    root, unshrunk_root = (own[:, *lower] for own in (fits.root(), fits.unshrunk_root()))
-    return Splines(
-        batch.basis, batch.levels, coef, coef, root, n_units, edf, unshrunk_root, stepped
+
+    def coefficients(fit: SplineFits) -> Array:
+        return exact.coef(fit, batch.levels) if exact else fit.coef
+
+    fits = fit_splines(scores, batch.basis, smoothing, columns)
+    edf = fits.edf
+    with_steps = {}
+    for index, stepped in finder(scores, fits, smoothing) if finder else ():
+        each = [coefficients(fit)[0] for fit, _ in stepped.fits]
+        with_steps[index] = _averaged(stepped, each)
+        edf[index] = stepped.chances @ [fit.edf[0] for fit, _ in stepped.fits]
+
+    coef = coefficients(fits)
+    root = fits.root()[:, *np.tril_indices(coef.shape[1])]
+    n_units = fits.covariance.degrees_of_freedom + 1
+    return Splines(batch.basis, batch.levels, coef, root, n_units, edf, with_steps)
+
+
+def fit_coarsely(
+    scores: Scores, coarse: Batch, batch: Batch, smoothing: float | str, finder: StepFinder | None
+) -> Splines | None:
+    """As `fit_batch`, but a curve stays on the `coarse` basis if that follows all that it shows."""
+    splines = fit_batch(scores, coarse, smoothing, None)
+    if splines is None:
+        return None
+    scores = scores.of_levels(batch.levels)
+    needs_detail = splines.edf > _NEARLY_FULL * splines.coef.shape[1] + 1
+    needs_detail |= _lack_of_fit(scores, splines.tau(scores.points)) > _MISFIT
+    detailed = np.flatnonzero(needs_detail)
+    columns = columns_of(batch.basis)
+    for start in range(0, len(detailed), _DETAILED_AT_ONCE):
+        some = detailed[start : start + _DETAILED_AT_ONCE]
+        fine = fit_batch(scores.take(some), batch, smoothing, finder, None, columns)
+        assert fine is not None
+        splines.edf[some] = fine.edf
+        for number, index in enumerate(some.tolist()):
+            spread = fine.spread(number)
+            splines.own[index] = spread if number in fine.own else SteppedSpread(spread, ())
+    return splines
+
+
+def _lack_of_fit(scores: Scores, tau: Array) -> Array:
+    """By curve, in standard errors: the largest excess in the squares of the residuals' sums.
+
+    The sums are over runs of cells of each length. Rows are taken as independent, since a wave that
+    the curve has missed would pass for their memory.
+    """
+    residual = scores.signed - tau * scores.weight
+    noise = scores.weight * (1 - tau**2) * scores.inflation(tau)[:, scores.region]
+    excess = np.zeros(len(scores))
+    length = 2
+    while 4 * length <= residual.shape[1]:
+        starts = np.arange(0, residual.shape[1], length)
+        sums, variances = (np.add.reduceat(own, starts, axis=1) for own in (residual, noise))
+        n_runs = np.count_nonzero(variances, axis=1).clip(1)
+        chi_square = np.sum(sums**2 / (variances + TINY), axis=1)
+        excess = np.maximum(excess, np.sqrt(2 * chi_square) - np.sqrt(2 * n_runs - 1))
+        length *= 2
+    return excess
+
+
+def _averaged(stepped: Stepped, coefficients: list[Array]) -> SteppedSpread:
+    """The mixture of the fits with and without a doubtful step, each by its chance."""
+    size = len(coefficients[0])
+    coef = np.zeros((len(coefficients), size))
+    errors = np.zeros((len(coefficients), size, size))
+    for number, (fit, columns) in enumerate(stepped.fits):
+        coef[number, columns] = coefficients[number]
+        errors[number][np.ix_(columns, columns)] = fit.squared_error()[0]
+    mean = stepped.chances @ coef
+    errors += (coef - mean)[:, :, None] * (coef - mean)[:, None, :]
+    (root,) = roots(np.tensordot(stepped.chances, errors, 1)[None])
+    return SteppedSpread(
+        LinearSpread(LinearCurve(stepped.sharp, "logit", mean), root), stepped.changes
     )
 
 
 def halved(splines: Splines) -> Splines:
     """With its roots in four bytes a number, for a large matrix."""
-    assert splines.unshrunk is not None
-    root, unshrunk = (own.astype(np.float32) for own in (splines.root, splines.unshrunk))
-    return replace(splines, root=root, unshrunk=unshrunk)
+    return replace(splines, root=splines.root.astype(np.float32))

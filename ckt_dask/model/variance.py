@@ -13,22 +13,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.pairs.scores import TINY, Scores, UnitSums
+from ckt_dask.pairs.scores import TINY, DesignEffects, Scores, Units
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.grams import diagonals, grams, quadratic_forms, traces
 
 # The working model counts as so many units for each number that is taken from the sandwich. With
 # fewer, bands pinch where a few units happen to agree; with more, they follow the model where it
 # is wrong. Set on benchmarks/dependence.py.
-_PRIOR_UNITS = 10.0
+PRIOR_UNITS = 10.0
 # Its scale, which is exact where tau is 0, counts as so many rows. With fewer, a few heavy rows
 # that agree by chance narrow the band; with more, a matrix's mean on few rows keeps a wide one.
-_PRIOR_ROWS = 30.0
+PRIOR_ROWS = 30.0
 # A unit that is fitted all but exactly has no residual to scale up, so at least this share is left.
 _LEAST_LEFT = 0.2
 
 
-class Terms(NamedTuple):
+class Equations(NamedTuple):
     """At some points: a score is the sum of gain x columns x (signed - tau x weight).
 
     `columns` is by (point, column) and starts with the constant 1. The others are by (curve,
@@ -42,7 +42,7 @@ class Terms(NamedTuple):
 
 
 # Gives the terms at some points, with their regions.
-TermsAt = Callable[[Points, Array], Terms]
+EquationsAt = Callable[[Points, Array], Equations]
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class ScoreCovariance:
 
     def trust(self, n_numbers: Array) -> Array:
         """The sandwich's share, when so many numbers are taken from it."""
-        return (self.n_units / (self.n_units + _PRIOR_UNITS * n_numbers + TINY))[:, None, None]
+        return (self.n_units / (self.n_units + PRIOR_UNITS * n_numbers + TINY))[:, None, None]
 
     def moderated(self, n_numbers: Array) -> Array:
         """The two mixed. The model's level is moderated already, so it is not lowered again."""
@@ -73,8 +73,39 @@ class ScoreCovariance:
         return replace(self, sandwich=self.sandwich + added, model=self.model + added)
 
 
+@dataclass(frozen=True)
+class ScoreSums:
+    """All that a score's covariance needs of some rows. These add over blocks of rows.
+
+    Attributes
+    ----------
+    sandwich, model : the rows' squared scores as they are (HC2), and as weights and ties imply.
+    spread : the sum of each row's squared part in the model, for Satterthwaite's rule.
+    twice : the covariance of the pairs' own noise, which both groups of a pair count.
+    score, load : the sums of the columns times the residuals, and times the weights.
+    information : the Hessian's own corner.
+    shift : the score of `Scores.doubt`.
+    by_unit : for each kind of unit, by (score or load, curve, unit, column).
+    """
+
+    sandwich: Array
+    model: Array
+    spread: Array
+    twice: Array
+    score: Array
+    load: Array
+    information: Array
+    shift: Array
+    by_unit: tuple[Array, ...]
+
+    def __add__(self, other: "ScoreSums") -> "ScoreSums":
+        names = [name for name in vars(self) if name != "by_unit"]
+        sums = {name: getattr(self, name) + getattr(other, name) for name in names}
+        return ScoreSums(**sums, by_unit=tuple(map(np.add, self.by_unit, other.by_unit)))
+
+
 def score_covariance(
-    scores: Scores, terms_at: TermsAt, inverse: Array, fitted: bool = True
+    scores: Scores, equations_at: EquationsAt, inverse: Array, fitted: bool = True
 ) -> ScoreCovariance:
     """The sandwich is the sum over units of S S', for S a unit's total score.
 
@@ -82,22 +113,61 @@ def score_covariance(
     is that of the penalised Hessian. Unless the columns were `fitted`, as in a score test, it only
     says which directions matter, and the units' scores are taken about their mean.
     """
-    cells = terms_at(scores.points, scores.region)
-    weight = cells.gain * scores.weight
-    at_rows = terms_at(scores.moments.points, scores.moments.region)
-    rows = _by_row(scores, at_rows, inverse if fitted else None)
-    rows = replace(rows, shift=(weight * scores.doubt) @ cells.columns)
-    if not scores.units:
+    sums = score_sums(scores, equations_at, inverse if fitted else None)
+    kinds = [own.kind for own in scores.units]
+    covariance = covariance_from(sums, kinds, scores.reach, inverse, fitted)
+    if scores.design is None:
+        return covariance
+    return _with_design_effects(covariance, scores.design, sums.load)
+
+
+def score_sums(scores: Scores, equations_at: EquationsAt, inverse: Array | None) -> ScoreSums:
+    """With no `inverse` of the Hessian, only a mean is taken to have been fitted."""
+    rows = scores.moments
+    columns, gain, tau, slope = equations_at(rows.points, rows.region)
+    own_weight = gain * rows.load_squared / np.maximum(rows.load, TINY)
+    if inverse is None:
+        leverage = own_weight / np.maximum(np.sum(gain * rows.load, axis=1, keepdims=True), TINY)
+    else:
+        leverage = own_weight * slope * quadratic_forms(inverse, columns)
+    observed = gain**2 * rows.observed(tau) * restoring(leverage, scores.reach)
+    # A row that pulls the fit to itself must not make its own noise look small.
+    expected = gain**2 * rows.expected(tau * (1 - leverage.clip(0, 1)))
+    spread = expected**2 / np.maximum(rows.n_rows * rows.informative, TINY)
+
+    twice = np.zeros(1)
+    if scores.reach > 1 and any(_shares_pairs(own.kind) for own in scores.units):
+        twice = grams(gain**2 * rows.single * (1 - tau**2), columns)
+
+    at_points = equations_at(scores.points, scores.region)
+    weight = at_points.gain * scores.weight
+    return ScoreSums(
+        sandwich=grams(observed, columns),
+        model=grams(expected, columns),
+        spread=spread.sum(axis=1),
+        twice=twice,
+        score=(at_points.gain * scores.signed - at_points.tau * weight) @ at_points.columns,
+        load=weight @ at_points.columns,
+        information=np.sum(weight * at_points.slope, axis=1),
+        shift=(weight * scores.doubt) @ at_points.columns,
+        by_unit=tuple(np.array(own.totals(columns, gain, tau)) for own in scores.units),
+    )
+
+
+def covariance_from(
+    sums: ScoreSums, kinds: list[Units], reach: int, inverse: Array, fitted: bool = True
+) -> ScoreCovariance:
+    """As `score_covariance`, for these `kinds` of unit and this `Scores.reach`."""
+    rows = by_row(sums)
+    if not kinds:
         return rows
-    total = np.maximum(weight.sum(axis=1, keepdims=True), TINY)
-    metric = inverse * (np.sum(weight * cells.slope, axis=1) / total[:, 0])[:, None, None]
-    residual = cells.gain * scores.signed - cells.tau * weight
-    fit = Fit(total, metric, None if fitted else residual @ cells.columns / total)
-    return crossed([_by_unit(own, scores, at_rows, rows, fit) for own in scores.units], rows)
-
-
-def crossed(each: list[ScoreCovariance], rows: ScoreCovariance) -> ScoreCovariance:
-    """From the covariance by groups or by time, or from both."""
+    total = np.maximum(sums.load[:, :1], TINY)
+    metric = inverse * (sums.information / total[:, 0])[:, None, None]
+    fit = _Fit(total, metric, None if fitted else sums.score / total)
+    each = [
+        _by_unit(kind, *own, reach, sums.twice, rows, fit)
+        for kind, own in zip(kinds, sums.by_unit, strict=True)
+    ]
     if len(each) == 1:
         return each[0]
     # Groups and time each count the rows' own variance (Thompson 2011).
@@ -111,27 +181,22 @@ def crossed(each: list[ScoreCovariance], rows: ScoreCovariance) -> ScoreCovarian
     )
 
 
-def _by_row(scores: Scores, terms: Terms, inverse: Array | None) -> ScoreCovariance:
-    """HC2. The model is the variance that the weights and ties imply, scaled to the squares."""
-    rows, (columns, gain, tau, slope) = scores.moments, terms
-    own = gain * rows.load_squared / np.maximum(rows.load, TINY)
-    if inverse is None:
-        leverage = own / np.maximum(np.sum(gain * rows.load, axis=1, keepdims=True), TINY)
-    else:
-        leverage = own * slope * quadratic_forms(inverse, columns)
-    observed = gain**2 * rows.observed(tau) * restoring(leverage, scores.reach)
-    expected = gain**2 * rows.expected(tau)
-    total = np.maximum(expected.sum(axis=1), TINY)
+def by_row(sums: ScoreSums) -> ScoreCovariance:
+    """For independent rows. The model is scaled to the rows' squares."""
+    expected = np.maximum(sums.model[:, 0, 0], TINY)
     # Satterthwaite's degrees of freedom, which wild weights and rare values lower.
-    shares = (expected / total[:, None]) ** 2
-    spread = np.sum(shares / np.maximum(rows.n_rows * rows.informative, TINY), axis=1)
-    n_rows = np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0)
-    ratio = np.maximum(observed.sum(axis=1), 0) / total
-    # A few rows can show too little noise by chance, but noise that they do show is there.
-    scale = np.maximum(ratio, (n_rows * ratio + _PRIOR_ROWS) / (n_rows + _PRIOR_ROWS))
-    model = grams(scale[:, None] * expected, columns)
-    sandwich = grams(observed, columns)
-    return ScoreCovariance(sandwich, model, n_rows, n_rows + _PRIOR_ROWS, np.empty(0))
+    n_rows = np.divide(expected**2, sums.spread, out=np.zeros(len(expected)), where=sums.spread > 0)
+    scale = moderated_scale(np.maximum(sums.sandwich[:, 0, 0], 0) / expected, n_rows)
+    model = scale[:, None, None] * sums.model
+    return ScoreCovariance(sums.sandwich, model, n_rows, n_rows + PRIOR_ROWS, sums.shift)
+
+
+def moderated_scale(ratio: Array, n_rows: Array) -> Array:
+    """The working model's scale, from the `ratio` to it that so many rows show.
+
+    A few rows can show too little noise by chance, but noise that they do show is there.
+    """
+    return np.maximum(ratio, (n_rows * ratio + PRIOR_ROWS) / (n_rows + PRIOR_ROWS))
 
 
 def restoring(leverage: Array, reach: int) -> Array:
@@ -139,7 +204,25 @@ def restoring(leverage: Array, reach: int) -> Array:
     return 1 / np.maximum(np.maximum(1 - reach * leverage, 0) ** reach, _LEAST_LEFT)
 
 
-class Fit(NamedTuple):
+def _shares_pairs(kind: Units) -> bool:
+    return kind.waves is None and not kind.closed
+
+
+def _with_design_effects(
+    rows: ScoreCovariance, design: DesignEffects, load: Array
+) -> ScoreCovariance:
+    """Every direction takes the effects of the covariate that has the largest."""
+    ratio = design.ratio.max(axis=1)[:, None, None]
+    shared = design.shared.max(axis=1)[:, None, None] * load[:, :, None] * load[:, None, :]
+    return replace(
+        rows,
+        sandwich=ratio * rows.sandwich + shared,
+        model=ratio * rows.model + shared,
+        degrees_of_freedom=design.degrees_of_freedom[:, 0],
+    )
+
+
+class _Fit(NamedTuple):
     """The `total` of gain x weight, and the inverse Hessian on that scale, as `metric`.
 
     If nothing was fitted, `mean` is the score for each unit of that weight.
@@ -157,63 +240,72 @@ class Fit(NamedTuple):
 
 
 def _by_unit(
-    units: UnitSums, scores: Scores, terms: Terms, rows: ScoreCovariance, fit: Fit
-) -> ScoreCovariance:
-    twice: Array | float = 0.0
-    if units.waves is None and not units.closed and scores.reach > 1:
-        twice = grams(terms.gain**2 * scores.moments.single * (1 - terms.tau**2), terms.columns)
-    sums, weights = units.totals(terms.columns, terms.gain, terms.tau)
-    return of_units(units, sums, weights, scores.reach, twice, rows, fit)
-
-
-def of_units(
-    units: UnitSums,
+    kind: Units,
     sums: Array,
     weights: Array,
     counted: int,
-    twice: Array | float,
+    twice: Array,
     rows: ScoreCovariance,
-    fit: Fit,
+    fit: _Fit,
 ) -> ScoreCovariance:
     """CR2, with the leverage of each unit's mean. The model adds an effect that its rows share.
 
-    `sums` and `weights` are as `UnitSums.totals` gives them, and `counted` is `Scores.reach`.
-    `twice` is the covariance of the pairs' own noise.
+    `sums` and `weights` are by (curve, unit, column), and count each pair `counted` times.
     """
+    if kind.waves is None:
+        # Few groups fill only some of the buckets.
+        filled = weights[:, :, 0].any(axis=0)
+        filled[0] |= not filled.any()
+        sums = sums[:, filled]
+        weights = weights[:, filled]
     if fit.mean is not None:
         sums = sums - weights[:, :, :1] * fit.mean[:, None]
-    weights, n_sums = weights / counted, sums.shape[1]
-    # A closed group has counted each of its pairs at both of their rows.
-    sums = sums / counted if units.closed else sums
+    if kind.closed:
+        # Such a group has counted each of its pairs at both of their rows.
+        sums = sums / counted
+    weights = weights / counted
+    n_sums = sums.shape[1]
+
     # Groups that share a bucket cancel in its sum, but have about the same weight in each.
-    size = fit.total / n_sums if units.n_units > n_sums else np.abs(weights[:, :, 0])
+    size = fit.total / n_sums if kind.n_units > n_sums else np.abs(weights[:, :, 0])
     # Kish's number of the groups, or of the stretches that have rows.
     squares = np.maximum(np.sum(weights[:, :, 0] ** 2, axis=1, keepdims=True), TINY)
     n_units = np.clip(fit.total**2 / squares, 1, n_sums)
     # Waves that share pairs are rescaled by their `factor` instead.
-    reach = counted if units.waves is None and not units.closed else 1
-    own = sums * np.sqrt(restoring(fit.leverage(weights, size), reach))[:, :, None]
-    if units.waves is None:
-        sandwich = own.mT @ own
+    reach = counted if _shares_pairs(kind) else 1
+    restored = sums * np.sqrt(restoring(fit.leverage(weights, size), reach))[:, :, None]
+
+    if kind.waves is None:
+        sandwich = restored.mT @ restored
         if reach > 1:
-            # Both groups of a pair have counted its own noise.
             sandwich -= twice
     else:
-        weights, waves = units.waves @ weights, units.factor * units.waves
-        own, of_mean = waves @ own, waves @ sums[:, :, :1]
-        sandwich = own.mT @ own
-        # A curve over time takes the slowest waves whole, and the mean's variance rests on those.
-        taken = fit.leverage(weights, fit.total / n_units).mean(axis=1)[:, None, None]
-        along = sandwich[:, :1] / np.maximum(sandwich[:, :1, :1], 1e-150)
-        wanted = restoring(taken, 1) * (of_mean.mT @ of_mean)
-        sandwich += (wanted - sandwich[:, :1, :1]) * along.mT @ along
-        n_units = n_units * len(waves) / n_sums
-    shared, n_units = weights.mT @ weights, n_units[:, 0]
+        weights = kind.waves @ weights
+        taken = fit.leverage(weights, fit.total / n_units).mean(axis=1)
+        sandwich = _by_wave(kind.factor * kind.waves, restored, sums[:, :, :1], taken)
+        n_units = n_units * len(kind.waves) / n_sums
+
+    shared = weights.mT @ weights
     excess = np.maximum(sandwich[:, 0, 0] - rows.model[:, 0, 0], 0)
     effect = excess / np.maximum(shared[:, 0, 0], TINY)
     model = _matched(rows.model + effect[:, None, None] * shared, sandwich, fit.metric)
-    freedom = np.clip(n_units - 1, 1, rows.degrees_of_freedom)
-    return ScoreCovariance(sandwich, model, np.minimum(n_units, rows.n_units), freedom, rows.shift)
+    degrees_of_freedom = np.clip(n_units[:, 0] - 1, 1, rows.degrees_of_freedom)
+    n_units = np.minimum(n_units[:, 0], rows.n_units)
+    return ScoreCovariance(sandwich, model, n_units, degrees_of_freedom, rows.shift)
+
+
+def _by_wave(waves: Array, restored: Array, of_mean: Array, taken: Array) -> Array:
+    """The squares of the waves of the stretches' scores.
+
+    A curve over time takes the slowest waves whole, a share `taken` of all. The mean's variance
+    rests on those, so it is restored by that share.
+    """
+    mixed = waves @ restored
+    sandwich = mixed.mT @ mixed
+    of_mean = waves @ of_mean
+    wanted = restoring(taken[:, None, None], 1) * (of_mean.mT @ of_mean)
+    along = sandwich[:, :1] / np.maximum(sandwich[:, :1, :1], 1e-150)
+    return sandwich + (wanted - sandwich[:, :1, :1]) * along.mT @ along
 
 
 def _matched(model: Array, sandwich: Array, metric: Array) -> Array:

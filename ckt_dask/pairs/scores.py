@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.fft import dct
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.tables import Points, Records
+from ckt_dask.loops.pooling import GROUP_BUCKETS, buckets_of
+from ckt_dask.rows.tables import Points, Records, Rows, sums_by
 
 TINY = 1e-300
 
@@ -37,7 +38,7 @@ class _ByPoint:
     def by_region(self, values: Array, n_regions: int) -> Array:
         if len(values) == 1:
             return np.bincount(self.region, values[0], n_regions)[None]
-        return values @ (1.0 * (self.region[:, None] == np.arange(n_regions)))
+        return (sums_by(self.region, np.ones(len(self.region)), n_regions) @ values.T).T
 
 
 @dataclass(frozen=True)
@@ -72,52 +73,153 @@ class RowMoments(_ByPoint):
         return (self.shared * left + self.single) * left
 
 
-@dataclass(frozen=True)
-class UnitSums:
-    """The rows' sums by (curve, unit, point), or for one curve a sparse matrix by (unit, point).
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """What is taken as independent in place of rows: `n_units` groups, or stretches of time.
 
-    The points are those of the RowMoments. A unit is one of `n_units` groups or stretches of time,
-    or a bucket of groups with random signs. Stretches depend on each other, and `waves` mixes them
-    into units that do not, whose score is `factor` times their sum. Where a sample stands in for
-    more rows, its sums are scaled to their noise, and their weight is `growth` times as large.
-    Groups are `closed` if each pair lies within one.
+    Attributes
+    ----------
+    waves, factor : stretches depend on each other, and `waves` mixes them into units that do not,
+        whose score is `factor` times their sum.
+    closed : whether each pair lies within one group.
+    faint : whether only a faint sign of memory speaks for these units. They then widen the
+        intervals, and leave the curve alone.
     """
 
-    signed: Any
-    weight: Any
     n_units: int
     waves: Array | None = None
     factor: Array | float = 1.0
-    growth: float = 1.0
     closed: bool = False
+    faint: bool = False
 
-    def at(self, own: Array) -> "UnitSums":
-        signed, weight = (sums[..., np.flatnonzero(own)] for sums in (self.signed, self.weight))
-        return replace(self, signed=signed, weight=weight)
+    @classmethod
+    def over_time(
+        cls, n_stretches: int, n_waves: int, faint: bool, lags: Array | None = None
+    ) -> "Units":
+        """The equal-weighted cosine estimator.
 
-    def of_curves(self, curves: Array) -> "UnitSums":
+        With `lags`, the sums are over pairs. A row's sum then carries its partners' noise too,
+        which doubles a wave that is too slow to tell them apart. So each is divided by that gain.
+        """
+        waves = dct(np.eye(n_stretches), norm="ortho", axis=0)[: n_waves + 1]
+        factor = np.full(len(waves), np.sqrt(n_stretches / len(waves)))
+        if lags is not None:
+            angles = np.outer(np.arange(len(waves)), np.arange(len(lags))) * np.pi / n_stretches
+            factor /= np.maximum(1 + np.cos(angles) @ lags / lags.sum(), 0.6)
+        return cls(n_units=n_stretches, waves=waves, factor=factor[:, None], faint=faint)
+
+
+@dataclass(frozen=True)
+class PooledUnitSums:
+    """The rows' sums by (curve, unit, point). Many groups share buckets, with random signs."""
+
+    kind: Units
+    signed: Array
+    weight: Array
+
+    def at(self, own: Array) -> Self:
+        return replace(self, signed=self.signed[..., own], weight=self.weight[..., own])
+
+    def of_curves(self, curves: Array) -> Self:
         return replace(self, signed=self.signed[curves], weight=self.weight[curves])
 
-    def totals(self, columns: Array, gain: Array, tau: Array) -> tuple[Array, Array]:
+    def totals(self, columns: Any, gain: Array, tau: Array) -> tuple[Array, Array]:
         """By (curve, unit, column): the sums of gain x column x residual, and of that x weight."""
-        if sparse.issparse(self.weight):
-            weight = self.weight * gain
-            residual = self.signed * gain - weight * tau
-            return (residual @ columns)[None], self.growth * (weight @ columns)[None]
-        weighted = gain[:, :, None] * columns
-        both = self.weight @ np.concatenate([weighted, tau[:, :, None] * weighted], axis=2)
-        weights, fitted = np.split(both, 2, axis=2)
-        return self.signed @ weighted - fitted, weights
+        n_curves, n_units, n_points = self.weight.shape
+        weight = self.weight * gain[:, None]
+        residual = self.signed * gain[:, None] - weight * tau[:, None]
+        return (
+            (residual.reshape(-1, n_points) @ columns).reshape(n_curves, n_units, -1),
+            (weight.reshape(-1, n_points) @ columns).reshape(n_curves, n_units, -1),
+        )
+
+
+@dataclass(frozen=True)
+class RowUnitSums:
+    """The same, row by row. `members` is by (unit, row), and `point` has each row's point."""
+
+    kind: Units
+    signed: Array
+    weight: Array
+    members: sparse.csr_array
+    point: Array
+
+    @classmethod
+    def of(
+        cls, kind: Units, rows: Rows, signed: Array, weight: Array, point: Array | None = None
+    ) -> Self:
+        """With no `point`, each row is one."""
+        if kind.waves is None:
+            assert rows.group is not None
+            members = sums_by(*buckets_of(rows.group), GROUP_BUCKETS)
+        else:
+            assert rows.stretch is not None
+            members = sums_by(rows.stretch, np.ones(len(rows)), kind.n_units)
+        return cls(kind, signed, weight, members, np.arange(len(rows)) if point is None else point)
+
+    def at(self, own: Array) -> Self:
+        rows = np.flatnonzero(own[self.point])
+        point = (np.cumsum(own) - 1)[self.point[rows]]
+        return type(self)(
+            self.kind, self.signed[:, rows], self.weight[:, rows], self.members[:, rows], point
+        )
+
+    def of_curves(self, curves: Array) -> Self:
+        return replace(self, signed=self.signed[curves], weight=self.weight[curves])
+
+    def totals(self, columns: Any, gain: Array, tau: Array) -> tuple[Array, Array]:
+        """As `PooledUnitSums.totals`."""
+        weight = self.weight * gain[:, self.point]
+        residual = self.signed * gain[:, self.point] - weight * tau[:, self.point]
+        return self._sums(residual, columns), self._sums(weight, columns)
+
+    def _sums(self, values: Array, columns: Any) -> Array:
+        members = self.members
+        shape = members.shape[0], columns.shape[0]
+        point = self.point[members.indices]
+        sums = []
+        for own in values:
+            entries = members.data * own[members.indices], point, members.indptr
+            total = sparse.csr_array(entries, shape) @ columns
+            sums.append(total.toarray() if sparse.issparse(total) else total)
+        return np.array(sums)
+
+
+UnitSums = PooledUnitSums | RowUnitSums
+
+
+@dataclass(frozen=True)
+class DesignEffects:
+    """What groups and time do to the variance of a mean over one part of a covariate's range.
+
+    The parts are as in `model.dependence.Parts`, and each array is by (curve, part).
+
+    Attributes
+    ----------
+    ratio : the variance that the part has by itself, over that of independent rows.
+    shared : the variance of a shift in tau that it has in common with the other parts.
+    degrees_of_freedom : those of their sum.
+    """
+
+    ratio: Array
+    shared: Array
+    degrees_of_freedom: Array
+
+    def of_curves(self, curves: Array) -> "DesignEffects":
+        return DesignEffects(*(array[curves] for array in vars(self).values()))
 
 
 @dataclass(frozen=True)
 class Scores(_ByPoint):
     """A score is the sum over the points of some columns times (signed - tau x weight).
 
-    `count` is the pairs. `units` is empty for independent rows, and else has an entry for groups,
-    for time, or for both. `doubt` is the standard error of a shift in tau that no residual shows,
-    such as the margins leave. `reach` is how many rows' sums count each unit of the weight: 2 for
-    pairs, and 1 for pseudo-values.
+    Attributes
+    ----------
+    count : the pairs at each point.
+    doubt : the standard error of a shift in tau that no residual shows, such as margins leave.
+    reach : how many rows' sums count each unit of the weight: 2 for pairs, and 1 for rows' scores.
+    units : empty for independent rows, and else an entry for groups, for time, or for both.
+    design : what stands in for the units, where the points are a sample of many more rows.
     """
 
     signed: Array
@@ -128,6 +230,17 @@ class Scores(_ByPoint):
     n_regions: int
     reach: int
     units: tuple[UnitSums, ...] = ()
+    design: DesignEffects | None = None
+
+    @property
+    def dependent(self) -> bool:
+        return bool(self.units) or self.design is not None
+
+    def independent(self) -> "Scores":
+        return replace(self, units=(), design=None)
+
+    def for_smoothing(self) -> "Scores":
+        return replace(self, units=tuple(own for own in self.units if not own.kind.faint))
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -152,7 +265,9 @@ class Scores(_ByPoint):
         if len(curves) == len(self):
             return self
         units = tuple(own.of_curves(curves) for own in self.units)
-        return replace(self.of_curves(curves), moments=self.moments.of_curves(curves), units=units)
+        design = self.design and self.design.of_curves(curves)
+        moments = self.moments.of_curves(curves)
+        return replace(self.of_curves(curves), moments=moments, units=units, design=design)
 
     def inflation(self, tau: Array) -> Array:
         """By (curve, region): how many times noisier a unit of weight is than an independent pair.
@@ -167,41 +282,3 @@ class Scores(_ByPoint):
         noise = shared * left + single
         overall = (noise.sum(axis=1) + TINY) / (load.sum(axis=1) + TINY)
         return np.divide(noise, load, out=overall[:, None] + 0 * noise, where=noise * load > 0)
-
-
-def sign_moments(untied: Array) -> tuple[Array, Array, Array]:
-    """Under independence: the covariance of two signs that share a row, and a sign's variance.
-
-    The last axis of `untied` has each variable's share of untied pairs. A row's mean sign in one
-    variable has variance 1/3 without ties, and half the untied share if the variable is binary.
-    Its kurtosis is 1.8 without ties, and 2 / untied - 3 for a rare value. So the third result is
-    what a row tells of a variance, relative to a row without ties.
-    """
-    own = untied * np.minimum(1 / 3 + (1 - untied) / 3, 1 / 2)
-    informative = 1.8 / np.maximum(2 / untied - 3, 1.8)
-    return own.prod(axis=-1), untied.prod(axis=-1), informative.prod(axis=-1)
-
-
-def rank_moments(squares: Array, rho: float) -> tuple[Array, Array, Array]:
-    """As `sign_moments`, for differences of ranks with these mean `squares`.
-
-    A pair's own noise falls with rho as fast as the shared part does, and so faster than a sign's.
-    """
-    shared = squares.prod(axis=-1) / 4
-    single = shared * (2 + 2 * max(1 - rho**2, 0.01))
-    return shared, single, sign_moments(np.minimum(squares, 1))[2]
-
-
-def over_time(signed: Any, weight: Any, n_waves: int, lags: Array | None = None) -> UnitSums:
-    """Waves over time, from sums by stretch: the equal-weighted cosine estimator.
-
-    With `lags`, the sums are over pairs. A row's sum then carries its partners' noise too, which
-    doubles a wave that is too slow to tell them apart; so each is divided by that gain.
-    """
-    n_stretches = weight.shape[-2]
-    waves = dct(np.eye(n_stretches), norm="ortho", axis=0)[: n_waves + 1]
-    factor = np.full(len(waves), np.sqrt(n_stretches / len(waves)))
-    if lags is not None:
-        angles = np.outer(np.arange(len(waves)), np.arange(len(lags))) * np.pi / n_stretches
-        factor /= np.maximum(1 + np.cos(angles) @ lags / lags.sum(), 0.6)
-    return UnitSums(signed, weight, n_stretches, waves, factor[:, None])

@@ -63,7 +63,7 @@ class View:
         if held and not free:
             free = [max(held, key=lambda axis: len(held[axis]))]
             values = np.array([z for z, _ in held.pop(free[0])])
-        moving = [axis for axis in free if numeric[axis].name in (fitted.paired or ())]
+        moving = [axis for axis in free if numeric[axis].name in (fitted.varies_with or ())]
         shown = moving if moving and len(numeric) > _FEW_COVARIATES else free
         combinations = [
             (dict(zip(held, [z for z, _ in own], strict=True)), ", ".join(name for _, name in own))

@@ -38,7 +38,8 @@ _MOST_COMBINATIONS = 20_000
 class Covariate:
     """`kind` is "number", "date" (held as days since 1970) or "category". A period of 0 is none.
 
-    A cycle that counts `from_one`, like months, holds its last value as 0.
+    A cycle that counts `from_one`, like months, holds its last value as 0. One whose values
+    were negative has its `start` below 0. Either is held between 0 and its period.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Covariate:
     period: float = 0.0
     timezone: str | None = None
     from_one: bool = False
+    start: float = 0.0
 
     def shown(self, values: Array) -> Array:
         return np.where(values == 0, self.period, values) if self.from_one else values

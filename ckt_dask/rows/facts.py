@@ -19,6 +19,10 @@ from ckt_dask.rows.support import MAX_LISTED
 GappyKey = tuple[str | None, ...]
 
 
+# A cycle's start is rounded down to one of so many parts of its period, so that it is no row's.
+_STARTS = 24
+
+
 @dataclass
 class Facts:
     """About one partition of one input. The fields of the other inputs keep their defaults.
@@ -26,6 +30,7 @@ class Facts:
     `missing` counts each column's missing values. `level_rows` counts the rows by their labels,
     and `gappy_rows` those that lack some, which are None. `cycles` has, for each axis with a short
     period, whether all its values are among 1, 2, ..., period, and whether that last one occurs.
+    `lowest` has the lowest value of each cyclic axis, or 0.
     """
 
     n_rows: int
@@ -33,6 +38,7 @@ class Facts:
     level_rows: dict[Level, int] = field(default_factory=dict)
     gappy_rows: dict[Level, int] = field(default_factory=dict)
     cycles: dict[int, tuple[bool, bool]] = field(default_factory=dict)
+    lowest: dict[int, float] = field(default_factory=dict)
     orders: Sequence[Order] = ()
     largest_weight: float = 0.0
     smallest_weight: float = np.inf
@@ -51,6 +57,8 @@ def facts_of(part: Columns, name: str, periods: Array) -> Facts:
                 facts.level_rows[labels] = count
         short = np.flatnonzero((periods > 0) & (periods <= MAX_LISTED)) if name == "Z" else ()
         facts.cycles = {int(axis): _cycle(part.values[:, axis], periods[axis]) for axis in short}
+        for axis in np.flatnonzero(periods > 0).tolist() if name == "Z" else ():
+            facts.lowest[axis] = float(np.nanmin(part.values[:, axis], initial=0.0))
     elif name == "y":
         facts.orders = part.labels
     elif name == "sample_weight":
@@ -91,7 +99,17 @@ def with_levels(
     for axis in facts[0].cycles:
         whole, last = zip(*(fact.cycles[axis] for fact in facts), strict=True)
         names += [covariates.numeric[axis].name] * (all(whole) and any(last))
-    columns = (replace(column, from_one=column.name in names) for column in covariates.columns)
+    starts = {}
+    for axis in facts[0].lowest:
+        column = covariates.numeric[axis]
+        lowest = max(min(fact.lowest[axis] for fact in facts), -column.period)
+        starts[column.name] = (
+            float(np.floor(lowest / column.period * _STARTS)) * column.period / _STARTS
+        )
+    columns = (
+        replace(column, from_one=column.name in names, start=starts.get(column.name, 0.0))
+        for column in covariates.columns
+    )
     return replace(covariates, columns=tuple(columns))
 
 

@@ -1,6 +1,6 @@
 """The rows of one fit: read and surveyed once, then used by every fold and pair mode."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -99,28 +99,13 @@ class PreparedRows:
         return replace(self, stretches=stretches)
 
     def changed(self, change: Callable[[Rows], Rows]) -> "PreparedRows":
-        """As `mapped`, for a change that leaves the covariates as they are."""
-        return self.mapped(change, self.covariates, self.reading.level_rows)
-
-    def mapped(
-        self,
-        change: Callable[..., Rows],
-        covariates: Covariates,
-        level_rows: Array,
-        beside: Sequence[Delayed] = (),
-    ) -> "PreparedRows":
-        """The rows after a change to each block, surveyed again. These lose their own blocks.
-
-        The change also gets the block's item `beside` it, if there are any.
-        """
-        blocks = self.reading.blocks
-        changed = [task(change, own, *beside[i : i + 1]) for i, own in enumerate(blocks)]
+        """The rows after a change to each block, surveyed again. These lose their own blocks."""
+        blocks = [task(change, block) for block in self.reading.blocks]
         # With no reference left here, Dask frees each block as soon as it has been changed.
         self.reading.blocks.clear()
-        blocks = changed
         if self.reading.held:
-            blocks = self.runner.persist("Removing margins", handed_over(changed))
-        reading = replace(self.reading, blocks=blocks, covariates=covariates, level_rows=level_rows)
+            blocks = self.runner.persist("Removing margins", handed_over(blocks))
+        reading = replace(self.reading, blocks=blocks)
         survey = survey_rows(self.runner, reading, self.seed, must_vary=False)
         return replace(self, reading=reading, survey=survey)
 

@@ -91,6 +91,8 @@ class Rows(Arrays):
 
     `gaps` has a bit for each covariate that the row came without: the numeric ones, the
     categorical ones, and then the `nuisance`.
+
+    Later stages may add the fitted `locations` of the tied variables, or a regression's `terms`.
     """
 
     z: Array
@@ -110,6 +112,8 @@ class Rows(Arrays):
     share: Array | None = None
     marks: Array | None = None
     gaps: Array | None = None
+    locations: Array | None = None
+    terms: Array | None = None
 
     @property
     def x1(self) -> Array:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.model.curves.bands import Band
 from ckt_dask.model.curves.waves import Waves
 from ckt_dask.rows.tables import Points
+from ckt_dask.saving.two_spreads import TwoSpreadBand
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Allowance:
 
 
 @dataclass(frozen=True)
-class AllowedBand(Band):
+class AllowedBand(TwoSpreadBand):
     allowance: Allowance = Allowance()
 
     def widened(self, points: Points, lower: Array, upper: Array, critical: float | Array) -> Array:

@@ -13,7 +13,6 @@ import numpy as np
 from ckt_dask.loops.cells import OFF_GRID
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.anchors import Anchored
-from ckt_dask.model.curves.extended import Extended
 from ckt_dask.model.curves.shapes import Blend, Committee, NeighborCurve
 from ckt_dask.model.curves.trees import TreeCurve, numeric_columns
 from ckt_dask.rows.cells import CellCutter, Cells
@@ -30,8 +29,6 @@ class Coarsener:
 
     def __call__(self, curve: Any) -> Any:
         match curve:
-            case Extended():
-                return replace(curve, paired=self(curve.paired))
             case Blend():
                 return replace(curve, curves=tuple(map(self, curve.curves)))
             case Committee():

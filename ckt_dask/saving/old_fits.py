@@ -7,7 +7,6 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.measures.ties import TieRule
 from ckt_dask.model.curves.bands import Band, SteppedSpread
-from ckt_dask.model.curves.extended import Extended, ExtendedSpread
 from ckt_dask.model.curves.shapes import Curve
 from ckt_dask.model.domain import Domain
 from ckt_dask.model.fitted import ConstancyTest, Fitted, Tests, Ties
@@ -16,6 +15,7 @@ from ckt_dask.model.jumps.steps import jumps_among
 from ckt_dask.rows.covariates import Covariates, Projection
 from ckt_dask.rows.support import Support
 from ckt_dask.saving.allowance import Allowance, AllowedBand
+from ckt_dask.saving.screened import Extended, ExtendedSpread
 
 
 def from_flat_fit(
@@ -33,6 +33,7 @@ def from_flat_fit(
     importance: Array | None = None,
     unpaired: tuple[int, ...] = (),
     unknown: tuple[int, ...] = (),
+    paired: tuple[str, ...] | None = None,
     **unchanged: Any,
 ) -> Fitted:
     """Its curve, band and ties took projected points. Format 1 has no field with a default."""
@@ -54,5 +55,6 @@ def from_flat_fit(
         band=band,
         ties=Ties(rule, ties, projection),
         tests=Tests(constancy, independence, importance),
+        varies_with=paired,
         **unchanged,
     )

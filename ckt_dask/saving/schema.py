@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ckt_dask.margins.basis import Labels, MarginBasis, Regressors, Smooth
-from ckt_dask.margins.implied import ImpliedBasis
 from ckt_dask.margins.model import Margin, Margins
 from ckt_dask.margins.network import Network
 from ckt_dask.margins.noise import Scale, Shape
@@ -22,7 +21,6 @@ from ckt_dask.margins.whole.tails import Tail
 from ckt_dask.measures.ties import TieRule
 from ckt_dask.model.curves.anchors import Anchored, AnchoredSpread
 from ckt_dask.model.curves.bands import Band, Hull, LinearSpread, SteppedSpread
-from ckt_dask.model.curves.extended import Extended, ExtendedSpread
 from ckt_dask.model.curves.features import Features, Standardised
 from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.model.curves.shapes import (
@@ -36,13 +34,16 @@ from ckt_dask.model.curves.shapes import (
 )
 from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
 from ckt_dask.model.curves.trees import Nodes, TreeCurve
-from ckt_dask.model.curves.waves import WaveBasis, Waves
+from ckt_dask.model.curves.waves import Waves
 from ckt_dask.model.domain import Domain
 from ckt_dask.model.fitted import ConstancyTest, Counts, Fitted, Tests, Ties
 from ckt_dask.model.histogram import Histogram
 from ckt_dask.model.jumps.steps import Change, Step, SteppedBasis
 from ckt_dask.model.matrix import CurveSet, FittedMatrix, Splines
+from ckt_dask.model.subgroups import CellSums, Residuals
+from ckt_dask.model.tables import Table
 from ckt_dask.pairs.modes import AllPairs, BlockwisePairs, ConsecutivePairs, NearbyPairs
+from ckt_dask.pairs.scores import DesignEffects
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.checks.handling import Handling
 from ckt_dask.rows.covariates import Covariate, Covariates, Projection
@@ -51,6 +52,8 @@ from ckt_dask.rows.tables import Points, Records
 from ckt_dask.saving.allowance import Allowance, AllowedBand, Omitted
 from ckt_dask.saving.old_fits import from_flat_fit
 from ckt_dask.saving.pilot import Pilot, PilotSpread
+from ckt_dask.saving.screened import Extended, ExtendedSpread, ImpliedBasis, RemainingWaves
+from ckt_dask.saving.two_spreads import TwoSpreadBand, TwoSpreadSplines
 
 FORMAT = 4
 
@@ -70,12 +73,14 @@ class Part:
 
 PARTS = {
     "fitted": Part(
-        Fitted, "covariates domain curve band ties counts tests attributes jumps paired margins"
+        Fitted,
+        "covariates domain curve band ties counts tests attributes jumps "
+        "paired=varies_with margins residuals",
     ),
     # What was fitted on.
     "domain": Part(Domain, "support histogram unpaired unknown tails borrowed ladders"),
     "ties": Part(Ties, "rule weights projection"),
-    "covariate": Part(Covariate, "name kind period timezone from_one"),
+    "covariate": Part(Covariate, "name kind period timezone from_one start"),
     "covariates": Part(Covariates, "columns named levels adjusted"),
     "projection": Part(Projection, "axes level"),
     "histogram": Part(
@@ -97,14 +102,11 @@ PARTS = {
     "features": Part(Features, "basis scalings dummies crossed names uncrossed"),
     "standardised": Part(Standardised, "features mean factor"),
     "spline-basis": Part(SplineBasis, "axes scalings modes rank order steps wanders_from boxes"),
-    "level-basis": Part(LevelBasis, "common codes shapes ranks"),
+    "level-basis": Part(LevelBasis, "common codes shapes ranks combined"),
     "step": Part(Step, "axis scaling levels place width"),
     "stepped-basis": Part(SteppedBasis, "smooth steps bends"),
     "waves": Part(Waves, "support periods n_axes codes"),
-    "wave-basis": Part(WaveBasis, "waves most means factors removed"),
-    "implied-basis": Part(ImpliedBasis, "waves model typical grids table removed"),
     # Curves.
-    "extended": Part(Extended, "paired projection rest"),
     "anchored": Part(Anchored, "anchors values support periods"),
     "blend": Part(Blend, "curves weights"),
     "by-level": Part(ByLevel, "parts"),
@@ -115,21 +117,24 @@ PARTS = {
     "tree-curve": Part(TreeCurve, "features roots nodes scale logit"),
     "tree-nodes": Part(Nodes, "feature threshold children value"),
     # Uncertainty.
-    "band": Part(Band, "spread maxima freedom=degrees_of_freedom unshrunk"),
+    "single-band": Part(Band, "spread maxima degrees_of_freedom"),
     "anchored-errors": Part(AnchoredSpread, "error cancel"),
     "hull": Part(Hull, "spline"),
-    "extended-spread": Part(ExtendedSpread, "curve paired rest"),
     "linear-spread": Part(LinearSpread, "centre root"),
     "change": Part(Change, "step sudden size widths places drop between resolution"),
     "stepped-spread": Part(SteppedSpread, "around changes overall"),
+    "residuals": Part(Residuals, "curve cells"),
+    "cell-sums": Part(CellSums, "tables sums doubt design"),
+    "table": Part(Table, "covariates sides parts cell"),
+    "design-effects": Part(DesignEffects, "ratio shared degrees_of_freedom"),
     "tests": Part(Tests, "constancy independence importance"),
     "constancy-test": Part(ConstancyTest, "statistic pvalue df df_denominator"),
     # Matrices, and the margins of a copula.
     "matrix": Part(FittedMatrix, "variables blocks curve_of curves mean anchors separate strict"),
     "curve-set": Part(
-        CurveSet, "parts regions rows freedom=degrees_of_freedom tests importance counts"
+        CurveSet, "parts regions rows freedom=degrees_of_freedom tests importance counts cells"
     ),
-    "splines": Part(Splines, "basis levels coef centre root n_units edf unshrunk stepped"),
+    "single-splines": Part(Splines, "basis levels coef root n_units edf own"),
     "distribution": Part(Distribution, "model anchors scores residuals"),
     "marginal": Part(Marginal, "body plain tails share masses n_rows stretch"),
     "location-scale": Part(
@@ -155,12 +160,18 @@ PARTS = {
     "blockwise-pairs": Part(BlockwisePairs, "k max_distance"),
     "consecutive-pairs": Part(ConsecutivePairs, "bandwidth kernel"),
     "nearby-pairs": Part(NearbyPairs, "k max_distance min_lag"),
-    # What only models of formats 1 and 2 have, also once they are saved again.
+    # What only models of formats 1 to 3 have, also once they are saved again.
     "fit": Part(
         from_flat_fit,
         "covariates support curve band rule ties counts constancy attributes projection "
         "allowance histogram independence importance unpaired unknown paired margins",
     ),
+    "wave-basis": Part(RemainingWaves, "waves most means factors removed"),
+    "implied-basis": Part(ImpliedBasis, "waves model typical grids table removed"),
+    "extended": Part(Extended, "paired projection rest"),
+    "extended-spread": Part(ExtendedSpread, "curve paired rest"),
+    "band": Part(TwoSpreadBand, "spread maxima freedom=degrees_of_freedom unshrunk"),
+    "splines": Part(TwoSpreadSplines, "basis levels coef centre root n_units edf unshrunk stepped"),
     "allowed-band": Part(
         AllowedBand, "spread maxima freedom=degrees_of_freedom unshrunk allowance"
     ),

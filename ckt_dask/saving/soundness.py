@@ -9,7 +9,6 @@ import numpy as np
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Labels, Regressors, Smooth
-from ckt_dask.margins.implied import ImpliedBasis
 from ckt_dask.margins.model import Margin
 from ckt_dask.margins.network import Network
 from ckt_dask.margins.noise import MOST_COSINES, Scale, Shape
@@ -22,15 +21,20 @@ from ckt_dask.model.curves.features import Standardised
 from ckt_dask.model.curves.shapes import Blend, LinearCurve, NeighborCurve, NetworkCurve
 from ckt_dask.model.curves.spline_basis import SplineBasis
 from ckt_dask.model.curves.trees import Nodes
-from ckt_dask.model.curves.waves import WaveBasis
+from ckt_dask.model.dependence import QUARTERS
 from ckt_dask.model.domain import Domain
 from ckt_dask.model.fitted import Fitted, Tests
 from ckt_dask.model.histogram import Histogram
 from ckt_dask.model.matrix import CurveSet, FittedMatrix, Splines
+from ckt_dask.model.subgroups import CellSums
+from ckt_dask.model.tables import LEVELS, Table
+from ckt_dask.pairs.scores import DesignEffects
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import MAX_LEVELS, Projection
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, Records
+from ckt_dask.saving.screened import ImpliedBasis, RemainingWaves
+from ckt_dask.saving.two_spreads import TwoSpreadSplines
 
 _MOST_KNOTS = 1000
 # Each array's contents, and a letter or a digit for each of its axes. Within a part, one letter is
@@ -52,9 +56,13 @@ _ARRAYS = {
     Nodes: "feature:whole:n threshold:real:n children:whole:n2 value:real:n",
     Tests: "importance:any:2c",
     Domain: "tails:real:3a borrowed:real:l",
-    WaveBasis: "means:real:f factors:index:k2 removed:real:fk",
-    Splines: "levels:index:l coef:any:ck centre:any:ck root:any:ct n_units:any:c edf:any:c "
-    "unshrunk:any:ct",
+    RemainingWaves: "means:real:f factors:index:k2 removed:real:fk",
+    Splines: "levels:index:l coef:any:ck root:any:ct n_units:any:c edf:any:c",
+    TwoSpreadSplines: "levels:index:l coef:any:ck centre:any:ck root:any:ct n_units:any:c "
+    "edf:any:c unshrunk:any:ct",
+    Table: "cell:whole:ab",
+    CellSums: "sums:any:c7n doubt:any:c",
+    DesignEffects: "ratio:any:cp shared:any:cp degrees_of_freedom:any:cp",
     CurveSet: "rows:real:cr degrees_of_freedom:any:c tests:any:c2f importance:any:c2v "
     "counts:any:c5",
     FittedMatrix: "curve_of:index:n",
@@ -106,7 +114,7 @@ def check_part(part: object) -> None:
                 _check_indices(np.array(stand_in), 0, part.n_labels[column], "label")
         case Labels():
             _require(0 < part.n_labels <= MAX_LEVELS, "the labels' number")
-        case WaveBasis():
+        case RemainingWaves():
             _require(0 < part.most <= _MOST_KNOTS, "the waves' number")
         case Fitted():
             _check_fit(part)
@@ -150,8 +158,26 @@ def _check_fit(fit: Fitted) -> None:
     _check_indices(fit.ties.weights.regions.axis, -1, n_axes, "axis")
     if domain.histogram is not None:
         _check_indices(domain.histogram.level, 0, n_levels, "level")
+    if fit.residuals is not None:
+        _check_cell_sums(fit.residuals.cells, fit, 1)
     if importance is not None:
         _require(importance.shape[1] == len(fit.covariates.columns), "the array 'importance'")
+
+
+def _check_cell_sums(cells: CellSums, fit: Fitted, n_curves: int) -> None:
+    histogram = fit.domain.histogram
+    assert histogram is not None
+    labels = fit.covariates.level_codes()
+    n_codes = {LEVELS: len(labels)} | dict(enumerate(map(len, histogram.centres)))
+    _require(len(cells.sums) == n_curves, "the curves' number")
+    for table in cells.tables:
+        _check_indices(table.cell, -1, cells.sums.shape[2], "cell")
+        for side, part, n_parts in zip(table.sides, table.parts, table.cell.shape, strict=True):
+            _require(_holds(part, "index") and len(part) >= n_codes[side], "a table")
+            _require(part.ndim == 1 and part.max() + 1 == n_parts, "a table")
+    if cells.design is not None:
+        n_parts = 1 + QUARTERS * len(fit.covariates.numeric) + np.sum(labels.max(axis=0) + 1)
+        _require(cells.design.ratio.shape == (n_curves, n_parts), "the design effects")
 
 
 def _check_matrix(matrix: FittedMatrix) -> None:
@@ -170,9 +196,11 @@ def _check_matrix(matrix: FittedMatrix) -> None:
         and curves.importance.shape[2] == len(mean.covariates.columns),
         "the table of curves",
     )
+    if curves.cells is not None:
+        _check_cell_sums(curves.cells, mean, len(curves))
     for part in curves.parts:
         _require(len(part.coef) == len(curves), "the curves' number")
-        _check_indices(np.array(list(part.stepped)), 0, len(curves), "curve")
+        _check_indices(np.array(list(part.own)), 0, len(curves), "curve")
         _check_indices(part.levels, 0, len(mean.covariates.levels), "level")
     mean.evaluate(matrix.anchors, 0.95)
 

@@ -29,13 +29,25 @@ class Ridge:
 
     coef: Array
     inverse: Array
-    strengths: Array
     ridge: Array
 
     @property
     def freedom(self) -> Array:
         """The effective degrees of freedom of each coefficient."""
         return np.maximum(1 - diagonals(self.inverse) * self.ridge, 0)
+
+
+@dataclass(frozen=True)
+class TermRidge(Ridge):
+    """With the `strengths`, by (loss, term), that make up the penalty."""
+
+    strengths: Array
+
+
+def solve_ridge(hessian: Array, target: Array, ridge: Array) -> Ridge:
+    """Minimise each b' hessian b / 2 - target' b, plus its diagonal penalty."""
+    inverse = inverses(hessian, ridge)
+    return Ridge((inverse @ target[:, :, None])[:, :, 0], inverse, ridge)
 
 
 @dataclass(frozen=True)
@@ -54,11 +66,10 @@ class Quadratic:
     def take(self, some: Array) -> "Quadratic":
         return replace(self, hessian=self.hessian[some], target=self.target[some])
 
-    def solve(self, strengths: Array) -> Ridge:
+    def solve(self, strengths: Array) -> TermRidge:
         """`strengths` is by (loss, term)."""
-        ridge = strengths @ self.roughness + self.floor
-        inverse = inverses(self.hessian, ridge)
-        return Ridge((inverse @ self.target[:, :, None])[:, :, 0], inverse, strengths, ridge)
+        fit = solve_ridge(self.hessian, self.target, strengths @ self.roughness + self.floor)
+        return TermRidge(fit.coef, fit.inverse, fit.ridge, strengths)
 
     def sketch(self, strengths: Array) -> tuple[Array, Array]:
         """Only a solution's `coef` and `freedom`, which for one loss need no whole inverse."""
@@ -97,24 +108,19 @@ def choose_strengths(
     problem: Quadratic,
     strengths: Array,
     noise: Array | Callable[[Array, Array], Array],
-    least_freedom: Array | None = None,
-    loosest: Array | None = None,
     tolerance: float = 0.02,
     n_steps: int = 60,
-) -> Ridge:
+) -> TermRidge:
     """The update of Wood and Fasiolo (Biometrics 73, 2017), until each term's freedom settles.
 
     `noise`, by (loss, term), is the score's variance over the Hessian, or a function of a sketch
-    that gives it. With a `least_freedom`, a
-    term's standard deviation has the boundary-avoiding gamma prior of Chung et al. (Psychometrika
-    78, 2013), which leaves it about so many degrees of freedom. That prior pulls no strength below
-    `loosest`.
+    that gives it.
     """
     roughness, in_term = problem.roughness.T, 1.0 * (problem.roughness.T > 0)
     strengths, stiffest = strengths.copy(), 1e4 * problem.hessian[:, :1, 0] + 1e3
     some, active, previous = problem, np.arange(len(strengths)), np.inf
     for _ in range(n_steps):
-        coef, by_column = some.sketch(own := strengths[active])
+        coef, by_column = some.sketch(strengths[active])
         freedom, most = by_column @ in_term, stiffest[active]
         moving = (np.abs(freedom - previous) > tolerance * (1 + freedom / 5)).any(axis=1)
         if not moving.any():
@@ -122,9 +128,6 @@ def choose_strengths(
         variance = noise(coef, by_column) if callable(noise) else noise[active]
         size = coef**2 @ roughness / variance + 1e-150
         updated = np.where(freedom > 1e-9, freedom / size, most)
-        if least_freedom is not None and loosest is not None:
-            kept_open = freedom / (size + least_freedom[active] / own)
-            updated = np.maximum(kept_open, np.minimum(updated, loosest[active]))
         updated, previous = np.minimum(np.maximum(updated, 1e-16 * most), most), freedom
         if not moving.all():
             some, active = some.take(moving), active[moving]

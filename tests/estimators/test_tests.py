@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from ckt_dask.model.pseudo_values import pseudo_values
 from scipy import stats
 
 import ckt_dask as ckt
-from ckt_dask.model.pseudo_values import pseudo_values
 from ckt_dask.rows.tables import Rows
 from tests.estimators.samples import coupled, uniform
 

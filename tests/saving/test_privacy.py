@@ -9,7 +9,7 @@ import pytest
 from ckt_dask import Result, estimate, estimate_matrix, fit_copula, load
 from ckt_dask.estimators.base import fitted_of
 from ckt_dask.estimators.methods import METHODS
-from ckt_dask.margins.implied import ImpliedBasis
+from ckt_dask.saving.screened import ImpliedBasis
 from tests.saving import audit, make_format_3
 from tests.saving.audit import people
 

@@ -51,22 +51,10 @@ def dead_warnings(dead: dict[str, float], consequence: str) -> list[str]:
 def with_dead(matrix: FittedMatrix, names: list[str], blocks: list[str]) -> FittedMatrix:
     """Their couples share one more curve, which is unknown."""
     curves, live = matrix.curves, [names.index(name) for name in matrix.variables]
-    blank = CurveSet(
-        tuple(
-            replace(
-                part,
-                **{n: getattr(part, n)[:1] for n in ("coef", "root", "n_units", "edf", "unshrunk")},
-                stepped={},
-            )
-            for part in curves.parts
-        ),
-        curves.regions,
-        0 * curves.rows[:1],
-        curves.degrees_of_freedom[:1],
-        np.nan * curves.tests[:1],
-        curves.importance[:1],
-        np.array([[0, 0, 0, np.nan, 1.0]]),
-    )
+    blank = curves.take(np.zeros(1, np.int64))
+    blank.rows[:] = 0
+    blank.tests[:] = np.nan
+    blank.counts[:] = 0, 0, 0, np.nan, 1
     square = np.full((len(names), len(names)), len(curves))
     square[*np.array(live)[matrix.couples.T]] = matrix.curve_of
     return replace(

@@ -16,7 +16,7 @@ from ckt_dask.analysis.result import LABELS, Result
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.analysis.summary import Summary
 from ckt_dask.analysis.table import Places
-from ckt_dask.engine.batch import fitted_couple
+from ckt_dask.engine.findings import fitted_couple
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, adopt
 from ckt_dask.files.frames import column_name

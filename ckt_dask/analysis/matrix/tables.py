@@ -17,7 +17,7 @@ from ckt_dask.analysis.matrix.places import (
 )
 from ckt_dask.analysis.table import Places, beside, places
 from ckt_dask.checks import check_choice, check_level
-from ckt_dask.engine.batch import fitted_couple
+from ckt_dask.engine.findings import fitted_couple
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.fitted import Fitted
 from ckt_dask.model.matrix import FittedMatrix, points_of

@@ -10,6 +10,7 @@ from ckt_dask.analysis.regression.design import design_of
 from ckt_dask.analysis.regression.formula import Terms
 from ckt_dask.analysis.regression.result import RegressionResult
 from ckt_dask.engine.regression import fit_regression
+from ckt_dask.engine.stages import settled_rows
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, read_for, vetted_for
 from ckt_dask.estimators.measure_checks import check_censorable
@@ -110,6 +111,7 @@ def regression_of(model: Estimator, dataset: Dataset, terms: Terms) -> Regressio
     assert isinstance(mode, NearbyPairs)
     with already_checked(), Runner() as runner:
         read = vetted_for(model, read_for(model, runner, dataset.inputs()))
+        read = settled_rows(read, mode, matches=True, canonical=True)
         covariates = read.covariates
         design = design_of(read, terms.with_types(dataset.types))
         columns = replace(design, sample=None)

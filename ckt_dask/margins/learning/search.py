@@ -13,7 +13,6 @@ from ckt_dask.margins.basis import Labels, MarginBasis, Smooth, Step
 from ckt_dask.margins.leftover import space_of
 from ckt_dask.margins.noise import cosines
 from ckt_dask.model.curves.waves import products
-from ckt_dask.model.screening import scan_couples
 from ckt_dask.rows.disclosure.places import round_cut
 from ckt_dask.solvers.grams import gram
 
@@ -181,3 +180,29 @@ def _whitener(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-9 * max(values.max(initial=0.0), 1e-300)
     return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def scan_couples(
+    columns: list[Array], residuals: Array, noises: Array, effects: Array | float = 1.0
+) -> Array:
+    """By two covariates: a rough p-value for the products of their centred columns.
+
+    It is the least for any row of `residuals`, whose variances are the `noises`. Each covariate has
+    one of the design `effects`.
+    """
+    matrix = np.vstack([own.T for own in columns], dtype=np.float32)
+    sizes, squares = np.array([own.shape[1] for own in columns]), matrix**2
+    starts, df, least = np.cumsum(sizes) - sizes, np.outer(sizes, sizes), 1.0
+    factor = np.repeat(np.sqrt(effects) + 0 * sizes, sizes)
+    for residual, noise in zip(residuals, noises, strict=True):
+        # Scaled into the range of single precision.
+        size = noise.mean() + 1e-300
+        sums = (matrix * (residual / size**0.5).astype(np.float32)) @ matrix.T
+        variances = (squares * (noise / size).astype(np.float32)) @ squares.T
+        each = sums**2 / (variances * np.outer(factor, factor) + 1e-30)
+        total, most = (
+            f.reduceat(f.reduceat(each, starts), starts, 1) for f in (np.add, np.maximum)
+        )
+        own = np.minimum(special.chdtrc(df, total), df * special.chdtrc(1, most))
+        least = np.minimum(least, own)
+    return np.asarray(least)

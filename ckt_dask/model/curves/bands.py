@@ -1,9 +1,9 @@
 """Pointwise intervals and simultaneous bands around a fitted curve."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -30,16 +30,11 @@ class Spread(Protocol):
 
 @dataclass(frozen=True)
 class Band:
-    """`maxima` are draws of the largest standardised error over the whole curve.
-
-    `spread` holds on average over the covariates. `unshrunk`, if there is one, also holds at each
-    place, as a contrast or a simultaneous band must, where the fit has shrunk an effect.
-    """
+    """`maxima` are draws of the largest standardised error over the whole curve."""
 
     spread: Spread
     maxima: Array
     degrees_of_freedom: float
-    unshrunk: Spread | None = None
 
     def combine(
         self, points: Points, tau: Array, weights: Array, asked: Collection[int]
@@ -48,7 +43,12 @@ class Band:
         return self.spread_for(bool(asked)).combine(points, tau, weights)
 
     def spread_for(self, each_place: bool) -> Spread:
-        return self.unshrunk if each_place and self.unshrunk else self.spread
+        """A band of format 3 has another one for contrasts and for a simultaneous band."""
+        return self.spread
+
+    def for_curve(self, band: "Band", parts: Sequence[Any], index: int) -> "Band":
+        """The `band` of one curve among a matrix's `parts`, if this is that of their mean."""
+        return replace(self, **vars(band))
 
     def of_mean(self, centre: float, error: float, level: float) -> tuple[float, float, float]:
         """The interval of a mean tau, and the p-value of 0: on the logit scale, as the band is."""
@@ -139,8 +139,8 @@ class Hull:
 class SteppedSpread:
     """Errors of a curve with steps: those `around` it, and those of the steps' places and widths.
 
-    The last columns of its design are those of the `changes`. If its sums are `overall` means, a
-    step's place adds no error to them: wherever it is put, the fit keeps the pairs' own mean.
+    The last columns of its design are those of the `changes`. A fit of format 3 took its `overall`
+    means from the curve, and a step's place added no error to those.
     """
 
     around: LinearSpread

@@ -18,6 +18,11 @@ from ckt_dask.solvers.links import LINKS
 _STEPS_AT_ONCE = 50_000_000
 
 
+def logit(tau: Array) -> Array:
+    """The log-odds of a concordant pair."""
+    return 2 * np.arctanh(np.clip(tau, -1 + 1e-12, 1 - 1e-12))
+
+
 class Curve(Protocol):
     def tau(self, points: Points) -> Array: ...
 

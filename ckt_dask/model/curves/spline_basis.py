@@ -1,6 +1,6 @@
 """Cubic splines in the form that makes their roughness penalty diagonal, and their products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations
 
@@ -10,16 +10,13 @@ from scipy.linalg import block_diag, eigh
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.learning import even_cubics
 from ckt_dask.model.curves.scaling import Scaling, scalings
-from ckt_dask.model.curves.waves import LABEL_SIZE, products
+from ckt_dask.model.curves.waves import products
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.structured import Line, Structured, Surface
 
 # A straight line's roughness where it is penalised, relative to that of the first bend.
 _SLOPE_ROUGHNESS = 0.3
-# In log-odds: a first bend that is plausible before any data.
-BEND_SIZE = 0.3
-# Along time, the rows for each knot, and the most knots.
-_ROWS_PER_TIME_KNOT, _MOST_TIME_KNOTS = 16, 300
+_ROWS_PER_TIME_KNOT = 16
 # From so many multiplications on, a curve's and a surface's Gram matrix is quicker by structure.
 _LARGE_GRAM = 1e7, 2e8
 
@@ -69,7 +66,7 @@ class SplineBasis:
     `modes[a]` turns the B-splines of covariate `axes[a]` into modes. `steps` lists (a, u, width)
     for the jumps of a blend of format 1 or 2. The penalty is on derivatives of `order` 2 or 3.
     Along time tau also wanders, so the modes from `wanders_from` on are a term of their own, with a
-    random walk's penalty. Each of the `boxes`, by (end, axis), is a pocket with its own column.
+    random walk's penalty. In a fit of format 3, each of the `boxes`, by (end, axis), has a column.
     """
 
     axes: tuple[int, ...]
@@ -83,20 +80,28 @@ class SplineBasis:
 
     @classmethod
     def of(
-        cls, percentiles: Array, periods: Array, n_rows: float, order: int = 2, timed: bool = False
+        cls, percentiles: Array, periods: Array, n_rows: float, order: int = 2, time_knots: int = 0
     ) -> "SplineBasis":
-        """The size grows with the rows, so that the basis sets no floor to the error."""
+        """The size grows with the rows, so that the basis sets no floor to the error.
+
+        A covariate that runs along time may have up to `time_knots` knots.
+        """
         axes = np.flatnonzero(percentiles[:, 0] < percentiles[:, -1])
         scaled = scalings(percentiles[axes], periods[axes], unskew=True)
         n_knots = int(np.clip(6 * n_rows**0.2 / max(len(axes), 1) ** 0.7, 8, 160))
         n_products = np.clip(15 * n_rows**0.2, 25, 400) * min(len(axes) / 2, 2)
         rank = int(np.sqrt(n_products / max(len(axes) * (len(axes) - 1) / 2, 1)))
         rank, wanders_from = int(np.clip(rank, 1, n_knots - 1)), 0
-        if timed and len(axes) == 1 and n_rows / _ROWS_PER_TIME_KNOT > 2 * n_knots:
+        if len(axes) == 1 and min(n_rows / _ROWS_PER_TIME_KNOT, time_knots) > 2 * n_knots:
             wanders_from = n_knots // 2
-            n_knots = int(min(n_rows / _ROWS_PER_TIME_KNOT, _MOST_TIME_KNOTS))
+            n_knots = int(min(n_rows / _ROWS_PER_TIME_KNOT, time_knots))
         modes = tuple(spline_modes(n_knots, scaling.cyclic, order)[0] for scaling in scaled)
         return cls(tuple(axes.tolist()), scaled, modes, rank, order, wanders_from=wanders_from)
+
+    def along(self, axis: int) -> "SplineBasis":
+        """The spline of one of its axes alone."""
+        own = slice(self.axes.index(axis), self.axes.index(axis) + 1)
+        return replace(self, axes=(axis,), scalings=self.scalings[own], modes=self.modes[own])
 
     def scaled(self, points: Points) -> list[Array]:
         return [s(points.z[:, axis]) for axis, s in zip(self.axes, self.scalings, strict=True)]
@@ -153,7 +158,6 @@ class SplineBasis:
         if self.wanders_from:
             smooth, quick = np.split(terms[0], [self.wanders_from])
             terms = [smooth, np.sqrt(quick * quick[0])]
-        terms += [np.ones(1)] * len(self._boxes)
         out, start = np.zeros((len(terms), 1 + sum(map(len, terms)) + len(self.steps))), 1
         for row, term in zip(out, terms, strict=True):
             row[start : start + len(term)], start = term, start + len(term)
@@ -163,10 +167,11 @@ class SplineBasis:
         free = self.roughness().sum(axis=0) == 0
         return free & (np.arange(len(free)) > 0)
 
-    def plausible_sizes(self) -> Array:
-        n_terms = len(self.axes) * (len(self.axes) + 1) // 2
-        others = [0.0] * bool(self.wanders_from) + [LABEL_SIZE] * len(self._boxes)
-        return np.array([BEND_SIZE] * n_terms + others)
+    def kinds(self) -> list[str]:
+        n_axes = len(self.axes)
+        if self.wanders_from:
+            return ["curve", "wandering"]
+        return ["curve"] * n_axes + ["interaction"] * (n_axes * (n_axes - 1) // 2)
 
     @staticmethod
     def _knots(scaling: Scaling, modes: Array) -> int:
@@ -179,12 +184,14 @@ class LevelBasis:
 
     `codes` is by (level, factor), with -1 for a level that is not in this fit. The departures from
     factor f are a constant and the common columns `shapes[:ranks[f]]`, which are the smoothest.
+    If `combined`, the last factor is the combination of the others' labels.
     """
 
     common: SplineBasis
     codes: Array
     shapes: Array
     ranks: tuple[int, ...]
+    combined: bool = False
 
     def columns(self, points: Points) -> Array:
         common = self.common.columns(points)
@@ -208,9 +215,13 @@ class LevelBasis:
         common = self.common.slopes()
         return np.pad(common, (0, self.roughness().shape[1] - len(common)))
 
-    def plausible_sizes(self) -> Array:
-        own = [size for rank in self.ranks for size in (LABEL_SIZE, BEND_SIZE)[: 1 + bool(rank)]]
-        return np.append(self.common.plausible_sizes(), own)
+    def kinds(self) -> list[str]:
+        kinds = self.common.kinds()
+        for factor, rank in enumerate(self.ranks):
+            is_combination = self.combined and factor == len(self.ranks) - 1
+            kinds.append("interaction" if is_combination else "labels")
+            kinds += ["interaction"] * bool(rank)
+        return kinds
 
 
 def departure_roughness(common: Array) -> Array:

@@ -1,6 +1,6 @@
-"""Plain columns in which tests and screening look for a change, and weak effects are fitted."""
+"""Plain columns in which the tests look for a change."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -12,13 +12,10 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
-from ckt_dask.solvers.grams import gram
 from ckt_dask.solvers.structured import Labelled, Structured
 
 _ROWS_PER_TURN, _ROWS_PER_PRODUCT, _MOST_PRODUCTS = 12, 10, 60
 _MANY_LABELS = 200
-# In log-odds: a coefficient that is plausible before any data, for a wave and for a label.
-_WAVE_SIZE, LABEL_SIZE = 0.6, 0.9
 
 
 @dataclass(frozen=True)
@@ -76,74 +73,52 @@ class WaveBasis:
     """The constant, some covariates' waves less their `means`, and products of two of those.
 
     Each column is the product of two `factors`. They number the constant and then every wave of
-    every covariate, up to `most` turns. `removed`, by (factor, column), is then taken off.
+    every covariate, up to `most` turns.
     """
 
     waves: Waves
     most: int
     means: Array
     factors: Array
-    removed: Array | None = None
 
     @classmethod
     def of(cls, waves: Waves, points: Points, weight: Array) -> "WaveBasis":
         """For all the covariates, centred on these points."""
         blank = cls(waves, waves.most_turns, np.zeros(1), np.zeros((1, 2), np.int64))
         means = weight @ blank.raw(points) / weight.sum() * (blank._owners >= 0)
-        return replace(blank, means=means).of_some(range(len(waves)))
+        return replace(blank, means=means, factors=blank._all_factors())
 
-    def of_some(
-        self, covariates: Collection[int], couples: Sequence[tuple[int, int]] | None = None
-    ) -> "WaveBasis":
-        """By default with all the `couples` that hold one of the `covariates`.
-
-        Of the couples' products, it takes the slowest that the rows afford.
-        """
-        owner, turns = self._owners, self._turns
-        if couples is None:
-            couples = [c for c in combinations(range(len(self.waves)), 2) if {*c} & {*covariates}]
-        mains = [(i, 0) for i in np.flatnonzero(np.isin(owner, list(covariates)))]
-        crossed: list[tuple[int, int]] = []
+    def _all_factors(self) -> Array:
+        """Every wave, and the slowest products that the rows afford. The slowest come first."""
+        owner = self._owners
+        turns = self._turns
         room = min(self.waves.support.rows.sum() // _ROWS_PER_PRODUCT, _MOST_PRODUCTS)
+        crossed: list[tuple[int, int]] = []
         for total in range(2, 5):
-            for a, b in couples:
-                one, other = np.flatnonzero(owner == a), np.flatnonzero(owner == b)
+            for first, second in combinations(range(len(self.waves)), 2):
+                one = np.flatnonzero(owner == first)
+                other = np.flatnonzero(owner == second)
                 i, j = np.nonzero(np.add.outer(turns[one], turns[other]) == total)
                 if len(crossed) + len(i) <= max(room, 1):
                     crossed += zip(one[i], other[j], strict=True)
-        factors = np.array([(0, 0), *mains, *crossed], np.int64)
-        return replace(self, factors=factors[np.argsort(turns[factors].sum(axis=1), kind="stable")])
-
-    def apart_from(self, covariates: Collection[int], points: Points, weight: Array) -> "WaveBasis":
-        """Less what the constant and those covariates' slow waves explain, at these points."""
-        removed = self.explained(self.columns(points), covariates, points, weight)
-        return replace(self, removed=removed * (np.arange(len(self.factors)) > 0))
-
-    def explained(
-        self, values: Array, covariates: Collection[int], points: Points, weight: Array
-    ) -> Array:
-        """By (factor, column of the `values`): their regression on those."""
-        known = (self._owners < 0) | (np.isin(self._owners, list(covariates)) & (self._turns <= 4))
-        others, coef = self.raw(points)[:, known], np.zeros((len(known), values.shape[1]))
-        matrix = gram(others, weight) + 1e-9 * weight.sum() * np.eye(others.shape[1])
-        coef[known] = np.linalg.solve(matrix, (others.T * weight) @ values)
-        return coef
+        factors = np.array([*((i, 0) for i in range(len(owner))), *crossed], np.int64)
+        return factors[np.argsort(turns[factors].sum(axis=1), kind="stable")]
 
     def columns(self, points: Points) -> Array:
-        out = self._products(raw := self.raw(points))
-        if self.removed is not None:
-            used = self.removed.any(axis=1)
-            out -= (self.removed[used].T @ raw.T[used]).T
-        return out if out.shape[1] < _MANY_LABELS else self._with_labels(out, raw, points)
+        raw = self.raw(points)
+        columns = self._products(raw)
+        if columns.shape[1] < _MANY_LABELS:
+            return columns
+        return self._with_labels(columns, raw, points)
 
     def _with_labels(self, columns: Array, raw: Array, points: Points) -> Array:
-        """With their structure, if most are the dummies of one category, less a few others."""
+        """With their structure, if most are the dummies of one category, less their means."""
         first, second = self.owners.T
         covariate = int(np.bincount(first[second < 0] + 1).argmax()) - 1
         own = (first == covariate) & (second < 0)
         if covariate < self.waves.n_axes or own.mean() < 0.6:
             return columns
-        shift = np.zeros((raw.shape[1], len(own))) if self.removed is None else -self.removed * own
+        shift = np.zeros((raw.shape[1], len(own)))
         shift[0] -= self.means[self.factors[:, 0]] * own
         used, each = shift.any(axis=1), sparse.eye_array(len(own), format="csr")
         parts = [
@@ -164,23 +139,6 @@ class WaveBasis:
     def turns(self) -> Array:
         """By column: the product of its factors' turns."""
         return self._turns[self.factors].clip(1).prod(axis=1)
-
-    def roughness(self) -> Array:
-        return self._terms * self.turns**3.0
-
-    def slopes(self) -> Array:
-        return np.zeros(len(self.factors), bool)
-
-    def plausible_sizes(self) -> Array:
-        first, second = self.owners[self._terms.argmax(axis=1)].T
-        return np.where((first >= self.waves.n_axes) & (second < 0), LABEL_SIZE, _WAVE_SIZE)
-
-    @cached_property
-    def _terms(self) -> Array:
-        """By (term, column). Each covariate has a term, and all products share one."""
-        first, second = self.owners.T
-        term = np.where(second >= 0, len(self.waves), first)
-        return (term == np.unique(term[1:])[:, None]) & (first >= 0)
 
     @cached_property
     def _turns(self) -> Array:

@@ -5,38 +5,45 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
+from ckt_dask.model.jumps.by_axis import AxisSearch
 from ckt_dask.model.jumps.scores import Blur
 from ckt_dask.model.jumps.search import Search
-from ckt_dask.model.jumps.steps import Change, SteppedBasis
+from ckt_dask.model.jumps.steps import Change, Step, SteppedBasis
 from ckt_dask.model.smoother import SplineFits, fit_splines
 from ckt_dask.pairs.scores import Scores
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.smoothing import VAGUE, Smoothed
 
-# Up to so many curves are each searched as if they were alone. Of more, only those are searched in
-# which a step at one of so many places scores this chi-square. A step worth keeping has more.
-FEW_CURVES, _PLACES, _PROMISING = 64, 32, 20.0
+# In log evidence: a step that trails the smooth curve by more than this is left out, and one that
+# leads its alternative by more is taken as certain. Either has a chance of under 5%.
+_DECISIVE = 3.0
 
 
 class Stepped(NamedTuple):
-    """A `fit` of steps as blurred as the pairs show them, and the `sharp` basis without blur."""
+    """A curve with steps, which are as blurred in its `fits` as the scores show them.
 
-    fit: SplineFits
+    The first fit has all the steps, and a second one may lack the weakest. Each comes with the
+    numbers of its columns in the `sharp` basis, which has no blur, and has one of the `chances`.
+    """
+
+    fits: list[tuple[SplineFits, Array]]
+    chances: Array
     sharp: SteppedBasis
     changes: tuple[Change, ...]
 
 
 @dataclass(frozen=True)
 class StepFinder:
-    """For a fit of `n_curves` in all, each of whose levels are in `n_batches`."""
+    """For a fit whose levels are in `n_batches`. Many covariates are searched `by_axis`."""
 
     blur: Blur
     n_batches: int = 1
-    n_curves: int = 1
+    by_axis: bool = False
 
     def __call__(
         self, scores: Scores, fits: SplineFits, smoothing: float | str
@@ -46,28 +53,17 @@ class StepFinder:
         if not self.axes(basis):
             return
         fits = fits if isinstance(smoothing, str) else fit_splines(scores, basis)
-        searched = scores.weight.any(axis=1)
-        if self.n_curves > FEW_CURVES:
-            searched &= _best_step_score(scores, fits, self.axes(basis)) > _PROMISING
-        for index in np.flatnonzero(searched).tolist():
-            own, search = scores.take(np.array([index])), self._search(scores, fits, index, basis)
-            if steps := search.find(_smoothed(fits, index)):
-                # The noise was measured around a curve that lacked the steps.
-                fit = fit_splines(own, SteppedBasis(basis, steps))
-                search, start = self._search(own, fit, 0, basis), _smoothed(fit, 0)
-                steps = search.settle(steps, start)
-                both = zip(steps, search.changes(steps, start), strict=True)
-                # A stated penalty says how steep a slope may be.
-                if kept := [(s, c) for s, c in both if c.sudden or isinstance(smoothing, str)]:
-                    steps, changes = zip(*kept, strict=True)
-                    # Where tau jumps, its slope may well change too.
-                    bends = tuple(change.step for change in changes if change.sudden)
-                    fit = fit_splines(own, SteppedBasis(basis, steps, bends), smoothing)
-                    sharp = SteppedBasis(basis, tuple(change.step for change in changes), bends)
-                    n_levels = len(np.unique(own.points.level))
-                    fine = float(fit.edf[0] / n_levels) ** (-1 / own.points.z.shape[1])
-                    changes = tuple(replace(change, resolution=fine) for change in changes)
-                    yield index, Stepped(fit, sharp, changes)
+        by_axis = AxisSearch(scores.points, basis, self.axes(basis)) if self.by_axis else None
+        for index in np.flatnonzero(scores.weight.any(axis=1)).tolist():
+            records = _independent_pairs(scores, fits, index)
+            if by_axis is None:
+                steps, lead = self.search(records, basis).best(_smoothed(fits, index))
+            else:
+                steps, lead = by_axis.best(records, fits.coef[index], self.search)
+            if steps and lead > -_DECISIVE:
+                own = scores.take(np.array([index]))
+                if stepped := self._refit(own, basis, steps, lead > 0, smoothing):
+                    yield index, stepped
 
     def axes(self, basis: SplineBasis | LevelBasis) -> dict[int, Scaling]:
         """Those that may have steps."""
@@ -77,40 +73,83 @@ class StepFinder:
 
     def search(self, records: Records, basis: SplineBasis | LevelBasis) -> Search:
         """The `records` are weighted as independent pairs."""
-        n_searches = self.n_batches * -(-self.n_curves // FEW_CURVES)
-        return Search(
-            records.take(records.weight > 0), basis, self.blur, self.axes(basis), n_searches
+        records = records.take(records.weight > 0)
+        return Search(records, basis, self.blur, self.axes(basis), self.n_batches)
+
+    def _refit(
+        self,
+        scores: Scores,
+        basis: SplineBasis | LevelBasis,
+        steps: tuple[Step, ...],
+        is_likely: bool,
+        smoothing: float | str,
+    ) -> Stepped | None:
+        """One curve with these steps. Only those that are likely can be reported as jumps."""
+        # The noise was measured around a curve that lacked the steps.
+        fit = fit_splines(scores, SteppedBasis(basis, steps))
+        search = self.search(_independent_pairs(scores, fit, 0), basis)
+        start = _smoothed(fit, 0)
+        steps = search.settle(steps, start)
+        changes = [
+            replace(change, sudden=change.sudden and is_likely)
+            for change in search.changes(steps, start)
+        ]
+        if not isinstance(smoothing, str):
+            # A stated penalty says how steep a slope may be.
+            steps = tuple(own for own, change in zip(steps, changes, strict=True) if change.sudden)
+            changes = [change for change in changes if change.sudden]
+        if not steps:
+            return None
+
+        everything = np.ones(len(steps), bool)
+        fits = [_fit_with(scores, basis, steps, changes, everything, smoothing)]
+        chances = np.ones(1)
+        others, lead = search.alternative(steps, start)
+        if lead < _DECISIVE:
+            fits.append(_fit_with(scores, basis, steps, changes, others, smoothing))
+            chances = special.expit(np.array([lead, -lead]))
+
+        n_levels = len(np.unique(scores.points.level))
+        resolution = float(fits[0][0].edf[0] / n_levels) ** (-1 / scores.points.z.shape[1])
+        bends = tuple(change.step for change in changes if change.sudden)
+        sharp = SteppedBasis(basis, tuple(change.step for change in changes), bends)
+        return Stepped(
+            fits, chances, sharp, tuple(replace(own, resolution=resolution) for own in changes)
         )
 
-    def _search(
-        self, scores: Scores, fits: SplineFits, index: int, basis: SplineBasis | LevelBasis
-    ) -> Search:
-        noise = fits.inflation[index, scores.region] * fits.dispersion[index]
-        return self.search(scores.records(index).scaled(1 / noise), basis)
+
+def _fit_with(
+    scores: Scores,
+    basis: SplineBasis | LevelBasis,
+    steps: tuple[Step, ...],
+    changes: list[Change],
+    kept: Array,
+    smoothing: float | str,
+) -> tuple[SplineFits, Array]:
+    """The fit with the `kept` steps, and the numbers of its columns among those of all the steps.
+
+    Where tau jumps, its slope may well change too, so each jump also has a bend.
+    """
+    sudden = np.array([change.sudden for change in changes])
+    bends = tuple(changes[j].step for j in np.flatnonzero(kept & sudden))
+    own = SteppedBasis(basis, tuple(steps[j] for j in np.flatnonzero(kept)), bends)
+    smooth = np.ones(len(basis.slopes()), bool)
+    columns = np.flatnonzero(np.concatenate([smooth, kept[sudden], kept]))
+    return fit_splines(scores, own, smoothing), columns
+
+
+def _independent_pairs(scores: Scores, fits: SplineFits, index: int) -> Records:
+    noise = fits.inflation[index, scores.region] * fits.dispersion[index]
+    return scores.records(index).scaled(1 / noise)
 
 
 def _smoothed(fits: SplineFits, index: int) -> Smoothed:
-    """One of the fits, for weights that count independent pairs, at the penalty that REML chose."""
-    problem, dispersion = fits.problem.take(np.array([index])), fits.dispersion[index]
-    # The search leaves the slopes free.
-    problem = replace(problem, roughness=problem.roughness[:-1])
-    solution = problem.solve(fits.reml[[index], :-1])
-    strengths = solution.strengths[0] / dispersion
-    ridge = strengths @ problem.roughness + VAGUE
-    return Smoothed(solution.coef[0], problem.hessian[0] / dispersion, strengths, ridge)
-
-
-def _best_step_score(scores: Scores, fits: SplineFits, axes: dict[int, Scaling]) -> Array:
-    """By curve, beside a stiffer spline, which has not bent around the step."""
-    z, columns = scores.points.z, fits.basis.columns(scores.points)
-    shares = np.arange(1, _PLACES) / _PLACES
-    steps = 1.0 * np.hstack([z[:, [axis]] > np.quantile(z[:, axis], shares) for axis in axes])
-    eta, stiff = fits.coef @ columns.T, fits.problem.solve(10 * fits.reml)
-    tau, gain = np.tanh(eta / 2), 0.5 / fits.inflation[:, scores.region]
-    weight = gain * scores.weight * (1 - tau * tau) / 2
-    residual = gain * (scores.signed - tau * scores.weight) + weight * (
-        eta - stiff.coef @ columns.T
-    )
-    overlap = (weight[:, None] * steps.T) @ columns
-    information = weight @ steps - np.sum(overlap @ stiff.inverse * overlap, axis=2)
-    return np.max((residual @ steps) ** 2 / (information.clip(0) + 1), axis=1) / fits.dispersion
+    """One of the fits as the search takes it: with one penalty for each block, and free slopes."""
+    roughness = fits.basis.roughness()
+    dispersion = fits.dispersion[index]
+    ridge = fits.solution.ridge[index] / dispersion
+    strengths = np.array([np.median(ridge[own > 0] / own[own > 0]) for own in roughness])
+    ridge = strengths @ roughness + VAGUE
+    hessian = fits.expansion.hessian[index] / dispersion
+    coef = np.linalg.solve(hessian + np.diag(ridge), fits.expansion.target[index] / dispersion)
+    return Smoothed(coef, hessian, strengths, ridge)

@@ -72,15 +72,36 @@ class Search:
     n_searches: int
 
     def find(self, smooth: Smoothed) -> tuple[Step, ...]:
-        """Add a jump or a burst at a time. One that earns too little may lead on to more."""
-        best = fit = self._earning((), self._likelihood(()), smooth)
-        while len(fit.steps) < min(len(best.steps) + 3, _MOST_STEPS):
-            if not (added := self._proposal(fit)):
-                break
-            known, fit = len(fit.steps), self._refit((*fit.steps, *added), fit.smoothed)
-            fit = self._settled(self._settled(fit, known))
-            best = max(best, fit, key=lambda own: own.earned)
-        return self._pruned(best, smooth).steps
+        """The steps that do better than the `smooth` fit, if there are any."""
+        steps, lead = self.best(smooth)
+        return steps if lead > 0 else ()
+
+    def best(self, smooth: Smoothed) -> tuple[tuple[Step, ...], float]:
+        """The best steps that were tried, and by how much their log evidence beats that of none.
+
+        A jump or a burst is added at a time. One that earns too little may lead on to more.
+        """
+        fit = plain = self._earning((), self._likelihood(()), smooth)
+        tried = []
+        n_kept = 0
+        while len(fit.steps) < min(n_kept + 3, _MOST_STEPS) and (added := self._proposal(fit)):
+            n_known = len(fit.steps)
+            fit = self._refit((*fit.steps, *added), fit.smoothed)
+            fit = self._settled(self._settled(fit, n_known))
+            tried.append(fit)
+            n_kept = len(max(plain, *tried, key=lambda own: own.earned).steps)
+        if not tried:
+            return (), -np.inf
+        best = self._pruned(max(tried, key=lambda own: own.earned), smooth)
+        return best.steps, best.earned - plain.earned
+
+    def alternative(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Array, float]:
+        """Which steps the best fit with one fewer, or with none, keeps; and the lead over it."""
+        options = np.unique(
+            np.vstack([~np.eye(len(steps), dtype=bool), [False] * len(steps)]), axis=0
+        )
+        earned = [self._refit(tuple(compress(steps, kept)), start).earned for kept in options]
+        return options[np.argmax(earned)], self._refit(steps, start).earned - max(earned)
 
     def settle(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Step, ...]:
         """Move the steps once more, and leave each place and level to one of them."""
@@ -107,12 +128,7 @@ class Search:
 
     @cached_property
     def _labels(self) -> list[Array]:
-        """The levels of each label of each category."""
-        if not isinstance(self.basis, LevelBasis):
-            return []
-        codes = self.basis.codes[self._levels].T
-        sets = {tuple(self._levels[own == label]) for own in codes for label in np.unique(own)}
-        return [np.array(some) for some in sorted(sets) if len(some) < len(self._levels)]
+        return label_sets(self.basis, self._levels)
 
     def _choice(self, levels: Array) -> float:
         """The log of the number of choices like that of these levels and one axis."""
@@ -231,6 +247,15 @@ class Search:
         eta = basis.columns(replace(own, z=z)) @ fit.smoothed.coef
         half = fit.smoothed.coef[j - len(fit.steps)] / 2
         return eta - half, eta + half, own.count
+
+
+def label_sets(basis: object, levels: Array) -> list[Array]:
+    """Of these levels, those of each label of each category."""
+    if not isinstance(basis, LevelBasis):
+        return []
+    codes = basis.codes[levels].T
+    sets = {tuple(levels[own == label]) for own in codes for label in np.unique(own)}
+    return [np.array(some) for some in sorted(sets) if len(some) < len(levels)]
 
 
 def _distance(step: Step, other: Step) -> float:

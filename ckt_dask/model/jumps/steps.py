@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.scaling import Scaling
-from ckt_dask.model.curves.spline_basis import BEND_SIZE, LevelBasis, SplineBasis
+from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
 from ckt_dask.rows.covariates import Projection
 from ckt_dask.rows.tables import Points
 
@@ -76,8 +76,8 @@ class SteppedBasis:
     def slopes(self) -> Array:
         return np.pad(self.smooth.slopes(), (0, len(self.bends) + len(self.steps)))
 
-    def plausible_sizes(self) -> Array:
-        return np.append(self.smooth.plausible_sizes(), [BEND_SIZE] * bool(self.bends))
+    def kinds(self) -> list[str]:
+        return self.smooth.kinds() + ["curve"] * bool(self.bends)
 
 
 @dataclass(frozen=True)

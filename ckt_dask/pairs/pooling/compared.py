@@ -26,14 +26,9 @@ _ROWS_PER_REGION, _MOST_REGIONS = 100, 32
 
 
 class ComparedPairs:
-    """`pieces` are the masks, on the workers. The `tied` variables are as in `Layout`.
+    """`pieces` are the masks, on the workers. The `tied` variables are as in `Layout`."""
 
-    `doubt` is as in Scores.
-    """
-
-    def __init__(
-        self, pairing: Pairing, rule: str, n_cells: float, tied: Array, doubt: float
-    ) -> None:
+    def __init__(self, pairing: Pairing, rule: str, n_cells: float, tied: Array) -> None:
         self.pairing, self.rows, self.runner = pairing, pairing.rows, pairing.rows.runner
         rows, stretches = self.rows, self.rows.stretches
         cutter = CellCutter(rows.survey.sample, rows.support.rows)
@@ -49,8 +44,6 @@ class ComparedPairs:
         totals = self._compare()
         self.grid = self._grid(totals, regions, n_waves)
         self.roots = self._roots(totals.get("untied"))
-        # Two tied variables' like locations can still invent this tau within their reach.
-        self.doubt = float(np.hypot(doubt, reach**2 / 10 * (len(tied) > 1)))
 
     def pool(self, couples: Array, *means: Array, doubt: Array | float = 0.0) -> Delayed:
         """The CouplePool of some couples, or of `means` over them, with arrays by used cell."""
@@ -58,7 +51,7 @@ class ComparedPairs:
         # One copy of these goes to the cluster, and not one with each block's task.
         asked = task(dict, couples=couples, means=wide, roots=self.roots, layout=self.layout)
         tallies = [task(_count, pieces, asked) for pieces in self.pieces]
-        about = {"grid": self.grid, "doubt": np.hypot(doubt, self.doubt), "means": bool(means)}
+        about = {"grid": self.grid, "doubt": doubt, "means": bool(means)}
         return task(CouplePool.of, combine(add_tallies, tallies), **about)
 
     def _on_all_cells(self, values: Array) -> Array:
@@ -104,6 +97,7 @@ class ComparedPairs:
             n_waves=n_waves,
             lags=totals.get("lags"),
             closed=self.rows.in_groups,
+            faint=self.rows.stretches is not None and self.rows.stretches.faint,
         )
 
     def _roots(self, untied: Array | None) -> Array:

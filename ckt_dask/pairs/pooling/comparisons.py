@@ -23,8 +23,7 @@ _PIECE_ROWS = 2048
 class Layout:
     """What all tiles share. Each `merged` stretches of time count as one of `n_stretches`.
 
-    The last columns of the rows' `y` are the locations of the `tied` variables, which are compared
-    only between rows whose locations are within `reach`.
+    The `tied` variables are compared only between rows whose locations are within `reach`.
     """
 
     cells: Cells
@@ -82,7 +81,8 @@ def compare_tile(tile: Tile, layout: Layout) -> tuple[list[Piece], Entries, dict
     owner, partners = loops.list_partners(first, second, len(rows))
     weight, z = rows.weights, wrap(np.ascontiguousarray(rows.z), layout.periods)
     stretch = None if rows.stretch is None else rows.stretch // layout.merged
-    y = np.ascontiguousarray(rows.y)
+    y = rows.y if rows.locations is None else np.hstack([rows.y, rows.locations])
+    y = np.ascontiguousarray(y)
     entries = Entries(
         rows.position[owner],
         layout.cells.locate(rows.levels, z)[owner],

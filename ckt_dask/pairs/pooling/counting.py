@@ -17,7 +17,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.labelled.sums import WIDTH
 from ckt_dask.loops.pooling import COUNT, N_SUMS, OUTCOMES, SIGNED, TOTAL, UNTIED, UNTIED1, UNTIED2
 from ckt_dask.measures.definitions import MEASURES, Labels
-from ckt_dask.measures.ties import TieRule
+from ckt_dask.measures.ties import TieRule, refuse_tied
 from ckt_dask.pairs.blockwise import BlockwisePairing
 from ckt_dask.pairs.pairing import Pairing
 from ckt_dask.pairs.pooling.labelled import LabelledTile
@@ -169,16 +169,11 @@ class CountedPairs:
                 f"set; and merge levels that have a single row{barred}."
             )
         if (measure := MEASURES[self.rule]).name != "kendall":
-            if totals[[UNTIED1, UNTIED2 if measure.graded else TOTAL]].min() <= 0:
-                raise InputError(
-                    f"Every pair is tied, so {measure.title} is undefined. A variable is constant "
-                    "wherever Z is: choose other covariates."
-                )
-        elif totals[_DIVISORS[self.rule]].min() <= 1e-12 * totals[TOTAL]:
-            raise InputError(
-                f"Every pair is tied, so tau with ties={self.rule!r} is undefined. A variable is "
-                "constant wherever Z is: choose other covariates, or use ties='a'."
-            )
+            divisors = [UNTIED1, UNTIED2 if measure.graded else TOTAL]
+        else:
+            divisors = _DIVISORS[self.rule]
+        if totals[divisors].min() <= 1e-12 * totals[TOTAL]:
+            refuse_tied(self.rule)
         return found
 
     def blocks(self, units: bool = False, weightless: bool = False) -> list[Delayed]:
@@ -218,9 +213,11 @@ class CountedPairs:
 
 
 def automatic_cells(rows: PreparedRows) -> int:
-    if rows.dependent:
-        # Each also holds sums by group, or by stretch of time.
-        return 2048 if rows.stretches is None else 1024
+    # Each also holds sums by group, or by stretch of time.
+    if rows.stretches is not None and not rows.stretches.faint:
+        return 1024
+    if rows.n_groups:
+        return 2048
     growth = np.clip((rows.n_rows / 30_000) ** 0.4, 1, 4)
     return int({1: 1024 * growth, 2: 2048 * growth}.get(len(rows.periods), 4096 * growth))
 

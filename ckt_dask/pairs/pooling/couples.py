@@ -6,7 +6,8 @@ import numpy as np
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.couples import PAIRS, ROWS, SS, SW, UNTIED_PAIRS, WW, S, W
-from ckt_dask.pairs.scores import TINY, RowMoments, Scores, UnitSums, over_time, sign_moments
+from ckt_dask.measures.signs import sign_moments
+from ckt_dask.pairs.scores import TINY, PooledUnitSums, RowMoments, Scores, Units
 from ckt_dask.pairs.tally import Tally
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Points
@@ -18,7 +19,7 @@ class Grid:
 
     `pair_weight` is a typical pair's, and `region` numbers each cell's among the `regions`. The
     `n_groups` have the first `n_buckets` units. The others are stretches of time, with their
-    `n_waves` and `lags` as in `over_time`. `closed` is as in UnitSums.
+    `n_waves` and `lags` as in `Units.over_time`. `closed` and `faint` are as in Units.
     """
 
     used: Array
@@ -33,6 +34,7 @@ class Grid:
     n_waves: int
     lags: Array | None
     closed: bool
+    faint: bool
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,10 @@ class CouplePool:
         at, units = (grid.points, grid.region), []
         groups, time = np.split(by_unit, [grid.n_buckets], axis=2)
         if grid.n_buckets:
-            units.append(UnitSums(groups[0], groups[1], grid.n_groups, closed=grid.closed))
+            units.append(PooledUnitSums(Units(n_units=grid.n_groups, closed=grid.closed), *groups))
         if grid.n_waves:
-            units.append(over_time(time[0], time[1], grid.n_waves, grid.lags))
+            kind = Units.over_time(time.shape[2], grid.n_waves, grid.faint, grid.lags)
+            units.append(PooledUnitSums(kind, *time))
         signed, weight, count = sums[[S, W, PAIRS]] / 2
         moments, doubts = _row_moments(sums, grid, means), np.zeros(weight.shape) + doubt
         scores = Scores(

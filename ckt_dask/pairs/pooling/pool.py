@@ -8,14 +8,14 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import COUNT, N_SUMS, SIGNED, TOTAL, UNTIED1, UNTIED2
 from ckt_dask.measures.definitions import MEASURES
+from ckt_dask.measures.ranks import rank_moments
+from ckt_dask.measures.signs import sign_moments
 from ckt_dask.measures.ties import TieRule
 from ckt_dask.pairs.scores import (
+    PooledUnitSums,
     RowMoments,
     Scores,
-    UnitSums,
-    over_time,
-    rank_moments,
-    sign_moments,
+    Units,
 )
 from ckt_dask.pairs.tally import Tally
 from ckt_dask.rows.cells import Cells
@@ -45,15 +45,17 @@ class Inflation:
 class Pool:
     """Cells of pairs, counted for named subsets of the rows. Learners need nothing else.
 
-    Each of `subsets` has one record per cell, even where it has no weight there. `totals` holds
-    the channels over all pairs. `scores` is None where no variance was asked for.
+    Each of `subsets` has one record per cell, even where it has no weight there. `channels` is
+    by cell, for all the rows. `scores` is None where no variance was asked for. The labels are
+    signs unless they are `graded`.
     """
 
     subsets: dict[str, Records]
     inflation: Inflation
-    totals: Array
+    channels: Array
     ties: TieRule
     scores: Scores | None
+    graded: bool = False
 
     def __sizeof__(self) -> int:
         sums = 3 * len(self.subsets) * self.cells.weight.nbytes
@@ -77,6 +79,22 @@ class Pool:
         """The names of the (training, held-out) subsets of each fold that has pairs in both."""
         both = map(fold_names, range(N_FOLDS))
         return [fold for fold in both if all(self.subsets[name].weight.any() for name in fold)]
+
+    def noise_by_region(self) -> Array:
+        """As `ListedScorer.noise`."""
+        untied = _channel_shares(self.ties.regions, self.points, self.channels)[1][
+            :, [UNTIED1, UNTIED2]
+        ]
+        if self.graded:
+            shared, single, informative = rank_moments(untied, self.cells.mean_tau)
+        else:
+            shared, single, informative = sign_moments(untied)
+        return np.array([shared, single / 2 - shared, informative])
+
+    @property
+    def totals(self) -> Array:
+        """The channels over all pairs."""
+        return self.channels.sum(axis=0)
 
     def effective(self) -> Records:
         """The cells, reweighted so that a unit of weight is worth one independent pair."""
@@ -110,7 +128,14 @@ def make_pool(
         name: Records(points.level, points.z, weight[i], signed[i], count[i])
         for i, name in enumerate(names)
     }
-    pool = Pool(subsets, Inflation(regions, np.ones(len(regions))), sums[:, 0].sum(0), ties, None)
+    pool = Pool(
+        subsets,
+        Inflation(regions, np.ones(len(regions))),
+        sums[:, 0],
+        ties,
+        None,
+        MEASURES[rule].graded,
+    )
     if "load" not in arrays or not len(used):
         return pool
 
@@ -127,11 +152,12 @@ def make_pool(
         # Few groups fill only the first buckets.
         filled = np.flatnonzero(arrays["groups"][:, :, TOTAL].any(axis=0)).max(initial=0) + 1
         by_group = _under_rule(arrays["groups"][loaded, :filled], ties.at(rows))
-        units.append(UnitSums(*by_group, n_groups, closed=closed))
+        units.append(PooledUnitSums(Units(n_units=n_groups, closed=closed), *by_group))
     if stretches is not None:
         by_time = _under_rule(arrays["stretches"][loaded], ties.at(rows))
         lags = arrays["lags"].sum(axis=0)
-        units.append(over_time(*by_time, stretches.n_frequencies, lags))
+        kind = Units.over_time(len(stretches), stretches.n_frequencies, stretches.faint, lags)
+        units.append(PooledUnitSums(kind, *by_time))
     own = signed[:1], weight[:1], count[:1], np.full((1, len(used)), doubt)
     scores = Scores(*at_pairs, *own, RowMoments(*at_rows, *each), len(regions), 2, tuple(units))
     inflation = Inflation(regions, scores.inflation(np.zeros(1))[0])

@@ -1,18 +1,59 @@
-"""A curve on the covariates that rows were paired on, extended to all the covariates."""
+"""Curves of formats 2 and 3, whose rows were paired on only some of the covariates.
+
+The other covariates had terms of their own, on top of that curve.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.model import Conditional, Margins
 from ckt_dask.model.curves.bands import LinearSpread, Spread
-from ckt_dask.model.curves.shapes import Curve, LinearCurve
+from ckt_dask.model.curves.shapes import Curve, LinearCurve, logit
+from ckt_dask.model.curves.waves import WaveBasis
 from ckt_dask.rows.covariates import Projection
 from ckt_dask.rows.tables import Points
 
 
-def logit(tau: Array) -> Array:
-    return 2 * np.arctanh(np.clip(tau, -1 + 1e-12, 1 - 1e-12))
+@dataclass(frozen=True)
+class RemainingWaves(WaveBasis):
+    """Waves, less what the paired covariates explain: `removed`, by (factor, column)."""
+
+    removed: Array | None = None
+
+    def columns(self, points: Points) -> Array:
+        columns = np.asarray(super().columns(points))
+        return columns if self.removed is None else columns - self.raw(points) @ self.removed
+
+
+@dataclass(frozen=True)
+class ImpliedBasis:
+    """The columns of `waves`, and one for the logit of the tau that a Gaussian copula implies.
+
+    `table` has that by two tied variables' locations, on their `grids`. The `model` gives those
+    with any columns to adjust for at their `typical` values.
+    """
+
+    waves: RemainingWaves
+    model: Margins
+    typical: Array
+    grids: Array
+    table: Array
+    removed: Array
+
+    def columns(self, points: Points) -> Array:
+        from scipy.interpolate import RegularGridInterpolator
+
+        waves = self.waves.waves
+        numbers = points.z[:, : waves.n_axes]
+        adjusted = np.tile(self.typical, (len(points), 1))
+        regressors = np.hstack([numbers, waves.codes[points.level], adjusted])
+        locations = Conditional(self.model, regressors, np.empty(0)).locations
+        inside = np.nan_to_num(locations).clip(self.grids[:, 0], self.grids[:, -1])
+        implied = RegularGridInterpolator(tuple(self.grids), self.table)(inside)
+        remaining = implied - self.waves.raw(points) @ self.removed
+        return np.column_stack([self.waves.columns(points), remaining])
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,134 @@
+"""Look for steps along each of many covariates by itself, in the partial residuals of a fit.
+
+A search of all the covariates at once would refit hundreds of columns for each place that it tries.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.model.curves.scaling import Scaling
+from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
+from ckt_dask.model.jumps.search import Search, label_sets
+from ckt_dask.model.jumps.steps import Step
+from ckt_dask.rows.tables import Points, Records
+from ckt_dask.solvers.links import Likelihood
+from ckt_dask.solvers.smoothing import fit_reml
+
+# The residuals are pooled into so many bins for the search, and for a first look at them.
+SEARCHED_BINS = 512
+_SCANNED_BINS = 64
+# That look compares so many bins on either side of each edge.
+_SPANS = np.array([1, 2, 4, 8])
+
+
+@dataclass(frozen=True)
+class AxisSearch:
+    """For curves on one `basis`, whose scores lie at the same `points`."""
+
+    points: Points
+    basis: SplineBasis | LevelBasis
+    axes: dict[int, Scaling]
+
+    def best(
+        self, records: Records, coef: Array, search: Callable[[Records, SplineBasis], Search]
+    ) -> tuple[tuple[Step, ...], float]:
+        """As `Search.best`, for a curve with these coefficients."""
+        tau = np.tanh(self._columns @ coef / 2)
+        residual = records.signed - tau * records.weight
+        noise = records.weight * np.maximum(1 - tau**2, 0.05)
+
+        found, leads = [], []
+        for axis in self.axes:
+            levels, n_choices = self._likeliest_levels(axis, residual, noise)
+            if levels is None:
+                continue
+            partial = self._partial(records, residual, coef, axis, levels)
+            basis = self._common.along(axis)
+            columns = basis.columns(partial)
+            likelihood = Likelihood.of("logit", columns, partial.weight, partial.signed)
+            own = replace(search(partial, basis), n_searches=n_choices)
+            steps, lead = own.best(fit_reml(likelihood, basis.roughness()))
+            if steps:
+                found.append([replace(step, levels=levels) for step in steps])
+                leads.append(lead)
+        best = max(leads, default=-np.inf)
+        kept = [own for own, lead in zip(found, leads, strict=True) if lead >= min(best, 0)]
+        return tuple(step for steps in kept for step in steps), best
+
+    @property
+    def _common(self) -> SplineBasis:
+        return self.basis.common if isinstance(self.basis, LevelBasis) else self.basis
+
+    @cached_property
+    def _columns(self) -> Array:
+        return self.basis.columns(self.points)
+
+    @cached_property
+    def _sets(self) -> list[Array]:
+        """All the levels, and those of each label."""
+        levels = np.unique(self.points.level)
+        return [levels, *label_sets(self.basis, levels)]
+
+    @cached_property
+    def _in_set(self) -> Array:
+        """By (set, level)."""
+        levels = np.arange(self.points.level.max() + 1)
+        return 1.0 * np.array([np.isin(levels, some) for some in self._sets])
+
+    @cached_property
+    def _bins(self) -> dict[int, Array]:
+        """By axis: each point's bin for the search. Equal values share one."""
+        each = {axis: self.points.z[:, axis] for axis in self.axes}
+        return {
+            axis: np.searchsorted(np.sort(z), z) * SEARCHED_BINS // len(z)
+            for axis, z in each.items()
+        }
+
+    def _likeliest_levels(
+        self, axis: int, residual: Array, noise: Array
+    ) -> tuple[Array | None, int]:
+        """The set of levels whose residuals step most clearly, and the number of such choices.
+
+        It is None unless the step is larger than the largest that noise would be expected to give.
+        """
+        n_levels = self._in_set.shape[1]
+        cell = self.points.level * _SCANNED_BINS + self._bins[axis] * _SCANNED_BINS // SEARCHED_BINS
+        edges = np.arange(1, _SCANNED_BINS)[:, None]
+        sides = []
+        for values in (residual, noise):
+            table = np.bincount(cell, values, n_levels * _SCANNED_BINS).reshape(n_levels, -1)
+            running = np.pad(np.cumsum(self._in_set @ table, axis=1), [(0, 0), (1, 0)])
+            before = running[:, edges] - running[:, np.maximum(edges - _SPANS, 0)]
+            after = running[:, np.minimum(edges + _SPANS, _SCANNED_BINS)] - running[:, edges]
+            sides.append((before, after))
+        (before, after), (noise_before, noise_after) = sides
+        # A side with under one pair's worth shows nothing.
+        noise_before = noise_before + 1
+        noise_after = noise_after + 1
+        squares = (after / noise_after - before / noise_before) ** 2
+        squares = np.max(squares / (1 / noise_before + 1 / noise_after), axis=(1, 2))
+
+        n_choices = np.full(len(squares), len(self.axes) * max(len(squares) - 1, 1))
+        n_choices[0] = len(self.axes)
+        excess = squares - 2 * np.log(n_choices * edges.size * len(_SPANS))
+        best = int(excess.argmax())
+        return (self._sets[best] if excess[best] > 0 else None), int(n_choices[best])
+
+    def _partial(
+        self, records: Records, residual: Array, coef: Array, axis: int, levels: Array
+    ) -> Records:
+        """The residuals in bins of one axis, plus the curve along it for an otherwise typical row."""
+        own = np.isin(records.level, levels) & (records.weight > 0)
+        bins = np.unique(self._bins[axis][own], return_inverse=True)[1]
+        z = np.tile(np.median(records.z[own], axis=0), (bins.max() + 1, 1))
+        z[:, axis] = np.bincount(bins, records.z[own, axis]) / np.bincount(bins)
+        points = Points(np.full(len(z), np.bincount(records.level[own]).argmax()), z)
+        weight = np.bincount(bins, records.weight[own])
+        signed = np.tanh(self.basis.columns(points) @ coef / 2) * weight
+        signed += np.bincount(bins, residual[own])
+        count = np.bincount(bins, records.count[own])
+        return Records(points.level, z, weight, signed.clip(-weight, weight), count)

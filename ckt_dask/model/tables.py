@@ -1,0 +1,186 @@
+"""Tables of one or two covariates, in whose cells the rows' residuals are added up.
+
+A subgroup's own mean is the curve's mean over it plus its mean residual, so these sums give every
+subgroup without any row. A cell has at least five rows, and its edges are those of the histogram.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.pooling import add_rows
+from ckt_dask.model.histogram import Coding
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, left_out
+from ckt_dask.rows.survey import Sample
+from ckt_dask.rows.tables import Points
+
+# A side of a table runs along a numeric covariate's axis, or else along the levels.
+LEVELS = -1
+# A side of a table of two covariates has at most so many parts, and about so many rows in a cell.
+_MOST_PARTS = 16
+_ROWS_PER_CELL = 20
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells of some `covariates`, which are numbered with the numeric ones first.
+
+    Attributes
+    ----------
+    sides : two of them. Each is an axis, or `LEVELS`.
+    parts : for each side, the part that each of the axis's codes, or each level, belongs to.
+    cell : by the two parts, the cell's number among those of all tables, or -1 for too few rows.
+    """
+
+    covariates: tuple[int, ...]
+    sides: tuple[int, int]
+    parts: tuple[Array, Array]
+    cell: Array
+
+    def locate(self, codes: Mapping[int, Array]) -> Array:
+        """The cell of each point, from its `codes` by side."""
+        first, second = (own[codes[side]] for side, own in zip(self.sides, self.parts, strict=True))
+        return self.cell[first, second]
+
+    def fractions(
+        self, rows: Mapping[int, Array], inside: Mapping[int, Array], n_cells: int
+    ) -> Array:
+        """By cell of all tables: the share of its rows that a subgroup has.
+
+        By side and code: the `rows`, and the share of them that is `inside` the subgroup.
+        """
+        everyone, members = [], []
+        for side, part in zip(self.sides, self.parts, strict=True):
+            everyone.append(np.bincount(part, rows[side]))
+            members.append(np.bincount(part, rows[side] * inside.get(side, 1.0)))
+        if self.sides[0] == self.sides[1]:
+            members[1] = everyone[1]
+        kept = self.cell >= 0
+        whole = np.bincount(self.cell[kept], np.outer(*everyone)[kept], n_cells)
+        own = np.bincount(self.cell[kept], np.outer(*members)[kept], n_cells)
+        return own / np.maximum(whole, 1e-300)
+
+
+@dataclass(frozen=True)
+class Tables:
+    """All of a fit's tables, with what finds a point's cells. Only the `tables` may be kept.
+
+    `counted` says of each level whether its rows enter the sums. Those of a rare level do not,
+    since the whole less the other levels would show them.
+    """
+
+    tables: tuple[Table, ...]
+    coding: Coding
+    counted: Array
+
+    @classmethod
+    def of(
+        cls, sample: Sample, coding: Coding, labels: Array, n_axes: int, most_cells: tuple[int, int]
+    ) -> "Tables":
+        """`labels` is by (level, category).
+
+        `most_cells` are those of one covariate's table, and those of all the tables of two.
+        """
+        hidden = left_out(sample.level)
+        counted = ~np.isin(np.arange(len(labels)), sample.level[hidden])
+        codes = coding(sample.take(~hidden))
+        n_tables = max(n_axes * (n_axes - 1) // 2 + n_axes * labels.shape[1], 1)
+        affordable = min(len(sample) / _ROWS_PER_CELL, most_cells[1] / n_tables)
+        n_parts = int(np.clip(np.sqrt(affordable), 2, _MOST_PARTS))
+        fine = [_equal_parts(codes[j], coding.sizes[j], most_cells[0]) for j in range(n_axes)]
+        coarse = [_equal_parts(codes[j], coding.sizes[j], n_parts) for j in range(n_axes)]
+
+        tables, n_cells = [], 0
+        for covariates, sides, parts in _layouts(labels, fine, coarse):
+            place = [own[codes[side]] for side, own in zip(sides, parts, strict=True)]
+            shape = [own.max() + 1 for own in parts]
+            counts = np.bincount(np.ravel_multi_index(place, shape), minlength=np.prod(shape))
+            cell = _merged_cells(counts.reshape(shape))
+            tables.append(Table(covariates, sides, parts, np.where(cell < 0, -1, cell + n_cells)))
+            n_cells += cell.max() + 1
+        return cls(tuple(tables), coding, counted)
+
+    @property
+    def n_cells(self) -> int:
+        return max(int(table.cell.max()) for table in self.tables) + 1
+
+    def add_up(self, points: Points, values: Array) -> Array:
+        """By (..., cell): the sums of `values` by (..., point)."""
+        by_point = np.ascontiguousarray(values.reshape(-1, len(points)).T)
+        # The last cell takes what has none.
+        sums = np.zeros((self.n_cells + 1, by_point.shape[1]))
+        for cell in self._cells(points):
+            add_rows(sums, cell, by_point)
+        return sums[:-1].T.reshape(*values.shape[:-1], -1)
+
+    def membership(self, points: Points) -> sparse.csr_array:
+        """By (point, cell): 1 where the point lies in the cell."""
+        cells = np.column_stack(list(self._cells(points)))
+        starts = np.arange(len(points) + 1) * cells.shape[1]
+        entries = np.ones(cells.size), cells.ravel(), starts
+        return sparse.csr_array(entries, (len(points), self.n_cells + 1))[:, :-1]
+
+    def _cells(self, points: Points) -> Iterator[Array]:
+        codes = self.coding(points)
+        counted = self.counted[points.level]
+        n_cells = self.n_cells
+        for table in self.tables:
+            cell = table.locate(codes)
+            yield np.where(counted & (cell >= 0), cell, n_cells)
+
+
+def smallest_table(tables: Collection[Table], asked: Collection[int]) -> Table | None:
+    """The one with the fewest covariates among those that have all the `asked` ones."""
+    serving = [table for table in tables if set(asked) <= set(table.covariates)]
+    return min(serving, key=lambda table: len(table.covariates), default=None)
+
+
+def _layouts(
+    labels: Array, fine: list[Array], coarse: list[Array]
+) -> Iterator[tuple[tuple[int, ...], tuple[int, int], tuple[Array, Array]]]:
+    """The covariates, sides and parts of each table.
+
+    There is one for no covariate, each one and each two, and for all the categories together, with
+    or without a numeric covariate. An axis has `fine` parts by itself, and else `coarse` ones.
+    """
+    n_axes = len(fine)
+    categories = range(labels.shape[1])
+    everyone = np.zeros(len(labels), np.int64)
+    sets = [(), *combinations(categories, 1), *combinations(categories, 2), tuple(categories)]
+    for some in dict.fromkeys(sets):
+        numbers = tuple(n_axes + category for category in some)
+        part = (
+            np.unique(labels[:, list(some)], axis=0, return_inverse=True)[1] if some else everyone
+        )
+        yield numbers, (LEVELS, LEVELS), (part, everyone)
+        if len(some) < 2 or len(some) == len(categories):
+            for axis, along in enumerate(coarse if some else fine):
+                yield (axis, *numbers), (LEVELS, axis), (part, along)
+    for first, second in combinations(range(n_axes), 2):
+        yield (first, second), (first, second), (coarse[first], coarse[second])
+
+
+def _equal_parts(codes: Array, n_codes: int, n_parts: int) -> Array:
+    """By code: runs of codes with about equal numbers of rows. Few values each stay apart."""
+    counts = np.bincount(codes, minlength=n_codes)
+    if np.count_nonzero(counts) <= n_parts:
+        part = np.maximum(np.cumsum(counts > 0) - 1, 0)
+    else:
+        part = np.minimum((np.cumsum(counts) - counts / 2) * n_parts // len(codes), n_parts - 1)
+    return np.unique(part, return_inverse=True)[1]
+
+
+def _merged_cells(counts: Array) -> Array:
+    """By (first part, second part): cells that run along the second until they have five rows."""
+    left = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
+    starts = np.zeros(counts.shape, bool)
+    gathered = np.full(len(counts), FEWEST_SHARING)
+    for part in range(counts.shape[1]):
+        starts[:, part] = np.minimum(gathered, left[:, part]) >= FEWEST_SHARING
+        gathered = counts[:, part] + np.where(starts[:, part], 0, gathered)
+    cell = np.cumsum(starts).reshape(counts.shape) - 1
+    return np.where(starts[:, :1], cell, -1)

@@ -1,0 +1,160 @@
+"""How far each term of a regression may be from 0, with that size integrated out.
+
+A term is a set of columns whose coefficients are normal around 0, with one size. Picking the size
+that fits best often gives 0 for a faint effect, and then a band with no room for it. So the size
+gets a prior, and its posterior mean is used, which is never 0.
+
+The terms of a family, such as the labels of one category or all the interactions, have a typical
+size that is learned from them all. Many idle terms thus quieten each other, and many faint ones
+speak for each other. The prior's tail is heavy, so one term can still stand far out.
+
+Sizes are in log-odds, and every array's first axis is the curve.
+"""
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.solvers.grams import diagonals
+from ckt_dask.solvers.smoothing import VAGUE, Ridge
+
+# The sizes that are weighed. The least is the noise of ten billion rows, and the greatest that of a
+# curve with dozens of turns.
+_SIZES = np.geomspace(1e-5, 300, 52)
+_TYPICAL_SIZES = _SIZES[::2]
+# A family's typical size is half-Cauchy with this scale (Gelman 2006). A larger one follows faint
+# effects further, and more noise with them. Random tables with a known tau set it.
+_SCALE = float(os.environ.get("SCALE", 0.1))
+# Around it, a term's size is half-Student with these degrees of freedom.
+_TAIL = float(os.environ.get("TAIL", 3))
+_POWER = float(os.environ.get("POWER", 1))
+
+
+def _half_student(sizes: Array, scale: Array | float, degrees_of_freedom: float) -> Array:
+    """The chance of each of some sizes that are evenly spaced in their logarithm."""
+    density = (1 + (sizes / scale) ** 2 / degrees_of_freedom) ** (-(degrees_of_freedom + 1) / 2)
+    chances = density * sizes
+    return chances / chances.sum(axis=-1, keepdims=True)
+
+
+_PRIOR_OF_TYPICAL = _half_student(_TYPICAL_SIZES, _SCALE, float(os.environ.get("HTAIL", 1)))
+# By (typical size, size).
+_PRIOR_OF_SIZE = _half_student(_SIZES, _TYPICAL_SIZES[:, None], _TAIL)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A basis's columns, grouped into terms.
+
+    Attributes
+    ----------
+    term : by column, the number of its term, or -1 for a column with no penalty.
+    roughness : by (curve, column). A coefficient's variance is its term's squared size over this.
+    family : by term, the number of its family.
+    is_label : by term, whether it is one label's own departure.
+    """
+
+    term: Array
+    roughness: Array
+    family: Array
+    is_label: Array
+
+    @classmethod
+    def of(cls, roughness: Array, kinds: list[str], slopes: Array) -> "Terms":
+        """From a basis's `roughness` by (block, column), each block's kind, and its free `slopes`.
+
+        Each slope is a term, and so is each column of a block of labels.
+        """
+        term = np.full(roughness.shape[1], -1)
+        families = []
+        for column in np.flatnonzero(slopes):
+            term[column] = len(families)
+            families.append("curve")
+        for number, (block, kind) in enumerate(zip(roughness, kinds, strict=True)):
+            columns = np.flatnonzero(block)
+            if kind == "labels":
+                term[columns] = len(families) + np.arange(len(columns))
+                families += [f"labels {number}"] * len(columns)
+            elif len(columns):
+                term[columns] = len(families)
+                families.append(kind)
+        family = np.unique(np.array(families, str), return_inverse=True)[1]
+        is_label = np.array([name.startswith("labels") for name in families], bool)
+        return cls(term, (roughness.sum(axis=0) + slopes)[None], family, is_label)
+
+    def __len__(self) -> int:
+        return len(self.family)
+
+    @cached_property
+    def membership(self) -> Array:
+        """By (column, term): 1 where the column belongs to the term."""
+        return 1.0 * (self.term[:, None] == np.arange(len(self)))
+
+    def standardised(self, hessian: Array) -> "Terms":
+        """Rescaled, so that a size is the term's root mean square over the rows.
+
+        A label's size stays that of its own coefficient, however few rows it has.
+        """
+        total = hessian[:, :1, 0] + 1e-300
+        variances = diagonals(hessian) / total - (hessian[:, 0] / total) ** 2
+        of_terms = variances / np.maximum(self.roughness, 1e-300) @ self.membership
+        of_terms = np.where(self.is_label, 1, np.maximum(of_terms, 1e-4))
+        return replace(self, roughness=self.roughness * (of_terms @ self.membership.T))
+
+    def ridge(self, sizes: Array, noise: Array) -> Array:
+        """By column, the penalty for terms of these sizes. `noise` is as in `posterior_sizes`."""
+        ridge = (noise / sizes**2) @ self.membership.T * self.roughness
+        return np.where(self.term < 0, VAGUE, ridge)
+
+    @cached_property
+    def by_width(self) -> list[tuple[Array, Array]]:
+        """The terms that have equally many columns, and those columns by (term, place)."""
+        widths = self.membership.sum(axis=0)
+        groups = []
+        for width in np.unique(widths):
+            terms = np.flatnonzero(widths == width)
+            columns = np.nonzero(self.membership.T[terms])[1]
+            groups.append((terms, columns.reshape(len(terms), -1)))
+        return groups
+
+
+def posterior_sizes(terms: Terms, fit: Ridge, noise: Array) -> tuple[Array, Array]:
+    """Each term's size, given the sizes that the others have in this fit.
+
+    `noise`, by term, is how many times the variance of its score exceeds the Hessian.
+    """
+    log_likelihood = np.empty((len(fit.coef), len(terms), len(_SIZES)))
+    for own, columns in terms.by_width:
+        log_likelihood[:, own] = _log_likelihoods(terms, fit, columns, noise[:, own])
+    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=2, keepdims=True))
+
+    # By (curve, term, typical size).
+    marginal = likelihood @ _PRIOR_OF_SIZE.T + 1e-300
+    in_family = 1.0 * (terms.family[:, None] == terms.family)
+    typical = special.softmax(in_family @ np.log(marginal) + np.log(_PRIOR_OF_TYPICAL), axis=2)
+    posterior = likelihood * ((typical / marginal) @ _PRIOR_OF_SIZE)
+    return (posterior @ _SIZES**_POWER) ** (1 / _POWER), np.sqrt(posterior @ _SIZES**2)
+
+
+def _log_likelihoods(terms: Terms, fit: Ridge, columns: Array, noise: Array) -> Array:
+    """By (curve, term, size): the marginal likelihood, up to a constant for each term.
+
+    The term's block of the inverse Hessian, less the term's own penalty, is the information that
+    the rows have on it beside the other terms. Its eigenvectors make that a product of normals.
+    """
+    root = np.sqrt(fit.ridge[:, columns])
+    block = fit.inverse[:, columns[:, :, None], columns[:, None, :]]
+    left, directions = np.linalg.eigh(block * root[..., :, None] * root[..., None, :])
+    left = left.clip(1e-15, 1)
+    scores = ((fit.coef[:, columns] * root)[..., None, :] @ directions)[..., 0, :] / left
+
+    # Each size as a multiple of the one that the fit has, squared.
+    strength = fit.ridge[:, columns[:, 0]] / terms.roughness[:, columns[:, 0]]
+    ratio = ((strength / noise)[..., None] * _SIZES**2)[..., None]
+    gain = 1 + ratio * (1 / left - 1)[..., None, :]
+    explained = ratio * (scores**2 / noise[..., None])[..., None, :] / gain
+    return np.sum(explained - np.log(gain), axis=-1) / 2
