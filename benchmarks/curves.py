@@ -98,10 +98,13 @@ def errors(job: tuple[str | int, int]) -> list[float]:
     return [paper_error(fit.predict(sample.grid), sample.truth) for fit in fits]
 
 
-def mean_errors(curves: list[str] | list[int], n_samples: int) -> tuple[Array, Array]:
+def mean_errors(
+    curves: list[str] | list[int], n_samples: int, processes: int
+) -> tuple[Array, Array]:
     """By (curve, method): the errors, and their ratios to the best of the paper's six."""
     jobs = [(curve, seed) for curve in curves for seed in range(n_samples)]
-    means = np.reshape(list(parallel_map(errors, jobs)), (len(curves), n_samples, -1)).mean(axis=1)
+    by_job = list(parallel_map(errors, jobs, processes))
+    means = np.reshape(by_job, (len(curves), n_samples, -1)).mean(axis=1)
     return means, means / means[:, : len(CLASSIC)].min(axis=1, keepdims=True)
 
 
@@ -118,7 +121,7 @@ def geometric_mean(ratios: Array) -> Array:
 
 
 def named(report: Report, options: argparse.Namespace) -> None:
-    means, ratios = mean_errors(list(CURVES), options.samples)
+    means, ratios = mean_errors(list(CURVES), options.samples, options.processes)
     rows = table_rows(dict(zip(CURVES, means, strict=True)), ratios)
     remark = f"{options.samples} samples each. Ratios are to the best of the first six on each."
     report.table("1000 x mean squared error", rows, remark)
@@ -126,7 +129,7 @@ def named(report: Report, options: argparse.Namespace) -> None:
 
 def random(report: Report, options: argparse.Namespace) -> None:
     numbers = options.first + np.arange(options.curves)
-    ratios = mean_errors(numbers.tolist(), options.samples_per_curve)[1]
+    ratios = mean_errors(numbers.tolist(), options.samples_per_curve, options.processes)[1]
     lines = {
         SHAPES[kind].__name__: geometric_mean(ratios[numbers % len(SHAPES) == kind])
         for kind in np.unique(numbers % len(SHAPES))
@@ -142,4 +145,5 @@ if __name__ == "__main__":
     parser.add_argument("--curves", type=int, default=48, help="random ones")
     parser.add_argument("--samples-per-curve", type=int, default=3, help="of each random curve")
     parser.add_argument("--first", type=int, default=1000, help="Auto was tuned on those below")
+    parser.add_argument("--processes", type=int, default=2, help="fits at a time")
     run_parts("curves", parts, parser.parse_args())
