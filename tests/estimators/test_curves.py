@@ -150,12 +150,25 @@ def test_auto_finds_a_jump_that_the_spline_blurs():
     Z = uniform(3000)
     y, truth = coupled(0.7 - 0.9 * (Z > 0.3)), 0.7 - 0.9 * (GRID > 0.3)
     auto = ckt.AutoCKT().fit(Z, y)
-    assert auto.choice_ in ("spline with jumps", "networks")
+    assert auto.choice_ in ("spline with jumps", "random walk with jumps", "networks")
     assert ckt.Result(auto).breaks()["at"].tolist() == pytest.approx([0.3], abs=0.01)
     assert sum(auto.weights_.values()) == pytest.approx(1)
     assert rms(auto.predict(GRID), truth) < 0.7 * rms(
         ckt.SplineCKT(jumps=False).fit(Z, y).predict(GRID), truth
     )
+
+
+def test_auto_follows_rough_curves_with_its_random_walk():
+    knots = np.linspace(0, 1, 200)
+    shares = []
+    for seed in range(6):
+        path = np.random.default_rng([seed, 1]).normal(size=len(knots)).cumsum()
+        heights = 1.4 * (path - path.min()) / np.ptp(path) - 0.7
+        Z = uniform(10_000, seed=seed)
+        auto = ckt.AutoCKT().fit(Z, coupled(np.interp(Z, knots, heights)))
+        shares.append(auto.weights_["random walk with jumps"])
+    # It starts from about a tenth.
+    assert np.mean(shares) > 0.3
 
 
 def test_auto_finds_a_jump_in_one_corner():
