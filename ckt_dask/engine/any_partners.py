@@ -1,5 +1,6 @@
 """Fit curves to rows that are scored against any partners: in one task, or over many blocks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -44,7 +45,7 @@ Curves = Couples | Means
 
 
 class AnyPartners:
-    """The rows with their margins removed, in lots. The rows that were read may lose their blocks."""
+    """The rows with their margins removed, in lots. Those that were read may lose their blocks."""
 
     def __init__(
         self,
@@ -106,7 +107,7 @@ class AnyPartners:
         n_runs = max(-(-n_curves // step), min(n_curves // 4, _FEWEST_TASKS))
         return np.array_split(np.arange(n_curves), n_runs)
 
-    def _fit(self, stage: str, fitter: CurveFitter, each: list[Curves]) -> CurveSet:
+    def _fit(self, stage: str, fitter: CurveFitter, each: Sequence[Curves]) -> CurveSet:
         runner = self.read.runner
         jobs = [_Job(curves, self.scorer, fitter, self.lots.dealer) for curves in each]
         if is_small(self.read):
@@ -182,7 +183,7 @@ def _sum(parts: list[TableTotals | None]) -> TableTotals | None:
 
 @dataclass(frozen=True)
 class _Step:
-    """The curves so far, the scores that they were fitted to, and whether another pass is needless."""
+    """The curves so far, the scores behind them, and whether another pass is needless."""
 
     splines: list[Splines | None]
     counted: Counted

@@ -127,8 +127,10 @@ class CurveFitter:
         self, scores: Scores, columns: list[CachedColumns] | None = None
     ) -> list[Splines | None]:
         """For each batch of levels. `columns` may hold each one's from an earlier fit."""
-        known = columns or [None] * len(self.batches)
-        return [self.fit_batch(scores, None, number, own) for number, own in enumerate(known)]
+        return [
+            self.fit_batch(scores, None, number, columns[number] if columns else None)
+            for number in range(len(self.batches))
+        ]
 
     def fit_batch(
         self,

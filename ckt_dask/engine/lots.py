@@ -74,7 +74,7 @@ class Lots:
 
     @classmethod
     def of(cls, rows: PreparedRows, mode: Mode, change: Callable[[Rows], Rows]) -> "Lots":
-        """The rows after a `change`, such as the removal of their margins. They lose their blocks."""
+        """The rows after a `change`, such as their margins' removal. They lose their blocks."""
         runner = rows.runner
         n_lots = 1 if is_small(rows) else ceil(rows.n_rows / _LOT_ROWS)
         dealer = Dealer(n_lots, rows.support.rows, rows.seed)

@@ -47,8 +47,8 @@ _LEVEL = 0.06
 # The order of independent rows moves their estimates with only this chance. A fainter sign of
 # memory only widens the intervals.
 _CLEAR_LEVEL = 0.001
-# Once an order is allowed for, this is the chance of taking a level spectrum for a drift, in each halving of the
-# waves. The same trade set it.
+# Once an order is allowed for, this is the chance of taking a level spectrum for a drift, in each
+# halving of the waves. The same trade set it.
 _LEVEL_OF_WAVES = 0.2
 # Of many variables, so many are looked at: those that remember the most.
 _MOST_VARIABLES = 16

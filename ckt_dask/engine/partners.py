@@ -188,8 +188,8 @@ class Couples:
 class Means:
     """Curves that are each a mean over some `members` among the `couples`.
 
-    Each couple has the one of the `curves` that `curve_of` numbers. Where a row lacks a couple, that
-    curve stands in for it, unless the members are `pooled`: then the other members do.
+    Each couple has the one of the `curves` that `curve_of` numbers. Where a row lacks a couple,
+    that curve stands in for it, unless the members are `pooled`: then the other members do.
     """
 
     members: list[Array]

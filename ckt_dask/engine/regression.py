@@ -78,7 +78,7 @@ def fit_regression(
     margins: Any,
     mode: NearbyPairs,
 ) -> Regression:
-    """For `settled_rows`. The columns of `terms` are a constant, then the terms times `transform`."""
+    """For `settled_rows`. The `terms` give a constant, then the formula's times `transform`."""
     margins = "never" if margins is None else margins
     policy = Policy(margins, rule, pair_up(mode, read).reach)
     policy = replace(policy, always=MEASURES[rule].graded or bool(read.covariates.numeric))
@@ -188,8 +188,8 @@ def _among_neighbours(
     pairs.pairing.arrange(listed=False)
     pairs.count({})
     counts = counts_of_pairs(read, pairs, pairs.check_totals(), labelling.overall)
-    pooled = pairs.use(_STAGE, _what_tiles_share)
-    scorer = ListedScorer(labelling.labels, *pooled, rows.periods, labelling.plan.doubt)
+    ties, noise, units = pairs.use(_STAGE, _what_tiles_share)
+    scorer = ListedScorer(labelling.labels, ties, noise, units, rows.periods, labelling.plan.doubt)
     tiles = pairs.pairing.tiles(pooled=False)
 
     def over_scores(function: Callable[[Scores, Array], Any]) -> list[Delayed]:

@@ -117,7 +117,7 @@ def fit_couple(read: PreparedRows, method: Method) -> Fitted:
     if method.learn is None:
         return replace(default, attributes=default.attributes | attributes)
 
-    pairs, totals, labelling = stages.counted_pairs()
+    pairs = stages.counted_pairs()[0]
     learned = method.learn(pairs, Learned(default.curve, default.band, {}))
     rows = pairs.rows
     common = stages.common_of_pairs(adds_up=False)
@@ -209,7 +209,7 @@ class OneCouple:
     def fit_default(self) -> CoupleFits:
         if self.among_any:
             return self._fit_among_any()
-        pairs, totals, _ = self.counted_pairs()
+        pairs = self.counted_pairs()[0]
         curves = fit_one_couple(pairs, self.ground, self.method.spline)
         common = self.common_of_pairs(_adds_up(self.read, self.method.spline))
         if self.is_plain:

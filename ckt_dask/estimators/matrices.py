@@ -136,10 +136,13 @@ def _mean(matrix: FittedMatrix, common: Fitted, fits: list[Fitted]) -> Fitted:
         spread = AnchoredSpread(replace(shape, values=error), cancel=False)
         band = Band(spread, own.maxima, own.degrees_of_freedom)
     sizes = {name: common.attributes[name] for name in ("n_rows_", "n_pairs_")}
-    attributes, ties = (
-        common.attributes | fits[0].attributes | sizes,
-        replace(common.ties, rule=fits[0].ties.rule),
+    ties = replace(common.ties, rule=fits[0].ties.rule)
+    return replace(
+        common,
+        curve=shape,
+        band=band,
+        ties=ties,
+        attributes=common.attributes | fits[0].attributes | sizes,
+        jumps=(),
+        residuals=common.residuals if ties.rule == common.ties.rule else None,
     )
-    own_parts = {"attributes": attributes, "jumps": (), "ties": ties}
-    residuals = common.residuals if ties.rule == common.ties.rule else None
-    return replace(common, curve=shape, band=band, residuals=residuals, **own_parts)

@@ -285,6 +285,11 @@ def require(extra: Extra) -> None:
         check_extra(client, extra)
 
 
+def known(value: Any) -> Delayed:
+    """A value in this process, as a task."""
+    return _known(f"value-{uuid.uuid4().hex}", value)
+
+
 def _known(key: Any, value: Any) -> Delayed:
     return Delayed(key, {key: DataNode(key, value)})
 

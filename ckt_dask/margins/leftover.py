@@ -45,7 +45,7 @@ def standardised(y: Array, locations: Array, tied: Array, match: Array | None = 
                 ranks[known, j] = standardised(*own, None if match is None else match[known])[:, 0]
         return ranks
     ranks = midranks(y)
-    for j in np.flatnonzero(tied):
+    for j in np.flatnonzero(tied).tolist():
         n_bins = int(np.clip(len(y) / 20, 1, 200))
         part = np.argsort(np.argsort(locations[:, j], kind="stable")) * n_bins // len(y)
         ranks[:, j] -= (np.bincount(part, ranks[:, j]) / np.bincount(part))[part]
@@ -147,7 +147,8 @@ def _shared_by(
     """By couple: C12 - (C11 + C22) r / 2 between these neighbours, and its standard error.
 
     A row's part in it is (p12 + p21 - r p11 - r p22) / 2, where pij is its score i times the sum of
-    its neighbours' scores j. Its square is multiplied out, so that matrix products serve all couples.
+    its neighbours' scores j. Its square is multiplied out, so that one matrix product serves
+    all couples.
     """
     around = near.around(scores) / near.n_pairs
     own = scores * around

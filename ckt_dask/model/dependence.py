@@ -37,7 +37,7 @@ class PartSums:
 
 @dataclass(frozen=True)
 class Parts:
-    """All the rows, then the quarters between each axis's `edges`, then each category's `labels`."""
+    """All the rows, the quarters between each axis's `edges`, then each category's `labels`."""
 
     edges: tuple[Array, ...]
     labels: Array

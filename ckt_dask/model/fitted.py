@@ -165,10 +165,11 @@ class Fitted:
         """
         if self.residuals is None:
             return None
-        own = self.residuals.own_mean(selection, share @ tau, self.covariates.level_codes())
+        labels = self.covariates.level_codes()
+        own = self.residuals.own_mean(selection, float(share @ tau), labels)
         if own is None:
             return None
-        unknown = UNKNOWN_ERROR * share @ np.isin(points.level, self.domain.unknown)
+        unknown = UNKNOWN_ERROR * float(share @ np.isin(points.level, self.domain.unknown))
         return replace(own, own=unknown**2 + self._diluted(selection.asked) ** 2)
 
     def interval(

@@ -33,8 +33,8 @@ _SLACK_STEP = 1 / 32
 class Coding:
     """Gives each value the code of its bin in the histogram. No fit may keep this.
 
-    For each axis: the `centres` of all its codes, the codes that are `used`, and the `edges` between
-    those. The `scalings` are as in `Histogram`.
+    For each axis: the `centres` of all its codes, the codes that are `used`, and the `edges`
+    between those. The `scalings` are as in `Histogram`.
     """
 
     centres: tuple[Array, ...]

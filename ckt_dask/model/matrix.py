@@ -20,6 +20,9 @@ from ckt_dask.rows.tables import Points
 _BATCH_VALUES = 4_000_000
 # The columns of so many points stay in the processor's cache.
 _BATCH_POINTS = 2048
+# The arrays that go by curve, in `Splines` and in a `CurveSet`.
+_OF_SPLINES = "coef", "root", "n_units", "edf"
+_OF_SETS = "rows", "degrees_of_freedom", "tests", "importance", "counts"
 
 
 def list_couples(n_variables: int) -> Array:
@@ -45,9 +48,8 @@ class Splines:
 
     @classmethod
     def join(cls, parts: Sequence["Splines"]) -> "Splines":
-        names = "coef", "root", "n_units", "edf"
         joined: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in _OF_SPLINES
         }
         starts = np.cumsum([0, *(len(part.coef) for part in parts)]).tolist()
         own = {
@@ -59,8 +61,8 @@ class Splines:
 
     def take(self, curves: Array) -> "Splines":
         own = {new: self.own[old] for new, old in enumerate(curves.tolist()) if old in self.own}
-        arrays = self.coef, self.root, self.n_units, self.edf
-        return Splines(self.basis, self.levels, *(array[curves] for array in arrays), own)
+        taken: dict[str, Any] = {name: getattr(self, name)[curves] for name in _OF_SPLINES}
+        return replace(self, **taken, own=own)
 
     @property
     def centres(self) -> Array:
@@ -137,19 +139,18 @@ class CurveSet:
 
     @classmethod
     def join(cls, sets: Sequence["CurveSet"]) -> "CurveSet":
-        names = "rows", "degrees_of_freedom", "tests", "importance", "counts"
         joined: dict[str, Any] = {
-            name: np.concatenate([getattr(own, name) for own in sets]) for name in names
+            name: np.concatenate([getattr(own, name) for own in sets]) for name in _OF_SETS
         }
         parts = tuple(map(Splines.join, zip(*(own.parts for own in sets), strict=True)))
         cells = CellSums.join([own.cells for own in sets if own.cells])
         return replace(sets[0], parts=parts, cells=cells, **joined)
 
     def take(self, curves: Array) -> "CurveSet":
-        arrays = self.rows, self.degrees_of_freedom, self.tests, self.importance, self.counts
+        taken: dict[str, Any] = {name: getattr(self, name)[curves] for name in _OF_SETS}
         parts = tuple(part.take(curves) for part in self.parts)
         cells = self.cells and self.cells.of_curves(curves)
-        return CurveSet(parts, self.regions, *(array[curves] for array in arrays), cells)
+        return replace(self, parts=parts, cells=cells, **taken)
 
     def __len__(self) -> int:
         return len(self.rows)

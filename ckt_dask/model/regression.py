@@ -102,7 +102,7 @@ def _by_term(covariance: Array, line: Line) -> Array:
 
 
 def _carriers(kind: Units, loads: Array, line: Line, rows: ScoreCovariance, total: float) -> Array:
-    """By term: Satterthwaite's number of units, if a unit's rows share as much noise as they have."""
+    """By term: Satterthwaite's number of units, if a unit's rows share half their noise."""
     pull = loads @ line.to_terms
     pull = pull[loads[:, 0] != 0] if kind.waves is None else kind.waves @ pull
     of_one_row = rows.model[0, 0, 0] / total**2 * rows.n_units[0]

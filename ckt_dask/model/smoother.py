@@ -213,7 +213,7 @@ class _Model:
         tau, slope = self.tau(coef, scores.points)
         inflation = scores.inflation(tau)
         gain = 0.5 / inflation[:, scores.region]
-        # Jeffreys's prior adds half a pair of each sign, so that a perfect order has a finite logit.
+        # Jeffreys's prior adds half a pair of each sign, so a perfect order has a finite logit.
         weight = scores.weight * (1 + 1 / (self.effective_weight[:, None] + 1))
         hessian = grams(gain * slope * weight, columns)
         score = (gain * (scores.signed - tau * weight)) @ columns

@@ -89,7 +89,9 @@ def fit_coarsely(
         splines.edf[some] = fine.edf
         for number, index in enumerate(some.tolist()):
             spread = fine.spread(number)
-            splines.own[index] = spread if number in fine.own else SteppedSpread(spread, ())
+            if isinstance(spread, LinearSpread):
+                spread = SteppedSpread(spread, ())
+            splines.own[index] = spread
     return splines
 
 

@@ -66,7 +66,7 @@ class OwnMean:
         unseen = min(_UNSEEN_ROWS * (critical / 2) ** 2 / self.n_rows / 2, 1)
         lower = min(self._end(-1.0, critical), self.tau - unseen * (1 + self.tau))
         upper = max(self._end(1.0, critical), self.tau + unseen * (1 - self.tau))
-        error = np.sqrt(self.variance(0.0) + self.common)
+        error = float(np.sqrt(self.variance(0.0) + self.common))
         return lower, upper, _pvalue(self.tau / max(error, TINY), self.degrees_of_freedom)
 
     def less(self, other: "OwnMean", level: float) -> tuple[float, float, float]:

@@ -70,7 +70,7 @@ class Terms:
         Each slope is a term, and so is each column of a block of labels.
         """
         term = np.full(roughness.shape[1], -1)
-        families = []
+        families: list[str] = []
         for column in np.flatnonzero(slopes):
             term[column] = len(families)
             families.append("curve")

@@ -165,8 +165,8 @@ def covariance_from(
     metric = inverse * (sums.information / total[:, 0])[:, None, None]
     fit = _Fit(total, metric, None if fitted else sums.score / total)
     each = [
-        _by_unit(kind, *own, reach, sums.twice, rows, fit)
-        for kind, own in zip(kinds, sums.by_unit, strict=True)
+        _by_unit(kind, scores, loads, reach, sums.twice, rows, fit)
+        for kind, (scores, loads) in zip(kinds, sums.by_unit, strict=True)
     ]
     if len(each) == 1:
         return each[0]
@@ -254,7 +254,7 @@ def _by_unit(
     """
     if kind.waves is None:
         # Few groups fill only some of the buckets.
-        filled = weights[:, :, 0].any(axis=0)
+        filled = np.count_nonzero(weights[:, :, 0], axis=0) > 0
         filled[0] |= not filled.any()
         sums = sums[:, filled]
         weights = weights[:, filled]

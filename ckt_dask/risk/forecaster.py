@@ -17,12 +17,17 @@ from ckt_dask.rows.tables import Points
 _FLOOR = 1e-4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Forecaster:
     """Its matrices are those of the live variables."""
 
     shrinkage: Shrinkage
     memory: Memory | None = None
+
+    @property
+    def live(self) -> Array:
+        """The numbers of the variables that vary."""
+        return self.shrinkage.live
 
     def at(self, matrix: FittedMatrix, points: Points) -> Iterator[tuple[Array, Array]]:
         """For the next time: some of the points' numbers, and their matrices."""

@@ -17,8 +17,8 @@ class Stretches:
     """Stretch s holds the times from `edges[s - 1]` on, and each has about as many rows.
 
     Dependence over time is measured at the lowest `n_frequencies` frequencies, so a variance has
-    that many degrees of freedom. A `faint` time is an order that shows only a slight sign of memory.
-    It widens the intervals, and leaves the estimates as they are for any other order of the rows.
+    that many degrees of freedom. A `faint` time is an order that shows only a slight sign of
+    memory. It widens the intervals, and leaves the estimates as any other order would give them.
     """
 
     edges: Array

@@ -27,7 +27,9 @@ from ckt_dask.extras import COPULA
 from ckt_dask.files.frames import column_name
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
+from ckt_dask.risk.deferred import DeferredForecaster
 from ckt_dask.risk.fitting import Groundwork, fit_forecaster
+from ckt_dask.risk.forecaster import Forecaster
 from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.columns import Table, kind_of
 from ckt_dask.rows.prepared import PreparedRows
@@ -163,10 +165,15 @@ def matrix_of(
         ground = _groundwork(read, memory, messages)
         fitted, found = fit_variables(read, model, live.inputs(), _blocks(blocks, live.between))
         messages += found
-        forecaster = fit_forecaster(ground, fitted, method_for(model).mode, memory, _dated(live))
-    if dead:
+        mode = method_for(model).mode
         kept = np.array([names.index(name) for name in live.between])
-        forecaster = replace(forecaster, shrinkage=replace(forecaster.shrinkage, live=kept))
+        forecaster: Forecaster
+        if memory is None:
+            forecaster = DeferredForecaster(ground, fitted, mode, kept)
+        else:
+            forecaster = fit_forecaster(ground, fitted, mode, memory, _dated(live))
+            forecaster = replace(forecaster, shrinkage=replace(forecaster.shrinkage, live=kept))
+    if dead:
         fitted = with_dead(fitted, names, sectors)
     return Matrix(fitted, model, dataset.matrix_labels(), forecaster)
 

@@ -30,6 +30,8 @@ def correlation_at(
     matrix: FittedMatrix, forecaster: Forecaster | None, at: Places, shrunk: bool | None
 ) -> Array:
     """With None for `shrunk`, they are shrunk unless an earlier release saved the fit."""
+    if shrunk is False:
+        return _plain_correlation(matrix, forecaster, at)
     # Format 2 has no shrinkage, and format 3 has none that holds for rho.
     can_shrink = forecaster is not None and forecaster.shrinkage.measure == matrix.mean.measure.name
     if shrunk is None and not matrix.strict and len(matrix.variables) > 2:
@@ -51,7 +53,7 @@ def _plain_correlation(matrix: FittedMatrix, forecaster: Forecaster | None, at: 
     require_rows(matrix, values, points, share, _WAYS_OUT)
     tau = as_tau(matrix, matrix.square(mean_taus(matrix, points, share)))
     out = np.eye(len(matrix.variables))
-    live = forecaster.shrinkage.live if forecaster else np.arange(len(out))
+    live = forecaster.live if forecaster else np.arange(len(out))
     among_live = np.ix_(live, live)
     out[among_live] = correlation_of(tau[among_live])
     return out
@@ -62,7 +64,7 @@ def _shrunk_correlation(matrix: FittedMatrix, forecaster: Forecaster, at: Places
     points, share = locate(matrix.mean, values, _MOST_PLACES)
     if forecaster.memory is None:
         require_rows(matrix, values, points, share, _WAYS_OUT)
-    out, live = np.eye(len(matrix.variables)), forecaster.shrinkage.live
+    out, live = np.eye(len(matrix.variables)), forecaster.live
     each = (np.tensordot(share[own], stack, 1) for own, stack in forecaster.at(matrix, points))
     out[np.ix_(live, live)] = sum(each)
     np.fill_diagonal(out, 1)
@@ -71,7 +73,7 @@ def _shrunk_correlation(matrix: FittedMatrix, forecaster: Forecaster, at: Places
 
 def forecast_table(matrix: FittedMatrix, forecaster: Forecaster, later: Later) -> pd.DataFrame:
     check_kendall(matrix.mean.measure.graded, "A forecast")
-    parts, live = forecaster.along(matrix, later.series), forecaster.shrinkage.live
+    parts, live = forecaster.along(matrix, later.series), forecaster.live
     return stacked(parts, later.frame.index, list(matrix.variables), live)
 
 

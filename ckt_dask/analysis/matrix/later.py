@@ -76,7 +76,7 @@ def read_later(
         return Later(frame, series)
     located, complete = rows_at(memory.nuisance, points, frame)
     assert forecaster is not None
-    names = [matrix.variables[j] for j in forecaster.shrinkage.live]
+    names = [matrix.variables[j] for j in forecaster.live]
     y = columns.read_variables(frame[names]).values
     scores = np.full(y.shape, np.nan)
     if complete.any():
@@ -91,7 +91,7 @@ def columns_needed(
     matrix: FittedMatrix, forecaster: Forecaster | None, whole: bool, adjusted: bool
 ) -> tuple[list[str], list[str]]:
     """Their names, and those of the labels among them."""
-    live = forecaster.shrinkage.live if forecaster else range(len(matrix.variables))
+    live = forecaster.live if forecaster else range(len(matrix.variables))
     whole |= bool(forecaster and forecaster.memory)
     names, covariates = [matrix.variables[j] for j in live] * whole, matrix.mean.covariates
     described = covariates.whole() if whole or adjusted else covariates

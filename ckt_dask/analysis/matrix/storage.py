@@ -62,7 +62,7 @@ def _forecaster(fit: Json) -> Forecaster | None:
         return None
     matrix, memory = fit["matrix"], fit["memory"] and Memory(**fit["memory"])
     forecaster = Forecaster(Shrinkage(**fit["shrinkage"]), memory)
-    np.arange(len(matrix.variables))[forecaster.shrinkage.live]
+    np.arange(len(matrix.variables))[forecaster.live]
     list(forecaster.at(matrix, matrix.anchors.take(slice(1))))
     return forecaster
 

@@ -52,9 +52,10 @@ def copula_title(copula: FittedCopula) -> str:
 def summarise_matrix(
     matrix: FittedMatrix, model: Estimator, labels: Json, forecaster: Forecaster | None
 ) -> Summary:
-    return Summary.of(
-        matrix_title(matrix), _lines(matrix, model, labels) | _of_forecasts(forecaster)
-    )
+    lines = _lines(matrix, model, labels)
+    if forecaster is not None and forecaster.memory is not None:
+        lines |= _of_forecasts(forecaster)
+    return Summary.of(matrix_title(matrix), lines)
 
 
 def summarise_copula(

@@ -121,7 +121,7 @@ class AxisSearch:
     def _partial(
         self, records: Records, residual: Array, coef: Array, axis: int, levels: Array
     ) -> Records:
-        """The residuals in bins of one axis, plus the curve along it for an otherwise typical row."""
+        """The residuals in bins of one axis, plus the curve along it for a typical row."""
         own = np.isin(records.level, levels) & (records.weight > 0)
         bins = np.unique(self._bins[axis][own], return_inverse=True)[1]
         z = np.tile(np.median(records.z[own], axis=0), (bins.max() + 1, 1))

@@ -225,7 +225,7 @@ class Search:
             replace(step, place=step.place - lean, width=max(float(width), 1e-9)),
             sudden,
             float(np.average(Logit.tau(after) - Logit.tau(before), weights=weight)),
-            np.maximum(np.sqrt(profile.widths**2 - blur**2), 1e-9),
+            np.sqrt(np.maximum(profile.widths**2 - blur**2, 1e-18)),
             profile.places - lean,
             profile.gains.max() - profile.gains,
             between,
