@@ -13,6 +13,7 @@ from ckt_dask.analysis.table import beside, typed
 from ckt_dask.checks import check_level
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.contrasts import Debiaser, WeightedPoints
 from ckt_dask.model.domain import FEW_ROWS
 from ckt_dask.model.fitted import Fitted, required
 from ckt_dask.model.score_tests import false_discovery_rates
@@ -20,7 +21,8 @@ from ckt_dask.model.subgroups import OwnMean
 from ckt_dask.rows.tables import Points, concatenate
 from ckt_dask.warning import warn
 
-# The most bins of the histogram that one average visits. The error of that is in its interval.
+# The most bins of the histogram at which one answer reads the band. The error of leaving the others
+# out is in its interval.
 _MOST_BINS = 8192
 _MOST_COMPARED = 100
 
@@ -75,13 +77,12 @@ def differences(fitted: Fitted, by: Any, level: float, bins: Any) -> pd.DataFram
 
 
 def _parts(fitted: Fitted, subgroups: Subgroups) -> list[_Part]:
-    # The scores' residuals are around the default's curve.
-    default = replace(fitted, curve=fitted.residuals.curve) if fitted.residuals else fitted
+    default = _with_default_curve(fitted)
     parts = []
     for bins, share, selection in zip(
         subgroups.members, subgroups.shares, subgroups.selections, strict=True
     ):
-        part = _part(default, bins, [(1.0, {})], share)
+        part = _part(default, bins, [(1.0, {})], share, every_bin=fitted.residuals is not None)
         own = fitted.own_mean(selection, part.points, part.tau, part.weights)
         if own is not None:
             part = part._replace(own=replace(own, own=own.own + part.sampling))
@@ -130,10 +131,41 @@ def contrast(fitted: Fitted, at: Any, versus: Any, level: float) -> pd.DataFrame
         sides.append((sign, {str(key): value for key, value in values.items()}))
         asked |= {*numbers_of(fitted.covariates, list(sides[-1][1]), name)}
     fitted = fitted.portable()
-    part = _part(fitted, np.arange(len(histogram.level)), sides)
+    bins = np.arange(len(histogram.level))
+    part = _part(_with_default_curve(fitted), bins, sides)
     _warn_if_borrowed(fitted, part)
-    answer = _answer(fitted, part, asked, level, most=2)
+    if fitted.residuals is None or not asked:
+        answer = _answer(fitted, part, asked, level, most=2)
+    else:
+        answer = _debiased(fitted, part, bins, asked, level)
     return pd.DataFrame([answer], columns=["difference", "lower", "upper", "pvalue"])
+
+
+def _debiased(
+    fitted: Fitted, part: _Part, bins: Array, asked: Collection[int], level: float
+) -> list[float]:
+    """As `_answer`, for a contrast of the default's curve over these `bins`."""
+    assert fitted.residuals is not None
+    assert fitted.band is not None
+    rows = _part(_with_default_curve(fitted), bins, [(1.0, {})])
+    histogram = required(fitted.domain.histogram, "contrasts")
+    debiaser = Debiaser(fitted.residuals, histogram, fitted.covariates.completed().level_codes())
+    sums = WeightedPoints(*part[:3]), WeightedPoints(*rows[:3])
+    correction = debiaser.correction(*sums, bins[:: _step(bins)], asked)
+
+    left_over = part.less(_Part(*correction.undone, sampling=0.0))
+    (of_curve,) = fitted.combine(left_over.points, left_over.tau, left_over.weights[None], asked)[1]
+    error = np.sqrt(of_curve**2 + correction.variance + part.sampling)
+    estimate = float(np.clip(part.weights @ part.tau + correction.shift, -2, 2))
+    degrees_of_freedom = min(fitted.band.degrees_of_freedom, correction.degrees_of_freedom)
+    band = replace(fitted.band, degrees_of_freedom=degrees_of_freedom)
+    lower, upper, pvalue = band.of_sum(estimate, error, level)
+    return [estimate, max(lower, -2), min(upper, 2), pvalue]
+
+
+def _with_default_curve(fitted: Fitted) -> Fitted:
+    """The scores' residuals are around that curve, whatever the method."""
+    return replace(fitted, curve=fitted.residuals.curve) if fitted.residuals else fitted
 
 
 def importance(fitted: Fitted) -> pd.DataFrame:
@@ -149,12 +181,14 @@ def _part(
     bins: Array,
     sides: list[tuple[float, dict[str, Any]]],
     inside: Array | None = None,
+    every_bin: bool = False,
 ) -> _Part:
     """The mean over some bins of a signed sum of taus, each with some covariates set to values.
 
     Each bin counts by the share of it that is `inside`.
     """
-    histogram, step = required(fitted.domain.histogram, "averages"), ceil(len(bins) / _MOST_BINS)
+    histogram = required(fitted.domain.histogram, "averages")
+    step = 1 if every_bin else _step(bins)
     bins, inside = bins[::step], np.ones(1) if inside is None else inside[::step]
     weight, squares = (inside * own[bins] for own in (histogram.weight, histogram.squares))
     share, rows = weight / weight.sum(), histogram.points.take(bins)
@@ -165,6 +199,10 @@ def _part(
     # Other rows would have had other covariates, and so would other bins.
     spread = (squares + (step - 1) * weight**2) / step @ (each - share @ each) ** 2
     return _Part(points, tau, np.outer(signs, share).ravel(), float(spread / weight.sum() ** 2))
+
+
+def _step(bins: Array) -> int:
+    return ceil(len(bins) / _MOST_BINS)
 
 
 def _answer(

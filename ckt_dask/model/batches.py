@@ -13,9 +13,11 @@ from ckt_dask.rows.support import Support
 # time grows with its square.
 _MOST_DEPARTURES = 420
 
-
-# Where each point is a row, departures beyond the slopes get only so many columns.
+# Where each point is a row, departures beyond the slopes get only so many columns. They and the
+# products each get one column for so many rows at most: more would be shrunk to nothing, and take
+# most of the time (benchmarks/faint.py).
 _MOST_DEPARTURES_BY_ROWS = 100
+_ROWS_PER_COLUMN = 20
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,16 @@ class Detail:
     power: float = 1.0
     time_knots: int = 0
     by_rows: bool = False
+
+    def most_columns(self, n_rows: float) -> float:
+        """For the products of covariates, and likewise for the labels' departures."""
+        return n_rows / _ROWS_PER_COLUMN if self.by_rows else np.inf
+
+    def basis(self, percentiles: Array, periods: Array, n_rows: int, order: int = 2) -> SplineBasis:
+        most_products = self.most_columns(n_rows)
+        return SplineBasis.of(
+            percentiles, periods, n_rows**self.power, order, self.time_knots, most_products
+        )
 
 
 _FULL = Detail()
@@ -55,8 +67,7 @@ def separate_batches(
     """Each level by itself, on a basis that spans its own rows."""
     batches = []
     for level, n_rows in enumerate(support.rows.tolist()):
-        percentiles = support.percentiles[level]
-        basis = SplineBasis.of(percentiles, periods, n_rows**detail.power, order, detail.time_knots)
+        basis = detail.basis(support.percentiles[level], periods, n_rows, order)
         batches.append(Batch(np.array([level]), basis))
     return batches
 
@@ -83,7 +94,7 @@ def _pooled_batch(
 ) -> Batch:
     """For the levels that `own` marks."""
     n_rows = support.rows[own].sum() ** detail.power
-    common = SplineBasis.of(support.overall, periods, n_rows, time_knots=detail.time_knots)
+    common = detail.basis(support.overall, periods, support.rows[own].sum())
     shapes = 1 + np.argsort(departure_roughness(common.roughness())[1:], kind="stable")
 
     factors = [np.unique(column[own], return_inverse=True)[1] for column in codes.T]
@@ -100,7 +111,8 @@ def _pooled_batch(
         useful = len(common.axes) * 2.5 * (n_rows / n_labels) ** 0.25
         affordable = _MOST_DEPARTURES / len(factors) / n_labels - 1
         if detail.by_rows:
-            with_slopes = max(_MOST_DEPARTURES_BY_ROWS / n_categories / n_labels, len(common.axes))
+            most = min(_MOST_DEPARTURES_BY_ROWS, detail.most_columns(n_rows))
+            with_slopes = max(most / n_categories / n_labels, len(common.axes))
             affordable = min(_MOST_DEPARTURES / n_categories / n_labels, with_slopes)
             affordable *= number < n_categories
         ranks.append(max(int(min(affordable, useful, len(shapes))), 0))

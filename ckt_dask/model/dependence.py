@@ -13,7 +13,6 @@ from scipy import sparse
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.variance import PRIOR_UNITS
 from ckt_dask.pairs.scores import TINY, DesignEffects, Scores, Units
-from ckt_dask.rows.survey import Sample
 from ckt_dask.rows.tables import Points
 
 QUARTERS = 4
@@ -43,7 +42,7 @@ class Parts:
     labels: Array
 
     @classmethod
-    def of(cls, sample: Sample, labels: Array, n_axes: int) -> "Parts":
+    def of(cls, sample: Points, labels: Array, n_axes: int) -> "Parts":
         shares = np.arange(1, QUARTERS) / QUARTERS
         return cls(tuple(np.quantile(z, shares) for z in sample.z.T[:n_axes]), labels)
 

@@ -5,7 +5,6 @@ steps on the quasi-likelihood, then the size of each term, and with it its penal
 of curves on one basis, and every array's first axis is the curve.
 """
 
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -25,8 +24,8 @@ from ckt_dask.solvers.smoothing import VAGUE, Ridge, solve_ridge
 # In log-odds: the size that each term starts from.
 _FIRST_SIZE = 0.1
 # In the band, a label may be this far from the others whatever they show, so that its interval is
-# about that of its own rows.
-_LABEL_SIZE = float(os.environ.get("LABEL", 0.9))
+# about that of its own rows. A larger size widens those of the smallest (benchmarks/faint.py).
+_LABEL_SIZE = 0.5
 # The updates of the sizes in each turn.
 _UPDATES = 2
 _MOST_STEPS = 30

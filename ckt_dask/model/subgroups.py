@@ -183,7 +183,7 @@ class Residuals:
         left = max(1 - tau**2, 0.01)
         # The rows have paid one degree of freedom for their mean.
         ratio = max(observed, 0) / ((shared * left + single) * left) * n_rows / max(n_rows - 1, 1)
-        effect, common, degrees_of_freedom = self._design_effects(selection, labels, weight)
+        effect, common, degrees_of_freedom = self.design_effects(selection, labels, weight)
         scale = effect * float(moderated_scale(np.array(ratio), np.array(n_rows))) / load**2
         return OwnMean(
             tau,
@@ -195,10 +195,13 @@ class Residuals:
             degrees_of_freedom=min(n_rows + PRIOR_ROWS, degrees_of_freedom),
         )
 
-    def _design_effects(
+    def design_effects(
         self, selection: Selection, labels: Array, share: float
     ) -> tuple[float, float, float]:
-        """The most cautious among the parts that a subgroup with this `share` of all lies in."""
+        """The fields of `DesignEffects`, for a subgroup with this `share` of all the rows.
+
+        They are the most cautious among the parts that it lies in.
+        """
         design = self.cells.design
         if design is None:
             return 1.0, 0.0, np.inf

@@ -15,7 +15,6 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import add_rows
 from ckt_dask.model.histogram import Coding
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, left_out
-from ckt_dask.rows.survey import Sample
 from ckt_dask.rows.tables import Points
 
 # A side of a table runs along a numeric covariate's axis, or else along the levels.
@@ -79,7 +78,7 @@ class Tables:
 
     @classmethod
     def of(
-        cls, sample: Sample, coding: Coding, labels: Array, n_axes: int, most_cells: tuple[int, int]
+        cls, sample: Points, coding: Coding, labels: Array, n_axes: int, most_cells: tuple[int, int]
     ) -> "Tables":
         """`labels` is by (level, category).
 

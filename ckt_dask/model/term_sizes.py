@@ -2,18 +2,19 @@
 
 A term is a set of columns whose coefficients are normal around 0, with one size. Picking the size
 that fits best often gives 0 for a faint effect, and then a band with no room for it. So the size
-gets a prior, and its posterior mean is used, which is never 0.
+gets a prior, and the fit is shrunk as far as it would be on average over the posterior.
 
-The terms of a family, such as the labels of one category or all the interactions, have a typical
-size that is learned from them all. Many idle terms thus quieten each other, and many faint ones
-speak for each other. The prior's tail is heavy, so one term can still stand far out.
+The prior is the horseshoe (Carvalho, Polson and Scott 2010). The terms of a family, such as the
+labels of one category or all the interactions, have a typical size that is learned from them all.
+Many idle terms thus quieten each other, and many faint ones speak for each other. Its tail is
+heavy, so one term can still stand far out.
 
 Sizes are in log-odds, and every array's first axis is the curve.
 """
 
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -26,24 +27,20 @@ from ckt_dask.solvers.smoothing import VAGUE, Ridge
 # curve with dozens of turns.
 _SIZES = np.geomspace(1e-5, 300, 52)
 _TYPICAL_SIZES = _SIZES[::2]
-# A family's typical size is half-Cauchy with this scale (Gelman 2006). A larger one follows faint
-# effects further, and more noise with them. Random tables with a known tau set it.
-_SCALE = float(os.environ.get("SCALE", 0.1))
-# Around it, a term's size is half-Student with these degrees of freedom.
-_TAIL = float(os.environ.get("TAIL", 3))
-_POWER = float(os.environ.get("POWER", 1))
+# The prior's median for a family's typical size. A larger one follows faint effects further, and
+# more noise with them. Set on benchmarks/faint.py.
+_SCALE = 0.05
 
 
-def _half_student(sizes: Array, scale: Array | float, degrees_of_freedom: float) -> Array:
+def _half_cauchy(sizes: Array, scale: Array | float) -> Array:
     """The chance of each of some sizes that are evenly spaced in their logarithm."""
-    density = (1 + (sizes / scale) ** 2 / degrees_of_freedom) ** (-(degrees_of_freedom + 1) / 2)
-    chances = density * sizes
+    chances = sizes / (1 + (sizes / scale) ** 2)
     return chances / chances.sum(axis=-1, keepdims=True)
 
 
-_PRIOR_OF_TYPICAL = _half_student(_TYPICAL_SIZES, _SCALE, float(os.environ.get("HTAIL", 1)))
+_PRIOR_OF_TYPICAL = _half_cauchy(_TYPICAL_SIZES, _SCALE)
 # By (typical size, size).
-_PRIOR_OF_SIZE = _half_student(_SIZES, _TYPICAL_SIZES[:, None], _TAIL)
+_PRIOR_OF_SIZE = _half_cauchy(_SIZES, _TYPICAL_SIZES[:, None])
 
 
 @dataclass(frozen=True)
@@ -123,38 +120,84 @@ class Terms:
 
 
 def posterior_sizes(terms: Terms, fit: Ridge, noise: Array) -> tuple[Array, Array]:
-    """Each term's size, given the sizes that the others have in this fit.
+    """Each term's size for the estimate and for the band, given the others' sizes in this fit.
 
-    `noise`, by term, is how many times the variance of its score exceeds the Hessian.
+    The first leaves the term its posterior mean of effective degrees of freedom. The second gives
+    it its whole posterior variance, with the part that comes of not knowing its size. `noise`, by
+    term, is how many times the variance of its score exceeds the Hessian.
     """
+    each = [_Directions.of(terms, fit, columns, noise[:, own]) for own, columns in terms.by_width]
     log_likelihood = np.empty((len(fit.coef), len(terms), len(_SIZES)))
-    for own, columns in terms.by_width:
-        log_likelihood[:, own] = _log_likelihoods(terms, fit, columns, noise[:, own])
-    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=2, keepdims=True))
+    for (own, _), directions in zip(terms.by_width, each, strict=True):
+        log_likelihood[:, own] = directions.log_likelihood()
+    posterior = _posterior(log_likelihood, terms.family)
 
+    sizes = np.empty((2, len(fit.coef), len(terms)))
+    for (own, _), directions in zip(terms.by_width, each, strict=True):
+        sizes[:, :, own] = directions.matching_sizes(posterior[:, own])
+    return sizes[0], sizes[1]
+
+
+def _posterior(log_likelihood: Array, family: Array) -> Array:
+    """By (curve, term, size), with each family's typical size integrated out."""
+    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=2, keepdims=True))
     # By (curve, term, typical size).
     marginal = likelihood @ _PRIOR_OF_SIZE.T + 1e-300
-    in_family = 1.0 * (terms.family[:, None] == terms.family)
+    in_family = 1.0 * (family[:, None] == family)
     typical = special.softmax(in_family @ np.log(marginal) + np.log(_PRIOR_OF_TYPICAL), axis=2)
-    posterior = likelihood * ((typical / marginal) @ _PRIOR_OF_SIZE)
-    return (posterior @ _SIZES**_POWER) ** (1 / _POWER), np.sqrt(posterior @ _SIZES**2)
+    return likelihood * ((typical / marginal) @ _PRIOR_OF_SIZE)
 
 
-def _log_likelihoods(terms: Terms, fit: Ridge, columns: Array, noise: Array) -> Array:
-    """By (curve, term, size): the marginal likelihood, up to a constant for each term.
+class _Directions(NamedTuple):
+    """Some terms, each as independent normal means.
 
-    The term's block of the inverse Hessian, less the term's own penalty, is the information that
-    the rows have on it beside the other terms. Its eigenvectors make that a product of normals.
+    `squares`, by (curve, term, direction), are the unshrunk estimates over their standard errors,
+    squared. `signal`, by (curve, term, size, direction), is the prior's variance over the noise's.
     """
-    root = np.sqrt(fit.ridge[:, columns])
-    block = fit.inverse[:, columns[:, :, None], columns[:, None, :]]
-    left, directions = np.linalg.eigh(block * root[..., :, None] * root[..., None, :])
-    left = left.clip(1e-15, 1)
-    scores = ((fit.coef[:, columns] * root)[..., None, :] @ directions)[..., 0, :] / left
 
-    # Each size as a multiple of the one that the fit has, squared.
-    strength = fit.ridge[:, columns[:, 0]] / terms.roughness[:, columns[:, 0]]
-    ratio = ((strength / noise)[..., None] * _SIZES**2)[..., None]
-    gain = 1 + ratio * (1 / left - 1)[..., None, :]
-    explained = ratio * (scores**2 / noise[..., None])[..., None, :] / gain
-    return np.sum(explained - np.log(gain), axis=-1) / 2
+    squares: Array
+    signal: Array
+
+    @classmethod
+    def of(cls, terms: Terms, fit: Ridge, columns: Array, noise: Array) -> "_Directions":
+        """For the terms with these `columns`, by (term, place).
+
+        A term's block of the inverse Hessian, less the term's own penalty, gives the information
+        that the rows have on it beside the other terms. The directions are its eigenvectors.
+        """
+        root = np.sqrt(fit.ridge[:, columns])
+        block = fit.inverse[:, columns[:, :, None], columns[:, None, :]]
+        left, vectors = np.linalg.eigh(block * root[..., :, None] * root[..., None, :])
+        left = left.clip(1e-15, 1 - 1e-10)
+        information = 1 / left - 1
+        score = ((fit.coef[:, columns] * root)[..., None, :] @ vectors)[..., 0, :] / left
+
+        # Each size as a multiple of the one that the fit has, squared.
+        strength = fit.ridge[:, columns[:, 0]] / terms.roughness[:, columns[:, 0]]
+        ratio = (strength / noise)[..., None] * _SIZES**2
+        squares = score**2 / information / noise[..., None]
+        return cls(squares, ratio[..., None] * information[..., None, :])
+
+    def log_likelihood(self) -> Array:
+        """By (curve, term, size): the marginal likelihood, up to a constant for each term."""
+        kept = self.signal / (1 + self.signal)
+        explained = (kept @ self.squares[..., None])[..., 0]
+        return (explained - np.log1p(self.signal).sum(axis=-1)) / 2
+
+    def matching_sizes(self, posterior: Array) -> Array:
+        """As `posterior_sizes`. A direction's variance, over the noise's, is the share `kept`."""
+        kept = self.signal / (1 + self.signal)
+        mean = (posterior[..., None, :] @ kept)[..., 0, :]
+        variance = (posterior[..., None, :] @ kept**2)[..., 0, :] - mean**2
+        expected = mean.sum(axis=-1)
+        unknown = np.sum(variance.clip(0) * self.squares, axis=-1)
+        edf = kept.sum(axis=-1)
+        return np.array([_size_with(edf, expected), _size_with(edf, expected + unknown)])
+
+
+def _size_with(edf: Array, wanted: Array) -> Array:
+    """The size at which a term has the `wanted` degrees of freedom, from its `edf` at each one."""
+    logs = np.log(edf)
+    # The share of each step between two sizes that lies below what is wanted.
+    passed = (np.log(wanted)[..., None] - logs[..., :-1]) / np.maximum(np.diff(logs), 1e-14)
+    return _SIZES[0] * (_SIZES[1] / _SIZES[0]) ** passed.clip(0, 1).sum(axis=-1)

@@ -141,7 +141,9 @@ def inverses(hessians: Array, ridges: Array) -> Array:
         return ridge_inverses(np.ascontiguousarray(hessians), np.ascontiguousarray(ridges))
     out = np.empty(hessians.shape)
     for inverse, hessian, ridge in zip(out, hessians, ridges, strict=True):
-        root = inverse_root(hessian + np.diag(ridge))
+        penalised = hessian.copy()
+        penalised.flat[:: len(ridge) + 1] += ridge
+        root = inverse_root(penalised)
         np.matmul(root.T, root, out=inverse)
     return out
 

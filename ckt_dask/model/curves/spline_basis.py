@@ -80,7 +80,13 @@ class SplineBasis:
 
     @classmethod
     def of(
-        cls, percentiles: Array, periods: Array, n_rows: float, order: int = 2, time_knots: int = 0
+        cls,
+        percentiles: Array,
+        periods: Array,
+        n_rows: float,
+        order: int = 2,
+        time_knots: int = 0,
+        most_products: float = np.inf,
     ) -> "SplineBasis":
         """The size grows with the rows, so that the basis sets no floor to the error.
 
@@ -90,6 +96,7 @@ class SplineBasis:
         scaled = scalings(percentiles[axes], periods[axes], unskew=True)
         n_knots = int(np.clip(6 * n_rows**0.2 / max(len(axes), 1) ** 0.7, 8, 160))
         n_products = np.clip(15 * n_rows**0.2, 25, 400) * min(len(axes) / 2, 2)
+        n_products = min(n_products, most_products)
         rank = int(np.sqrt(n_products / max(len(axes) * (len(axes) - 1) / 2, 1)))
         rank, wanders_from = int(np.clip(rank, 1, n_knots - 1)), 0
         if len(axes) == 1 and min(n_rows / _ROWS_PER_TIME_KNOT, time_knots) > 2 * n_knots:
