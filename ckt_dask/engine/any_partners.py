@@ -25,6 +25,7 @@ from ckt_dask.model.jumps.by_axis import SEARCHED_BINS
 from ckt_dask.model.jumps.scores import Blur
 from ckt_dask.model.matrix import CurveSet, Splines, list_couples, taus_of
 from ckt_dask.model.smoother import columns_of, rough_coefficients
+from ckt_dask.model.splines import with_indexes
 from ckt_dask.pairs.modes import Mode
 from ckt_dask.pairs.scores import Scores
 from ckt_dask.rows.prepared import PreparedRows
@@ -212,7 +213,7 @@ class _Job:
             tau = self._by_row(rough_taus(self.fitter, counted.scores, columns), points, rows)
             if any(map(self.scorer.varies, tau)):
                 counted = self.curves.counted(self.scorer, rows, tau, points)
-        return _Step(self.fitter.splines(counted.scores, columns), counted, settled=False)
+        return _Step(self._splines(counted.scores, rows, columns), counted, settled=False)
 
     def add_up(self, block: Rows, splines: list[Splines | None]) -> TableTotals | None:
         lots = self.dealer.lots(block)
@@ -223,7 +224,7 @@ class _Job:
         stands_for = 1 / self.dealer.sampling_rates[counted.scores.points.level]
         counted = condensed(self.fitter, counted, stands_for, tau, whole)
         scores = counted.scores
-        splines = self.fitter.splines(scores)
+        splines = self._splines(scores, sample)
         moved = taus_of(list(filter(None, splines)), scores.points) - tau
         chi_square = np.sum(
             scores.weight * moved**2 / scores.inflation(tau)[:, scores.region], axis=1
@@ -232,6 +233,17 @@ class _Job:
 
     def finish(self, last: _Step) -> CurveSet:
         return self.fitter.finish(last.counted, last.splines)
+
+    def _splines(
+        self, scores: Scores, rows: Rows, columns: list[CachedColumns] | None = None
+    ) -> list[Splines | None]:
+        """For each batch of levels, from the `scores` of these rows."""
+        splines = self.fitter.splines(scores, columns)
+        if isinstance(self.curves, Means):
+            return splines
+        locations = self.curves.locations(self.scorer, rows)
+        smoothing = self.fitter.settings.smoothing
+        return [own and with_indexes(own, scores, locations, smoothing) for own in splines]
 
     def _scored(self, rows: Rows, splines: list[Splines | None]) -> tuple[Counted, Array]:
         """The scores against partners of like tau, and that tau at their points."""

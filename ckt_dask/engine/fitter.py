@@ -18,7 +18,7 @@ from ckt_dask.model.jumps.finder import StepFinder
 from ckt_dask.model.jumps.scores import Blur
 from ckt_dask.model.matrix import CurveSet, Splines, taus_of
 from ckt_dask.model.score_tests import WaveScores, effect_pvalues, global_tests
-from ckt_dask.model.splines import ExactPairs, fit_batch, fit_coarsely, halved
+from ckt_dask.model.splines import ExactPairs, fit_batch, fit_coarsely, halved, widened_to
 from ckt_dask.model.subgroups import CellSums
 from ckt_dask.model.tables import Tables
 from ckt_dask.pairs.scores import Scores
@@ -185,6 +185,7 @@ class CurveFitter:
 
         # The same groups may be in every batch of levels, so they do not add up.
         degrees_of_freedom = np.max([part.n_units for part in parts], axis=0) - 1
+        parts = tuple(widened_to(part, degrees_of_freedom) for part in parts)
         if self.many:
             parts = tuple(map(halved, parts))
             cells = replace(cells, sums=cells.sums.astype(np.float32))

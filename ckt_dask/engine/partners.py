@@ -11,6 +11,7 @@ import numpy as np
 from ckt_dask.engine.fitter import Counted
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.strata import Strata
+from ckt_dask.margins.whole.masses import tied_share
 from ckt_dask.measures.definitions import MEASURES
 from ckt_dask.measures.row_scores import RowScores, numbered, score_rows
 from ckt_dask.model.matrix import CurveSet
@@ -30,6 +31,8 @@ _APART_ROWS = 50
 _FEWEST_APART = 6
 _ROWS_PER_REGION = 100
 _MOST_REGIONS = 32
+# With a larger share of tied pairs, a variable's location moves tau by more than about 0.01.
+_MANY_TIES = 0.15
 # The couples of a mean whose taus are evaluated at once.
 _MEMBERS_AT_ONCE = 64
 # The variance of a score without ties, where tau is 0.
@@ -182,6 +185,14 @@ class Couples:
         taus = [None] * len(self) if tau is None else tau
         each = [scorer.couple(rows, *own) for own in zip(self.couples, taus, strict=True)]
         return scorer.counted(rows, each, self.doubt[:, None], points)
+
+    def locations(self, scorer: Scorer, rows: Rows) -> dict[int, Array]:
+        """By curve: those of its variables that have so many ties that tau follows them."""
+        if rows.locations is None or not scorer.has_axes:
+            return {}
+        has_many = np.array([tied_share(rows.y[:, j]) > _MANY_TIES for j in scorer.tied], bool)
+        each = [has_many & np.isin(scorer.tied, couple) for couple in self.couples]
+        return {curve: rows.locations[:, own] for curve, own in enumerate(each) if own.any()}
 
 
 @dataclass(frozen=True, repr=False)

@@ -26,8 +26,9 @@ _FIRST_SIZE = 0.1
 # In the band, a label may be this far from the others whatever they show, so that its interval is
 # about that of its own rows. A larger size widens those of the smallest (benchmarks/faint.py).
 _LABEL_SIZE = 0.5
-# The updates of the sizes in each turn.
-_UPDATES = 2
+# So many pairs of no sign are added, so that a perfect order has a finite logit. Jeffreys's one
+# pair would show in the second digit of a hundred rows' tau.
+_PRIOR_PAIRS = 0.25
 _MOST_STEPS = 30
 # In log-odds: the farthest that one Newton step moves any point.
 _LONGEST_STEP = 2.0
@@ -165,8 +166,8 @@ def _fit_in_turns(model: "_Model", n_turns: int) -> tuple[Expansion, Ridge, Arra
     terms = Terms.of(basis.roughness(), basis.kinds(), basis.slopes())
     terms = terms.standardised(expansion.hessian)
     mean_by_term = terms.membership / terms.membership.sum(axis=0)
-    sizes = band_sizes = np.full((len(expansion.around), len(terms)), _FIRST_SIZE)
-    solution = expansion.solve(terms.ridge(sizes, np.ones(1)))
+    band_sizes = np.full((len(expansion.around), len(terms)), _FIRST_SIZE)
+    solution = expansion.solve(terms.ridge(band_sizes, np.ones(1)))
 
     for turn in range(n_turns):
         if turn:
@@ -175,12 +176,25 @@ def _fit_in_turns(model: "_Model", n_turns: int) -> tuple[Expansion, Ridge, Arra
             noise = model.noise(expansion, solution, model.covariance(expansion, solution))
         else:
             noise = model.dispersion(expansion, solution)
-        for _ in range(_UPDATES if len(terms) else 0):
-            sizes, band_sizes = posterior_sizes(terms, solution, noise @ mean_by_term)
-            solution = expansion.solve(terms.ridge(sizes, noise @ mean_by_term))
+        if len(terms):
+            solution, band_sizes = _resized(terms, expansion, solution, noise @ mean_by_term)
 
     band_sizes = np.where(terms.is_label, np.maximum(band_sizes, _LABEL_SIZE), band_sizes)
     return expansion, solution, terms.ridge(band_sizes, noise @ mean_by_term), noise
+
+
+def _resized(
+    terms: Terms, expansion: Expansion, solution: Ridge, noise: Array
+) -> tuple[Ridge, Array]:
+    """The solution with new sizes, and the sizes for its band.
+
+    Terms that can stand in for each other, as two labels can, both overshoot in one update and
+    both fall short in the next. So the variances of two updates are averaged.
+    """
+    first = posterior_sizes(terms, solution, noise)
+    second = posterior_sizes(terms, expansion.solve(terms.ridge(first[0], noise)), noise)
+    sizes, band_sizes = np.sqrt((first**2 + second**2) / 2)
+    return expansion.solve(terms.ridge(sizes, noise)), band_sizes
 
 
 @dataclass(frozen=True)
@@ -212,8 +226,7 @@ class _Model:
         tau, slope = self.tau(coef, scores.points)
         inflation = scores.inflation(tau)
         gain = 0.5 / inflation[:, scores.region]
-        # Jeffreys's prior adds half a pair of each sign, so a perfect order has a finite logit.
-        weight = scores.weight * (1 + 1 / (self.effective_weight[:, None] + 1))
+        weight = scores.weight * (1 + _PRIOR_PAIRS / (self.effective_weight[:, None] + 1))
         hessian = grams(gain * slope * weight, columns)
         score = (gain * (scores.signed - tau * weight)) @ columns
         target = (hessian @ coef[:, :, None])[:, :, 0] + score

@@ -1,12 +1,15 @@
 """The default's curves: a spline for each, with a step wherever it cannot follow tau."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.batches import Batch
 from ckt_dask.model.curves.bands import LinearSpread, SteppedSpread
+from ckt_dask.model.curves.indexed import IndexedBasis
 from ckt_dask.model.curves.shapes import LinearCurve
 from ckt_dask.model.curves.waves import CachedColumns
 from ckt_dask.model.jumps.finder import StepFinder, Stepped
@@ -24,6 +27,8 @@ from ckt_dask.solvers.smoothing import fit_ridge
 _NEARLY_FULL = 0.5
 _MISFIT = 2.5
 _DETAILED_AT_ONCE = 32
+# A location with a smaller standard deviation, on the probit scale, moves tau by under 0.01.
+_MOVING = 0.25
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,26 @@ def fit_coarsely(
     return splines
 
 
+def with_indexes(
+    splines: Splines, scores: Scores, locations: Mapping[int, Array], smoothing: float | str
+) -> Splines:
+    """Refit the curves that have tied variables' `locations`, by (point, variable), and no steps."""
+    in_batch = np.isin(scores.points.level, splines.levels)
+    scores = scores.of_levels(splines.levels)
+    own = dict(splines.own)
+    edf = splines.edf.copy()
+    for index, by_point in locations.items():
+        moves = by_point[in_batch].std(axis=0) > _MOVING
+        if index in own or not moves.any():
+            continue
+        basis = IndexedBasis.of(splines.basis, scores.points, by_point[in_batch][:, moves])
+        fit = fit_splines(scores.take(np.array([index])), basis, smoothing)
+        spread = LinearSpread(LinearCurve(basis, "logit", fit.coef[0]), fit.root()[0])
+        own[index] = SteppedSpread(spread, ())
+        edf[index] = fit.edf[0]
+    return replace(splines, own=own, edf=edf)
+
+
 def _lack_of_fit(scores: Scores, tau: Array) -> Array:
     """By curve, in standard errors: the largest excess in the squares of the residuals' sums.
 
@@ -129,6 +154,19 @@ def _averaged(stepped: Stepped, coefficients: list[Array]) -> SteppedSpread:
     return SteppedSpread(
         LinearSpread(LinearCurve(stepped.sharp, "logit", mean), root), stepped.changes
     )
+
+
+def widened_to(splines: Splines, degrees_of_freedom: Array) -> Splines:
+    """For a band that takes more degrees of freedom than these levels have: the same at 95%."""
+    own, shared = special.stdtrit(np.clip([splines.n_units - 1, degrees_of_freedom], 1, 1e9), 0.975)
+    factor = own / shared
+    spreads = {
+        index: replace(
+            spread, around=replace(spread.around, root=factor[index] * spread.around.root)
+        )
+        for index, spread in splines.own.items()
+    }
+    return replace(splines, root=factor[:, None] * splines.root, own=spreads)
 
 
 def halved(splines: Splines) -> Splines:

@@ -119,8 +119,8 @@ class Terms:
         return groups
 
 
-def posterior_sizes(terms: Terms, fit: Ridge, noise: Array) -> tuple[Array, Array]:
-    """Each term's size for the estimate and for the band, given the others' sizes in this fit.
+def posterior_sizes(terms: Terms, fit: Ridge, noise: Array) -> Array:
+    """By (estimate or band, curve, term): its size, given the others' sizes in this fit.
 
     The first leaves the term its posterior mean of effective degrees of freedom. The second gives
     it its whole posterior variance, with the part that comes of not knowing its size. `noise`, by
@@ -135,7 +135,7 @@ def posterior_sizes(terms: Terms, fit: Ridge, noise: Array) -> tuple[Array, Arra
     sizes = np.empty((2, len(fit.coef), len(terms)))
     for (own, _), directions in zip(terms.by_width, each, strict=True):
         sizes[:, :, own] = directions.matching_sizes(posterior[:, own])
-    return sizes[0], sizes[1]
+    return sizes
 
 
 def _posterior(log_likelihood: Array, family: Array) -> Array:
@@ -192,7 +192,9 @@ class _Directions(NamedTuple):
         expected = mean.sum(axis=-1)
         unknown = np.sum(variance.clip(0) * self.squares, axis=-1)
         edf = kept.sum(axis=-1)
-        return np.array([_size_with(edf, expected), _size_with(edf, expected + unknown)])
+        size = _size_with(edf, expected)
+        # A term that is hardly shrunk would get an endless size, and gain nothing by it.
+        return np.array([size, np.minimum(_size_with(edf, expected + unknown), 10 * size)])
 
 
 def _size_with(edf: Array, wanted: Array) -> Array:

@@ -324,7 +324,9 @@ def _matched(model: Array, sandwich: Array, metric: Array) -> Array:
 def roots(covariances: Array) -> Array:
     """Lower triangles R with R R' the covariance, less any negative part."""
     scale = np.sqrt(np.maximum(np.abs(diagonals(covariances)), TINY))[:, :, None]
-    unit, jitter = covariances / scale / scale.mT, 1e-10 * np.eye(covariances.shape[1])
+    # Only one triangle is read, and the rounding of a long product cancels only between the two.
+    unit = (covariances + covariances.mT) / 2 / scale / scale.mT
+    jitter = 1e-10 * np.eye(covariances.shape[1])
     try:
         return scale * np.linalg.cholesky(unit + jitter)
     except np.linalg.LinAlgError:

@@ -22,6 +22,7 @@ from ckt_dask.measures.ties import TieRule
 from ckt_dask.model.curves.anchors import Anchored, AnchoredSpread
 from ckt_dask.model.curves.bands import Band, Hull, LinearSpread, SteppedSpread
 from ckt_dask.model.curves.features import Features, Standardised
+from ckt_dask.model.curves.indexed import IndexedBasis
 from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.model.curves.shapes import (
     Blend,
@@ -74,8 +75,8 @@ class Part:
 PARTS = {
     "fitted": Part(
         Fitted,
-        "covariates domain curve band ties counts tests attributes jumps "
-        "paired=varies_with margins residuals",
+        "covariates domain curve band ties counts tests attributes jumps paired=varies_with "
+        "margins residuals",
     ),
     # What was fitted on.
     "domain": Part(Domain, "support histogram unpaired unknown tails borrowed ladders"),
@@ -103,6 +104,7 @@ PARTS = {
     "standardised": Part(Standardised, "features mean factor"),
     "spline-basis": Part(SplineBasis, "axes scalings modes rank order steps wanders_from boxes"),
     "level-basis": Part(LevelBasis, "common codes shapes ranks combined"),
+    "indexed-basis": Part(IndexedBasis, "basis indexes"),
     "step": Part(Step, "axis scaling levels place width"),
     "stepped-basis": Part(SteppedBasis, "smooth steps bends"),
     "waves": Part(Waves, "support periods n_axes codes"),

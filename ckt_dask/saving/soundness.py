@@ -18,6 +18,7 @@ from ckt_dask.margins.whole.scaled import LocationScale
 from ckt_dask.margins.whole.standard import Standardiser
 from ckt_dask.model.curves.anchors import Anchored
 from ckt_dask.model.curves.features import Standardised
+from ckt_dask.model.curves.indexed import IndexedBasis
 from ckt_dask.model.curves.shapes import Blend, LinearCurve, NeighborCurve, NetworkCurve
 from ckt_dask.model.curves.spline_basis import SplineBasis
 from ckt_dask.model.curves.trees import Nodes
@@ -75,6 +76,7 @@ _ARRAYS = {
     Shape: "knots:real:n ranks:real:n coef:real:klc",
     ImpliedBasis: "typical:real:n grids:real:2g table:real:gg removed:real:f",
     SplineBasis: "boxes:real:n2a",
+    IndexedBasis: "indexes:real:kv",
     Network: "coef:real:kv",
     Smooth: "values:real:n ranks:real:n counts:index:n",
     Regressors: "n_labels:index:n periods:real:n codes:index:lc",
