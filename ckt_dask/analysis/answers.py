@@ -1,9 +1,9 @@
 """Numbers to publish: averages over the rows, contrasts, and the covariates' importance."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,8 @@ _MOST_BINS = 8192
 _MOST_COMPARED = 100
 
 
-class _Part(NamedTuple):
+@dataclass(frozen=True)
+class _Part:
     """A weighted sum of the curve, and the variance from which covariates happened to be drawn.
 
     A subgroup also has the mean of its `own` rows' scores, unless the fit has no sums for it.
@@ -85,7 +86,7 @@ def _parts(fitted: Fitted, subgroups: Subgroups) -> list[_Part]:
         part = _part(default, bins, [(1.0, {})], share, every_bin=fitted.residuals is not None)
         own = fitted.own_mean(selection, part.points, part.tau, part.weights)
         if own is not None:
-            part = part._replace(own=replace(own, own=own.own + part.sampling))
+            part = replace(part, own=replace(own, own=own.own + part.sampling))
         elif subgroups.asked:
             _warn_if_borrowed(fitted, part)
         parts.append(part)
@@ -150,8 +151,8 @@ def _debiased(
     rows = _part(_with_default_curve(fitted), bins, [(1.0, {})])
     histogram = required(fitted.domain.histogram, "contrasts")
     debiaser = Debiaser(fitted.residuals, histogram, fitted.covariates.completed().level_codes())
-    sums = WeightedPoints(*part[:3]), WeightedPoints(*rows[:3])
-    correction = debiaser.correction(*sums, bins[:: _step(bins)], asked)
+    contrast, mean = (WeightedPoints(own.points, own.tau, own.weights) for own in (part, rows))
+    correction = debiaser.correction(contrast, mean, bins[:: _step(bins)], asked)
 
     left_over = part.less(_Part(*correction.undone, sampling=0.0))
     (of_curve,) = fitted.combine(left_over.points, left_over.tau, left_over.weights[None], asked)[1]

@@ -96,7 +96,8 @@ class Result:
     def average(self, by: Names = None, level: float = 0.95, bins: Table = None) -> pd.DataFrame:
         """The mean of tau over the rows: `tau`, `lower`, `upper`, and the `pvalue` of a mean of 0.
 
-        Rows count by their weights. With no `given`, this is the one adjusted tau.
+        Each subgroup has the mean of its own rows' scores, whatever the method, and borrows nothing
+        from the others. Rows count by their weights. With no `given`, this is the adjusted tau.
 
         Parameters
         ----------
@@ -115,7 +116,7 @@ class Result:
         >>> given = ["day_of_year", "location"]
         >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date")
         >>> result.average(by="location")["tau"].round(2).tolist()
-        [-0.03, -0.16]
+        [-0.02, -0.17]
         """
         return answers.average(fitted_of(self.model), by, level, bins)
 
@@ -143,6 +144,9 @@ class Result:
 
     def contrast(self, at: Places, versus: Places, level: float = 0.95) -> pd.DataFrame:
         """Tau at one place less tau at another: `difference`, `lower`, `upper` and `pvalue`.
+
+        It is the default curve's difference, plus what the curve has shrunk away of it. So where
+        an effect is faint, it is larger than the one that `table` shows.
 
         Parameters
         ----------

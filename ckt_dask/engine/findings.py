@@ -9,7 +9,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import N_SUMS, SIGNED
 from ckt_dask.measures.ties import TieRule, rule_weights
 from ckt_dask.model.curves.anchors import pick_anchors
-from ckt_dask.model.curves.bands import Band, Spread, SteppedSpread, draw_maxima
+from ckt_dask.model.curves.bands import Band, Spread, SteppedSpread, at_peaks, draw_maxima
 from ckt_dask.model.curves.shapes import ByLevel, Curve
 from ckt_dask.model.domain import Domain, borrowed_rows, ladders_of, tails_of
 from ckt_dask.model.fitted import ConstancyTest, Counts, Fitted, Tests, Ties
@@ -140,7 +140,10 @@ def with_curve(common: Fitted, curves: CurveSet, curve: int, anchors: Points) ->
         each = (anchors.take(np.isin(anchors.level, part.levels)) for part in curves.parts)
         anchors = concatenate([pick_anchors(some, _N_ANCHORS // 2) for some in each])
     shape, spread, maxima = _curve_and_spread(curves.parts, curve, has_band, anchors)
-    band = Band(spread, maxima, float(curves.degrees_of_freedom[curve]))
+    degrees_of_freedom = float(curves.degrees_of_freedom[curve])
+    if common.covariates.numeric and curves.cells is not None:
+        maxima = at_peaks(maxima, degrees_of_freedom)
+    band = Band(spread, maxima, degrees_of_freedom)
     tests = Tests.of(curves.tests[curve], curves.importance[curve])
     steps = (part.own[curve].changes for part in curves.parts if curve in part.own)
     edf = float(sum(part.edf[curve] for part in curves.parts))

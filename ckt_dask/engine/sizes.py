@@ -46,7 +46,8 @@ def takes_any_partners(rows: PreparedRows, mode: Mode, rule: str, removes_margin
         return False
     if rows.reading.censored or rows.matching is not None or rows.covariates.is_empty:
         return False
-    if has_many_covariates(rows):
+    # A row whose gap was filled has no neighbours either.
+    if has_many_covariates(rows) or rows.reading.handling.diluted:
         return True
     if MEASURES[rule].graded:
         return is_small(rows) or len(rows.reading.variables) > 2

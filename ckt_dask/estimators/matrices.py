@@ -18,7 +18,7 @@ from ckt_dask.estimators.spline import SplineCKT
 from ckt_dask.execution.runner import Runner
 from ckt_dask.margins.removal import Removal
 from ckt_dask.model.curves.anchors import Anchored, AnchoredSpread
-from ckt_dask.model.curves.bands import Band
+from ckt_dask.model.curves.bands import Band, Hull
 from ckt_dask.model.fitted import Fitted
 from ckt_dask.model.matrix import FittedMatrix, points_of
 from ckt_dask.pairs.dispatch import check_order
@@ -123,15 +123,19 @@ def _joined(matrix: FittedMatrix, curve: int, fits: list[Fitted]) -> Fitted | No
 
 
 def _mean(matrix: FittedMatrix, common: Fitted, fits: list[Fitted]) -> Fitted:
-    """The fits' mean error bounds that of their mean from above."""
+    """Their mean curve. The default's fit, `common`, lends its band if it is of their measure."""
     frame = common.covariates.decode(matrix.anchors)
     with np.errstate(all="ignore"):
         each = np.array([f.evaluate(points_of(f, frame), _LEVEL) for f in fits])
         # np.nanmean would warn where no fit has a value.
         tau, lower, upper = np.nansum(each, 0) / np.sum(~np.isnan(each), 0)
     shape = Anchored(matrix.anchors, tau, common.domain.support, common.covariates.periods)
+    is_alike = fits[0].ties.rule == common.ties.rule
     band = None
-    if (own := fits[0].band) is not None:
+    if is_alike and common.band is not None:
+        band = replace(common.band, spread=Hull(common.band.spread))
+    elif (own := fits[0].band) is not None:
+        # The fits' mean error bounds that of their mean from above.
         error = np.maximum(upper - tau, tau - lower) / own.critical(_LEVEL)
         spread = AnchoredSpread(replace(shape, values=error), cancel=False)
         band = Band(spread, own.maxima, own.degrees_of_freedom)
@@ -144,5 +148,5 @@ def _mean(matrix: FittedMatrix, common: Fitted, fits: list[Fitted]) -> Fitted:
         ties=ties,
         attributes=common.attributes | fits[0].attributes | sizes,
         jumps=(),
-        residuals=common.residuals if ties.rule == common.ties.rule else None,
+        residuals=common.residuals if is_alike else None,
     )

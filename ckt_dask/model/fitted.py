@@ -170,7 +170,8 @@ class Fitted:
         if own is None:
             return None
         unknown = UNKNOWN_ERROR * float(share @ np.isin(points.level, self.domain.unknown))
-        return replace(own, own=unknown**2 + self._diluted(selection.asked) ** 2)
+        diluted = self._diluted(selection.asked)
+        return replace(own, own=unknown**2 + diluted**2, opposed=diluted**2)
 
     def interval(
         self, points: Points, tau: Array, lower: Array, upper: Array, critical: float | Array

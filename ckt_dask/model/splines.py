@@ -103,7 +103,7 @@ def fit_coarsely(
 def with_indexes(
     splines: Splines, scores: Scores, locations: Mapping[int, Array], smoothing: float | str
 ) -> Splines:
-    """Refit the curves that have tied variables' `locations`, by (point, variable), and no steps."""
+    """Refit the curves with no steps that have tied `locations`, by (point, variable)."""
     in_batch = np.isin(scores.points.level, splines.levels)
     scores = scores.of_levels(splines.levels)
     own = dict(splines.own)

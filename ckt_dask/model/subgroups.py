@@ -41,6 +41,7 @@ class OwnMean:
     own : a variance that does not change with tau.
     common : likewise, for a shift that all subgroups have, and that cancels in a difference.
     n_rows : the effective number of rows.
+    opposed : the part of `own` that may shift two subgroups in opposite ways.
     """
 
     tau: float
@@ -50,6 +51,7 @@ class OwnMean:
     common: float
     n_rows: float
     degrees_of_freedom: float
+    opposed: float = 0.0
 
     def variance(self, tau: Array | float) -> Array:
         """Without the common part."""
@@ -77,7 +79,7 @@ class OwnMean:
         degrees = np.array([own.degrees_of_freedom for own in both])
         degrees_of_freedom = variances.sum() ** 2 / np.sum(variances**2 / degrees)
         difference = self.tau - other.tau
-        error = np.sqrt(variances.sum())
+        error = np.sqrt(variances.sum() + self.opposed + other.opposed)
         half = _critical(level, degrees_of_freedom) * error
         return difference - half, difference + half, _pvalue(difference / error, degrees_of_freedom)
 

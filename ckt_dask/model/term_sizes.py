@@ -29,7 +29,7 @@ _SIZES = np.geomspace(1e-5, 300, 52)
 _TYPICAL_SIZES = _SIZES[::2]
 # The prior's median for a family's typical size. A larger one follows faint effects further, and
 # more noise with them. Set on benchmarks/faint.py.
-_SCALE = 0.05
+_SCALE = 0.03
 
 
 def _half_cauchy(sizes: Array, scale: Array | float) -> Array:
@@ -53,35 +53,42 @@ class Terms:
     roughness : by (curve, column). A coefficient's variance is its term's squared size over this.
     family : by term, the number of its family.
     is_label : by term, whether it is one label's own departure.
+    effect : by term, the number of the effect that it is a part of: a slope, or a basis's block.
     """
 
     term: Array
     roughness: Array
     family: Array
     is_label: Array
+    effect: Array
 
     @classmethod
     def of(cls, roughness: Array, kinds: list[str], slopes: Array) -> "Terms":
         """From a basis's `roughness` by (block, column), each block's kind, and its free `slopes`.
 
-        Each slope is a term, and so is each column of a block of labels.
+        Each slope is a term, and so is each label. A curve has one for each octave of its waves,
+        so that a faint wave does not need a slower one beside it to be believed.
         """
-        term = np.full(roughness.shape[1], -1)
-        families: list[str] = []
-        for column in np.flatnonzero(slopes):
-            term[column] = len(families)
-            families.append("curve")
+        effects = [("curve", np.array([column])) for column in np.flatnonzero(slopes)]
         for number, (block, kind) in enumerate(zip(roughness, kinds, strict=True)):
             columns = np.flatnonzero(block)
-            if kind == "labels":
-                term[columns] = len(families) + np.arange(len(columns))
-                families += [f"labels {number}"] * len(columns)
-            elif len(columns):
-                term[columns] = len(families)
-                families.append(kind)
-        family = np.unique(np.array(families, str), return_inverse=True)[1]
-        is_label = np.array([name.startswith("labels") for name in families], bool)
-        return cls(term, (roughness.sum(axis=0) + slopes)[None], family, is_label)
+            effects.append((f"labels {number}" if kind == "labels" else kind, columns))
+
+        term = np.full(roughness.shape[1], -1)
+        families: list[str] = []
+        effect_of = []
+        for number, (family, columns) in enumerate(effects):
+            for own in _terms_among(columns, family):
+                term[own] = len(families)
+                families.append(family)
+                effect_of.append(number)
+        return cls(
+            term,
+            roughness=(roughness.sum(axis=0) + slopes)[None],
+            family=np.unique(np.array(families, str), return_inverse=True)[1],
+            is_label=np.array([name.startswith("labels") for name in families], bool),
+            effect=np.array(effect_of, int),
+        )
 
     def __len__(self) -> int:
         return len(self.family)
@@ -92,15 +99,16 @@ class Terms:
         return 1.0 * (self.term[:, None] == np.arange(len(self)))
 
     def standardised(self, hessian: Array) -> "Terms":
-        """Rescaled, so that a size is the term's root mean square over the rows.
+        """Rescaled, so that an effect whose terms have one size has that root mean square.
 
         A label's size stays that of its own coefficient, however few rows it has.
         """
         total = hessian[:, :1, 0] + 1e-300
         variances = diagonals(hessian) / total - (hessian[:, 0] / total) ** 2
         of_terms = variances / np.maximum(self.roughness, 1e-300) @ self.membership
-        of_terms = np.where(self.is_label, 1, np.maximum(of_terms, 1e-4))
-        return replace(self, roughness=self.roughness * (of_terms @ self.membership.T))
+        of_effects = of_terms @ (self.effect[:, None] == self.effect)
+        scale = np.where(self.is_label, 1, np.maximum(of_effects, 1e-4))
+        return replace(self, roughness=self.roughness * (scale @ self.membership.T))
 
     def ridge(self, sizes: Array, noise: Array) -> Array:
         """By column, the penalty for terms of these sizes. `noise` is as in `posterior_sizes`."""
@@ -117,6 +125,16 @@ class Terms:
             columns = np.nonzero(self.membership.T[terms])[1]
             groups.append((terms, columns.reshape(len(terms), -1)))
         return groups
+
+
+def _terms_among(columns: Array, family: str) -> list[Array]:
+    """Each term's columns. Those of a curve come in order of their roughness."""
+    if family.startswith("labels"):
+        return list(columns[:, None])
+    if family == "curve":
+        # Octaves of 1, 2, 4 and so on. The last takes what is left over.
+        return np.split(columns, 2 ** np.arange(1, int(np.log2(len(columns) + 1))) - 1)
+    return [columns] if len(columns) else []
 
 
 def posterior_sizes(terms: Terms, fit: Ridge, noise: Array) -> Array:

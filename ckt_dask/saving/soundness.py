@@ -160,6 +160,8 @@ def _check_fit(fit: Fitted) -> None:
     _check_indices(fit.ties.weights.regions.axis, -1, n_axes, "axis")
     if domain.histogram is not None:
         _check_indices(domain.histogram.level, 0, n_levels, "level")
+        if any(column.kind == "date" for column in fit.covariates.numeric):
+            fit.covariates.decode(domain.histogram.points)
     if fit.residuals is not None:
         _check_cell_sums(fit.residuals.cells, fit, 1)
     if importance is not None:

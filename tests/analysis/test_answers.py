@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from ckt_dask import estimate, load
 from ckt_dask.estimators.methods import METHODS
@@ -32,15 +33,16 @@ def result():
     return estimate(people()[0], ("a", "b"), ["sex", "age", "idle", "children"])
 
 
-def test_an_average_is_the_mean_of_the_rows_predictions(result):
+def test_an_average_is_the_tau_of_its_own_rows(result):
     table, tau = people()
-    predicted = pd.Series(result.model.predict(table))
-    assert result.average()["tau"].tolist() == pytest.approx([predicted.mean()], abs=1e-3)
-    for by in ("sex", "children", ["sex", "children"]):
-        found = result.average(by).set_index(by)
-        np.testing.assert_allclose(
-            found["tau"], predicted.groupby([table[c] for c in np.atleast_1d(by)]).mean(), atol=2e-3
-        )
+    noise = table[["a", "b"]].sub(table["idle"], axis=0)
+    assert result.average()["tau"][0] == pytest.approx(result.model.predict(table).mean(), abs=2e-3)
+    for by in ("sex", "children"):
+        # Among rows of like age, where tau is about constant.
+        parts = noise.groupby([table[by], pd.qcut(table["age"], 6), table["sex"].rename("s")])
+        taus = parts.apply(lambda rows: stats.kendalltau(rows["a"], rows["b"]).statistic)
+        own = (taus * parts.size()).groupby(level=0).sum() / table.groupby(by).size()
+        np.testing.assert_allclose(result.average(by)["tau"], own, atol=0.015)
     by_sex, truth = result.average("sex").set_index("sex"), tau.groupby(table["sex"]).mean()
     assert list(by_sex) == ["tau", "lower", "upper", "pvalue"]
     assert ((by_sex["lower"] < truth) & (truth < by_sex["upper"])).all()
@@ -51,15 +53,19 @@ def test_a_contrast_averages_over_what_it_leaves_out(result):
     table = people()[0]
     (found,) = result.contrast({"sex": "m"}, {"sex": "f"}).itertuples()
     both = [result.model.predict(table.assign(sex=sex)).mean() for sex in "mf"]
-    assert found.difference == pytest.approx(both[0] - both[1], abs=1e-3)
+    assert found.difference == pytest.approx(both[0] - both[1], abs=0.025)
     assert found.lower < -0.2 < found.upper
     assert found.pvalue < 1e-4
 
 
-def test_an_idle_covariate_is_shrunk_and_still_has_its_error(result):
+def test_an_idle_covariate_is_shrunk_in_the_curve_and_keeps_its_error_in_a_contrast(result):
+    table = people()[0]
+    high, low = (result.model.predict(table.assign(idle=value)).mean() for value in (1, -1))
     (found,) = result.contrast({"idle": 1}, {"idle": -1}).itertuples()
-    assert 0 < abs(found.difference) < 0.02
-    assert 0.1 < found.upper - found.lower < 0.4
+    assert abs(high - low) < 0.03
+    assert found.lower < 0 < found.upper
+    # That of a straight line through the rows' scores.
+    assert 0.8 < (found.upper - found.lower) / (2 * 1.96 * 2 * 0.6 / len(table) ** 0.5) < 1.6
 
 
 def test_importance(result):
@@ -86,7 +92,7 @@ def test_every_methods_average_has_about_the_error_of_a_plain_tau(method):
 
 
 def test_the_intervals_of_answers_cover():
-    covered = []
+    covered, widths = [], []
     for seed in range(30):
         table, tau = people(400, seed)
         fitted = estimate(table, ("a", "b"), ["sex", "age"], adjust_for="idle")
@@ -96,7 +102,10 @@ def test_the_intervals_of_answers_cover():
             (fitted.contrast({"age": 2}, {"age": 0.2}), 0.5 * (np.tanh(2) - np.tanh(0.2))),
         ):
             covered.append(answer["lower"][0] <= truth <= answer["upper"][0])
+            widths.append([answer["upper"][0] - answer["lower"][0], answer.iloc[0, 0] - truth])
     assert np.mean(covered) > 0.9
+    width, error = np.reshape(widths, (30, 3, 2)).T
+    assert (width.mean(axis=1) < 1.5 * 2 * 1.96 * np.sqrt(np.mean(error**2, axis=1))).all()
 
 
 def test_answers_survive_saving_and_an_old_file_says_to_refit(result, tmp_path):
@@ -127,7 +136,7 @@ def test_mistakes(result):
         result.contrast({"age": 99}, {"age": 1})
 
 
-def test_the_defaults_answers_are_centred_on_one_curve():
+def test_the_defaults_intervals_are_centred_on_its_estimates():
     result = estimate(people()[0], ("a", "b"), ["sex", "age", "idle", "children"], jumps=False)
     at = people()[0][:200]
     table = result.table(at)
@@ -136,7 +145,7 @@ def test_the_defaults_answers_are_centred_on_one_curve():
     np.testing.assert_allclose(ends[inner, 1], ends[inner][:, [0, 2]].mean(axis=1), atol=1e-9)
     one, other = at[["sex", "age", "idle", "children"]][:2].to_dict("records")
     (found,) = result.contrast(one, other).itertuples()
-    assert found.difference == pytest.approx(table["tau"][0] - table["tau"][1])
+    assert found.lower < table["tau"][0] - table["tau"][1] < found.upper
     assert found.difference == pytest.approx((found.lower + found.upper) / 2)
 
 

@@ -118,12 +118,15 @@ def test_a_covariate_of_the_group():
     "model", [ckt.SplineCKT(), ckt.SplineCKT(levels="separate"), ckt.KernelCKT()], ids=repr
 )
 def test_a_level_of_four_subjects_is_as_uncertain_as_four_subjects(model):
-    subject, covered = np.arange(1200) // 20, []
+    subject, covered, widths = np.arange(1200) // 20, [], []
     for seed in range(20):
         y = coupled(np.zeros(60), seed)[subject] + coupled(np.zeros(1200), seed + 99)
         lower, upper = model.fit(subject < 4, y, groups=subject).predict_interval([True])
         covered.append(lower[0] <= 0 <= upper[0])
+        widths.append(upper[0] - lower[0])
     assert np.mean(covered) >= 0.9
+    # Eighty independent rows would give 0.3.
+    assert 0.45 < np.median(widths) < 1
 
 
 def test_groups_of_several_columns_are_counted_after_rows_are_dropped():

@@ -1,4 +1,4 @@
-"""Screening, pooled levels, and the edges of the data."""
+"""Many covariates, pooled levels, and the edges of the data."""
 
 import re
 

@@ -37,12 +37,15 @@ def combined(fitted, Z, weights):
     ids=["wave", "saddle", "kernel"],
 )
 def test_the_band_holds_a_curve_that_the_method_misses(estimator, curve, points):
-    whole, truth = [], curve(*points.T)
+    whole, widths, truth = [], [], curve(*points.T)
     for seed in range(20):
         Z = uniform(1000, points.shape[1], seed=seed)
         estimator.fit(Z, coupled(curve(*Z.T), seed))
         whole.append(holds(estimator, points, truth, simultaneous=True).all())
-    assert rms(estimator.predict(points), truth) > 0.06
+        widths.append(np.mean(np.diff(estimator.predict_interval(points), axis=0)))
+    error = rms(estimator.predict(points), truth)
+    assert error > 0.06
+    assert np.mean(widths) < error + 0.25
     assert np.mean(whole) >= 0.85
 
 
@@ -56,9 +59,11 @@ def test_a_jump_that_a_tree_finds_stays_in_its_band():
     assert np.mean(widths) < 0.14
 
 
-@pytest.mark.parametrize("case", ["a dozen rows", "a rare event", "wild weights"])
-def test_intervals_cover_where_few_rows_inform_them(case):
-    n, covered = 12 if case == "a dozen rows" else 500, []
+@pytest.mark.parametrize(
+    ("case", "widest"), [("a dozen rows", 1.7), ("a rare event", 0.3), ("wild weights", 1.8)]
+)
+def test_intervals_cover_where_few_rows_inform_them(case, widest):
+    n, covered, widths = 12 if case == "a dozen rows" else 500, [], []
     for seed in range(20):
         y, weight = coupled(np.zeros(n), seed), None
         if case == "a rare event":
@@ -67,7 +72,9 @@ def test_intervals_cover_where_few_rows_inform_them(case):
             weight = uniform(n, seed=seed + 100) ** -2.0
         fitted = stump(max_leaf_nodes=1, ties="b").fit(uniform(n, seed=seed), y, weight)
         covered.append(holds(fitted, GRID, 0.0))
+        widths.append(np.mean(np.diff(fitted.predict_interval(GRID), axis=0)))
     assert np.mean(covered) > 0.9
+    assert np.median(widths) < widest
 
 
 @pytest.mark.parametrize(

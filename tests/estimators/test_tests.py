@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from ckt_dask.model.pseudo_values import pseudo_values
 from scipy import stats
 
 import ckt_dask as ckt
-from ckt_dask.rows.tables import Rows
+from ckt_dask.measures.row_scores import score_rows
 from tests.estimators.samples import coupled, uniform
 
 N_SAMPLES = 40
@@ -66,14 +65,14 @@ def test_independence_is_rejected_where_tau_averages_to_zero_and_where_it_is_con
     assert flat.constancy_test().pvalue > 0.05
 
 
-def test_pseudo_values_are_the_jackknifes():
+def test_scores_are_the_jackknifes_pseudo_values():
     y = coupled(np.full(200, 0.4))
-    scores = pseudo_values(Rows(np.zeros((200, 1)), y, np.arange(200)), "a", None)
+    scores = score_rows(y, np.ones(200), np.zeros(200, int), "a")
     whole = stats.kendalltau(*y.T).statistic
     left_out = np.array([stats.kendalltau(*np.delete(y, i, 0).T).statistic for i in range(200)])
-    found = (scores.signed / scores.weight)[0]
+    found = scores.signed / scores.weight
     np.testing.assert_allclose(found, 200 * whole - 199 * left_out, atol=0.015)
-    assert scores.mean_tau.item() == pytest.approx(whole)
+    assert found.mean() == pytest.approx(whole)
 
 
 @pytest.mark.parametrize("method", ["logit", "tree"])
@@ -82,7 +81,7 @@ def test_the_tests_do_not_depend_on_the_method(method):
         pd.DataFrame(coupled(np.full(500, 0.1)), columns=[3, 4])
     )
     one, other = (ckt.estimate(table, (3, 4), [0, 1, 2], m) for m in ("spline", method))
-    assert one.model.constancy_test() == other.model.constancy_test()
+    assert one.model.constancy_test().pvalue == pytest.approx(other.model.constancy_test().pvalue)
     pd.testing.assert_frame_equal(one.importance(), other.importance())
 
 

@@ -1,6 +1,6 @@
 """The one variance, against statsmodels' where the two must be equal.
 
-Rows that each have a response of their own are a weighted regression, as pseudo-values are.
+Rows that each have a response of their own are a weighted regression, as rows' scores are.
 """
 
 import numpy as np
@@ -8,8 +8,8 @@ import pytest
 import statsmodels.api as sm
 from scipy.fft import dct
 
-from ckt_dask.model.variance import Terms, score_covariance
-from ckt_dask.pairs.scores import RowMoments, Scores, UnitSums, over_time
+from ckt_dask.model.variance import Equations, score_covariance
+from ckt_dask.pairs.scores import PooledUnitSums, RowMoments, Scores, Units
 from ckt_dask.rows.tables import Points, sums_by
 
 N = 240
@@ -27,13 +27,17 @@ def regression(x, weight, units=lambda signed, weight: ()):
     scores = Scores(*at, *sums, moments, 1, 1, units(signed, weight))
     inverse = fit.normalized_cov_params
     ours = score_covariance(
-        scores, lambda *_: Terms(X, ones, fit.fittedvalues[None], ones), inverse[None]
+        scores, lambda *_: Equations(X, ones, fit.fittedvalues[None], ones), inverse[None]
     )
     return fit, inverse @ ours.sandwich[0] @ inverse, ours.degrees_of_freedom[0]
 
 
+def by_unit(kind, unit):
+    return lambda *both: (PooledUnitSums(kind, *(sums_by(unit, x).toarray()[None] for x in both)),)
+
+
 def by_group(group):
-    return lambda *both: (UnitSums(*(sums_by(group, x) for x in both), group.max() + 1),)
+    return by_unit(Units(n_units=group.max() + 1), group)
 
 
 @pytest.mark.parametrize("spread", [0, 0.5])
@@ -64,10 +68,7 @@ def test_balanced_groups_have_the_usual_clustered_variance():
 
 def test_time_has_the_equal_weighted_cosine_variance():
     stretch = np.arange(N) // 4
-
-    def by_time(*both):
-        return (over_time(*(sums_by(stretch, x) for x in both), n_waves=20),)
-
+    by_time = by_unit(Units.over_time(60, n_waves=20, faint=False), stretch)
     fit, ours, freedom = regression(np.tile([-1.0, 1.0], N // 2), np.ones(N), by_time)
     waves = dct(np.bincount(stretch, fit.resid), norm="ortho")[1:21]
     assert ours[0, 0] == pytest.approx(60 * np.mean(waves**2) / N**2, rel=1e-10)

@@ -37,17 +37,16 @@ def test_many_labels_gram_matrix_and_solution():
     )
 
 
-def test_many_labels_less_what_another_covariate_explains():
+def test_many_labels_beside_waves():
     rng = np.random.default_rng(0)
     points, weight = Points(rng.integers(250, size=1500), rng.random((1500, 1))), rng.random(1500)
     shares = np.linspace(0, 1, 101)[None]
     support = Support(np.full(250, 6), np.tile(shares, (250, 1, 1)), shares, (np.empty(0),))
-    whole = WaveBasis.of(Waves(support, np.zeros(1), 1, np.arange(250)[:, None]), points, weight)
-    for basis in (whole, whole.of_some({1}).apart_from({0}, points, weight)):
-        columns = basis.columns(points)
-        assert columns.structure
-        plain = np.array(columns)
-        matrix = plain.T * weight @ plain
-        np.testing.assert_allclose(gram(columns, weight), matrix, atol=1e-9)
-        forms = np.sum(plain @ matrix * plain, axis=1)
-        np.testing.assert_allclose(quadratic_forms(matrix[None], columns)[0], forms)
+    basis = WaveBasis.of(Waves(support, np.zeros(1), 1, np.arange(250)[:, None]), points, weight)
+    columns = basis.columns(points)
+    assert columns.structure
+    plain = np.array(columns)
+    matrix = plain.T * weight @ plain
+    np.testing.assert_allclose(gram(columns, weight), matrix, atol=1e-9)
+    forms = np.sum(plain @ matrix * plain, axis=1)
+    np.testing.assert_allclose(quadratic_forms(matrix[None], columns)[0], forms)

@@ -49,7 +49,8 @@ def test_the_one_number_has_an_interval_a_plot_and_a_file(tmp_path):
     assert loaded.summary().heading.endswith("a and b, adjusted for age, day, shop and weekday")
     assert loaded.summary().lines["Adjusted tau"].startswith(f"{answer.tau:.3f} (95% interval")
     assert loaded.importance().empty
-    assert loaded.plot(tmp_path / "figure.png").axes[0].lines[0].get_xdata() == [answer.tau]
+    drawn = loaded.plot(tmp_path / "figure.png").axes[0].lines[0].get_xdata()
+    assert drawn == pytest.approx([answer.tau], abs=1e-9)
 
 
 def test_a_curve_is_adjusted_too_from_a_dask_frame_as_from_pandas():

@@ -71,7 +71,7 @@ def test_a_distribution_gives_the_true_quantiles_and_their_ranks_back():
 def test_what_is_left_over_is_measured(size):
     rows, noise = rows_of(lambda noise, Z: noise + size * np.sin(Z[:, [0]] - 2 * Z[:, [1]]), 30_000)
     scores, space = standardised(rows.y, rows.y, np.zeros(2, bool)), space_of(rows.z)
-    left, error = left_over(rows, scores, space, space[:, :0])
+    left, error = left_over(rows, scores, np.array([[0, 1]]), space, space[:, :0])
     truth = stats.kendalltau(*rows.y.T).statistic - stats.kendalltau(*noise.T).statistic
     assert error < 0.002
     assert left == pytest.approx(truth, abs=0.005)

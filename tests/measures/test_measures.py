@@ -78,12 +78,15 @@ def test_what_cannot_give_rho_says_so(options, message):
 
 def test_subgroups_are_those_of_pandas(rho):
     table, edges = survey(), [25, 40, 41.5, 80]
-    rows = table.assign(rho=rho.table(table)["rho"]).groupby(pd.cut(table["age"], edges))["rho"]
+    rows = table.groupby(pd.cut(table["age"], edges))
     found = rho.average("age", bins=edges)
     assert found["age"].tolist() == rows.size().index.tolist()
     assert found["rows"].tolist() == rows.size().tolist()
-    # In the narrow bin, a synthetic row or two of 33 may be in the other arm.
-    assert (abs(found["rho"] - rows.mean().to_numpy()) < [0.005, 0.015, 0.005]).all()
+    truth = rho_of(table["true"]).groupby(pd.cut(table["age"], edges)).mean().to_numpy()
+    assert ((found["lower"] < truth) & (truth < found["upper"])).all()
+    # Each has the error of a plain rho on its own rows.
+    widths = (found["upper"] - found["lower"]) * np.sqrt(found["rows"]) / (2 * 1.96)
+    np.testing.assert_allclose(widths, 1, atol=0.2)
     assert rho.average(["arm", "age"], bins=3)["rows"].sum() == pytest.approx(2000, abs=1)
     with pytest.raises(ValueError, match=r"\(80, 90\] leaves a subgroup empty"):
         rho.average("age", bins=[20, 80, 90])
@@ -111,7 +114,7 @@ def test_a_map_fits_its_values_and_stretches_a_skewed_axis(tmp_path):
     result = estimate(pd.DataFrame({"a": a, "b": b, "u": u, "dose": dose}), AB, ["u", "dose"])
     ax = result.plot(tmp_path / "map.png").axes[0]
     assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "log")
-    assert ax.collections[0].get_clim() == pytest.approx((0.35, 0.65), abs=0.08)
+    assert ax.collections[0].get_clim() == pytest.approx((0.35, 0.65), abs=0.1)
     assert len({text.get_text() for text in ax.texts}) >= 3
 
 

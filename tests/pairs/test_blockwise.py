@@ -146,8 +146,7 @@ def test_lazy_rows_are_read_three_times_and_never_persisted(runs_of, monkeypatch
     lazy = da.from_array(y, (2000, 2)).map_blocks(counted, meta=y[:0])
     SplineCKT(pairs="blockwise").fit(da.from_array(z, 2000), lazy)
     assert next(reads) == 3 * 4
-    # What the margins' stage keeps is its study of the survey's sample.
-    assert kept == ["Surveying", "Fitting margins", "Counting pairs"]
+    assert kept == ["Surveying", "Counting pairs"]
 
 
 def test_an_input_that_changes_between_passes_is_refused():

@@ -143,7 +143,7 @@ def test_a_late_listing_takes_the_curve_of_its_block():
 
 
 def test_a_saved_matrix_gives_the_same_answers_and_holds_no_rows(tmp_path):
-    rows, names = portfolio(6000)
+    rows, names = portfolio(12_000)
     matrix = estimate_matrix(rows, names, "z", margins=LinearRegression())
     matrix.save(tmp_path / "m.ckt")
     again = load(tmp_path / "m.ckt")

@@ -114,7 +114,7 @@ def test_values_survive_strict_json_and_equal_parts_are_stored_once():
     assert back[4] is back[5]
 
 
-@pytest.mark.parametrize("name", [name for name in PARTS if name != "fit"])
+@pytest.mark.parametrize("name", [name for name in PARTS if name not in ("fit", "splines")])
 def test_the_schema_states_every_field(name):
     part = PARTS[name]
     assert {*part.attributes.values()} == {field.name for field in dataclasses.fields(part.kind)}

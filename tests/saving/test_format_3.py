@@ -12,6 +12,9 @@ from tests.saving.make_format_2 import FOLDER as FORMAT_2
 from tests.saving.make_format_3 import FOLDER, NAMES, numbers
 from tests.saving.test_format_2 import assert_same
 
+# What the next format adds. It gets guard files of its own when it is released.
+UNRELEASED = {"single-band", "single-splines", "indexed-basis"}
+UNRELEASED |= {"residuals", "cell-sums", "table", "design-effects"}
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 
@@ -38,4 +41,5 @@ def test_each_part_of_the_schema_is_in_a_guard_file(tmp_path):
     for old in (FORMAT_1 / "tree.ckt", FORMAT_2 / "spline-screened.ckt"):
         load(old).save(again := tmp_path / old.name)
         paths.append(again)
-    assert {own["type"] for path in paths for own in described(path)["objects"]} == set(PARTS)
+    guarded = {own["type"] for path in paths for own in described(path)["objects"]}
+    assert guarded | UNRELEASED == set(PARTS)

@@ -9,7 +9,7 @@ import pytest
 from ckt_dask import Result, estimate, estimate_matrix, fit_copula, load
 from ckt_dask.estimators.base import fitted_of
 from ckt_dask.estimators.methods import METHODS
-from ckt_dask.saving.screened import ImpliedBasis
+from ckt_dask.model.curves.indexed import IndexedBasis
 from tests.saving import audit, make_format_3
 from tests.saving.audit import people
 
@@ -78,7 +78,7 @@ def test_the_margins_of_a_tied_variable_keep_no_rare_value(tmp_path):
     frame = people(600)
     frame["a"] = 1.0 * (frame["a"] > frame["a"].median())
     result = estimate(frame, AB, ["salary", "age", "seen", "site"], adjust_for=["c", "grade"])
-    assert any(isinstance(own, ImpliedBasis) for _, own in audit.walk(fitted_of(result.model), ""))
+    assert any(isinstance(own, IndexedBasis) for _, own in audit.walk(fitted_of(result.model), ""))
     assert not leaks_of(result, frame, tmp_path)
 
 

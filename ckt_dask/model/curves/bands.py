@@ -18,6 +18,10 @@ from ckt_dask.solvers.links import LINKS, slope_of
 # take, each with the share of the standard errors that the one before it leaves.
 _SHARES = ((0.3, 1.0), (0.65, 0.84), (1.0, 0.6))
 _DRAWS = 2000
+# A band allows for a smoother's bias on average. But bias gathers at peaks and ends, which decide
+# whether the whole curve is held: there the error is so many times as large. A smaller factor
+# misses faint waves and sharp peaks. Set on benchmarks/intervals.py.
+_AT_PEAKS = 1.45
 
 
 class Spread(Protocol):
@@ -96,6 +100,13 @@ def draw_maxima(errors: Array, seed: int | tuple[int, ...]) -> Array:
         drawn = unit[start : start + 24] @ noise
         np.maximum(maxima, np.abs(drawn, out=drawn).max(axis=0), out=maxima)
     return maxima
+
+
+def at_peaks(maxima: Array, degrees_of_freedom: float) -> Array:
+    """The maxima of a smoothed curve's errors, as `Band.critical` reads them."""
+    degrees_of_freedom = min(degrees_of_freedom, 1e9)
+    critical = _AT_PEAKS * special.stdtrit(degrees_of_freedom, special.ndtr(-maxima))
+    return -special.ndtri(special.stdtr(degrees_of_freedom, critical))
 
 
 @dataclass(frozen=True)

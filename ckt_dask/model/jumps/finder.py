@@ -148,7 +148,11 @@ def _smoothed(fits: SplineFits, index: int) -> Smoothed:
     roughness = fits.basis.roughness()
     dispersion = fits.dispersion[index]
     ridge = fits.solution.ridge[index] / dispersion
-    strengths = np.array([np.median(ridge[own > 0] / own[own > 0]) for own in roughness])
+    # The columns that are half shrunk say where a block's smoothing sets in.
+    kept = fits.solution.freedom[index]
+    weight = (roughness > 0) * (kept * (1 - kept) + 1e-12)
+    log_ratio = np.log(ridge / np.maximum(roughness.sum(axis=0), 1e-12))
+    strengths = np.exp(weight @ log_ratio / weight.sum(axis=1))
     ridge = strengths @ roughness + VAGUE
     hessian = fits.expansion.hessian[index] / dispersion
     coef = np.linalg.solve(hessian + np.diag(ridge), fits.expansion.target[index] / dispersion)
