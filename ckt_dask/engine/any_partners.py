@@ -14,6 +14,7 @@ from ckt_dask.engine.findings import Ground
 from ckt_dask.engine.fitter import Counted, CurveFitter, SplineSettings
 from ckt_dask.engine.labelling import TermColumns
 from ckt_dask.engine.lots import Dealer, Lots
+from ckt_dask.engine.memory import lag_correlations, long_run_ratios
 from ckt_dask.engine.neighbours import steppable_widths
 from ckt_dask.engine.partners import Couples, Means, Scorer
 from ckt_dask.engine.sizes import SMALL_TABLE, is_small
@@ -238,9 +239,12 @@ class _Job:
         self, scores: Scores, rows: Rows, columns: list[CachedColumns] | None = None
     ) -> list[Splines | None]:
         """For each batch of levels, from the `scores` of these rows."""
-        splines = self.fitter.splines(scores, columns)
         if isinstance(self.curves, Means):
-            return splines
+            return self.fitter.splines(scores, columns)
+        if self.fitter.wanders:
+            long_run = long_run_ratios(lag_correlations(rows), self.curves.couples)
+            scores = replace(scores, long_run=long_run)
+        splines = self.fitter.splines(scores, columns)
         locations = self.curves.locations(self.scorer, rows)
         smoothing = self.fitter.settings.smoothing
         return [own and with_indexes(own, scores, locations, smoothing) for own in splines]

@@ -120,6 +120,11 @@ class CurveFitter:
         shared = waves, typical, tables, parts, regions
         return cls(settings, covariates, batches, coarse, finder, *shared, many)
 
+    @property
+    def wanders(self) -> bool:
+        """Whether the curves are free to wander along time."""
+        return any(batch.common.wanders_from for batch in self.batches)
+
     def __call__(self, counted: Counted) -> CurveSet:
         return self.finish(counted, self.splines(counted.scores))
 

@@ -1,7 +1,7 @@
 """Scores from the pairs of neighbouring rows, pooled into cells: for one couple, or for many."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dask.delayed import Delayed
@@ -10,6 +10,7 @@ from ckt_dask.engine.adjusting import Margined
 from ckt_dask.engine.findings import Ground
 from ckt_dask.engine.fitter import Counted, CurveFitter, SplineSettings
 from ckt_dask.engine.means import MeanTerms
+from ckt_dask.engine.memory import lag_correlations, long_run_ratios
 from ckt_dask.engine.sizes import FEW_COUPLES
 from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
@@ -24,6 +25,7 @@ from ckt_dask.pairs.pooling.compared import ComparedPairs
 from ckt_dask.pairs.pooling.counting import CountedPairs, automatic_cells
 from ckt_dask.pairs.pooling.couples import CouplePool, Grid
 from ckt_dask.pairs.pooling.pool import Pool
+from ckt_dask.pairs.scores import Scores
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.tables import Records
 
@@ -43,12 +45,25 @@ def fit_one_couple(pairs: CountedPairs, ground: Ground, settings: SplineSettings
     exact = None
     if pairs.exact and settings.exact:
         exact = task(_exact_pairs, pairs.records(), pairs.pool)
-    scores = task(getattr, pairs.pool, "scores")
+    scores = task(_with_long_run, pairs.pool, _long_run(pairs.rows, fitter))
     splines = pairs.runner.spread(
         lambda number: task(fitter.fit_batch, scores, exact, number=number),
         range(len(fitter.batches)),
     )
     return pairs.runner.call("Fitting", fitter.finish, task(_of_pool, pairs.pool), splines)
+
+
+def _long_run(rows: PreparedRows, fitter: CurveFitter) -> Array | None:
+    """By couple, as in `Scores`."""
+    if not fitter.wanders or rows.stretches is None:
+        return None
+    correlations = rows.runner.call("Surveying", lag_correlations, rows.sample())
+    return long_run_ratios(correlations, list_couples(len(correlations)))
+
+
+def _with_long_run(pool: Pool | CouplePool, long_run: Array | None) -> Scores:
+    assert pool.scores is not None
+    return replace(pool.scores, long_run=long_run)
 
 
 def _exact_pairs(records: Records, pool: Pool) -> ExactPairs:
@@ -90,12 +105,14 @@ class ManyCouples:
         both_tied = np.isin(self.couples, removal.tied).all(axis=1)
         self.doubt = np.hypot(margined.doubt, both_tied * self.pairs.layout.reach**2 / 10)
         self.fitter = self._fitter(len(self.couples))
+        self.long_run = _long_run(rows, self.fitter)
 
     def fit_couples(self) -> CurveSet:
         def pool(some: Array) -> Delayed:
             return self.pairs.pool(self.couples[some], doubt=self.doubt[some, None])
 
-        curves, self.share = self._fit("Fitting couples", self.fitter, pool, len(self.couples))
+        each = list(np.arange(len(self.couples))[:, None])
+        curves, self.share = self._fit("Fitting couples", self.fitter, pool, each)
         return curves
 
     def fit_means(
@@ -118,7 +135,7 @@ class ManyCouples:
             means = ends, terms.tau[index], terms.factor[index]
             return self.pairs.pool(self.couples[index], *means, doubt=doubts)
 
-        return self._fit("Fitting means", self._fitter(len(members)), pool, len(members))[0]
+        return self._fit("Fitting means", self._fitter(len(members)), pool, members)[0]
 
     def _fitter(self, n_curves: int) -> CurveFitter:
         pairs = self.pairs
@@ -128,14 +145,27 @@ class ManyCouples:
         )
 
     def _fit(
-        self, stage: str, fitter: CurveFitter, pool: Callable[[Array], Delayed], n_curves: int
+        self,
+        stage: str,
+        fitter: CurveFitter,
+        pool: Callable[[Array], Delayed],
+        members: list[Array],
     ) -> tuple[CurveSet, Array]:
-        """The curves, and by (curve, cell) their share of all the pairs' weight."""
+        """The curves of these couples, and by (curve, cell) their share of all pairs' weight."""
+        n_curves = len(members)
         layout = self.pairs.layout
         step = fitter.per_task(len(layout.cells), max(layout.n_units, 24))
         runs = np.array_split(np.arange(n_curves), -(-n_curves // step))
         fit = _PoolFit(fitter, self.pairs.grid)
-        tasks = self.pairs.runner.spread(lambda some: task(fit, pool(some)), runs)
+
+        def fit_run(some: Array) -> Delayed:
+            long_run = None
+            if self.long_run is not None:
+                each = [self.long_run[members[curve]] for curve in some]
+                long_run = np.array([own.mean() if len(own) else 1 for own in each])
+            return task(fit, pool(some), long_run=long_run)
+
+        tasks = self.pairs.runner.spread(fit_run, runs)
         curves, shares = zip(*self.pairs.runner.compute(stage, tasks), strict=True)
         return CurveSet.join(curves), np.concatenate(shares)
 
@@ -145,8 +175,8 @@ class _PoolFit:
     fitter: CurveFitter
     grid: Grid
 
-    def __call__(self, pool: CouplePool) -> tuple[CurveSet, Array]:
-        scores = pool.scores
+    def __call__(self, pool: CouplePool, long_run: Array | None) -> tuple[CurveSet, Array]:
+        scores = _with_long_run(pool, long_run)
         grid = self.grid
         n_pairs = scores.count.sum(axis=1)
         weight_per_pair = grid.load.sum() / grid.n_pairs.sum()

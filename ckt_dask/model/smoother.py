@@ -158,8 +158,8 @@ def columns_of(basis: Basis) -> CachedColumns:
 def _fit_in_turns(model: "_Model", n_turns: int) -> tuple[Expansion, Ridge, Array, Array]:
     """The expansion and its solution, the penalty that the band reads, and the noise by column.
 
-    The first turn takes the rows as independent. Around a flat curve, what it missed would pass
-    for noise that the units share, and keep it flat.
+    The first turn measures no dependence between the rows. Around a flat curve, what it missed
+    would pass for noise that the units share, and keep it flat.
     """
     basis = model.basis
     expansion = model.expand(model.constant())
@@ -176,25 +176,25 @@ def _fit_in_turns(model: "_Model", n_turns: int) -> tuple[Expansion, Ridge, Arra
             noise = model.noise(expansion, solution, model.covariance(expansion, solution))
         else:
             noise = model.dispersion(expansion, solution)
+            if model.scores.dependent and model.scores.long_run is not None:
+                noise *= model.scores.long_run[:, None]
         if len(terms):
-            solution, band_sizes = _resized(terms, expansion, solution, noise @ mean_by_term)
+            sizes, band_sizes = _new_sizes(terms, expansion, solution, noise @ mean_by_term)
+            solution = expansion.solve(terms.ridge(sizes, noise @ mean_by_term))
 
     band_sizes = np.where(terms.is_label, np.maximum(band_sizes, _LABEL_SIZE), band_sizes)
     return expansion, solution, terms.ridge(band_sizes, noise @ mean_by_term), noise
 
 
-def _resized(
-    terms: Terms, expansion: Expansion, solution: Ridge, noise: Array
-) -> tuple[Ridge, Array]:
-    """The solution with new sizes, and the sizes for its band.
+def _new_sizes(terms: Terms, expansion: Expansion, solution: Ridge, noise: Array) -> Array:
+    """As `posterior_sizes`.
 
     Terms that can stand in for each other, as two labels can, both overshoot in one update and
     both fall short in the next. So the variances of two updates are averaged.
     """
     first = posterior_sizes(terms, solution, noise)
     second = posterior_sizes(terms, expansion.solve(terms.ridge(first[0], noise)), noise)
-    sizes, band_sizes = np.sqrt((first**2 + second**2) / 2)
-    return expansion.solve(terms.ridge(sizes, noise)), band_sizes
+    return np.sqrt((first**2 + second**2) / 2)
 
 
 @dataclass(frozen=True)

@@ -51,15 +51,13 @@ class Terms:
     ----------
     term : by column, the number of its term, or -1 for a column with no penalty.
     roughness : by (curve, column). A coefficient's variance is its term's squared size over this.
-    family : by term, the number of its family.
-    is_label : by term, whether it is one label's own departure.
+    family : by term, the name of its family.
     effect : by term, the number of the effect that it is a part of: a slope, or a basis's block.
     """
 
     term: Array
     roughness: Array
     family: Array
-    is_label: Array
     effect: Array
 
     @classmethod
@@ -82,13 +80,13 @@ class Terms:
                 term[own] = len(families)
                 families.append(family)
                 effect_of.append(number)
-        return cls(
-            term,
-            roughness=(roughness.sum(axis=0) + slopes)[None],
-            family=np.unique(np.array(families, str), return_inverse=True)[1],
-            is_label=np.array([name.startswith("labels") for name in families], bool),
-            effect=np.array(effect_of, int),
-        )
+        of_columns = roughness.sum(axis=0) + slopes
+        return cls(term, of_columns[None], np.array(families, str), np.array(effect_of, int))
+
+    @property
+    def is_label(self) -> Array:
+        """By term: whether it is one label's own departure."""
+        return np.char.startswith(self.family, "labels")
 
     def __len__(self) -> int:
         return len(self.family)

@@ -220,6 +220,7 @@ class Scores(_ByPoint):
     reach : how many rows' sums count each unit of the weight: 2 for pairs, and 1 for rows' scores.
     units : empty for independent rows, and else an entry for groups, for time, or for both.
     design : what stands in for the units, where the points are a sample of many more rows.
+    long_run : by curve along time, a first guess of how many times the units raise its noise.
     """
 
     signed: Array
@@ -231,6 +232,7 @@ class Scores(_ByPoint):
     reach: int
     units: tuple[UnitSums, ...] = ()
     design: DesignEffects | None = None
+    long_run: Array | None = None
 
     @property
     def dependent(self) -> bool:
@@ -267,7 +269,9 @@ class Scores(_ByPoint):
         units = tuple(own.of_curves(curves) for own in self.units)
         design = self.design and self.design.of_curves(curves)
         moments = self.moments.of_curves(curves)
-        return replace(self.of_curves(curves), moments=moments, units=units, design=design)
+        long_run = None if self.long_run is None else self.long_run[curves]
+        own = self.of_curves(curves)
+        return replace(own, moments=moments, units=units, design=design, long_run=long_run)
 
     def inflation(self, tau: Array) -> Array:
         """By (curve, region): how many times noisier a unit of weight is than an independent pair.

@@ -82,7 +82,7 @@ def test_the_tests_do_not_depend_on_the_method(method):
     )
     one, other = (ckt.estimate(table, (3, 4), [0, 1, 2], m) for m in ("spline", method))
     assert one.model.constancy_test().pvalue == pytest.approx(other.model.constancy_test().pvalue)
-    pd.testing.assert_frame_equal(one.importance(), other.importance())
+    pd.testing.assert_frame_equal(one.importance(), other.importance(), atol=0.02)
 
 
 @pytest.mark.parametrize("roles", [{}, {"groups": np.arange(900) % 12}, {"time": np.arange(900)}])

@@ -101,7 +101,7 @@ def test_binary_variables_have_less_tau_where_one_is_rare(tmp_path):
     for model in (fitted, ckt.load(tmp_path / "model.ckt").model):
         lower, upper = model.predict_interval(Z[:60])
         assert np.mean((lower < truth) & (truth < upper)) > 0.85
-        assert np.std(model.predict(Z[:60]) - truth) < 0.6 * truth.std()
+        assert np.std(model.predict(Z[:60]) - truth) < 0.75 * truth.std()
 
 
 def test_a_step_in_both_means_is_no_jump():

@@ -86,7 +86,7 @@ def test_subgroups_are_those_of_pandas(rho):
     assert ((found["lower"] < truth) & (truth < found["upper"])).all()
     # Each has the error of a plain rho on its own rows.
     widths = (found["upper"] - found["lower"]) * np.sqrt(found["rows"]) / (2 * 1.96)
-    np.testing.assert_allclose(widths, 1, atol=0.2)
+    np.testing.assert_allclose(widths, 0.9, atol=0.15)
     assert rho.average(["arm", "age"], bins=3)["rows"].sum() == pytest.approx(2000, abs=1)
     with pytest.raises(ValueError, match=r"\(80, 90\] leaves a subgroup empty"):
         rho.average("age", bins=[20, 80, 90])

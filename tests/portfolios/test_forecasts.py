@@ -179,8 +179,14 @@ def test_couples_that_are_alike_on_average_still_part_along_the_covariate():
 def test_rho_is_shrunk_on_its_own_scale_also_once_saved(tmp_path):
     rows, names = portfolio(3000, 3)
     estimate_matrix(rows, names, "z", measure="spearman").save(tmp_path / "m.ckt")
-    of_tau = estimate_matrix(rows, names, "z").correlation({"z": 0.8})
-    np.testing.assert_allclose(load(tmp_path / "m.ckt").correlation({"z": 0.8}), of_tau, atol=0.03)
+    of_tau, of_rho = estimate_matrix(rows, names, "z"), load(tmp_path / "m.ckt")
+    at = {"z": 0.8}
+    np.testing.assert_allclose(
+        of_rho.correlation(at, False), of_tau.correlation(at, False), atol=0.01
+    )
+    # Each chooses for itself how far the couples keep apart, but not their mean.
+    means = [own.correlation(at).to_numpy().mean() for own in (of_rho, of_tau)]
+    assert means[0] == pytest.approx(means[1], abs=0.01)
     matrix = estimate_matrix(*portfolio(60, 4), "z", measure="spearman")
     shrunk, plain = (matrix.correlation(shrunk=own).to_numpy() for own in (None, False))
     assert shrunk[np.triu_indices(4, 1)].std() < 0.7 * plain[np.triu_indices(4, 1)].std()

@@ -19,9 +19,11 @@ from ckt_dask.pairs.scores import Scores
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.smoothing import VAGUE, Smoothed
 
-# In log evidence: a step that trails the smooth curve by more than this is left out, and one that
-# leads its alternative by more is taken as certain. Either has a chance of under 5%.
-_DECISIVE = 3.0
+# The log odds of a step before any data: a smooth curve's noise shows one by chance in a sixtieth
+# of the samples (benchmarks/jumps.py).
+_PRIOR_LOG_ODDS = -1.5
+# A step with a smaller chance is left out, and one that lacks as little is certain.
+_NEGLIGIBLE = 0.05
 
 
 class Stepped(NamedTuple):
@@ -60,9 +62,9 @@ class StepFinder:
                 steps, lead = self.search(records, basis).best(_smoothed(fits, index))
             else:
                 steps, lead = by_axis.best(records, fits.coef[index], self.search)
-            if steps and lead > -_DECISIVE:
+            if steps and _chance_of(lead) > 0:
                 own = scores.take(np.array([index]))
-                if stepped := self._refit(own, basis, steps, lead > 0, smoothing):
+                if stepped := self._refit(own, basis, steps, lead, smoothing):
                     yield index, stepped
 
     def axes(self, basis: SplineBasis | LevelBasis) -> dict[int, Scaling]:
@@ -81,17 +83,17 @@ class StepFinder:
         scores: Scores,
         basis: SplineBasis | LevelBasis,
         steps: tuple[Step, ...],
-        is_likely: bool,
+        lead: float,
         smoothing: float | str,
     ) -> Stepped | None:
-        """One curve with these steps. Only those that are likely can be reported as jumps."""
+        """One curve with these steps. Unless they `lead` the smooth one, none counts as a jump."""
         # The noise was measured around a curve that lacked the steps.
         fit = fit_splines(scores, SteppedBasis(basis, steps))
         search = self.search(_independent_pairs(scores, fit, 0), basis)
         start = _smoothed(fit, 0)
         steps = search.settle(steps, start)
         changes = [
-            replace(change, sudden=change.sudden and is_likely)
+            replace(change, sudden=change.sudden and lead > 0)
             for change in search.changes(steps, start)
         ]
         if not isinstance(smoothing, str):
@@ -104,10 +106,11 @@ class StepFinder:
         everything = np.ones(len(steps), bool)
         fits = [_fit_with(scores, basis, steps, changes, everything, smoothing)]
         chances = np.ones(1)
-        others, lead = search.alternative(steps, start)
-        if lead < _DECISIVE:
+        others, of_weakest = search.alternative(steps, start)
+        # The noise around the steps that it has chosen flatters them, so the first lead counts too.
+        if (chance := _chance_of(min(lead, of_weakest))) < 1:
             fits.append(_fit_with(scores, basis, steps, changes, others, smoothing))
-            chances = special.expit(np.array([lead, -lead]))
+            chances = np.array([chance, 1 - chance])
 
         n_levels = len(np.unique(scores.points.level))
         resolution = float(fits[0][0].edf[0] / n_levels) ** (-1 / scores.points.z.shape[1])
@@ -116,6 +119,12 @@ class StepFinder:
         return Stepped(
             fits, chances, sharp, tuple(replace(own, resolution=resolution) for own in changes)
         )
+
+
+def _chance_of(lead: float) -> float:
+    """Of a step with this lead in log evidence. It is stretched so as to reach 0 and 1 smoothly."""
+    chance = special.expit(lead + _PRIOR_LOG_ODDS)
+    return float(np.clip((chance - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE), 0, 1))
 
 
 def _fit_with(

@@ -93,7 +93,8 @@ class Search:
         if not tried:
             return (), -np.inf
         best = self._pruned(max(tried, key=lambda own: own.earned), smooth)
-        return best.steps, best.earned - plain.earned
+        # The steps' fits have chosen their own penalties, so their rival must too.
+        return best.steps, best.earned - self._refit((), smooth).earned
 
     def alternative(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Array, float]:
         """Which steps the best fit with one fewer, or with none, keeps; and the lead over it."""
