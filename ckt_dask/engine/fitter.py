@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ckt_dask.engine.findings import Ground
-from ckt_dask.engine.sizes import FEW_COUPLES
+from ckt_dask.engine.sizes import FEW_COUPLES, is_small
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.removal import FEWEST_ROWS
 from ckt_dask.model.batches import Batch, Detail, pooled_batches, separate_batches
@@ -98,13 +98,16 @@ class CurveFitter:
         """`by_rows` says that each point is a row, so that a wide basis costs far more."""
         covariates = ground.covariates
         many = n_curves > FEW_COUPLES
-        detail = Detail(time_knots=_TIME_KNOTS[many] * _runs_along_time(rows), by_rows=by_rows)
+        detail = Detail(time_knots=_TIME_KNOTS[many] * runs_along_time(rows), by_rows=by_rows)
         batches = _batches(rows, covariates, settings, detail)
         coarse = None
         if many and covariates.numeric and not by_rows:
             coarse = _batches(rows, covariates, settings, Detail(power=_COARSE_POWER))
         by_axis = by_rows and len(covariates.columns) > 1
-        finder = StepFinder(blur, len(batches), by_axis) if settings.jumps else None
+        finder = None
+        if settings.jumps:
+            # A large table keeps a label's residuals only in coarse bins, whose edges are no steps.
+            finder = StepFinder(blur, len(batches), by_axis, in_labels=is_small(rows))
 
         sample = ground.sample
         typical = typical_points(sample, sample.weights)
@@ -222,7 +225,7 @@ def _batches(
     return separate_batches(rows.support, rows.periods, detail=detail)
 
 
-def _runs_along_time(rows: PreparedRows) -> bool:
+def runs_along_time(rows: PreparedRows) -> bool:
     """Whether the only numeric covariate is a date, or is in the order of a time that matters."""
     numeric = rows.covariates.numeric
     if len(numeric) != 1 or numeric[0].period or len(rows.support.values[0]):

@@ -8,10 +8,10 @@ from dask.delayed import Delayed
 
 from ckt_dask.engine.adjusting import Margined
 from ckt_dask.engine.findings import Ground
-from ckt_dask.engine.fitter import Counted, CurveFitter, SplineSettings
+from ckt_dask.engine.fitter import Counted, CurveFitter, SplineSettings, runs_along_time
 from ckt_dask.engine.means import MeanTerms
 from ckt_dask.engine.memory import lag_correlations, long_run_ratios
-from ckt_dask.engine.sizes import FEW_COUPLES
+from ckt_dask.engine.sizes import FEW_COUPLES, is_small
 from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import COUNT, TOTAL, UNTIED
@@ -45,7 +45,7 @@ def fit_one_couple(pairs: CountedPairs, ground: Ground, settings: SplineSettings
     exact = None
     if pairs.exact and settings.exact:
         exact = task(_exact_pairs, pairs.records(), pairs.pool)
-    scores = task(_with_long_run, pairs.pool, _long_run(pairs.rows, fitter))
+    scores = task(_with_long_run, pairs.pool, _long_run(pairs.rows))
     splines = pairs.runner.spread(
         lambda number: task(fitter.fit_batch, scores, exact, number=number),
         range(len(fitter.batches)),
@@ -53,9 +53,9 @@ def fit_one_couple(pairs: CountedPairs, ground: Ground, settings: SplineSettings
     return pairs.runner.call("Fitting", fitter.finish, task(_of_pool, pairs.pool), splines)
 
 
-def _long_run(rows: PreparedRows, fitter: CurveFitter) -> Array | None:
-    """By couple, as in `Scores`."""
-    if not fitter.wanders or rows.stretches is None:
+def _long_run(rows: PreparedRows) -> Array | None:
+    """By couple, as in `Scores`. A large table's curve is too slow to follow a memory's noise."""
+    if rows.stretches is None or not is_small(rows) or not runs_along_time(rows):
         return None
     correlations = rows.runner.call("Surveying", lag_correlations, rows.sample())
     return long_run_ratios(correlations, list_couples(len(correlations)))
@@ -96,6 +96,7 @@ class ManyCouples:
         removal = margined.removal
         rows = read.changed(removal) if removal.margins else read
         self.couples = list_couples(len(rows.reading.variables))
+        self.long_run = _long_run(rows)
         n_cells = max_cells if isinstance(max_cells, int) else _n_cells(rows, len(self.couples))
         self.pairs = ComparedPairs(pair_up(mode, rows), rule, n_cells, removal.tied)
         self.description = self.pairs.pairing.description
@@ -105,7 +106,6 @@ class ManyCouples:
         both_tied = np.isin(self.couples, removal.tied).all(axis=1)
         self.doubt = np.hypot(margined.doubt, both_tied * self.pairs.layout.reach**2 / 10)
         self.fitter = self._fitter(len(self.couples))
-        self.long_run = _long_run(rows, self.fitter)
 
     def fit_couples(self) -> CurveSet:
         def pool(some: Array) -> Delayed:

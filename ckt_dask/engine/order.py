@@ -225,6 +225,17 @@ class _Series:
 
     def careful(self, variables: Array) -> Array:
         """As `quick`, for some of the variables, from their real margins."""
+        key = tuple(variables.tolist())
+        if key not in self._careful:
+            self._careful[key] = self._from_margins(variables)
+        return self._careful[key]
+
+    @cached_property
+    def _careful(self) -> dict[tuple[int, ...], Array]:
+        """Each order that is tried may ask for the same couple."""
+        return {}
+
+    def _from_margins(self, variables: Array) -> Array:
         residuals = self.quick[:, variables]
         if not self.reading.covariate_columns:
             return residuals

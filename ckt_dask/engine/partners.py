@@ -23,6 +23,8 @@ from ckt_dask.rows.tables import Points, Rows, sums_by
 # A level with so many rows keeps them to itself, so that nothing left of its margins can matter.
 # Fewer partners would add noise: about 3.5 over their number to a score's variance.
 _AMPLE_ROWS = 100
+# A tied variable keeps all of its margin but the location, so then far fewer are worth that noise.
+_AMPLE_TIED_ROWS = 15
 # Like taus lie within a step of this over the fourth root of the rows, on Fisher's scale. That
 # leaves a mean about a tenth of its standard error of bias, at any size.
 _STEP = 1.5
@@ -165,7 +167,8 @@ class Scorer:
         own = numbered(box * (level.max() + 1) + level)
         if self.by_level:
             return own
-        return numbered(np.where(np.bincount(own)[own] >= _AMPLE_ROWS, own, -1 - box))
+        ample = _AMPLE_TIED_ROWS if tied.any() else _AMPLE_ROWS
+        return numbered(np.where(np.bincount(own)[own] >= ample, own, -1 - box))
 
 
 @dataclass(frozen=True, repr=False)

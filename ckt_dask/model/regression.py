@@ -67,7 +67,7 @@ class LineSums:
             scores, lambda *_: Equations(columns, ones, tau, ones), line.inverse[None]
         )
         parts = (columns @ line.to_terms) ** 2 * (rows.shared + rows.single).T
-        per_row = 1 / np.maximum(rows.n_rows * rows.informative, TINY) * (rows.load > 0)
+        per_row = rows.spread(ones)
         return cls(sums, np.array([parts.sum(axis=0), per_row[0] @ parts**2]))
 
     def __add__(self, other: "LineSums") -> "LineSums":

@@ -136,7 +136,7 @@ class CellSums:
         of_points = np.array([scores.signed - tau * scores.weight, scores.weight]) / total
         shared = rows.shared / total**2
         single = rows.single / total**2
-        spread = (shared + single) ** 2 / np.maximum(rows.n_rows * rows.informative, TINY)
+        spread = rows.spread(shared + single)
         observed = rows.observed(tau_of_rows) / total**2
         of_rows = np.array([rows.load / total, observed, shared, single, spread])
         sums = [tables.add_up(scores.points, of_points), tables.add_up(rows.points, of_rows)]

@@ -133,7 +133,7 @@ def score_sums(scores: Scores, equations_at: EquationsAt, inverse: Array | None)
     observed = gain**2 * rows.observed(tau) * restoring(leverage, scores.reach)
     # A row that pulls the fit to itself must not make its own noise look small.
     expected = gain**2 * rows.expected(tau * (1 - leverage.clip(0, 1)))
-    spread = expected**2 / np.maximum(rows.n_rows * rows.informative, TINY)
+    spread = rows.spread(expected)
 
     twice = np.zeros(1)
     if scores.reach > 1 and any(_shares_pairs(own.kind) for own in scores.units):

@@ -64,6 +64,11 @@ class RowMoments(_ByPoint):
         """Kish's effective number of rows at each point."""
         return self.load**2 / np.maximum(self.load_squared, TINY)
 
+    def spread(self, variance: Array) -> Array:
+        """Each point's part in the variance of a summed `variance`, for Satterthwaite's rule."""
+        informing = self.n_rows * self.informative
+        return np.divide(variance**2, informing, out=np.zeros(variance.shape), where=informing > 0)
+
     def observed(self, tau: Array) -> Array:
         return self.signed_signed - 2 * tau * self.signed_weight + tau * tau * self.weight_weight
 

@@ -166,3 +166,12 @@ def test_a_panel_on_a_cluster_with_groups_too(cluster):
         np.testing.assert_allclose(
             ckt.SplineCKT().fit(**data).predict_interval(GRID), expected, atol=1e-6
         )
+
+
+def test_a_curve_along_time_does_not_follow_a_long_memorys_noise():
+    errors = []
+    for seed in range(5):
+        noise = lfilter([np.sqrt(1 - 0.81)], [1, -0.9], coupled(np.full(3000, 0.3), seed), axis=0)
+        time = np.arange(3000) / 3000
+        errors.append(ckt.SplineCKT().fit(time, noise, time=time).predict(time) - 0.3)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.08

@@ -1,6 +1,7 @@
 """Shrinkage and memory, against known truths and plain loops."""
 
 import json
+import pickle
 
 import dask.dataframe as dd
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import linalg, stats
 
 from ckt_dask import estimate_matrix, load
 from ckt_dask.errors import InputError
+from ckt_dask.risk import deferred
 from ckt_dask.risk.matrices import FREEDOM, log_densities, total_log_density
 from ckt_dask.risk.memory import Series, roots, walk
 from tests.portfolios.samples import loadings, portfolio, true_taus
@@ -280,3 +282,17 @@ def test_counts_and_several_rows_a_time():
     matrix = estimate_matrix(rows[:192], names, "z", time="week", counts="count", memory=10)
     forecast = matrix.forecast(rows[192:].assign(z=0.5)).xs("v0", level=1)["v1"].to_numpy()
     assert np.ptp(forecast[:4]) == np.ptp(forecast[4:]) == 0 < abs(forecast[4] - forecast[3])
+
+
+def test_shrinkage_is_fitted_only_when_asked_for_and_a_pickle_has_no_rows(monkeypatch):
+    calls = []
+    fit = deferred.fit_forecaster
+    monkeypatch.setattr(deferred, "fit_forecaster", lambda *a, **k: calls.append(1) or fit(*a, **k))
+    rows, names = portfolio(600)
+    matrix = estimate_matrix(rows, names, "z")
+    matrix.summary(), matrix.table(), matrix.correlation(shrunk=False)
+    assert not calls
+    pickled = pickle.dumps(matrix)
+    assert pickle.loads(pickled).correlation().equals(matrix.correlation())
+    assert len(calls) == 1
+    assert not any(value.tobytes() in pickled for value in rows["v0"].to_numpy())

@@ -12,8 +12,7 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
-from ckt_dask.model.jumps.search import Search, label_sets
-from ckt_dask.model.jumps.steps import Step
+from ckt_dask.model.jumps.search import Proposal, Search, chance_of, label_sets
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.smoothing import fit_reml
@@ -27,21 +26,25 @@ _SPANS = np.array([1, 2, 4, 8])
 
 @dataclass(frozen=True)
 class AxisSearch:
-    """For curves on one `basis`, whose scores lie at the same `points`."""
+    """For curves on one `basis`, whose scores lie at the same `points`.
+
+    With `in_labels`, a step may be that of one label alone.
+    """
 
     points: Points
     basis: SplineBasis | LevelBasis
     axes: dict[int, Scaling]
+    in_labels: bool
 
-    def best(
+    def proposal(
         self, records: Records, coef: Array, search: Callable[[Records, SplineBasis], Search]
-    ) -> tuple[tuple[Step, ...], float]:
-        """As `Search.best`, for a curve with these coefficients."""
+    ) -> Proposal | None:
+        """For a curve with these coefficients. The steps of the weakest axis are in doubt."""
         tau = np.tanh(self._columns @ coef / 2)
         residual = records.signed - tau * records.weight
         noise = records.weight * np.maximum(1 - tau**2, 0.05)
 
-        found, leads = [], []
+        found = []
         for axis in self.axes:
             levels, n_choices = self._likeliest_levels(axis, residual, noise)
             if levels is None:
@@ -51,13 +54,13 @@ class AxisSearch:
             columns = basis.columns(partial)
             likelihood = Likelihood.of("logit", columns, partial.weight, partial.signed)
             own = replace(search(partial, basis), n_searches=n_choices)
-            steps, lead = own.best(fit_reml(likelihood, basis.roughness()))
-            if steps:
-                found.append([replace(step, levels=levels) for step in steps])
-                leads.append(lead)
-        best = max(leads, default=-np.inf)
-        kept = [own for own, lead in zip(found, leads, strict=True) if lead >= min(best, 0)]
-        return tuple(step for steps in kept for step in steps), best
+            smooth = fit_reml(likelihood, basis.roughness())
+            steps, lead = own.best(smooth)
+            if chance_of(lead):
+                found.append(
+                    _in_levels(own.proposal(steps, own.fit_with(steps, smooth), lead), levels)
+                )
+        return _joined(found) if found else None
 
     @property
     def _common(self) -> SplineBasis:
@@ -71,7 +74,7 @@ class AxisSearch:
     def _sets(self) -> list[Array]:
         """All the levels, and those of each label."""
         levels = np.unique(self.points.level)
-        return [levels, *label_sets(self.basis, levels)]
+        return [levels, *(label_sets(self.basis, levels) if self.in_labels else ())]
 
     @cached_property
     def _in_set(self) -> Array:
@@ -132,3 +135,19 @@ class AxisSearch:
         signed += np.bincount(bins, residual[own])
         count = np.bincount(bins, records.count[own])
         return Records(points.level, z, weight, signed.clip(-weight, weight), count)
+
+
+def _in_levels(proposal: Proposal, levels: Array) -> Proposal:
+    steps = tuple(replace(step, levels=levels) for step in proposal.steps)
+    changes = (replace(own, step=replace(own.step, levels=levels)) for own in proposal.changes)
+    return Proposal(steps, tuple(changes), proposal.others, proposal.lead)
+
+
+def _joined(proposals: list[Proposal]) -> Proposal:
+    """Of several axes. Only one doubt can be weighed, so other doubtful steps are left out."""
+    *stronger, weakest = sorted(proposals, key=lambda own: -own.lead)
+    likely = [own for own in stronger if chance_of(own.lead) > 0.5 or own.others.any()]
+    steps = tuple(step for own in (*likely, weakest) for step in own.steps)
+    changes = tuple(change for own in (*likely, weakest) for change in own.changes)
+    others = np.append(np.ones(len(steps) - len(weakest.steps), bool), weakest.others)
+    return Proposal(steps, changes, others, weakest.lead)

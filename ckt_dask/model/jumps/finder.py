@@ -2,28 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
 from ckt_dask.model.jumps.by_axis import AxisSearch
 from ckt_dask.model.jumps.scores import Blur
-from ckt_dask.model.jumps.search import Search
+from ckt_dask.model.jumps.search import Proposal, Search, chance_of
 from ckt_dask.model.jumps.steps import Change, Step, SteppedBasis
 from ckt_dask.model.smoother import SplineFits, fit_splines
 from ckt_dask.pairs.scores import Scores
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.smoothing import VAGUE, Smoothed
-
-# The log odds of a step before any data: a smooth curve's noise shows one by chance in a sixtieth
-# of the samples (benchmarks/jumps.py).
-_PRIOR_LOG_ODDS = -1.5
-# A step with a smaller chance is left out, and one that lacks as little is certain.
-_NEGLIGIBLE = 0.05
 
 
 class Stepped(NamedTuple):
@@ -41,11 +35,15 @@ class Stepped(NamedTuple):
 
 @dataclass(frozen=True)
 class StepFinder:
-    """For a fit whose levels are in `n_batches`. Many covariates are searched `by_axis`."""
+    """For a fit whose levels are in `n_batches`.
+
+    Many covariates are searched `by_axis`, and then within each label too if `in_labels`.
+    """
 
     blur: Blur
     n_batches: int = 1
     by_axis: bool = False
+    in_labels: bool = True
 
     def __call__(
         self, scores: Scores, fits: SplineFits, smoothing: float | str
@@ -55,17 +53,17 @@ class StepFinder:
         if not self.axes(basis):
             return
         fits = fits if isinstance(smoothing, str) else fit_splines(scores, basis)
-        by_axis = AxisSearch(scores.points, basis, self.axes(basis)) if self.by_axis else None
+        by_axis = AxisSearch(scores.points, basis, self.axes(basis), self.in_labels)
         for index in np.flatnonzero(scores.weight.any(axis=1)).tolist():
             records = _independent_pairs(scores, fits, index)
-            if by_axis is None:
-                steps, lead = self.search(records, basis).best(_smoothed(fits, index))
+            if self.by_axis:
+                proposal = by_axis.proposal(records, fits.coef[index], self.search)
             else:
-                steps, lead = by_axis.best(records, fits.coef[index], self.search)
-            if steps and _chance_of(lead) > 0:
-                own = scores.take(np.array([index]))
-                if stepped := self._refit(own, basis, steps, lead, smoothing):
-                    yield index, stepped
+                proposal = self._proposal(records, scores, fits, index)
+            if proposal and not isinstance(smoothing, str):
+                proposal = _only_jumps(proposal)
+            if proposal:
+                yield index, _stepped(scores.take(np.array([index])), basis, proposal, smoothing)
 
     def axes(self, basis: SplineBasis | LevelBasis) -> dict[int, Scaling]:
         """Those that may have steps."""
@@ -78,60 +76,57 @@ class StepFinder:
         records = records.take(records.weight > 0)
         return Search(records, basis, self.blur, self.axes(basis), self.n_batches)
 
-    def _refit(
-        self,
-        scores: Scores,
-        basis: SplineBasis | LevelBasis,
-        steps: tuple[Step, ...],
-        lead: float,
-        smoothing: float | str,
-    ) -> Stepped | None:
-        """One curve with these steps. Unless they `lead` the smooth one, none counts as a jump."""
+    def _proposal(
+        self, records: Records, scores: Scores, fits: SplineFits, index: int
+    ) -> Proposal | None:
+        """For one of the curves, from a search of all its covariates at once."""
+        basis = fits.basis
+        assert isinstance(basis, SplineBasis | LevelBasis)
+        steps, lead = self.search(records, basis).best(_smoothed(fits, index))
+        if not chance_of(lead):
+            return None
         # The noise was measured around a curve that lacked the steps.
+        scores = scores.take(np.array([index]))
         fit = fit_splines(scores, SteppedBasis(basis, steps))
         search = self.search(_independent_pairs(scores, fit, 0), basis)
-        start = _smoothed(fit, 0)
-        steps = search.settle(steps, start)
-        changes = [
-            replace(change, sudden=change.sudden and lead > 0)
-            for change in search.changes(steps, start)
-        ]
-        if not isinstance(smoothing, str):
-            # A stated penalty says how steep a slope may be.
-            steps = tuple(own for own, change in zip(steps, changes, strict=True) if change.sudden)
-            changes = [change for change in changes if change.sudden]
-        if not steps:
-            return None
-
-        everything = np.ones(len(steps), bool)
-        fits = [_fit_with(scores, basis, steps, changes, everything, smoothing)]
-        chances = np.ones(1)
-        others, of_weakest = search.alternative(steps, start)
-        # The noise around the steps that it has chosen flatters them, so the first lead counts too.
-        if (chance := _chance_of(min(lead, of_weakest))) < 1:
-            fits.append(_fit_with(scores, basis, steps, changes, others, smoothing))
-            chances = np.array([chance, 1 - chance])
-
-        n_levels = len(np.unique(scores.points.level))
-        resolution = float(fits[0][0].edf[0] / n_levels) ** (-1 / scores.points.z.shape[1])
-        bends = tuple(change.step for change in changes if change.sudden)
-        sharp = SteppedBasis(basis, tuple(change.step for change in changes), bends)
-        return Stepped(
-            fits, chances, sharp, tuple(replace(own, resolution=resolution) for own in changes)
-        )
+        return search.proposal(steps, _smoothed(fit, 0), lead)
 
 
-def _chance_of(lead: float) -> float:
-    """Of a step with this lead in log evidence. It is stretched so as to reach 0 and 1 smoothly."""
-    chance = special.expit(lead + _PRIOR_LOG_ODDS)
-    return float(np.clip((chance - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE), 0, 1))
+def _only_jumps(proposal: Proposal) -> Proposal | None:
+    """For a stated penalty, which says how steep a slope may be."""
+    sudden = np.array([change.sudden for change in proposal.changes])
+    if not sudden.any():
+        return None
+    steps = tuple(compress(proposal.steps, sudden))
+    changes = tuple(compress(proposal.changes, sudden))
+    return Proposal(steps, changes, proposal.others[sudden], proposal.lead)
+
+
+def _stepped(
+    scores: Scores, basis: SplineBasis | LevelBasis, proposal: Proposal, smoothing: float | str
+) -> Stepped:
+    """One curve with all the steps and, as far as they are in doubt, with the `others` alone."""
+    steps, changes, others, lead = proposal
+    everything = np.ones(len(steps), bool)
+    fits = [_fit_with(scores, basis, steps, changes, everything, smoothing)]
+    chances = np.ones(1)
+    if (chance := chance_of(lead)) < 1:
+        fits.append(_fit_with(scores, basis, steps, changes, others, smoothing))
+        chances = np.array([chance, 1 - chance])
+
+    n_levels = len(np.unique(scores.points.level))
+    resolution = float(fits[0][0].edf[0] / n_levels) ** (-1 / scores.points.z.shape[1])
+    bends = tuple(change.step for change in changes if change.sudden)
+    sharp = SteppedBasis(basis, tuple(change.step for change in changes), bends)
+    changes = tuple(replace(own, resolution=resolution) for own in changes)
+    return Stepped(fits, chances, sharp, changes)
 
 
 def _fit_with(
     scores: Scores,
     basis: SplineBasis | LevelBasis,
     steps: tuple[Step, ...],
-    changes: list[Change],
+    changes: tuple[Change, ...],
     kept: Array,
     smoothing: float | str,
 ) -> tuple[SplineFits, Array]:

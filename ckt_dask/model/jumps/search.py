@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -49,6 +49,10 @@ _LAG = 5.0
 _GENTLE, _BURST, _WIDEST_GAP = 0.04, 0.1, 0.07
 # In blurs: a narrower slope may be a jump that the cells happen to smear more than most.
 _RESOLVED = 5.0
+# The log odds of a step before any data. Higher ones draw more of a smooth curve's noise as cliffs.
+_PRIOR_LOG_ODDS = -1.5
+# A step with a smaller chance is left out, and one that lacks as little is certain.
+_NEGLIGIBLE = 0.05
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,24 @@ class Stepped:
     likelihood: Likelihood
     smoothed: Smoothed
     earned: float
+
+
+class Proposal(NamedTuple):
+    """Some steps, each with its change, and their `lead` in log evidence over a simpler fit.
+
+    That fit has only the steps that `others` marks.
+    """
+
+    steps: tuple[Step, ...]
+    changes: tuple[Change, ...]
+    others: Array
+    lead: float
+
+
+def chance_of(lead: float) -> float:
+    """Of a step with this lead in log evidence. It is stretched so as to reach 0 and 1 smoothly."""
+    chance = special.expit(lead + _PRIOR_LOG_ODDS)
+    return float(np.clip((chance - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE), 0, 1))
 
 
 @dataclass(frozen=True)
@@ -96,7 +118,21 @@ class Search:
         # The steps' fits have chosen their own penalties, so their rival must too.
         return best.steps, best.earned - self._refit((), smooth).earned
 
-    def alternative(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Array, float]:
+    def proposal(self, steps: tuple[Step, ...], start: Smoothed, lead: float) -> Proposal:
+        """The `best` steps and their `lead`, once they have settled from a `start` with them."""
+        steps = self._resettled(steps, start)
+        changes = tuple(
+            replace(change, sudden=change.sudden and lead > 0)
+            for change in self.changes(steps, start)
+        )
+        others, of_weakest = self._alternative(steps, start)
+        # The noise around the steps that it has chosen flatters them, so the first lead counts too.
+        return Proposal(steps, changes, others, min(lead, of_weakest))
+
+    def fit_with(self, steps: tuple[Step, ...], smooth: Smoothed) -> Smoothed:
+        return self._refit(steps, smooth).smoothed
+
+    def _alternative(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Array, float]:
         """Which steps the best fit with one fewer, or with none, keeps; and the lead over it."""
         options = np.unique(
             np.vstack([~np.eye(len(steps), dtype=bool), [False] * len(steps)]), axis=0
@@ -104,7 +140,7 @@ class Search:
         earned = [self._refit(tuple(compress(steps, kept)), start).earned for kept in options]
         return options[np.argmax(earned)], self._refit(steps, start).earned - max(earned)
 
-    def settle(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Step, ...]:
+    def _resettled(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Step, ...]:
         """Move the steps once more, and leave each place and level to one of them."""
         steps = _without_echoes(steps, start.coef[-len(steps) :])
         steps = self._settled(self._refit(steps, start)).steps
