@@ -24,6 +24,8 @@ from ckt_dask.measures.ties import rule_weights
 # For the noise that ties imply, a stratum's shares of them are mixed with the overall ones as if
 # those came from so many rows. With fewer, a stratum that happens to lack a rare value looks exact.
 _PRIOR_ROWS = 20
+# A stratum's own value is trusted as far as it has more than so many rows without ties would tell.
+_PRIOR_EVENTS = 3
 
 
 class RowScores(NamedTuple):
@@ -72,14 +74,21 @@ def score_rows(
         shares[:, SIGNED], counted_share, out=np.zeros(len(shares)), where=counted_share > 1e-12
     )
 
-    # The measure is a ratio of two sums. This is the row's influence on it, to the first order.
-    counted_weight = np.sum(sums[:, :N_SUMS] * counted[stratum], axis=1)
-    influence = 2 * (sums[:, SIGNED] - value[stratum] * counted_weight)
     load = sums[:, TOTAL] * counted_share[stratum]
+    n_rows = np.bincount(stratum)
+    shared, single, informative = _moments(totals, n_rows, graded)
 
-    shared, single, informative = _moments(totals, np.bincount(stratum), graded)
+    # The measure is a ratio of two sums, and is linearised around its value. But one rare event can
+    # make a stratum's value 1, and around that it would pass for the agreement of all its rows.
+    overall = value[stratum] @ load / max(load.sum(), 1e-300)
+    trust = n_rows * informative / (n_rows * informative + _PRIOR_EVENTS)
+    around = (overall + trust * (value - overall))[stratum]
+    counted_weight = np.sum(sums[:, :N_SUMS] * counted[stratum], axis=1)
+    influence = 2 * (sums[:, SIGNED] - around * counted_weight)
+    # Each pair has been counted at both of its rows.
+    influence -= (value[stratum] - around) * counted_weight
     return RowScores(
-        signed=value[stratum] * load + influence,
+        signed=around * load + influence,
         weight=load,
         shared=4 * shared[stratum] * sums[:, TOTAL] ** 2,
         # This part is right for a contrast between rows. In their mean, half of it cancels.

@@ -24,6 +24,8 @@ from ckt_dask.solvers.smoothing import inverses
 _MOST_WEIGHT = 4.0
 # That of a row's score, which is about the product of two uniform ranks.
 _KURTOSIS = 3.2
+# About this share of a row's noise is that of its single pairs.
+_SINGLE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,8 @@ class WaveScores:
         size = diagonals(information) + 1e-9 * information[:, :1, 0] + TINY
         metric = (_weights(basis) / size)[:, :, None] * np.eye(score.shape[1])
         covariance = score_covariance(scores, equations, metric, fitted=False)
+        if scores.points is not scores.moments.points:
+            covariance = _with_noise_between_rows(covariance, information)
         if not scores.dependent:
             # A sum that is scaled by its own rows' squares has no heavier tail for that.
             covariance = replace(covariance, degrees_of_freedom=np.full(len(scores), np.inf))
@@ -139,6 +143,20 @@ class WaveScores:
         value = np.sum((transform @ self.score[:, :, None]) ** 2, axis=(1, 2))
         denominator = covariance.degrees_of_freedom * n_directions
         return SumOfSquares(value, np.array(cumulants), denominator)
+
+
+def _with_noise_between_rows(covariance: ScoreCovariance, information: Array) -> ScoreCovariance:
+    """A pair lies between its rows, and so does its own noise.
+
+    On a few distinct values, a wave can be 0 at every row and not at the pairs. With all the noise
+    at the rows, its score would have none.
+    """
+    shape = information / np.maximum(information[:, :1, :1], TINY)
+
+    def mixed(at_rows: Array) -> Array:
+        return at_rows + _SINGLE_SHARE * (shape * at_rows[:, :1, :1] - at_rows)
+
+    return replace(covariance, sandwich=mixed(covariance.sandwich), model=mixed(covariance.model))
 
 
 def global_tests(scores: WaveScores) -> Array:

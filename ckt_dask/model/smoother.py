@@ -103,15 +103,14 @@ class SplineFits:
         return np.average(self.noise, axis=1, weights=weight)
 
     def squared_error(self) -> Array:
-        """Of the coefficients: the posterior's covariance, plus the fit's squared distance from it.
+        """Of the coefficients: their noise by a sandwich, plus the smoothing's mean squared bias.
 
-        That is the Bayesian covariance of Marra and Wood (2012), around a sandwich.
+        That is the Bayesian covariance of Marra and Wood (2012), under the band's own prior.
         """
         posterior = self.expansion.solve(self.band_ridge)
         middle = self.covariance.with_doubt().moderated(posterior.freedom.sum(axis=1))
         diagonals(middle)[:] += self.noise * self.band_ridge
-        distance = (self.coef - posterior.coef)[:, :, None]
-        return posterior.inverse @ middle @ posterior.inverse + distance @ distance.mT
+        return posterior.inverse @ middle @ posterior.inverse
 
     def root(self) -> Array:
         return roots(self.squared_error())

@@ -27,9 +27,11 @@ from ckt_dask.solvers.smoothing import VAGUE, Ridge
 # curve with dozens of turns.
 _SIZES = np.geomspace(1e-5, 300, 52)
 _TYPICAL_SIZES = _SIZES[::2]
-# The prior's median for a family's typical size. A larger one follows faint effects further, and
-# more noise with them. Set on benchmarks/faint.py.
-_SCALE = 0.03
+# The prior's median for a family's typical size, which its effects share: a slope and a bend for
+# each covariate, or all the interactions. A larger one follows faint effects further, and widens
+# the band of a flat tau. Set on benchmarks/faint.py.
+_SCALES = {"curve": 0.6, "interaction": 0.03}
+_OTHER_SCALE = 0.05
 
 
 def _half_cauchy(sizes: Array, scale: Array | float) -> Array:
@@ -38,7 +40,6 @@ def _half_cauchy(sizes: Array, scale: Array | float) -> Array:
     return chances / chances.sum(axis=-1, keepdims=True)
 
 
-_PRIOR_OF_TYPICAL = _half_cauchy(_TYPICAL_SIZES, _SCALE)
 # By (typical size, size).
 _PRIOR_OF_SIZE = _half_cauchy(_SIZES, _TYPICAL_SIZES[:, None])
 
@@ -114,6 +115,15 @@ class Terms:
         return np.where(self.term < 0, VAGUE, ridge)
 
     @cached_property
+    def prior_of_typical(self) -> Array:
+        """By (term, typical size of its family)."""
+        scales = [
+            _SCALES.get(family, _OTHER_SCALE) / len(set(self.effect[self.family == family]))
+            for family in self.family
+        ]
+        return _half_cauchy(_TYPICAL_SIZES, np.array(scales)[:, None])
+
+    @cached_property
     def by_width(self) -> list[tuple[Array, Array]]:
         """The terms that have equally many columns, and those columns by (term, place)."""
         widths = self.membership.sum(axis=0)
@@ -146,7 +156,7 @@ def posterior_sizes(terms: Terms, fit: Ridge, noise: Array) -> Array:
     log_likelihood = np.empty((len(fit.coef), len(terms), len(_SIZES)))
     for (own, _), directions in zip(terms.by_width, each, strict=True):
         log_likelihood[:, own] = directions.log_likelihood()
-    posterior = _posterior(log_likelihood, terms.family)
+    posterior = _posterior(log_likelihood, terms)
 
     sizes = np.empty((2, len(fit.coef), len(terms)))
     for (own, _), directions in zip(terms.by_width, each, strict=True):
@@ -154,13 +164,13 @@ def posterior_sizes(terms: Terms, fit: Ridge, noise: Array) -> Array:
     return sizes
 
 
-def _posterior(log_likelihood: Array, family: Array) -> Array:
+def _posterior(log_likelihood: Array, terms: Terms) -> Array:
     """By (curve, term, size), with each family's typical size integrated out."""
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=2, keepdims=True))
     # By (curve, term, typical size).
     marginal = likelihood @ _PRIOR_OF_SIZE.T + 1e-300
-    in_family = 1.0 * (family[:, None] == family)
-    typical = special.softmax(in_family @ np.log(marginal) + np.log(_PRIOR_OF_TYPICAL), axis=2)
+    in_family = 1.0 * (terms.family[:, None] == terms.family)
+    typical = special.softmax(in_family @ np.log(marginal) + np.log(terms.prior_of_typical), axis=2)
     return likelihood * ((typical / marginal) @ _PRIOR_OF_SIZE)
 
 
