@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from ckt_dask.engine.study import Plan, Policy, Setting, leftover_doubts, study_sample
+from ckt_dask.engine.sizes import FEW_COUPLES
+from ckt_dask.engine.study import Plan, Policy, Setting, leftover_doubts, plan_for_all, study_sample
 from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
@@ -21,10 +22,12 @@ from ckt_dask.rows.tables import Rows
 _STAGE = "Fitting margins"
 # Many variables' margins get at least so many rows, since each variable may have gaps.
 _FEWEST_ROWS = 20_000
+# So many rows show whether any of many variables has a margin that could matter to neighbours.
+_SKETCHED_ROWS = 6000
 # However many variables there are, their sample has about so many values at most.
 _SAMPLE_VALUES = 8_000_000
-# So many variables share a task. Each has a fit of its own.
-_VARIABLES_PER_TASK = 4
+# So many variables share a task, in a small matrix and a large one. Each has a fit of its own.
+_VARIABLES_PER_TASK = 4, 25
 
 
 @dataclass(frozen=True)
@@ -81,8 +84,8 @@ def study_variables(rows: PreparedRows, policy: Policy, among_any: bool) -> Marg
         study = partial(
             task, _study_each, sample, setting=setting, policy=policy, among_any=among_any
         )
-        starts = range(0, n_variables, _VARIABLES_PER_TASK)
-        runs = [range(n_variables)[start : start + _VARIABLES_PER_TASK] for start in starts]
+        size = _VARIABLES_PER_TASK[_has_many_couples(setting)]
+        runs = [range(n_variables)[start : start + size] for start in range(0, n_variables, size)]
         found = runner.compute(_STAGE, runner.spread(lambda run: study(columns=run), runs))
         plans = [plan for some in found for plan in some]
         removal = _removal_of(plans)
@@ -120,10 +123,21 @@ def _sample(rows: PreparedRows, n_rows: int) -> Delayed:
     return task(replace, sample, time=None, stretch=None)
 
 
+def _has_many_couples(setting: Setting) -> bool:
+    return len(list_couples(len(setting.variables))) > FEW_COUPLES
+
+
 def _study_each(
     sample: Rows, columns: range, setting: Setting, policy: Policy, among_any: bool
 ) -> list[Plan | None]:
     """Each of these variables' plan, or None if it has too few values for a margin."""
+    if _has_many_couples(setting) and not among_any:
+        some = some_rows(sample, _SKETCHED_ROWS, setting.seed)
+        whole = present(some, list(columns))
+        together = replace(setting, variables=setting.variables[columns.start : columns.stop])
+        if len(whole) == len(some) and (plan := plan_for_all(whole, together, policy)):
+            return [plan] * len(columns)
+
     plans = []
     for column in columns:
         own = present(sample, [column])

@@ -21,11 +21,10 @@ from ckt_dask.engine.sizes import SMALL_TABLE, is_small
 from ckt_dask.execution.runner import combine, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.removal import Removal
-from ckt_dask.model.curves.waves import CachedColumns
 from ckt_dask.model.jumps.by_axis import SEARCHED_BINS
 from ckt_dask.model.jumps.scores import Blur
 from ckt_dask.model.matrix import CurveSet, Splines, list_couples, taus_of
-from ckt_dask.model.smoother import columns_of, rough_coefficients
+from ckt_dask.model.smoother import Start
 from ckt_dask.model.splines import with_indexes
 from ckt_dask.pairs.modes import Mode
 from ckt_dask.pairs.scores import Scores
@@ -208,13 +207,14 @@ class _Job:
     def start(self, rows: Rows) -> _Step:
         """Take any partners and fit roughly. If tau varies, take partners of like tau. Then fit."""
         counted = self.curves.counted(self.scorer, rows, None)
-        points = counted.scores.points
-        columns = [columns_of(batch.basis) for batch in self.fitter.batches]
+        starts = None
         if isinstance(self.curves, Couples) and self.scorer.needs_like_taus:
-            tau = self._by_row(rough_taus(self.fitter, counted.scores, columns), points, rows)
+            points = counted.scores.points
+            tau, starts = self.fitter.rough_fit(self._with_long_run(counted.scores, rows))
+            tau = self._by_row(tau, points, rows)
             if any(map(self.scorer.varies, tau)):
                 counted = self.curves.counted(self.scorer, rows, tau, points)
-        return _Step(self._splines(counted.scores, rows, columns), counted, settled=False)
+        return _Step(self._splines(counted.scores, rows, starts), counted, settled=False)
 
     def add_up(self, block: Rows, splines: list[Splines | None]) -> TableTotals | None:
         lots = self.dealer.lots(block)
@@ -236,18 +236,21 @@ class _Job:
         return self.fitter.finish(last.counted, last.splines)
 
     def _splines(
-        self, scores: Scores, rows: Rows, columns: list[CachedColumns] | None = None
+        self, scores: Scores, rows: Rows, starts: list[Start | None] | None = None
     ) -> list[Splines | None]:
         """For each batch of levels, from the `scores` of these rows."""
+        splines = self.fitter.splines(self._with_long_run(scores, rows), starts)
         if isinstance(self.curves, Means):
-            return self.fitter.splines(scores, columns)
-        if self.fitter.wanders:
-            long_run = long_run_ratios(lag_correlations(rows), self.curves.couples)
-            scores = replace(scores, long_run=long_run)
-        splines = self.fitter.splines(scores, columns)
+            return splines
         locations = self.curves.locations(self.scorer, rows)
         smoothing = self.fitter.settings.smoothing
         return [own and with_indexes(own, scores, locations, smoothing) for own in splines]
+
+    def _with_long_run(self, scores: Scores, rows: Rows) -> Scores:
+        if isinstance(self.curves, Means) or not self.fitter.wanders:
+            return scores
+        long_run = long_run_ratios(lag_correlations(rows), self.curves.couples)
+        return replace(scores, long_run=long_run)
 
     def _scored(self, rows: Rows, splines: list[Splines | None]) -> tuple[Counted, Array]:
         """The scores against partners of like tau, and that tau at their points."""
@@ -258,16 +261,3 @@ class _Job:
 
     def _by_row(self, tau: Array, points: Points, rows: Rows) -> Array:
         return tau if self.scorer.has_axes else tau[:, np.searchsorted(points.level, rows.levels)]
-
-
-def rough_taus(fitter: CurveFitter, scores: Scores, columns: list[CachedColumns]) -> Array:
-    """By (curve, point), from the first turn of the fit."""
-    tau = np.zeros(scores.weight.shape)
-    for batch, cached in zip(fitter.batches, columns, strict=True):
-        own = scores.independent().of_levels(batch.levels)
-        if len(own.points):
-            coef = rough_coefficients(own, batch.basis, cached)
-            tau[:, np.isin(scores.points.level, batch.levels)] = np.tanh(
-                coef @ cached(own.points).T / 2
-            )
-    return tau

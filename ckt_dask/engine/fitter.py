@@ -11,13 +11,14 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.removal import FEWEST_ROWS
 from ckt_dask.model.batches import Batch, Detail, pooled_batches, separate_batches
 from ckt_dask.model.curves.shapes import logit
-from ckt_dask.model.curves.waves import CachedColumns, WaveBasis, Waves
+from ckt_dask.model.curves.waves import WaveBasis, Waves
 from ckt_dask.model.dependence import Parts
 from ckt_dask.model.importance import typical_points, variance_shares
 from ckt_dask.model.jumps.finder import StepFinder
 from ckt_dask.model.jumps.scores import Blur
 from ckt_dask.model.matrix import CurveSet, Splines, taus_of
 from ckt_dask.model.score_tests import WaveScores, effect_pvalues, global_tests
+from ckt_dask.model.smoother import Start, rough_start
 from ckt_dask.model.splines import ExactPairs, fit_batch, fit_coarsely, halved, widened_to
 from ckt_dask.model.subgroups import CellSums
 from ckt_dask.model.tables import Tables
@@ -131,12 +132,25 @@ class CurveFitter:
     def __call__(self, counted: Counted) -> CurveSet:
         return self.finish(counted, self.splines(counted.scores))
 
+    def rough_fit(self, scores: Scores) -> tuple[Array, list[Start | None]]:
+        """Tau by (curve, point) from the first turn of the fit, and each batch's start."""
+        tau = np.zeros(scores.weight.shape)
+        starts: list[Start | None] = []
+        for batch in self.batches:
+            own = scores.of_levels(batch.levels)
+            start = rough_start(own, batch.basis) if len(own.points) else None
+            if start and start.first_turn:
+                predictor = start.first_turn.coef @ start.columns(own.points).T
+                tau[:, np.isin(scores.points.level, batch.levels)] = np.tanh(predictor / 2)
+            starts.append(start)
+        return tau, starts
+
     def splines(
-        self, scores: Scores, columns: list[CachedColumns] | None = None
+        self, scores: Scores, starts: list[Start | None] | None = None
     ) -> list[Splines | None]:
-        """For each batch of levels. `columns` may hold each one's from an earlier fit."""
+        """For each batch of levels."""
         return [
-            self.fit_batch(scores, None, number, columns[number] if columns else None)
+            self.fit_batch(scores, None, number, starts[number] if starts else None)
             for number in range(len(self.batches))
         ]
 
@@ -145,13 +159,13 @@ class CurveFitter:
         scores: Scores,
         exact: ExactPairs | None,
         number: int,
-        columns: CachedColumns | None = None,
+        start: Start | None = None,
     ) -> Splines | None:
         """The curves on one batch of levels, or None if those have no scores."""
         how = self.batches[number], self.settings.smoothing, self.finder
         if self.coarse is not None:
             return fit_coarsely(scores, self.coarse[number], *how)
-        return fit_batch(scores, *how, exact, columns)
+        return fit_batch(scores, *how, exact, start)
 
     def finish(self, counted: Counted, splines: list[Splines | None]) -> CurveSet:
         """The curves, with their tests and their residuals' sums."""

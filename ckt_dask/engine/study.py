@@ -125,6 +125,21 @@ def study_sample(
     return for_neighbours, study.for_any_partners() if among_any else None
 
 
+def plan_for_all(sample: Rows, setting: Setting, policy: Policy) -> Plan | None:
+    """For several variables whose rows pair with neighbours, if a sketch shows that none matters.
+
+    That is far quicker than a study of each.
+    """
+    regressors = setting.regressors
+    if policy.regressor is not None or policy.always or not regressors.alone:
+        return None
+    sketch = sketch_margins(sample, regressors, setting.seed) if can_fit(sample.y) else None
+    if not sketch or not _Study(sample, sketch, setting, policy).is_far_from_mattering(each=True):
+        return None
+    check_not_settled(sample, regressors, setting.variables)
+    return Plan(note=_left_in(policy))
+
+
 def _study(sample: Rows, setting: Setting, policy: Policy, among_any: bool) -> "_Study | Plan":
     """A plan, if the margins need not or cannot be fitted."""
     regressors = setting.regressors
@@ -166,9 +181,11 @@ class _Study:
         self.rows = some_rows(lesson, max(len(lesson) / part, SAMPLE_ROWS), setting.seed)
         self.y, self.locations = margins(self.rows)
 
-    def is_far_from_mattering(self) -> bool:
+    def is_far_from_mattering(self, each: bool = False) -> bool:
+        """On average over the variables or, if one had it all, for `each`."""
         overall, worst = self._mismatch()
-        return not self._matters(_FAR * overall, _FAR * worst)
+        factor = _FAR * (self.y.shape[1] if each else 1)
+        return not self._matters(factor * overall, factor * worst)
 
     def for_neighbours(self) -> Plan:
         policy = self.policy

@@ -13,9 +13,10 @@ from ckt_dask.rows.support import Support
 # time grows with its square.
 _MOST_DEPARTURES = 420
 
-# Where each point is a row, departures beyond the slopes get only so many columns. They and the
-# products each get one column for so many rows at most: more would be shrunk to nothing, and take
-# most of the time (benchmarks/faint.py).
+# Where each point is a row, the products of covariates get only so many columns, and so do the
+# departures beyond the slopes. Each also gets one for so many rows at most. More would be shrunk to
+# nothing, and take most of the time (benchmarks/faint.py).
+_MOST_PRODUCTS = 250
 _MOST_DEPARTURES_BY_ROWS = 100
 _ROWS_PER_COLUMN = 20
 
@@ -35,12 +36,8 @@ class Detail:
     time_knots: int = 0
     by_rows: bool = False
 
-    def most_columns(self, n_rows: float) -> float:
-        """For the products of covariates, and likewise for the labels' departures."""
-        return n_rows / _ROWS_PER_COLUMN if self.by_rows else np.inf
-
     def basis(self, percentiles: Array, periods: Array, n_rows: int, order: int = 2) -> SplineBasis:
-        most_products = self.most_columns(n_rows)
+        most_products = min(n_rows / _ROWS_PER_COLUMN, _MOST_PRODUCTS) if self.by_rows else np.inf
         return SplineBasis.of(
             percentiles, periods, n_rows**self.power, order, self.time_knots, most_products
         )
@@ -111,7 +108,7 @@ def _pooled_batch(
         useful = len(common.axes) * 2.5 * (n_rows / n_labels) ** 0.25
         affordable = _MOST_DEPARTURES / len(factors) / n_labels - 1
         if detail.by_rows:
-            most = min(_MOST_DEPARTURES_BY_ROWS, detail.most_columns(n_rows))
+            most = min(_MOST_DEPARTURES_BY_ROWS, n_rows / _ROWS_PER_COLUMN)
             with_slopes = max(most / n_categories / n_labels, len(common.axes))
             affordable = min(_MOST_DEPARTURES / n_categories / n_labels, with_slopes)
             affordable *= number < n_categories

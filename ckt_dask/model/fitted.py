@@ -61,8 +61,8 @@ class ConstancyTest:
         sixteen turns, standardised to a chi-square.
     pvalue : the chance of a larger `statistic / df` under the F law with `df` and `df_denominator`.
     df : the degrees of freedom of `statistic`.
-    df_denominator : those of its variance, with `groups` or `time`. If infinite, `statistic` has
-        the chi-square law.
+    df_denominator : those of its variance, with `groups`, `time` or very few telling rows. If
+        infinite, `statistic` has the chi-square law.
 
     A model of format 1 or 2 keeps its stored values, whose p-value allowed for more than that law.
     """

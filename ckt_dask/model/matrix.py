@@ -82,7 +82,7 @@ class Splines:
 
     def tau(self, points: Points) -> Array:
         """By (curve, point)."""
-        tau = np.tanh(self.coef @ self.basis.columns(points).T / 2)
+        tau = np.tanh(self.basis.predictor(points, self.coef) / 2)
         for index in self.own:
             tau[index] = self.curve(index).tau(points)
         return tau

@@ -24,6 +24,8 @@ from ckt_dask.solvers.smoothing import inverses
 _MOST_WEIGHT = 4.0
 # That of a row's score, which is about the product of two uniform ranks.
 _KURTOSIS = 3.2
+# With fewer effective rows, as with rare events, a score is too skewed for the chi-square law.
+_FEW_UNITS = 10
 # About this share of a row's noise is that of its single pairs.
 _SINGLE_SHARE = 0.1
 
@@ -104,9 +106,11 @@ class WaveScores:
         covariance = score_covariance(scores, equations, metric, fitted=False)
         if scores.points is not scores.moments.points:
             covariance = _with_noise_between_rows(covariance, information)
-        if not scores.dependent:
-            # A sum that is scaled by its own rows' squares has no heavier tail for that.
-            covariance = replace(covariance, degrees_of_freedom=np.full(len(scores), np.inf))
+        # A sum that is scaled by its own rows' squares has no heavier tail for that.
+        degrees = covariance.degrees_of_freedom if scores.dependent else np.inf
+        n_units = covariance.n_units.clip(1)
+        degrees = np.minimum(degrees, np.where(n_units < _FEW_UNITS, n_units, np.inf))
+        covariance = replace(covariance, degrees_of_freedom=degrees)
         rows = scores.moments
         of_zero = np.sum(gain[:, rows.region] ** 2 * (rows.shared + rows.single), axis=1)
         return cls(basis, score, information, covariance.with_doubt(), of_zero)

@@ -7,7 +7,7 @@ of curves on one basis, and every array's first axis is the curve.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -116,23 +116,24 @@ class SplineFits:
         return roots(self.squared_error())
 
 
-def fit_splines(
-    scores: Scores,
-    basis: Basis,
-    smoothing: float | str = "auto",
-    columns: CachedColumns | None = None,
-) -> SplineFits:
-    """Each curve gets its own penalties, or the stated `smoothing` for each unit of its weight.
+class Start(NamedTuple):
+    """The basis's `columns` from an earlier fit, and any `first_turn` that it took."""
 
-    `columns` may hold the basis's columns from an earlier fit.
-    """
-    model = _Model(scores, basis, columns or columns_of(basis))
+    columns: CachedColumns
+    first_turn: Ridge | None = None
+
+
+def fit_splines(
+    scores: Scores, basis: Basis, smoothing: float | str = "auto", start: Start | None = None
+) -> SplineFits:
+    """Each curve gets its own penalties, or the stated `smoothing` for each unit of its weight."""
+    columns, first_turn = start or Start(columns_of(basis))
+    model = _Model(scores, basis, columns)
     if isinstance(smoothing, str):
         shaping = replace(model, scores=scores.for_smoothing())
         # Dependent rows take a third turn, for their noise.
-        expansion, solution, band_ridge, noise = _fit_in_turns(
-            shaping, 2 + shaping.scores.dependent
-        )
+        n_turns = 2 + shaping.scores.dependent
+        expansion, solution, band_ridge, noise = _fit_in_turns(shaping, n_turns, first_turn)
     else:
         band_ridge = np.outer(smoothing * model.effective_weight, basis.roughness().sum(axis=0))
         band_ridge += VAGUE
@@ -145,30 +146,34 @@ def fit_splines(
     return SplineFits(basis, expansion, solution, band_ridge, noise, covariance)
 
 
-def rough_coefficients(scores: Scores, basis: Basis, columns: CachedColumns | None = None) -> Array:
-    """Those of the first turn alone."""
-    return _fit_in_turns(_Model(scores, basis, columns or columns_of(basis)), 1)[1].coef
+def rough_start(scores: Scores, basis: Basis) -> Start:
+    """The first turn alone."""
+    model = _Model(scores.for_smoothing(), basis, columns_of(basis))
+    return Start(model.columns, _fit_in_turns(model, 1)[1])
 
 
 def columns_of(basis: Basis) -> CachedColumns:
     return CachedColumns(basis.columns_for_fit if isinstance(basis, SplineBasis) else basis.columns)
 
 
-def _fit_in_turns(model: "_Model", n_turns: int) -> tuple[Expansion, Ridge, Array, Array]:
+def _fit_in_turns(
+    model: "_Model", n_turns: int, first_turn: Ridge | None = None
+) -> tuple[Expansion, Ridge, Array, Array]:
     """The expansion and its solution, the penalty that the band reads, and the noise by column.
 
     The first turn measures no dependence between the rows. Around a flat curve, what it missed
     would pass for noise that the units share, and keep it flat.
     """
     basis = model.basis
-    expansion = model.expand(model.constant())
+    expansion = model.expand(first_turn.coef.copy() if first_turn else model.constant())
     terms = Terms.of(basis.roughness(), basis.kinds(), basis.slopes())
     terms = terms.standardised(expansion.hessian)
     mean_by_term = terms.membership / terms.membership.sum(axis=0)
     band_sizes = np.full((len(expansion.around), len(terms)), _FIRST_SIZE)
-    solution = expansion.solve(terms.ridge(band_sizes, np.ones(1)))
+    ridge = first_turn.ridge.copy() if first_turn else terms.ridge(band_sizes, np.ones(1))
+    solution = expansion.solve(ridge)
 
-    for turn in range(n_turns):
+    for turn in range(bool(first_turn), n_turns):
         if turn:
             model.settle(expansion, solution, _ROUGHLY)
         if turn and model.scores.dependent:
@@ -178,20 +183,23 @@ def _fit_in_turns(model: "_Model", n_turns: int) -> tuple[Expansion, Ridge, Arra
             if model.scores.dependent and model.scores.long_run is not None:
                 noise *= model.scores.long_run[:, None]
         if len(terms):
-            sizes, band_sizes = _new_sizes(terms, expansion, solution, noise @ mean_by_term)
-            solution = expansion.solve(terms.ridge(sizes, noise @ mean_by_term))
+            by_term = noise @ mean_by_term
+            found = posterior_sizes(terms, solution, by_term)
+            if turn and terms.may_overlap:
+                found = _steadied(found, terms, expansion, by_term)
+            sizes, band_sizes = found
+            solution = expansion.solve(terms.ridge(sizes, by_term))
 
     band_sizes = np.where(terms.is_label, np.maximum(band_sizes, _LABEL_SIZE), band_sizes)
     return expansion, solution, terms.ridge(band_sizes, noise @ mean_by_term), noise
 
 
-def _new_sizes(terms: Terms, expansion: Expansion, solution: Ridge, noise: Array) -> Array:
-    """As `posterior_sizes`.
+def _steadied(first: Array, terms: Terms, expansion: Expansion, noise: Array) -> Array:
+    """The `posterior_sizes`, from their `first` update.
 
     Terms that can stand in for each other, as two labels can, both overshoot in one update and
     both fall short in the next. So the variances of two updates are averaged.
     """
-    first = posterior_sizes(terms, solution, noise)
     second = posterior_sizes(terms, expansion.solve(terms.ridge(first[0], noise)), noise)
     return np.sqrt((first**2 + second**2) / 2)
 

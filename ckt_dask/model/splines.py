@@ -11,10 +11,9 @@ from ckt_dask.model.batches import Batch
 from ckt_dask.model.curves.bands import LinearSpread, SteppedSpread
 from ckt_dask.model.curves.indexed import IndexedBasis
 from ckt_dask.model.curves.shapes import LinearCurve
-from ckt_dask.model.curves.waves import CachedColumns
 from ckt_dask.model.jumps.finder import StepFinder, Stepped
 from ckt_dask.model.matrix import Splines
-from ckt_dask.model.smoother import SplineFits, columns_of, fit_splines
+from ckt_dask.model.smoother import SplineFits, Start, columns_of, fit_splines
 from ckt_dask.model.variance import roots
 from ckt_dask.pairs.scores import TINY, Scores
 from ckt_dask.rows.cells import Cells
@@ -24,8 +23,8 @@ from ckt_dask.solvers.smoothing import fit_ridge
 
 # A coarse basis does not serve a curve that takes this share of its columns, or whose residuals
 # show so many standard errors. Lower ones cost time. Set on benchmarks/portfolios.py.
-_NEARLY_FULL = 0.5
-_MISFIT = 2.5
+_NEARLY_FULL = 0.75
+_MISFIT = 2.0
 _DETAILED_AT_ONCE = 32
 # A location with a smaller standard deviation, on the probit scale, moves tau by under 0.01.
 _MOVING = 0.25
@@ -51,9 +50,9 @@ def fit_batch(
     smoothing: float | str,
     finder: StepFinder | None,
     exact: ExactPairs | None = None,
-    columns: CachedColumns | None = None,
+    start: Start | None = None,
 ) -> Splines | None:
-    """None if the levels have no scores. `columns` is as in `fit_splines`."""
+    """None if the levels have no scores."""
     scores = scores.of_levels(batch.levels)
     if not len(scores.points):
         return None
@@ -61,7 +60,7 @@ def fit_batch(
     def coefficients(fit: SplineFits) -> Array:
         return exact.coef(fit, batch.levels) if exact else fit.coef
 
-    fits = fit_splines(scores, batch.basis, smoothing, columns)
+    fits = fit_splines(scores, batch.basis, smoothing, start)
     edf = fits.edf
     with_steps = {}
     for index, stepped in finder(scores, fits, smoothing) if finder else ():
@@ -83,13 +82,14 @@ def fit_coarsely(
     if splines is None:
         return None
     scores = scores.of_levels(batch.levels)
-    needs_detail = splines.edf > _NEARLY_FULL * splines.coef.shape[1] + 1
-    needs_detail |= _lack_of_fit(scores, splines.tau(scores.points)) > _MISFIT
-    detailed = np.flatnonzero(needs_detail)
-    columns = columns_of(batch.basis)
-    for start in range(0, len(detailed), _DETAILED_AT_ONCE):
-        some = detailed[start : start + _DETAILED_AT_ONCE]
-        fine = fit_batch(scores.take(some), batch, smoothing, finder, None, columns)
+    is_full = splines.edf > _NEARLY_FULL * splines.coef.shape[1] + 1
+    detailed = np.flatnonzero(
+        is_full | (_lack_of_fit(scores, splines.tau(scores.points)) > _MISFIT)
+    )
+    start = Start(columns_of(batch.basis))
+    for first in range(0, len(detailed), _DETAILED_AT_ONCE):
+        some = detailed[first : first + _DETAILED_AT_ONCE]
+        fine = fit_batch(scores.take(some), batch, smoothing, finder, None, start)
         assert fine is not None
         splines.edf[some] = fine.edf
         for number, index in enumerate(some.tolist()):

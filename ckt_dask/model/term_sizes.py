@@ -89,6 +89,11 @@ class Terms:
         """By term: whether it is one label's own departure."""
         return np.char.startswith(self.family, "labels")
 
+    @property
+    def may_overlap(self) -> bool:
+        """Whether one term may stand in for another, as those of a single curve cannot."""
+        return len(set(self.effect)) > 2 or bool(self.is_label.any())
+
     def __len__(self) -> int:
         return len(self.family)
 
@@ -178,11 +183,13 @@ class _Directions(NamedTuple):
     """Some terms, each as independent normal means.
 
     `squares`, by (curve, term, direction), are the unshrunk estimates over their standard errors,
-    squared. `signal`, by (curve, term, size, direction), is the prior's variance over the noise's.
+    squared. By (curve, term, size, direction), a share of each estimate is `kept` and the rest is
+    `shrunk` away.
     """
 
     squares: Array
-    signal: Array
+    kept: Array
+    shrunk: Array
 
     @classmethod
     def of(cls, terms: Terms, fit: Ridge, columns: Array, noise: Array) -> "_Directions":
@@ -202,22 +209,23 @@ class _Directions(NamedTuple):
         strength = fit.ridge[:, columns[:, 0]] / terms.roughness[:, columns[:, 0]]
         ratio = (strength / noise)[..., None] * _SIZES**2
         squares = score**2 / information / noise[..., None]
-        return cls(squares, ratio[..., None] * information[..., None, :])
+        signal = ratio[..., None] * information[..., None, :]
+        shrunk = 1 / (1 + signal)
+        return cls(squares, signal * shrunk, shrunk)
 
     def log_likelihood(self) -> Array:
         """By (curve, term, size): the marginal likelihood, up to a constant for each term."""
-        kept = self.signal / (1 + self.signal)
-        explained = (kept @ self.squares[..., None])[..., 0]
-        return (explained - np.log1p(self.signal).sum(axis=-1)) / 2
+        explained = (self.kept @ self.squares[..., None])[..., 0]
+        return (explained + np.log(self.shrunk) @ np.ones(self.shrunk.shape[-1])) / 2
 
     def matching_sizes(self, posterior: Array) -> Array:
         """As `posterior_sizes`. A direction's variance, over the noise's, is the share `kept`."""
-        kept = self.signal / (1 + self.signal)
+        kept = self.kept
         mean = (posterior[..., None, :] @ kept)[..., 0, :]
         variance = (posterior[..., None, :] @ kept**2)[..., 0, :] - mean**2
         expected = mean.sum(axis=-1)
         unknown = np.sum(variance.clip(0) * self.squares, axis=-1)
-        edf = kept.sum(axis=-1)
+        edf = kept @ np.ones(kept.shape[-1])
         size = _size_with(edf, expected)
         # A term that is hardly shrunk would get an endless size, and gain nothing by it.
         return np.array([size, np.minimum(_size_with(edf, expected + unknown), 10 * size)])

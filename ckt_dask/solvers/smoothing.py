@@ -139,13 +139,15 @@ def choose_strengths(
 def inverses(hessians: Array, ridges: Array) -> Array:
     if len(ridges) >= _MANY and ridges.shape[1] <= _SMALL:
         return ridge_inverses(np.ascontiguousarray(hessians), np.ascontiguousarray(ridges))
-    out = np.empty(hessians.shape)
-    for inverse, hessian, ridge in zip(out, hessians, ridges, strict=True):
-        penalised = hessian.copy()
-        penalised.flat[:: len(ridge) + 1] += ridge
-        root = inverse_root(penalised)
-        np.matmul(root.T, root, out=inverse)
-    return out
+    penalised = hessians.copy()
+    diagonals(penalised)[:] += ridges
+    if len(ridges) > 1:
+        # SciPy's Cholesky is a little quicker, but would keep the other threads waiting.
+        scale = np.sqrt(diagonals(penalised))[:, :, None]
+        scale = scale * scale.mT
+        return np.linalg.inv(penalised / scale) / scale
+    root = inverse_root(penalised[0])
+    return (root.T @ root)[None]
 
 
 def inverse_root(matrix: Array) -> Array:

@@ -113,10 +113,27 @@ class SplineBasis:
     def scaled(self, points: Points) -> list[Array]:
         return [s(points.z[:, axis]) for axis, s in zip(self.axes, self.scalings, strict=True)]
 
+    def _mains(self, scaled: list[Array]) -> list[Array]:
+        each = zip(scaled, self.scalings, self.modes, strict=True)
+        return [splines(u, modes, scaling.cyclic) for u, scaling, modes in each]
+
+    def predictor(self, points: Points, coef: Array) -> Array:
+        """`coef @ columns.T`, by (curve, point). One curve needs no column for each product."""
+        if len(coef) > 1 or len(self.axes) < 2 or self.steps or self._boxes:
+            return coef @ self.columns(points).T
+        mains = self._mains(self.scaled(points))
+        n_mains = sum(main.shape[1] for main in mains)
+        # By (axis, mode, other axis, mode): the coefficient of their product.
+        crossed = np.zeros((len(mains), self.rank) * 2)
+        first, second = np.triu_indices(len(mains), 1)
+        crossed[first, :, second] = coef[0, 1 + n_mains :].reshape(-1, self.rank, self.rank)
+        low = np.hstack([main[:, : self.rank] for main in mains])
+        of_products = np.einsum("ij,ij->i", low @ crossed.reshape(low.shape[1], -1), low)
+        return coef[:, :1] + coef[:, 1 : 1 + n_mains] @ np.hstack(mains).T + of_products
+
     def columns(self, points: Points) -> Array:
-        scaled, mains = self.scaled(points), []
-        for u, scaling, modes in zip(scaled, self.scalings, self.modes, strict=True):
-            mains.append(splines(u, modes, scaling.cyclic))
+        scaled = self.scaled(points)
+        mains = self._mains(scaled)
         low = [main[:, : self.rank] for main in mains]
         crossed = [products(one, other) for one, other in combinations(low, 2)]
         steps = [np.tanh((scaled[a] - u) / width)[:, None] / 2 for a, u, width in self.steps]
@@ -207,6 +224,10 @@ class LevelBasis:
             dummies = 1.0 * (codes[points.level, None] == np.arange(codes.max() + 1))
             parts += [dummies, products(dummies, common[:, self.shapes[:rank]])]
         return np.hstack(parts)
+
+    def predictor(self, points: Points, coef: Array) -> Array:
+        """`coef @ columns.T`, by (curve, point)."""
+        return coef @ self.columns(points).T
 
     def roughness(self) -> Array:
         """The common terms, then for each factor its constants and, if it has any, its curves."""

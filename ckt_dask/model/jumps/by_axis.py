@@ -5,7 +5,7 @@ A search of all the covariates at once would refit hundreds of columns for each 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -91,6 +91,12 @@ class AxisSearch:
             for axis, z in each.items()
         }
 
+    @cached_property
+    def _cells(self) -> dict[int, Array]:
+        """By axis: each point's level and bin for the first look, as one number."""
+        first = self.points.level * _SCANNED_BINS
+        return {a: first + own * _SCANNED_BINS // SEARCHED_BINS for a, own in self._bins.items()}
+
     def _likeliest_levels(
         self, axis: int, residual: Array, noise: Array
     ) -> tuple[Array | None, int]:
@@ -98,26 +104,19 @@ class AxisSearch:
 
         It is None unless the step is larger than the largest that noise would be expected to give.
         """
-        n_levels = self._in_set.shape[1]
-        cell = self.points.level * _SCANNED_BINS + self._bins[axis] * _SCANNED_BINS // SEARCHED_BINS
-        edges = np.arange(1, _SCANNED_BINS)[:, None]
-        sides = []
-        for values in (residual, noise):
-            table = np.bincount(cell, values, n_levels * _SCANNED_BINS).reshape(n_levels, -1)
-            running = np.pad(np.cumsum(self._in_set @ table, axis=1), [(0, 0), (1, 0)])
-            before = running[:, edges] - running[:, np.maximum(edges - _SPANS, 0)]
-            after = running[:, np.minimum(edges + _SPANS, _SCANNED_BINS)] - running[:, edges]
-            sides.append((before, after))
-        (before, after), (noise_before, noise_after) = sides
+        n_cells = self._in_set.shape[1] * _SCANNED_BINS
+        tables = [np.bincount(self._cells[axis], own, n_cells) for own in (residual, noise)]
+        by_set = self._in_set @ np.reshape(tables, (2, -1, _SCANNED_BINS))
+        (before, noise_before), (after, noise_after) = (by_set @ own for own in _sides())
         # A side with under one pair's worth shows nothing.
         noise_before = noise_before + 1
         noise_after = noise_after + 1
         squares = (after / noise_after - before / noise_before) ** 2
-        squares = np.max(squares / (1 / noise_before + 1 / noise_after), axis=(1, 2))
+        squares = np.max(squares / (1 / noise_before + 1 / noise_after), axis=1)
 
         n_choices = np.full(len(squares), len(self.axes) * max(len(squares) - 1, 1))
         n_choices[0] = len(self.axes)
-        excess = squares - 2 * np.log(n_choices * edges.size * len(_SPANS))
+        excess = squares - 2 * np.log(n_choices * before.shape[1])
         best = int(excess.argmax())
         return (self._sets[best] if excess[best] > 0 else None), int(n_choices[best])
 
@@ -135,6 +134,15 @@ class AxisSearch:
         signed += np.bincount(bins, residual[own])
         count = np.bincount(bins, records.count[own])
         return Records(points.level, z, weight, signed.clip(-weight, weight), count)
+
+
+@cache
+def _sides() -> tuple[Array, Array]:
+    """By (bin, edge and span): 1 for the bins just before the edge, and for those just after."""
+    edges, spans = (own.ravel() for own in np.meshgrid(np.arange(1, _SCANNED_BINS), _SPANS))
+    distance = np.arange(_SCANNED_BINS)[:, None] + 0.5 - edges
+    near = np.abs(distance) < spans
+    return 1.0 * (near & (distance < 0)), 1.0 * (near & (distance > 0))
 
 
 def _in_levels(proposal: Proposal, levels: Array) -> Proposal:
