@@ -106,11 +106,13 @@ class SplineFits:
         """Of the coefficients: their noise by a sandwich, plus the smoothing's mean squared bias.
 
         That is the Bayesian covariance of Marra and Wood (2012), under the band's own prior.
+        The estimate is shrunk further, so its squared distance from that posterior is added.
         """
         posterior = self.expansion.solve(self.band_ridge)
         middle = self.covariance.with_doubt().moderated(posterior.freedom.sum(axis=1))
         diagonals(middle)[:] += self.noise * self.band_ridge
-        return posterior.inverse @ middle @ posterior.inverse
+        distance = (self.coef - posterior.coef)[:, :, None]
+        return posterior.inverse @ middle @ posterior.inverse + distance @ distance.mT
 
     def root(self) -> Array:
         return roots(self.squared_error())

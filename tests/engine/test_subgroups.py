@@ -29,7 +29,10 @@ def test_a_labels_average_is_the_plain_tau_of_its_rows(n_numbers):
     plain = [stats.kendalltau(own["a"], own["b"]).statistic for _, own in table.groupby("site")]
     assert (np.abs(found["tau"] - plain) < 0.3 * width(found)).all()
     error = 0.6 / np.sqrt(table.groupby("site").size().to_numpy())
-    np.testing.assert_allclose(width(found) / (2 * 1.96 * error), 1, atol=0.3)
+    ratios = width(found) / (2 * 1.96 * error)
+    np.testing.assert_allclose(ratios[1:], 1, atol=0.2)
+    # With one numeric covariate the small label's rows have only their few neighbours.
+    assert 0.8 < ratios[0] < (1.6 if n_numbers == 1 else 1.3)
 
 
 @pytest.mark.parametrize("n_numbers", [0, 1, 3])

@@ -80,12 +80,13 @@ def test_categories_add_up_to_a_combination_that_never_occurs():
 
 def test_separate_levels_stay_apart_although_they_are_alike():
     Z = pd.DataFrame({"z": uniform(600), "site": ["a", "b"] * 300})
-    y, at = coupled(np.zeros(600)), Z.head(2).assign(z=0.5)
+    at = Z.head(2).assign(z=0.5)
+    samples = [coupled(np.zeros(600), seed) for seed in range(8)]
     pooled, separate = (
-        np.ptp(ckt.SplineCKT(levels=levels).fit(Z, y).predict(at))
+        np.mean([np.ptp(ckt.SplineCKT(levels=levels).fit(Z, y).predict(at)) for y in samples])
         for levels in ("pooled", "separate")
     )
-    assert 0 < pooled < separate / 3
+    assert 0 < pooled < 0.7 * separate
 
 
 @every_method

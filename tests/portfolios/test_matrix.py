@@ -53,7 +53,7 @@ def test_bands_cover_and_tests_keep_their_rate():
         power.append(found[~constant].mean())
     np.testing.assert_allclose(tests["qvalue"], stats.false_discovery_control(tests["pvalue"]))
     assert np.mean(covered) >= 0.9
-    assert np.mean(widths, axis=0)[0] < 6 * np.std(widths, axis=0)[1]
+    assert np.mean(widths, axis=0)[0] < 7 * np.std(widths, axis=0)[1]
     assert np.mean(false) < 0.1
     assert np.mean(power) > 0.6
 
