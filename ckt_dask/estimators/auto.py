@@ -20,7 +20,8 @@ class AutoCKT(PooledEstimator):
     """The most accurate curve: a blend of a line, splines, jumps, a tree and networks.
 
     No method of the paper wins in all of its settings, so each candidate here gets a weight that
-    falls exponentially with its loss on held-out rows. The pairs are always pooled.
+    falls exponentially with its loss on held-out rows. The pairs are always pooled. With three
+    covariates or more no row has neighbours to pair with, and the curve is the default's.
 
     Parameters
     ----------

@@ -61,7 +61,8 @@ class Estimator(BaseEstimator):
     cyclic : mapping, optional
         The period of each covariate that wraps around, by name or position.
     random_state : int
-        Seeds the folds, the subsamples and the order of equal z.
+        Seeds the folds, the subsamples and the order of equal z. Up to 20,000 rows, the spline's
+        answer does not depend on it.
     margins : "auto", None, or a scikit-learn or dask-ml regressor
         What removes each variable's own dependence on the covariates, which would pass for
         dependence between the two. None leaves it in, as the paper's algorithms do.

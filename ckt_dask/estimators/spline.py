@@ -15,21 +15,21 @@ from ckt_dask.estimators.base import PairEstimator
 class SplineCKT(PairEstimator):
     """The default: a penalised spline logit.
 
-    It is the paper's Algorithm 2 with a roughness penalty in place of the lasso. Two covariates
-    get a tensor product; more get main effects and pairwise interactions. Covariates that show no
-    sign of moving tau stay in the fit, under a heavy penalty.
+    Each row gets a score from its pairs, whose mean is tau, and the scores are regressed on splines
+    of the covariates and their pairwise interactions. Each term is shrunk by as much as the data
+    call for, and never quite away.
 
     Parameters
     ----------
     smoothing : "auto" or float
-        "auto" is restricted maximum likelihood, with the noise measured on rows. A number fixes
-        the penalty per unit of weight: 1e-6 is rough, 1e-3 smooth and 10 all but straight.
+        "auto" integrates each term's size out, under a horseshoe prior. A number fixes the penalty
+        per unit of weight: 1e-6 is rough, 1e-3 smooth and 10 all but straight.
     levels : "pooled" or "separate"
         Whether the categories' labels depart from a common curve, by as much as the data show,
         or each combination of labels gets a fit of its own.
     jumps : "auto" or False
         "auto" adds a step wherever tau changes faster than the spline can follow, and
-        `Result.breaks` lists the sudden ones. Where there is none, the fit is that of False.
+        `Result.breaks` lists the sudden ones. A doubtful step is drawn by its chance.
     {shared}
 
     Attributes
