@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ckt_dask.loops.compiled import FEW_ROWS, Array, compiled, summing
+from ckt_dask.loops.compiled import Array, compiled, summing
 
 
 @compiled
@@ -180,23 +180,6 @@ def even_cubics(u: Array, coefficients: Array) -> Array:
             inner = (4 - 3 * t * t * (1 + s)) * coefficients[k + 1, j]
             out[i, j] = (outer + inner + (4 - 3 * s * s * (1 + t)) * coefficients[k + 2, j]) / 6
     return out
-
-
-def sum_in_table(size: int, row: Array, step: int, column: Array, values: list[Array]) -> Array:
-    """The sums of each of the `values`, in a flat table whose rows are `step` cells apart."""
-    if len(values) != 2 or len(row) <= 4 * FEW_ROWS:
-        return np.array([np.bincount(row * step + column, own, size) for own in values])
-    sums = np.zeros((size, 2))
-    _add_to_table(sums, row, step, column, *values)
-    return sums.T
-
-
-@compiled
-def _add_to_table(sums: Array, row: Array, step: int, column: Array, a: Array, b: Array) -> None:
-    for i in range(len(row)):
-        cell = np.uint64(row[i] * step + column[i])
-        sums[cell, 0] += a[i]
-        sums[cell, 1] += b[i]
 
 
 @summing

@@ -18,8 +18,6 @@ from ckt_dask.loops.compiled import Array, compiled
 TOTAL, SIGNED, UNTIED, UNTIED1, UNTIED2, COUNT = range(6)
 SQUARE = COUNT
 N_SUMS = 5
-# Each channel is a product of these powers of the two variables' signs.
-POWERS = (0, 0), (1, 1), (2, 2), (2, 0), (0, 2)
 # The product of two channels of one pair is again one of its channels.
 PRODUCT = np.array(
     [

@@ -1,5 +1,7 @@
 """The flat fit of formats 1 and 2, as today's `Fitted` with the same answers."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from ckt_dask.model.curves.shapes import Curve
 from ckt_dask.model.domain import Domain
 from ckt_dask.model.fitted import ConstancyTest, Fitted, Tests, Ties
 from ckt_dask.model.histogram import Histogram
-from ckt_dask.model.jumps.steps import jumps_among
+from ckt_dask.model.jumps.steps import Change
 from ckt_dask.rows.covariates import Covariates, Projection
 from ckt_dask.rows.support import Support
 from ckt_dask.saving.allowance import Allowance, AllowedBand
@@ -41,7 +43,7 @@ def from_flat_fit(
     if projection is not None:
         parts = {id(part): part for part in getattr(spread, "parts", ())}.values()
         changes = (c for part in parts if isinstance(part, SteppedSpread) for c in part.changes)
-        unchanged["jumps"] = jumps_among(changes, projection)
+        unchanged["jumps"] = _jumps_among(changes, projection)
         same_levels = np.array_equal(projection.level, np.arange(len(projection.level)))
         if not same_levels or len(projection.axes) < len(covariates.numeric):
             curve = Extended(curve, projection)
@@ -58,3 +60,13 @@ def from_flat_fit(
         varies_with=paired,
         **unchanged,
     )
+
+
+def _jumps_among(changes: Iterable[Change], projection: Projection) -> tuple[Change, ...]:
+    """The sudden ones, on the axes and levels of all the covariates."""
+    jumps = []
+    for change in (own for own in changes if own.sudden):
+        levels = np.flatnonzero(np.isin(projection.level, change.step.levels))
+        step = replace(change.step, axis=projection.axes[change.step.axis], levels=levels)
+        jumps.append(replace(change, step=step))
+    return tuple(jumps)

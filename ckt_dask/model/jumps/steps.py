@@ -1,7 +1,6 @@
 """Steps on top of a smooth basis, and what is known of where each one is."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -10,7 +9,6 @@ from scipy.linalg import block_diag
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
-from ckt_dask.rows.covariates import Projection
 from ckt_dask.rows.tables import Points
 
 # Relative to a spline's first bend. It sets the change of slope at a jump that a band allows for.
@@ -114,16 +112,6 @@ class Change:
         places, widths = self.places[np.r_[first, last]], np.tile(self.widths[rows], 2)
         columns = self.step.moved(points, places, widths)
         return np.array([columns.min(axis=0), columns.max(axis=0)])
-
-
-def jumps_among(changes: Iterable[Change], projection: Projection) -> tuple[Change, ...]:
-    """The sudden ones, on the axes and levels of all the covariates."""
-    jumps = []
-    for change in (own for own in changes if own.sudden):
-        levels = np.flatnonzero(np.isin(projection.level, change.step.levels))
-        step = replace(change.step, axis=projection.axes[change.step.axis], levels=levels)
-        jumps.append(replace(change, step=step))
-    return tuple(jumps)
 
 
 def most_drop(tail: float) -> float:
