@@ -27,13 +27,16 @@ from ckt_dask import (
     XGBoostCKT,
     datasets,
     estimate,
+    estimate_matrix,
     fit_copula,
     make_pairs,
 )
+from ckt_dask.engine.sizes import SMALL_TABLE
 from ckt_dask.execution import allocator
 from ckt_dask.execution.progress import Progress
 from ckt_dask.files import notices
 from ckt_dask.rows import reading
+from tests.engine.tables import table_of, with_noise
 from tests.pairs.test_progress import stderr_of_a_fit
 from tests.test_guest import texts
 
@@ -294,6 +297,27 @@ def test_a_lost_worker_does_not_change_the_curve(client, tmp_path, monkeypatch, 
     client.register_plugin(DieOnce(task, after, tmp_path / "died"))
     try:
         found = curve(model, da.from_array(Z, 250), da.from_array(Y, 500))
+    finally:
+        client.wait_for_workers(2, timeout=120)
+        client.unregister_worker_plugin(DieOnce.name)
+    assert (tmp_path / "died").exists()
+    np.testing.assert_allclose(found, wanted, atol=1e-8)
+    assert not tasks_left(client)
+
+
+@pytest.mark.parametrize("task", ["add_up", "step"])
+def test_a_lost_worker_does_not_change_a_large_matrix_of_many_covariates(client, tmp_path, task):
+    table, names = table_of(SMALL_TABLE + 4000, n_numbers=3, n_labels=0)
+    rows, variables = with_noise(table, 1)
+
+    def taus():
+        return estimate_matrix(rows, variables, names).table(rows[names][:20])["tau"]
+
+    with dask.config.set(scheduler="threads"):
+        wanted = taus()
+    client.register_plugin(DieOnce(task, 1, tmp_path / "died"))
+    try:
+        found = taus()
     finally:
         client.wait_for_workers(2, timeout=120)
         client.unregister_worker_plugin(DieOnce.name)
