@@ -187,7 +187,7 @@ def _fit_in_turns(
         if len(terms):
             by_term = noise @ mean_by_term
             found = posterior_sizes(terms, solution, by_term)
-            if turn and terms.may_overlap:
+            if turn:
                 found = _steadied(found, terms, expansion, by_term)
             sizes, band_sizes = found
             solution = expansion.solve(terms.ridge(sizes, by_term))
@@ -199,8 +199,8 @@ def _fit_in_turns(
 def _steadied(first: Array, terms: Terms, expansion: Expansion, noise: Array) -> Array:
     """The `posterior_sizes`, from their `first` update.
 
-    Terms that can stand in for each other, as two labels can, both overshoot in one update and
-    both fall short in the next. So the variances of two updates are averaged.
+    Terms that can stand in for each other, as two labels or two octaves can, both overshoot in one
+    update and both fall short in the next. So the variances of two updates are averaged.
     """
     second = posterior_sizes(terms, expansion.solve(terms.ridge(first[0], noise)), noise)
     return np.sqrt((first**2 + second**2) / 2)

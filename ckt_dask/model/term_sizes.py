@@ -32,6 +32,9 @@ _TYPICAL_SIZES = _SIZES[::2]
 # the band of a flat tau. Set on benchmarks/faint.py.
 _SCALES = {"curve": 0.6, "interaction": 0.03}
 _OTHER_SCALE = 0.05
+# In the band, an octave has at least this share of the size of the one before it. More widens the
+# band of a very smooth curve, and less misses a sharp one's peaks (benchmarks/intervals.py).
+_NEXT_OCTAVE = 0.7
 
 
 def _half_cauchy(sizes: Array, scale: Array | float) -> Array:
@@ -88,11 +91,6 @@ class Terms:
     def is_label(self) -> Array:
         """By term: whether it is one label's own departure."""
         return np.char.startswith(self.family, "labels")
-
-    @property
-    def may_overlap(self) -> bool:
-        """Whether one term may stand in for another, as those of a single curve cannot."""
-        return len(set(self.effect)) > 2 or bool(self.is_label.any())
 
     def __len__(self) -> int:
         return len(self.family)
@@ -166,6 +164,10 @@ def posterior_sizes(terms: Terms, fit: Ridge, noise: Array) -> Array:
     sizes = np.empty((2, len(fit.coef), len(terms)))
     for (own, _), directions in zip(terms.by_width, each, strict=True):
         sizes[:, :, own] = directions.matching_sizes(posterior[:, own])
+
+    # A curve's bends seldom end at one octave, so the band expects each to go on into the next.
+    follows = (terms.family[1:] == "curve") & (terms.effect[1:] == terms.effect[:-1])
+    sizes[1, :, 1:] = np.maximum(sizes[1, :, 1:], _NEXT_OCTAVE * follows * sizes[0, :, :-1])
     return sizes
 
 

@@ -58,6 +58,16 @@ def test_the_band_holds_a_faint_wave():
     assert np.mean([width(own) for own in ends]) < 0.18
 
 
+def test_the_band_holds_along_a_covariate_with_heavy_tails():
+    ends = []
+    for seed in range(12):
+        u = uniform(3000, seed=seed)
+        table = frame(coupled(3 * u * (1 - u), seed), z=stats.t.ppf(u, 2))
+        ends.append(estimate(table, AB, "z").table(stats.t.ppf(GRID, 2)))
+    assert np.mean([covers(own, 3 * GRID * (1 - GRID)) for own in ends]) > 0.91
+    assert np.mean([width(own) for own in ends]) < 0.14
+
+
 def test_the_band_holds_where_many_covariates_each_matter_a_little():
     covered, widths = [], []
     for seed in range(8):
