@@ -25,7 +25,7 @@ from ckt_dask.solvers.smoothing import VAGUE, Ridge, solve_ridge
 _FIRST_SIZE = 0.1
 # In the band, a label may be this far from the others whatever they show, so that its interval is
 # about that of its own rows. A larger size widens those of the smallest (benchmarks/faint.py).
-_LABEL_SIZE = 0.5
+_LABEL_SIZE = 0.4
 # So many pairs of no sign are added, so that a perfect order has a finite logit. Jeffreys's one
 # pair would show in the second digit of a hundred rows' tau.
 _PRIOR_PAIRS = 0.25

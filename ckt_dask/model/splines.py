@@ -26,8 +26,9 @@ from ckt_dask.solvers.smoothing import fit_ridge
 _NEARLY_FULL = 0.75
 _MISFIT = 2.0
 _DETAILED_AT_ONCE = 32
-# A location with a smaller standard deviation, on the probit scale, moves tau by under 0.01.
-_MOVING = 0.25
+# A location moves tau in proportion to tau itself. Where its standard deviation on the probit scale
+# times tau is smaller than this, that is by under about 0.01.
+_MOVING = 0.08
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def with_indexes(
     own = dict(splines.own)
     edf = splines.edf.copy()
     for index, by_point in locations.items():
-        moves = by_point[in_batch].std(axis=0) > _MOVING
+        moves = by_point[in_batch].std(axis=0) * abs(scores.mean_tau[index]) > _MOVING
         if index in own or not moves.any():
             continue
         basis = IndexedBasis.of(splines.basis, scores.points, by_point[in_batch][:, moves])

@@ -30,7 +30,7 @@ _TYPICAL_SIZES = _SIZES[::2]
 # The prior's median for a family's typical size, which its effects share: a slope and a bend for
 # each covariate, or all the interactions. A larger one follows faint effects further, and widens
 # the band of a flat tau. Set on benchmarks/faint.py.
-_SCALES = {"curve": 0.6, "interaction": 0.03}
+_SCALES = {"curve": 0.25, "interaction": 0.03}
 _OTHER_SCALE = 0.05
 # In the band, an octave has at least this share of the size of the one before it. More widens the
 # band of a very smooth curve, and less misses a sharp one's peaks (benchmarks/intervals.py).

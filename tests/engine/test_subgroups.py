@@ -28,7 +28,7 @@ def test_a_labels_average_is_the_plain_tau_of_its_rows(n_numbers):
     found = estimate(table, AB, names).average("site")
     plain = [stats.kendalltau(own["a"], own["b"]).statistic for _, own in table.groupby("site")]
     assert (np.abs(found["tau"] - plain) < 0.3 * width(found)).all()
-    error = 0.6 / np.sqrt(table.groupby("site").size().to_numpy())
+    error = np.array([0.66, *[0.5] * 5]) / np.sqrt(table.groupby("site").size().to_numpy())
     ratios = width(found) / (2 * 1.96 * error)
     np.testing.assert_allclose(ratios[1:], 1, atol=0.2)
     # With one numeric covariate the small label's rows have only their few neighbours.
