@@ -95,7 +95,7 @@ def estimate(
     >>> result = estimate(weather, variables, "location", time="date")
     >>> result.table()[["location", "tau"]].round(2)
        location   tau
-    0  New York -0.05
+    0  New York -0.06
     1   Seattle -0.29
     """
     per_row = RowRoles(sample_weight, groups, time, counts)

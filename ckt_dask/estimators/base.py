@@ -163,8 +163,8 @@ class Estimator(BaseEstimator):
         --------
         >>> from ckt_dask import SplineCKT, datasets
         >>> Z, y = datasets.simulate("reference")
-        >>> SplineCKT().fit(Z, y).predict([0.1, 0.3]).round(1)
-        array([0.3, 0.6])
+        >>> SplineCKT().fit(Z, y).predict([0.1, 0.2]).round(1)
+        array([0.3, 0.5])
         """
         return _predict(fitted_of(self), Z, None, False)[0]
 

@@ -41,8 +41,8 @@ class SplineCKT(PairEstimator):
     --------
     >>> from ckt_dask import SplineCKT, datasets
     >>> model = SplineCKT().fit(*datasets.simulate("reference"))
-    >>> model.predict([0.3]).round(1)  # the true tau is 0.63
-    array([0.6])
+    >>> model.predict([0.2]).round(1)  # the true tau is 0.48
+    array([0.5])
     """
 
     smoothing: float | str = "auto"

@@ -44,13 +44,16 @@ def test_every_methods_intervals_cover(method):
 @pytest.mark.parametrize("copies", [1, 4])
 def test_the_sandwich_covers(copies):
     estimator = ckt.SplineCKT()
-    covered, rows = [], np.repeat(np.arange(700), copies)
+    covered, widths, rows = [], [], np.repeat(np.arange(700), copies)
     for seed in range(25):
         Z, y = simulate(n=700, random_state=seed)
         estimator.fit(Z[rows], y[rows], groups=rows if copies > 1 else None)
         lower, upper = estimator.predict_interval(GRID)
         covered.append((lower <= TRUTH) & (upper >= TRUTH))
-    assert 0.89 < np.mean(covered) < 0.995
+        widths.append(np.mean(upper - lower))
+    assert np.mean(covered) > 0.89
+    # The curve's own error calls for 0.12, and the band also allows for a rougher one.
+    assert 0.13 < np.mean(widths) < 0.2
 
 
 @pytest.mark.parametrize("pairs", ["nearby", "all", "consecutive"])
