@@ -280,6 +280,18 @@ class DieOnce(WorkerPlugin):
                     os._exit(1)
 
 
+@contextmanager
+def losing_a_worker(client, task, after, tmp_path):
+    client.register_plugin(DieOnce(task, after, tmp_path / "died"))
+    try:
+        yield
+    finally:
+        client.wait_for_workers(2, timeout=120)
+        client.unregister_worker_plugin(DieOnce.name)
+    assert (tmp_path / "died").exists()
+    assert not tasks_left(client)
+
+
 @pytest.mark.parametrize(
     ("task", "after", "model"),
     [
@@ -294,15 +306,9 @@ class DieOnce(WorkerPlugin):
 def test_a_lost_worker_does_not_change_the_curve(client, tmp_path, monkeypatch, task, after, model):
     monkeypatch.setattr(reading, "RUN_ROWS", 200)
     wanted = curve(model, scheduler="threads")
-    client.register_plugin(DieOnce(task, after, tmp_path / "died"))
-    try:
+    with losing_a_worker(client, task, after, tmp_path):
         found = curve(model, da.from_array(Z, 250), da.from_array(Y, 500))
-    finally:
-        client.wait_for_workers(2, timeout=120)
-        client.unregister_worker_plugin(DieOnce.name)
-    assert (tmp_path / "died").exists()
     np.testing.assert_allclose(found, wanted, atol=1e-8)
-    assert not tasks_left(client)
 
 
 @pytest.mark.parametrize("task", ["add_up", "step"])
@@ -315,15 +321,9 @@ def test_a_lost_worker_does_not_change_a_large_matrix_of_many_covariates(client,
 
     with dask.config.set(scheduler="threads"):
         wanted = taus()
-    client.register_plugin(DieOnce(task, 1, tmp_path / "died"))
-    try:
+    with losing_a_worker(client, task, 1, tmp_path):
         found = taus()
-    finally:
-        client.wait_for_workers(2, timeout=120)
-        client.unregister_worker_plugin(DieOnce.name)
-    assert (tmp_path / "died").exists()
     np.testing.assert_allclose(found, wanted, atol=1e-8)
-    assert not tasks_left(client)
 
 
 def allocator_settings():

@@ -115,8 +115,8 @@ class Result:
         >>> weather = datasets.load_weather()
         >>> given = ["day_of_year", "location"]
         >>> result = estimate(weather, ("temp_max", "precipitation"), given, time="date")
-        >>> result.average(by="location")["tau"].round(1).tolist()
-        [-0.0, -0.2]
+        >>> result.average(by="location")["tau"].round(2).tolist()
+        [-0.02, -0.16]
         """
         return answers.average(fitted_of(self.model), by, level, bins)
 

@@ -5,9 +5,9 @@ the noise leaves none to be measured. But only the noise shows in each variable 
 """
 
 import numpy as np
-from scipy.stats import rankdata
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.leftover import midranks
 from ckt_dask.rows.tables import Rows
 
 _LONGEST_MEMORY = 0.98
@@ -20,7 +20,7 @@ def lag_correlations(rows: Rows) -> Array:
     order = np.argsort(rows.time, kind="stable")
     correlations = []
     for column in rows.y[order].T:
-        ranks = rankdata(column[~np.isnan(column)])
+        ranks = midranks(column[~np.isnan(column), None])[:, 0]
         ranks -= (len(ranks) + 1) / 2
         correlations.append(ranks[1:] @ ranks[:-1] / max(ranks @ ranks, 1))
     return np.array(correlations)

@@ -84,9 +84,8 @@ def fit_coarsely(
         return None
     scores = scores.of_levels(batch.levels)
     is_full = splines.edf > _NEARLY_FULL * splines.coef.shape[1] + 1
-    detailed = np.flatnonzero(
-        is_full | (_lack_of_fit(scores, splines.tau(scores.points)) > _MISFIT)
-    )
+    misfits = _lack_of_fit(scores, splines.tau(scores.points)) > _MISFIT
+    detailed = np.flatnonzero(is_full | misfits)
     start = Start(columns_of(batch.basis))
     for first in range(0, len(detailed), _DETAILED_AT_ONCE):
         some = detailed[first : first + _DETAILED_AT_ONCE]

@@ -24,9 +24,7 @@ class DeferredForecaster(Forecaster):
         """The `matrix` is that of the `live` variables."""
         read = ground.read
         (rows,) = read.runner.compute("Surveying", [ground.sample])
-        sample = known(rows)
-        self._read = replace(read.with_sample(sample), reading=read.reading.described())
-        self._sample = sample
+        self._read = replace(read.with_sample(known(rows)), reading=read.reading.described())
         self._matrix = matrix
         self._mode = mode
         self._live = live
@@ -39,7 +37,9 @@ class DeferredForecaster(Forecaster):
     def shrinkage(self) -> Shrinkage:  # type: ignore[override]
         # The matrix's own fit has given the warnings about these rows.
         with Runner(here=True) as runner, redirected(lambda *_: None):
-            ground = Groundwork(replace(self._read, runner=runner), self._sample, latest=None)
+            ground = Groundwork(
+                replace(self._read, runner=runner), self._read.survey.whole, latest=None
+            )
             forecaster = fit_forecaster(ground, self._matrix, self._mode, None, dated=False)
         return replace(forecaster.shrinkage, live=self._live)
 
