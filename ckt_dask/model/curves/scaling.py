@@ -57,14 +57,21 @@ def _straightener(percentiles: Array) -> tuple[float, float]:
     distinct = np.unique(percentiles)
     if len(distinct) < 8:
         return 0.0, 0.0
-    span, even = distinct[-1] - distinct[0], np.arange(len(distinct))
-
-    def straightness(warp: tuple[float, float]) -> float:
-        return np.corrcoef(_warp(distinct, *warp) / (1 if warp[1] else span), even)[0, 1]
-
-    if straightness((0.0, 0.0)) >= _STRAIGHT_ENOUGH:
+    span = distinct[-1] - distinct[0]
+    if _straightness(distinct / span) >= _STRAIGHT_ENOUGH:
         return 0.0, 0.0
-    centres = distinct[[0, len(distinct) // 2, -1]].tolist()
-    warps = [(centre, float(span * 0.5**power)) for power in range(1, 30) for centre in centres]
-    scores = np.array([straightness(warp) for warp in warps])
-    return warps[np.argmax(scores >= scores.max() - 0.02)]
+    centres = distinct[[0, len(distinct) // 2, -1]]
+    widths = span * 0.5 ** np.arange(1, 30)
+    # By (width, centre, percentile), so the mildest warps come first.
+    warped = np.arcsinh((distinct - centres[:, None]) / widths[:, None, None])
+    scores = _straightness(warped)
+    first_good = int(np.argmax(scores >= scores.max() - 0.02))
+    width, centre = divmod(first_good, len(centres))
+    return float(centres[centre]), float(widths[width])
+
+
+def _straightness(values: Array) -> Array:
+    """The correlation of the values with their places along the last axis."""
+    even = np.arange(values.shape[-1]) - (values.shape[-1] - 1) / 2
+    centred = values - values.mean(axis=-1, keepdims=True)
+    return centred @ even / np.sqrt(np.sum(centred**2, axis=-1) * (even @ even))
