@@ -8,13 +8,15 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.engine.sizes import FEW_COUPLES
-from ckt_dask.engine.study import Plan, Policy, Setting, leftover_doubts, plan_for_all, study_sample
+from ckt_dask.engine.study import Plan, Policy, Setting, plan_for_all, study_sample
 from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
-from ckt_dask.margins.learning.fit import fit_margins, rows_to_learn_from
+from ckt_dask.margins.learning.fit import fit_margins
+from ckt_dask.margins.leftover import doubts
 from ckt_dask.margins.removal import Removal, can_fit, present
 from ckt_dask.model.matrix import list_couples
+from ckt_dask.pairs.pairing import Reach
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.survey import SAMPLE_ROWS, some_rows
 from ckt_dask.rows.tables import Rows
@@ -55,7 +57,7 @@ def study_couple(
 ) -> tuple[Plan, Plan]:
     """As `study_sample`, for two variables. They share their margins' columns."""
     setting = Setting.of(rows)
-    sample = _sample(rows, max(rows_to_learn_from(rows.n_rows, setting.regressors), SAMPLE_ROWS))
+    sample = _sample(rows, max(setting.rows_to_learn_from(among_any), SAMPLE_ROWS))
     asked = {"among_neighbours": among_neighbours, "among_any": among_any}
     plans = rows.runner.call(_STAGE, study_sample, sample, setting=setting, policy=policy, **asked)
     first, second = (plan or Plan() for plan in plans)
@@ -74,7 +76,7 @@ def study_variables(rows: PreparedRows, policy: Policy, among_any: bool) -> Marg
     n_variables = len(setting.variables)
     if not setting.regressors.names:
         return Margined.as_they_are(n_variables)
-    wanted = max(rows_to_learn_from(rows.n_rows, setting.regressors), _FEWEST_ROWS)
+    wanted = max(setting.rows_to_learn_from(among_any), _FEWEST_ROWS)
     affordable = max(_SAMPLE_VALUES // n_variables, 2 * _FEWEST_ROWS)
     (sample,) = runner.persist(_STAGE, [_sample(rows, min(wanted, affordable))])
 
@@ -94,8 +96,8 @@ def study_variables(rows: PreparedRows, policy: Policy, among_any: bool) -> Marg
     doubt = np.zeros(len(list_couples(n_variables)))
     if removal.margins:
         note = _note(removal, n_variables)
-        near = np.logical_or(*setting.paired_columns()) & setting.paired_columns()[0].any()
-        known = {"removal": removal, "near": near & (not among_any), "seed": rows.seed}
+        reach = None if among_any or not setting.regressors.n_axes else policy.reach
+        known = {"removal": removal, "setting": setting, "reach": reach}
         doubt = runner.call(_STAGE, _doubts, sample, **known)
     return Margined(removal, np.hypot(doubt, rows.reading.doubt), note)
 
@@ -169,15 +171,17 @@ def _note(removal: Removal, n_variables: int) -> str:
     return note
 
 
-def _doubts(sample: Rows, removal: Removal, near: Array, seed: int) -> Array:
-    """By couple. One with a variable that keeps its margin has none."""
-    rows = some_rows(sample, _FEWEST_ROWS, seed)
+def _doubts(sample: Rows, removal: Removal, setting: Setting, reach: Reach | None) -> Array:
+    """By couple. Rows that pair with neighbours have a `reach`.
+
+    A couple with a variable that keeps its margin has none.
+    """
+    rows = setting.judged(sample)
     columns = np.concatenate(removal.columns)
-    fits = [fit for own, fit in zip(removal.columns, removal.margins, strict=True) for _ in own]
     y, locations = (own[:, columns] for own in removal.residuals(rows))
     couples = list_couples(len(columns))
-    tied = np.isin(columns, removal.tied)
-    doubt = leftover_doubts(rows, y, locations, tied, fits, couples, near, len(sample))[0]
+    partners = None if reach is None else setting.partners(rows, reach)
+    doubt = doubts(rows, y, locations, removal.margins, couples, partners, setting.n_rows)[0]
     square = np.zeros((sample.y.shape[1],) * 2)
     square[*columns[couples].T] = doubt
     return (square + square.T)[*list_couples(len(square)).T]

@@ -21,8 +21,7 @@ from ckt_dask.loops.labelled.labels import HAZARD, RISK, SEEN
 from ckt_dask.loops.searching import count_below
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.learning.censored import Course, Hazard, fit_risk, lost_early, relative_risk
-from ckt_dask.margins.learning.lesson import Lesson
-from ckt_dask.margins.learning.location import Ranked
+from ckt_dask.margins.learning.lesson import Lesson, Ranked
 from ckt_dask.margins.model import Margin, Margins
 from ckt_dask.margins.removal import FEWEST_ROWS, Adjustment
 from ckt_dask.measures.definitions import Censoring, Labels
@@ -31,7 +30,7 @@ from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.tables import Rows
 
 _STAGE = "Fitting margins"
-_FEWEST_EVENTS, _SEARCHES = 3, 2
+_FEWEST_EVENTS = 3
 # A pair weighs at most the root of the rows, or this if that is more.
 _LEAST_CAP = 20.0
 # Follow-up is short if the pairs that show their order stand for less than this share of all the
@@ -129,16 +128,10 @@ def _learn(
         each = (fit_risk(problem, *own) for own in zip(times, seen, strict=True))
         margins = tuple(Margin(np.empty(0), None, coef) for coef in each)
         risks = Margins(lesson.regressors, lesson.additive, margins, seed, 0.0)
-        risk, basis = relative_risk(risks(sample)[1].T), lesson.additive
-        for searches_left in reversed(range(_SEARCHES + 1)):
-            fits = [course.locate(problem) for course in courses.values()]
-            locations[censored] = np.reshape([own for own, _ in fits], (-1, len(sample)))
-            residuals = [own for _, own in fits]
-            if not (searches_left and fits):
-                break
-            if (larger := lesson.search(basis).extended(residuals, True)) is None:
-                break
-            basis, problem = larger, lesson.problem(larger)
+        risk = relative_risk(risks(sample)[1].T)
+        problem = lesson.problem(lesson.crossed)
+        for v, course in courses.items():
+            locations[v] = course.locate(problem)
     for v, course in courses.items():
         uniform = uniforms(sample.position.view(np.uint64), salt_for(seed, "completed", int(v)))
         y[:, v] = course.completed(locations[v], uniform)

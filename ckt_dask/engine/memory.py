@@ -7,7 +7,7 @@ the noise leaves none to be measured. But only the noise shows in each variable 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.margins.leftover import midranks
+from ckt_dask.margins.midranks import midranks
 from ckt_dask.rows.tables import Rows
 
 _LONGEST_MEMORY = 0.98

@@ -16,7 +16,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import uniforms
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.learning.fit import fit_margins
-from ckt_dask.margins.leftover import standardised
+from ckt_dask.margins.midranks import standardised
 from ckt_dask.margins.removal import batches_of, can_fit, present
 from ckt_dask.rows.checks import serial
 from ckt_dask.rows.checks.quick_fit import (

@@ -142,8 +142,6 @@ def fit_couples(read: PreparedRows, method: Method) -> CoupleFits:
     mode = nearby_mode(method.mode)
     read = settled_rows(read, mode, method.matches, canonical=True)
     policy = _policy(method, read, mode)
-    if policy.margins == "allow":
-        policy = replace(policy, margins="auto")
     ground = Ground.of(read, listed=policy.fitted is None)
     among_any = sizes.takes_any_partners(read, mode, policy.rule, policy.may_remove)
     margined = study_variables(read, policy, among_any)

@@ -1,7 +1,7 @@
 """Decide, on a sample of the rows, whether their margins are removed, and what that leaves over."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.learning.fit import fit_margins, rows_to_learn_from, sketch_margins
-from ckt_dask.margins.leftover import left_over, shift_by_shrinking, space_of, standardised
-from ckt_dask.margins.mismatch import mismatch
+from ckt_dask.margins.leftover import doubts
+from ckt_dask.margins.mismatch import made_up_partners, mismatch, probes_first
 from ckt_dask.margins.model import Margins
 from ckt_dask.margins.removal import FEWEST_ROWS, Adjustment, Removal, can_fit
 from ckt_dask.margins.strata import Strata
@@ -31,10 +31,10 @@ _MATTERS_LOCALLY = 0.02
 _NOTABLE = 0.03
 # A sketch of the margins settles it if they would not matter even at so many times its figures.
 _FAR = 5
-# Margins are judged on this part of a large sample: without a network, and with one.
-_JUDGED_PARTS = 9, 2
-# Margins that explain less of the noise's variance have little to leave over.
-_LITTLE_EXPLAINED = 0.05
+# What margins leave over is sought in so many rows for each root of all the rows, or at least in
+# the second number. More rows show a fainter trace, and take time.
+_JUDGED_PER_ROOT = 30
+_FEWEST_JUDGED = 16_384
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,7 @@ class Policy:
 
     Attributes
     ----------
-    margins : "auto", "allow" (leave them in, and widen the intervals for that), "never" or a
-        regressor.
+    margins : "auto", "never" or a regressor.
     reach : how near paired rows are.
     fitted : the margins, if a copula has fitted them already.
     always : whether "auto" removes them in any case.
@@ -107,6 +106,22 @@ class Setting:
     def adjusts_for_others(self) -> bool:
         return len(self.regressors.names) > self.regressors.n_covariates
 
+    def rows_to_learn_from(self, among_any: bool) -> int:
+        near_in_all = not (among_any or self.adjusts_for_others) and self.regressors.n_axes <= 2
+        return rows_to_learn_from(self.n_rows, self.regressors, near_in_all)
+
+    def judged(self, sample: Rows) -> Rows:
+        """The rows in which what the margins leave over is sought."""
+        count = max(_JUDGED_PER_ROOT * np.sqrt(self.n_rows), _FEWEST_JUDGED)
+        return probes_first(some_rows(sample, count, self.seed))
+
+    def partners(self, rows: Rows, reach: Reach) -> Array:
+        """As `made_up_partners`, for rows that pair with neighbours."""
+        sizes = self.support.rows.astype(float)
+        typical = min(float(sizes @ sizes / sizes.sum()), self.label_rows)
+        matrix = self.regressors(rows)
+        return made_up_partners(matrix, typical, reach, *self.paired_columns(), self.seed)
+
     def paired_columns(self) -> tuple[Array, Array]:
         """Which regressors neighbours are near in, and which they are equal in."""
         column = np.arange(len(self.regressors.names))
@@ -154,7 +169,9 @@ def _study(sample: Rows, setting: Setting, policy: Policy, among_any: bool) -> "
             )
         return Plan()
 
-    lesson = some_rows(sample, rows_to_learn_from(setting.n_rows, regressors), setting.seed)
+    if not policy.may_remove:
+        return Plan(note=_left_in(policy))
+    lesson = some_rows(sample, setting.rows_to_learn_from(among_any), setting.seed)
     is_optional = policy.regressor is None and not policy.always
     if is_optional and setting.paired_columns()[1].all():
         # Rows are compared only within their level, where the margins are the same.
@@ -163,8 +180,8 @@ def _study(sample: Rows, setting: Setting, policy: Policy, among_any: bool) -> "
         return _Study(lesson, policy.fitted.margins[0], setting, policy)
     if is_optional and regressors.alone and not among_any:
         sketch = sketch_margins(lesson, regressors, setting.seed)
-        if sketch and _Study(lesson, sketch, setting, policy).is_far_from_mattering():
-            return Plan(note=_left_in(policy))
+        if sketch and (study := _Study(lesson, sketch, setting, policy)).is_far_from_mattering():
+            return study.leaving_in()
     margins = fit_margins(lesson, regressors, setting.seed, policy.regressor)
     return _Study(lesson, margins, setting, policy)
 
@@ -176,9 +193,7 @@ class _Study:
         self.margins = margins
         self.setting = setting
         self.policy = policy
-        self.n_fitted = len(lesson)
-        part = _JUDGED_PARTS[margins.network is not None]
-        self.rows = some_rows(lesson, max(len(lesson) / part, SAMPLE_ROWS), setting.seed)
+        self.rows = setting.judged(lesson)
         self.y, self.locations = margins(self.rows)
 
     def is_far_from_mattering(self, each: bool = False) -> bool:
@@ -188,32 +203,35 @@ class _Study:
         return not self._matters(factor * overall, factor * worst)
 
     def for_neighbours(self) -> Plan:
-        policy = self.policy
-        overall, worst = self._mismatch()
-        needed = policy.always or self.margins.by_user or self.setting.adjusts_for_others
-        if policy.may_remove and (needed or self._matters(overall, worst)):
-            strata = self._strata() if self.margins.tied.any() else None
-            return self._removing(strata, np.logical_or(*self.setting.paired_columns()))
-        # Within a stated bandwidth, margins can pass for a tau of that size.
-        if policy.margins != "allow" or overall < _MATTERS + self.margins.freedom:
-            return Plan(note=_left_in(policy))
-        return Plan(None, overall, _left_in(policy) + _allowance(overall * (overall > _NOTABLE)))
+        needed = self.policy.always or self.margins.by_user or self.setting.adjusts_for_others
+        if not (needed or self._matters(*self._mismatch())):
+            return self.leaving_in()
+        strata = self._strata() if self.margins.tied.any() else None
+        doubt, shown = self._doubts(self._partners if self.setting.regressors.n_axes else None)
+        return Plan(
+            Adjustment(self.margins, strata), doubt, self._removal_note() + _allowance(shown)
+        )
 
     def for_any_partners(self) -> Plan:
-        return self._removing(None, np.zeros(len(self.setting.regressors.names), bool))
+        doubt, shown = self._doubts(None)
+        return Plan(Adjustment(self.margins), doubt, self._removal_note() + _allowance(shown))
 
-    def _removing(self, strata: Strata | None, near: Array) -> Plan:
-        """Rows that are compared are `near` in some of the regressors."""
-        adjustment = Adjustment(self.margins, strata)
+    def leaving_in(self) -> Plan:
+        """What the margins were found to be does not matter, but what they missed may."""
+        shown = self._doubts(self._partners)[1]
+        return Plan(None, shown, _left_in(self.policy) + _allowance(shown))
+
+    def _doubts(self, partners: Array | None) -> tuple[float, float]:
+        """As `doubts`. A variable of a matrix is studied alone, and has none."""
         if len(self.margins.margins) != 2:
-            return Plan(adjustment)
-        near = near & self.setting.paired_columns()[0].any()
-        fits = [self.margins] * 2
-        about = fits, np.array([[0, 1]]), near, self.n_fitted
-        (doubt,), (notable,) = leftover_doubts(
-            self.rows, self.y, self.locations, self.margins.tied, *about
-        )
-        return Plan(adjustment, float(doubt), self._removal_note() + _allowance(notable))
+            return 0.0, 0.0
+        seen = self.rows, self.y, self.locations, [self.margins]
+        (doubt,), (shown,) = doubts(*seen, np.array([[0, 1]]), partners, self.setting.n_rows)
+        return float(doubt), float(shown)
+
+    @cached_property
+    def _partners(self) -> Array:
+        return self.setting.partners(self.rows, self.policy.reach)
 
     def _matters(self, overall: float, worst: float) -> bool:
         limit = min(_MATTERS, 0.1 / np.sqrt(self.setting.n_rows))
@@ -225,10 +243,7 @@ class _Study:
         return Strata.of(self.locations, self.margins.tied, self.rows.levels, self.setting.n_rows)
 
     def _mismatch(self) -> tuple[float, float]:
-        sizes = self.setting.support.rows.astype(float)
-        typical = min(float(sizes @ sizes / sizes.sum()), self.setting.label_rows)
-        near, equal = self.setting.paired_columns()
-        return mismatch(self.margins, self.rows, typical, self.policy.reach, near, equal)
+        return mismatch(self.margins, self.rows, self.y, self.locations, self._partners)
 
     def _removal_note(self) -> str:
         names = np.array(self.setting.variables)
@@ -247,57 +262,12 @@ class _Study:
         return f"{'; '.join(parts)} ({self.margins.method})"
 
 
-def leftover_doubts(
-    rows: Rows,
-    y: Array,
-    locations: Array,
-    tied: Array,
-    fits: Sequence[Margins],
-    couples: Array,
-    near: Array,
-    n_fitted: int,
-) -> tuple[Array, Array]:
-    """By couple: the standard error of the tau that its margins leave, and that tau if notable.
-
-    Each column of `y` has had one of the `fits` removed, which gave its `locations`. What rows
-    share that are `near` in some regressors cancels between them.
-    """
-    freedom = np.array([min(fit.freedom, 0.8) for fit in fits])
-    explained = (locations.var(axis=0) - 2 * freedom)[couples].min(axis=1)
-    is_flexible = np.array([fit.by_user or fit.reshapes for fit in fits])[couples].any(axis=1)
-    judged = (explained >= _LITTLE_EXPLAINED) | is_flexible
-    doubt, notable = np.zeros((2, len(couples)))
-    if not judged.any():
-        return doubt, notable
-
-    couples = couples[judged]
-    residuals = standardised(y, locations, tied, rows.match)
-    left, error = np.zeros((2, len(couples)))
-    if rows.match is None:
-        regressors = fits[0].regressors
-        space = space_of(regressors.with_cycles(regressors(rows)))
-        paired = space[:, np.flatnonzero(near)]
-        left, error = left_over(regressors.unclocked(rows), residuals, couples, space, paired)
-
-    # Margins that needed more than splines are never quite exact. Of others that must show.
-    has_network = np.array([fit.network is not None for fit in fits])[couples].any(axis=1)
-    seen = np.where(has_network, np.hypot(left, error), 2 * np.maximum(np.abs(left) - 2 * error, 0))
-    shrunk = np.array([fit.shrunk for fit in fits])[couples].mean(axis=1)
-    # Where the noise spans only a few rows, both variables' ranks follow the rows' own spacing.
-    coarse = np.minimum(np.sqrt(explained[judged].clip(0)) / 2 / n_fitted, 0.5)
-    doubt[judged] = np.linalg.norm(
-        [seen, shift_by_shrinking(shrunk, residuals, couples), coarse], axis=0
-    )
-    notable[judged] = np.abs(left) * (np.abs(left) > _NOTABLE / 2 + 3.5 * error)
-    return doubt, notable
-
-
 def _left_in(policy: Policy) -> str:
     why = "because paired rows hardly differ in them" if policy.may_remove else "as asked"
     return f"left in, {why}"
 
 
 def _allowance(left: float) -> str:
-    if not left:
+    if left < _NOTABLE:
         return ""
     return f"; the intervals allow for the tau of about {left:.2f} that they may leave"

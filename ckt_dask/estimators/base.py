@@ -280,10 +280,7 @@ class Estimator(BaseEstimator):
         self.__dict__.update(_attributes_of(fitted) if fitted else {})
 
     def _policy(self, pairing: Pairing) -> Policy:
-        """A stated bandwidth asks for the paper's estimator, so there the margins stay in."""
         margins = "never" if self.margins is None else self.margins
-        if margins == "auto" and self._has_bandwidth() and not pairing.rows.covariates.adjusted:
-            margins = "allow"
         return Policy(margins, self._rule, self._reach(pairing))
 
     @property
@@ -293,9 +290,6 @@ class Estimator(BaseEstimator):
     def _spline(self) -> SplineSettings:
         """The default's settings, for the tests and perhaps the band."""
         return SplineSettings()
-
-    def _has_bandwidth(self) -> bool:
-        return not isinstance(getattr(self._mode(), "bandwidth", ""), str)
 
     def _reach(self, pairing: Pairing) -> Reach:
         return pairing.reach

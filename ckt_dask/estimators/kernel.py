@@ -72,9 +72,6 @@ class KernelCKT(Estimator):
         super()._check()
         check_widths("bandwidth", self.bandwidth, ["cv"])
 
-    def _has_bandwidth(self) -> bool:
-        return not isinstance(self.bandwidth, str)
-
     def _reach(self, pairing: Pairing) -> Reach:
         """Two rows of one window lie up to twice its half-width apart."""
         rows = pairing.rows

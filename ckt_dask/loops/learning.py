@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ckt_dask.loops.compiled import Array, compiled, summing
+from ckt_dask.loops.compiled import Array, compiled
 
 
 @compiled
@@ -180,15 +180,3 @@ def even_cubics(u: Array, coefficients: Array) -> Array:
             inner = (4 - 3 * t * t * (1 + s)) * coefficients[k + 1, j]
             out[i, j] = (outer + inner + (4 - 3 * s * s * (1 + t)) * coefficients[k + 2, j]) / 6
     return out
-
-
-@summing
-def integrate_densities(ranks: Array, densities: Array) -> None:
-    """Replace each rank by the share of its row's density, in even bins over [0, 1], below it."""
-    n_bins = densities.shape[1]
-    for i in range(len(ranks)):
-        place, below, total = n_bins * ranks[i], 0.0, 0.0
-        for j in range(n_bins):
-            below += densities[i, j] * min(max(place - j, 0.0), 1.0)
-            total += densities[i, j]
-        ranks[i] = below / total

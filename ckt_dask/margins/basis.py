@@ -3,30 +3,31 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
+from itertools import combinations
 
 import numpy as np
 from scipy import special
-from scipy.linalg import block_diag
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.searching import add_broken_line, find_segments
 from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.model.curves.spline_basis import spline_modes, splines
-from ckt_dask.model.curves.waves import products
 from ckt_dask.rows.covariates import MAX_LEVELS, Covariates
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places
 from ckt_dask.rows.support import SHARES
 from ckt_dask.rows.tables import Rows
 
-# The columns of each covariate in an interaction, and the most that one may have in all.
-_INTERACTION_RANK, _MOST_PRODUCTS = 5, 240
+# The most columns of each number in a product, and the widest couple that lowers the others' rank.
+_HIGHEST_RANK = 5
+_WIDEST_COUPLE = 60
 
 # A number's ranks are listed at no more values, so that its table stays in the processor's cache.
 _MOST_VALUES = 8192
 _KEPT = np.sin(np.linspace(0, np.pi / 2, _MOST_VALUES)) ** 2
-_GRID = np.linspace(0, 1, 513)
+# A compact term lists so many of those values, and has so many even pieces besides.
+_COMPACT_VALUES = 48
+_COMPACT_PIECES = 48
 
 # 1 where each of these (column, cut) is exceeded, and 0 elsewhere.
 Step = tuple[tuple[int, float], ...]
@@ -128,8 +129,11 @@ class Labels:
         dummies[np.arange(len(x)), x.astype(np.int64)] = 1
         return dummies
 
-    def slowest(self, x: Array) -> Array:
+    def slowest(self, x: Array, rank: int) -> Array:
         return self.columns(x)
+
+    def turns(self, rank: int) -> Array:
+        return np.ones(self.n_labels)
 
     def roughness(self) -> Array:
         return np.ones((1, self.n_labels))
@@ -141,7 +145,8 @@ class Smooth:
 
     A variable that follows a covariate closely has ranks that follow the covariate's ranks, with
     all their unevenness, which no spline could. So a fit needs the sampled `values`, and keeps
-    only a `thinned_basis`, which has no `counts` of their rows.
+    only a `thinned_basis`, which has no `counts` of their rows. Its `knots` also cut its range
+    into `n_pieces` even pieces.
     """
 
     scaling: Scaling
@@ -150,6 +155,7 @@ class Smooth:
     ranks: Array
     fence: tuple[float, float]
     counts: Array | None = None
+    n_pieces: int = 512
 
     @classmethod
     def of(cls, x: Array, period: float, n_knots: int) -> "Smooth":
@@ -170,7 +176,25 @@ class Smooth:
     @cached_property
     def knots(self) -> Array:
         """Values between which a sum of the columns is as good as straight."""
-        return np.unique(np.r_[self.values, self.fence, self.scaling.invert(_GRID)])
+        even = self.scaling.invert(np.linspace(0, 1, self.n_pieces + 1))
+        return np.unique(np.r_[self.values, self.fence, even])
+
+    @cached_property
+    def at_knots(self) -> Array:
+        """The columns there, in single precision."""
+        return self.columns(self.knots).astype(np.float32)
+
+    def compact(self) -> "Smooth":
+        """With so few `knots` that a wide table on them stays in the processor's cache.
+
+        Its values are quantiles of `Places`, so a fit may keep them.
+        """
+        reach = -special.ndtri(min(self.ranks[0], 1 - self.ranks[-1]))
+        shares = special.ndtr(np.linspace(-reach, reach, _COMPACT_VALUES))
+        assert self.counts is not None
+        values = np.unique(Places.of_counts(self.values, self.counts).quantiles(shares))
+        ranks = np.interp(values, self.values, self.ranks)
+        return replace(self, values=values, ranks=ranks, counts=None, n_pieces=_COMPACT_PIECES)
 
     def columns(self, x: Array) -> Array:
         return np.hstack(self.parts(x))
@@ -193,8 +217,14 @@ class Smooth:
         plain = (np.clip(x, low, high) - low) / (high - low or 1.0)
         return np.column_stack([3 * rank, special.ndtri(rank), 6 * plain])
 
-    def slowest(self, x: Array) -> Array:
-        return self._spline(x, _INTERACTION_RANK)
+    def slowest(self, x: Array, rank: int) -> Array:
+        return self._spline(x, rank)
+
+    def turns(self, rank: int) -> Array:
+        """How quick each of the `slowest` columns is."""
+        return np.arange(
+            1.0, min(rank, spline_modes(self.n_knots, self.scaling.cyclic, 2)[1].size) + 1
+        )
 
     def roughness(self) -> Array:
         """The slope is left free: what is shrunk away stays in both variables, as dependence."""
@@ -210,11 +240,15 @@ class Smooth:
 
 @dataclass(frozen=True)
 class MarginBasis:
-    """An intercept, a term for each column of a matrix, products of `couples`, and `steps`."""
+    """An intercept, a term for each column of a matrix, products of `couples`, and `steps`.
+
+    A number enters the products with its `rank` slowest columns.
+    """
 
     terms: tuple[Labels | Smooth, ...]
     couples: tuple[tuple[int, int], ...] = ()
     steps: tuple[Step, ...] = ()
+    rank: int = 5
 
     @classmethod
     def of(cls, matrix: Array, n_labels: Array, periods: Array, n_knots: int) -> "MarginBasis":
@@ -222,23 +256,59 @@ class MarginBasis:
         return cls(tuple(Labels(n) if n else Smooth.of(x, p, n_knots) for x, n, p in each))
 
     def coarser(self, n_knots: int) -> "MarginBasis":
+        """The terms alone, each with at most so many knots to its spline."""
         terms = (
             replace(term, n_knots=min(n_knots, term.n_knots)) if isinstance(term, Smooth) else term
             for term in self.terms
         )
+        return MarginBasis(tuple(terms))
+
+    def compact(self) -> "MarginBasis":
+        """As `Smooth.compact`."""
+        terms = (term.compact() if isinstance(term, Smooth) else term for term in self.terms)
         return replace(self, terms=tuple(terms))
+
+    def crossed(self, n_products: float) -> "MarginBasis":
+        """With products of every two terms, of the highest rank that so many columns afford.
+
+        Where even the slopes' products are too many, the widest couples are left out.
+        """
+        couples = list(combinations(range(len(self.terms)), 2))
+        for rank in range(_HIGHEST_RANK, 0, -1):
+            sizes = [len(term.turns(rank)) for term in self.terms]
+            widths = np.array([sizes[a] * sizes[b] for a, b in couples], int)
+            if widths[widths <= _WIDEST_COUPLE].sum() <= n_products:
+                break
+        order = np.argsort(widths, kind="stable")
+        kept = order[np.cumsum(widths[order]) <= n_products]
+        return replace(self, couples=tuple(couples[i] for i in np.sort(kept)), rank=rank)
 
     def columns(self, matrix: Array, hidden: Array | None = None) -> Array:
         """A network's `hidden` columns come last."""
-        parts, slowest = [np.ones((len(matrix), 1))], self.slowest(matrix)
+        # By (column, row), so that each product is of two unbroken runs of memory.
+        parts = [np.ones((1, len(matrix)))]
         for term, x in zip(self.terms, matrix.T, strict=False):
-            parts += term.parts(x) if isinstance(term, Smooth) else [term.columns(x)]
-        parts += [products(slowest[a], slowest[b]) for a, b in self.couples]
-        return np.hstack([*parts, self.beyond(matrix), *([] if hidden is None else [hidden])])
+            parts += [
+                own.T for own in (term.parts(x) if isinstance(term, Smooth) else [term.columns(x)])
+            ]
+        slowest = self.slowest(matrix)
+        for a, b in self.couples:
+            parts.append((slowest[a][:, None] * slowest[b]).reshape(-1, len(matrix)))
+        parts.append(self.beyond(matrix).T)
+        if hidden is not None:
+            parts.append(hidden.T)
+        out = np.empty((sum(map(len, parts)), len(matrix)))
+        return np.concatenate(parts, out=out).T
 
     def slowest(self, matrix: Array) -> dict[int, Array]:
-        """The factors of the couples' products."""
-        return {j: self.terms[j].slowest(matrix[:, j]) for j in set().union(*self.couples)}
+        """The factors of the couples' products: for each term, by (column, row)."""
+        used = sorted(set().union(*self.couples))
+        return {j: self.terms[j].slowest(matrix[:, j], self.rank).T.copy() for j in used}
+
+    def columns_of_products(self) -> slice:
+        start = 1 + sum(term.roughness().shape[1] for term in self.terms)
+        sizes = [len(term.turns(self.rank)) for term in self.terms]
+        return slice(start, start + sum(sizes[a] * sizes[b] for a, b in self.couples))
 
     def beyond(self, matrix: Array) -> Array:
         out = np.ones((len(self.steps), len(matrix)))
@@ -248,16 +318,20 @@ class MarginBasis:
         return out.T
 
     def roughness(self, n_hidden: int = 0) -> Array:
-        crossed = [np.outer(*map(self._turns, couple)).ravel() ** 2 for couple in self.couples]
+        turns = [term.turns(self.rank) for term in self.terms]
+        crossed = [np.outer(turns[a], turns[b]).ravel() ** 2 for a, b in self.couples]
+        # The products are one term, so that many faint ones speak for each other.
+        crossed = [np.concatenate(crossed)] if crossed else []
         plain = [np.ones(count) for count in (len(self.steps), n_hidden) if count]
         terms = (term.roughness() for term in self.terms)
-        return block_diag(np.empty((0, 1)), *terms, *crossed, *plain)
+        return _block_diagonal([np.empty((0, 1)), *terms, *crossed, *plain])
 
-    def affords(self, couple: tuple[int, int]) -> bool:
-        n_columns = prod(len(self._turns(j)) for j in couple)
-        return couple not in self.couples and n_columns <= _MOST_PRODUCTS
 
-    def _turns(self, column: int) -> Array:
-        term = self.terms[column]
-        n_columns = term.slowest(np.zeros(1)).shape[1]
-        return np.ones(n_columns) if isinstance(term, Labels) else np.arange(1.0, n_columns + 1)
+def _block_diagonal(blocks: list[Array]) -> Array:
+    """As SciPy's `block_diag`, which takes longer than a small fit."""
+    blocks = [np.atleast_2d(block) for block in blocks]
+    ends = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    out = np.zeros(ends[-1])
+    for block, (top, left), (bottom, right) in zip(blocks, ends, ends[1:], strict=False):
+        out[top:bottom, left:right] = block
+    return out

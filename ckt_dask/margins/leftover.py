@@ -1,177 +1,234 @@
 """What the margins have left over, as rows that are near in all the regressors show it.
 
-One row's score cannot foretell another's, unless both have some of the same margin left.
+One row's score cannot foretell another's, unless both have some of the same margin left. As in a
+variogram, what two rows share fades with their distance, and what counts is its size at none.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.ordering import hilbert_keys
-from ckt_dask.loops.searching import add_broken_line, find_segments
+from ckt_dask.margins.basis import Regressors
+from ckt_dask.margins.midranks import space_of, standardised
+from ckt_dask.margins.model import Margins
 from ckt_dask.rows.tables import Rows
 
 # Rows this close in the input may share noise, and so tell nothing about the margins.
 _TOO_CLOSE = 8
-# Each row meets so many others for each fourth root of the rows.
-_NEIGHBOURS = 0.7
-# Neighbours are taken to share at least this much of what is left, however far apart they lie.
-_LEAST_SHARED = 0.25
+# Each row meets so many later ones, and those pairs are pooled up to these quantiles of distance.
+_LAGS = 16
+_RINGS = 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 0.9
+# What is shared fades as exp(-(d / length) ** power). A rough margin, as of a tree, has the first
+# power and a smooth one the second, with these prior chances. More of the first covers more real
+# margins, and gives a wave a needlessly wide interval (benchmarks/margins.py).
+_POWERS = np.array([0.5, 2.0])
+_CHANCES_OF_POWERS = np.array([0.9, 0.1])
+# The squared lengths run between these multiples of the inner and the outer ring's.
+_SHORTEST = 0.3
+_LONGEST = 4
+_N_LENGTHS = 7
+# The shares of a score's variance that are weighed, and the prior's median for each root of the
+# rows. A larger median heeds fainter signs, and widens the intervals of margins that are exact.
+_SHARES = np.geomspace(2e-6, 0.9, 48)
+_TYPICAL_SHARE = 0.07
+# The penalties' own figure is an expectation, and a kink leaves about so many times as much.
+_BEYOND_SHRINKING = 1.5
+_MOST_AXES = 40
+_MOST_LOCATIONS = 8
+_BINS = 16
+_COUPLES_AT_ONCE = 1000
 
 
-def midranks(values: Array) -> Array:
-    """By column, from 1 on: as SciPy's rankdata, whose stable sort takes several times as long."""
-    ranks = np.empty(values.shape[::-1])
-    for out, x in zip(ranks, values.T, strict=True):
-        order = np.argsort(x)
-        ends = np.flatnonzero(np.append(x[order[1:]] != x[order[:-1]], True)) + 1
-        counts = np.diff(ends, prepend=0)
-        out[order] = np.repeat(ends - (counts - 1) / 2, counts)
-    return ranks.T
+def doubts(
+    rows: Rows,
+    y: Array,
+    locations: Array,
+    fits: Sequence[Margins],
+    couples: Array,
+    partners: Array | None,
+    n_rows: int,
+) -> tuple[Array, Array]:
+    """By couple: the standard error of the tau that its margins leave, and the part that shows.
 
-
-def standardised(y: Array, locations: Array, tied: Array, match: Array | None = None) -> Array:
-    """The variables as ranks of mean 0 and variance 1; a tied one's, given its location.
-
-    Rows that pair within a label are taken about its mean, and a gap is 0.
+    The columns of `y` have had the `fits` removed, which gave their `locations`. The `rows` are
+    a sample of `n_rows`. If rows pair with neighbours, `partners` has the regressors of one for
+    each of the first rows, and what two such rows share cancels.
     """
-    if (gaps := np.isnan(y)).any():
-        ranks = np.zeros(y.shape)
-        for j, known in enumerate(~gaps.T):
-            own = y[known][:, [j]], locations[known][:, [j]], tied[[j]]
-            if known.any():
-                ranks[known, j] = standardised(*own, None if match is None else match[known])[:, 0]
-        return ranks
-    ranks = midranks(y)
-    for j in np.flatnonzero(tied).tolist():
-        n_bins = int(np.clip(len(y) / 20, 1, 200))
-        part = np.argsort(np.argsort(locations[:, j], kind="stable")) * n_bins // len(y)
-        ranks[:, j] -= (np.bincount(part, ranks[:, j]) / np.bincount(part))[part]
-    if match is not None:
-        label = np.unique(match, return_inverse=True)[1]
-        for own in ranks.T:
-            own -= (np.bincount(label, own) / np.bincount(label))[label]
-    ranks -= ranks.mean(axis=0)
-    return ranks / np.maximum(ranks.std(axis=0), 1e-300)
+    tied = np.concatenate([fit.tied for fit in fits])
+    scores = standardised(y, locations, tied, rows.match)
+    correlation = np.clip((scores.T @ scores)[*couples.T] / len(scores), -0.995, 0.995)
+    shown = np.zeros(len(couples))
+    if rows.match is None:
+        regressors = fits[0].regressors
+        spaces = _spaces(regressors, rows, locations, partners)
+        views = [_View.of(regressors.unclocked(rows), scores, *space) for space in spaces]
+        if seeing := [view for view in views if view is not None]:
+            for start in range(0, len(couples), _COUPLES_AT_ONCE):
+                run = slice(start, start + _COUPLES_AT_ONCE)
+                shown[run] = _shift(seeing, couples[run], correlation[run], n_rows)
+
+    shrunk = np.array([fit.shrunk for fit in fits for _ in fit.margins])[couples].mean(axis=1)
+    sensitivity = np.sqrt((1 + correlation**2) / (1 - correlation**2) / np.pi)
+    by_shrinking = special.erf(_BEYOND_SHRINKING * shrunk * sensitivity)
+    # Where the noise spans only a few rows, both variables' ranks follow the rows' own spacing.
+    by_spacing = np.minimum(locations.std(axis=0)[couples].min(axis=1) / 2 / len(rows), 0.5)
+    return np.linalg.norm([shown, by_shrinking, by_spacing], axis=0), shown
 
 
-def space_of(matrix: Array, n_knots: int = 256) -> Array:
-    """Each regressor's place in [0, 1): about its rank."""
-    some = np.sort(matrix[:: len(matrix) // (16 * n_knots) + 1], axis=0)
-    places = []
-    for x, ordered in zip(matrix.T, some.T, strict=True):
-        knots, counts = np.unique(ordered[:: len(ordered) // n_knots + 1], return_counts=True)
-        ranks = (np.cumsum(counts) - counts / 2) / counts.sum()
-        places.append(np.zeros((len(x), 1)))
-        add_broken_line(
-            places[-1], *find_segments(np.ascontiguousarray(x), knots), ranks[:, None].copy()
-        )
-    return np.array(places).reshape(-1, len(matrix)).T
+def _spaces(
+    regressors: Regressors, rows: Rows, locations: Array, partners: Array | None
+) -> Iterator[tuple[Array, Array | None]]:
+    """The rows' places, and some rows' squared distances from their partners.
+
+    The regressors first count alike, and then by how far each moves the locations. Among many no
+    row has neighbours, but what is left tends to lie along those that matter.
+    """
+    matrix = regressors(rows)
+    if partners is not None:
+        matrix = np.vstack([matrix, partners])
+    space = space_of(regressors.with_cycles(matrix))[:, :_MOST_AXES].astype(np.float32)
+    own, others = np.split(space, [len(rows)])
+    stretches = [np.ones(space.shape[1], np.float32)]
+    if space.shape[1] > 2:
+        some = locations[:, :_MOST_LOCATIONS]
+        centred = some - some.mean(axis=0)
+        bins = (own.T * _BINS).astype(np.int64)
+        sums = [[np.bincount(along, x, _BINS) for x in centred.T] for along in bins]
+        effect = np.linalg.norm(sums, axis=(1, 2)) + 1e-9
+        stretches.append((effect / effect.max()).astype(np.float32))
+    steps = (others - own[: len(others)]) ** 2
+    for stretch in stretches:
+        yield own * stretch, None if partners is None else steps @ stretch**2
 
 
 @dataclass(frozen=True)
-class Neighbours:
-    """Rows in `order` along a Hilbert curve, and for each lag which of those rows may meet."""
+class _View:
+    """What neighbours in one space share, for each way in which that may fade.
 
-    order: Array
-    fair: dict[int, Array]
+    Attributes
+    ----------
+    products : by (way, variable, variable), the neighbours' products, weighed by their nearness.
+    information : by way, the variance of such a sum for normal scores.
+    kurtosis : by (variable, variable), how many times the products' squares exceed that.
+    chances : by way, its prior chance.
+    felt : by way, the part that does not cancel between a row and its partner.
+    """
+
+    products: Array
+    information: Array
+    kurtosis: Array
+    chances: Array
+    felt: Array
 
     @classmethod
-    def of(cls, rows: Rows, space: Array, further: bool = False) -> "Neighbours":
-        """Rows of one group or stretch of time never meet. `further` ones skip the nearest."""
-        space = space[:, :40]
-        bits = min(40 // space.shape[1], int(np.log2(len(rows))) // space.shape[1] + 2)
-        keys = hilbert_keys(np.ascontiguousarray((space.T * 2**bits).astype(np.int64)), bits)
-        # Rows at one point come in a random order.
-        order = np.argsort(keys << 20 | np.random.default_rng(0).integers(1 << 20, size=len(rows)))
-        count = max(round(_NEIGHBOURS * len(rows) ** 0.25), 1)
-        position = rows.position[order]
-        bars = [bar[order] for bar in (rows.group, rows.stretch) if bar is not None]
-        fair = {}
-        for lag in range(1 + 2 * count * further, min(1 + count + 2 * count * further, len(rows))):
-            fair[lag] = np.abs(position[lag:] - position[:-lag]) > _TOO_CLOSE
-            for bar in bars:
-                fair[lag] &= bar[lag:] != bar[:-lag]
-        return cls(order, fair)
+    def of(
+        cls, rows: Rows, scores: Array, space: Array, to_partner: Array | None
+    ) -> "_View | None":
+        """None if no two rows may meet."""
+        order, distances = _neighbours(rows, space)
+        if not (rings := list(_rings(distances))):
+            return None
+        scores = scores[order].astype(np.float32)
+        sums = np.array([scores.T @ (pairs @ scores) for pairs, _ in rings], float)
+        counts = np.array([pairs.nnz for pairs, _ in rings])
+        radii = np.array([radius for _, radius in rings])
+        widest = rings[counts.argmax()][0]
+        squares = (scores**2).T @ (widest @ scores**2) / widest.nnz
 
-    @property
-    def n_pairs(self) -> int:
-        return max(sum(int(own.sum()) for own in self.fair.values()), 1)
+        outer = max(radii[-1], 1e-12)
+        shortest = max(_SHORTEST * radii[0], outer / 1000)
+        lengths = np.geomspace(shortest, _LONGEST * outer, _N_LENGTHS)
 
-    def around(self, values: Array) -> Array:
-        """By (row, column): the sum over the row's later neighbours."""
-        ordered, total = np.ascontiguousarray(values[self.order].T), np.zeros(values.shape[::-1])
-        for lag, fair in self.fair.items():
-            total[:, :-lag] += ordered[:, lag:] * fair
-        out = np.empty(values.shape)
-        out[self.order] = total.T
-        return out
+        def nearness(squared_distances: Array) -> Array:
+            relative = squared_distances / lengths[:, None]
+            return np.vstack([np.exp(-(relative ** (power / 2))) for power in _POWERS])
 
-    def foretold(self, values: Array) -> Array:
-        """For each centred column: by how many standard errors neighbours agree in it."""
-        products = values * self.around(values)
-        return products.sum(axis=0) / np.maximum(np.linalg.norm(products, axis=0), 1e-300)
+        weights = nearness(radii)
+        felt = np.ones(len(weights))
+        if to_partner is not None:
+            felt -= nearness(to_partner).mean(axis=1)
+        products = np.tensordot(weights, (sums + sums.mT) / 2, 1)
+        chances = _CHANCES_OF_POWERS.repeat(_N_LENGTHS)
+        return cls(products, weights**2 @ counts, (squares + squares.T) / 2, chances, felt)
+
+    def log_likelihood(self, couples: Array, correlation: Array) -> Array:
+        """By (way, sum or difference of two scores, couple, share of its variance that is left)."""
+        first, second = couples.T
+        own = self.products[:, first, first] + self.products[:, second, second]
+        signs = np.array([[1], [-1]])
+        score = own[:, None] / 2 + signs * self.products[:, None, first, second]
+        score /= 1 + signs * correlation
+        each = [self.kurtosis[a, b] for a, b in ((first, first), (first, second), (second, second))]
+        kurtosis = np.maximum(np.max(each, axis=0), 1)[:, None]
+        information = self.information[:, None, None, None]
+        return (score[..., None] - information * _SHARES / 2) * _SHARES / kurtosis
 
 
-def left_over(
-    rows: Rows, scores: Array, couples: Array, space: Array, paired: Array
-) -> tuple[Array, Array]:
-    """By couple: about how far the margins still move tau, and that figure's standard error.
+def _neighbours(rows: Rows, space: Array) -> tuple[Array, Array]:
+    """The rows' order along a Hilbert curve, and by (row, lag) the squared distance to a later one.
 
-    `scores` are standardised. With C their covariance between neighbours in all of `space`, and r
-    their correlation, C12 adds to r and (C11 + C22) r / 2 takes from it. What also shows between
-    rows that are near only in the columns `paired` cancels in a pair.
+    That is infinite for rows that may share noise: in a group, a stretch of time, or side by side.
     """
-    correlation = _correlations(scores, couples)
-    near = Neighbours.of(rows, space)
-    left, error = _shared_by(near, scores, couples, correlation)
-    if paired.shape[1]:
-        further = Neighbours.of(rows, paired, further=True)
-        cancelled, noise = _shared_by(further, scores, couples, correlation)
-        left = left - cancelled
-        error = np.hypot(error, noise)
-    # Neighbours share only a part of what is left: as much as of a wave in two regressors.
-    waves = np.cos(2 * np.pi * space[:, :4])
-    waves = waves * np.roll(waves, 1, axis=1) if waves.shape[1] > 1 else waves
-    waves -= waves.mean(axis=0)
-    shared = np.sum(waves * near.around(waves)) / near.n_pairs / (waves.var(axis=0).sum() + 1e-9)
-    factor = 2 / np.pi / np.sqrt(1 - correlation**2) / max(shared, _LEAST_SHARED)
-    return factor * left, factor * error
+    n_rows, n_axes = space.shape
+    bits = min(40 // n_axes, int(np.log2(n_rows)) // n_axes + 3)
+    keys = hilbert_keys(np.ascontiguousarray((space.T * 2**bits).astype(np.int64)), bits)
+    # Rows at one point come in a random order.
+    order = np.argsort(keys << 20 | np.random.default_rng(0).integers(1 << 20, size=n_rows))
+    places = space.T.take(order, axis=1)
+    position = rows.position[order]
+    bars = [bar[order] for bar in (rows.group, rows.stretch) if bar is not None]
+
+    distances = np.full((_LAGS, n_rows), np.inf, np.float32)
+    for lag in range(1, min(_LAGS + 1, n_rows)):
+        step = places[:, lag:] - places[:, :-lag]
+        fair = np.abs(position[lag:] - position[:-lag]) > _TOO_CLOSE
+        for bar in bars:
+            fair &= bar[lag:] != bar[:-lag]
+        np.copyto(distances[lag - 1, :-lag], np.einsum("ij,ij->j", step, step), where=fair)
+    return order, distances.T
 
 
-def _shared_by(
-    near: Neighbours, scores: Array, couples: Array, correlation: Array
-) -> tuple[Array, Array]:
-    """By couple: C12 - (C11 + C22) r / 2 between these neighbours, and its standard error.
+def _rings(distances: Array) -> Iterator[tuple[sparse.coo_array, float]]:
+    """The pairs by (row, later row) in each ring of distances, and their mean squared distance."""
+    n_rows = len(distances)
+    some = distances[:: n_rows // 500 + 1]
+    some = np.sort(some[np.isfinite(some)])
+    if not len(some):
+        return
+    edges = np.unique(some[(np.array(_RINGS) * len(some)).astype(int)])
+    by_lag = distances.T.ravel()
+    for low, high in pairwise([-1.0, *edges]):
+        inside = np.flatnonzero((low < by_lag) & (by_lag <= high)).astype(np.int32)
+        lag = inside // np.int32(n_rows)
+        row = inside - lag * np.int32(n_rows)
+        entries = np.ones(len(row), np.float32), (row, row + lag + 1)
+        yield sparse.coo_array(entries, (n_rows, n_rows)), float(by_lag[inside].mean())
 
-    A row's part in it is (p12 + p21 - r p11 - r p22) / 2, where pij is its score i times the sum of
-    its neighbours' scores j. Its square is multiplied out, so that one matrix product serves
-    all couples.
+
+def _shift(views: list[_View], couples: Array, correlation: Array, n_rows: int) -> Array:
+    """By couple: the root mean square of the shift in tau, over the posterior.
+
+    A share s of the two scores' sum moves their correlation by -log(1 - s) / 2 on Fisher's scale,
+    and one of their difference moves it back. Each has a half-Cauchy prior. They, the way in which
+    they fade and the space are integrated out.
     """
-    around = near.around(scores) / near.n_pairs
-    own = scores * around
-    first, second = couples.T
+    log_likelihood = np.concatenate([view.log_likelihood(couples, correlation) for view in views])
+    prior = _SHARES / (1 + n_rows * (_SHARES / _TYPICAL_SHARE) ** 2)
+    highest = log_likelihood.max(axis=3)
+    posterior = prior * np.exp(log_likelihood - highest[..., None])
+    evidence = posterior.sum(axis=3)
 
-    def both_ways(matrix: Array) -> Array:
-        return matrix[first, second] + matrix[second, first]
+    moved = -np.log1p(-_SHARES) / 2
+    mean, square = (posterior @ moved**power / evidence for power in (1, 2))
+    squared_shift = square.sum(axis=1) - 2 * mean.prod(axis=1)
 
-    totals = own.sum(axis=0)
-    left = both_ways(scores.T @ around) - correlation * (totals[first] + totals[second])
-    of_own = own.T @ own
-    crossed = both_ways((scores**2).T @ around**2) + both_ways(of_own)
-    mixed = both_ways((own * scores).T @ around) + both_ways((own * around).T @ scores)
-    straight = np.diag(of_own)[first] + np.diag(of_own)[second] + both_ways(of_own)
-    squares = crossed - 2 * correlation * mixed + correlation**2 * straight
-    return left / 2, np.sqrt(squares.clip(0)) / 2
-
-
-def shift_by_shrinking(shrunk: Array, scores: Array, couples: Array) -> Array:
-    """By couple: the tau that a share `shrunk` of the noise's variance adds, if left in both."""
-    squared = _correlations(scores, couples) ** 2
-    return special.erf(shrunk / np.sqrt(np.pi) * np.sqrt((1 + squared) / (1 - squared)))
-
-
-def _correlations(scores: Array, couples: Array) -> Array:
-    return np.clip((scores.T @ scores)[*couples.T] / len(scores), -0.99, 0.99)
+    chances = np.concatenate([view.chances for view in views])[:, None]
+    felt = np.concatenate([view.felt for view in views])[:, None]
+    of_ways = special.softmax(np.log(chances) + np.sum(np.log(evidence) + highest, axis=1), axis=0)
+    fisher = np.sqrt(np.sum(of_ways * felt**2 * squared_shift.clip(0), axis=0))
+    return 2 / np.pi * np.sqrt(1 - correlation**2) * fisher

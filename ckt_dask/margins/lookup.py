@@ -18,34 +18,51 @@ Segments = dict[tuple[int, int], tuple[Array, Array]]
 
 @dataclass(frozen=True)
 class Lookup:
-    """`basis.columns(matrix, hidden) @ coef`. Each term has knots, or None for labels, and values.
+    """`basis.columns(matrix, hidden) @ coef`, in the precision of those coefficients.
 
-    `further` has the coefficients of the couples, the steps and a network's columns.
+    Attributes
+    ----------
+    tables : for each term, its knots or None for labels, and the values there.
+    crossed : the couples' coefficients, by (curve, factor, other factor).
+    of_steps, of_hidden : those of the steps, and of a network's columns.
     """
 
     basis: MarginBasis
     intercept: Array
     tables: tuple[tuple[Array | None, Array], ...]
-    further: Array
+    crossed: Array
+    of_steps: Array
+    of_hidden: Array
 
     @classmethod
     def of(cls, basis: MarginBasis, coef: Array) -> "Lookup":
         """`coef` is by (column, curve)."""
-        tables, start = list[tuple[Array | None, Array]](), 1
+        intercept, rest = coef[0], coef[1:]
+        tables = list[tuple[Array | None, Array]]()
         for term in basis.terms:
-            own = coef[start : start + term.roughness().shape[1]]
-            start += len(own)
+            own, rest = np.split(rest, [term.roughness().shape[1]])
             if isinstance(term, Smooth):
-                tables.append((term.knots, term.times(term.knots, own)))
+                tables.append((term.knots, term.times(term.knots, own).astype(coef.dtype)))
             else:
                 tables.append((None, own))
-        return cls(basis, coef[0], tuple(tables), coef[start:])
+
+        used = set().union(*basis.couples)
+        sizes = [len(term.turns(basis.rank)) * (j in used) for j, term in enumerate(basis.terms)]
+        starts = np.cumsum([0, *sizes])
+        crossed = np.zeros((coef.shape[1], starts[-1], starts[-1]))
+        for a, b in basis.couples:
+            own, rest = np.split(rest, [sizes[a] * sizes[b]])
+            block = crossed[:, starts[a] : starts[a + 1], starts[b] : starts[b + 1]]
+            block[:] = own.T.reshape(block.shape)
+        return cls(basis, intercept, tuple(tables), crossed, *np.split(rest, [len(basis.steps)]))
 
     def __call__(
         self, matrix: Array, known: Segments | None = None, hidden: Array | None = None
     ) -> Array:
         """Terms with the same sampled values have the same knots, and share what is `known`."""
-        total, known = np.tile(self.intercept, (len(matrix), 1)), {} if known is None else known
+        known = {} if known is None else known
+        total = np.empty((len(matrix), len(self.intercept)), self.intercept.dtype)
+        total[:] = self.intercept
         for j, (term, (knots, values)) in enumerate(
             zip(self.basis.terms, self.tables, strict=True)
         ):
@@ -55,17 +72,28 @@ class Lookup:
             assert isinstance(term, Smooth)
             if (key := (id(term.values), j)) not in known:
                 known[key] = find_segments(np.ascontiguousarray(matrix[:, j]), knots)
-            add_broken_line(total, *known[key], values)
-        coef, slowest = self.further, self.basis.slowest(matrix)
-        for a, b in self.basis.couples:
-            one, other = slowest[a], slowest[b]
-            own, coef = np.split(coef, [one.shape[1] * other.shape[1]])
-            for curve, table in zip(total.T, own.T, strict=True):
-                curve += np.einsum("ij,ij->i", one @ table.reshape(one.shape[1], -1), other)
+            segment, part = known[key]
+            add_broken_line(total, segment, part.astype(total.dtype, copy=False), values)
+        if self.basis.couples:
+            factors = np.vstack(list(self.basis.slowest(matrix).values()))
+            for curve, table in zip(total.T, self.crossed, strict=True):
+                curve += np.einsum("ij,ij->j", table @ factors, factors)
         if self.basis.steps:
-            own, coef = np.split(coef, [len(self.basis.steps)])
-            total += self.basis.beyond(matrix) @ own
-        if len(coef):
+            total += self.basis.beyond(matrix) @ self.of_steps
+        if len(self.of_hidden):
             assert hidden is not None
-            total += hidden @ coef.astype(hidden.dtype)
+            total += hidden @ self.of_hidden.astype(hidden.dtype)
         return total
+
+
+def tabulated_columns(basis: MarginBasis, matrix: Array, hidden: Array) -> Array:
+    """The columns of a `compact` basis, in single precision and just as a `Lookup` reads them."""
+    parts = [np.ones((len(matrix), 1), np.float32)]
+    for term, x in zip(basis.terms, matrix.T, strict=True):
+        if isinstance(term, Smooth):
+            segment, part = find_segments(np.ascontiguousarray(x), term.knots)
+            parts.append(np.zeros((len(x), term.at_knots.shape[1]), np.float32))
+            add_broken_line(parts[-1], segment, part.astype(np.float32), term.at_knots)
+        else:
+            parts.append(term.columns(x))
+    return np.hstack([*parts, hidden], dtype=np.float32)

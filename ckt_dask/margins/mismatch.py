@@ -13,32 +13,46 @@ _PROBES = 2000
 _IN_WINDOW, _IN_SPAN = 0.45, 0.58
 
 
-def mismatch(
-    margins: Margins, sample: Rows, n_rows: float, reach: Reach, paired: Array, equal: Array
-) -> tuple[float, float]:
-    """The squared mean sign that the margins alone give a pair: overall, and where it is worst.
+def made_up_partners(
+    matrix: Array, n_rows: float, reach: Reach, paired: Array, equal: Array, seed: int
+) -> Array:
+    """The regressors of a partner for each of the first rows of a `matrix`.
 
-    Each of some rows gets a made-up partner. It is near in the columns `paired`, the same in those
-    that are `equal`, and anywhere in the others. `n_rows` is the rows of a typical level.
+    It is near in the columns `paired`, the same in those that are `equal`, and anywhere in the
+    others. `n_rows` is the rows of a typical level.
     """
-    whole, rows = (
-        margins.regressors(sample),
-        sample.take(slice(None, None, -(-len(sample) // _PROBES))),
-    )
-    generator, matrix = np.random.default_rng(margins.seed), margins.regressors(rows)
-    partners = np.where(equal, matrix, generator.permutation(matrix))
+    generator, probes = np.random.default_rng(seed), matrix[:_PROBES]
+    partners = np.where(equal, probes, generator.permutation(probes))
     for axis in np.flatnonzero(paired):
-        values, x = np.sort(whole[:, axis]), matrix[:, axis]
+        values, x = np.sort(matrix[:, axis]), probes[:, axis]
         sign = generator.choice([-1, 1], len(x))
         if reach.widths is None:
             span = max(reach.k / n_rows, reach.jitter) ** (1 / paired.sum())
             partners[:, axis] = _nearby(values, x, sign * _IN_SPAN * span, paired.sum() == 1)
         else:
             partners[:, axis] = _in_window(values, x, sign, reach.widths[axis])
-    here, there = (Conditional(margins, own, margins.folds(rows)) for own in (matrix, partners))
-    gaps, free = here.locations - there.locations, ~margins.tied
+    return partners
+
+
+def probes_first(sample: Rows) -> Rows:
+    """Reordered, so that the rows which get made-up partners are spread over all of it."""
+    step = -(-len(sample) // _PROBES)
+    return sample.take(np.argsort(np.arange(len(sample)) % step, kind="stable"))
+
+
+def mismatch(
+    margins: Margins, rows: Rows, y: Array, locations: Array, partners: Array
+) -> tuple[float, float]:
+    """The squared mean sign that the margins alone give a pair: overall, and where it is worst.
+
+    `y` and `locations` are what the margins give the rows.
+    """
+    run = slice(len(partners))
+    probes, free = rows.take(run), ~margins.tied
+    there = Conditional(margins, partners, margins.folds(probes))
+    gaps = locations[run] - there.locations
     # The same value has another score at the partner's place.
-    gaps[:, free] = there.compared(rows.y)[:, free] - here.compared(rows.y)[:, free]
+    gaps[:, free] = there.compared(probes.y)[:, free] - y[run][:, free]
     squares = np.sort(np.mean(special.erf(gaps / 2) ** 2, axis=1))
     return float(squares.mean()), float(squares[-len(squares) // 25 :].mean())
 

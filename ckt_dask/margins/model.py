@@ -6,6 +6,7 @@ invent an order among tied values, so a tied variable stays as it is, and its lo
 which rows may pair.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,8 +21,8 @@ from ckt_dask.margins.noise import Scale, Shape
 from ckt_dask.margins.regressors import OutOfFold, fold_of
 from ckt_dask.rows.tables import Rows
 
-# Rows in a batch: many, so that each table is used often, unless they get columns of their own.
-_BATCH, _WIDE_BATCH = 131_072, 16_384
+# So many rows keep their work near the processor, and make little of each call's own cost.
+_BATCH = 16_384
 
 
 @dataclass(frozen=True)
@@ -86,13 +87,16 @@ class Margins:
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
         """The variables as they are to be compared, and their locations."""
         y, locations = np.empty(rows.y.shape), np.empty(rows.y.shape)
-        wide = self.by_user or self.network or self.basis.couples or self.reshapes
-        size = _WIDE_BATCH if wide or len(self.regressors.names) > 8 else _BATCH
-        for run in (slice(start, start + size) for start in range(0, len(rows), size)):
-            some = rows.take(run)
-            at = Conditional(self, self.regressors(some), self.folds(some))
+        for run, some, at in self.batches(rows):
             y[run], locations[run] = at.compared(some.y), at.locations
         return y, locations
+
+    def batches(self, rows: Rows) -> Iterator[tuple[slice, Rows, "Conditional"]]:
+        """Runs of the rows, each with its distributions."""
+        for start in range(0, len(rows), _BATCH):
+            run = slice(start, start + _BATCH)
+            some = rows.take(run)
+            yield run, some, Conditional(self, self.regressors(some), self.folds(some))
 
     @property
     def method(self) -> str:
@@ -133,14 +137,14 @@ class Conditional:
 
     def beside(self, variable: int) -> Array:
         """The regressors of a variable's scale and shape."""
-        return np.column_stack([self.matrix, self.locations[:, variable]])
+        return np.vstack([self.matrix.T, self.locations[:, variable]]).T
 
     def noise(self, variable: int) -> tuple[Array, Array]:
         """Its centre, and its size."""
         location, scale = self.locations[:, variable], self.margins[variable].scale
         if scale is None:
             return location, np.ones(len(location))
-        shift, size = scale(self.beside(variable), self._known)
+        shift, size = scale(self.beside(variable), self.hidden, self._known)
         return location + shift, size
 
     def score(self, variable: int, response: Array) -> Array:

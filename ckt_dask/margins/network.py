@@ -14,15 +14,17 @@ from ckt_dask.margins.basis import Labels, MarginBasis
 from ckt_dask.margins.lookup import Lookup, Segments
 from ckt_dask.margins.regressors import fold_of
 from ckt_dask.rows.tables import Rows
-from ckt_dask.solvers.descent import Descent, ramp
+from ckt_dask.solvers.descent import Descent, activate
 
 # The units in each hidden layer, and the rows, steps and first rate of the descent. A wider network
 # learns more noise, and more steps take longer; set on benchmarks/margins.py.
 _WIDTHS, _BATCH, _RATE = (32, 32, 32), 512, 0.015
-_STEPS_PER_ROOT_ROW, _FEWEST_STEPS = 3, 200
+_STEPS_PER_ROOT_ROW, _FEWEST_STEPS = 4, 200
 _MOST_HELD, _FEWEST_HELD, _CHECKS = 16_384, 100, 12
+# With no clear gain after so many steps, it gives up. More would find a quicker wave.
+_PATIENCE = 150
 # The standard errors by which the held-out rows must gain.
-_CLEAR_GAIN = 3.0
+_CLEAR_GAIN = 2.8
 # A category with more labels enters through the locations alone.
 _MOST_LABELS = 32
 # The predictions are columns so large that the hidden units' penalty leaves them free.
@@ -52,7 +54,7 @@ class Network:
         for start in range(0, len(matrix), _RUN):
             values = inputs[start : start + _RUN]
             for layer in hidden:
-                values = ramp(values @ layer[:-1] + layer[-1])
+                values = activate(values, layer)[0]
             np.concatenate([values, values @ last[:-1] + last[-1]], 1, out[start : start + _RUN])
         return out
 
@@ -96,9 +98,10 @@ def train_network(
     size = min(_BATCH, len(training) // 16)
     # Each row comes once before any comes again.
     order = np.resize(rng.permutation(training), (n_steps, size))
+    n_located = blank.coef.shape[1]
     best, least, clear = descent.layers, np.inf, False
-    for check, steps in enumerate(np.array_split(np.arange(n_steps), _CHECKS)):
-        if check >= _CHECKS / 2 and not clear:
+    for steps in np.array_split(np.arange(n_steps), _CHECKS):
+        if not clear and steps[0] >= min(n_steps / 2, _PATIENCE):
             break
         for step, rows in zip(steps, order[steps], strict=True):
             descent.step(x[rows], y[rows], share[rows] / size, _RATE * (1 - step / n_steps))
@@ -110,9 +113,11 @@ def train_network(
         loss = -np.sum(gains**2 / (np.sum(share[judged] * predicted**2, axis=0) + 1e-20))
         if loss < least:
             best, least = [layer.copy() for layer in descent.layers], loss
-            clear = bool(np.any(gains > _CLEAR_GAIN * np.linalg.norm(products, axis=0)))
+            # Each location has a say, and all the cosines have one together.
+            says = np.add.reduceat(products, np.arange(min(n_located + 1, y.shape[1])), axis=1)
+            clear = bool(np.any(says.sum(axis=0) > _CLEAR_GAIN * np.linalg.norm(says, axis=0)))
     if not clear:
         return None
     first = best[0][:-1] / spread[:, None]
     first = np.vstack([first, best[0][-1] - mean @ first])
-    return replace(blank, layers=(first, *best[1:-1], _FREE * best[-1][:, : blank.coef.shape[1]]))
+    return replace(blank, layers=(first, *best[1:-1], _FREE * best[-1][:, :n_located]))

@@ -151,9 +151,9 @@ PARTS = {
     "margin-shape": Part(Shape, "basis knots ranks coef"),
     "margin-network": Part(Network, "basis coef layers"),
     "margin-scale": Part(Scale, "basis coef shift"),
-    "margin-basis": Part(MarginBasis, "terms couples steps"),
+    "margin-basis": Part(MarginBasis, "terms couples steps rank"),
     "margin-labels": Part(Labels, "n_labels"),
-    "margin-smooth": Part(Smooth, "scaling n_knots values ranks fence counts"),
+    "margin-smooth": Part(Smooth, "scaling n_knots values ranks fence counts n_pieces"),
     "regressors": Part(
         Regressors, "names n_labels periods n_axes codes dates cycles clocked merged"
     ),

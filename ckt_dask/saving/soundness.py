@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.margins.basis import Labels, Regressors, Smooth
+from ckt_dask.margins.basis import Labels, MarginBasis, Regressors, Smooth
 from ckt_dask.margins.model import Margin
 from ckt_dask.margins.network import Network
 from ckt_dask.margins.noise import MOST_COSINES, Scale, Shape
@@ -109,7 +109,10 @@ def check_part(part: object) -> None:
             _require(part.slack is None or len(part.slack) >= part.n_checks, "the array 'slack'")
         case Smooth():
             _require(0 < part.n_knots <= _MOST_KNOTS, "the knots' number")
+            _require(0 < part.n_pieces <= _MOST_KNOTS, "the pieces' number")
             _require(len(part.values) > 0, "a covariate's values")
+        case MarginBasis():
+            _require(0 < part.rank <= _MOST_KNOTS, "the products' rank")
         case Regressors():
             for column, _, stand_in in part.merged:
                 _check_indices(np.array(column), 0, len(part.n_labels), "column")

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.margins import ramp
 
 # The shares by which a step renews the gradient's mean and its square.
 _MEAN, _SQUARE = 0.05, 0.01
@@ -16,11 +17,13 @@ _MEAN, _SQUARE = 0.05, 0.01
 _LOOK, _TURN = 4, 40
 
 
-def ramp(h: Array) -> Array:
-    """A hidden unit's value."""
-    gate = np.tanh(h)
-    gate += 1
-    return np.multiply(gate, h, out=gate)
+def activate(values: Array, layer: Array) -> tuple[Array, Array]:
+    """A hidden layer's units, and their derivatives."""
+    units = values @ layer[:-1]
+    units += layer[-1]
+    slopes = np.empty_like(units)
+    ramp(units.reshape(-1), slopes.reshape(-1))
+    return units, slopes
 
 
 class Descent:
@@ -38,21 +41,20 @@ class Descent:
         """Each layer's values, and the hidden units' derivatives."""
         values, derivatives = [x], []
         for layer in self.layers[:-1]:
-            h = values[-1] @ layer[:-1]
-            h += layer[-1]
-            gate = np.tanh(h)
-            gate += 1
-            values.append(np.multiply(h, gate, out=h))
-            gate += (2 - gate) * h
-            derivatives.append(gate)
+            units, slopes = activate(values[-1], layer)
+            values.append(units)
+            derivatives.append(slopes)
         return [*values, values[-1] @ self.layers[-1][:-1] + self.layers[-1][-1]], derivatives
 
     def step(self, x: Array, y: Array, weight: Array, rate: float) -> None:
         values, derivatives = self.forward(x)
         error = (values[-1] - y) * weight
+        ones = np.ones(len(x), np.float32)
         self._n_steps += 1
         for depth in reversed(range(len(self.layers))):
-            gradient = np.vstack([values[depth].T @ error, error.sum(axis=0)])
+            gradient = np.empty_like(self.layers[depth])
+            np.matmul(values[depth].T, error, out=gradient[:-1])
+            np.matmul(ones, error, out=gradient[-1])
             if depth:
                 error = error @ self.layers[depth][:-1].T * derivatives[depth - 1]
             self.layers[depth] -= float(rate) * self._direction(depth, gradient)

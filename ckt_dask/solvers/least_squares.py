@@ -1,42 +1,69 @@
-"""Penalised least squares, with restricted maximum likelihood for the penalty."""
+"""Penalised least squares, with restricted maximum likelihood (REML) for the penalties.
 
-from dataclasses import dataclass
+Several responses share one penalty for each term, so that many take about the time of one.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.solvers.design import RUN_ROWS, Design
-from ckt_dask.solvers.smoothing import Quadratic, Ridge, choose_strengths
+from ckt_dask.solvers.design import Design
+from ckt_dask.solvers.smoothing import Quadratic, inverse_root
 
 _STIFFEST = 1e4
 _DEPENDENT_ROUNDS = 5
+_MOST_STEPS = 25
+# The penalties have settled once a step moves all the terms by under this part of their degrees
+# of freedom. A smaller one takes more steps, and moves no tau (benchmarks/margins.py).
+_SETTLED = 0.03
+# The factors on the shared penalties from which each response takes its own.
+_FACTORS = np.geomspace(1e-3, 1e5, 25)
+_PROBED_ROWS = 16_384
 
 
 @dataclass(frozen=True)
 class RidgeFit:
-    """`inverse` is that of the penalised Gram matrix, and `variance` is the noise's.
+    """Of some responses, each with the `variance` of its noise. `coef` is by (column, response).
 
-    `shrunk` is as `shrunk_away` gives it.
+    Attributes
+    ----------
+    inverse : that of the Gram matrix plus the `ridge`, which the terms' `strengths` make up.
+    effects : by column, how many times noisier it is than if the rows were independent.
     """
 
     coef: Array
-    inverse: Array
+    variance: Array
     strengths: Array
-    freedom: float
-    variance: float
-    shrunk: float
+    ridge: Array
+    inverse: Array
+    effects: Array
+
+    @property
+    def freedom(self) -> float:
+        """The effective degrees of freedom."""
+        return float(np.maximum(1 - np.diag(self.inverse) * self.ridge, 0).sum())
+
+    @property
+    def shrunk(self) -> float:
+        """The sum of squares that the penalty is expected to leave of the truth, in variances.
+
+        For the smoother F that is tr(F - F^2).
+        """
+        left = self.inverse * self.ridge
+        return max(float((np.diag(left) - np.sum(left * left.T, axis=1)) @ self.effects), 0.0)
 
 
-def shrunk_away(fit: Ridge, effects: Array | float = 1.0) -> Array:
-    """The sum of squares that the penalty is expected to leave of the truth, in noise variances.
+@dataclass(frozen=True)
+class OwnFits:
+    """By response: as in `RidgeFit`, and the `gain` beyond noise, in squared standard errors."""
 
-    For the smoother F that is tr(F - F^2). `effects` has each column's design effect.
-    """
-    left = fit.inverse * fit.ridge[:, None]
-    each = np.einsum("sii->si", left) - np.einsum("sij,sji->si", left, left)
-    return np.maximum(np.sum(each * effects, axis=1), 0)
+    coef: Array
+    freedom: Array
+    shrunk: Array
+    gain: Array
 
 
 @dataclass(frozen=True)
@@ -61,6 +88,18 @@ class LeastSquares:
         """Strengths from which to start, at which a quick wave is not yet taken for noise."""
         return self.weight.sum() / self.roughness.max(axis=1, initial=1.0) / 4
 
+    def with_slopes_shrunk(self) -> "LeastSquares":
+        """The columns that no term penalises, but for the intercept, become a term."""
+        slopes = np.append(0.0, ~self.roughness[:, 1:].any(axis=0))
+        return replace(self, roughness=np.vstack([self.roughness, slopes]))
+
+    def among(self, some: Array) -> "LeastSquares":
+        """On only these columns."""
+        whole = self.columns
+        columns = Design(lambda rows: whole.rows(rows)[:, some], whole.n_rows)
+        roughness = self.roughness[:, some]
+        return replace(self, columns=columns, roughness=roughness[roughness.any(axis=1)])
+
     def fit(
         self,
         y: Array,
@@ -68,68 +107,133 @@ class LeastSquares:
         variance: float = 0.0,
         target: Array | None = None,
     ) -> RidgeFit:
-        """From these first `strengths`, if given. A `variance` of 0 is estimated.
+        """`y` is by (row, response). It starts from these `strengths`, if given.
 
-        `target` is the columns' weighted products with y, if they are known already.
+        A `variance` of 0 is estimated. `target` has the columns' weighted products with y, if they
+        are known already.
         """
-        target = self.columns.crossed(self.weight * y) if target is None else target
-        sums, rough = (target, self.weight @ (y * y), variance), self.rough
+        if target is None:
+            target = self.columns.crossed(self.weight[:, None] * y)
+        sums = target, self.weight @ (y * y), variance
+        rough = self.rough
+        effects = np.ones(len(rough))
         if not self.units:
-            return self._settle(*sums, rough if strengths is None else strengths)
+            return self._settle(*sums, rough if strengths is None else strengths, effects)
         # A rough fit would eat the noise that units share, so a stiff one measures that.
         stiff = np.full(len(rough), _STIFFEST * self.weight.sum())
-        fit = self._settle(*sums, stiff if strengths is None else strengths, n_steps=0)
+        fit = self._settle(*sums, stiff if strengths is None else strengths, effects, n_steps=0)
         noise = np.full(len(rough), np.inf)
         for _ in range(_DEPENDENT_ROUNDS):
-            previous, noise = noise, fit.variance * self.design_effects(y, fit.coef)
+            effects = self.design_effects(y, fit.coef)
+            previous, noise = noise, fit.variance.mean() * effects
             if (noise > 0.8 * previous).all():
                 break
-            fit = self._settle(*sums, np.minimum(fit.strengths, 100 * rough), noise)
+            start = np.minimum(fit.strengths, 100 * rough)
+            fit = self._settle(*sums, start, effects, fit.variance)
         return fit
+
+    def fit_each(self, y: Array, strengths: Array | None = None, variance: float = 0.0) -> OwnFits:
+        """As `fit`, but then each response takes its likeliest multiple of the shared penalties.
+
+        So responses that the columns hardly foretell stay flat beside those that they do.
+        """
+        target = self.columns.crossed(self.weight[:, None] * y)
+        shared = self.fit(y, strengths, variance, target)
+        penalty = shared.strengths @ self.roughness
+        # In these directions the Gram matrix is `kept`, and the penalty is the rest of 1.
+        root = inverse_root(self.gram + np.diag(shared.ridge))
+        left, directions = np.linalg.eigh(root * penalty @ root.T)
+        left = left.clip(0, 1 - 1e-12)
+        directions = root.T @ directions
+        effects = shared.effects @ (directions**2 * np.diag(self.gram)[:, None])
+        effects /= np.diag(self.gram) @ directions**2 + 1e-300
+
+        scores = directions.T @ target
+        squares = scores**2 / shared.variance / effects[:, None]
+        # By (factor, direction).
+        precision = 1 - left + _FACTORS[:, None] * left
+        kept = (1 - left) / precision
+        volume = np.log(precision / _FACTORS[:, None]) @ (left > 1e-9)
+        best = np.argmax((1 / precision) @ squares - volume[:, None], axis=0)
+
+        coef = directions @ (scores / precision[best].T)
+        explained = np.sum(coef * target, axis=0) / shared.variance
+        gain = np.maximum(explained - 2 * kept[best] @ effects, 0)
+        return OwnFits(coef, kept[best].sum(axis=1), (kept - kept**2)[best] @ effects, gain)
 
     def _settle(
         self,
         target: Array,
-        whole: float,
+        whole: Array,
         variance: float,
         strengths: Array,
-        term_noise: Array | None = None,
-        n_steps: int = 25,
+        effects: Array,
+        noise: Array | None = None,
+        n_steps: int = _MOST_STEPS,
     ) -> RidgeFit:
-        """For the rows' own noise, or else that stated for each term."""
-        n_rows = self.weight.sum()
+        """The update of Wood and Fasiolo (Biometrics 73, 2017), for terms with these `effects`.
 
-        def own_noise(coef: Array, freedom: Array) -> Array:
-            squares = whole - coef[0] @ (2 * target - self.gram @ coef[0])
-            return np.array(variance or max(squares / max(n_rows - freedom.sum(), 1), 1e-10))
+        Each response has the `noise` that is stated, or else that which it shows.
+        """
+        problem = Quadratic(self.gram[None], target.T, self.roughness, self.floor)
+        in_term = 1.0 * (self.roughness > 0)
+        stiffest = _STIFFEST * self.gram[0, 0] + 1e3
 
-        problem = Quadratic(self.gram[None], target[None], self.roughness, self.floor)
-        noise = own_noise if term_noise is None else term_noise[None]
-        fit = choose_strengths(problem, strengths[None], noise, tolerance=0.05, n_steps=n_steps)
-        own = float(own_noise(fit.coef, fit.freedom))
-        effects = 1.0 if term_noise is None else term_noise / own @ (self.roughness > 0)
-        sizes = float(fit.freedom.sum()), own, float(shrunk_away(fit, effects)[0])
-        return RidgeFit(fit.coef[0], fit.inverse[0], fit.strengths[0], *sizes)
+        def own_noise(coef: Array, freedom: float) -> Array:
+            if variance:
+                return np.full(len(whole), variance)
+            squares = whole - np.sum(coef * (2 * target - self.gram @ coef), axis=0)
+            return np.maximum(squares / max(self.weight.sum() - freedom, 1), 1e-10)
+
+        previous = np.full(len(strengths), np.inf)
+        for _ in range(n_steps):
+            coef, by_column = problem.sketch(strengths[None])
+            freedom = in_term @ by_column[0]
+            if np.abs(freedom - previous).sum() < _SETTLED * (freedom.sum() + 3):
+                break
+            previous = freedom
+            variances = own_noise(coef.T, by_column.sum()) if noise is None else noise
+            size = self.roughness @ np.mean(coef.T**2 / variances, axis=1) / effects
+            strengths = np.where(freedom > 1e-9, freedom / (size + 1e-150), stiffest)
+            strengths = strengths.clip(1e-16 * stiffest, stiffest)
+
+        ridge = strengths @ self.roughness + self.floor
+        root = inverse_root(self.gram + np.diag(ridge))
+        inverse = root.T @ root
+        coef = inverse @ target
+        variances = own_noise(coef, np.maximum(1 - np.diag(inverse) * ridge, 0).sum())
+        by_column = np.maximum(effects @ in_term, 1)
+        return RidgeFit(coef, variances, strengths, ridge, inverse, by_column)
 
     def design_effects(self, y: Array, coef: Array) -> Array:
-        """How many times noisier each term is than if the rows were independent."""
+        """How many times noisier each term is than if the rows were independent.
+
+        It is the mean over the first few responses.
+        """
         if not self.units:
             return np.ones(len(self.roughness))
         some, columns, units = self._probe
-        scores = (self.weight[some] * (y[some] - columns @ coef))[:, None] * columns
+        residuals = self.weight[some, None] * (y[some, :3] - columns @ coef[:, :3])
         # A term's smoothest columns count most, whatever its present penalty.
         scale = 1 / np.maximum(np.diag(self.gram), 1e-300) / np.sqrt(self.roughness.sum(axis=0) + 1)
         by_term = (self.roughness > 0) * scale
-        alone = np.maximum(by_term @ np.sum(scores**2, axis=0), 1e-300)
-        ratios = [by_term @ np.sum((unit @ scores) ** 2, axis=0) / alone for unit in units]
+        excess = []
+        for residual in residuals.T:
+            scores = residual[:, None] * columns
+            alone = np.maximum(by_term @ np.einsum("ij,ij->j", scores, scores), 1e-300)
+            ratios = [by_term @ np.sum((unit @ scores) ** 2, axis=0) / alone for unit in units]
+            excess.append(np.maximum(np.array(ratios) - 1, 0).sum(axis=0))
         # What rows share grows with the number of their fellows.
-        return 1 + len(y) / len(scores) * np.sum(np.maximum(np.array(ratios) - 1, 0), axis=0)
+        return 1 + len(y) / len(columns) * np.mean(excess, axis=0)
 
     @cached_property
     def _probe(self) -> tuple[slice | Array, Array, tuple[Any, ...]]:
         """The rows on which design effects are measured, with their columns and units."""
-        if len(self.weight) <= RUN_ROWS:
-            return *next(self.columns.runs()), self.units
-        some = np.sort(np.random.default_rng(0).choice(len(self.weight), RUN_ROWS, replace=False))
+        if len(self.weight) <= _PROBED_ROWS:
+            columns = np.vstack([own for _, own in self.columns.runs()])
+            return slice(None), np.ascontiguousarray(columns), self.units
+        rng = np.random.default_rng(0)
+        some = np.sort(rng.choice(len(self.weight), _PROBED_ROWS, replace=False))
         units = (unit[:, some] for unit in self.units)
-        return some, self.columns.make(some), tuple(u[np.diff(u.indptr) > 0] for u in units)
+        columns = np.ascontiguousarray(self.columns.make(some))
+        return some, columns, tuple(unit[np.diff(unit.indptr) > 0] for unit in units)

@@ -72,7 +72,10 @@ class Quadratic:
         return TermRidge(fit.coef, fit.inverse, fit.ridge, strengths)
 
     def sketch(self, strengths: Array) -> tuple[Array, Array]:
-        """Only a solution's `coef` and `freedom`, which for one loss need no whole inverse."""
+        """Only a solution's `coef` and `freedom`, which for one Hessian need no whole inverse.
+
+        That may have several targets.
+        """
         if len(strengths) > 1:
             return (fit := self.solve(strengths)).coef, fit.freedom
         ridge = strengths @ self.roughness + self.floor
@@ -92,16 +95,16 @@ class Quadratic:
 
     def _sketch_by_labels(self, ridge: Array, labels: Array) -> tuple[Array, Array]:
         """Through the Schur complement of their block."""
-        hessian, target, rest = self.hessian[0], self.target[0], ~labels
+        hessian, target, rest = self.hessian[0], self.target, ~labels
         own, between = np.diag(hessian)[labels] + ridge[labels], hessian[rest][:, labels]
         left = hessian[rest][:, rest] + np.diag(ridge[rest]) - between / own @ between.T
         root = np.zeros((len(left), len(ridge)))
         root[:, rest] = inverse_root(left)
         root[:, labels] = -root[:, rest] @ between / own
         coef, variance = target @ root.T @ root, np.einsum("ij,ij->j", root, root)
-        coef[labels] += target[labels] / own
+        coef[:, labels] += target[:, labels] / own
         variance[labels] += 1 / own
-        return coef[None], np.maximum(1 - variance * ridge, 0)[None]
+        return coef, np.maximum(1 - variance * ridge, 0)[None]
 
 
 def choose_strengths(

@@ -7,7 +7,7 @@ from scipy import fft, ndimage
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
-from ckt_dask.margins.leftover import midranks
+from ckt_dask.margins.midranks import midranks
 from ckt_dask.rows.tables import Rows
 
 # In days: a year, a week and a day.

@@ -4,19 +4,16 @@ The time follows a transformation model with normal noise, and the censoring fol
 Cox's model. Both see only the order of the times.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.margins.learning.location import truncated_normal
+from ckt_dask.margins.learning.likelihoods import between, maximise
 from ckt_dask.solvers.least_squares import LeastSquares
 
 _CLASSES, _LOCATION_BINS, _GRID = 24, 100, 300
-_MOST_STEPS, _SETTLED = 12, 0.02
-# The precision of a free slope, which keeps it finite on few events.
-_SLOPE_PRECISION = 0.3
 # With fewer censored rows, the covariates' effect on censoring is left out.
 _FEWEST_CENSORED = 10
 _MOST_LOG_RISK, _MOST_KNOTS = 4.0, 1000
@@ -72,36 +69,15 @@ class Course:
         high = np.where(self.seen, cuts[np.minimum(self.passed + 1, len(cuts) - 1)], np.inf)
         return cuts[self.passed] - location, high - location
 
-    def locate(self, problem: LeastSquares) -> tuple[Array, Array]:
-        """The rows' locations and their residuals, by Newton steps."""
-        location, strengths = np.zeros(len(self.seen)), None
-        for _ in range(_MOST_STEPS):
-            mean, information = truncated_normal(*self.bounds(location))
-            _, moved, strengths = _step(problem, location, mean, information, strengths)
-            change, location = np.std(moved - location), moved
-            if change < _SETTLED:
-                break
-        mean, information = truncated_normal(*self.bounds(location))
-        return location, mean / information.mean()
+    def locate(self, problem: LeastSquares) -> Array:
+        """The rows' locations."""
+        return maximise(problem, between(self.bounds), np.zeros(len(self.seen)))[1]
 
     def completed(self, location: Array, uniform: Array) -> Array:
         """A class for every row's time, drawn from what is known of it. They keep their order."""
         low, high = (special.ndtr(-end) for end in self.bounds(location))
         drawn = location - special.ndtri(np.clip(high + uniform * (low - high), 1e-15, 1 - 1e-15))
         return 1.0 * (np.argsort(np.argsort(drawn)) * _CLASSES // len(drawn))
-
-
-def _step(
-    problem: LeastSquares, fitted: Array, score: Array, information: Array, strengths: Array | None
-) -> tuple[Array, Array, Array]:
-    """A penalised Newton step: the coefficients, the centred fit, and the penalties' strengths."""
-    floor = np.where(problem.roughness.any(axis=0), 1e-6, _SLOPE_PRECISION)
-    step = replace(problem, weight=problem.weight * information, floor=floor)
-    working = fitted + score / information
-    fit = step.fit(working - np.average(working, weights=step.weight), strengths, variance=1.0)
-    coef, moved = fit.coef.copy(), problem.columns @ fit.coef
-    coef[0] -= (centre := np.median(moved))
-    return coef, moved - centre, fit.strengths
 
 
 @dataclass(frozen=True)
@@ -151,15 +127,14 @@ def relative_risk(log_risk: Array) -> Array:
 
 def fit_risk(problem: LeastSquares, time: Array, seen: Array) -> Array:
     """The coefficients of the log of a row's relative risk of being censored."""
-    coef, lost = np.zeros(problem.roughness.shape[1]), lost_early(time, seen)
-    log_risk, strengths = np.zeros(len(time)), None
-    for _ in range(_MOST_STEPS * (lost.sum() >= _FEWEST_CENSORED)):
+    lost = lost_early(time, seen)
+    if lost.sum() < _FEWEST_CENSORED:
+        return np.zeros(problem.roughness.shape[1])
+
+    def likelihood(log_risk: Array) -> tuple[Array, Array]:
         risk = relative_risk(log_risk)
         expected = risk * Hazard.of(time, seen, problem.weight, risk).endured(time, seen)
         # Where a row was lost against all odds, a full step would overshoot.
-        information = np.maximum(expected, 0.1 * lost + 1e-6)
-        coef, moved, strengths = _step(problem, log_risk, lost - expected, information, strengths)
-        change, log_risk = np.std(moved - log_risk), moved
-        if change < _SETTLED:
-            break
-    return coef
+        return lost - expected, np.maximum(expected, 0.1 * lost + 1e-6)
+
+    return maximise(problem, likelihood, np.zeros(len(time)))[0].coef[:, 0]

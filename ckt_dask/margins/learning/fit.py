@@ -1,4 +1,8 @@
-"""Fit the margins on a sample: a plain model first, and more only where the rows ask for it."""
+"""Fit the one model of some variables given the regressors, on a sample.
+
+The locations come first, then the noise's scale and shape. If a network can learn anything of what
+those leave, all is fitted once more with its columns too.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -6,25 +10,42 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ckt_dask.errors import InputError
 from ckt_dask.margins.basis import MarginBasis, Regressors
-from ckt_dask.margins.learning.lesson import SEARCHED_ROWS, Lesson
-from ckt_dask.margins.learning.search import is_smooth
+from ckt_dask.margins.learning.lesson import Lesson
+from ckt_dask.margins.learning.location import contrasts, locate
+from ckt_dask.margins.learning.noise import with_noise
+from ckt_dask.margins.learning.refining import refined
+from ckt_dask.margins.midranks import standardised
 from ckt_dask.margins.model import Margin, Margins
+from ckt_dask.margins.network import Network, train_network
+from ckt_dask.margins.noise import cosines
+from ckt_dask.margins.regressors import OutOfFold, fold_of
 from ckt_dask.rows.tables import Rows
 
 # What margins leave over falls about as one over their rows, and tau's noise as the root of all the
-# rows. So a network learns from this many for each such root, and splines and shapes from a part of
-# those: their noise is alike in both variables, and mostly cancels.
-_ROWS_PER_ROOT, _PLAIN_PART, _SHAPE_PART = 420, 14, 3
-_FEWEST_ROWS, _MOST_ROWS = 40_000, 2**20
+# rows. So a network and a shape learn from this many for each such root, and the locations from a
+# part of those: their noise is alike in both variables, and mostly cancels.
+_ROWS_PER_ROOT = 100
+_LOCATED_PART = 3
+_FEWEST_ROWS = 40_000
+_MOST_ROWS = 2**19
 # Rows that pair on their only regressor are so near that a rough model serves.
 _ALONE_ROWS = 10_000
-_FEWEST_SHAPED = 200
+_FEWEST_TRAINED = 500
+# The network also learns so many cosines of each score's rank, with this weight, for the shape.
+_TRAINED_COSINES = 4
+_COSINE_WEIGHT = 0.5
+# Beyond so many rows, a network learns the products of the regressors too.
+_PRODUCTS_WITH_NETWORK = 12_000
 
 
-def rows_to_learn_from(n_rows: int, regressors: Regressors) -> int:
+def rows_to_learn_from(n_rows: int, regressors: Regressors, near_in_all: bool = False) -> int:
+    """If paired rows are `near_in_all` the regressors, what a smaller sample misses cancels."""
     if regressors.alone:
         return _ALONE_ROWS
+    if near_in_all:
+        return _FEWEST_ROWS
     return int(np.clip(_ROWS_PER_ROOT * np.sqrt(n_rows), _FEWEST_ROWS, _MOST_ROWS))
 
 
@@ -41,60 +62,84 @@ def fit_margins(
     A copula's margins do not `keep_ties`.
     """
     whole = Lesson.of(sample, regressors, seed, keep_ties)
-    some = whole.part(max(len(sample) / _PLAIN_PART, _FEWEST_ROWS))
+    some = whole.part(max(len(sample) / _LOCATED_PART, _FEWEST_ROWS))
     if regressor is not None:
-        model, basis = some.by_user(regressor), MarginBasis(())
-    else:
-        model, basis = some.by_splines()
-    if sample.match is not None:
-        # The score still holds its label's effect, which only a shift leaves the same in a pair.
-        return some.refitted(model, basis)
-    if (regressors.alone and keep_ties) or some.weight.sum() < _FEWEST_SHAPED:
-        return some.scaled(some.refitted(model, basis))
-    network &= regressor is None and some.affords_network
-    better = _with_network(whole, some, model, basis) if network and basis.couples else None
-    if better is None:
-        model = some.refitted(model, basis)
-        # Most large tables need no more, and a scale would double the cost of every row.
-        if some.is_large and keep_ties and some.is_settled(model):
-            return model
-        model = some.scaled(model)
-        targets = some.targets(model)
-        if network and not basis.couples and some.is_foretold(basis, targets):
-            better = _with_network(whole, some, model, basis)
-    wanted = ~model.tied
-    if better is None:
-        wanted &= [some.search(basis).moves(own) for own in targets]
-    if not wanted.any():
-        return better or model
-    return whole.part(max(len(sample) / _SHAPE_PART, _FEWEST_ROWS)).shaped(better or model, wanted)
+        return with_noise(_by_user(some, regressor), whole, some.additive)
 
+    located = locate(some, some.crossed)
+    weighted = some.weight[:, None] * located.residuals
+    basis = refined(some.crossed, some.additive, some.matrix, weighted, located.design_effect)
+    if basis is not some.crossed:
+        located = locate(some, basis)
+    model = with_noise(located.model, whole, basis)
 
-def _with_network(
-    whole: Lesson, some: Lesson, model: Margins, basis: MarginBasis
-) -> Margins | None:
-    """It learns best what a simple model leaves, but few rows need the couples' help."""
-    basis = basis if len(whole.rows) < SEARCHED_ROWS else replace(basis, couples=())
-    trained = whole.network(some.refitted(model, basis))
-    return None if trained is None else some.scaled(some.located(basis, trained)[0])
+    trained = _train(whole, model) if network and _affords_network(whole) else None
+    if trained is None:
+        return model
+    if len(sample) > _PRODUCTS_WITH_NETWORK:
+        basis = replace(basis, couples=())
+    return with_noise(locate(some, basis, trained).model, whole, basis)
 
 
 def sketch_margins(sample: Rows, regressors: Regressors, seed: int) -> Margins | None:
-    """Only the additive locations of the normal scores, or None if a variable is tied.
+    """Only the locations of the normal scores, or None if a variable is tied.
 
     That takes a third of the time, and can show that the margins are far from mattering.
     """
     lesson = Lesson.of(sample, regressors, seed, True)
     if any(own.tied for own in lesson.ranked):
         return None
-    for basis in (lesson.coarse, lesson.additive):
-        problem, margins, freedom, residuals = lesson.problem(basis), [], [], []
-        for own in lesson.ranked:
-            fit = problem.fit(scores := special.ndtri(own.ranks))
-            noise = np.sqrt(fit.variance)
-            margins.append(Margin(own.values, scores[own.first] / noise, fit.coef / noise))
-            freedom.append(fit.freedom / len(sample))
-            residuals.append(scores - problem.columns @ fit.coef)
-        if is_smooth(lesson.matrix, lesson.weight, residuals):
-            break
-    return Margins(regressors, basis, tuple(margins), seed, float(np.mean(freedom)))
+    scores = np.column_stack([own.scores for own in lesson.ranked])
+    problem = lesson.problem(lesson.crossed)
+    fit = problem.fit(scores)
+    weighted = lesson.weight[:, None] * (scores - problem.columns @ fit.coef)
+    basis = refined(lesson.crossed, lesson.additive, lesson.matrix, weighted, fit.effects.max())
+    if basis is not lesson.crossed:
+        fit = lesson.problem(basis).fit(scores)
+    each = zip(lesson.ranked, fit.coef.T, np.sqrt(fit.variance), strict=True)
+    margins = (Margin(x.values, x.scores[x.first] / size, coef / size) for x, coef, size in each)
+    return Margins(regressors, basis, tuple(margins), seed, fit.freedom / len(sample))
+
+
+def _affords_network(lesson: Lesson) -> bool:
+    several = lesson.matrix.shape[1] > 1
+    return several and lesson.within is None and lesson.weight.sum() >= _FEWEST_TRAINED
+
+
+def _train(lesson: Lesson, model: Margins) -> Network | None:
+    """For what the model leaves: in the locations, and in the shapes of its scores."""
+    scores, residuals, locations = lesson.residuals(model)
+    waves = []
+    for j, tied in enumerate(model.tied):
+        if tied:
+            residuals[:, [j]] = standardised(scores[:, [j]], locations[:, [j]], np.ones(1, bool))
+        else:
+            ranks = special.ndtr(scores[:, j] / scores[:, j].std())
+            waves.append(_COSINE_WEIGHT * cosines(ranks, _TRAINED_COSINES)[:, 1:])
+    residuals = residuals @ contrasts(residuals.shape[1])
+    residuals /= residuals.std(axis=0) + 1e-9
+    targets = np.hstack([residuals.clip(-5, 5), *waves])
+    basis = MarginBasis(model.basis.terms)
+    coef = np.column_stack([own.coef[: basis.roughness().shape[1]] for own in model.margins])
+    seen = lesson.rows, lesson.matrix, targets - targets.mean(axis=0), lesson.weight
+    return train_network(Network(basis, coef, ()), *seen, lesson.seed)
+
+
+def _by_user(lesson: Lesson, regressor: Any) -> Margins:
+    matrix = lesson.regressors.one_hot(lesson.matrix)
+    fold = fold_of(lesson.rows, lesson.seed)
+    margins = []
+    for own in lesson.ranked:
+        try:
+            learned = OutOfFold.of(regressor, matrix, own.scores, fold)
+            residual = own.scores - learned(matrix, fold)
+        except ValueError as error:
+            raise InputError(
+                f"The regressor given as margins failed on {len(matrix):,} rows ({error}). "
+                "Change its parameters, or use margins='auto'."
+            ) from error
+        noise = max(float(np.std(residual)), 1e-6)
+        response = None if own.tied else own.scores[own.first] / noise
+        learned = replace(learned, factor=1 / noise)
+        margins.append(Margin(own.values, response, np.zeros(1), learned))
+    return Margins(lesson.regressors, MarginBasis(()), tuple(margins), lesson.seed, 0.0, True)

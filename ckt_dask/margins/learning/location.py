@@ -1,142 +1,231 @@
-"""One variable's location, on a scale where the covariates' effects add up.
+"""The variables' locations, on scales where the regressors' effects add up.
 
-Both models see only the variable's ranks, so an increasing map of it changes nothing.
+The model sees only a variable's ranks, so an increasing map of it changes nothing.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.basis import MarginBasis
+from ckt_dask.margins.learning.lesson import Lesson, Ranked, Within
+from ckt_dask.margins.learning.likelihoods import between, maximise, normal_density
+from ckt_dask.margins.model import Margin, Margins
+from ckt_dask.margins.network import Network
 from ckt_dask.rows.support import quantiles
-from ckt_dask.solvers.design import RUN_ROWS
-from ckt_dask.solvers.least_squares import LeastSquares
+from ckt_dask.solvers.least_squares import LeastSquares, RidgeFit
 
-# With this share of tied pairs, whatever the covariates, a variable keeps its ties.
-_TIED = 0.01
 _MOST_CLASSES = 24
-_ORDINAL_STEPS = 6
-# The precision of a free slope in the ordinal model, which keeps it finite on a few rare events.
-_SLOPE_PRECISION = 0.3
+# A term is left out if it adds under so many rows' worth of the noise's variance.
+_IDLE = 4.0
+# Huber's bound on a residual, in median absolute residuals, and his steps.
+_BOUND = 2.2
+_ROBUST_STEPS = 2
+# They are taken for a direction with under this share of the other's noise: from a tau of 0.4 on.
+_QUIET = 0.25
 
 
-@dataclass(frozen=True)
-class Ranked:
-    """A variable's distinct values, the first row with each, and each row's mid-rank in (0, 1)."""
+class Located(NamedTuple):
+    """A `model` with only its locations, and what it leaves of the rows that it learned from.
 
-    values: Array
-    first: Array
-    ranks: Array
-    tied: bool
-
-    @classmethod
-    def of(cls, y: Array, keep_ties: bool = True) -> "Ranked":
-        values, same, counts = np.unique(y, False, True, True)
-        first = np.empty(len(values), np.int64)
-        first[same] = np.arange(len(y))
-        ranks = (np.cumsum(counts) - counts / 2)[same] / len(y)
-        tied = bool(counts @ (counts - 1) > _TIED * len(y) * (len(y) - 1))
-        return cls(values, first, ranks, tied and keep_ties)
-
-
-@dataclass(frozen=True)
-class Within:
-    """Takes each label's own effect out of sorted rows. A label ends with a Design's run."""
-
-    starts: Array
-
-    @classmethod
-    def of(cls, label: Array) -> "Within":
-        starts = np.append(True, label[1:] != label[:-1])
-        starts[::RUN_ROWS] = True
-        return cls(starts)
-
-    @property
-    def freedom(self) -> Array:
-        """The share of each row that its label's mean leaves."""
-        sizes = np.diff(np.flatnonzero(self.starts), append=len(self.starts))
-        return np.repeat(1 - 1 / sizes, sizes)
-
-    def centred(self, values: Array, run: slice | Array = slice(None)) -> Array:
-        """Less the label's mean, and scaled back to the noise of one row."""
-        sizes = np.diff(starts := np.flatnonzero(self.starts[run]), append=len(values))
-        means = np.add.reduceat(values, starts) / sizes[:, None]
-        factor = np.repeat(np.sqrt(sizes / np.maximum(sizes - 1, 1)), sizes)
-        return (values - np.repeat(means, sizes, axis=0)) * factor[:, None]
-
-
-@dataclass(frozen=True)
-class Location:
-    """`residual` is the response less the fitted location. Both have the noise's scale.
-
-    `response` is the transformed variable, or None for a tied one, which has only a latent scale.
-    `freedom` and `shrunk` are as in RidgeFit.
+    `residuals` are by (row, direction), and `design_effect` is the largest of any term.
     """
 
-    coef: Array
-    residual: Array
-    response: Array | None
-    freedom: float
-    shrunk: float
+    model: Margins
+    residuals: Array
+    design_effect: float
 
 
-def fit_continuous(
-    problem: LeastSquares, ranks: Array, within: Within | None = None, transform: bool = True
-) -> Location:
-    """Least squares on the increasing transform of the ranks that has the greatest likelihood.
+class _Part(NamedTuple):
+    """Some of the variables' `margins`, with the `fits` behind them and their `residuals`."""
 
-    Without `transform`, it is on the normal scores.
+    margins: list[Margin]
+    fits: list[RidgeFit]
+    residuals: Array
+
+
+def locate(lesson: Lesson, basis: MarginBasis, network: Network | None = None) -> Located:
+    """All variables get the same columns, and are fitted on the rows themselves.
+
+    Then a residual is orthogonal to whatever another margin's error has in those columns.
     """
-    whole, slopes, counts = _transforms(special.ndtri(ranks), problem.weight)
-    shapes = whole if within is None else within.centred(whole)
-    weighted, mix = problem.weight[:, None] * shapes, np.append(np.ones(shapes.shape[1] - 1), 0)
-    crossed, squares = problem.columns.crossed(weighted), shapes.T @ weighted
-    fit = problem.fit(shapes @ mix, target=crossed @ mix)
-    for _ in range(2 * transform):
-        mix = _likeliest_transform(squares - crossed.T @ fit.inverse @ crossed, slopes, counts)
-        fit = problem.fit(shapes @ mix, fit.strengths, target=crossed @ mix)
-    noise = np.sqrt(fit.variance)
-    residual = (shapes @ mix - problem.columns @ fit.coef) / noise
-    return Location(fit.coef / noise, residual, whole @ mix / noise, fit.freedom, fit.shrunk)
+    problem = lesson.problem(basis, network)
+    # Within labels, a threshold would have to follow each label's effect.
+    is_ordinal = np.array([own.tied and lesson.within is None for own in lesson.ranked])
+    parts = [_ordinal(problem, lesson.ranked[j]) for j in np.flatnonzero(is_ordinal)]
+    if others := [lesson.ranked[j] for j in np.flatnonzero(~is_ordinal)]:
+        parts.append(_continuous(problem, others, lesson.within))
+
+    found = [margin for part in parts for margin in part.margins]
+    place = np.argsort(np.argsort(~is_ordinal, kind="stable"))
+    fits = [fit for part in parts for fit in part.fits]
+    products = basis.columns_of_products()
+    if _is_idle(products, problem, fits):
+        basis = replace(basis, couples=())
+        found = [replace(own, coef=np.delete(own.coef, products)) for own in found]
+    model = Margins(
+        regressors=lesson.regressors,
+        basis=basis,
+        margins=tuple(found[j] for j in place),
+        seed=lesson.seed,
+        freedom=float(np.mean([fit.freedom for fit in fits]) / len(lesson.rows)),
+        network=network,
+        shrunk=float(np.mean([fit.shrunk for fit in fits]) / lesson.weight.sum()),
+    )
+    residuals = np.hstack([part.residuals for part in parts])
+    return Located(model, residuals, max(float(fit.effects.max()) for fit in fits))
 
 
-def fit_tied(problem: LeastSquares, ranks: Array) -> Location:
-    """An ordered probit, by Newton steps. Its thresholds give each class its share of the rows."""
-    label, fit = classes_of(ranks), problem.fit(special.ndtri(ranks))
-    coef, strengths = fit.coef / np.sqrt(fit.variance), None
-    floor = np.where(problem.roughness.any(axis=0), 1e-6, _SLOPE_PRECISION)
-    for _ in range(_ORDINAL_STEPS):
-        location = problem.columns @ coef
+def _is_idle(columns: slice, problem: LeastSquares, fits: list[RidgeFit]) -> bool:
+    """Whether these columns add so little that no row need pay for them."""
+    gram = problem.gram[columns, columns]
+    sizes = (fit.coef[columns, 0] @ gram @ fit.coef[columns, 0] / fit.variance[0] for fit in fits)
+    return bool(max(sizes) < _IDLE)
+
+
+def contrasts(n_variables: int) -> Array:
+    """By (variable, direction): two variables' sum and difference, or else each by itself.
+
+    Where tau is strong, one of those two has little noise. So it shows finely how the margins
+    differ, and such a difference is what weakens a strong tau.
+    """
+    if n_variables == 2:
+        return np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    return np.eye(n_variables)
+
+
+def _continuous(problem: LeastSquares, variables: list[Ranked], within: Within | None) -> _Part:
+    """Least squares on the increasing transforms of the ranks with the greatest likelihood."""
+    families = [_Transforms.of(own, problem, within) for own in variables]
+
+    def responses() -> tuple[Array, Array]:
+        values = np.column_stack([own.centred @ own.mix for own in families])
+        return values, np.column_stack([own.crossed @ own.mix for own in families])
+
+    y, target = responses()
+    first = problem.fit(y, target=target)
+    # A tied variable has no finer scale than that of its normal scores.
+    both = zip(families, variables, strict=True)
+    families = [own.likeliest(first.inverse, keep=ranked.tied) for own, ranked in both]
+
+    y, target = responses()
+    turn = contrasts(len(variables))
+    y, target = y @ turn, target @ turn
+    start = np.minimum(first.strengths, 100 * problem.rough)
+    # Each direction's noise, as the first penalties leave it.
+    unexplained = problem.weight @ y**2 - np.sum(target * (first.inverse @ target), axis=0)
+    is_couple = len(variables) == 2 and not any(own.tied for own in variables)
+    fits = []
+    for j in range(len(turn)):
+        if is_couple and unexplained[j] < _QUIET * unexplained[1 - j]:
+            fits.append(_robust_fit(problem, y[:, j], first.inverse @ target[:, j], start))
+        else:
+            fits.append(problem.fit(y[:, [j]], start, target=target[:, [j]]))
+    coef = np.hstack([fit.coef for fit in fits])
+    residuals = y - problem.columns @ coef
+    residuals -= problem.weight @ residuals / problem.weight.sum()
+
+    squares = problem.weight @ (residuals @ turn.T) ** 2
+    left = max(problem.weight.sum() - np.mean([fit.freedom for fit in fits]), 1)
+    noise = np.sqrt(np.maximum(squares / left, 1e-10))
+    margins = []
+    for own, family, column, size in zip(variables, families, turn @ coef.T, noise, strict=True):
+        response = None if own.tied else (family.whole @ family.mix)[own.first] / size
+        margins.append(Margin(own.values, response, column / size))
+    return _Part(margins, fits, residuals)
+
+
+def _robust_fit(problem: LeastSquares, y: Array, coef: Array, strengths: Array) -> RidgeFit:
+    """Huber's regression, from some first coefficients.
+
+    Under most copulas two variables are very close in some rows and far apart in others. The
+    former know best how the margins differ, and would lose their order to the noise of the latter.
+    """
+    for _ in range(_ROBUST_STEPS):
+        fitted = problem.columns @ coef
+        sizes = np.abs(y - fitted)[:: len(y) // 4096 + 1]
+        bound = _BOUND * np.median(sizes) + 1e-9
+        working = fitted + np.clip(y - fitted, -bound, bound) / np.mean(sizes < bound)
+        fit = problem.fit(working[:, None], strengths)
+        coef, strengths = fit.coef[:, 0], fit.strengths
+    return fit
+
+
+def _ordinal(problem: LeastSquares, variable: Ranked) -> _Part:
+    """An ordered probit. Its thresholds give each class its share of the rows."""
+    label = np.unique(np.floor(variable.ranks * _MOST_CLASSES), return_inverse=True)[1]
+
+    def bounds(location: Array) -> tuple[Array, Array]:
         cuts = np.r_[-np.inf, latent_cuts(label, location, problem.weight), np.inf]
-        mean, information = truncated_normal(cuts[label] - location, cuts[label + 1] - location)
-        step = replace(problem, weight=problem.weight * information, floor=floor)
-        working = location + mean / information
-        working -= np.average(working, weights=step.weight)
-        fit = step.fit(working, strengths, variance=1.0)
-        change = np.std(problem.columns @ fit.coef - location)
-        coef, strengths = fit.coef, fit.strengths
-        if change < 0.03:
-            break
-    coef[0] -= np.median(problem.columns @ coef)
-    return Location(coef, mean / information.mean(), None, fit.freedom, fit.shrunk)
+        return cuts[label] - location, cuts[label + 1] - location
+
+    first = problem.fit(variable.scores[:, None])
+    start = problem.columns @ first.coef[:, 0] / np.sqrt(first.variance[0])
+    fit, location = maximise(problem, between(bounds), start)
+    score = between(bounds)(location)[0]
+    return _Part([Margin(variable.values, None, fit.coef[:, 0])], [fit], score[:, None])
 
 
-def _transforms(scores: Array, weight: Array) -> tuple[Array, Array, Array]:
+@dataclass(frozen=True)
+class _Transforms:
+    """Increasing functions of a variable's normal scores, and the `mix` of them that it has.
+
+    Attributes
+    ----------
+    whole, centred : by (row, function), the second less any label's mean.
+    crossed, squares : their weighted products with a problem's columns, and with each other.
+    slopes, counts : their slopes in fine bins of the scores, and the weight in those.
+    """
+
+    whole: Array
+    centred: Array
+    crossed: Array
+    squares: Array
+    slopes: Array
+    counts: Array
+    mix: Array
+
+    @classmethod
+    def of(cls, variable: Ranked, problem: LeastSquares, within: Within | None) -> "_Transforms":
+        """At the normal scores themselves."""
+        whole, slopes, counts = _transforms(variable, problem.weight)
+        centred = whole if within is None else within.centred(whole)
+        weighted = problem.weight[:, None] * centred
+        mix = np.append(np.ones(whole.shape[1] - 1), 0)
+        sums = problem.columns.crossed(weighted), centred.T @ weighted
+        return cls(whole, centred, *sums, slopes, counts, mix)
+
+    def likeliest(self, inverse: Array, keep: bool) -> "_Transforms":
+        """With a noise of size 1, for the `inverse` of a penalised Gram matrix.
+
+        If they `keep` their mix, it is only scaled.
+        """
+        unexplained = self.squares - self.crossed.T @ inverse @ self.crossed
+        if keep:
+            size = np.sqrt(max(self.mix @ unexplained @ self.mix / self.counts.sum(), 1e-10))
+            return replace(self, mix=self.mix / size)
+        return replace(self, mix=_likeliest_transform(unexplained, self.slopes, self.counts))
+
+
+def _transforms(variable: Ranked, weight: Array) -> tuple[Array, Array, Array]:
     """Increasing functions of the normal scores, centred; their slopes in fine bins; its weight.
 
     They are the rank itself, and ramps that make a broken line with some rows on each piece.
     """
+    scores = variable.scores
     reach = -special.ndtri(min(10 / len(scores), 0.5))
     n_knots = int(min(len(scores) ** (1 / 3) - 4, 12)) if reach > 0 else 0
     knots = np.linspace(-reach, reach, max(n_knots, 0) + 2)[1:-1]
     knots = np.unique(knots[(scores.min() < knots) & (knots < scores.max())])
     low, high = np.r_[-np.inf, knots], np.r_[knots, np.inf]
-    shapes = np.vstack([np.clip(scores, low[:, None], high[:, None]), special.ndtr(scores)]).T
+    shapes = np.vstack([np.clip(scores, low[:, None], high[:, None]), variable.ranks]).T
     part = np.searchsorted(knots, scores) + (100 * (scores - scores.min())).astype(np.int64)
     used = (counts := np.bincount(part, weight)) > 0
     x = (np.bincount(part, weight * scores)[used] / counts[used])[:, None]
-    slopes = np.hstack([(low + 1e-12 < x) & (x <= high + 1e-12), _density(x)])
+    slopes = np.hstack([(low + 1e-12 < x) & (x <= high + 1e-12), normal_density(x)])
     return shapes - shapes.mean(axis=0), slopes, counts[used]
 
 
@@ -155,27 +244,9 @@ def _likeliest_transform(unexplained: Array, slopes: Array, weight: Array) -> Ar
     return coef
 
 
-def classes_of(ranks: Array) -> Array:
-    return np.unique(np.floor(ranks * _MOST_CLASSES), return_inverse=True)[1]
-
-
 def latent_cuts(label: Array, location: Array, weight: Array) -> Array:
     """Where the location plus standard normal noise passes from each class to the next."""
     below = np.cumsum(np.bincount(label, weight))[:-1] / weight.sum()
     typical = quantiles(location, weight, (np.arange(200) + 0.5) / 200)
     grid = np.linspace(typical[0] - 4, typical[-1] + 4, 400)
     return np.interp(below, special.ndtr(grid[:, None] - typical).mean(axis=1), grid)
-
-
-def truncated_normal(low: Array, high: Array) -> tuple[Array, Array]:
-    """A standard normal's mean between two ends, and one less its variance there."""
-    low, high = np.clip(low, -40, 5), np.clip(high, -5, 40)
-    high = np.maximum(high, low + 1e-3)
-    mass = special.ndtr(high) - special.ndtr(low)
-    mean = (_density(low) - _density(high)) / mass
-    information = mean**2 + (high * _density(high) - low * _density(low)) / mass
-    return mean, np.clip(information, 1e-3, 1)
-
-
-def _density(x: Array) -> Array:
-    return np.exp(-x * x / 2) / np.sqrt(2 * np.pi)

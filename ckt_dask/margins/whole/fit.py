@@ -9,8 +9,9 @@ from scipy.stats import rankdata
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.learning.lesson import Lesson
+from ckt_dask.margins.learning.likelihoods import fit_log_sizes
 from ckt_dask.margins.model import Margins
-from ckt_dask.margins.noise import cosines
+from ckt_dask.margins.noise import LOG_SCALES, cosines
 from ckt_dask.margins.quantiles import Distribution
 from ckt_dask.margins.whole.marginal import Marginal
 from ckt_dask.margins.whole.masses import Masses, bounds_of, point_masses
@@ -56,7 +57,7 @@ def fit_marginal(sample: Rows, margins: Margins | None, fit: Callable[[Rows], Ma
 
 
 def refit_marginal(sample: Rows, like: Marginal, fit: Callable[[Rows], Margins]) -> Marginal:
-    """On other rows. A plain body keeps its columns, which spares the search for them."""
+    """On other rows. A plain body keeps its columns, which spares the flexible model."""
     if isinstance(like.body, Distribution) or like.masses is not None:
         return fit_marginal(sample, None, fit)
     regressors = like.body.regressors
@@ -93,13 +94,8 @@ def _stretch(plain: LocationScale, lesson: Lesson, beyond: Array, excess: Array)
     if len(excess) < _FEWEST_STRETCHED:
         return np.zeros(roughness.shape[1])
     columns, size = plain.scale_columns(lesson.rows.take(beyond)), excess / np.median(excess)
-    penalties = np.vstack([roughness, np.append(0.0, ~roughness[:, 1:].any(axis=0))])
-    problem = LeastSquares(Design(columns.__getitem__, len(size)), lesson.weight[beyond], penalties)
-    log_size = np.zeros(len(size))
-    for _ in range(3):
-        coef = problem.fit(log_size + np.minimum(size / np.exp(log_size), 5) - 1).coef
-        log_size = np.clip(columns @ coef, -2, 2)
-    return coef
+    problem = LeastSquares(Design(columns.__getitem__, len(size)), lesson.weight[beyond], roughness)
+    return fit_log_sizes(problem.with_slopes_shrunk(), size[:, None], LOG_SCALES)[:, 0]
 
 
 def _changes_shape(plain: LocationScale, lesson: Lesson) -> bool:

@@ -8,6 +8,7 @@ from scipy import special
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import MarginBasis, Regressors
 from ckt_dask.margins.learning.lesson import Lesson
+from ckt_dask.margins.learning.likelihoods import binary, maximise
 from ckt_dask.margins.quantiles import thinned_basis
 from ckt_dask.rows.tables import Rows
 
@@ -16,7 +17,7 @@ MOST_TIES = 0.05
 # A point mass has this share of the rows at an end of the range, or the larger one inside it. It
 # also has several times the rows of the commonest value that rounding alone makes.
 _AT_END, _INSIDE, _FEWEST_ROWS, _STANDS_OUT = 0.02, 0.1, 5, 1.5
-_MOST_MASSES, _KNOTS, _STEPS, _MOST_LOGIT = 2, 10, 5, 8
+_MOST_MASSES, _KNOTS, _MOST_LOGIT = 2, 10, 8
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,11 @@ class Masses:
     def of(cls, lesson: Lesson, values: Array) -> "Masses":
         basis, y = lesson.additive.coarser(_KNOTS), lesson.rows.y[:, 0]
         problem, each = lesson.problem(basis), []
-        floor = np.where(problem.roughness.any(axis=0), 1e-6, 0.05)
         for count, value in enumerate(values):
             weight, hit = lesson.weight * ~np.isin(y, values[:count]) + 1e-9, y == value
-            logit, strengths = np.full(len(y), special.logit(weight @ hit / weight.sum())), None
-            for _ in range(_STEPS):
-                chance = special.expit(logit)
-                information = chance * (1 - chance)
-                step = replace(problem, weight=weight * information, floor=floor)
-                fit = step.fit(logit + (hit - chance) / information, strengths, variance=1.0)
-                logit = np.clip(problem.columns @ fit.coef, -_MOST_LOGIT, _MOST_LOGIT)
-                strengths = fit.strengths
-            each.append(fit.coef)
+            start = np.full(len(y), special.logit(weight @ hit / weight.sum()))
+            among = replace(problem, weight=weight)
+            each.append(maximise(among, binary(hit, _MOST_LOGIT), start, centred=False)[0].coef)
         return cls(values, lesson.regressors, thinned_basis(basis), np.column_stack(each))
 
     def __call__(self, rows: Rows) -> Array:

@@ -3,7 +3,7 @@
 Returns are like that. Where it holds, every row informs the tails at every value of the regressors.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -11,13 +11,14 @@ from scipy import special
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import MarginBasis, Regressors
 from ckt_dask.margins.learning.lesson import Lesson
+from ckt_dask.margins.learning.likelihoods import maximise, student_location, student_log_scale
 from ckt_dask.margins.quantiles import knot_scores, thinned_basis
 from ckt_dask.rows.disclosure.places import Places
 from ckt_dask.rows.tables import Rows
 
 # Both are fitted as if the noise were Student's with these degrees of freedom, which bounds a wild
 # row's pull and loses little on normal noise.
-_FREEDOM, _STEPS, _SCALE_KNOTS = 5, 4, 8
+_FREEDOM, _TURNS, _SCALE_KNOTS = 5, 2, 8
 _MOST_LOG_SCALE = 6
 
 
@@ -50,27 +51,21 @@ class LocationScale:
         y, coarse = (y - middle) / unit, MarginBasis(basis.terms or lesson.additive.terms)
         coarse = coarse.coarser(_SCALE_KNOTS)
         centres, sizes = lesson.problem(basis), lesson.problem(coarse)
-        fit = centres.fit(y.clip(-6, 6))
-        residual, strengths = y - centres.columns @ fit.coef, None
-        log_scale = np.full(len(y), np.log(1.3 * np.median(np.abs(residual)) + 1e-9))
-        for step in range(_STEPS):
-            squares = (residual / np.exp(log_scale)) ** 2
-            trust = (_FREEDOM + 1) / (_FREEDOM + squares)
-            size = sizes.fit(
-                log_scale + (trust * squares - 1) * (_FREEDOM + 3) / (2 * _FREEDOM), strengths
-            )
-            log_scale, strengths = _bounded(sizes.columns @ size.coef), size.strengths
-            if step % 2 == 0:
-                precision = np.exp(-2 * log_scale)
-                working = y - residual + trust * residual * (_FREEDOM + 3) / (_FREEDOM + 1)
-                fit = replace(centres, weight=weight * precision / precision.mean()).fit(working)
-                residual = y - centres.columns @ fit.coef
-        coef, scores = unit * fit.coef, knot_scores(len(y))
+        location = centres.columns @ centres.fit(y.clip(-6, 6)[:, None]).coef[:, 0]
+        log_scale = np.full(len(y), np.log(1.3 * np.median(np.abs(y - location)) + 1e-9))
+        for _ in range(_TURNS):
+            of_scale = student_log_scale(y - location, _FREEDOM)
+            size, log_scale = maximise(sizes, of_scale, log_scale, centred=False, most_steps=2)
+            log_scale = _bounded(log_scale)
+            of_location = student_location(y, np.exp(log_scale), _FREEDOM)
+            fit, location = maximise(centres, of_location, location, centred=False, most_steps=1)
+        residual = y - location
+        coef, scores = unit * fit.coef[:, 0], knot_scores(len(y))
         coef[0] += middle
         noise = Places.of(residual / np.exp(log_scale), weight).quantiles(special.ndtr(scores))
         values, vectors = np.linalg.eigh(size.inverse * weight.sum())
         root = (vectors * np.sqrt(values.clip(0))).astype(np.float32)
-        parts = thinned_basis(basis), coef, thinned_basis(coarse), size.coef, root
+        parts = thinned_basis(basis), coef, thinned_basis(coarse), size.coef[:, 0], root
         return cls(lesson.regressors, *parts, unit, scores, noise + 1e-9 * scores, sign)
 
     def ranks(self, rows: Rows, y: Array) -> Array:

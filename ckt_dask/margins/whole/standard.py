@@ -8,15 +8,19 @@ from scipy import special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import MarginBasis, Regressors
+from ckt_dask.margins.learning.likelihoods import fit_log_sizes
 from ckt_dask.margins.quantiles import thinned_basis
 from ckt_dask.rows.disclosure.places import Places
 from ckt_dask.rows.tables import Rows
+from ckt_dask.solvers.design import Design
+from ckt_dask.solvers.least_squares import LeastSquares
 
 # No score lies beyond these, so that one wild value moves a memory by little.
 _SCORES = np.linspace(-3.5, 3.5, 57)
 _FEWEST_ROWS = 8
-# The penalties that are tried, for each row.
-_STRENGTHS = np.logspace(-7, 1, 5)
+# A row of a series is worth about this part of an independent one.
+_WORTH = 0.5
+_LOG_SCALES = -8.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -40,13 +44,14 @@ class Standardiser:
         n_knots = int(np.clip(np.sqrt(len(sample)) / 3 / max(len(regressors.names), 1), 4, 24))
         basis = thinned_basis(MarginBasis.of(matrix, *regressors.kinds, n_knots))
         columns, scores = basis.columns(matrix), _ranked(sample.y, values)
-        penalty, coef = basis.roughness().sum(axis=0), np.zeros((2, len(columns.T), len(values)))
+        coef = np.zeros((2, len(columns.T), len(values)))
+        roughness = basis.roughness()
         alike = defaultdict(list)
         for j in np.flatnonzero(~np.isnan(values[:, 0])):
             alike[np.isnan(scores[:, j]).tobytes()].append(j)
         for own in alike.values():
             known = ~np.isnan(scores[:, own[0]])
-            coef[:, :, own] = _location_and_scale(columns[known], penalty, scores[known][:, own])
+            coef[:, :, own] = _location_and_scale(columns[known], roughness, scores[known][:, own])
         model = cls(regressors, basis, values, coef, values)
         return replace(model, residuals=_quantiles(model._residuals(sample)))
 
@@ -56,7 +61,7 @@ class Standardiser:
 
     def _residuals(self, rows: Rows) -> Array:
         location, log_scale = self.basis.columns(self.regressors(rows)) @ self.coef
-        return (_ranked(rows.y, self.values) - location) / np.exp(log_scale.clip(-8, 2))
+        return (_ranked(rows.y, self.values) - location) / np.exp(log_scale.clip(*_LOG_SCALES))
 
 
 def _quantiles(y: Array) -> Array:
@@ -77,26 +82,13 @@ def _ranked(y: Array, tables: Array) -> Array:
     return out
 
 
-def _location_and_scale(columns: Array, penalty: Array, y: Array) -> Array:
-    """Each variable takes the penalty that generalised cross-validation prefers."""
-    gram, n_rows = columns.T @ columns, len(columns)
-    inverses = np.array(
-        [np.linalg.inv(gram + np.diag(n_rows * (s * penalty + 1e-7))) for s in _STRENGTHS]
-    )
-    # Each degree of freedom counts double, since a series' rows are worth fewer than their number.
-    left = np.maximum(1 - 2 * np.einsum("sij,ij->s", inverses, gram) / n_rows, 1e-3)
-
-    def fit(target: Array) -> Array:
-        crossed = columns.T @ target
-        coef = inverses @ crossed
-        squares = np.sum(target**2, axis=0) - np.sum(coef * (2 * crossed - gram @ coef), axis=1)
-        return coef[(squares / left[:, None] ** 2).argmin(axis=0), :, np.arange(y.shape[1])].T
-
-    location = fit(y)
+def _location_and_scale(columns: Array, roughness: Array, y: Array) -> Array:
+    """For all the variables at once."""
+    design = Design(columns.__getitem__, len(columns))
+    problem = LeastSquares(design, np.full(len(y), _WORTH), roughness, 1e-7 * len(y))
+    location = problem.fit_each(y).coef
     size = np.abs(y - columns @ location) + 1e-6
-    scale = np.zeros(location.shape)
-    scale[0] = np.log(size.mean(axis=0))
-    for _ in range(2):
-        now = (columns @ scale).clip(-8, 2)
-        scale = fit(now + np.minimum(size / np.exp(now), 5) - 1)
+    typical = size.mean(axis=0)
+    scale = fit_log_sizes(problem, size / typical, _LOG_SCALES)
+    scale[0] += np.log(typical)
     return np.array([location, scale])
