@@ -11,7 +11,6 @@ from ckt_dask.copulas.choice import HeldOut
 from ckt_dask.engine.matrix import fit_as_they_are
 from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.hashing import uniforms
 from ckt_dask.margins.model import Margins
 from ckt_dask.margins.removal import FEWEST_ROWS, present
 from ckt_dask.margins.whole.fit import refit_marginal
@@ -19,7 +18,7 @@ from ckt_dask.margins.whole.marginal import Marginal
 from ckt_dask.model.matrix import CurveSet
 from ckt_dask.pairs.modes import Mode
 from ckt_dask.rows.prepared import PreparedRows
-from ckt_dask.rows.subsets import salt_for
+from ckt_dask.rows.subsets import fold_of
 from ckt_dask.rows.survey import survey_rows
 from ckt_dask.rows.tables import Points, Rows
 
@@ -63,8 +62,7 @@ def units_and_folds(sample: Rows, seed: int) -> tuple[Array, Array]:
     units, unit = np.unique(sample.units(), return_inverse=True)
     if len(units) < _FEWEST_UNITS:
         units, unit = sample.position.view(np.uint64), np.arange(len(sample))
-    place = np.argsort(np.argsort(uniforms(units, salt_for(seed, "copula folds"))))
-    return unit, place[unit] % N_FOLDS
+    return unit, fold_of(units, seed, N_FOLDS, even=True)[unit]
 
 
 def _spans(

@@ -34,20 +34,59 @@ def ramp(units: Array, slopes: Array) -> None:
 
 
 @summing
-def integrate_densities(ranks: Array, densities: Array, floor: float) -> None:
+def fill_cosines(out: Array, first: Array) -> None:
+    """By (row, turn): the root of 2 times a cosine, by Chebyshev's recurrence from the `first`."""
+    for i in range(len(first)):
+        before, now = np.sqrt(2.0), np.sqrt(2.0) * first[i]
+        for turn in range(out.shape[1]):
+            out[i, turn] = now
+            before, now = now, 2 * first[i] * now - before
+
+
+@summing
+def integrate_densities(ranks: Array, waves: Array, lowest: float) -> None:
     """Replace each rank by the share of its row's density below it, for each layer in turn.
 
-    `densities` is by (row, layer, even bin of [0, 1]). Each is raised to at least the `floor`.
+    The density is 1 plus `waves`, by (row, layer, even bin of [0, 1]), or plus at least `lowest`.
     """
-    n_bins = densities.shape[2]
-    for layer in range(densities.shape[1]):
+    n_bins = waves.shape[2]
+    zero = lowest - lowest
+    for layer in range(waves.shape[1]):
         for i in range(len(ranks)):
-            density = densities[i, layer]
             place = n_bins * ranks[i]
             own = min(np.int32(place), np.int32(n_bins - 1))
-            below = total = floor - floor
+            below = total = zero
             for j in range(n_bins):
-                height = max(density[j], floor)
+                height = max(waves[i, layer, j], lowest)
                 total += height
-                below += height if j < own else floor - floor
-            ranks[i] = (below + (place - own) * max(density[own], floor)) / total
+                below += height if j < own else zero
+            within = (place - own) * max(waves[i, layer, own], lowest)
+            ranks[i] = (place + below + within) / (n_bins + total)
+
+
+@summing
+def add_at_knots(sums: Array, segment: Array, part: Array, values: Array) -> None:
+    """Share each row of `values` between the two knots of its segment, by how near it lies."""
+    for i in range(len(segment)):
+        low, along = np.uint64(segment[i]), part[i]
+        for j in range(values.shape[1]):
+            sums[low, j] += values[i, j] - along * values[i, j]
+        for j in range(values.shape[1]):
+            sums[low + np.uint64(1), j] += along * values[i, j]
+
+
+@summing
+def add_at_two_knots(
+    sums: Array, segment: Array, part: Array, other: Array, other_part: Array, weight: Array
+) -> None:
+    """As `add_at_knots`, for each row's weight and the four corners of its two segments."""
+    one = np.uint64(1)
+    for i in range(len(segment)):
+        first, second = np.uint64(segment[i]), np.uint64(other[i])
+        high = weight[i] * part[i]
+        low = weight[i] - high
+        along = other_part[i]
+        sums[first, second] += low - low * along
+        sums[first, second + one] += low * along
+        sums[first + one, second] += high - high * along
+        sums[first + one, second + one] += high * along

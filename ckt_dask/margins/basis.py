@@ -179,11 +179,6 @@ class Smooth:
         even = self.scaling.invert(np.linspace(0, 1, self.n_pieces + 1))
         return np.unique(np.r_[self.values, self.fence, even])
 
-    @cached_property
-    def at_knots(self) -> Array:
-        """The columns there, in single precision."""
-        return self.columns(self.knots).astype(np.float32)
-
     def compact(self) -> "Smooth":
         """With so few `knots` that a wide table on them stays in the processor's cache.
 
@@ -197,19 +192,19 @@ class Smooth:
         return replace(self, values=values, ranks=ranks, counts=None, n_pieces=_COMPACT_PIECES)
 
     def columns(self, x: Array) -> Array:
-        return np.hstack(self.parts(x))
-
-    def parts(self, x: Array) -> list[Array]:
-        return [self._spline(x)] if self.scaling.cyclic else [self._spline(x), self._plain(x)]
+        return np.hstack([self.spline_at(self.scaling(x)), self.plain(x)])
 
     def times(self, x: Array, coef: Array) -> Array:
         """`columns(x) @ coef`, as one spline in place of one for each column."""
         modes = spline_modes(self.n_knots, self.scaling.cyclic, 2)[0]
         of_spline, of_plain = np.split(coef, [modes.shape[1]])
         total = splines(self.scaling(x), modes @ of_spline, self.scaling.cyclic)
-        return total if self.scaling.cyclic else total + self._plain(x) @ of_plain
+        return total + self.plain(x) @ of_plain
 
-    def _plain(self, x: Array) -> Array:
+    def plain(self, x: Array) -> Array:
+        """A cycle has none."""
+        if self.scaling.cyclic:
+            return np.empty((len(x), 0))
         (low, high), rank = self.fence, np.zeros((len(x), 1))
         add_broken_line(
             rank, *find_segments(np.ascontiguousarray(x), self.values), self.ranks[:, None]
@@ -218,7 +213,7 @@ class Smooth:
         return np.column_stack([3 * rank, special.ndtri(rank), 6 * plain])
 
     def slowest(self, x: Array, rank: int) -> Array:
-        return self._spline(x, rank)
+        return self.spline_at(self.scaling(x), rank)
 
     def turns(self, rank: int) -> Array:
         """How quick each of the `slowest` columns is."""
@@ -233,9 +228,9 @@ class Smooth:
             return spline[None]
         return np.array([np.append(spline, np.zeros(3)), np.append(0 * spline, np.ones(3))])
 
-    def _spline(self, x: Array, rank: int | None = None) -> Array:
+    def spline_at(self, scaled: Array, rank: int | None = None) -> Array:
         modes = spline_modes(self.n_knots, self.scaling.cyclic, 2)[0]
-        return splines(self.scaling(x), modes[:, :rank], self.scaling.cyclic)
+        return splines(scaled, modes[:, :rank], self.scaling.cyclic)
 
 
 @dataclass(frozen=True)
@@ -283,14 +278,15 @@ class MarginBasis:
         kept = order[np.cumsum(widths[order]) <= n_products]
         return replace(self, couples=tuple(couples[i] for i in np.sort(kept)), rank=rank)
 
-    def columns(self, matrix: Array, hidden: Array | None = None) -> Array:
-        """A network's `hidden` columns come last."""
+    def columns(self, matrix: Array, hidden: Array | None = None, splines: bool = True) -> Array:
+        """A network's `hidden` columns come last. Without `splines`, labels are left out too."""
         # By (column, row), so that each product is of two unbroken runs of memory.
         parts = [np.ones((1, len(matrix)))]
         for term, x in zip(self.terms, matrix.T, strict=False):
-            parts += [
-                own.T for own in (term.parts(x) if isinstance(term, Smooth) else [term.columns(x)])
-            ]
+            if splines:
+                parts.append(term.columns(x).T)
+            elif isinstance(term, Smooth):
+                parts.append(term.plain(x).T)
         slowest = self.slowest(matrix)
         for a, b in self.couples:
             parts.append((slowest[a][:, None] * slowest[b]).reshape(-1, len(matrix)))

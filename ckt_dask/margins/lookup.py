@@ -61,8 +61,7 @@ class Lookup:
     ) -> Array:
         """Terms with the same sampled values have the same knots, and share what is `known`."""
         known = {} if known is None else known
-        total = np.empty((len(matrix), len(self.intercept)), self.intercept.dtype)
-        total[:] = self.intercept
+        total = np.repeat(self.intercept[None], len(matrix), axis=0)
         for j, (term, (knots, values)) in enumerate(
             zip(self.basis.terms, self.tables, strict=True)
         ):
@@ -84,16 +83,3 @@ class Lookup:
             assert hidden is not None
             total += hidden @ self.of_hidden.astype(hidden.dtype)
         return total
-
-
-def tabulated_columns(basis: MarginBasis, matrix: Array, hidden: Array) -> Array:
-    """The columns of a `compact` basis, in single precision and just as a `Lookup` reads them."""
-    parts = [np.ones((len(matrix), 1), np.float32)]
-    for term, x in zip(basis.terms, matrix.T, strict=True):
-        if isinstance(term, Smooth):
-            segment, part = find_segments(np.ascontiguousarray(x), term.knots)
-            parts.append(np.zeros((len(x), term.at_knots.shape[1]), np.float32))
-            add_broken_line(parts[-1], segment, part.astype(np.float32), term.at_knots)
-        else:
-            parts.append(term.columns(x))
-    return np.hstack([*parts, hidden], dtype=np.float32)

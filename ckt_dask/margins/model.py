@@ -18,7 +18,8 @@ from ckt_dask.margins.basis import MarginBasis, Regressors, Smooth
 from ckt_dask.margins.lookup import Lookup, Segments
 from ckt_dask.margins.network import Network
 from ckt_dask.margins.noise import Scale, Shape
-from ckt_dask.margins.regressors import OutOfFold, fold_of
+from ckt_dask.margins.regressors import OutOfFold
+from ckt_dask.rows.subsets import fold_of
 from ckt_dask.rows.tables import Rows
 
 # So many rows keep their work near the processor, and make little of each call's own cost.
@@ -82,7 +83,7 @@ class Margins:
         """What a user's regressor needs to know of the rows, beside their regressors."""
         if not self.by_user:
             return np.zeros(len(rows), np.int8)
-        return fold_of(self.regressors.unclocked(rows), self.seed)
+        return fold_of(self.regressors.unclocked(rows).units(), self.seed)
 
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
         """The variables as they are to be compared, and their locations."""
@@ -120,7 +121,11 @@ class Conditional:
 
     def __init__(self, model: Margins, matrix: Array, fold: Array) -> None:
         self.margins, self._known = model.margins, Segments()
-        self.matrix = matrix = model.regressors.with_cycles(matrix)
+        matrix = model.regressors.with_cycles(matrix)
+        # By column in memory, with room for a location after the regressors.
+        self._beside = np.empty((len(matrix), matrix.shape[1] + 1), order="F")
+        self._beside[:, :-1] = matrix
+        self.matrix = matrix = self._beside[:, :-1]
         network = model.network
         self.hidden = network(matrix, self._known) if network else np.empty((len(matrix), 0))
         self.locations = model.lookup(matrix, self._known, self.hidden)
@@ -136,8 +141,9 @@ class Conditional:
         )
 
     def beside(self, variable: int) -> Array:
-        """The regressors of a variable's scale and shape."""
-        return np.vstack([self.matrix.T, self.locations[:, variable]]).T
+        """The regressors of a variable's scale and shape. The next call overwrites them."""
+        self._beside[:, -1] = self.locations[:, variable]
+        return self._beside
 
     def noise(self, variable: int) -> tuple[Array, Array]:
         """Its centre, and its size."""

@@ -4,25 +4,28 @@ Its last hidden layer and its predictions join the splines in the same least squ
 precision that stochastic descent lacks.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Labels, MarginBasis
 from ckt_dask.margins.lookup import Lookup, Segments
-from ckt_dask.margins.regressors import fold_of
+from ckt_dask.rows.subsets import fold_of
 from ckt_dask.rows.tables import Rows
 from ckt_dask.solvers.descent import Descent, activate
 
 # The units in each hidden layer, and the rows, steps and first rate of the descent. A wider network
 # learns more noise, and more steps take longer; set on benchmarks/margins.py.
 _WIDTHS, _BATCH, _RATE = (32, 32, 32), 512, 0.015
-_STEPS_PER_ROOT_ROW, _FEWEST_STEPS = 4, 200
+_STEPS_PER_ROOT_ROW, _FEWEST_STEPS = 3, 200
 _MOST_HELD, _FEWEST_HELD, _CHECKS = 16_384, 100, 12
-# With no clear gain after so many steps, it gives up. More would find a quicker wave.
-_PATIENCE = 150
+# A trial gives up after so many steps. More would find a quicker wave, and slow every fit.
+_TRIAL_STEPS = 120
 # The standard errors by which the held-out rows must gain.
 _CLEAR_GAIN = 2.8
 # A category with more labels enters through the locations alone.
@@ -74,50 +77,112 @@ class Network:
         return np.hstack(parts, dtype=np.float32)
 
 
-def train_network(
-    blank: Network, rows: Rows, matrix: Array, targets: Array, weight: Array, seed: int
-) -> Network | None:
-    """Stopped early on a fold of the rows. None if it foretells none of the `targets` in those.
+class Targets(NamedTuple):
+    """What a network is to learn of some `rows`: `values` by (row, target), the locations' first."""
 
-    The first targets are the variables' residuals, one for each.
+    rows: Rows
+    matrix: Array
+    values: Array
+    weight: Array
+    seed: int
+
+
+def is_learnable(blank: Network, lesson: Targets) -> bool:
+    """Whether a short training foretells any of the targets in the held-out rows."""
+    if (training := _Training.of(blank, lesson)) is None:
+        return False
+    n_steps = min(training.n_steps, 2 * _TRIAL_STEPS)
+    return any(training.is_clear() for _ in islice(training.rounds(n_steps), _CHECKS // 2))
+
+
+def train_network(blank: Network, lesson: Targets) -> Network | None:
+    """Stopped early on a fold of the rows. None if that has too few."""
+    if (training := _Training.of(blank, lesson)) is None:
+        return None
+    best, most = training.descent.layers, -np.inf
+    for _ in training.rounds(training.n_steps):
+        if (gain := training.gain()) > most:
+            best, most = [layer.copy() for layer in training.descent.layers], gain
+    # The first layer takes over the inputs' standardisation.
+    first = best[0][:-1] / training.spread[:, None]
+    first = np.vstack([first, best[0][-1] - training.mean @ first])
+    last = _FREE * best[-1][:, : training.n_located]
+    return replace(blank, layers=(first, *best[1:-1], last))
+
+
+@dataclass(frozen=True)
+class _Training:
+    """The standardised inputs `x` and the targets `y` of some rows, and a descent on them.
+
+    Each row has a `share` of the weight. The rows that are `judged` are not `trained` on.
     """
-    held, in_units = fold_of(rows, seed) == 0, rows.group is not None or rows.stretch is not None
-    rng, inputs = np.random.default_rng(seed), blank.inputs(matrix)
-    judged = np.flatnonzero(held)[:: held.sum() // _MOST_HELD + 1]
-    # Many rows can spare the few that judge, and need not spare the rest of their fold.
-    training = (
-        np.flatnonzero(~held) if in_units else np.setdiff1d(np.arange(len(held)), judged, True)
-    )
-    if min(len(training), len(judged)) < _FEWEST_HELD:
-        return None
-    mean, spread = inputs[training[::4]].mean(axis=0), inputs[training[::4]].std(axis=0).clip(0.1)
-    x, y = (inputs - mean) / spread, targets.astype(np.float32)
-    share = (weight / weight.mean()).astype(np.float32)[:, None]
-    descent = Descent([x.shape[1], *_WIDTHS, y.shape[1]], rng)
-    n_steps = max(int(_STEPS_PER_ROOT_ROW * np.sqrt(len(training))), _FEWEST_STEPS)
-    size = min(_BATCH, len(training) // 16)
-    # Each row comes once before any comes again.
-    order = np.resize(rng.permutation(training), (n_steps, size))
-    n_located = blank.coef.shape[1]
-    best, least, clear = descent.layers, np.inf, False
-    for steps in np.array_split(np.arange(n_steps), _CHECKS):
-        if not clear and steps[0] >= min(n_steps / 2, _PATIENCE):
-            break
-        for step, rows in zip(steps, order[steps], strict=True):
-            descent.step(x[rows], y[rows], share[rows] / size, _RATE * (1 - step / n_steps))
-        predicted = descent.forward(x[judged])[0][-1]
+
+    x: Array
+    y: Array
+    share: Array
+    mean: Array
+    spread: Array
+    trained: Array
+    judged: Array
+    n_located: int
+    descent: Descent
+    rng: np.random.Generator
+
+    @classmethod
+    def of(cls, blank: Network, lesson: Targets) -> "_Training | None":
+        rows = lesson.rows
+        held = fold_of(rows.units(), lesson.seed) == 0
+        judged = np.flatnonzero(held)[:: held.sum() // _MOST_HELD + 1]
+        if rows.group is None and rows.stretch is None:
+            # Many rows can spare the few that judge, and need not spare the rest of their fold.
+            held = np.zeros(len(rows), bool)
+            held[judged] = True
+        trained = np.flatnonzero(~held)
+        if min(len(trained), len(judged)) < _FEWEST_HELD:
+            return None
+
+        x = blank.inputs(lesson.matrix)
+        some = x[trained[::4]]
+        mean, spread = some.mean(axis=0), some.std(axis=0).clip(0.1)
+        x -= mean
+        x /= spread
+        y = lesson.values.astype(np.float32)
+        share = (lesson.weight / lesson.weight.mean()).astype(np.float32)[:, None]
+        rng = np.random.default_rng(lesson.seed)
+        descent = Descent([x.shape[1], *_WIDTHS, y.shape[1]], rng)
+        return cls(x, y, share, mean, spread, trained, judged, blank.coef.shape[1], descent, rng)
+
+    @property
+    def n_steps(self) -> int:
+        return max(int(_STEPS_PER_ROOT_ROW * np.sqrt(len(self.trained))), _FEWEST_STEPS)
+
+    def rounds(self, n_steps: int) -> Iterator[None]:
+        """Take so many steps at a falling rate, and pause for each check."""
+        size = min(_BATCH, len(self.trained) // 16)
+        # Each row comes once before any comes again.
+        order = np.resize(self.rng.permutation(self.trained), (n_steps, size))
+        for steps in np.array_split(np.arange(n_steps), _CHECKS):
+            for step in steps:
+                x, y, share = (
+                    own.take(order[step], axis=0) for own in (self.x, self.y, self.share)
+                )
+                self.descent.step(x, y, share / size, _RATE * (1 - step / n_steps))
+            yield
+
+    def gain(self) -> float:
+        """Least squares will scale the predictions, so what counts is how well they correlate."""
+        predicted, products = self._judgement()
+        squares = np.sum(self.share[self.judged] * predicted**2, axis=0) + 1e-20
+        return float(np.sum(products.sum(axis=0).clip(0) ** 2 / squares))
+
+    def is_clear(self) -> bool:
+        """Each location has a say, and the other targets have one together."""
+        starts = np.arange(min(self.n_located + 1, self.y.shape[1]))
+        says = np.add.reduceat(self._judgement()[1], starts, axis=1)
+        return bool(np.any(says.sum(axis=0) > _CLEAR_GAIN * np.linalg.norm(says, axis=0)))
+
+    def _judgement(self) -> tuple[Array, Array]:
+        """By (judged row, target): the centred predictions, and their weighted products with it."""
+        predicted = self.descent.predict(self.x[self.judged])
         predicted -= predicted.mean(axis=0)
-        products = share[judged] * predicted * y[judged]
-        gains = products.sum(axis=0).clip(0)
-        # Least squares will scale the predictions, so what counts is how well they correlate.
-        loss = -np.sum(gains**2 / (np.sum(share[judged] * predicted**2, axis=0) + 1e-20))
-        if loss < least:
-            best, least = [layer.copy() for layer in descent.layers], loss
-            # Each location has a say, and all the cosines have one together.
-            says = np.add.reduceat(products, np.arange(min(n_located + 1, y.shape[1])), axis=1)
-            clear = bool(np.any(says.sum(axis=0) > _CLEAR_GAIN * np.linalg.norm(says, axis=0)))
-    if not clear:
-        return None
-    first = best[0][:-1] / spread[:, None]
-    first = np.vstack([first, best[0][-1] - mean @ first])
-    return replace(blank, layers=(first, *best[1:-1], _FREE * best[-1][:, :n_located]))
+        return predicted, self.share[self.judged] * predicted * self.y[self.judged]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.margins import integrate_densities
+from ckt_dask.loops.margins import fill_cosines, integrate_densities
 from ckt_dask.loops.searching import ranks_between
 from ckt_dask.margins.basis import MarginBasis
 from ckt_dask.margins.lookup import Lookup, Segments
@@ -24,14 +24,12 @@ _RUN = 1024
 
 def cosines(ranks: Array, count: int) -> Array:
     """By (row, turn). For uniform ranks they are uncorrelated, with mean 0 and variance 1."""
-    out = np.ones((count + 1, len(ranks)))
-    out[1] = np.cos(np.pi * ranks)
-    for turns in range(2, count + 1):
-        out[turns] = 2 * out[1] * out[turns - 1] - out[turns - 2]
-    return np.sqrt(2) * out[1:].T
+    out = np.empty((len(ranks), count))
+    fill_cosines(out, np.cos(np.pi * ranks))
+    return out
 
 
-_IN_BINS = cosines((np.arange(_BINS) + 0.5) / _BINS, MOST_COSINES).T
+_IN_BINS = cosines((np.arange(_BINS) + 0.5) / _BINS, MOST_COSINES).T.copy()
 
 
 @dataclass(frozen=True)
@@ -91,24 +89,23 @@ class Shape:
     def residuals(self, scores: Array, series: Array) -> Array:
         """The inverse of `scores`, for one row's series."""
         ranks, edges = special.ndtr(scores), np.linspace(0, 1, _BINS + 1)
-        for density in np.maximum(_density(series[::-1].astype(float)), _FLOOR):
+        for density in np.maximum(1 + _waves(series[::-1].astype(float)), _FLOOR):
             ranks = np.interp(ranks, np.append(0, np.cumsum(density)) / density.sum(), edges)
         return np.tan(np.interp(ranks, self.ranks, self.knots).clip(-1.5707, 1.5707))
 
 
-def _density(series: Array) -> Array:
-    """In each bin, for a series along the last axis."""
+def _waves(series: Array) -> Array:
+    """The density less 1 in each bin, for a series along the last axis."""
     n_cosines = series.shape[-1]
-    density = series.reshape(-1, n_cosines) @ _IN_BINS[:n_cosines].astype(series.dtype)
-    density += 1
-    return density.reshape(*series.shape[:-1], _BINS)
+    waves = series.reshape(-1, n_cosines) @ _IN_BINS[:n_cosines].astype(series.dtype)
+    return waves.reshape(*series.shape[:-1], _BINS)
 
 
 def through(ranks: Array, series: Array) -> Array:
     """The ranks after each layer in turn. `series` is by (row, layer, cosine)."""
     out = np.array(ranks, float)
-    floor = series.dtype.type(_FLOOR)
+    lowest = series.dtype.type(_FLOOR - 1)
     for start in range(0, len(ranks), _RUN):
         run = slice(start, start + _RUN)
-        integrate_densities(out[run], _density(series[run]), floor)
+        integrate_densities(out[run], _waves(series[run]), lowest)
     return out

@@ -9,20 +9,12 @@ from sklearn.base import clone
 from threadpoolctl import ThreadpoolController
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.hashing import uniforms
-from ckt_dask.rows.subsets import salt_for
-from ckt_dask.rows.tables import Rows
+from ckt_dask.rows.subsets import N_FOLDS
 
-_N_FOLDS = 5
 # A typical error of this many standard deviations is three times that of a constant.
 _WILD, _CHECKED_ROWS = 2, 2000
 
 _controller = cache(ThreadpoolController)
-
-
-def fold_of(rows: Rows, seed: int) -> Array:
-    """Whole groups and runs of time share a fold, so that no fit learns a row from its kin."""
-    return (uniforms(rows.units(), salt_for(seed, "margins")) * _N_FOLDS).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -35,7 +27,7 @@ class OutOfFold:
     @classmethod
     def of(cls, regressor: Any, matrix: Array, y: Array, fold: Array) -> "OutOfFold":
         # With very few groups, one fold can hold them all.
-        trained = (fold != f if np.sum(fold != f) > 1 else fold >= 0 for f in range(_N_FOLDS))
+        trained = (fold != f if np.sum(fold != f) > 1 else fold >= 0 for f in range(N_FOLDS))
         with _one_thread():
             fits = cls(tuple(_fit(regressor, matrix[own], y[own]) for own in trained))
         some = slice(None, None, 1 + len(y) // _CHECKED_ROWS)

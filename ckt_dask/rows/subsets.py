@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.hashing import within
+from ckt_dask.loops.hashing import uniforms, within
 
 N_FOLDS = 5
 # The name of the subset that holds every row.
@@ -52,6 +52,18 @@ def member_name(member: int) -> str:
 
 def equal_parts(salt: np.uint64, n_parts: int) -> list[Subset]:
     return [Subset(salt, part * (1 / n_parts), 1 / n_parts) for part in range(n_parts)]
+
+
+def fold_of(units: Array, seed: int, n_folds: int = N_FOLDS, even: bool = False) -> Array:
+    """The number of each unit's fold: the one of `folds` that holds it out.
+
+    If the `units` are all there are, the folds can be made `even` in their numbers of them.
+    """
+    draws = uniforms(units, salt_for(seed, "folds"))
+    if not even:
+        return (draws * n_folds).astype(np.int64)
+    distinct, place = np.unique(draws, return_inverse=True)
+    return place * n_folds // len(distinct)
 
 
 def folds(seed: int) -> dict[str, Subset]:

@@ -15,6 +15,7 @@ from ckt_dask.loops.margins import ramp
 _MEAN, _SQUARE = 0.05, 0.01
 # The steps between two looks at the gradients' directions, and between two turns to those.
 _LOOK, _TURN = 4, 40
+_RUN = 1024
 
 
 def activate(values: Array, layer: Array) -> tuple[Array, Array]:
@@ -37,7 +38,12 @@ class Descent:
         self._grams = [[np.zeros((n, n), np.float32) for n in shape] for shape in shapes]
         self._axes, self._n_steps = [list[Array]() for _ in shapes], 0
 
-    def forward(self, x: Array) -> tuple[list[Array], list[Array]]:
+    def predict(self, x: Array) -> Array:
+        """In runs whose units stay in the processor's cache."""
+        runs = (x[start : start + _RUN] for start in range(0, len(x), _RUN))
+        return np.vstack([self._forward(run)[0][-1] for run in runs])
+
+    def _forward(self, x: Array) -> tuple[list[Array], list[Array]]:
         """Each layer's values, and the hidden units' derivatives."""
         values, derivatives = [x], []
         for layer in self.layers[:-1]:
@@ -47,7 +53,7 @@ class Descent:
         return [*values, values[-1] @ self.layers[-1][:-1] + self.layers[-1][-1]], derivatives
 
     def step(self, x: Array, y: Array, weight: Array, rate: float) -> None:
-        values, derivatives = self.forward(x)
+        values, derivatives = self._forward(x)
         error = (values[-1] - y) * weight
         ones = np.ones(len(x), np.float32)
         self._n_steps += 1

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.solvers.binned import BinnedDesign
 from ckt_dask.solvers.design import Design
 from ckt_dask.solvers.smoothing import Quadratic, inverse_root
 
@@ -73,7 +74,7 @@ class LeastSquares:
     Each of `units` is a sparse matrix by (unit, row), for rows whose noise goes together.
     """
 
-    columns: Design
+    columns: Design | BinnedDesign
     weight: Array
     roughness: Array
     floor: Array | float = 1e-6
@@ -92,13 +93,6 @@ class LeastSquares:
         """The columns that no term penalises, but for the intercept, become a term."""
         slopes = np.append(0.0, ~self.roughness[:, 1:].any(axis=0))
         return replace(self, roughness=np.vstack([self.roughness, slopes]))
-
-    def among(self, some: Array) -> "LeastSquares":
-        """On only these columns."""
-        whole = self.columns
-        columns = Design(lambda rows: whole.rows(rows)[:, some], whole.n_rows)
-        roughness = self.roughness[:, some]
-        return replace(self, columns=columns, roughness=roughness[roughness.any(axis=1)])
 
     def fit(
         self,
@@ -230,8 +224,7 @@ class LeastSquares:
     def _probe(self) -> tuple[slice | Array, Array, tuple[Any, ...]]:
         """The rows on which design effects are measured, with their columns and units."""
         if len(self.weight) <= _PROBED_ROWS:
-            columns = np.vstack([own for _, own in self.columns.runs()])
-            return slice(None), np.ascontiguousarray(columns), self.units
+            return slice(None), np.ascontiguousarray(self.columns.make(slice(None))), self.units
         rng = np.random.default_rng(0)
         some = np.sort(rng.choice(len(self.weight), _PROBED_ROWS, replace=False))
         units = (unit[:, some] for unit in self.units)

@@ -7,7 +7,6 @@ from scipy import special, stats
 import ckt_dask as ckt
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.learning.fit import fit_margins, rows_to_learn_from
-from ckt_dask.margins.leftover import doubts
 from ckt_dask.margins.quantiles import Distribution
 from ckt_dask.rows.tables import Rows
 from ckt_dask.saving.encoding import Encoder

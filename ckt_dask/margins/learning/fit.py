@@ -18,25 +18,27 @@ from ckt_dask.margins.learning.noise import with_noise
 from ckt_dask.margins.learning.refining import refined
 from ckt_dask.margins.midranks import standardised
 from ckt_dask.margins.model import Margin, Margins
-from ckt_dask.margins.network import Network, train_network
+from ckt_dask.margins.network import Network, Targets, is_learnable, train_network
 from ckt_dask.margins.noise import cosines
-from ckt_dask.margins.regressors import OutOfFold, fold_of
+from ckt_dask.margins.regressors import OutOfFold
+from ckt_dask.rows.subsets import fold_of
 from ckt_dask.rows.tables import Rows
 
 # What margins leave over falls about as one over their rows, and tau's noise as the root of all the
-# rows. So a network and a shape learn from this many for each such root, and the locations from a
-# part of those: their noise is alike in both variables, and mostly cancels.
-_ROWS_PER_ROOT = 100
-_LOCATED_PART = 3
+# rows. So a network learns from this many for each such root, and the noise and the locations from
+# parts of those: their errors are alike in both variables, and mostly cancel.
+_ROWS_PER_ROOT = 300
+_NOISE_PART = 3
+_LOCATED_PART = 9
 _FEWEST_ROWS = 40_000
-_MOST_ROWS = 2**19
+_MOST_ROWS = 2**20
 # Rows that pair on their only regressor are so near that a rough model serves.
 _ALONE_ROWS = 10_000
 _FEWEST_TRAINED = 500
 # The network also learns so many cosines of each score's rank, with this weight, for the shape.
 _TRAINED_COSINES = 4
 _COSINE_WEIGHT = 0.5
-# Beyond so many rows, a network learns the products of the regressors too.
+# Beyond so many rows, a network does better alone than beside products, whose errors it must undo.
 _PRODUCTS_WITH_NETWORK = 12_000
 
 
@@ -63,22 +65,25 @@ def fit_margins(
     """
     whole = Lesson.of(sample, regressors, seed, keep_ties)
     some = whole.part(max(len(sample) / _LOCATED_PART, _FEWEST_ROWS))
+    more = whole.part(max(len(sample) / _NOISE_PART, _FEWEST_ROWS))
     if regressor is not None:
-        return with_noise(_by_user(some, regressor), whole, some.additive)
+        return with_noise(_by_user(some, regressor), more, some.additive)
 
     located = locate(some, some.crossed)
     weighted = some.weight[:, None] * located.residuals
     basis = refined(some.crossed, some.additive, some.matrix, weighted, located.design_effect)
     if basis is not some.crossed:
         located = locate(some, basis)
-    model = with_noise(located.model, whole, basis)
-
-    trained = _train(whole, model) if network and _affords_network(whole) else None
-    if trained is None:
+    model = with_noise(located.model, more, basis)
+    if not (network and _affords_network(some) and is_learnable(*_left_by(model, some))):
         return model
+
+    simple = model
     if len(sample) > _PRODUCTS_WITH_NETWORK:
         basis = replace(basis, couples=())
-    return with_noise(locate(some, basis, trained).model, whole, basis)
+        simple = locate(some, basis).model
+    trained = train_network(*_left_by(simple, whole))
+    return with_noise(locate(some, basis, trained).model, more, basis)
 
 
 def sketch_margins(sample: Rows, regressors: Regressors, seed: int) -> Margins | None:
@@ -106,8 +111,8 @@ def _affords_network(lesson: Lesson) -> bool:
     return several and lesson.within is None and lesson.weight.sum() >= _FEWEST_TRAINED
 
 
-def _train(lesson: Lesson, model: Margins) -> Network | None:
-    """For what the model leaves: in the locations, and in the shapes of its scores."""
+def _left_by(model: Margins, lesson: Lesson) -> tuple[Network, Targets]:
+    """A blank network, and what the model leaves: in the locations, and in its scores' shapes."""
     scores, residuals, locations = lesson.residuals(model)
     waves = []
     for j, tied in enumerate(model.tied):
@@ -122,12 +127,12 @@ def _train(lesson: Lesson, model: Margins) -> Network | None:
     basis = MarginBasis(model.basis.terms)
     coef = np.column_stack([own.coef[: basis.roughness().shape[1]] for own in model.margins])
     seen = lesson.rows, lesson.matrix, targets - targets.mean(axis=0), lesson.weight
-    return train_network(Network(basis, coef, ()), *seen, lesson.seed)
+    return Network(basis, coef, ()), Targets(*seen, lesson.seed)
 
 
 def _by_user(lesson: Lesson, regressor: Any) -> Margins:
     matrix = lesson.regressors.one_hot(lesson.matrix)
-    fold = fold_of(lesson.rows, lesson.seed)
+    fold = fold_of(lesson.rows.units(), lesson.seed)
     margins = []
     for own in lesson.ranked:
         try:

@@ -10,10 +10,12 @@ from scipy import special
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import MarginBasis, Regressors
 from ckt_dask.margins.learning.calendar import with_calendar
+from ckt_dask.margins.learning.columns import fine_design
 from ckt_dask.margins.model import Margins
 from ckt_dask.margins.network import Network
 from ckt_dask.rows.survey import some_rows
 from ckt_dask.rows.tables import Rows, sums_by
+from ckt_dask.solvers.binned import BinnedDesign
 from ckt_dask.solvers.design import RUN_ROWS, Design
 from ckt_dask.solvers.least_squares import LeastSquares
 
@@ -147,17 +149,20 @@ class Lesson:
         return max(int(np.sum(self.regressors.kinds[0] == 0)), 1)
 
     def problem(self, basis: MarginBasis, network: Network | None = None) -> LeastSquares:
-        def columns(some: slice | Array) -> Array:
-            own = basis.columns(self.matrix[some], network(self.matrix[some]) if network else None)
-            return own if self.within is None else self.within.centred(own, some)
-
-        roughness = basis.roughness(network.width if network else 0)
-        design = Design(columns, len(self.rows))
-        problem = LeastSquares(design, self.weight, roughness, units=self.units)
+        hidden = network(self.matrix) if network else self.matrix[:, :0]
+        roughness = basis.roughness(hidden.shape[1])
+        design = fine_design(basis, self.matrix, hidden)
+        problem = LeastSquares(self._centred(design), self.weight, roughness, units=self.units)
         if self.weight.sum() >= 3 * (self._n_numeric + 1):
             return problem
         # Free slopes would leave next to no residuals.
         return replace(problem, floor=np.append(1e-6, np.ones(roughness.shape[1] - 1)))
+
+    def _centred(self, design: BinnedDesign) -> BinnedDesign | Design:
+        """Within the labels, if rows pair only within those."""
+        if (within := self.within) is None:
+            return design
+        return Design(lambda run: within.centred(design.make(run), run), len(self.rows))
 
     def residuals(self, model: Margins) -> tuple[Array, Array, Array]:
         """By (row, variable): the scores, what the noise's centre leaves, and the locations."""

@@ -7,13 +7,13 @@ from scipy import special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import MarginBasis, Smooth
+from ckt_dask.margins.learning.columns import compact_design, compact_lines
 from ckt_dask.margins.learning.lesson import Lesson
 from ckt_dask.margins.learning.likelihoods import fit_log_sizes
-from ckt_dask.margins.lookup import tabulated_columns
 from ckt_dask.margins.model import Conditional, Margins
 from ckt_dask.margins.noise import LOG_SCALES, MOST_COSINES, Scale, Shape, cosines, through
 from ckt_dask.rows.disclosure.places import Places
-from ckt_dask.solvers.design import Design
+from ckt_dask.solvers.binned import Lines
 from ckt_dask.solvers.least_squares import LeastSquares
 
 _FEWEST_SHAPED = 200
@@ -24,7 +24,7 @@ _MOST_LAYERS = 5
 # each root of the rows, and within these limits. A smaller gain moves tau by little.
 _LAYER_GAIN = 0.4
 _GAIN_LIMITS = 20, 70
-# For each row, every coefficient has this penalty, which single precision cannot round away.
+# For each row, every coefficient has this penalty, so that it is small enough for single precision.
 _FLOOR = 1e-5
 
 
@@ -40,14 +40,21 @@ def with_noise(model: Margins, lesson: Lesson, basis: MarginBasis) -> Margins:
     terms = basis.coarser(n_knots).compact().terms
     at = Conditional(model, lesson.regressors(lesson.rows), model.folds(lesson.rows))
 
+    lines = [compact_lines(term, x) for term, x in zip(terms, at.matrix.T, strict=True)]
+
     margins, shrunk = list(model.margins), 0.0
     for j in np.flatnonzero(~model.tied).tolist():
         location = at.locations[:, j]
         along = Smooth.of(location[:: len(location) // 8192 + 1], 0.0, n_knots).compact()
         beside = MarginBasis((*terms, along))
-        problem = _problem(lesson, beside, at.beside(j), at.hidden)
+        of_location = compact_lines(along, location)
+        problem = _problem(lesson, beside, [*lines, of_location], at.hidden)
         residual = margins[j].transformed(lesson.rows.y[:, j]) - location
-        scale, scaled = _fit_scale(problem, beside, residual)
+        # With one regressor, the location itself has every bend.
+        bend = None
+        if len(terms) > 1:
+            bend = _problem(lesson, MarginBasis((along,)), [of_location], at.hidden[:, :0])
+        scale, scaled = _fit_scale(problem, beside, bend, residual)
         # Most variables need none, and it would double the cost of every row.
         if lesson.keep_ties and np.var(scaled - residual) * n_rows < _GAIN_LIMITS[0]:
             scale = None
@@ -61,22 +68,23 @@ def with_noise(model: Margins, lesson: Lesson, basis: MarginBasis) -> Margins:
     return replace(model, margins=tuple(margins), shrunk=model.shrunk + shrunk)
 
 
-def _problem(lesson: Lesson, basis: MarginBasis, matrix: Array, hidden: Array) -> LeastSquares:
+def _problem(lesson: Lesson, basis: MarginBasis, lines: list[Lines], hidden: Array) -> LeastSquares:
     """A wrong size or shape invents little, so here the slopes are shrunk too."""
-    columns = Design(lambda rows: tabulated_columns(basis, matrix[rows], hidden[rows]), len(matrix))
-    roughness = basis.roughness(hidden.shape[1])
-    problem = LeastSquares(columns, lesson.weight, roughness, _FLOOR * len(matrix), lesson.units)
+    columns, roughness = compact_design(lines, hidden), basis.roughness(hidden.shape[1])
+    problem = LeastSquares(columns, lesson.weight, roughness, _FLOOR * len(hidden), lesson.units)
     return problem.with_slopes_shrunk()
 
 
-def _fit_scale(problem: LeastSquares, basis: MarginBasis, residual: Array) -> tuple[Scale, Array]:
-    """Also gives the residual that it leaves."""
+def _fit_scale(
+    problem: LeastSquares, basis: MarginBasis, bend: LeastSquares | None, residual: Array
+) -> tuple[Scale, Array]:
+    """Also gives the residual that it leaves. `bend` has the columns of the location alone."""
     shift = np.zeros(problem.roughness.shape[1])
-    if len(basis.terms) > 2:
+    if bend is not None:
+        coef = bend.fit(residual[:, None]).coef[:, 0]
         stop = basis.roughness().shape[1]
-        along = np.r_[0, stop - basis.terms[-1].roughness().shape[1] : stop]
-        shift[along] = problem.among(along).fit(residual[:, None]).coef[:, 0]
-        residual = residual - problem.columns @ shift
+        shift[np.r_[0, stop - len(coef) + 1 : stop]] = coef
+        residual = residual - bend.columns @ coef
     size = np.abs(residual)
     size /= max(np.average(size, weights=problem.weight), 1e-300)
     coef = fit_log_sizes(problem, size[:, None], LOG_SCALES)[:, 0]
