@@ -82,17 +82,26 @@ class Scorer:
 
     def couple(self, rows: Rows, couple: Array, tau: Array | None = None) -> RowScores:
         """One couple's scores. With a fitted `tau` by row, partners have about the same."""
-        y = rows.y[:, couple]
-        known = ~np.isnan(y).any(axis=1)
+        y = rows.y.take(couple, axis=1)
+        known = ~(np.isnan(y[:, 0]) | np.isnan(y[:, 1]))
+        n_known = np.count_nonzero(known)
+        if n_known == len(rows) > 1:
+            return self._among(rows, y, couple, tau, slice(None))
         scores = np.zeros((len(RowScores._fields), len(rows)))
-        if known.sum() > 1:
-            index = slice(None) if known.all() else np.flatnonzero(known)
-            stratum = self._strata(rows, couple, index)
-            if tau is not None and self.needs_like_taus:
-                stratum = _of_like_tau(stratum, np.nan_to_num(tau[index]), self.step)
-            bars = [bar[index] for bar in rows.bars]
-            scores[:, index] = score_rows(y[index], rows.weights[index], stratum, self.rule, bars)
+        if n_known > 1:
+            index = np.flatnonzero(known)
+            scores[:, index] = self._among(rows, y, couple, tau, index)
         return RowScores(*scores)
+
+    def _among(
+        self, rows: Rows, y: Array, couple: Array, tau: Array | None, index: Array | slice
+    ) -> RowScores:
+        """As `couple`, for the rows of this `index` alone. `y` has the couple's two columns."""
+        stratum = self._strata(rows, couple, index)
+        if tau is not None and self.needs_like_taus:
+            stratum = _of_like_tau(stratum, tau[index], self.step)
+        bars = [bar[index] for bar in rows.bars]
+        return score_rows(y[index], rows.weights[index], stratum, self.rule, bars)
 
     def varies(self, tau: Array) -> bool:
         """Whether partners of like `tau` could be others than any partners are."""
@@ -107,17 +116,19 @@ class Scorer:
 
         `points` are those of an earlier call on the same rows.
         """
-        by_row = RowScores(*np.array(each).transpose(1, 0, 2))
-        levels, point = np.unique(rows.levels, return_inverse=True)
+        if len(each) == 1:
+            by_row = RowScores(*(field[None] for field in each[0]))
+        else:
+            by_row = RowScores(*np.array(each).transpose(1, 0, 2))
         if self.has_axes:
             point = np.arange(len(rows))
-        if points is None:
-            points = (
-                Points(rows.levels, rows.z)
-                if self.has_axes
-                else Points(levels, rows.z[: len(levels)])
-            )
-        pooling = None if self.has_axes else sums_by(point, np.ones(len(rows)))
+            own_points = Points(rows.levels, rows.z)
+            pooling = None
+        else:
+            levels, point = np.unique(rows.levels, return_inverse=True)
+            own_points = Points(levels, rows.z[: len(levels)])
+            pooling = sums_by(point, np.ones(len(rows)))
+        points = own_points if points is None else points
 
         def pooled(values: Array) -> Array:
             return values if pooling is None else (pooling @ values.T).T
@@ -250,17 +261,25 @@ class Means:
 
 
 def _fisher(tau: Array) -> Array:
-    return np.arctanh(np.clip(tau, -0.95, 0.95))
+    """The inverse tanh, by a logarithm, which takes a third of the time. A missing tau is 0."""
+    tau = np.clip(tau, -0.95, 0.95)
+    tau[np.isnan(tau)] = 0
+    return np.log((1 + tau) / (1 - tau)) / 2
 
 
 def _of_like_tau(stratum: Array, tau: Array, step: float) -> Array:
     """Each stratum cut into steps of tau around its mean. Too few rows join the next step in."""
     fisher = _fisher(tau)
-    mean = np.bincount(stratum, fisher) / np.bincount(stratum)
-    steps = np.rint((fisher - mean[stratum]) / step).astype(np.int64)
+    if stratum.any():
+        fisher -= (np.bincount(stratum, fisher) / np.bincount(stratum))[stratum]
+    else:
+        fisher -= fisher.mean()
+    steps = np.rint(fisher / step).astype(np.int64)
     most = int(np.abs(steps).max())
     shape = stratum.max() + 1, 2 * most + 1
-    counts = np.bincount(stratum * shape[1] + steps + most, minlength=np.prod(shape)).reshape(shape)
+    place = stratum * shape[1] + steps + most
+    counts = np.bincount(place, minlength=np.prod(shape)).reshape(shape)
+    taken = counts > 0
 
     # By (stratum, step): the step that its rows end up in.
     joined = np.tile(np.arange(shape[1]), (shape[0], 1))
@@ -270,4 +289,6 @@ def _of_like_tau(stratum: Array, tau: Array, step: float) -> Array:
             few = counts[:, outer] < max(_APART_ROWS / distance**2, _FEWEST_APART)
             counts[:, outer - side] += few * counts[:, outer]
             joined[few[:, None] & (joined == outer)] = outer - side
-    return numbered(stratum * shape[1] + joined[stratum, steps + most])
+    joined += shape[1] * np.arange(shape[0])[:, None]
+    joined[taken] = numbered(joined[taken])
+    return joined.take(place)

@@ -118,10 +118,30 @@ def _partition(
 
 
 def locate(axis: Array, threshold: Array, child: Array, level: Array, points: Array) -> Array:
-    """The cell of each point. Points come nearly in order, so the last cell is tried first."""
-    cell, (low, high) = np.empty(len(points), np.int64), np.zeros((2, points.shape[1]))
-    _locate(cell, low, high, axis, threshold, child, level, points)
+    """The cell of each point.
+
+    Along one or two axes points come nearly in order, so the last cell is tried first.
+    """
+    cell = np.empty(len(points), np.int64)
+    if points.shape[1] > 2:
+        _descend(cell, axis, threshold, child, level, points)
+    else:
+        low, high = np.zeros((2, points.shape[1]))
+        _locate(cell, low, high, axis, threshold, child, level, points)
     return cell
+
+
+@compiled
+def _descend(
+    cell: Array, axis: Array, threshold: Array, child: Array, level: Array, points: Array
+) -> None:
+    """For points in no order. The side of a cut is added, since a branch would be mispredicted."""
+    for i in range(len(points)):
+        node = np.uint64(level[i])
+        while axis[node] >= 0:
+            is_left = points[i, np.uint64(axis[node])] <= threshold[node]
+            node = np.uint64(child[node] + 1 - is_left)
+        cell[i] = child[node]
 
 
 @compiled

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import N_SUMS, SIGNED, SQUARE, TOTAL, UNTIED, UNTIED1, UNTIED2
+from ckt_dask.loops.pooling import N_SUMS, SIGNED, TOTAL, UNTIED, UNTIED1, UNTIED2, add_rows
+from ckt_dask.loops.scoring import fill_scores
 from ckt_dask.measures.definitions import MEASURES
 from ckt_dask.measures.ranks import rank_moments, rank_sums
 from ckt_dask.measures.signs import sign_moments, sign_sums
@@ -57,14 +58,16 @@ def score_rows(
     Rows that are equal in one of the `bars` are no partners.
     """
     graded = MEASURES[rule].graded
-    sums, n_partners = _partner_sums(y, weight, stratum, bars, graded)
+    n_rows = np.bincount(stratum)
+    sums, n_partners = _partner_sums(y, weight, stratum, n_rows, bars, graded)
     # Subtracting the barred pairs leaves some rounding.
     sums[n_partners == 0] = 0
-    stratum_weight = np.bincount(stratum, weight)[stratum]
-    sums[:, :N_SUMS] /= stratum_weight[:, None]
-    sums[:, SQUARE] /= stratum_weight**2
 
-    totals = np.column_stack([np.bincount(stratum, channel) for channel in sums.T[:N_SUMS]])
+    # All that follows is by stratum, until the rows' scores are filled in.
+    per_weight = 1 / np.bincount(stratum, weight)
+    totals = np.zeros((len(n_rows), sums.shape[1]))
+    add_rows(totals, stratum, sums)
+    totals = totals[:, :N_SUMS] * per_weight[:, None]
     shares = totals / np.maximum(totals[:, [TOTAL]], 1e-300)
     counted = rule_weights(rule, shares)
     counted_share = np.sum(counted * shares, axis=1)
@@ -74,39 +77,28 @@ def score_rows(
         shares[:, SIGNED], counted_share, out=np.zeros(len(shares)), where=counted_share > 1e-12
     )
 
-    load = sums[:, TOTAL] * counted_share[stratum]
-    n_rows = np.bincount(stratum)
     shared, single, informative = _moments(totals, n_rows, graded)
 
     # The measure is a ratio of two sums, and is linearised around its value. But one rare event can
     # make a stratum's value 1, and around that it would pass for the agreement of all its rows.
-    overall = value[stratum] @ load / max(load.sum(), 1e-300)
+    load = totals[:, TOTAL] * counted_share
+    overall = value @ load / max(load.sum(), 1e-300)
     trust = n_rows * informative / (n_rows * informative + _PRIOR_EVENTS)
-    around = (overall + trust * (value - overall))[stratum]
-    counted_weight = np.sum(sums[:, :N_SUMS] * counted[stratum], axis=1)
-    influence = 2 * (sums[:, SIGNED] - around * counted_weight)
-    # Each pair has been counted at both of its rows.
-    influence -= (value[stratum] - around) * counted_weight
-    return RowScores(
-        signed=around * load + influence,
-        weight=load,
-        shared=4 * shared[stratum] * sums[:, TOTAL] ** 2,
-        # This part is right for a contrast between rows. In their mean, half of it cancels.
-        single=4 * (single - shared)[stratum] * sums[:, SQUARE],
-        informative=informative[stratum],
-        total=sums[:, TOTAL],
-        n_pairs=n_partners / 2,
-        n_untied=n_partners / 2 * sums[:, UNTIED] / np.maximum(sums[:, TOTAL], 1e-300),
-    )
+    around = overall + trust * (value - overall)
+
+    strata = [per_weight, counted_share, value, around, shared, single, informative]
+    scores = np.empty((len(RowScores._fields), len(y)))
+    fill_scores(scores, sums, n_partners, stratum, counted, np.column_stack(strata))
+    return RowScores(*scores)
 
 
 def _partner_sums(
-    y: Array, weight: Array, stratum: Array, bars: Sequence[Array], graded: bool
+    y: Array, weight: Array, stratum: Array, n_rows: Array, bars: Sequence[Array], graded: bool
 ) -> tuple[Array, Array]:
     """Each row's sums over its partners, and their number, by inclusion and exclusion."""
     sum_within = rank_sums if graded else sign_sums
     sums = sum_within(y, weight, stratum)
-    n_partners = np.bincount(stratum)[stratum] - 1
+    n_partners = (n_rows - 1)[stratum]
     for n_bars in range(1, len(bars) + 1):
         for some in combinations(bars, n_bars):
             part = stratum
@@ -130,4 +122,8 @@ def _moments(totals: Array, n_rows: Array, graded: bool) -> tuple[Array, Array, 
 
 def numbered(labels: Array) -> Array:
     """The same number for equal labels, from 0 on and in their order."""
-    return np.unique(labels, return_inverse=True)[1]
+    if labels.dtype.kind != "i" or int(labels.max()) - int(labels.min()) > 4 * len(labels):
+        return np.unique(labels, return_inverse=True)[1]
+    # Integers in a short range need no sort.
+    shifted = labels - labels.min()
+    return (np.cumsum(np.bincount(shifted) > 0) - 1)[shifted]

@@ -1,8 +1,11 @@
 """The measures whose pairs are labelled by signs: tau-a, tau-b, gamma and Somers' D."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.ordering import counting_sort
 from ckt_dask.loops.pieces import Pieces
 
 
@@ -11,14 +14,12 @@ def sign_sums(y: Array, weight: Array, part: Array) -> Array:
 
     The parts are numbered from 0. A sweep counts them in O(n log n).
     """
-    sizes = np.bincount(part)
-    order = np.argsort(part, kind="stable")
-    pieces = Pieces.arrange(y[order, 0], y[order, 1], np.append(0, np.cumsum(sizes)))
-    each = np.arange(len(sizes))
-    ordered = pieces.row_sums(weight[order], each, each, np.ones(len(sizes)))[0]
-    sums = np.empty(ordered.shape)
-    sums[order] = ordered
-    return sums
+    n_parts = int(part.max()) + 1
+    order, starts = counting_sort(part, n_parts)
+    pieces = Pieces.arrange(y[:, 0][order], y[:, 1][order], starts)
+    pieces = replace(pieces, order=order[pieces.order])
+    each = np.arange(n_parts)
+    return pieces.row_sums(weight, each, each, np.ones(n_parts))[0]
 
 
 def sign_moments(untied: Array) -> tuple[Array, Array, Array]:

@@ -11,15 +11,17 @@ from scipy import special
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.bands import LinearSpread, SteppedSpread
 from ckt_dask.model.curves.shapes import LinearCurve
-from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
+from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis, through_columns
 from ckt_dask.model.fitted import Fitted
+from ckt_dask.model.jumps.steps import SteppedBasis
 from ckt_dask.model.subgroups import CellSums
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Points
 
 _BATCH_VALUES = 4_000_000
-# The columns of so many points stay in the processor's cache.
-_BATCH_POINTS = 2048
+# Curves are evaluated on at most so many points at once, and on fewer if the curves are many. More
+# would leave the processor's cache, and fewer would spend their time in Python.
+_BATCH_POINTS = 65_536, 2048
 # The arrays that go by curve, in `Splines` and in a `CurveSet`.
 _OF_SPLINES = "coef", "root", "n_units", "edf"
 _OF_SETS = "rows", "degrees_of_freedom", "tests", "importance", "counts"
@@ -82,10 +84,11 @@ class Splines:
 
     def tau(self, points: Points) -> Array:
         """By (curve, point)."""
-        tau = np.tanh(self.basis.predictor(points, self.coef) / 2)
+        predictor = self.basis.predictor(points, self.coef)
         for index in self.own:
-            tau[index] = self.curve(index).tau(points)
-        return tau
+            curve = self.curve(index)
+            predictor[index] = _predictor(curve.design, points, curve.coef[None])[0]
+        return np.tanh(predictor / 2)
 
     def bounds(self, points: Points, curves: Array, critical: Array) -> Array:
         """By (lower or upper, one of the curves, point), with a critical value for each curve."""
@@ -106,13 +109,29 @@ class Splines:
         return out
 
 
+def _predictor(basis: Any, points: Points, coef: Array) -> Array:
+    """`coef @ basis.columns(points).T`, for the basis of a curve that has its own."""
+    if isinstance(basis, SplineBasis | LevelBasis):
+        return basis.predictor(points, coef)
+    if not isinstance(basis, SteppedBasis):
+        return through_columns(basis.columns, points, coef)
+    added = [step.bend(points) for step in basis.bends]
+    added += [step.column(points) for step in basis.steps]
+    of_smooth, of_added = np.split(coef, [coef.shape[1] - len(added)], axis=1)
+    columns = np.reshape(added, (len(added), len(points)))
+    return _predictor(basis.smooth, points, of_smooth) + of_added @ columns
+
+
 def taus_of(parts: Sequence[Splines], points: Points) -> Array:
     """By (curve, point). It is 0 in a level that none of the parts has."""
     out = np.zeros((len(parts[0].coef), len(points)))
+    most, fewest = _BATCH_POINTS
+    length = max(most // max(len(out), 1), fewest)
     for part in parts:
         own = np.flatnonzero(np.isin(points.level, part.levels))
-        for start in range(0, len(own), _BATCH_POINTS):
-            some = own[start : start + _BATCH_POINTS]
+        for start in range(0, len(own), length):
+            run = slice(start, start + length)
+            some = run if len(own) == len(points) else own[run]
             out[:, some] = part.tau(points.take(some))
     return out
 

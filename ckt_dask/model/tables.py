@@ -6,13 +6,14 @@ subgroup without any row. A cell has at least five rows, and its edges are those
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import add_rows
+from ckt_dask.loops.scoring import add_to_tables
 from ckt_dask.model.histogram import Coding
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, left_out
 from ckt_dask.rows.tables import Points
@@ -103,18 +104,33 @@ class Tables:
             n_cells += cell.max() + 1
         return cls(tuple(tables), coding, counted)
 
-    @property
+    @cached_property
     def n_cells(self) -> int:
         return max(int(table.cell.max()) for table in self.tables) + 1
 
     def add_up(self, points: Points, values: Array) -> Array:
         """By (..., cell): the sums of `values` by (..., point)."""
-        by_point = np.ascontiguousarray(values.reshape(-1, len(points)).T)
+        counted = values.reshape(-1, len(points)) * self.counted[points.level]
+        by_point = np.ascontiguousarray(counted.T)
+        by_side = self.coding(points)
+        # The levels come last, where the side `LEVELS` finds them.
+        codes = np.array([by_side[side] for side in (*range(len(by_side) - 1), LEVELS)], np.uint32)
         # The last cell takes what has none.
         sums = np.zeros((self.n_cells + 1, by_point.shape[1]))
-        for cell in self._cells(points):
-            add_rows(sums, cell, by_point)
+        add_to_tables(sums, by_point, codes, *self._lookup)
         return sums[:-1].T.reshape(*values.shape[:-1], -1)
+
+    @cached_property
+    def _lookup(self) -> tuple[Array, Array, Array]:
+        """The tables' sides, starts and lookup, as `add_to_tables` takes them."""
+        pieces = []
+        for table in self.tables:
+            first, second = table.parts
+            cells = np.where(table.cell < 0, self.n_cells, table.cell)
+            pieces += [first * cells.shape[1], second, cells.ravel()]
+        starts = np.cumsum([0, *map(len, pieces[:-1])]).reshape(-1, 3)
+        sides = np.array([table.sides for table in self.tables])
+        return sides, starts, np.concatenate(pieces).astype(np.uint32)
 
     def membership(self, points: Points) -> sparse.csr_array:
         """By (point, cell): 1 where the point lies in the cell."""
@@ -126,10 +142,9 @@ class Tables:
     def _cells(self, points: Points) -> Iterator[Array]:
         codes = self.coding(points)
         counted = self.counted[points.level]
-        n_cells = self.n_cells
         for table in self.tables:
             cell = table.locate(codes)
-            yield np.where(counted & (cell >= 0), cell, n_cells)
+            yield np.where(counted & (cell >= 0), cell, self.n_cells)
 
 
 def smallest_table(tables: Collection[Table], asked: Collection[int]) -> Table | None:

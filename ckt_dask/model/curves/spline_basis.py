@@ -1,14 +1,17 @@
 """Cubic splines in the form that makes their roughness penalty diagonal, and their products."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
+from math import comb
 
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
-from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.compiled import FEW_ROWS, Array
 from ckt_dask.loops.learning import even_cubics
+from ckt_dask.loops.surfaces import add_surface, fill_products
 from ckt_dask.model.curves.scaling import Scaling, scalings
 from ckt_dask.model.curves.waves import products
 from ckt_dask.rows.tables import Points
@@ -19,6 +22,10 @@ _SLOPE_ROUGHNESS = 0.3
 _ROWS_PER_TIME_KNOT = 16
 # From so many multiplications on, a curve's and a surface's Gram matrix is quicker by structure.
 _LARGE_GRAM = 1e7, 2e8
+# The columns of so many points stay in the processor's cache.
+_BATCH_POINTS = 2048
+# A point's columns take about as long as so many curves do without them.
+_FEW_CURVES = 6
 
 
 def splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
@@ -27,6 +34,15 @@ def splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
         raise ValueError("a spline's arrays have the wrong shape")
     coefficients = np.vstack([coefficients, coefficients[:3]]) if cyclic else coefficients
     return even_cubics(np.ascontiguousarray(u, float), np.ascontiguousarray(coefficients, float))
+
+
+def through_columns(columns: Callable[[Points], Array], points: Points, coef: Array) -> Array:
+    """`coef @ columns(points).T`, by (curve, point), without holding all the points' columns."""
+    predictor = np.empty((len(coef), len(points)))
+    for start in range(0, len(points), _BATCH_POINTS):
+        some = slice(start, start + _BATCH_POINTS)
+        predictor[:, some] = coef @ columns(points.take(some)).T
+    return predictor
 
 
 def inside(z: Array, box: Array) -> Array:
@@ -113,32 +129,75 @@ class SplineBasis:
     def scaled(self, points: Points) -> list[Array]:
         return [s(points.z[:, axis]) for axis, s in zip(self.axes, self.scalings, strict=True)]
 
-    def _mains(self, scaled: list[Array]) -> list[Array]:
-        each = zip(scaled, self.scalings, self.modes, strict=True)
-        return [splines(u, modes, scaling.cyclic) for u, scaling, modes in each]
-
     def predictor(self, points: Points, coef: Array) -> Array:
-        """`coef @ columns.T`, by (curve, point). One curve needs no column for each product."""
-        if len(coef) > 1 or len(self.axes) < 2 or self.steps or self._boxes:
-            return coef @ self.columns(points).T
-        mains = self._mains(self.scaled(points))
-        n_mains = sum(main.shape[1] for main in mains)
-        # By (axis, mode, other axis, mode): the coefficient of their product.
-        crossed = np.zeros((len(mains), self.rank) * 2)
-        first, second = np.triu_indices(len(mains), 1)
-        crossed[first, :, second] = coef[0, 1 + n_mains :].reshape(-1, self.rank, self.rank)
-        low = np.hstack([main[:, : self.rank] for main in mains])
-        of_products = np.einsum("ij,ij->i", low @ crossed.reshape(low.shape[1], -1), low)
-        return coef[:, :1] + coef[:, 1 : 1 + n_mains] @ np.hstack(mains).T + of_products
+        """`coef @ columns.T`, by (curve, point). A few curves need no column for each product."""
+        if not self.has_quick_predictor(len(coef), len(points)):
+            return through_columns(self.columns, points, coef)
+        scaled = np.array(self.scaled(points))
+        wrapped = self._wrapped
+        modes = np.array([own[:, : self.rank] for own in wrapped])
+        starts = self._starts
+        first, second = np.triu_indices(len(self.axes), 1)
+        n_modes = len(self.axes) * self.rank
+
+        predictor = np.repeat(coef[:, :1], len(points), axis=1)
+        for total, own in zip(predictor, coef, strict=True):
+            _, *of_mains, of_products = np.split(own, starts)
+            mains = [one @ other for one, other in zip(wrapped, of_mains, strict=True)]
+            by_axis = np.ascontiguousarray(np.dstack([modes, mains]).mT)
+            # By (axis, mode, other axis, mode): the coefficient of their product.
+            crossed = np.zeros((len(self.axes), self.rank) * 2)
+            crossed[first, :, second] = of_products.reshape(-1, self.rank, self.rank)
+            add_surface(total, scaled, by_axis, crossed.reshape(n_modes, n_modes))
+        return predictor
+
+    def has_quick_predictor(self, n_curves: int, n_points: int) -> bool:
+        """Whether so many curves, at so many points, are quicker each alone than by columns."""
+        is_surface = len(self.axes) > 1 and not (self.steps or self._boxes)
+        return is_surface and n_curves <= _FEW_CURVES and n_points > FEW_ROWS
 
     def columns(self, points: Points) -> Array:
         scaled = self.scaled(points)
-        mains = self._mains(scaled)
-        low = [main[:, : self.rank] for main in mains]
-        crossed = [products(one, other) for one, other in combinations(low, 2)]
-        steps = [np.tanh((scaled[a] - u) / width)[:, None] / 2 for a, u, width in self.steps]
-        boxes = [inside(points.z, box)[:, None] for box in self._boxes]
-        return np.hstack([np.ones((len(points), 1)), *mains, *crossed, *boxes, *steps])
+        added = [inside(points.z, box) for box in self._boxes]
+        added += [np.tanh((scaled[a] - u) / width) / 2 for a, u, width in self.steps]
+        starts = self._starts
+        n_smooth = starts[-1] + comb(len(self.axes), 2) * self.rank**2
+
+        columns = np.empty((len(points), n_smooth + len(added)))
+        columns[:, 0] = 1
+        for u, modes, start in zip(scaled, self._wrapped, starts[:-1], strict=True):
+            columns[:, start : start + modes.shape[1]] = splines(u, modes, False)
+        if len(self.axes) > 1:
+            fill_products(columns, starts, self.rank)
+        for number, column in enumerate(added):
+            columns[:, n_smooth + number] = column
+        return columns
+
+    def some_columns(self, points: Points, numbers: Array) -> Array:
+        """`columns[:, numbers]`, for those of a curve or a product, without making the others."""
+        # By column: its two factors, which are the constant or other columns.
+        starts = self._starts
+        factors = [(column, 0) for column in range(starts[-1])]
+        for one, other in combinations(starts[:-1], 2):
+            factors += product(range(one, one + self.rank), range(other, other + self.rank))
+        needed, place = np.unique(np.array(factors)[numbers], return_inverse=True)
+
+        values = np.ones((len(needed), len(points)))
+        for u, modes, start in zip(self.scaled(points), self._wrapped, starts[:-1], strict=True):
+            own = (start <= needed) & (needed < start + modes.shape[1])
+            values[own] = splines(u, modes[:, needed[own] - start], False).T
+        return (values[place[:, 0]] * values[place[:, 1]]).T
+
+    @property
+    def _starts(self) -> Array:
+        """The first column of each axis's curve, and then that of the products."""
+        return np.cumsum([1, *(modes.shape[1] for modes in self.modes)])
+
+    @property
+    def _wrapped(self) -> list[Array]:
+        """The `modes`, with a cycle's first three B-splines repeated at its end."""
+        both = zip(self.scalings, self.modes, strict=True)
+        return [np.vstack([modes, modes[:3]]) if own.cyclic else modes for own, modes in both]
 
     @property
     def _boxes(self) -> list[Array]:
@@ -150,8 +209,7 @@ class SplineBasis:
         plain = len(self.axes) in (1, 2) and not (self.steps or self._boxes)
         if not plain or columns.size * columns.shape[1] < _LARGE_GRAM[len(self.axes) - 1]:
             return columns
-        both = zip(self.scalings, self.modes, strict=True)
-        wrapped = [np.vstack([modes, modes[: 3 * own.cyclic]]) for own, modes in both]
+        wrapped = self._wrapped
         each = zip(self.scaled(points), wrapped, strict=True)
         raw = [splines(u, np.eye(len(modes)), False) for u, modes in each]
         if len(raw) == 1:
@@ -226,8 +284,23 @@ class LevelBasis:
         return np.hstack(parts)
 
     def predictor(self, points: Points, coef: Array) -> Array:
-        """`coef @ columns.T`, by (curve, point)."""
-        return coef @ self.columns(points).T
+        """`coef @ columns.T`, by (curve, point). A few curves need no column for each label."""
+        if not self.common.has_quick_predictor(len(coef), len(points)):
+            return through_columns(self.columns, points, coef)
+        n_shapes = max(self.ranks, default=0)
+        n_labels = self.codes.max(axis=0) + 1
+        start = coef.shape[1] - int(n_labels @ (1 + np.array(self.ranks, int)))
+        predictor = self.common.predictor(points, coef[:, :start])
+
+        # By (curve, level, the constant and each shape): the sum of its labels' coefficients.
+        by_level = np.zeros((len(coef), len(self.codes), 1 + n_shapes))
+        for codes, size, rank in zip(self.codes.T, n_labels, self.ranks, strict=True):
+            constants, curves = np.split(coef[:, start : start + size * (1 + rank)], [size], axis=1)
+            by_label = np.dstack([constants, curves.reshape(len(coef), size, rank)])
+            by_level[:, codes >= 0, : 1 + rank] += by_label[:, codes[codes >= 0]]
+            start += size * (1 + rank)
+        shapes = self.common.some_columns(points, np.append(0, self.shapes[:n_shapes]))
+        return predictor + np.einsum("spj,pj->sp", by_level.take(points.level, axis=1), shapes)
 
     def roughness(self) -> Array:
         """The common terms, then for each factor its constants and, if it has any, its curves."""
