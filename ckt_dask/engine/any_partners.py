@@ -1,6 +1,6 @@
 """Fit curves to rows that are scored against any partners: in one task, or over many blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -91,9 +91,7 @@ class AnyPartners:
     def first_curve(self) -> Delayed:
         """The parts of one couple's curve, as the sample alone gives it."""
         job = _Job(self.couples, self.scorer, self.fitter, self.lots.dealer)
-        return task(
-            lambda step: list(filter(None, step.splines)), task(job.start, self.lots.sample)
-        )
+        return task(job.own_curves, self.lots.sample)
 
     def _fitter(self, n_curves: int) -> CurveFitter:
         read = self.read
@@ -122,8 +120,8 @@ class AnyPartners:
     def _fit_over_blocks(self, stage: str, jobs: list["_Job"]) -> list[CurveSet]:
         """Start from the sample's own curves, and take steps on all the rows until they settle."""
         runner = self.read.runner
-        sample = self.lots.sample
-        steps = runner.persist(stage, runner.spread(lambda job: task(job.start, sample), jobs))
+        samples = self.lots.sample, self.lots.pilot
+        steps = runner.persist(stage, runner.spread(lambda job: task(job.start, *samples), jobs))
         unsettled = list(range(len(jobs)))
         for _ in range(_MOST_PASSES):
             taken = runner.persist(stage, [self._step(jobs[j], steps[j]) for j in unsettled])
@@ -202,30 +200,41 @@ class _Job:
 
     def fit(self, rows: Rows) -> CurveSet:
         """For a small table."""
-        return self.finish(self.start(rows))
+        return self.finish(self._own_fit(rows))
 
-    def start(self, rows: Rows) -> _Step:
-        """Take any partners and fit roughly. If tau varies, take partners of like tau. Then fit."""
-        counted = self.curves.counted(self.scorer, rows, None)
-        starts = None
-        if isinstance(self.curves, Couples) and self.scorer.needs_like_taus:
-            points = counted.scores.points
-            tau, starts = self.fitter.rough_fit(self._with_long_run(counted.scores, rows))
-            tau = self._by_row(tau, points, rows)
-            if any(map(self.scorer.varies, tau)):
-                counted = self.curves.counted(self.scorer, rows, tau, points)
-        return _Step(self._splines(counted.scores, rows, starts), counted, settled=False)
+    def own_curves(self, rows: Rows) -> list[Splines]:
+        return list(filter(None, self._own_fit(rows).splines))
+
+    def start(self, sample: Rows, pilot: Rows | None) -> _Step:
+        """Rough curves for a pass over a large table, which needs them only to be near its own.
+
+        The pass's tables show neither how tau follows tied variables' locations, nor just where in
+        a bin it steps. Where those may matter, the sample gets a whole fit of its own.
+        """
+        counted, starts = self._rough_fit(sample)
+        splines = self.fitter.rough_splines(starts)
+        curves = self.curves
+        has_locations = isinstance(curves, Couples) and curves.locations(self.scorer, sample)
+        if has_locations or self.fitter.suspects_steps(counted.scores, splines):
+            return self._refit(sample, counted, starts)
+        if pilot is None:
+            return _Step(splines, counted, settled=False)
+
+        totals = self._totals(self.dealer.of_pilot().lots(pilot), splines)
+        assert totals is not None
+        stands_for = self.dealer.pilot_rates / self.dealer.sampling_rates
+        counted = self._condensed(sample, splines, stands_for, totals)[0]
+        starts = self.fitter.rough_fit(self._with_long_run(counted.scores, sample), starts)
+        return _Step(self.fitter.rough_splines(starts), counted, settled=False)
 
     def add_up(self, block: Rows, splines: list[Splines | None]) -> TableTotals | None:
-        lots = self.dealer.lots(block)
-        return _sum([TableTotals.of(self.fitter, *self._scored(lot, splines)) for lot in lots])
+        return self._totals(self.dealer.lots(block), splines)
 
     def step(self, sample: Rows, last: _Step, whole: TableTotals) -> _Step:
-        counted, tau = self._scored(sample, last.splines)
-        stands_for = 1 / self.dealer.sampling_rates[counted.scores.points.level]
-        counted = condensed(self.fitter, counted, stands_for, tau, whole)
+        stands_for = 1 / self.dealer.sampling_rates
+        counted, tau = self._condensed(sample, last.splines, stands_for, whole)
         scores = counted.scores
-        splines = self._splines(scores, sample)
+        splines = self._splines(scores, sample, self.fitter.starts_from(last.splines))
         moved = taus_of(list(filter(None, splines)), scores.points) - tau
         chi_square = np.sum(
             scores.weight * moved**2 / scores.inflation(tau)[:, scores.region], axis=1
@@ -234,6 +243,37 @@ class _Job:
 
     def finish(self, last: _Step) -> CurveSet:
         return self.fitter.finish(last.counted, last.splines)
+
+    def _own_fit(self, rows: Rows) -> _Step:
+        """Take any partners and fit roughly. If tau varies, take partners of like tau. Then fit."""
+        if isinstance(self.curves, Couples) and self.scorer.needs_like_taus:
+            return self._refit(rows, *self._rough_fit(rows))
+        counted = self.curves.counted(self.scorer, rows, None)
+        return _Step(self._splines(counted.scores, rows), counted, settled=False)
+
+    def _rough_fit(self, rows: Rows) -> tuple[Counted, list[Start | None]]:
+        """The scores against any partners, and the first turn of their fit."""
+        counted = self.curves.counted(self.scorer, rows, None)
+        return counted, self.fitter.rough_fit(self._with_long_run(counted.scores, rows))
+
+    def _refit(self, rows: Rows, counted: Counted, starts: list[Start | None]) -> _Step:
+        """The whole fit after a `_rough_fit`, against partners of like tau if that varies."""
+        parts = list(filter(None, self.fitter.rough_splines(starts)))
+        tau = taus_of(parts, Points(rows.levels, rows.z))
+        if isinstance(self.curves, Couples) and any(map(self.scorer.varies, tau)):
+            counted = self.curves.counted(self.scorer, rows, tau, counted.scores.points)
+        return _Step(self._splines(counted.scores, rows, starts), counted, settled=False)
+
+    def _totals(self, lots: Iterable[Rows], splines: list[Splines | None]) -> TableTotals | None:
+        return _sum([TableTotals.of(self.fitter, *self._scored(lot, splines)) for lot in lots])
+
+    def _condensed(
+        self, sample: Rows, splines: list[Splines | None], stands_for: Array, totals: TableTotals
+    ) -> tuple[Counted, Array]:
+        """As `_scored`, with the `totals` of more rows. A row `stands_for` so many, by level."""
+        counted, tau = self._scored(sample, splines)
+        by_point = stands_for[counted.scores.points.level]
+        return condensed(self.fitter, counted, by_point, tau, totals), tau
 
     def _splines(
         self, scores: Scores, rows: Rows, starts: list[Start | None] | None = None
@@ -258,6 +298,3 @@ class _Job:
         tau = taus_of(parts, Points(rows.levels, rows.z))
         counted = self.curves.counted(self.scorer, rows, tau)
         return counted, tau if self.scorer.has_axes else taus_of(parts, counted.scores.points)
-
-    def _by_row(self, tau: Array, points: Points, rows: Rows) -> Array:
-        return tau if self.scorer.has_axes else tau[:, np.searchsorted(points.level, rows.levels)]

@@ -2,7 +2,7 @@
 
 The regression needs X'WX and X'Ws. The first is known well enough from a sample. The second must
 be that of all the rows, and since every column of X is a function of one or two covariates, it
-follows from the residuals' sums in the tables. So the sample is given the residuals that reproduce
+follows from the residuals' sums in the tables. So the sample's residuals are changed to reproduce
 those sums, as a survey is calibrated to known totals (Deville and Särndal 1992). Fitting it is then
 a Newton step on all the rows.
 """
@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from ckt_dask.engine.fitter import Counted, CurveFitter
 from ckt_dask.loops.compiled import Array
@@ -21,8 +21,10 @@ from ckt_dask.pairs.scores import TINY, RowMoments
 # A cell's total may be missed as if it had this part of a sampled row more, so that one with no
 # sampled row cannot upset the others.
 _SLACK = 0.01
-_TOLERANCE = 1e-10
-_MOST_STEPS = 400
+# The totals may be missed by this share of themselves, which moves a curve by about a hundredth of
+# its standard error. More steps would go to cells that the sample hardly tells apart.
+_TOLERANCE = 3e-3
+_MOST_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,9 @@ def condensed(
     growth = stands_for * (weight / np.maximum(scores.weight @ stands_for, TINY))[:, None]
     load = growth * scores.weight
     membership = fitter.tables.membership(scores.points)
-    each = zip(load, whole.residual, strict=True)
+    # The sampled rows keep their own residuals, which also show what changes within a cell.
+    own_residual = scores.signed - tau * scores.weight
+    each = zip(load, whole.residual - own_residual @ membership, strict=True)
     residual = np.array([_calibrated(membership, *own) for own in each])
 
     rows = scores.moments
@@ -88,7 +92,7 @@ def condensed(
     design = None
     if whole.parts is not None:
         design = fitter.parts.design_effects(whole.parts, [own.kind for own in scores.units], 1)
-    signed = (tau + residual) * load
+    signed = (tau + residual) * load + own_residual
     scores = replace(scores, signed=signed, weight=load, moments=moments, units=(), design=design)
     return Counted(scores, whole.rows, n_pairs, n_untied, weight / np.maximum(of_all_pairs, TINY))
 
@@ -100,10 +104,15 @@ def _calibrated(membership: sparse.csr_array, weight: Array, totals: Array) -> A
     by_cell = membership.T.tocsr()
     own_weight = by_cell @ weight
     slack = _SLACK * (by_cell @ weight**2) / np.maximum(own_weight, TINY) + (own_weight <= 0)
-    shape = len(totals), len(totals)
-    gram = LinearOperator(shape, lambda x: by_cell @ (weight * (membership @ x)) + slack * x)
-    scaling = sparse.diags_array(1 / (own_weight + slack))
-    effects = cg(gram, totals * (own_weight > 0), rtol=_TOLERANCE, maxiter=_MOST_STEPS, M=scaling)[
-        0
-    ]
-    return membership @ effects
+    # On this scale each cell's total is in its own standard errors, however few rows it has.
+    scale = 1 / np.sqrt(own_weight + slack)
+
+    def times_gram(scaled: Array) -> Array:
+        effects = scale * scaled
+        return scale * (by_cell @ (weight * (membership @ effects)) + slack * effects)
+
+    gram = LinearOperator((len(totals), len(totals)), times_gram, dtype=float)
+    wanted = scale * totals * (own_weight > 0)
+    # Conjugate gradients that stop early would magnify the rounding of the totals to a thousandth.
+    scaled = gmres(gram, wanted, rtol=_TOLERANCE, restart=_MOST_STEPS, maxiter=1)[0]
+    return membership @ (scale * scaled)

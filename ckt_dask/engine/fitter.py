@@ -18,7 +18,7 @@ from ckt_dask.model.jumps.finder import StepFinder
 from ckt_dask.model.jumps.scores import Blur
 from ckt_dask.model.matrix import CurveSet, Splines, taus_of
 from ckt_dask.model.score_tests import WaveScores, effect_pvalues, global_tests
-from ckt_dask.model.smoother import Start, rough_start
+from ckt_dask.model.smoother import Start, columns_of, rough_start
 from ckt_dask.model.splines import ExactPairs, fit_batch, fit_coarsely, halved, widened_to
 from ckt_dask.model.subgroups import CellSums
 from ckt_dask.model.tables import Tables
@@ -132,18 +132,36 @@ class CurveFitter:
     def __call__(self, counted: Counted) -> CurveSet:
         return self.finish(counted, self.splines(counted.scores))
 
-    def rough_fit(self, scores: Scores) -> tuple[Array, list[Start | None]]:
-        """Tau by (curve, point) from the first turn of the fit, and each batch's start."""
-        tau = np.zeros(scores.weight.shape)
+    def rough_fit(
+        self, scores: Scores, earlier: list[Start | None] | None = None
+    ) -> list[Start | None]:
+        """The first turn of each batch's fit. It may go on from one to `earlier` scores."""
         starts: list[Start | None] = []
-        for batch in self.batches:
+        for number, batch in enumerate(self.batches):
             own = scores.of_levels(batch.levels)
-            start = rough_start(own, batch.basis) if len(own.points) else None
-            if start and start.first_turn:
-                predictor = start.first_turn.coef @ start.columns(own.points).T
-                tau[:, np.isin(scores.points.level, batch.levels)] = np.tanh(predictor / 2)
-            starts.append(start)
-        return tau, starts
+            start = earlier[number] if earlier else None
+            starts.append(rough_start(own, batch.basis, start) if len(own.points) else None)
+        return starts
+
+    def rough_splines(self, starts: list[Start | None]) -> list[Splines | None]:
+        """The curves of a `rough_fit`, which have no spread."""
+        return [
+            None
+            if start is None or start.coef is None
+            else Splines.bare(batch.basis, batch.levels, start.coef)
+            for batch, start in zip(self.batches, starts, strict=True)
+        ]
+
+    def suspects_steps(self, scores: Scores, rough: list[Splines | None]) -> bool:
+        """Whether these curves may lack a step that their `scores` show."""
+        return self.finder is not None and any(
+            self.finder.suspects_steps(scores.of_levels(part.levels), part.basis, part.coef)
+            for part in filter(None, rough)
+        )
+
+    def starts_from(self, splines: list[Splines | None]) -> list[Start | None]:
+        """For a whole fit whose Newton steps begin at these curves."""
+        return [own and Start(columns_of(own.basis), own.coef) for own in splines]
 
     def splines(
         self, scores: Scores, starts: list[Start | None] | None = None

@@ -28,15 +28,25 @@ _LOT_ROWS = 32_768
 _LEVEL_ROWS_PER_LOT = 4096
 # A sample has at least about so many rows of each level.
 _SAMPLED_PER_LEVEL = 32
+# A pilot brings the sample's curves so near the table's that one pass is enough. It has this share
+# of the rows, up to so many rows and values. A larger one serves larger tables, and takes one task
+# longer. With under the fewest rows, the sample alone comes near enough.
+_PILOT_SHARE = 1 / 8
+_MOST_PILOT_ROWS, _MOST_PILOT_VALUES = 200_000, 3_000_000
+_FEWEST_PILOT_ROWS = 3 * SMALL_TABLE
 
 
 @dataclass(frozen=True)
 class Dealer:
-    """Numbers each row's lot: by the runs of positions that end at `ends`, or else by a hash."""
+    """Numbers each row's lot: by the runs of positions that end at `ends`, or else by a hash.
+
+    It also picks the sample, and a pilot of about `pilot_rows` that holds the sample.
+    """
 
     n_lots: int
     level_rows: Array
     seed: int
+    pilot_rows: int = 0
     ends: Array | None = None
 
     def __call__(self, rows: Rows) -> Array:
@@ -56,28 +66,45 @@ class Dealer:
     @property
     def sampling_rates(self) -> Array:
         """By level. Rare levels are sampled more densely."""
-        rate = SMALL_TABLE / self.level_rows.sum()
-        return np.clip(_SAMPLED_PER_LEVEL / np.maximum(self.level_rows, 1), min(rate, 1), 1)
+        return self._rates(SMALL_TABLE)
 
-    def sampled(self, block: Rows) -> Rows:
+    @property
+    def pilot_rates(self) -> Array:
+        return self._rates(self.pilot_rows)
+
+    def of_pilot(self) -> "Dealer":
+        """The dealer of the pilot's own lots."""
+        level_rows = np.rint(self.level_rows * self.pilot_rates).astype(np.int64)
+        return Dealer(ceil(self.pilot_rows / _LOT_ROWS), level_rows, self.seed)
+
+    def sampled(self, block: Rows, rates: Array) -> Rows:
+        """At these `rates` by level. Higher ones keep all the rows that lower ones do."""
         draw = uniforms(block.position.view(np.uint64), salt_for(self.seed, "carrying rows"))
-        return block.take(draw < self.sampling_rates[block.levels])
+        return block.take(draw < rates[block.levels])
+
+    def _rates(self, n_rows: int) -> Array:
+        rate = n_rows / self.level_rows.sum()
+        return np.clip(_SAMPLED_PER_LEVEL / np.maximum(self.level_rows, 1), min(rate, 1), 1)
 
 
 @dataclass(frozen=True)
 class Lots:
-    """`blocks` that each hold whole lots, and a `sample` of their rows: all, for a small table."""
+    """`blocks` that each hold whole lots, and a `sample` of their rows: all, for a small table.
+
+    A very large table also has a `pilot`, which is a larger sample.
+    """
 
     dealer: Dealer
     blocks: list[Delayed]
     sample: Delayed
+    pilot: Delayed | None = None
 
     @classmethod
     def of(cls, rows: PreparedRows, mode: Mode, change: Callable[[Rows], Rows]) -> "Lots":
         """The rows after a `change`, such as their margins' removal. They lose their blocks."""
         runner = rows.runner
         n_lots = 1 if is_small(rows) else ceil(rows.n_rows / _LOT_ROWS)
-        dealer = Dealer(n_lots, rows.support.rows, rows.seed)
+        dealer = Dealer(n_lots, rows.support.rows, rows.seed, _pilot_rows(rows))
         blocks = [task(change, block) for block in rows.reading.blocks]
         if n_lots == 1:
             blocks = runner.persist("Removing margins", [task(_in_order, blocks)])
@@ -98,8 +125,19 @@ class Lots:
             blocks = shuffle(runner, blocks, rows.n_rows, n_blocks, route, concatenate)[0]
         if is_small(rows):
             return cls(dealer, blocks, blocks[0])
-        picked = [task(dealer.sampled, block) for block in blocks]
-        return cls(dealer, blocks, *runner.persist("Surveying", [task(_in_order, picked)]))
+        rates = dealer.pilot_rates if dealer.pilot_rows else dealer.sampling_rates
+        picked = task(_in_order, [task(dealer.sampled, block, rates=rates) for block in blocks])
+        if not dealer.pilot_rows:
+            return cls(dealer, blocks, *runner.persist("Surveying", [picked]))
+        sample = task(dealer.sampled, picked, rates=dealer.sampling_rates)
+        return cls(dealer, blocks, *runner.persist("Surveying", [sample, picked]))
+
+
+def _pilot_rows(rows: PreparedRows) -> int:
+    """0 for a table that has no pilot."""
+    n_columns = len(rows.covariates.columns) + len(rows.reading.variables)
+    n_rows = int(min(_PILOT_SHARE * rows.n_rows, _MOST_PILOT_ROWS, _MOST_PILOT_VALUES / n_columns))
+    return n_rows if n_rows >= _FEWEST_PILOT_ROWS else 0
 
 
 def _in_order(blocks: list[Rows]) -> Rows:

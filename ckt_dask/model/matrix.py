@@ -49,6 +49,12 @@ class Splines:
     own: dict[int, SteppedSpread] = field(default_factory=dict)
 
     @classmethod
+    def bare(cls, basis: SplineBasis | LevelBasis, levels: Array, coef: Array) -> "Splines":
+        """Curves that give only their tau."""
+        unknown = np.full(len(coef), np.nan)
+        return cls(basis, levels, coef, np.empty((len(coef), 0)), unknown, unknown)
+
+    @classmethod
     def join(cls, parts: Sequence["Splines"]) -> "Splines":
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in _OF_SPLINES

@@ -16,7 +16,7 @@ from ckt_dask.model.curves.waves import CachedColumns, WaveBasis
 from ckt_dask.model.variance import Equations, ScoreCovariance, roots, score_covariance
 from ckt_dask.pairs.scores import TINY, Scores
 from ckt_dask.rows.tables import Points
-from ckt_dask.solvers.grams import diagonals, grams, traces
+from ckt_dask.solvers.grams import Grams, diagonals, grams, traces
 from ckt_dask.solvers.smoothing import inverses
 
 # The most that the squared weights of one category add up to, or those of all products. Beyond it,
@@ -103,7 +103,8 @@ class WaveScores:
 
         size = diagonals(information) + 1e-9 * information[:, :1, 0] + TINY
         metric = (_weights(basis) / size)[:, :, None] * np.eye(score.shape[1])
-        covariance = score_covariance(scores, equations, metric, fitted=False)
+        hessian = Grams(information, weight)
+        covariance = score_covariance(scores, equations, metric, fitted=False, hessian=hessian)
         if scores.points is not scores.moments.points:
             covariance = _with_noise_between_rows(covariance, information)
         # A sum that is scaled by its own rows' squares has no heavier tail for that.

@@ -18,7 +18,7 @@ from ckt_dask.model.term_sizes import Terms, posterior_sizes
 from ckt_dask.model.variance import Equations, ScoreCovariance, roots, score_covariance
 from ckt_dask.pairs.scores import TINY, Scores
 from ckt_dask.rows.tables import Points
-from ckt_dask.solvers.grams import diagonals, grams
+from ckt_dask.solvers.grams import Grams, diagonals, near_grams
 from ckt_dask.solvers.smoothing import VAGUE, Ridge, solve_ridge
 
 # In log-odds: the size that each term starts from.
@@ -35,6 +35,11 @@ _LONGEST_STEP = 2.0
 # In squared standard errors: a step so small ends a turn, and the fit.
 _ROUGHLY = 10.0
 _SETTLED = 0.3
+# A costly Hessian is renewed only at the points whose weight has moved by more than this share. The
+# coefficients still settle where they would, and no variance moves by more than about twice that.
+_STALE = 0.03
+# The same for a rough fit, which has no variance.
+_ROUGHLY_STALE = 0.3
 
 
 class Basis(Protocol):
@@ -55,13 +60,19 @@ class Basis(Protocol):
 class Expansion:
     """The quasi-likelihood `around` some coefficients, as the loss b' hessian b / 2 - target' b.
 
-    `inflation`, by region, is the noise of a unit of weight that it has assumed.
+    `inflation`, by region, is the noise of a unit of weight that it has assumed. `weight`, by
+    point, is what the Hessian adds up.
     """
 
     around: Array
     hessian: Array
     target: Array
     inflation: Array
+    weight: Array
+
+    @property
+    def grams(self) -> Grams:
+        return Grams(self.hessian, self.weight)
 
     def solve(self, ridge: Array) -> Ridge:
         return solve_ridge(self.hessian, self.target, ridge)
@@ -119,23 +130,33 @@ class SplineFits:
 
 
 class Start(NamedTuple):
-    """The basis's `columns` from an earlier fit, and any `first_turn` that it took."""
+    """What a fit takes over from an earlier one on the same basis and points.
+
+    Attributes
+    ----------
+    coef : where its Newton steps begin, if not at a constant.
+    ridge : the penalty that a first turn has found, which is then not taken again.
+    rough_hessian : serves only another rough fit.
+    """
 
     columns: CachedColumns
-    first_turn: Ridge | None = None
+    coef: Array | None = None
+    ridge: Array | None = None
+    rough_hessian: Grams | None = None
 
 
 def fit_splines(
     scores: Scores, basis: Basis, smoothing: float | str = "auto", start: Start | None = None
 ) -> SplineFits:
     """Each curve gets its own penalties, or the stated `smoothing` for each unit of its weight."""
-    columns, first_turn = start or Start(columns_of(basis))
-    model = _Model(scores, basis, columns)
+    start = start or Start(columns_of(basis))
+    model = _Model(scores, basis, start.columns)
     if isinstance(smoothing, str):
         shaping = replace(model, scores=scores.for_smoothing())
         # Dependent rows take a third turn, for their noise.
         n_turns = 2 + shaping.scores.dependent
-        expansion, solution, band_ridge, noise = _fit_in_turns(shaping, n_turns, first_turn)
+        expansion = shaping.expand(shaping.first_coef(start))
+        solution, band_ridge, noise = _fit_in_turns(shaping, expansion, n_turns, start.ridge)
     else:
         band_ridge = np.outer(smoothing * model.effective_weight, basis.roughness().sum(axis=0))
         band_ridge += VAGUE
@@ -148,10 +169,13 @@ def fit_splines(
     return SplineFits(basis, expansion, solution, band_ridge, noise, covariance)
 
 
-def rough_start(scores: Scores, basis: Basis) -> Start:
-    """The first turn alone."""
-    model = _Model(scores.for_smoothing(), basis, columns_of(basis))
-    return Start(model.columns, _fit_in_turns(model, 1)[1])
+def rough_start(scores: Scores, basis: Basis, start: Start | None = None) -> Start:
+    """The first turn alone. It may go on from the `start` that other scores have given."""
+    start = start or Start(columns_of(basis))
+    model = _Model(scores.for_smoothing(), basis, start.columns, rough=True)
+    expansion = model.expand(model.first_coef(start), start.rough_hessian)
+    solution = _fit_in_turns(model, expansion, 1)[0]
+    return Start(model.columns, solution.coef, solution.ridge, expansion.grams)
 
 
 def columns_of(basis: Basis) -> CachedColumns:
@@ -159,23 +183,24 @@ def columns_of(basis: Basis) -> CachedColumns:
 
 
 def _fit_in_turns(
-    model: "_Model", n_turns: int, first_turn: Ridge | None = None
-) -> tuple[Expansion, Ridge, Array, Array]:
-    """The expansion and its solution, the penalty that the band reads, and the noise by column.
+    model: "_Model", expansion: Expansion, n_turns: int, ridge: Array | None = None
+) -> tuple[Ridge, Array, Array]:
+    """The solution, the penalty that the band reads, and the noise by column.
 
-    The first turn measures no dependence between the rows. Around a flat curve, what it missed
-    would pass for noise that the units share, and keep it flat.
+    The `expansion` moves along in place. With the `ridge` of a first turn, that turn is left out.
+    It measures no dependence between the rows. Around a flat curve, what it missed would pass for
+    noise that the units share, and keep it flat.
     """
     basis = model.basis
-    expansion = model.expand(first_turn.coef.copy() if first_turn else model.constant())
     terms = Terms.of(basis.roughness(), basis.kinds(), basis.slopes())
     terms = terms.standardised(expansion.hessian)
     mean_by_term = terms.membership / terms.membership.sum(axis=0)
     band_sizes = np.full((len(expansion.around), len(terms)), _FIRST_SIZE)
-    ridge = first_turn.ridge.copy() if first_turn else terms.ridge(band_sizes, np.ones(1))
+    turns = range(ridge is not None, n_turns)
+    ridge = terms.ridge(band_sizes, np.ones(1)) if ridge is None else ridge.copy()
     solution = expansion.solve(ridge)
 
-    for turn in range(bool(first_turn), n_turns):
+    for turn in turns:
         if turn:
             model.settle(expansion, solution, _ROUGHLY)
         if turn and model.scores.dependent:
@@ -193,7 +218,7 @@ def _fit_in_turns(
             solution = expansion.solve(terms.ridge(sizes, by_term))
 
     band_sizes = np.where(terms.is_label, np.maximum(band_sizes, _LABEL_SIZE), band_sizes)
-    return expansion, solution, terms.ridge(band_sizes, noise @ mean_by_term), noise
+    return solution, terms.ridge(band_sizes, noise @ mean_by_term), noise
 
 
 def _steadied(first: Array, terms: Terms, expansion: Expansion, noise: Array) -> Array:
@@ -211,6 +236,7 @@ class _Model:
     scores: Scores
     basis: Basis
     columns: CachedColumns
+    rough: bool = False
 
     @cached_property
     def effective_weight(self) -> Array:
@@ -224,22 +250,27 @@ class _Model:
         coef[:, 0] = 2 * np.arctanh(np.clip(self.scores.mean_tau, -0.9, 0.9))
         return coef
 
+    def first_coef(self, start: Start) -> Array:
+        return self.constant() if start.coef is None else start.coef.copy()
+
     def tau(self, coef: Array, points: Points) -> tuple[Array, Array]:
         """Tau, and its derivative in the logit."""
         tau = np.tanh(coef @ self.columns(points).T / 2)
         return tau, np.maximum(1 - tau * tau, 1e-6) / 2
 
-    def expand(self, coef: Array) -> Expansion:
+    def expand(self, coef: Array, known: Grams | None = None) -> Expansion:
+        """A `known` Hessian at the same points saves time, as far as its weights still hold."""
         scores = self.scores
         columns = self.columns(scores.points)
         tau, slope = self.tau(coef, scores.points)
         inflation = scores.inflation(tau)
         gain = 0.5 / inflation[:, scores.region]
         weight = scores.weight * (1 + _PRIOR_PAIRS / (self.effective_weight[:, None] + 1))
-        hessian = grams(gain * slope * weight, columns)
+        tolerance = np.full(len(coef), _ROUGHLY_STALE if self.rough else _STALE)
+        hessian, used = near_grams(gain * slope * weight, columns, known, tolerance, self.rough)
         score = (gain * (scores.signed - tau * weight)) @ columns
         target = (hessian @ coef[:, :, None])[:, :, 0] + score
-        return Expansion(coef, hessian, target, inflation)
+        return Expansion(coef, hessian, target, inflation, used)
 
     def settle(self, expansion: Expansion, solution: Ridge, small: float) -> None:
         """Take Newton steps until each curve's own is `small`. Both arguments change in place."""
@@ -253,7 +284,8 @@ class _Model:
             farthest = np.abs(step[moving] @ columns.T).max(axis=1, keepdims=True)
             share = _LONGEST_STEP / np.maximum(farthest, _LONGEST_STEP)
             others = replace(self, scores=self.scores.take(moving))
-            renewed = others.expand(expansion.around[moving] + share * step[moving])
+            known = Grams(expansion.hessian[moving], expansion.weight[moving])
+            renewed = others.expand(expansion.around[moving] + share * step[moving], known)
             solved = renewed.solve(solution.ridge[moving])
             for whole, part in ((expansion, renewed), (solution, solved)):
                 for name, array in vars(part).items():
@@ -264,7 +296,7 @@ class _Model:
             gain = 0.5 / expansion.inflation[:, region]
             return Equations(self.columns(points), gain, *self.tau(solution.coef, points))
 
-        return score_covariance(self.scores, equations, solution.inverse)
+        return score_covariance(self.scores, equations, solution.inverse, hessian=expansion.grams)
 
     def dispersion(self, expansion: Expansion, solution: Ridge) -> Array:
         """As `noise`, for independent rows. It is then the same for all columns."""

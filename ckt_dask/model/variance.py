@@ -15,7 +15,15 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.pairs.scores import TINY, DesignEffects, Scores, Units
 from ckt_dask.rows.tables import Points
-from ckt_dask.solvers.grams import diagonals, grams, quadratic_forms, traces
+from ckt_dask.solvers.grams import (
+    Grams,
+    diagonals,
+    grams,
+    is_costly,
+    near_grams,
+    quadratic_forms,
+    traces,
+)
 
 # The working model counts as so many units for each number that is taken from the sandwich. With
 # fewer, bands pinch where a few units happen to agree; with more, they follow the model where it
@@ -26,6 +34,14 @@ PRIOR_UNITS = 10.0
 PRIOR_ROWS = 30.0
 # A unit that is fitted all but exactly has no residual to scale up, so at least this share is left.
 _LEAST_LEFT = 0.2
+# Where leverages are costly, one that is estimated to be under this is not computed exactly. The
+# estimate from so many probes errs by 35%. More of them would cost more time than they save.
+_SMALL_LEVERAGE = 0.01
+_N_PROBES = 16
+# A costly working model may take weights that move any variance by this share at most, and that
+# are themselves off by the second share at most. Smaller ones leave more points to be corrected.
+_MODEL_ERROR = 0.02
+_MOST_TOLERANCE = 0.5
 
 
 class Equations(NamedTuple):
@@ -105,15 +121,20 @@ class ScoreSums:
 
 
 def score_covariance(
-    scores: Scores, equations_at: EquationsAt, inverse: Array, fitted: bool = True
+    scores: Scores,
+    equations_at: EquationsAt,
+    inverse: Array,
+    fitted: bool = True,
+    hessian: Grams | None = None,
 ) -> ScoreCovariance:
     """The sandwich is the sum over units of S S', for S a unit's total score.
 
     Over rows and groups it is less the sum over pairs of s s', which that counts twice. `inverse`
     is that of the penalised Hessian. Unless the columns were `fitted`, as in a score test, it only
-    says which directions matter, and the units' scores are taken about their mean.
+    says which directions matter, and the units' scores are taken about their mean. The
+    `hessian`, at the scores' points, saves time where the working model is much like it.
     """
-    sums = score_sums(scores, equations_at, inverse if fitted else None)
+    sums = score_sums(scores, equations_at, inverse if fitted else None, hessian)
     kinds = [own.kind for own in scores.units]
     covariance = covariance_from(sums, kinds, scores.reach, inverse, fitted)
     if scores.design is None:
@@ -121,37 +142,72 @@ def score_covariance(
     return _with_design_effects(covariance, scores.design, sums.load)
 
 
-def score_sums(scores: Scores, equations_at: EquationsAt, inverse: Array | None) -> ScoreSums:
+def score_sums(
+    scores: Scores, equations_at: EquationsAt, inverse: Array | None, hessian: Grams | None = None
+) -> ScoreSums:
     """With no `inverse` of the Hessian, only a mean is taken to have been fitted."""
     rows = scores.moments
-    columns, gain, tau, slope = equations_at(rows.points, rows.region)
+    at_rows = equations_at(rows.points, rows.region)
+    same_points = rows.points is scores.points
+    at_points = at_rows if same_points else equations_at(scores.points, scores.region)
+
+    columns, gain, tau, slope = at_rows
     own_weight = gain * rows.load_squared / np.maximum(rows.load, TINY)
     if inverse is None:
         leverage = own_weight / np.maximum(np.sum(gain * rows.load, axis=1, keepdims=True), TINY)
     else:
-        leverage = own_weight * slope * quadratic_forms(inverse, columns)
+        leverage = _leverages(inverse, columns, own_weight * slope)
     observed = gain**2 * rows.observed(tau) * restoring(leverage, scores.reach)
     # A row that pulls the fit to itself must not make its own noise look small.
     expected = gain**2 * rows.expected(tau * (1 - leverage.clip(0, 1)))
-    spread = rows.spread(expected)
+    spread = rows.spread(expected).sum(axis=1)
+
+    tolerance = np.full(len(scores), _MODEL_ERROR)
+    if hessian is not None and inverse is not None and not scores.units:
+        # Of many independent rows, the model has only a small share in the covariance.
+        n_rows = expected.sum(axis=1) ** 2 / np.maximum(spread, TINY)
+        prior = PRIOR_UNITS * np.maximum(traces(inverse, hessian.matrices), 1)
+        tolerance = np.minimum(tolerance * (1 + n_rows / prior), _MOST_TOLERANCE)
+    model = near_grams(expected, columns, hessian if same_points else None, tolerance)
 
     twice = np.zeros(1)
     if scores.reach > 1 and any(_shares_pairs(own.kind) for own in scores.units):
         twice = grams(gain**2 * rows.single * (1 - tau**2), columns)
 
-    at_points = equations_at(scores.points, scores.region)
     weight = at_points.gain * scores.weight
+    residual = at_points.gain * scores.signed - at_points.tau * weight
+    # One product reads the columns once for all three.
+    by_point = np.vstack([residual, weight, weight * scores.doubt])
+    score, load, shift = np.split(by_point @ at_points.columns, 3)
     return ScoreSums(
         sandwich=grams(observed, columns),
-        model=grams(expected, columns),
-        spread=spread.sum(axis=1),
+        model=model.matrices,
+        spread=spread,
         twice=twice,
-        score=(at_points.gain * scores.signed - at_points.tau * weight) @ at_points.columns,
-        load=weight @ at_points.columns,
+        score=score,
+        load=load,
         information=np.sum(weight * at_points.slope, axis=1),
-        shift=(weight * scores.doubt) @ at_points.columns,
+        shift=shift,
         by_unit=tuple(np.array(own.totals(columns, gain, tau)) for own in scores.units),
     )
+
+
+def _leverages(inverse: Array, columns: Array, weight: Array) -> Array:
+    """`weight` x' `inverse` x, by (curve, point). Small ones that are costly are only estimated.
+
+    For an inverse R R' and random signs s, that form is the mean of (x' R s)^2 (Hutchinson 1989).
+    """
+    if not is_costly(columns):
+        return weight * quadratic_forms(inverse, columns)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (columns.shape[1], _N_PROBES))
+    leverage = np.empty(weight.shape)
+    for curve, root in enumerate(roots(inverse)):
+        probed = columns @ (root @ signs)
+        leverage[curve] = weight[curve] * np.einsum("ij,ij->i", probed, probed) / _N_PROBES
+        large = np.flatnonzero(leverage[curve] > _SMALL_LEVERAGE)
+        exact = np.asarray(columns[large]) @ root
+        leverage[curve, large] = weight[curve, large] * np.einsum("ij,ij->i", exact, exact)
+    return leverage
 
 
 def covariance_from(

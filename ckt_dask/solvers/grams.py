@@ -1,5 +1,7 @@
 """Weighted sums of the products of columns, which take most of a large fit's time."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -9,10 +11,24 @@ from ckt_dask.solvers.structured import Labelled, Structured
 # The most numbers in a table of each two columns' products, which serves many curves at once.
 _MOST_PRODUCTS = 4e6
 _WIDE = 300
+# From so many multiplications on, a Gram matrix takes milliseconds, and a near one is worth having.
+_COSTLY = 1e8
+# A rough Gram matrix gains this share of its diagonal, so that rounding leaves it positive.
+_ROUGH_MARGIN = 1e-5
 
 
-def gram(columns: Array, weight: Array) -> Array:
-    """`(columns.T * weight) @ columns`. A matrix times itself takes BLAS half the time."""
+class Grams(NamedTuple):
+    """Some columns' Gram `matrices`, and the `weight` by (matrix, point) that they add up."""
+
+    matrices: Array
+    weight: Array
+
+
+def gram(columns: Array, weight: Array, rough: bool = False) -> Array:
+    """`(columns.T * weight) @ columns`. A matrix times itself takes BLAS half the time.
+
+    A `rough` one may be multiplied in single precision, which takes half the time again.
+    """
     if isinstance(columns, Structured) and columns.structure:
         return columns.structure.gram(weight)
     if (
@@ -20,17 +36,25 @@ def gram(columns: Array, weight: Array) -> Array:
         and (rare := np.mean(columns[:256] != 0, axis=0) < 0.05).mean() > 0.7
     ):
         return _sparse_gram(columns, weight, rare)
+    rough = rough and is_costly(columns)
     total = np.zeros((columns.shape[1],) * 2)
     # In runs that stay in the processor's cache.
     length = max(100_000 // max(len(total), 1), 1024)
     for start in range(0, len(weight), length):
         some, own = columns[start : start + length], weight[start : start + length]
-        scaled = some * np.sqrt(np.abs(own))[:, None]
+        root = np.sqrt(np.abs(own))[:, None]
+        scaled = np.multiply(some, root, dtype=np.float32 if rough else None)
         if (negative := own < 0).any():
             below, scaled = scaled[negative], scaled[~negative]
             total -= below.T @ below
         total += scaled.T @ scaled
+    if rough:
+        total[np.diag_indices_from(total)] += _ROUGH_MARGIN * np.abs(total.diagonal())
     return total
+
+
+def is_costly(columns: Array) -> bool:
+    return columns.size * columns.shape[1] >= _COSTLY
 
 
 def _sparse_gram(columns: Array, weight: Array, rare: Array) -> Array:
@@ -43,11 +67,36 @@ def _sparse_gram(columns: Array, weight: Array, rare: Array) -> Array:
     return total
 
 
-def grams(weight: Array, columns: Array) -> Array:
+def grams(weight: Array, columns: Array, rough: bool = False) -> Array:
     """A Gram matrix for each row of weights."""
     if (table := _products(columns, len(weight))) is None:
-        return np.array([gram(columns, own) for own in weight])
+        return np.array([gram(columns, own, rough) for own in weight])
     return (weight @ table).reshape(len(weight), columns.shape[1], -1)
+
+
+def near_grams(
+    weight: Array, columns: Array, known: Grams | None, tolerance: Array, rough: bool = False
+) -> Grams:
+    """As `grams`, but a point's weight may be off by the share `tolerance`, by row of weights.
+
+    So the variance in any direction is off by that share at most. A costly matrix is made from the
+    `known` one of the same columns: that is rescaled, and corrected at the points that need it.
+    """
+    if known is None or isinstance(columns, Structured) or not is_costly(columns):
+        return Grams(grams(weight, columns, rough), weight)
+    scale = weight.sum(axis=1) / np.maximum(known.weight.sum(axis=1), 1e-300)
+    matrices = scale[:, None, None] * known.matrices
+    used = scale[:, None] * known.weight
+    for curve, wanted in enumerate(weight):
+        missing = wanted - used[curve]
+        stale = np.flatnonzero(np.abs(missing) > tolerance[curve] * wanted)
+        if 2 * len(stale) > len(wanted):
+            matrices[curve] = gram(columns, wanted, rough)
+            used[curve] = wanted
+        elif len(stale):
+            matrices[curve] += gram(columns[stale], missing[stale], rough)
+            used[curve, stale] = wanted[stale]
+    return Grams(matrices, used)
 
 
 def quadratic_forms(matrices: Array, columns: Array) -> Array:

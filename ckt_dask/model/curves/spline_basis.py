@@ -153,8 +153,10 @@ class SplineBasis:
 
     def has_quick_predictor(self, n_curves: int, n_points: int) -> bool:
         """Whether so many curves, at so many points, are quicker each alone than by columns."""
-        is_surface = len(self.axes) > 1 and not (self.steps or self._boxes)
-        return is_surface and n_curves <= _FEW_CURVES and n_points > FEW_ROWS
+        if n_curves > _FEW_CURVES or n_points <= FEW_ROWS or self.steps or self._boxes:
+            return False
+        sizes = {len(modes) for modes in self._wrapped}
+        return len(self.axes) > 1 and len(sizes) == 1 and min(sizes) >= 4
 
     def columns(self, points: Points) -> Array:
         scaled = self.scaled(points)
@@ -191,7 +193,11 @@ class SplineBasis:
     @property
     def _starts(self) -> Array:
         """The first column of each axis's curve, and then that of the products."""
-        return np.cumsum([1, *(modes.shape[1] for modes in self.modes)])
+        widths = [modes.shape[1] for modes in self.modes]
+        # The loops check no bounds, and a saved basis may be damaged.
+        if len(widths) > 1 and not 0 <= self.rank <= min(widths):
+            raise ValueError("a spline's arrays have the wrong shape")
+        return np.cumsum([1, *widths])
 
     @property
     def _wrapped(self) -> list[Array]:

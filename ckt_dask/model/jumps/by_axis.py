@@ -40,7 +40,7 @@ class AxisSearch:
         self, records: Records, coef: Array, search: Callable[[Records, SplineBasis], Search]
     ) -> Proposal | None:
         """For a curve with these coefficients. The steps of the weakest axis are in doubt."""
-        tau = np.tanh(self._columns @ coef / 2)
+        tau = np.tanh(self.basis.predictor(self.points, coef[None])[0] / 2)
         residual = records.signed - tau * records.weight
         noise = records.weight * np.maximum(1 - tau**2, 0.05)
 
@@ -67,10 +67,6 @@ class AxisSearch:
         return self.basis.common if isinstance(self.basis, LevelBasis) else self.basis
 
     @cached_property
-    def _columns(self) -> Array:
-        return self.basis.columns(self.points)
-
-    @cached_property
     def _sets(self) -> list[Array]:
         """All the levels, and those of each label."""
         levels = np.unique(self.points.level)
@@ -85,11 +81,8 @@ class AxisSearch:
     @cached_property
     def _bins(self) -> dict[int, Array]:
         """By axis: each point's bin for the search. Equal values share one."""
-        each = {axis: self.points.z[:, axis] for axis in self.axes}
-        return {
-            axis: np.searchsorted(np.sort(z), z) * SEARCHED_BINS // len(z)
-            for axis, z in each.items()
-        }
+        z = self.points.z
+        return {axis: _count_lower(z[:, axis]) * SEARCHED_BINS // len(z) for axis in self.axes}
 
     @cached_property
     def _cells(self) -> dict[int, Array]:
@@ -134,6 +127,16 @@ class AxisSearch:
         signed += np.bincount(bins, residual[own])
         count = np.bincount(bins, records.count[own])
         return Records(points.level, z, weight, signed.clip(-weight, weight), count)
+
+
+def _count_lower(values: Array) -> Array:
+    """For each of the values, how many are lower."""
+    order = np.argsort(values)
+    ordered = values[order]
+    counts = np.empty(len(values), np.int64)
+    # A search for values in order is several times as quick.
+    counts[order] = np.searchsorted(ordered, ordered)
+    return counts
 
 
 @cache

@@ -65,6 +65,23 @@ class StepFinder:
             if proposal:
                 yield index, _stepped(scores.take(np.array([index])), basis, proposal, smoothing)
 
+    def suspects_steps(self, scores: Scores, basis: SplineBasis | LevelBasis, coef: Array) -> bool:
+        """Whether any of these rough curves may lack a step. Only a search `by_axis` says no.
+
+        The rows are taken as independent, which errs towards a yes.
+        """
+        if not self.axes(basis):
+            return False
+        if not self.by_axis:
+            return True
+        by_axis = AxisSearch(scores.points, basis, self.axes(basis), self.in_labels)
+        noise = scores.inflation(np.tanh(basis.predictor(scores.points, coef) / 2))
+        for index in np.flatnonzero(scores.weight.any(axis=1)).tolist():
+            records = scores.records(index).scaled(1 / noise[index, scores.region])
+            if by_axis.proposal(records, coef[index], self.search):
+                return True
+        return False
+
     def axes(self, basis: SplineBasis | LevelBasis) -> dict[int, Scaling]:
         """Those that may have steps."""
         common = basis.common if isinstance(basis, LevelBasis) else basis
