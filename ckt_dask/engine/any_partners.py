@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 from ckt_dask.engine.adjusting import Margined
 from ckt_dask.engine.condensing import TableTotals, condensed
 from ckt_dask.engine.findings import Ground
-from ckt_dask.engine.fitter import Counted, CurveFitter, SplineSettings
+from ckt_dask.engine.fitter import Counted, CurveFitter, SplineSettings, Tested
 from ckt_dask.engine.labelling import TermColumns
 from ckt_dask.engine.lots import Dealer, Lots
 from ckt_dask.engine.memory import lag_correlations, long_run_ratios
@@ -122,27 +122,33 @@ class AnyPartners:
         runner = self.read.runner
         samples = self.lots.sample, self.lots.pilot
         steps = runner.persist(stage, runner.spread(lambda job: task(job.start, *samples), jobs))
+        tested: dict[int, Delayed] = {}
         unsettled = list(range(len(jobs)))
         for _ in range(_MOST_PASSES):
-            taken = runner.persist(stage, [self._step(jobs[j], steps[j]) for j in unsettled])
-            for number, step in zip(unsettled, taken, strict=True):
+            tasks = [own for j in unsettled for own in self._pass(jobs[j], steps[j])]
+            done = runner.persist(stage, tasks)
+            for number, step, tests in zip(unsettled, done[::2], done[1::2], strict=True):
                 steps[number] = step
-            settled = runner.compute(stage, [task(getattr, step, "settled") for step in taken])
+                tested[number] = tests
+            settled = runner.compute(stage, [task(getattr, steps[j], "settled") for j in unsettled])
             unsettled = [j for j, own in zip(unsettled, settled, strict=True) if not own]
             if not unsettled:
                 break
         return runner.compute(
-            stage, [task(job.finish, step) for job, step in zip(jobs, steps, strict=True)]
+            stage, [task(job.finish, steps[j], tested[j]) for j, job in enumerate(jobs)]
         )
 
-    def _step(self, job: "_Job", last: Delayed) -> Delayed:
+    def _pass(self, job: "_Job", last: Delayed) -> tuple[Delayed, Delayed]:
+        """The step after the `last`, and the tests of its scores, which run side by side."""
         # One copy of the job and its curves goes to each worker, and not one with each task.
         shared = task(dict, job=job)
         splines = task(getattr, last, "splines")
         totals = [task(_add_up, block, shared, splines) for block in self.lots.blocks]
         if not self.read.reading.held:
             totals = self.read.runner.in_waves("Scoring rows", _sum, totals)
-        return task(job.step, self.lots.sample, last, combine(_sum, totals, 4))
+        sample = self.lots.sample
+        counted = task(job.condense, sample, splines, combine(_sum, totals, 4))
+        return task(job.step, sample, splines, counted), task(job.test, counted)
 
 
 def scorer_for(
@@ -223,26 +229,32 @@ class _Job:
         totals = self._totals(self.dealer.of_pilot().lots(pilot), splines)
         assert totals is not None
         stands_for = self.dealer.pilot_rates / self.dealer.sampling_rates
-        counted = self._condensed(sample, splines, stands_for, totals)[0]
+        counted = self._condensed(sample, splines, stands_for, totals)
         starts = self.fitter.rough_fit(self._with_long_run(counted.scores, sample), starts)
         return _Step(self.fitter.rough_splines(starts), counted, settled=False)
 
     def add_up(self, block: Rows, splines: list[Splines | None]) -> TableTotals | None:
         return self._totals(self.dealer.lots(block), splines)
 
-    def step(self, sample: Rows, last: _Step, whole: TableTotals) -> _Step:
-        stands_for = 1 / self.dealer.sampling_rates
-        counted, tau = self._condensed(sample, last.splines, stands_for, whole)
+    def condense(self, sample: Rows, splines: list[Splines | None], whole: TableTotals) -> Counted:
+        return self._condensed(sample, splines, 1 / self.dealer.sampling_rates, whole)
+
+    def step(self, sample: Rows, last: list[Splines | None], counted: Counted) -> _Step:
+        """Fit the sample's scores, as they were condensed around the `last` curves."""
         scores = counted.scores
-        splines = self._splines(scores, sample, self.fitter.starts_from(last.splines))
+        splines = self._splines(scores, sample, self.fitter.starts_from(last))
+        tau = taus_of(list(filter(None, last)), scores.points)
         moved = taus_of(list(filter(None, splines)), scores.points) - tau
         chi_square = np.sum(
             scores.weight * moved**2 / scores.inflation(tau)[:, scores.region], axis=1
         )
         return _Step(splines, counted, bool(np.all(chi_square < _LEAK * len(sample))))
 
-    def finish(self, last: _Step) -> CurveSet:
-        return self.fitter.finish(last.counted, last.splines)
+    def test(self, counted: Counted) -> Tested:
+        return self.fitter.test(counted.scores)
+
+    def finish(self, last: _Step, tested: Tested | None = None) -> CurveSet:
+        return self.fitter.finish(last.counted, last.splines, tested)
 
     def _own_fit(self, rows: Rows) -> _Step:
         """Take any partners and fit roughly. If tau varies, take partners of like tau. Then fit."""
@@ -269,11 +281,11 @@ class _Job:
 
     def _condensed(
         self, sample: Rows, splines: list[Splines | None], stands_for: Array, totals: TableTotals
-    ) -> tuple[Counted, Array]:
-        """As `_scored`, with the `totals` of more rows. A row `stands_for` so many, by level."""
+    ) -> Counted:
+        """Its scores, with the `totals` of more rows. By level, a row `stands_for` so many."""
         counted, tau = self._scored(sample, splines)
         by_point = stands_for[counted.scores.points.level]
-        return condensed(self.fitter, counted, by_point, tau, totals), tau
+        return condensed(self.fitter, counted, by_point, tau, totals)
 
     def _splines(
         self, scores: Scores, rows: Rows, starts: list[Start | None] | None = None

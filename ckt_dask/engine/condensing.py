@@ -101,7 +101,7 @@ def _calibrated(membership: sparse.csr_array, weight: Array, totals: Array) -> A
     """The smallest residuals by point whose weighted sums in the cells are the `totals`."""
     if not weight.any():
         return np.zeros(len(weight))
-    by_cell = membership.T.tocsr()
+    by_cell = membership.T
     own_weight = by_cell @ weight
     slack = _SLACK * (by_cell @ weight**2) / np.maximum(own_weight, TINY) + (own_weight <= 0)
     # On this scale each cell's total is in its own standard errors, however few rows it has.

@@ -65,6 +65,13 @@ class Counted(NamedTuple):
     to_tau_a: Array
 
 
+class Tested(NamedTuple):
+    """As `global_tests` and `effect_pvalues` give them. One covariate has no `effects`."""
+
+    overall: Array
+    effects: Array | None
+
+
 @dataclass(frozen=True, repr=False)
 class CurveFitter:
     """What all the curves of a fit share. With `coarse` batches, a curve is tried on those first.
@@ -185,7 +192,16 @@ class CurveFitter:
             return fit_coarsely(scores, self.coarse[number], *how)
         return fit_batch(scores, *how, exact, start)
 
-    def finish(self, counted: Counted, splines: list[Splines | None]) -> CurveSet:
+    def test(self, scores: Scores, tau_of_rows: Array | None = None) -> Tested:
+        """The rows' own scores need no fitted tau, and so can be tested beside the fit."""
+        waves = WaveScores.of(scores, self.waves, tau_of_rows)
+        n_covariates = len(self.covariates.columns)
+        effects = effect_pvalues(waves, n_covariates) if n_covariates > 1 else None
+        return Tested(global_tests(waves), effects)
+
+    def finish(
+        self, counted: Counted, splines: list[Splines | None], tested: Tested | None = None
+    ) -> CurveSet:
         """The curves, with their tests and their residuals' sums."""
         scores = counted.scores
         parts = tuple(filter(None, splines))
@@ -203,17 +219,17 @@ class CurveFitter:
         mean_tau = np.where(known, scores.mean_tau, np.nan)
         counts = [n_rows, counted.n_pairs, counted.n_untied, mean_tau, counted.to_tau_a]
 
-        tested = WaveScores.of(scores, self.waves, tau_of_rows)
-        tests = global_tests(tested)
+        tested = tested or self.test(scores, tau_of_rows)
+        tests = tested.overall.copy()
         tests[~known, :, 1] = np.nan
         n_covariates = len(self.covariates.columns)
         importance = np.ones((len(scores), 2, n_covariates))
         importance[:, 1] = tests[:, :1, 1]
-        if n_covariates > 1:
+        if tested.effects is not None:
             importance[:, 0] = variance_shares(
                 lambda points: taus_of(parts, points), self.covariates, self.typical
             )
-            importance[:, 1] = effect_pvalues(tested, n_covariates)
+            importance[:, 1] = tested.effects
 
         design = scores.design
         if scores.units:

@@ -29,11 +29,13 @@ _LEVEL_ROWS_PER_LOT = 4096
 # A sample has at least about so many rows of each level.
 _SAMPLED_PER_LEVEL = 32
 # A pilot brings the sample's curves so near the table's that one pass is enough. It has this share
-# of the rows, up to so many rows and values. A larger one serves larger tables, and takes one task
-# longer. With under the fewest rows, the sample alone comes near enough.
-_PILOT_SHARE = 1 / 8
-_MOST_PILOT_ROWS, _MOST_PILOT_VALUES = 200_000, 3_000_000
-_FEWEST_PILOT_ROWS = 3 * SMALL_TABLE
+# of the rows, within these bounds on its rows and values. A larger one serves a rougher tau, and
+# takes one task longer.
+_PILOT_SHARE = 1 / 16
+_PILOT_ROWS = 3 * SMALL_TABLE, 250_000
+_MOST_PILOT_VALUES = 3_000_000
+# Under so many rows, the sample alone comes near enough.
+_PILOTED_ROWS = 400_000
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,8 @@ class Lots:
             n_blocks = min(ceil(rows.n_rows / runner.block_rows(rows.n_rows)), n_lots)
 
             def route(block: Rows, bounds: Array) -> Array:
-                return np.searchsorted(bounds, dealer(block) * n_blocks // n_lots, "right")
+                block_of_lot = np.arange(n_lots) * n_blocks // n_lots
+                return np.searchsorted(bounds, block_of_lot, "right")[dealer(block)]
 
             blocks = shuffle(runner, blocks, rows.n_rows, n_blocks, route, concatenate)[0]
         if is_small(rows):
@@ -135,9 +138,10 @@ class Lots:
 
 def _pilot_rows(rows: PreparedRows) -> int:
     """0 for a table that has no pilot."""
+    n_rows = int(np.clip(_PILOT_SHARE * rows.n_rows, *_PILOT_ROWS))
     n_columns = len(rows.covariates.columns) + len(rows.reading.variables)
-    n_rows = int(min(_PILOT_SHARE * rows.n_rows, _MOST_PILOT_ROWS, _MOST_PILOT_VALUES / n_columns))
-    return n_rows if n_rows >= _FEWEST_PILOT_ROWS else 0
+    n_rows = min(n_rows, _MOST_PILOT_VALUES // n_columns)
+    return n_rows if rows.n_rows >= _PILOTED_ROWS and n_rows >= _PILOT_ROWS[0] else 0
 
 
 def _in_order(blocks: list[Rows]) -> Rows:

@@ -48,27 +48,32 @@ def fill_scores(
 
 
 @compiled
-def add_to_tables(
-    sums: Array, values: Array, codes: Array, sides: Array, starts: Array, lookup: Array
-) -> None:
-    """Add `values`, by (point, quantity), to `sums`, by (cell, quantity), once for each table.
+def fill_cells(cells: Array, codes: Array, sides: Array, starts: Array, lookup: Array) -> None:
+    """Fill `cells`, by (table, point), from the points' `codes`, by (side, point).
 
-    `codes` is by (side, point), and `sides` has each table's two. From the table's three `starts`
-    on, `lookup` has an offset for each code of either side, and the cell for each sum of two.
+    `sides` has each table's two. From the table's three `starts` on, `lookup` has an offset for
+    each code of either side, and then the cell for each sum of two offsets.
     """
-    flat_sums = sums.reshape(-1)
-    flat_values = values.reshape(-1)
-    n_quantities = np.uint64(values.shape[1])
-    for table in range(len(sides)):
+    for table in range(len(cells)):
         first = codes[sides[table, 0]]
         second = codes[sides[table, 1]]
         of_first = lookup[starts[table, 0] :]
         of_second = lookup[starts[table, 1] :]
-        cells = lookup[starts[table, 2] :]
-        for point in range(np.uint64(len(values))):
-            cell = cells[of_first[first[point]] + of_second[second[point]]]
-            if n_quantities == 1:
-                flat_sums[cell] += flat_values[point]
-            else:
-                for quantity in range(n_quantities):
-                    sums[cell, quantity] += values[point, quantity]
+        of_both = lookup[starts[table, 2] :]
+        for point in range(cells.shape[1]):
+            cells[table, point] = of_both[of_first[first[point]] + of_second[second[point]]]
+
+
+@compiled
+def add_to_cells(sums: Array, cells: Array, values: Array) -> None:
+    """Add `values`, by (point, quantity), to `sums`, by (cell, quantity), once for each table."""
+    for table in range(len(cells)):
+        own = cells[table]
+        if values.shape[1] == 1:
+            # An inner loop of one turn would take most of the time.
+            for point in range(len(values)):
+                sums[own[point], 0] += values[point, 0]
+            continue
+        for point in range(len(values)):
+            for quantity in range(values.shape[1]):
+                sums[own[point], quantity] += values[point, quantity]

@@ -84,8 +84,8 @@ class WaveScores:
     of_zero: Array
 
     @classmethod
-    def of(cls, scores: Scores, basis: WaveBasis, fitted: Array) -> "WaveScores":
-        """`fitted` is the curve's tau at the points of the rows' moments."""
+    def of(cls, scores: Scores, basis: WaveBasis, fitted: Array | None) -> "WaveScores":
+        """`fitted` is the curve's tau at the points of the rows' moments. Only pairs need it."""
         columns, gain = CachedColumns(basis.columns), 1 / scores.inflation(np.zeros(1))
         weight = gain[:, scores.region] * scores.weight
         score = (gain[:, scores.region] * scores.signed) @ columns(scores.points)
@@ -94,7 +94,10 @@ class WaveScores:
 
         # Both rows of a pair count its departure from the constant, which would double a real
         # change in the noise and so put a floor under the p-value. A row's own score has it once.
-        of_rows = mean if scores.units else fitted + (mean - fitted) / scores.reach
+        of_rows = mean
+        if scores.reach > 1 and not scores.units:
+            assert fitted is not None
+            of_rows = fitted + (mean - fitted) / scores.reach
 
         def equations(points: Points, region: Array) -> Equations:
             tau = of_rows if points is scores.moments.points else mean

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.scoring import add_to_tables
+from ckt_dask.loops.scoring import add_to_cells, fill_cells
 from ckt_dask.model.histogram import Coding
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, left_out
 from ckt_dask.rows.tables import Points
@@ -23,6 +23,8 @@ LEVELS = -1
 # A side of a table of two covariates has at most so many parts, and about so many rows in a cell.
 _MOST_PARTS = 16
 _ROWS_PER_CELL = 20
+# The cells of so many points are found at once. More take more memory, and fewer more calls.
+_RUN = 40_000
 
 
 @dataclass(frozen=True)
@@ -110,19 +112,35 @@ class Tables:
 
     def add_up(self, points: Points, values: Array) -> Array:
         """By (..., cell): the sums of `values` by (..., point)."""
-        counted = values.reshape(-1, len(points)) * self.counted[points.level]
-        by_point = np.ascontiguousarray(counted.T)
+        by_point = np.ascontiguousarray(values.reshape(-1, len(points)).T, float)
+        sums = np.zeros((self.n_cells + 1, by_point.shape[1]))
+        for start in range(0, len(points), _RUN):
+            run = slice(start, start + _RUN)
+            add_to_cells(sums, self._cells(points.take(run)), by_point[run])
+        return sums[:-1].T.reshape(*values.shape[:-1], -1)
+
+    def membership(self, points: Points) -> sparse.csr_array:
+        """By (point, cell): 1 where the point lies in the cell."""
+        cells = self._cells(points).T
+        inside = cells < self.n_cells
+        starts = np.append(0, np.cumsum(np.count_nonzero(inside, axis=1))).astype(np.int32)
+        entries = np.ones(starts[-1]), cells[inside].astype(np.int32), starts
+        return sparse.csr_array(entries, (len(points), self.n_cells))
+
+    def _cells(self, points: Points) -> Array:
+        """By (table, point). A point that has no cell gets `n_cells`."""
         by_side = self.coding(points)
         # The levels come last, where the side `LEVELS` finds them.
         codes = np.array([by_side[side] for side in (*range(len(by_side) - 1), LEVELS)], np.uint32)
-        # The last cell takes what has none.
-        sums = np.zeros((self.n_cells + 1, by_point.shape[1]))
-        add_to_tables(sums, by_point, codes, *self._lookup)
-        return sums[:-1].T.reshape(*values.shape[:-1], -1)
+        cells = np.empty((len(self.tables), len(points)), np.uint32)
+        fill_cells(cells, codes, *self._lookup)
+        if not self.counted.all():
+            cells[:, ~self.counted[points.level]] = self.n_cells
+        return cells
 
     @cached_property
     def _lookup(self) -> tuple[Array, Array, Array]:
-        """The tables' sides, starts and lookup, as `add_to_tables` takes them."""
+        """The tables' sides, starts and lookup, as `fill_cells` takes them."""
         pieces = []
         for table in self.tables:
             first, second = table.parts
@@ -131,20 +149,6 @@ class Tables:
         starts = np.cumsum([0, *map(len, pieces[:-1])]).reshape(-1, 3)
         sides = np.array([table.sides for table in self.tables])
         return sides, starts, np.concatenate(pieces).astype(np.uint32)
-
-    def membership(self, points: Points) -> sparse.csr_array:
-        """By (point, cell): 1 where the point lies in the cell."""
-        cells = np.column_stack(list(self._cells(points)))
-        starts = np.arange(len(points) + 1) * cells.shape[1]
-        entries = np.ones(cells.size), cells.ravel(), starts
-        return sparse.csr_array(entries, (len(points), self.n_cells + 1))[:, :-1]
-
-    def _cells(self, points: Points) -> Iterator[Array]:
-        codes = self.coding(points)
-        counted = self.counted[points.level]
-        for table in self.tables:
-            cell = table.locate(codes)
-            yield np.where(counted & (cell >= 0), cell, self.n_cells)
 
 
 def smallest_table(tables: Collection[Table], asked: Collection[int]) -> Table | None:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.solvers.structured import Labelled, Structured
+from ckt_dask.solvers.structured import Labelled, Line, Structured
 
 # The most numbers in a table of each two columns' products, which serves many curves at once.
 _MOST_PRODUCTS = 4e6
 _WIDE = 300
-# From so many multiplications on, a Gram matrix takes milliseconds, and a near one is worth having.
+# From so many multiplications on, a Gram matrix takes milliseconds.
 _COSTLY = 1e8
 # A rough Gram matrix gains this share of its diagonal, so that rounding leaves it positive.
 _ROUGH_MARGIN = 1e-5
@@ -54,6 +54,9 @@ def gram(columns: Array, weight: Array, rough: bool = False) -> Array:
 
 
 def is_costly(columns: Array) -> bool:
+    """Whether a Gram matrix of these columns takes so long that a near one is worth having."""
+    if isinstance(columns, Structured) and isinstance(columns.structure, Line | Labelled):
+        return False
     return columns.size * columns.shape[1] >= _COSTLY
 
 
@@ -82,7 +85,7 @@ def near_grams(
     So the variance in any direction is off by that share at most. A costly matrix is made from the
     `known` one of the same columns: that is rescaled, and corrected at the points that need it.
     """
-    if known is None or isinstance(columns, Structured) or not is_costly(columns):
+    if known is None or not is_costly(columns):
         return Grams(grams(weight, columns, rough), weight)
     scale = weight.sum(axis=1) / np.maximum(known.weight.sum(axis=1), 1e-300)
     matrices = scale[:, None, None] * known.matrices
