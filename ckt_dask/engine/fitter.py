@@ -168,7 +168,7 @@ class CurveFitter:
 
     def starts_from(self, splines: list[Splines | None]) -> list[Start | None]:
         """For a whole fit whose Newton steps begin at these curves."""
-        return [own and Start(columns_of(own.basis), own.coef) for own in splines]
+        return [Start(columns_of(own.basis), own.coef) if own else None for own in splines]
 
     def splines(
         self, scores: Scores, starts: list[Start | None] | None = None
