@@ -118,7 +118,7 @@ class AnyPartners:
         return CurveSet.join(fitted)
 
     def _fit_over_blocks(self, stage: str, jobs: list["_Job"]) -> list[CurveSet]:
-        """Start from the sample's own curves, and take steps on all the rows until they settle."""
+        """Start from rough curves, and take steps on all the rows until they settle."""
         runner = self.read.runner
         samples = self.lots.sample, self.lots.pilot
         steps = runner.persist(stage, runner.spread(lambda job: task(job.start, *samples), jobs))
