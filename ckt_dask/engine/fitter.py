@@ -18,7 +18,7 @@ from ckt_dask.model.jumps.finder import StepFinder
 from ckt_dask.model.jumps.scores import Blur
 from ckt_dask.model.matrix import CurveSet, Splines, taus_of
 from ckt_dask.model.score_tests import WaveScores, effect_pvalues, global_tests
-from ckt_dask.model.smoother import Start, rough_start
+from ckt_dask.model.smoother import Start, columns_of, rough_start
 from ckt_dask.model.splines import ExactPairs, fit_batch, fit_coarsely, halved, widened_to
 from ckt_dask.model.subgroups import CellSums
 from ckt_dask.model.tables import Tables
@@ -63,6 +63,13 @@ class Counted(NamedTuple):
     n_pairs: Array
     n_untied: Array
     to_tau_a: Array
+
+
+class Tested(NamedTuple):
+    """As `global_tests` and `effect_pvalues` give them. One covariate has no `effects`."""
+
+    overall: Array
+    effects: Array | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -132,18 +139,36 @@ class CurveFitter:
     def __call__(self, counted: Counted) -> CurveSet:
         return self.finish(counted, self.splines(counted.scores))
 
-    def rough_fit(self, scores: Scores) -> tuple[Array, list[Start | None]]:
-        """Tau by (curve, point) from the first turn of the fit, and each batch's start."""
-        tau = np.zeros(scores.weight.shape)
+    def rough_fit(
+        self, scores: Scores, earlier: list[Start | None] | None = None
+    ) -> list[Start | None]:
+        """The first turn of each batch's fit. It may go on from one to `earlier` scores."""
         starts: list[Start | None] = []
-        for batch in self.batches:
+        for number, batch in enumerate(self.batches):
             own = scores.of_levels(batch.levels)
-            start = rough_start(own, batch.basis) if len(own.points) else None
-            if start and start.first_turn:
-                predictor = start.first_turn.coef @ start.columns(own.points).T
-                tau[:, np.isin(scores.points.level, batch.levels)] = np.tanh(predictor / 2)
-            starts.append(start)
-        return tau, starts
+            start = earlier[number] if earlier else None
+            starts.append(rough_start(own, batch.basis, start) if len(own.points) else None)
+        return starts
+
+    def rough_splines(self, starts: list[Start | None]) -> list[Splines | None]:
+        """The curves of a `rough_fit`, which have no spread."""
+        return [
+            None
+            if start is None or start.coef is None
+            else Splines.bare(batch.basis, batch.levels, start.coef)
+            for batch, start in zip(self.batches, starts, strict=True)
+        ]
+
+    def suspects_steps(self, scores: Scores, rough: list[Splines | None]) -> bool:
+        """Whether these curves may lack a step that their `scores` show."""
+        return self.finder is not None and any(
+            self.finder.suspects_steps(scores.of_levels(part.levels), part.basis, part.coef)
+            for part in filter(None, rough)
+        )
+
+    def starts_from(self, splines: list[Splines | None]) -> list[Start | None]:
+        """For a whole fit whose Newton steps begin at these curves."""
+        return [Start(columns_of(own.basis), own.coef) if own else None for own in splines]
 
     def splines(
         self, scores: Scores, starts: list[Start | None] | None = None
@@ -167,7 +192,16 @@ class CurveFitter:
             return fit_coarsely(scores, self.coarse[number], *how)
         return fit_batch(scores, *how, exact, start)
 
-    def finish(self, counted: Counted, splines: list[Splines | None]) -> CurveSet:
+    def test(self, scores: Scores, tau_of_rows: Array | None = None) -> Tested:
+        """The rows' own scores need no fitted tau, and so can be tested beside the fit."""
+        waves = WaveScores.of(scores, self.waves, tau_of_rows)
+        n_covariates = len(self.covariates.columns)
+        effects = effect_pvalues(waves, n_covariates) if n_covariates > 1 else None
+        return Tested(global_tests(waves), effects)
+
+    def finish(
+        self, counted: Counted, splines: list[Splines | None], tested: Tested | None = None
+    ) -> CurveSet:
         """The curves, with their tests and their residuals' sums."""
         scores = counted.scores
         parts = tuple(filter(None, splines))
@@ -185,17 +219,17 @@ class CurveFitter:
         mean_tau = np.where(known, scores.mean_tau, np.nan)
         counts = [n_rows, counted.n_pairs, counted.n_untied, mean_tau, counted.to_tau_a]
 
-        tested = WaveScores.of(scores, self.waves, tau_of_rows)
-        tests = global_tests(tested)
+        tested = tested or self.test(scores, tau_of_rows)
+        tests = tested.overall.copy()
         tests[~known, :, 1] = np.nan
         n_covariates = len(self.covariates.columns)
         importance = np.ones((len(scores), 2, n_covariates))
         importance[:, 1] = tests[:, :1, 1]
-        if n_covariates > 1:
+        if tested.effects is not None:
             importance[:, 0] = variance_shares(
                 lambda points: taus_of(parts, points), self.covariates, self.typical
             )
-            importance[:, 1] = effect_pvalues(tested, n_covariates)
+            importance[:, 1] = tested.effects
 
         design = scores.design
         if scores.units:

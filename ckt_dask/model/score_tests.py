@@ -16,7 +16,7 @@ from ckt_dask.model.curves.waves import CachedColumns, WaveBasis
 from ckt_dask.model.variance import Equations, ScoreCovariance, roots, score_covariance
 from ckt_dask.pairs.scores import TINY, Scores
 from ckt_dask.rows.tables import Points
-from ckt_dask.solvers.grams import diagonals, grams, traces
+from ckt_dask.solvers.grams import Grams, diagonals, grams, traces
 from ckt_dask.solvers.smoothing import inverses
 
 # The most that the squared weights of one category add up to, or those of all products. Beyond it,
@@ -84,8 +84,8 @@ class WaveScores:
     of_zero: Array
 
     @classmethod
-    def of(cls, scores: Scores, basis: WaveBasis, fitted: Array) -> "WaveScores":
-        """`fitted` is the curve's tau at the points of the rows' moments."""
+    def of(cls, scores: Scores, basis: WaveBasis, fitted: Array | None) -> "WaveScores":
+        """`fitted` is the curve's tau at the points of the rows' moments. Only pairs need it."""
         columns, gain = CachedColumns(basis.columns), 1 / scores.inflation(np.zeros(1))
         weight = gain[:, scores.region] * scores.weight
         score = (gain[:, scores.region] * scores.signed) @ columns(scores.points)
@@ -94,7 +94,10 @@ class WaveScores:
 
         # Both rows of a pair count its departure from the constant, which would double a real
         # change in the noise and so put a floor under the p-value. A row's own score has it once.
-        of_rows = mean if scores.units else fitted + (mean - fitted) / scores.reach
+        of_rows = mean
+        if scores.reach > 1 and not scores.units:
+            assert fitted is not None
+            of_rows = fitted + (mean - fitted) / scores.reach
 
         def equations(points: Points, region: Array) -> Equations:
             tau = of_rows if points is scores.moments.points else mean
@@ -103,7 +106,8 @@ class WaveScores:
 
         size = diagonals(information) + 1e-9 * information[:, :1, 0] + TINY
         metric = (_weights(basis) / size)[:, :, None] * np.eye(score.shape[1])
-        covariance = score_covariance(scores, equations, metric, fitted=False)
+        hessian = Grams(information, weight)
+        covariance = score_covariance(scores, equations, metric, fitted=False, hessian=hessian)
         if scores.points is not scores.moments.points:
             covariance = _with_noise_between_rows(covariance, information)
         # A sum that is scaled by its own rows' squares has no heavier tail for that.
