@@ -6,9 +6,12 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 
+import dask
 import numpy as np
 from common import (
     WARM_ROWS,
@@ -29,17 +32,26 @@ from common import (
     run_parts,
     timed,
 )
-from margins import draw
+from scipy.stats import gmean, kendalltau
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
+from varied import LAWS, MARGINS, crowded, varied_table
 
 from ckt_dask import AllPairs, ForestCKT, LogitCKT, SplineCKT, datasets
-from ckt_dask.datasets.copulas import gaussian
 from ckt_dask.learners.linear import PATH
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.bases import expand
 from ckt_dask.rows.subsets import folds
 
+# By (rows, covariates): the most that a typical table may take, in multiples of kendalltau.
+_TABLE_TARGETS = {
+    (3000, 1): 40,
+    (30_000, 5): 80,
+    (1_000_000, 10): 8,
+    (2_000_000, 5): 4,
+    (10_000_000, 2): 1,
+}
+_SLOWEST_OVER_TYPICAL = 2.5
 _METHOD_TARGETS = {"tree": 4, "knn": 4, "forest": 20, "network": 20, "xgboost": 20, "auto": 30}
 _METHOD_SIZES = {"forest": {"n_estimators": 100}, "network": {"n_estimators": 10}}
 _READ_AND_CORRELATE = (
@@ -65,7 +77,7 @@ def large(report: Report, options: argparse.Namespace) -> None:
         ("The same, groups of ten rows", SplineCKT(), "reference", 10, 0.3),
         ("The same, blockwise pairs", SplineCKT(pairs="blockwise"), "reference", 0, 0),
         ("The same, all pairs", SplineCKT(pairs="all"), "reference", 0, 1),
-        ("The same, two covariates that both matter", SplineCKT(), "2d-1", 0, 1),
+        ("The same, 2d-1: both margins move along z1", SplineCKT(), "2d-1", 0, 1),
         ("Logit, all pairs", LogitCKT(pairs="all"), "reference", 0, 1.5),
     ]
     fits = {}
@@ -89,41 +101,65 @@ def large(report: Report, options: argparse.Namespace) -> None:
     report.table("Where the default fit's time goes", shares)
 
 
-def ten_covariates(n_rows: int) -> tuple[Array, Array]:
-    """Tau follows the first covariate, and all ten move both margins."""
-    uniforms = np.random.default_rng(0).random((12, n_rows))
-    Z, tau = uniforms[:10].T.copy(), datasets.true_tau("reference", uniforms[0])
-    return Z, np.column_stack(gaussian(tau, uniforms[10:])) + Z.sum(axis=1, keepdims=True)
+def multiple_of_kendalltau(Z: Array, y: Array) -> tuple[float, float]:
+    """The default's seconds, and their ratio to kendalltau's on the same rows: each the best."""
+    repeats = 7 if len(y) < 10**4 else 2 if len(y) < 10**5 else 1
+    first, second = np.ascontiguousarray(y.T)
+    baseline = timed(partial(kendalltau, first, second), repeats)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        # Several blocks of a table that is not small, so that a large one's loops are loaded too.
+        with dask.config.set({"ckt.block-rows": WARM_ROWS // 2}):
+            SplineCKT().fit(Z[: 2 * WARM_ROWS], y[: 2 * WARM_ROWS])
+        seconds = timed(partial(SplineCKT().fit, Z, y), repeats)
+    return seconds, seconds / baseline
 
 
-def five_covariates(kind: str, n_rows: int) -> tuple[Array, Array]:
-    table = draw(kind, n_rows, 0)[0].to_numpy()
-    return table[:, :5].copy(), table[:, 5:].copy()
-
-
-def crowded(n_rows: int) -> tuple[Array, Array]:
-    uniform, *noise = np.random.default_rng(0).random((3, n_rows))
-    z = np.where(uniform < 0.9, 0.5, 10 * (uniform - 0.9))
-    return z, np.column_stack(gaussian(datasets.true_tau("reference", z), np.array(noise)))
+def tables(report: Report, options: argparse.Namespace) -> None:
+    rng = np.random.default_rng(options.seed)
+    summary, each = [], []
+    for shape, target in _TABLE_TARGETS.items():
+        if shape[0] > options.rows:
+            continue
+        size = f"{shape[0]:,} x {shape[1]}"
+        laws = cycle(rng.permutation(list(LAWS)).tolist())
+        seconds, ratios = {}, {}
+        for margin, law in zip(MARGINS, laws, strict=False):
+            name = f"{margin}, {law}"
+            table = varied_table(margin, law, shape, rng)
+            seconds[name], ratios[name] = multiple_of_kendalltau(*table)
+            note(f"{size}, {name}: {seconds[name]:.2f} s")
+        each += [
+            {"Size": size, "Margins, covariates": name, "Seconds": seconds[name], "Ratio": ratio}
+            for name, ratio in ratios.items()
+        ]
+        typical = float(gmean(list(ratios.values())))
+        slowest = max(ratios, key=lambda name: ratios[name])
+        summary.append(
+            {
+                "Rows x covariates": size,
+                "Typical seconds": float(gmean(list(seconds.values()))),
+                "Typical": typical,
+                "Target": at_most(typical, target),
+                "Slowest": ratios[slowest],
+                "Its target": at_most(ratios[slowest], _SLOWEST_OVER_TYPICAL * target),
+                "Its margins, covariates": slowest,
+            }
+        )
+    remark = (
+        "Multiples of scipy.stats.kendalltau on the same rows. The typical one is the geometric "
+        f"mean over {len(MARGINS)} kinds of margin, to which the laws of the covariates are dealt "
+        "at random."
+    )
+    report.table("The default on a range of tables", summary, remark)
+    report.table("Each table", each)
 
 
 def others(report: Report, options: argparse.Namespace) -> None:
-    few, five = partial(datasets.simulate, "reference"), partial(five_covariates, "additive")
-    crossed = partial(five_covariates, "interacting")
+    reference = partial(datasets.simulate, "reference")
     cases = [
-        ("Default", SplineCKT(), few, 3000, 50),
-        ("Forest", ForestCKT(), few, 3000, 100),
-        ("Five covariates, curved margins", SplineCKT(), five, 30_000, 100),
-        ("The same", SplineCKT(), five, 2 * 10**6, 3),
-        (
-            "Interacting",
-            SplineCKT(),
-            crossed,
-            2 * 10**6,
-            12,
-        ),
-        ("Ten covariates", SplineCKT(), ten_covariates, 10**6, 10),
-        ("90% of z on one value", SplineCKT(), crowded, options.rows, 0.5),
+        ("Default, 90% of z at its lowest value", SplineCKT(), crowded, options.rows, 0.5),
+        ("Forest, with its band", ForestCKT(), reference, 3000, 140),
     ]
     rows = []
     for name, model, sample, n_rows, target in cases:
@@ -131,7 +167,7 @@ def others(report: Report, options: argparse.Namespace) -> None:
         model.fit(Z[:WARM_ROWS], y[:WARM_ROWS])
         seconds = median_seconds(partial(model.fit, Z, y), 3 if n_rows > 10**5 else 11)
         rows.append(timing(f"{name}, {n_rows:,} rows", seconds, kendalltau_seconds(n_rows), target))
-    report.table("Other tables", rows, "Ratios of medians, to kendalltau on as many rows.")
+    report.table("Other fits", rows, "Ratios of medians, to kendalltau on as many rows.")
 
 
 def methods(report: Report, options: argparse.Namespace) -> None:
@@ -250,6 +286,7 @@ def against_sklearn(report: Report, options: argparse.Namespace) -> None:
 
 
 PARTS = {
+    "tables": tables,
     "large": large,
     "others": others,
     "methods": methods,
@@ -261,7 +298,8 @@ PARTS = {
 def main() -> None:
     parser = parser_with_parts(__doc__, PARTS)
     add, names = parser.add_argument, list(_METHOD_TARGETS)
-    add("--rows", type=count, default=10_000_000, help="for large, others and command")
+    add("--rows", type=count, default=10_000_000, help="the most, or the large table's")
+    add("--seed", type=int, default=0, help="for tables")
     add("--method-rows", type=count, default=1_000_000, help="for methods")
     add("--listed-rows", type=count, default=3000, help="for sklearn")
     add("--methods", nargs="*", choices=names, default=names, help="for methods and sklearn")
