@@ -134,6 +134,7 @@ class Runner:
         if self.client:
             check_workers(self.client)
         _SINGLE_BLAS.acquire()
+        self._progress.start()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
@@ -274,6 +275,7 @@ class Runner:
             if watch is not None:
                 watch(result)
 
+        self._progress.show(stage, 0, len(tasks))
         with on_callers_behalf():
             return run_locally(self._scheduler, tasks, finished)
 

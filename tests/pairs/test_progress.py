@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+import threading
 from itertools import count
 from types import SimpleNamespace
 
@@ -10,6 +11,7 @@ import pytest
 
 from ckt_dask import SplineCKT
 from ckt_dask.execution import progress
+from ckt_dask.execution.runner import Runner
 from tests.pairs.cases import blocks_of, draw
 
 
@@ -36,6 +38,42 @@ def test_a_long_fit_shows_its_stages_and_wipes_the_line(monkeypatch):
 @pytest.mark.parametrize(("on_terminal", "seconds_per_look"), [(False, 1), (True, 0)])
 def test_a_pipe_or_a_short_fit_gets_nothing(monkeypatch, on_terminal, seconds_per_look):
     assert stderr_of_a_fit(monkeypatch, on_terminal, seconds_per_look) == ""
+
+
+class Terminal(io.StringIO):
+    """It says when something has been written to it."""
+
+    def __init__(self):
+        super().__init__()
+        self.written = threading.Event()
+
+    def isatty(self):
+        return True
+
+    def write(self, text):
+        length = super().write(text)
+        self.written.set()
+        return length
+
+
+def test_the_bar_appears_and_is_redrawn_while_one_long_task_runs(monkeypatch):
+    terminal = Terminal()
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setattr(progress, "time", clock)
+    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
+
+    def long_task():
+        assert terminal.getvalue() == ""
+        clock.monotonic = lambda: 10
+        while terminal.getvalue().count("Pondering: ") < 3:
+            assert terminal.written.wait(timeout=60)
+            terminal.written.clear()
+
+    with Runner() as runner:
+        runner.call("Pondering", long_task)
+    assert terminal.getvalue().split("\r")[-2].isspace()
+    assert "ckt-progress" not in [thread.name for thread in threading.enumerate()]
 
 
 NOTEBOOK = """
