@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_cdt, maximum_filter, minimum_filter
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.ordering import counting_sort
 from ckt_dask.loops.searching import count_below
 from ckt_dask.model.curves.scaling import Scaling, scalings
 from ckt_dask.rows.disclosure.places import Places, nearest
@@ -131,17 +132,18 @@ class Histogram:
 
     def _with_slack_for(self, sample: Points) -> "Histogram":
         """So that no real row is far from the synthetic ones."""
-        own = self._scaled(self.points)
+        own = self._scaled_bins()
         ended = replace(self, outermost=np.array([own.min(axis=1), own.max(axis=1)]))
         largest = np.array([excess.max(initial=0) for excess in ended._excesses(sample)])
         return replace(ended, slack=np.ceil(largest / _SLACK_STEP) * _SLACK_STEP)
 
     def _excesses(self, points: Points) -> Iterator[Array]:
         """For each check: by how much each point is too far from the histogram's rows."""
-        own, asked = (self._scaled(some) for some in (self.points, points))
+        own = self._scaled_bins()
+        asked = self._scaled(points)
         if self.outermost is not None:
             # The outermost rows were binned by their mean, and the support knows where they end.
-            asked = asked.clip(*self.outermost[:, :, None])
+            asked.clip(*self.outermost[:, :, None], out=asked)
         pooled = np.zeros_like(self.level), np.zeros_like(points.level)
         yield from self._empty_patches(own, asked, *pooled)
         if len(own) > 1:
@@ -159,24 +161,49 @@ class Histogram:
 
         A child's age leaves little room for its height, however near the grown-ups are.
         """
-        own, slices = self._scaled(self.points), []
+        # An axis has few values, and their numbers are much quicker to sort and to compare.
+        values, numbers = [], []
+        for centres, code in zip(self._scaled_centres(), self.codes.T, strict=True):
+            distinct, number = np.unique(centres, return_inverse=True)
+            values.append(distinct)
+            numbers.append(number.astype(code.dtype).take(code))
+        by_axis = np.array(numbers)
+
+        def lookup(ends: Array) -> Array:
+            return np.column_stack([own[end] for own, end in zip(values, ends, strict=True)])
+
+        slices = []
         n_slices = int(np.clip(self.count.sum() / _ROWS_PER_SLICE, 1, _BINS))
-        for u in own:
-            order = np.argsort(u)
+        for axis, distinct in enumerate(values):
+            order = counting_sort(by_axis[axis], len(distinct) - 1)[0]
+            ordered = by_axis.take(order, axis=1)
+            along = ordered[axis]
             before = np.cumsum(self.count[order]) * n_slices / self.count.sum()
-            edges = np.unique(u[order][np.searchsorted(before, np.arange(1, n_slices))])
-            edges = edges[edges < u.max()]
-            starts = np.append(0, np.searchsorted(u[order], edges, "right"))
-            ordered = own.take(order, axis=1)
-            low = minimum_filter(np.minimum.reduceat(ordered, starts, axis=1).T, (3, 1))
-            high = maximum_filter(np.maximum.reduceat(ordered, starts, axis=1).T, (3, 1))
+            edges = np.unique(along[np.searchsorted(before, np.arange(1, n_slices))])
+            edges = edges[edges < along[-1]]
+            starts = np.append(0, np.searchsorted(along, edges, "right"))
+            low = minimum_filter(lookup(np.minimum.reduceat(ordered, starts, axis=1)), (3, 1))
+            high = maximum_filter(lookup(np.maximum.reduceat(ordered, starts, axis=1)), (3, 1))
             room = _BEYOND_SLICE * (high - low) + 1 / _BINS
-            slices.append((edges, low - room, high + room))
+            slices.append((distinct[edges], low - room, high + room))
         return slices
 
     def _scaled(self, points: Points) -> Array:
-        both = zip(self.scalings, points.z.T, strict=True)
-        return np.nan_to_num([scaling(z) for scaling, z in both])
+        """By (axis, point), with 0 for a missing value."""
+        scaled = np.empty(points.z.T.shape)
+        for axis, scaling in enumerate(self.scalings):
+            scaled[axis] = scaling(points.z[:, axis])
+        scaled[np.isnan(scaled)] = 0
+        return scaled
+
+    def _scaled_centres(self) -> list[Array]:
+        both = zip(self.scalings, self.centres, strict=True)
+        return [np.nan_to_num(scaling(centres)) for scaling, centres in both]
+
+    def _scaled_bins(self) -> Array:
+        """As `_scaled`, for the histogram's own points."""
+        both = zip(self._scaled_centres(), self.codes.T, strict=True)
+        return np.array([centres.take(code) for centres, code in both])
 
     def _empty_patches(
         self, own: Array, asked: Array, own_level: Array, level: Array
@@ -191,12 +218,22 @@ class Histogram:
             within_level = np.zeros([3] * (1 + n_axes), bool)
             within_level[1] = True
             for axes in combinations(range(len(own)), n_axes):
-                empty = np.ones((len(rows), *(sizes[a].max() for a in axes)), bool)
-                empty[own_level, *(filled[a] for a in axes)] = False
+                shape = [sizes[a].max() for a in axes]
+                empty = np.ones((len(rows), *shape), bool)
+                empty.ravel()[_flat_index(own_level, [filled[a] for a in axes], shape)] = False
                 steps = distance_transform_cdt(empty, within_level)
                 # A level without rows has no nearest patch.
                 between = np.where(steps < 0, np.inf, steps - 1)
-                yield between[level, *(wanted[a] for a in axes)]
+                yield between.take(_flat_index(level, [wanted[a] for a in axes], shape))
+
+
+def _flat_index(level: Array, patches: list[Array], shape: list[int]) -> Array:
+    """Into a table by level and patches. Indexing by each in turn takes several times as long."""
+    index = level.astype(np.intp)
+    for patch, size in zip(patches, shape, strict=True):
+        index *= size
+        index += patch
+    return index
 
 
 def _patches(scaled: Array, sizes: list[Array], level: Array) -> list[Array]:

@@ -9,10 +9,10 @@ distribution exactly, and how the columns go together closely.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ckt_dask.loops.cells import grow_tree, locate
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.checks.quick_fit import normal_scores
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, in_rare_level, left_out
 from ckt_dask.rows.tables import Arrays
 
@@ -82,7 +82,7 @@ def _shuffled(rows: Binned, generator: np.random.Generator) -> Binned:
     sizes = np.bincount(group)
     sizes = sizes[sizes > 0]
     weighted = rows.weight.min() < rows.weight.max()
-    columns = np.ascontiguousarray(normal_scores(rows.codes).T)
+    columns = np.array([_normal_scores(own) for own in rows.codes.T])
     if weighted:
         columns = np.vstack([columns, np.log(rows.weight / rows.weight.mean())])
     draws = _drawn_afresh(columns, sizes, generator)
@@ -95,6 +95,13 @@ def _shuffled(rows: Binned, generator: np.random.Generator) -> Binned:
     if not weighted:
         return shuffled
     return replace(shuffled, weight=_raked(np.exp(draws[-1]), shuffled, rows, sizes))
+
+
+def _normal_scores(codes: Array) -> Array:
+    """Those of the codes' midranks."""
+    counts = np.bincount(codes)
+    midranks = np.cumsum(counts) - counts / 2
+    return special.ndtri(midranks / len(codes)).take(codes)
 
 
 def _groups(bins: Binned, counts: Array) -> Array:
@@ -113,7 +120,11 @@ def _leaves(part: Array, codes: Array, counts: Array) -> Array:
     sizes = np.bincount(part)
     starts = np.append(0, np.cumsum(sizes))
     tree = grow_tree(points, orders, starts, 4 * sizes + 1, counts, FEWEST_SHARING)
-    return locate(*tree, part, points)
+    # Growing the tree has brought each leaf's points together, and so they are found sooner.
+    by_leaf = orders[0]
+    leaves = np.empty(len(points), np.int64)
+    leaves[by_leaf] = locate(*tree, part[by_leaf], points.take(by_leaf, axis=0))
+    return leaves
 
 
 def _drawn_afresh(columns: Array, sizes: Array, generator: np.random.Generator) -> Array:
