@@ -35,7 +35,7 @@ class BlockwisePairing(NearbyPairing):
         self.ends = np.unique(np.concatenate(rows.reading.runs))
         n_runs = len(self.ends) - 1
         super().__init__(NearbyPairs(mode.k, mode.max_distance), rows, n_runs)
-        self.description = f"blockwise, k = {self.nearness.k}, in {n_runs:,} run(s)"
+        self.description = f"blockwise, k = {self.k}, in {n_runs:,} run(s)"
         self.order = partial(_in_order, key=self.key, salt=salt_for(rows.seed, "order"))
 
     def arrange(self, listed: bool) -> None:

@@ -1,7 +1,7 @@
 """Nearby pairs: each sorted block borrows the few rows that follow it."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ckt_dask.pairs.pairing import LISTED_PAIRS, Pairing, Reach, TilePlan, show_
 from ckt_dask.pairs.sorting.keys import HilbertKey
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.survey import Sample
+from ckt_dask.rows.tables import distinct
 
 # With this many groups or times at a point, its rows find enough partners there.
 _FEWEST_CLUSTERS = 8
@@ -35,26 +36,45 @@ class NearbyPairing(Pairing):
         # With no number to be near in, more partners cost no accuracy.
         usual = _automatic_k(self.level_rows if rows.covariates.numeric else np.inf)
         k = usual if mode.k == "auto" else int(mode.k)
-        self.key: int | HilbertKey = HilbertKey.of(survey, k) if len(periods) > 1 or matching else 0
+        self.k = k
+        self._mode = mode
         cluster_size = 1.0 if matching else _cluster_size(rows.survey.sample)
-        n_places = max(survey.stratum_rows / cluster_size, 2)
+        self._n_places = max(survey.stratum_rows / cluster_size, 2)
+        self._mixing = None
         if cluster_size > max(k / 2, 2):
-            self.key = HilbertKey.mixing(rows.survey.sample, n_places)
+            self._mixing = HilbertKey.mixing(rows.survey.sample, self._n_places)
+        self._stated_reach = None
         if mode.max_distance is None:
-            reach = np.full(len(periods), np.inf)
-        elif isinstance(mode.max_distance, str):
-            reach = self._automatic_reach(k, n_places)
-        else:
-            reach = rows.covariates.per_axis("max_distance", mode.max_distance)
-        # Under half a period, so that no pair is found both ways round.
-        reach = np.where(periods > 0, np.minimum(reach, 0.499999 * periods), reach)
-        self.nearness = Nearness(k, reach, int(mode.min_lag), periods, matching)
-        jitter = self.key.jitter if isinstance(self.key, HilbertKey) else 0.0
-        self.reach = Reach(k=k * n_runs, jitter=jitter)
+            self._stated_reach = np.full(len(periods), np.inf)
+        elif not isinstance(mode.max_distance, str):
+            self._stated_reach = rows.covariates.per_axis("max_distance", mode.max_distance)
+        self.reach = Reach(k=k * n_runs, jitter=self._mixing.jitter if self._mixing else 0.0)
         self.n_pairs = rows.n_rows * min(k, rows.n_rows / 2)
         self.description = f"nearby, k = {k}" + show_lag(mode.min_lag)
         self.description += f", within each {matching.name}" if matching else ""
-        self.remedy = f"raise max_distance from {show_widths(reach)}, or set it to None"
+
+    @cached_property
+    def key(self) -> int | HilbertKey:
+        """This and `nearness` sort every covariate's sample, so they wait until rows are paired."""
+        if self._mixing:
+            return self._mixing
+        if len(self.rows.periods) > 1 or self.rows.matching:
+            return HilbertKey.of(self.survey, self.k)
+        return 0
+
+    @cached_property
+    def nearness(self) -> Nearness:
+        periods = self.rows.periods
+        reach = self._stated_reach
+        if reach is None:
+            reach = self._automatic_reach(self.k, self._n_places)
+        # Under half a period, so that no pair is found both ways round.
+        reach = np.where(periods > 0, np.minimum(reach, 0.499999 * periods), reach)
+        return Nearness(self.k, reach, int(self._mode.min_lag), periods, self.rows.matching)
+
+    @cached_property
+    def remedy(self) -> str:
+        return f"raise max_distance from {show_widths(self.nearness.reach)}, or set it to None"
 
     def arrange(self, listed: bool) -> None:
         balance(self.rows)
@@ -115,7 +135,7 @@ def _cluster_size(sample: Sample) -> float:
     rows at their point, since elsewhere a row finds enough other partners.
     """
     clusterings = [labels for labels in (sample.group, sample.time) if labels is not None]
-    if not clusterings:
+    if not clusterings or len(distinct(sample.z[:, 0])) == len(sample):
         return 1.0
     point, most = _numbered(np.column_stack([sample.strata, sample.z])), 0.0
     if point.max() == len(point) - 1:
