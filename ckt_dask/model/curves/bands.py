@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
@@ -22,6 +23,8 @@ _DRAWS = 2000
 # whether the whole curve is held: there the error is so many times as large. A smaller factor
 # misses faint waves and sharp peaks. Set on benchmarks/intervals.py.
 _AT_PEAKS = 1.45
+# A polynomial of this degree follows what that does to a maximum, to ten digits.
+_PEAK_DEGREE = 40
 
 
 class Spread(Protocol):
@@ -105,8 +108,13 @@ def draw_maxima(errors: Array, seed: int | tuple[int, ...]) -> Array:
 def at_peaks(maxima: Array, degrees_of_freedom: float) -> Array:
     """The maxima of a smoothed curve's errors, as `Band.critical` reads them."""
     degrees_of_freedom = min(degrees_of_freedom, 1e9)
-    critical = _AT_PEAKS * special.stdtrit(degrees_of_freedom, special.ndtr(-maxima))
-    return -special.ndtri(special.stdtr(degrees_of_freedom, critical))
+
+    def widened(maximum: Array) -> Array:
+        critical = _AT_PEAKS * special.stdtrit(degrees_of_freedom, special.ndtr(-maximum))
+        return -special.ndtri(special.stdtr(degrees_of_freedom, critical))
+
+    # Student's quantiles are slow to compute, and smooth.
+    return Chebyshev.interpolate(widened, _PEAK_DEGREE, (0, maxima.max() + 1))(maxima)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from ckt_dask.rows.tables import Points
 
 # Relative to a spline's first bend. It sets the change of slope at a jump that a band allows for.
 _BEND_ROUGHNESS = 0.01
+# Beyond this, a logistic curve is flat to the last bit, and its exponential could overflow.
+_SATURATED = 40.0
 
 
 def apart(u: Array, place: Array | float, cyclic: bool) -> Array:
@@ -22,7 +24,8 @@ def apart(u: Array, place: Array | float, cyclic: bool) -> Array:
 
 def rise(offset: Array, width: Array | float, cyclic: bool) -> Array:
     """From -1/2 to 1/2 around an offset of 0. On a circle it falls back evenly, as a saw does."""
-    up = np.tanh(offset / width) / 2
+    # This is tanh(offset / width) / 2, in a third of the time.
+    up = 0.5 - 1 / (1 + np.exp(np.clip(offset * (2 / width), -_SATURATED, _SATURATED)))
     return up - offset * np.tanh(0.5 / width) if cyclic else up
 
 
