@@ -18,7 +18,6 @@ from ckt_dask.model.matrix import CurveSet, FittedMatrix, Splines
 from ckt_dask.model.subgroups import Residuals
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import Covariates
-from ckt_dask.rows.disclosure.places import places_of
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.survey import Sample
 from ckt_dask.rows.tables import Points, concatenate
@@ -47,7 +46,7 @@ class Ground:
         covariates = rows.covariates.completed()
         support = rows.support.padded(len(covariates.levels))
         sample = rows.survey.sample
-        places = places_of(sample, sample.frequencies)
+        places = rows.survey.places
         coding = Coding.of(sample, places, support, covariates.periods)
         histogram = Histogram.of(sample, sample.weights, coding, support)
         domain = Domain(

@@ -12,7 +12,7 @@ from ckt_dask.engine.fitter import Counted, CurveFitter, SplineSettings, runs_al
 from ckt_dask.engine.means import MeanTerms
 from ckt_dask.engine.memory import lag_correlations, long_run_ratios
 from ckt_dask.engine.sizes import FEW_COUPLES, is_small
-from ckt_dask.execution.runner import task
+from ckt_dask.execution.runner import at_once, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import COUNT, TOTAL, UNTIED
 from ckt_dask.model.jumps.scores import Blur
@@ -45,12 +45,12 @@ def fit_one_couple(pairs: CountedPairs, ground: Ground, settings: SplineSettings
     exact = None
     if pairs.exact and settings.exact:
         exact = task(_exact_pairs, pairs.records(), pairs.pool)
-    scores = task(_with_long_run, pairs.pool, _long_run(pairs.rows))
+    scores = at_once(_with_long_run, pairs.pool, _long_run(pairs.rows))
     splines = pairs.runner.spread(
         lambda number: task(fitter.fit_batch, scores, exact, number=number),
         range(len(fitter.batches)),
     )
-    return pairs.runner.call("Fitting", fitter.finish, task(_of_pool, pairs.pool), splines)
+    return pairs.runner.call("Fitting", fitter.finish, at_once(_of_pool, pairs.pool), splines)
 
 
 def _long_run(rows: PreparedRows) -> Array | None:

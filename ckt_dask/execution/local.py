@@ -15,6 +15,11 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.task_spec import DataNode
 
+# The annotations of a task that takes next to no time, and so may go ahead of the others.
+QUICK = {"priority": 1}
+# A larger graph is worth the threads' start, and not the time to look for a chain in it.
+_LONGEST_CHAIN = 16
+
 
 def run_locally(
     scheduler: Callable[..., Any], tasks: Sequence[Delayed], finished: Callable[..., None]
@@ -27,7 +32,9 @@ def run_locally(
     layers = {name: layer for own in tasks for name, layer in layers_of(own).items()}
     graph = {key: node for layer in layers.values() for key, node in layer.items()}
     keys = [own.key for own in tasks]
-    if scheduler is dask.local.get_sync or _is_one_chain(graph):
+    if all(isinstance(node, DataNode) for node in graph.values()):
+        return [graph[key]() for key in keys]
+    if scheduler is dask.local.get_sync or _is_one_chain(graph, _quick_keys(layers)):
         return list(dask.local.get_sync(graph, keys, callbacks=callbacks))
     pool = _Threads(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
     try:
@@ -45,17 +52,28 @@ def layers_of(own: Delayed) -> dict[Any, Any]:
     return getattr(graph, "layers", None) or {own.key: graph}
 
 
-def _is_one_chain(graph: dict[Any, Any]) -> bool:
-    """Whether no two tasks could run at once, so that threads would only cost time."""
+def _quick_keys(layers: dict[Any, Any]) -> set[Any]:
+    """Those of the tasks that are marked as `QUICK`."""
+    return {key for key, layer in layers.items() if getattr(layer, "annotations", None) == QUICK}
+
+
+def _is_one_chain(graph: dict[Any, Any], quick: set[Any]) -> bool:
+    """Whether no two tasks but `quick` ones could run at once, so that threads would cost time."""
     known = {key for key, node in graph.items() if isinstance(node, DataNode)}
-    waiting = [node for key, node in graph.items() if key not in known]
-    while 1 < len(waiting) < 16:
-        ready = [n for n in waiting if not hasattr(n, "dependencies") or n.dependencies <= known]
-        if len(ready) != 1 or not hasattr(ready[0], "key"):
+    waiting = {key: node for key, node in graph.items() if key not in known}
+    while 1 < len(waiting) < _LONGEST_CHAIN:
+        ready = {key for key, node in waiting.items() if _needs(node) <= known}
+        done = ready & quick or ready
+        if not done or len(done - quick) > 1:
             return False
-        known.add(ready[0].key)
-        waiting = [node for node in waiting if node is not ready[0]]
+        known |= done
+        waiting = {key: node for key, node in waiting.items() if key not in done}
     return len(waiting) < 2
+
+
+def _needs(node: Any) -> frozenset[Any]:
+    """A task in Dask's older form, a tuple, counts as ready."""
+    return getattr(node, "dependencies", frozenset())
 
 
 class _Threads(ThreadPoolExecutor):

@@ -22,7 +22,7 @@ from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
 from ckt_dask.errors import InputError
-from ckt_dask.execution.local import layers_of, run_locally
+from ckt_dask.execution.local import QUICK, layers_of, run_locally
 from ckt_dask.execution.progress import Progress
 from ckt_dask.execution.workers import check_extra, check_workers, this_worker
 from ckt_dask.extras import Extra
@@ -67,7 +67,7 @@ def _name_of(function: Callable[..., Any]) -> str:
 
 def at_once(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
     """A quick task that goes ahead of all others, while its large input is still in memory."""
-    return _task(partial(function, **constants), inputs, priority=1)
+    return _task(partial(function, **constants), inputs, **QUICK)
 
 
 def unpack(whole: Delayed, length: int) -> list[Delayed]:

@@ -102,16 +102,6 @@ def unpack_order(packed: Array, index_bits: int) -> Array:
     return drawn[:n_drawn]
 
 
-@compiled
-def value_range(x: Array) -> tuple[float, float]:
-    """The least and the greatest value that is not NaN."""
-    low, high = np.inf, -np.inf
-    for value in x:
-        low = value if value < low else low
-        high = value if value > high else high
-    return low, high
-
-
 def counting_sort(label: Array, n_labels: int) -> tuple[Array, Array]:
     """The stable order of small integer labels, and where each label starts in it."""
     # NumPy sorts integers of one or two bytes by counting.

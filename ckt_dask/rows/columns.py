@@ -71,9 +71,10 @@ def as_frame(data: Table, what: str = "Z") -> pd.DataFrame:
         if array.ndim > 2:
             raise InputError(f"{what} has shape {array.shape}. Pass one row per observation.")
         data = pd.DataFrame(array, copy=False)
-    if any(types.is_complex_dtype(dtype) for dtype in data.dtypes):
+    dtypes = data.dtypes.tolist()
+    if any(types.is_complex_dtype(dtype) for dtype in dtypes):
         raise InputError(f"Complex data not supported: {what} has no order. Pass real numbers.")
-    if not any(types.is_object_dtype(dtype) or _is_swapped(dtype) for dtype in data.dtypes):
+    if not any(types.is_object_dtype(dtype) or _is_swapped(dtype) for dtype in dtypes):
         return data
     return pd.concat([_typed(column) for _, column in data.items()], axis=1)
 
@@ -162,8 +163,19 @@ def _stacked(columns: list[Array], n_rows: int) -> Array:
     return np.column_stack(columns) if columns else np.empty((n_rows, 0))
 
 
+def _is_plain(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> bool:
+    """Whether there are columns, and none of them needs converting."""
+    both = zip(kinds, frame.dtypes, strict=True)
+    return bool(kinds) and all(kind == "number" and own == np.float64 for (_, kind), own in both)
+
+
 def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Columns:
     """`labels` has the combinations of the categories that occur, with None for a missing one."""
+    if _is_plain(frame, kinds):
+        # An array that was passed whole is not copied.
+        values = np.ascontiguousarray(frame.to_numpy())
+        if not np.isinf(values).any():
+            return Columns(values, None, [()])
     numbers: list[Array] = []
     codes: Array | None = None
     labels: list[Level] = [()]

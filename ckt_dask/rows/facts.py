@@ -47,7 +47,7 @@ class Facts:
 
 
 def facts_of(part: Columns, name: str, periods: Array) -> Facts:
-    facts = Facts(len(part), [_count(np.isnan(column)) for column in part.values.T])
+    facts = Facts(len(part), _count_missing(part.values))
     if name.startswith("Z"):
         counts = [len(part)] if part.codes is None else np.bincount(part.codes).tolist()
         for labels, count in zip(part.labels, counts, strict=False):
@@ -70,6 +70,14 @@ def facts_of(part: Columns, name: str, periods: Array) -> Facts:
         facts.missing = [_count(part.codes < 0)]
         facts.group_hashes = part.labels[: GROUP_BUCKETS + 1].copy()
     return facts
+
+
+def _count_missing(values: Array) -> list[int]:
+    """By column."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return [0] * values.shape[1]
+    return [_count(column) for column in missing.T]
 
 
 def _count(marked: Array) -> int:

@@ -323,10 +323,12 @@ def _names(role: str, data: Table, widths: dict[str, int]) -> list[str]:
 def _read_covariates(
     covariates: Covariates, positions: list[int], adjusted: bool, data: Table
 ) -> Columns:
+    if not adjusted and len(positions) == n_columns(data):
+        return covariates.read(data)
     frame = as_frame(data)
     if adjusted and covariates.categorical:
         return read_labels(frame.iloc[:, positions[0]], MAX_LEVELS + 1)
-    return covariates.read(frame if len(positions) == frame.shape[1] else frame.iloc[:, positions])
+    return covariates.read(frame.iloc[:, positions])
 
 
 def _common_length(edges: dict[str, Array]) -> int:
@@ -390,8 +392,11 @@ def _partitions(runner: Runner, data: Table, read: Callable[[Table], Columns]) -
         whole_rows = data.rechunk({1: -1}) if data.ndim == 2 and data.numblocks[1] > 1 else data
         # Unoptimised, so that Z and y cut from one array share its tasks.
         return [task(read, part) for part in whole_rows.to_delayed(optimize_graph=False).ravel()]
-    size, rows = runner.block_rows(len(data)), data.iloc if hasattr(data, "iloc") else data
-    return [task(read, data=rows[i : i + size]) for i in range(0, max(len(data), 1), size)]
+    size = runner.block_rows(len(data))
+    if len(data) <= size:
+        return [at_once(read, data=data)]
+    rows = data.iloc if hasattr(data, "iloc") else data
+    return [task(read, data=rows[i : i + size]) for i in range(0, len(data), size)]
 
 
 def _cuts(edges: Array, size: int, span: int) -> list[int]:

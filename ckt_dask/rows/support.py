@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places, places_of
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places
 from ckt_dask.rows.tables import Points
 
 MAX_LISTED = 50
@@ -43,14 +43,17 @@ class Support:
         cls,
         sample: Points,
         weight: Array,
+        places: list[Places],
         rows: Array,
         low: Array,
         high: Array,
         values: list[Array],
         periods: Array,
     ) -> "Support":
-        """`low` and `high` are by (level, axis). `values` has each value up to five times."""
-        places = places_of(sample, weight)
+        """`places` are the sample's, and `low` and `high` are by (level, axis).
+
+        `values` has each value up to five times.
+        """
         each = zip(places, low.min(axis=0), high.max(axis=0), strict=True)
         overall = np.array([_percentiles(own.reaching(*ends)) for own, *ends in each])
         cyclic = periods > 0

@@ -8,13 +8,12 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.errors import InputError
-from ckt_dask.execution.runner import Runner, task
+from ckt_dask.execution.runner import Runner, at_once, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import pick, uniforms
-from ckt_dask.loops.ordering import value_range
 from ckt_dask.loops.pieces import sum_all_pairs
 from ckt_dask.rows.counts.sampling import in_proportion, thinned
-from ckt_dask.rows.disclosure.places import FEWEST_SHARING
+from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places, places_of
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import MAX_LISTED, Support, quantiles
@@ -25,6 +24,8 @@ SAMPLE_ROWS = 65_536
 _SAMPLE_ROWS_PER_LEVEL = 512
 # Groups are counted exactly up to here. Beyond, the smallest hashes tell their number within 1%.
 COUNTED_GROUPS = 65_536
+# NumPy is slow to reduce over short rows, so this many count as one. More leave a longer remainder.
+_ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,12 @@ class Survey:
     """`overall` holds the channels of all pairs of a sample of the rows, whatever their z.
 
     `stratum_rows` is the size of a typical row's stratum. `whole` is a share `whole_rate` of the
-    rows, as `pick_rows` picks them, on a worker.
+    rows, as `pick_rows` picks them, on a worker. `places` are the sample's, for each axis.
     """
 
     n_rows: int
     sample: Sample
+    places: list[Places]
     support: Support
     overall: Array
     n_groups: int
@@ -129,7 +131,7 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
     describe = partial(_describe_block, rate=rate, rates=rates, whole_rate=whole_rate, seed=seed)
     descriptions = [task(describe, block) for block in reading.blocks]
     merged, whole = runner.persist(
-        "Surveying", [task(_merge, descriptions), task(_whole_rows, descriptions)]
+        "Surveying", [task(_merge, descriptions), at_once(_whole_rows, descriptions)]
     )
     del descriptions
     ((facts, overall),) = runner.compute("Surveying", [merged])
@@ -148,13 +150,14 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
             "sampling. Drop the rows with missing values before the fit."
         )
     seen = facts.level_rows, facts.low, facts.high, facts.values
-    support = Support.of(sample, sample.frequencies, *seen, reading.covariates.periods)
+    places = places_of(sample, sample.frequencies)
+    support = Support.of(sample, sample.frequencies, places, *seen, reading.covariates.periods)
     sizes = support.rows.astype(float)
     if sample.stratum is not None:
         sizes = np.bincount(sample.stratum, sample.stands_for)
     typical = float(sizes @ sizes / sizes.sum())
     n_groups = _count_groups(facts.group_hashes)
-    return Survey(n_rows, sample, support, overall, n_groups, typical, whole, whole_rate)
+    return Survey(n_rows, sample, places, support, overall, n_groups, typical, whole, whole_rate)
 
 
 def pick_rows(rows: Rows, rate: float, salt: np.uint64) -> Rows:
@@ -194,17 +197,17 @@ def _describe_block(
 ) -> _BlockSurvey:
     n_levels, salt = len(rates), salt_for(seed, "sample")
     low, high = (np.full((n_levels, rows.z.shape[1]), edge) for edge in (np.inf, -np.inf))
-    for axis, column in enumerate(rows.z.T):
-        if rows.level is None:
-            low[0, axis], high[0, axis] = column.min(initial=np.inf), column.max(initial=-np.inf)
-        else:
+    if rows.level is None:
+        low[0], high[0] = _ranges(rows.z)
+    else:
+        for axis, column in enumerate(rows.z.T):
             np.minimum.at(low[:, axis], rows.level, column)
             np.maximum.at(high[:, axis], rows.level, column)
     index = pick(rows.position, 0, salt, rates.max())
     draw = uniforms(rows.position[index].view(np.uint64), salt)
     kept = draw < rates[0 if rows.level is None else rows.level[index]]
     picked = rows.take(index[kept])
-    variables = np.array([value_range(x) for x in rows.y.T])
+    y_low, y_high = _ranges(rows.y)
     paired = (draw[kept] < rate) & ~np.isnan(picked.x1) & ~np.isnan(picked.x2)
     optional = picked.stratum, picked.weight, picked.group, picked.time, picked.share, picked.match
     counts = [len(rows)] if rows.level is None else np.bincount(rows.level, minlength=n_levels)
@@ -213,8 +216,8 @@ def _describe_block(
         low,
         high,
         values=[_few_values(column) for column in rows.z.T],
-        y_low=variables[:, 0],
-        y_high=variables[:, 1],
+        y_low=y_low,
+        y_high=y_high,
         sample=Sample(
             picked.levels, picked.z, picked.position, 1 / rates[picked.levels], *optional
         ),
@@ -223,6 +226,17 @@ def _describe_block(
     complete = _Variables(picked.x1, picked.x2, picked.weights).take(paired)
     whole = pick_rows(rows, whole_rate, salt_for(seed, "whole rows"))
     return _BlockSurvey(statistics, complete, whole)
+
+
+def _ranges(values: Array) -> tuple[Array, Array]:
+    """By column: the least and the greatest value that is not NaN."""
+    low = high = values
+    if not values.flags.f_contiguous:
+        n_whole = len(values) - len(values) % _ROWS_AT_ONCE
+        stacked = values[:n_whole].reshape(-1, _ROWS_AT_ONCE, values.shape[1])
+        low = np.vstack([np.fmin.reduce(stacked, initial=np.inf), values[n_whole:]])
+        high = np.vstack([np.fmax.reduce(stacked, initial=-np.inf), values[n_whole:]])
+    return np.fmin.reduce(low, initial=np.inf), np.fmax.reduce(high, initial=-np.inf)
 
 
 def _smallest_distinct(hashes: Array) -> Array:

@@ -21,17 +21,25 @@ MOST_LABELS = 50
 
 def rank_shares(values: Array) -> Array:
     """Each value's midrank as a share of the known values, and 1/2 for a missing one."""
-    known = ~np.isnan(values)
-    _, same, counts = np.unique(values[known], return_inverse=True, return_counts=True)
-    midranks = np.cumsum(counts) - counts / 2
+    order = np.argsort(values)
+    ordered = values[order]
+    # Missing values come last.
+    n_known = np.searchsorted(ordered, np.nan)
+    ordered = ordered[:n_known]
+    rises = ordered[1:] != ordered[:-1]
+    if rises.all():
+        midranks = np.arange(0.5, n_known)
+    else:
+        edges = np.concatenate([[0], np.flatnonzero(rises) + 1, [n_known]])
+        midranks = np.repeat((edges[:-1] + edges[1:]) / 2, np.diff(edges))
     shares = np.full(len(values), 0.5)
-    shares[known] = midranks[same] / max(known.sum(), 1)
+    shares[order[:n_known]] = midranks / max(n_known, 1)
     return shares
 
 
 def normal_scores(y: Array) -> Array:
     """By (row, variable). A missing value gets 0."""
-    return np.column_stack([special.ndtri(rank_shares(column)) for column in y.T])
+    return np.array([special.ndtri(rank_shares(column)) for column in y.T]).T
 
 
 def n_smooth_columns(n_rows: int, n_covariates: int) -> int:
@@ -62,7 +70,9 @@ class Projection:
     """Least squares on a constant and some columns, which may be collinear."""
 
     def __init__(self, columns: Sequence[Array], n_rows: int) -> None:
-        self.design = np.hstack([np.ones((n_rows, 1)), *columns])
+        # Column by column in memory, as the smooth columns come.
+        self.design = np.empty((n_rows, 1 + sum(own.shape[1] for own in columns)), order="F")
+        np.concatenate([np.ones((n_rows, 1)), *columns], axis=1, out=self.design)
         values, vectors = np.linalg.eigh(self.design.T @ self.design)
         used = values > 1e-9 * values[-1]
         self.root = vectors[:, used] / np.sqrt(values[used])
@@ -72,8 +82,9 @@ class Projection:
         return self.root.shape[1]
 
     def residuals(self, responses: Array) -> Array:
-        coefficients = self.root @ (self.root.T @ (self.design.T @ responses))
-        return responses - self.design @ coefficients
+        """Column by column in memory: NumPy is slow to sum over rows of two or three values."""
+        coefficients = responses.T @ self.design @ self.root @ self.root.T
+        return (responses.T - coefficients @ self.design.T).T
 
 
 def scaled(residuals: Array) -> Array:
