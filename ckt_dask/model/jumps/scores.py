@@ -143,10 +143,12 @@ class Expansion:
 
     def binned(self, index: Array, bins: Array, values: Array) -> tuple[Array, Array]:
         """The sums over each bin of some records, and the mean of their values in it."""
-        _, bins = np.unique(bins, return_inverse=True)
-        shape = bins.max() + 1, len(self.sums)
-        sums = sparse.csr_array((np.ones(len(index)), (bins, index)), shape) @ self.sums
-        return sums, np.bincount(bins, values) / np.bincount(bins)
+        order = np.argsort(bins, kind="stable")
+        starts = np.flatnonzero(np.diff(bins[order], prepend=-np.inf))
+        edges = np.append(starts, len(order))
+        shape = len(starts), len(self.sums)
+        members = sparse.csr_array((np.ones(len(order)), index[order], edges), shape)
+        return members @ self.sums, np.add.reduceat(values[order], starts) / np.diff(edges)
 
     def gains(self, own: Array, crossed: Array) -> Array:
         """The log evidence for each new column, from its weighted square and its `sums`."""
@@ -169,10 +171,11 @@ def scan(expansion: Expansion, track: Track, others: list[Step]) -> tuple[float,
     sums, u = expansion.binned(track.index, bins, track.u)
     ends = np.append(u, u[0] + 1) if cyclic else u
     places = (ends[1:] + ends[:-1]) / 2
-    places = places[track.has_room(places, track.blur(places), others)]
-    if not len(places):
-        return -np.inf, []
     blur = track.blur(places)
+    clear = track.has_room(places, blur, others)
+    if not clear.any():
+        return -np.inf, []
+    places, blur = places[clear], blur[clear]
     columns = rise(apart(u, places[:, None], cyclic), blur[:, None], cyclic)
     gains = expansion.gains(columns**2 @ sums[:, 0], columns @ sums)
     edges = np.arange(0, len(places), ceil(len(places) / _BURST_EDGES))

@@ -121,24 +121,25 @@ class Search:
     def proposal(self, steps: tuple[Step, ...], start: Smoothed, lead: float) -> Proposal:
         """The `best` steps and their `lead`, once they have settled from a `start` with them."""
         steps = self._resettled(steps, start)
+        fit = self._refit(steps, start)
         changes = tuple(
-            replace(change, sudden=change.sudden and lead > 0)
-            for change in self.changes(steps, start)
+            replace(change, sudden=change.sudden and lead > 0) for change in self._changes(fit)
         )
-        others, of_weakest = self._alternative(steps, start)
+        others, of_weakest = self._alternative(fit, start)
         # The noise around the steps that it has chosen flatters them, so the first lead counts too.
         return Proposal(steps, changes, others, min(lead, of_weakest))
 
     def fit_with(self, steps: tuple[Step, ...], smooth: Smoothed) -> Smoothed:
         return self._refit(steps, smooth).smoothed
 
-    def _alternative(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Array, float]:
+    def _alternative(self, fit: Stepped, start: Smoothed) -> tuple[Array, float]:
         """Which steps the best fit with one fewer, or with none, keeps; and the lead over it."""
+        steps = fit.steps
         options = np.unique(
             np.vstack([~np.eye(len(steps), dtype=bool), [False] * len(steps)]), axis=0
         )
         earned = [self._refit(tuple(compress(steps, kept)), start).earned for kept in options]
-        return options[np.argmax(earned)], self._refit(steps, start).earned - max(earned)
+        return options[np.argmax(earned)], fit.earned - max(earned)
 
     def _resettled(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Step, ...]:
         """Move the steps once more, and leave each place and level to one of them."""
@@ -147,7 +148,10 @@ class Search:
         return tuple(replace(step, levels=_own_levels(step, steps)) for step in steps)
 
     def changes(self, steps: tuple[Step, ...], start: Smoothed) -> tuple[Change, ...]:
-        fit = self._refit(steps, start)
+        return self._changes(self._refit(steps, start))
+
+    def _changes(self, fit: Stepped) -> tuple[Change, ...]:
+        steps = fit.steps
         profiles = [self._profile(fit, j) for j in range(len(steps))]
         sudden = [_is_sudden(*both) for both in zip(steps, profiles, strict=True)]
         clear = any(own.lead(STEEP) > _CLEAR for own in compress(profiles, sudden))
@@ -166,6 +170,14 @@ class Search:
     @cached_property
     def _labels(self) -> list[Array]:
         return label_sets(self.basis, self._levels)
+
+    @cached_property
+    def _whole_tracks(self) -> dict[int, Track]:
+        """By axis, through all the levels."""
+        return {
+            axis: Track.of(self.records, self.blur, axis, scaling, self._levels)
+            for axis, scaling in self.axes.items()
+        }
 
     def _choice(self, levels: Array) -> float:
         """The log of the number of choices like that of these levels and one axis."""
@@ -199,6 +211,8 @@ class Search:
         return Stepped(steps, likelihood, fit, evidence(likelihood, fit) - cost)
 
     def _track(self, axis: int, levels: Array) -> Track:
+        if np.array_equal(levels, self._levels):
+            return self._whole_tracks[axis]
         return Track.of(self.records, self.blur, axis, self.axes[axis], levels)
 
     def _proposal(self, fit: Stepped) -> list[Step]:

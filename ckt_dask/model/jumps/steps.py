@@ -24,8 +24,13 @@ def apart(u: Array, place: Array | float, cyclic: bool) -> Array:
 
 def rise(offset: Array, width: Array | float, cyclic: bool) -> Array:
     """From -1/2 to 1/2 around an offset of 0. On a circle it falls back evenly, as a saw does."""
-    # This is tanh(offset / width) / 2, in a third of the time.
-    up = 0.5 - 1 / (1 + np.exp(np.clip(offset * (2 / width), -_SATURATED, _SATURATED)))
+    # This is tanh(offset / width) / 2. In place and through exp, it takes a third of the time.
+    up = offset * (2 / width)
+    np.clip(up, -_SATURATED, _SATURATED, out=up)
+    np.exp(up, out=up)
+    up += 1
+    np.divide(-1, up, out=up)
+    up += 0.5
     return up - offset * np.tanh(0.5 / width) if cyclic else up
 
 
