@@ -221,7 +221,8 @@ class _Series:
     def quick(self) -> Array:
         """By (row, variable), with 0 for a gap."""
         residuals = self.covariates.residuals(self._within_labels(normal_scores(self.sample.y)))
-        return scaled(residuals * ~np.isnan(self.sample.y))
+        residuals[np.isnan(self.sample.y)] = 0
+        return scaled(residuals)
 
     def careful(self, variables: Array) -> Array:
         """As `quick`, for some of the variables, from their real margins."""
@@ -310,10 +311,9 @@ class _Series:
 
     def _remembering(self, order: Array) -> Array:
         """The variables, or of many, those whose size or whose spread has the longest memory."""
-        residuals, units = self.quick[order], self.units.take(order)
-        if residuals.shape[1] <= _MOST_VARIABLES:
-            return np.arange(residuals.shape[1])
-        memory = np.abs(serial.lag_statistics(residuals, units))
+        if self.quick.shape[1] <= _MOST_VARIABLES:
+            return np.arange(self.quick.shape[1])
+        memory = np.abs(serial.lag_statistics(_along(self.quick, order), self.units.take(order)))
         return np.sort(np.argsort(-memory)[:_MOST_VARIABLES])
 
     def _test(self, residuals: Array, order: Array, clock: Clock) -> _Test:
@@ -325,9 +325,10 @@ class _Series:
         # What the covariates say of the scores is for the curve to find.
         scores = fixed.residuals(dependence_scores(residuals, couples))
         units = self.units.take(order)
-        pvalues = serial.serial_pvalues(residuals[order], couples, scores[order], units)
+        ordered = _along(residuals, order)
+        pvalues = serial.serial_pvalues(ordered, couples, _along(scores, order), units)
         best = pvalues.argmin()
-        memories = serial.lag_statistics(residuals[order][:, couples[best]], units)
+        memories = serial.lag_statistics(ordered[:, couples[best]], units)
         return _Test(pvalues[best] * len(couples), couples[best], scores[:, best], memories)
 
     def _without_sorting(self, residuals: Array) -> tuple[Array, Projection]:
@@ -408,6 +409,11 @@ class _Series:
                 "series, so consecutive pairs would give a wrong tau. Use pairs='nearby' (--pairs "
                 "nearby), or shuffle the rows."
             )
+
+
+def _along(values: Array, order: Array) -> Array:
+    """Their rows in this order. Each column stays in one piece, so that sums over it are quick."""
+    return values.T.take(order, axis=1).T
 
 
 def _are_alike(residuals: Array, first: Array) -> Array:

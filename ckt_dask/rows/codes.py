@@ -141,7 +141,16 @@ class Profile:
 
 def suspected_codes(values: np.ndarray) -> list[str]:
     """Return the values that look like codes and stand apart from all the others."""
-    return Profile.of(values).codes()
+    return Profile.of(values).codes() if _may_hold_codes(values) else []
+
+
+def _may_hold_codes(values: np.ndarray) -> bool:
+    """Every code is a whole number, but for those such as 99.99, which lie at an end."""
+    values = np.ascontiguousarray(values)
+    if (values == np.rint(values)).any():
+        return True
+    ends = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    return any(_is_usual_code(end) for end in ends)
 
 
 def is_large_code(value: float) -> bool:

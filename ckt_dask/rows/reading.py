@@ -135,7 +135,8 @@ class Reading:
     def known_covariates(self, rows: Rows) -> Array:
         """As `covariate_values`, with NaN for each gap, even once it is filled."""
         values = self.covariate_values(rows)
-        values[rows.has_gaps(range(values.shape[1]))] = np.nan
+        if rows.gaps is not None:
+            values[rows.has_gaps(range(values.shape[1]))] = np.nan
         return values
 
     def described(self) -> "Reading":

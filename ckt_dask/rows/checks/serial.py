@@ -87,13 +87,14 @@ def _runs_pvalues(scores: Array, n_runs: int, units: Units) -> Array:
     """By column: a chi-square test that the scores' sums over equal runs are as variable as the
     scores. Its degrees of freedom are Satterthwaite's, since the runs may differ in their spread.
     """
-    run = np.arange(len(scores)) * n_runs // len(scores)
     unit = units.label if units.group is None else units.group
-    if unit is not None:
+    if unit is None:
+        starts = (np.arange(n_runs) * len(scores) + n_runs - 1) // n_runs
+    else:
+        run = np.arange(len(scores)) * n_runs // len(scores)
         both, part = np.unique(run * len(unit) + unit, return_inverse=True)
-        run = both // len(unit)
+        starts = np.searchsorted(both // len(unit), np.arange(n_runs))
         scores = sums_by(part, np.ones(len(part))) @ scores
-    starts = np.searchsorted(run, np.arange(n_runs))
     totals = np.add.reduceat(scores, starts)
     squares = np.add.reduceat(scores**2, starts)
     total = np.maximum(squares.sum(axis=0), 1e-12)

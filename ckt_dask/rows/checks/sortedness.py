@@ -62,8 +62,8 @@ def is_sorted_by_a_variable(y: Array, covariates: Array) -> bool:
     """Or by their total, and perhaps after a covariate, as an expanded table of counts is."""
     with np.errstate(over="ignore", invalid="ignore"):
         # Equal totals may differ in their last bits.
-        total = y.sum(axis=1).astype(np.float32)
-    repeats = np.mean(covariates[1:] == covariates[:-1], axis=0)
+        total = np.asfortranarray(y).sum(axis=1).astype(np.float32)
+    repeats = np.array([np.mean(own[1:] == own[:-1]) for own in covariates.T])
     # Of several that come in stretches, the last to be sorted on has the shortest.
     stretched = np.flatnonzero(repeats > 1 / 2)
     outer = [covariates[:, stretched[repeats[stretched].argmin()]]] if len(stretched) else []
@@ -90,9 +90,11 @@ def _segments(residuals: Array) -> Array:
     """The number of each row's segment, by binary segmentation at the clearest steps."""
     segment = np.zeros(len(residuals), np.int64)
     for _ in range(min(len(residuals) // _ROWS_PER_STEP, _MOST_STEPS)):
-        sums = np.cumsum(scaled(residuals - means_by(segment, residuals)[segment]), axis=0)
-        size = np.bincount(segment)[segment]
-        before = np.arange(1, len(segment) + 1) - np.searchsorted(segment, segment)
+        means = means_by(segment, residuals).T.take(segment, axis=1).T
+        sums = np.cumsum(scaled(residuals - means), axis=0)
+        sizes = np.bincount(segment)
+        size = sizes[segment]
+        before = np.arange(1, len(segment) + 1) - (np.cumsum(sizes) - sizes)[segment]
         errors = np.sqrt(np.maximum(before * (size - before), 1) / size)
         clearness = np.abs(sums).max(axis=1) / errors
         if clearness.max() < _CLEAR_STEP:
