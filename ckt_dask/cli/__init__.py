@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from importlib import import_module
+from types import ModuleType
 
 from ckt_dask.cli.parser import build_parser, complete_arguments
 from ckt_dask.cli.reporting import run_reported
@@ -24,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 0
     with _collecting_seldom() if argv is None else nullcontext():
-        return run_reported(lambda: _run(args), args.debug)
+        return run_reported(lambda: _run(args, alone=argv is None), args.debug)
 
 
 @contextmanager
@@ -43,7 +44,28 @@ def _collecting_seldom() -> Iterator[None]:
         gc.set_threshold(*thresholds)
 
 
-def _run(args: Namespace) -> None:
+@contextmanager
+def _never_collected() -> Iterator[None]:
+    """What is made inside is never searched for garbage. This too is only for our own process."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _command(name: str) -> ModuleType:
+    if name != "simulate":
+        # Python 3.11 maps and unmaps a page at each call that crosses the end of its stack's
+        # memory. From deep inside other imports, that can double the time that this one takes.
+        import_module("scipy.stats")
+    folder = "portfolios." * (name in ("matrix", "copula", "forecast"))
+    return import_module(f"ckt_dask.cli.{folder}{name}")
+
+
+def _run(args: Namespace, alone: bool) -> None:
+    """`alone` says that the process runs nothing else."""
     # These load only now, so that the help needs none of the libraries.
     from ckt_dask.files.remote.address import locate
     from ckt_dask.files.remote.settings import read_storage_options
@@ -54,7 +76,8 @@ def _run(args: Namespace) -> None:
         path = getattr(args, name, None)
         setattr(args, name, None if path is None else locate(path, options))
     args.files = [locate(path, options) for path in getattr(args, "files", ())]
-    folder = "portfolios." * (args.command in ("matrix", "copula", "forecast"))
+    with _never_collected() if alone else nullcontext():
+        command = _command(args.command)
     with redirect_stdout(StandardOutput(sys.stdout)):
-        import_module(f"ckt_dask.cli.{folder}{args.command}").run(args)
+        command.run(args)
         sys.stdout.flush()
