@@ -181,7 +181,9 @@ def methods(report: Report, options: argparse.Namespace) -> None:
 
 def command(report: Report, options: argparse.Namespace) -> None:
     def run(*words: object, **settings: str) -> None:
-        command, environment = list(map(str, words)), os.environ | settings
+        # As in an installed package, the modules' bytecode is kept from one run to the next.
+        bytecode = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": f"{folder}/bytecode"}
+        command, environment = list(map(str, words)), os.environ | bytecode | settings
         subprocess.run(command, check=True, capture_output=True, env=environment)
 
     python, ckt = sys.executable, Path(sys.executable).with_name("ckt")
@@ -192,6 +194,7 @@ def command(report: Report, options: argparse.Namespace) -> None:
         run(ckt, "simulate", "reference", "--rows", options.rows, "--out", path)
         # The first run compiles the loops.
         run(ckt, "fit", small, *columns)
+        run(python, "-c", _READ_AND_CORRELATE, small)
         rows = []
         for n_rows, own, target, repeats in ((options.rows, path, 1.5, 1), (600, small, 1.8, 5)):
             theirs = median_seconds(partial(run, python, "-c", _READ_AND_CORRELATE, own), repeats)
@@ -202,11 +205,11 @@ def command(report: Report, options: argparse.Namespace) -> None:
             lambda: run(ckt, "fit", small, *columns, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))
         )
         rows.append(timing("The first of those, over a later one", first, ours, 3))
-    numpy = timed(lambda: run(python, "-c", "import numpy"), repeats=10)
-    rows += [
-        timing('python -c "import numpy"', numpy, numpy),
-        timing("ckt --help", timed(lambda: run(ckt, "--help"), repeats=10), numpy, 2),
-    ]
+        numpy = timed(lambda: run(python, "-c", "import numpy"), repeats=10)
+        rows += [
+            timing('python -c "import numpy"', numpy, numpy),
+            timing("ckt --help", timed(lambda: run(ckt, "--help"), repeats=10), numpy, 2),
+        ]
     report.table("Whole processes, on a CSV file", rows)
 
 
