@@ -1,6 +1,8 @@
 """Keep the rows of Z, y, weights, groups and time beside each other."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
 
 import dask
 import pandas as pd
@@ -12,7 +14,19 @@ from ckt_dask.execution.runner import task
 from ckt_dask.rows.columns import Table
 
 
-def frame_partitions(inputs: dict[str, Table]) -> dict[str, list[Delayed]]:
+@dataclass(frozen=True)
+class Cut:
+    """Some columns of a frame's `partitions`. `names` maps their names there to the user's."""
+
+    partitions: list[Delayed]
+    names: dict[str, Hashable]
+
+    def map(self, read: Callable[[pd.DataFrame], Any]) -> list[Delayed]:
+        """One task cuts a partition and reads it: on a cluster, a task costs more than a cut."""
+        return [task(_read_cut, part, names=self.names, read=read) for part in self.partitions]
+
+
+def frame_partitions(inputs: dict[str, Table]) -> dict[str, Cut]:
     """The partitions of each input that is a Dask frame or series.
 
     Dask optimises each cut of a frame alone, so a merge or a shuffle behind them would run once
@@ -21,7 +35,7 @@ def frame_partitions(inputs: dict[str, Table]) -> dict[str, list[Delayed]]:
     """
     lazy = {name: data for name, data in inputs.items() if dask.is_dask_collection(data)}
     frames = {name: data for name, data in lazy.items() if not is_dask_array(data)}
-    partitions: dict[str, list[Delayed]] = {}
+    partitions: dict[str, Cut] = {}
     for aligned in _co_aligned(frames):
         partitions |= _computed_once(aligned)
     return partitions
@@ -44,7 +58,7 @@ def _co_aligned(frames: dict[str, Table]) -> list[dict[str, Table]]:
     return aligned_sets
 
 
-def _computed_once(aligned: dict[str, Table]) -> dict[str, list[Delayed]]:
+def _computed_once(aligned: dict[str, Table]) -> dict[str, Cut]:
     import dask.dataframe as dd
 
     tables, names = [], {}
@@ -54,12 +68,14 @@ def _computed_once(aligned: dict[str, Table]) -> dict[str, list[Delayed]]:
         names[name] = {new: old for old, new in unique.items()}
         tables.append(table.rename(columns=unique))
     parts = dd.concat(tables, axis=1, ignore_unknown_divisions=True).to_delayed()
-    return {name: [task(_cut, part, names=names[name]) for part in parts] for name in aligned}
+    return {name: Cut(parts, names[name]) for name in aligned}
 
 
-def _cut(part: pd.DataFrame, names: dict[str, Hashable]) -> pd.DataFrame:
+def _read_cut(
+    part: pd.DataFrame, names: dict[str, Hashable], read: Callable[[pd.DataFrame], Any]
+) -> Any:
     # By name, because files can order their columns differently.
-    return part[list(names)].set_axis(list(names.values()), axis=1)
+    return read(part[list(names)].set_axis(list(names.values()), axis=1))
 
 
 def check_same_order(inputs: dict[str, Table]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ckt_dask.loops.cells import grow_tree, locate
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places, places_of
-from ckt_dask.rows.tables import Points
+from ckt_dask.rows.tables import Points, distinct
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Cells:
     def edges(self, level: int, low: float, high: float) -> Array:
         """Along a single axis, the upper end of each of a level's cells that ends in a range."""
         cuts = self.threshold[self.axis >= 0]
-        cuts = np.unique(cuts[(low <= cuts) & (cuts < high)])
+        cuts = distinct(cuts[(low <= cuts) & (cuts < high)])
         # A cut of another level leaves the next one in the same cell.
         cell = self.locate(np.full(len(cuts) + 1, level), np.append(cuts, high)[:, None])
         return cuts[np.diff(cell) != 0]

@@ -17,7 +17,7 @@ from ckt_dask.execution.room import Room
 from ckt_dask.execution.runner import Runner, at_once, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
-from ckt_dask.rows.alignment import check_same_order, frame_partitions
+from ckt_dask.rows.alignment import Cut, check_same_order, frame_partitions
 from ckt_dask.rows.assembly import Gaps, assemble_block, assemble_counted
 from ckt_dask.rows.checks.filling import Filler
 from ckt_dask.rows.checks.handling import AS_THEY_CAME, Handling
@@ -386,9 +386,9 @@ def _types(Z: Table) -> pd.DataFrame:
 
 
 def _partitions(runner: Runner, data: Table, read: Callable[[Table], Columns]) -> list[Delayed]:
-    """`data` is in memory, a Dask array, or the list of a Dask frame's partitions."""
-    if isinstance(data, list):
-        return [task(read, part) for part in data]
+    """`data` is in memory, a Dask array, or a cut of a Dask frame."""
+    if isinstance(data, Cut):
+        return data.map(read)
     if dask.is_dask_collection(data):
         whole_rows = data.rechunk({1: -1}) if data.ndim == 2 and data.numblocks[1] > 1 else data
         # Unoptimised, so that Z and y cut from one array share its tasks.

@@ -11,7 +11,7 @@ from ckt_dask.loops.pooling import COUNT, N_SUMS, SQUARE, TOTAL, add_rows
 from ckt_dask.loops.vectors import WIDTH
 from ckt_dask.pairs.nearby.halos import Nearness
 from ckt_dask.pairs.tally import Counter, RowSums
-from ckt_dask.rows.tables import Rows
+from ckt_dask.rows.tables import Rows, distinct
 
 # A shorter span saves less than it costs to set up.
 _FEWEST_ROWS = 16_384
@@ -46,7 +46,7 @@ def count_span(counter: Counter, block: Rows, span: Span, k: int) -> None:
 
     edges = counter.request.cells.edges(level, z[0], z[-1])
     past = np.searchsorted(z, edges, "right")
-    ends = np.unique(np.r_[0, k, n_own, past, cut_runs(z, edges, past, k)].clip(0, n_own))
+    ends = distinct(np.r_[0, k, n_own, past, cut_runs(z, edges, past, k)].clip(0, n_own))
     starts, n_runs = ends[:-1], len(ends) - 1
     sums, moments = np.zeros((n_runs, COUNT + 1)), np.zeros((n_runs, N_SUMS, N_SUMS))
     midpoint, load = np.empty((n_runs, 1)), np.empty((n_runs, 4))

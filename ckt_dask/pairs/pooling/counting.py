@@ -136,10 +136,13 @@ class CountedPairs:
             build = tile.build_plain if request.is_plain and tile.build_plain else tile.build
             if not self.labels.are_signs:
                 build = partial(LabelledTile, build=build, labels=self.labels)
-            both = task(_count, *tile.inputs, build=build, request=request)
-            tally, *unsettled = unpack(both, 1 + request.variance * len(tile.owners))
+            count = partial(task, build=build, request=request)
+            if not (request.variance and tile.owners):
+                tallies.append(count(_count_alone, *tile.inputs))
+                continue
+            tally, *unsettled = unpack(count(_count, *tile.inputs), 1 + len(tile.owners))
             tallies.append(tally)
-            for owner, sums in zip(tile.owners, unsettled, strict=False):
+            for owner, sums in zip(tile.owners, unsettled, strict=True):
                 shared[owner].append(sums)
         return tallies + [task(settle, parts, request=request) for parts in shared.values()]
 
@@ -227,6 +230,11 @@ def _count(
 ) -> tuple[Tally | RowSums, ...]:
     tally, unsettled = count_tile(build(*inputs), request)
     return tally, *unsettled
+
+
+def _count_alone(*inputs: Any, build: Callable[..., Tile], request: Request) -> Tally:
+    """For a tile that leaves no rows' sums to be settled."""
+    return count_tile(build(*inputs), request)[0]
 
 
 def _totals(pool: Pool) -> Totals:
