@@ -1,7 +1,6 @@
 """Say, as early as it can be known, that the rows will not fit in memory."""
 
 from functools import cached_property
-from typing import Any
 
 from dask.utils import format_bytes
 
@@ -14,18 +13,18 @@ _ALWAYS_FITS = 100e6
 
 
 class Room:
-    """Watches the facts of an input's partitions, each of whose rows will take `width` numbers."""
+    """Counts the rows of an input's partitions, each of whose rows will take `width` numbers."""
 
     def __init__(self, runner: Runner, n_partitions: int, width: int) -> None:
         self._runner, self._n_partitions, self._width = runner, n_partitions, width
         self._sizes: list[int] = []
         self._told = False
 
-    def __call__(self, result: Any) -> None:
-        if isinstance(result, dict) and result.get("input") == "y":
-            self._sizes.append(result["rows"])
-            if len(self._sizes) >= min(3, self._n_partitions):
-                self.check(sum(self._sizes) * self._n_partitions // len(self._sizes))
+    def add_partition(self, n_rows: int) -> None:
+        """The first few partitions tell the size of the whole."""
+        self._sizes.append(n_rows)
+        if len(self._sizes) >= min(3, self._n_partitions):
+            self.check(sum(self._sizes) * self._n_partitions // len(self._sizes))
 
     def check(self, n_rows: int) -> None:
         needed = 8.0 * self._width * n_rows

@@ -300,15 +300,16 @@ def read_source(
 
     edges = {name: np.cumsum([0, *(fact.n_rows for fact in facts[name])]) for name in facts}
     n_input = _common_length(edges)
+    no_rows = types.iloc[:0]
+    typed = {name: no_rows.take(at, axis=1) for name, (_, at) in parts_of_z.items()}
     described = {
-        name: with_levels(own, facts[name], types.iloc[:0, positions], n_input, name != "Z")
-        for name, (own, positions) in parts_of_z.items()
+        name: with_levels(own, facts[name], typed[name], n_input, name != "Z")
+        for name, (own, _) in parts_of_z.items()
     }
     check_filled(names["y"], facts["y"], n_input)
     for name in sorted({"time", "counts"} & set(facts)):
         check_filled([name], facts[name], n_input)
-    own_types = types.iloc[:0, covariates.positions]
-    return Source(runner, parts, facts, edges, described, own_types, names, held, span, in_runs)
+    return Source(runner, parts, facts, edges, described, typed["Z"], names, held, span, in_runs)
 
 
 def _names(role: str, data: Table, widths: dict[str, int]) -> list[str]:
@@ -349,9 +350,15 @@ def _read(
     describers = [
         partial(facts_of, name=name, periods=periods) for name in lazy for _ in lazy[name]
     ]
+
+    def watch(result: object) -> None:
+        # Only the variables' facts have orders.
+        if room is not None and isinstance(result, Facts) and result.orders:
+            room.add_partition(result.n_rows)
+
     kept = list(chain(*lazy.values()))
     if held:
-        kept, seen = runner.persist_and_describe("Reading", kept, describers, room)
+        kept, seen = runner.persist_and_describe("Reading", kept, describers, watch)
     else:
         seen = [at_once(f, part) for f, part in zip(describers, kept, strict=True)]
 

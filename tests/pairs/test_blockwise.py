@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from itertools import count, pairwise
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -171,6 +172,19 @@ def test_rows_that_do_not_fit_suggest_blockwise_pairs(monkeypatch):
         SplineCKT(pairs="blockwise").fit(z, y)
         monkeypatch.setattr(runner, "free_memory", lambda: 2e6)
         SplineCKT().fit(z, y)
+
+
+def test_rows_that_will_not_fit_are_announced_before_all_are_read(monkeypatch):
+    monkeypatch.setattr(room, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(runner, "free_memory", lambda: 200e3)
+    z, y = (da.from_array(a, 100) for a in datasets.simulate("reference", 4000))
+    read = []
+    y = y.map_blocks(lambda block: read.append(len(block)) or block, meta=np.empty((0, 2)))
+    with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
+        warnings.simplefilter("error")
+        with pytest.raises(UserWarning, match="about 4,000 rows"):
+            SplineCKT().fit(z, y)
+    assert sum(read) < 4000
 
 
 def test_a_blockwise_model_saves_with_its_parameters(weather, tmp_path):
