@@ -48,12 +48,16 @@ class Pairing:
     """A pair mode, applied to some rows. `n_pairs` is a guess, known before any row moves."""
 
     description: str
-    remedy: str
     n_pairs: float
     reach: Reach
 
     def __init__(self, rows: PreparedRows) -> None:
         self.rows, self.blocks = rows, list[Delayed]()
+
+    @property
+    def remedy(self) -> str:
+        """What a user can do to get more pairs."""
+        return "pass more rows"
 
     def arrange(self, listed: bool) -> None:
         """Move the rows into order. `listed` says that the pairs will be written down."""

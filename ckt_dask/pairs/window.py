@@ -95,10 +95,13 @@ class WindowPairing(Pairing):
         self.reach = Reach(bandwidth)
         widths = show_widths(bandwidth)
         self.description = f"{name}, {mode.kernel} kernel, bandwidth {widths}{show_lag(min_lag)}"
-        self.remedy = f"raise bandwidth from {widths}, or use pairs='nearby'"
         self.n_candidates, self.n_pairs = self.window.guess_pairs(survey.sample)
         if rows.dependent and self.n_candidates < _FEW_PAIRS:
             self.window = replace(self.window, slab=0.0)
+
+    @property
+    def remedy(self) -> str:
+        return f"raise bandwidth from {show_widths(self.window.bandwidth)}, or use pairs='nearby'"
 
 
 def _bandwidth(mode: AllPairs | ConsecutivePairs, rows: PreparedRows) -> Array:

@@ -68,7 +68,8 @@ class PreparedRows:
         if min(rate, 1) > self.survey.whole_rate:
             sample = task(concatenate, [pick(block) for block in self.reading.blocks])
         else:
-            sample = pick(self.survey.whole)
+            sample = self.survey.whole
+            sample = pick(sample) if rate < 1 or self.reading.expansion else sample
             sample = sample if self.stretches is None else task(self.stretches.mark, sample)
         return task(mixed, sample) if self.reading.expansion else sample
 

@@ -21,6 +21,14 @@ def test_a_code_in_an_array_is_refused_unless_it_is_meant():
     assert SplineCKT(as_is="X2").fit(Z, y).n_rows_ == 500
 
 
+@pytest.mark.parametrize("code", [99.99, -99.9, 1e20])
+def test_a_code_is_found_where_no_value_is_a_whole_number(code):
+    table = independent(500)
+    table.loc[::25, "b"] = code
+    with pytest.raises(InputError, match="'X2' holds"):
+        SplineCKT().fit(table["z"].to_numpy(), table[list(AB)].to_numpy())
+
+
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_zeros_before_a_listing_are_refused_unless_they_are_meant(shuffled):
     table = independent(600).assign(day=pd.date_range("2020-01-01", periods=600))

@@ -8,6 +8,8 @@ from ckt_dask.loops.compiled import Array
 
 # How closely the percentiles must follow a straight line: normal ones reach 0.97, exponential 0.9.
 _STRAIGHT_ENOUGH = 0.94
+# In widths of a warp: far beyond the end of any scaling, and small enough to be squared.
+_FARTHEST = 1e150
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,13 @@ def scalings(percentiles: Array, periods: Array, unskew: bool) -> tuple[Scaling,
 
 
 def _warp(z: Array, centre: float, width: float) -> Array:
-    return np.arcsinh((z - centre) / width) if width else z
+    return _arcsinh((z - centre) / width) if width else z
+
+
+def _arcsinh(x: Array) -> Array:
+    """NumPy's own takes three times as long, to keep digits near 0 that a scaling loses anyway."""
+    size = np.minimum(np.abs(x), _FARTHEST)
+    return np.copysign(np.log(size + np.sqrt(size * size + 1)), x)
 
 
 def _straightener(percentiles: Array) -> tuple[float, float]:
@@ -63,7 +71,7 @@ def _straightener(percentiles: Array) -> tuple[float, float]:
     centres = distinct[[0, len(distinct) // 2, -1]]
     widths = span * 0.5 ** np.arange(1, 30)
     # By (width, centre, percentile), so the mildest warps come first.
-    warped = np.arcsinh((distinct - centres[:, None]) / widths[:, None, None])
+    warped = _arcsinh((distinct - centres[:, None]) / widths[:, None, None])
     scores = _straightness(warped)
     first_good = int(np.argmax(scores >= scores.max() - 0.02))
     width, centre = divmod(first_good, len(centres))

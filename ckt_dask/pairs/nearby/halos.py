@@ -76,8 +76,9 @@ class Halo:
 
 
 def find_halos(runner: Runner, edges: list[Delayed], nearness: Nearness) -> list[Delayed]:
-    halos = task(_halos, edges, nearness=nearness)
-    return runner.persist("Linking blocks", unpack(halos, len(edges)))
+    halos = unpack(task(_halos, edges, nearness=nearness), len(edges))
+    # A lone block's halo costs less to find at each use than a stage of its own does.
+    return halos if len(edges) == 1 else runner.persist("Linking blocks", halos)
 
 
 def own_halo(rows: Rows, nearness: Nearness) -> Halo:

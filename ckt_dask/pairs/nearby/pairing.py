@@ -72,7 +72,7 @@ class NearbyPairing(Pairing):
         reach = np.where(periods > 0, np.minimum(reach, 0.499999 * periods), reach)
         return Nearness(self.k, reach, int(self._mode.min_lag), periods, self.rows.matching)
 
-    @cached_property
+    @property
     def remedy(self) -> str:
         return f"raise max_distance from {show_widths(self.nearness.reach)}, or set it to None"
 

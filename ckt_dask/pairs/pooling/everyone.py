@@ -31,7 +31,7 @@ _RANK_BINS = 1024
 
 
 class _Everyone(Pairing):
-    description, remedy, reach = "all", "pass more rows", Reach()
+    description, reach = "all", Reach()
 
 
 class EveryPair(CountedPairs):

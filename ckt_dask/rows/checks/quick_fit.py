@@ -7,7 +7,6 @@ estimate.
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
@@ -24,7 +23,7 @@ def rank_shares(values: Array) -> Array:
     order = np.argsort(values)
     ordered = values[order]
     # Missing values come last.
-    n_known = np.searchsorted(ordered, np.nan)
+    n_known = int(np.searchsorted(ordered, np.nan))
     ordered = ordered[:n_known]
     rises = ordered[1:] != ordered[:-1]
     if rises.all():
@@ -50,20 +49,37 @@ def n_smooth_columns(n_rows: int, n_covariates: int) -> int:
 def columns_of(values: Array, is_label: bool, n_smooth: int) -> Array:
     """A category's dummies, or a number's normal score and the slowest cosines of its rank."""
     if is_label:
-        labels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-        commonest = labels[np.argsort(-counts, kind="stable")[:MOST_LABELS]]
-        return 1.0 * (values[:, None] == commonest)
-    shares = rank_shares(values)
-    columns = chebvander(np.cos(np.pi * shares), n_smooth - 1)
-    columns[:, 0] = special.ndtri(shares)
-    return columns
+        return _dummies(values)
+    return _smooth_columns(values, np.empty((n_smooth, len(values))))
 
 
 def additive_columns(covariates: Array, is_label: Sequence[bool]) -> list[Array]:
     """The columns of each covariate, from their values by (row, covariate)."""
-    n_smooth = n_smooth_columns(*covariates.shape)
-    both = zip(covariates.T, is_label, strict=True)
-    return [columns_of(values, label, n_smooth) for values, label in both]
+    n_rows, n_covariates = covariates.shape
+    # One large array gets its memory from the system much sooner than several smaller ones do.
+    room = np.empty((n_covariates, n_smooth_columns(n_rows, n_covariates), n_rows))
+    each = zip(covariates.T, is_label, room, strict=True)
+    return [_dummies(own) if label else _smooth_columns(own, out) for own, label, out in each]
+
+
+def _dummies(values: Array) -> Array:
+    labels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    commonest = labels[np.argsort(-counts, kind="stable")[:MOST_LABELS]]
+    return 1.0 * (values[:, None] == commonest)
+
+
+def _smooth_columns(values: Array, out: Array) -> Array:
+    """Fill `out`, by (column, row), and return it by (row, column)."""
+    shares = rank_shares(values)
+    out[0] = special.ndtri(shares)
+    # Each cosine follows from the two before it, by Chebyshev's recurrence.
+    twice_slowest = 2 * np.cos(np.pi * shares)
+    before, last = twice_slowest / 2, np.ones(len(shares))
+    for cosine in out[1:]:
+        np.multiply(twice_slowest, last, out=cosine)
+        cosine -= before
+        before, last = last, cosine
+    return out.T
 
 
 class Projection:
