@@ -296,7 +296,7 @@ def losing_a_worker(client, task, after, tmp_path):
     ("task", "after", "model"),
     [
         ("sort_block", 0, SplineCKT()),
-        ("count", 1, SplineCKT(pairs="blockwise")),
+        ("count_alone", 1, SplineCKT(pairs="blockwise")),
         ("count", 1, SplineCKT(pairs="all")),
         ("proximal_step", 5, exact_logit()),
         ("grow_members", 0, ForestCKT(n_estimators=8)),
