@@ -24,6 +24,9 @@ DType: TypeAlias = np.dtype | pd.api.extensions.ExtensionDtype
 Level = tuple[Hashable, ...]
 # Floats hold whole numbers exactly up to here.
 _LARGEST_COUNT = 1e15
+# A sample that outlives a fit may be all of so few rows, and must not follow the user's later
+# changes to them. More rows are used where they lie, which saves their memory and a pass.
+_COPIED_ROWS = 65_536
 
 
 @dataclass(frozen=True)
@@ -172,8 +175,10 @@ def _is_plain(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> bool:
 def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Columns:
     """`labels` has the combinations of the categories that occur, with None for a missing one."""
     if _is_plain(frame, kinds):
-        # An array that was passed whole is not copied.
-        values = np.ascontiguousarray(frame.to_numpy())
+        copy = True if len(frame) <= _COPIED_ROWS else None
+        values = np.array(frame.to_numpy(), order="C", copy=copy).view()
+        # Whether it is the user's array or not, so that no loop is compiled for both.
+        values.flags.writeable = False
         if not np.isinf(values).any():
             return Columns(values, None, [()])
     numbers: list[Array] = []

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 from ckt_dask import AllPairs, make_pairs
+from ckt_dask.rows.columns import as_frame, read_covariates
 from tests import naive
 from tests.pairs.cases import (
     arguments,
@@ -228,3 +229,11 @@ def test_the_input_is_left_as_it_was():
     mode = mode_for("nearby", "")
     pairs = make_pairs(*columns[:2], mode, *columns[2:], cyclic={0: 1})
     assert_same_pairs(pairs, expected_pairs(draw("cyclic missing weights groups"), mode), (1,))
+
+
+@pytest.mark.parametrize(("n_rows", "in_place"), [(100, False), (70_000, True)])
+def test_only_a_large_array_is_read_in_place_and_it_stays_writable(n_rows, in_place):
+    Z = np.zeros((n_rows, 2))
+    read = read_covariates(as_frame(Z), [("a", "number"), ("b", "number")])
+    assert np.shares_memory(read.values, Z) == in_place
+    assert Z.flags.writeable
