@@ -22,7 +22,7 @@ from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
 from ckt_dask.errors import InputError
-from ckt_dask.execution.local import layers_of, run_locally
+from ckt_dask.execution.local import QUICK, layers_of, run_locally
 from ckt_dask.execution.progress import Progress
 from ckt_dask.execution.workers import check_extra, check_workers, this_worker
 from ckt_dask.extras import Extra
@@ -67,7 +67,7 @@ def _name_of(function: Callable[..., Any]) -> str:
 
 def at_once(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
     """A quick task that goes ahead of all others, while its large input is still in memory."""
-    return _task(partial(function, **constants), inputs, priority=1)
+    return _task(partial(function, **constants), inputs, **QUICK)
 
 
 def unpack(whole: Delayed, length: int) -> list[Delayed]:
@@ -134,6 +134,7 @@ class Runner:
         if self.client:
             check_workers(self.client)
         _SINGLE_BLAS.acquire()
+        self._progress.start()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
@@ -274,6 +275,7 @@ class Runner:
             if watch is not None:
                 watch(result)
 
+        self._progress.show(stage, 0, len(tasks))
         with on_callers_behalf():
             return run_locally(self._scheduler, tasks, finished)
 

@@ -24,6 +24,9 @@ DType: TypeAlias = np.dtype | pd.api.extensions.ExtensionDtype
 Level = tuple[Hashable, ...]
 # Floats hold whole numbers exactly up to here.
 _LARGEST_COUNT = 1e15
+# A sample that outlives a fit may be all of so few rows, and must not follow the user's later
+# changes to them. More rows are used where they lie, which saves their memory and a pass.
+_COPIED_ROWS = 65_536
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,10 @@ def as_frame(data: Table, what: str = "Z") -> pd.DataFrame:
         if array.ndim > 2:
             raise InputError(f"{what} has shape {array.shape}. Pass one row per observation.")
         data = pd.DataFrame(array, copy=False)
-    if any(types.is_complex_dtype(dtype) for dtype in data.dtypes):
+    dtypes = data.dtypes.tolist()
+    if any(types.is_complex_dtype(dtype) for dtype in dtypes):
         raise InputError(f"Complex data not supported: {what} has no order. Pass real numbers.")
-    if not any(types.is_object_dtype(dtype) or _is_swapped(dtype) for dtype in data.dtypes):
+    if not any(types.is_object_dtype(dtype) or _is_swapped(dtype) for dtype in dtypes):
         return data
     return pd.concat([_typed(column) for _, column in data.items()], axis=1)
 
@@ -162,8 +166,21 @@ def _stacked(columns: list[Array], n_rows: int) -> Array:
     return np.column_stack(columns) if columns else np.empty((n_rows, 0))
 
 
+def _is_plain(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> bool:
+    """Whether there are columns, and none of them needs converting."""
+    both = zip(kinds, frame.dtypes, strict=True)
+    return bool(kinds) and all(kind == "number" and own == np.float64 for (_, kind), own in both)
+
+
 def read_covariates(frame: pd.DataFrame, kinds: Sequence[tuple[str, str]]) -> Columns:
     """`labels` has the combinations of the categories that occur, with None for a missing one."""
+    if _is_plain(frame, kinds):
+        copy = True if len(frame) <= _COPIED_ROWS else None
+        values = np.array(frame.to_numpy(), order="C", copy=copy).view()
+        # Whether it is the user's array or not, so that no loop is compiled for both.
+        values.flags.writeable = False
+        if not np.isinf(values).any():
+            return Columns(values, None, [()])
     numbers: list[Array] = []
     codes: Array | None = None
     labels: list[Level] = [()]

@@ -17,7 +17,7 @@ from ckt_dask.execution.room import Room
 from ckt_dask.execution.runner import Runner, at_once, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
-from ckt_dask.rows.alignment import check_same_order, frame_partitions
+from ckt_dask.rows.alignment import Cut, check_same_order, frame_partitions
 from ckt_dask.rows.assembly import Gaps, assemble_block, assemble_counted
 from ckt_dask.rows.checks.filling import Filler
 from ckt_dask.rows.checks.handling import AS_THEY_CAME, Handling
@@ -135,7 +135,8 @@ class Reading:
     def known_covariates(self, rows: Rows) -> Array:
         """As `covariate_values`, with NaN for each gap, even once it is filled."""
         values = self.covariate_values(rows)
-        values[rows.has_gaps(range(values.shape[1]))] = np.nan
+        if rows.gaps is not None:
+            values[rows.has_gaps(range(values.shape[1]))] = np.nan
         return values
 
     def described(self) -> "Reading":
@@ -299,15 +300,16 @@ def read_source(
 
     edges = {name: np.cumsum([0, *(fact.n_rows for fact in facts[name])]) for name in facts}
     n_input = _common_length(edges)
+    no_rows = types.iloc[:0]
+    typed = {name: no_rows.take(at, axis=1) for name, (_, at) in parts_of_z.items()}
     described = {
-        name: with_levels(own, facts[name], types.iloc[:0, positions], n_input, name != "Z")
-        for name, (own, positions) in parts_of_z.items()
+        name: with_levels(own, facts[name], typed[name], n_input, name != "Z")
+        for name, (own, _) in parts_of_z.items()
     }
     check_filled(names["y"], facts["y"], n_input)
     for name in sorted({"time", "counts"} & set(facts)):
         check_filled([name], facts[name], n_input)
-    own_types = types.iloc[:0, covariates.positions]
-    return Source(runner, parts, facts, edges, described, own_types, names, held, span, in_runs)
+    return Source(runner, parts, facts, edges, described, typed["Z"], names, held, span, in_runs)
 
 
 def _names(role: str, data: Table, widths: dict[str, int]) -> list[str]:
@@ -323,10 +325,12 @@ def _names(role: str, data: Table, widths: dict[str, int]) -> list[str]:
 def _read_covariates(
     covariates: Covariates, positions: list[int], adjusted: bool, data: Table
 ) -> Columns:
+    if not adjusted and len(positions) == n_columns(data):
+        return covariates.read(data)
     frame = as_frame(data)
     if adjusted and covariates.categorical:
         return read_labels(frame.iloc[:, positions[0]], MAX_LEVELS + 1)
-    return covariates.read(frame if len(positions) == frame.shape[1] else frame.iloc[:, positions])
+    return covariates.read(frame.iloc[:, positions])
 
 
 def _common_length(edges: dict[str, Array]) -> int:
@@ -346,9 +350,15 @@ def _read(
     describers = [
         partial(facts_of, name=name, periods=periods) for name in lazy for _ in lazy[name]
     ]
+
+    def watch(result: object) -> None:
+        # Only the variables' facts have orders.
+        if room is not None and isinstance(result, Facts) and result.orders:
+            room.add_partition(result.n_rows)
+
     kept = list(chain(*lazy.values()))
     if held:
-        kept, seen = runner.persist_and_describe("Reading", kept, describers, room)
+        kept, seen = runner.persist_and_describe("Reading", kept, describers, watch)
     else:
         seen = [at_once(f, part) for f, part in zip(describers, kept, strict=True)]
 
@@ -383,15 +393,18 @@ def _types(Z: Table) -> pd.DataFrame:
 
 
 def _partitions(runner: Runner, data: Table, read: Callable[[Table], Columns]) -> list[Delayed]:
-    """`data` is in memory, a Dask array, or the list of a Dask frame's partitions."""
-    if isinstance(data, list):
-        return [task(read, part) for part in data]
+    """`data` is in memory, a Dask array, or a cut of a Dask frame."""
+    if isinstance(data, Cut):
+        return data.map(read)
     if dask.is_dask_collection(data):
         whole_rows = data.rechunk({1: -1}) if data.ndim == 2 and data.numblocks[1] > 1 else data
         # Unoptimised, so that Z and y cut from one array share its tasks.
         return [task(read, part) for part in whole_rows.to_delayed(optimize_graph=False).ravel()]
-    size, rows = runner.block_rows(len(data)), data.iloc if hasattr(data, "iloc") else data
-    return [task(read, data=rows[i : i + size]) for i in range(0, max(len(data), 1), size)]
+    size = runner.block_rows(len(data))
+    if len(data) <= size:
+        return [at_once(read, data=data)]
+    rows = data.iloc if hasattr(data, "iloc") else data
+    return [task(read, data=rows[i : i + size]) for i in range(0, len(data), size)]
 
 
 def _cuts(edges: Array, size: int, span: int) -> list[int]:

@@ -7,7 +7,6 @@ estimate.
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
@@ -21,17 +20,25 @@ MOST_LABELS = 50
 
 def rank_shares(values: Array) -> Array:
     """Each value's midrank as a share of the known values, and 1/2 for a missing one."""
-    known = ~np.isnan(values)
-    _, same, counts = np.unique(values[known], return_inverse=True, return_counts=True)
-    midranks = np.cumsum(counts) - counts / 2
+    order = np.argsort(values)
+    ordered = values[order]
+    # Missing values come last.
+    n_known = int(np.searchsorted(ordered, np.nan))
+    ordered = ordered[:n_known]
+    rises = ordered[1:] != ordered[:-1]
+    if rises.all():
+        midranks = np.arange(0.5, n_known)
+    else:
+        edges = np.concatenate([[0], np.flatnonzero(rises) + 1, [n_known]])
+        midranks = np.repeat((edges[:-1] + edges[1:]) / 2, np.diff(edges))
     shares = np.full(len(values), 0.5)
-    shares[known] = midranks[same] / max(known.sum(), 1)
+    shares[order[:n_known]] = midranks / max(n_known, 1)
     return shares
 
 
 def normal_scores(y: Array) -> Array:
     """By (row, variable). A missing value gets 0."""
-    return np.column_stack([special.ndtri(rank_shares(column)) for column in y.T])
+    return np.array([special.ndtri(rank_shares(column)) for column in y.T]).T
 
 
 def n_smooth_columns(n_rows: int, n_covariates: int) -> int:
@@ -42,27 +49,46 @@ def n_smooth_columns(n_rows: int, n_covariates: int) -> int:
 def columns_of(values: Array, is_label: bool, n_smooth: int) -> Array:
     """A category's dummies, or a number's normal score and the slowest cosines of its rank."""
     if is_label:
-        labels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-        commonest = labels[np.argsort(-counts, kind="stable")[:MOST_LABELS]]
-        return 1.0 * (values[:, None] == commonest)
-    shares = rank_shares(values)
-    columns = chebvander(np.cos(np.pi * shares), n_smooth - 1)
-    columns[:, 0] = special.ndtri(shares)
-    return columns
+        return _dummies(values)
+    return _smooth_columns(values, np.empty((n_smooth, len(values))))
 
 
 def additive_columns(covariates: Array, is_label: Sequence[bool]) -> list[Array]:
     """The columns of each covariate, from their values by (row, covariate)."""
-    n_smooth = n_smooth_columns(*covariates.shape)
-    both = zip(covariates.T, is_label, strict=True)
-    return [columns_of(values, label, n_smooth) for values, label in both]
+    n_rows, n_covariates = covariates.shape
+    # One large array gets its memory from the system much sooner than several smaller ones do.
+    room = np.empty((n_covariates, n_smooth_columns(n_rows, n_covariates), n_rows))
+    each = zip(covariates.T, is_label, room, strict=True)
+    return [_dummies(own) if label else _smooth_columns(own, out) for own, label, out in each]
+
+
+def _dummies(values: Array) -> Array:
+    labels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    commonest = labels[np.argsort(-counts, kind="stable")[:MOST_LABELS]]
+    return 1.0 * (values[:, None] == commonest)
+
+
+def _smooth_columns(values: Array, out: Array) -> Array:
+    """Fill `out`, by (column, row), and return it by (row, column)."""
+    shares = rank_shares(values)
+    out[0] = special.ndtri(shares)
+    # Each cosine follows from the two before it, by Chebyshev's recurrence.
+    twice_slowest = 2 * np.cos(np.pi * shares)
+    before, last = twice_slowest / 2, np.ones(len(shares))
+    for cosine in out[1:]:
+        np.multiply(twice_slowest, last, out=cosine)
+        cosine -= before
+        before, last = last, cosine
+    return out.T
 
 
 class Projection:
     """Least squares on a constant and some columns, which may be collinear."""
 
     def __init__(self, columns: Sequence[Array], n_rows: int) -> None:
-        self.design = np.hstack([np.ones((n_rows, 1)), *columns])
+        # Column by column in memory, as the smooth columns come.
+        self.design = np.empty((n_rows, 1 + sum(own.shape[1] for own in columns)), order="F")
+        np.concatenate([np.ones((n_rows, 1)), *columns], axis=1, out=self.design)
         values, vectors = np.linalg.eigh(self.design.T @ self.design)
         used = values > 1e-9 * values[-1]
         self.root = vectors[:, used] / np.sqrt(values[used])
@@ -72,8 +98,9 @@ class Projection:
         return self.root.shape[1]
 
     def residuals(self, responses: Array) -> Array:
-        coefficients = self.root @ (self.root.T @ (self.design.T @ responses))
-        return responses - self.design @ coefficients
+        """Column by column in memory: NumPy is slow to sum over rows of two or three values."""
+        coefficients = responses.T @ self.design @ self.root @ self.root.T
+        return (responses.T - coefficients @ self.design.T).T
 
 
 def scaled(residuals: Array) -> Array:
