@@ -11,7 +11,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.learning.fit import fit_margins, rows_to_learn_from, sketch_margins
-from ckt_dask.margins.leftover import doubts
+from ckt_dask.margins.leftover import doubts, is_foretold
 from ckt_dask.margins.mismatch import made_up_partners, mismatch, probes_first
 from ckt_dask.margins.model import Margins
 from ckt_dask.margins.removal import FEWEST_ROWS, Adjustment, Removal, can_fit
@@ -81,7 +81,8 @@ class Plan:
 class Setting:
     """The facts about all the rows that a task needs beside their sample.
 
-    Where rows pair only within a label, a typical row's has `label_rows`.
+    Where rows pair only within a label, a typical row's has `label_rows`. Unless the table
+    `is_couple`, the `variables` may be only some of a matrix's.
     """
 
     covariates: Covariates
@@ -90,13 +91,15 @@ class Setting:
     variables: tuple[str, ...]
     seed: int
     label_rows: float
+    is_couple: bool
 
     @classmethod
     def of(cls, rows: PreparedRows) -> "Setting":
         regressors = Regressors.of(rows.covariates, rows.reading.nuisance)
         label_rows = rows.matching.size if rows.matching else np.inf
         variables = rows.reading.variables
-        return cls(rows.covariates, regressors, rows.support, variables, rows.seed, label_rows)
+        facts = rows.support, variables, rows.seed, label_rows
+        return cls(rows.covariates, regressors, *facts, is_couple=len(variables) == 2)
 
     @property
     def n_rows(self) -> int:
@@ -200,11 +203,11 @@ class _Study:
         """On average over the variables or, if one had it all, for `each`."""
         overall, worst = self._mismatch()
         factor = _FAR * (self.y.shape[1] if each else 1)
-        return not self._matters(factor * overall, factor * worst)
+        return not (self._matters(factor * overall, factor * worst) or self._hides_a_margin())
 
     def for_neighbours(self) -> Plan:
         needed = self.policy.always or self.margins.by_user or self.setting.adjusts_for_others
-        if not (needed or self._matters(*self._mismatch())):
+        if not (needed or self._matters(*self._mismatch()) or self._hides_a_margin()):
             return self.leaving_in()
         strata = self._strata() if self.margins.tied.any() else None
         doubt, shown = self._doubts(self._partners if self.setting.regressors.n_axes else None)
@@ -221,9 +224,15 @@ class _Study:
         shown = self._doubts(self._partners)[1]
         return Plan(None, shown, _left_in(self.policy) + _allowance(shown))
 
+    def _hides_a_margin(self) -> bool:
+        """In a matrix, only the variables whose margins are removed have their doubts measured."""
+        if self.setting.is_couple:
+            return False
+        return is_foretold(self.rows, self.y, self.locations, self.margins)
+
     def _doubts(self, partners: Array | None) -> tuple[float, float]:
         """As `doubts`. A variable of a matrix is studied alone, and has none."""
-        if len(self.margins.margins) != 2:
+        if not self.setting.is_couple:
             return 0.0, 0.0
         seen = self.rows, self.y, self.locations, [self.margins]
         (doubt,), (shown,) = doubts(*seen, np.array([[0, 1]]), partners, self.setting.n_rows)

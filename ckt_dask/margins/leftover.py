@@ -38,6 +38,8 @@ _SHARES = np.geomspace(2e-6, 0.9, 48)
 _TYPICAL_SHARE = 0.07
 # The penalties' own figure is an expectation, and a kink leaves about so many times as much.
 _BEYOND_SHRINKING = 1.5
+# In standard errors. Chance reaches that in about one variable of a thousand.
+_CLEARLY = 3.5
 _MOST_AXES = 40
 _MOST_LOCATIONS = 8
 _BINS = 16
@@ -78,6 +80,17 @@ def doubts(
     # Where the noise spans only a few rows, both variables' ranks follow the rows' own spacing.
     by_spacing = np.minimum(locations.std(axis=0)[couples].min(axis=1) / 2 / len(rows), 0.5)
     return np.linalg.norm([shown, by_shrinking, by_spacing], axis=0), shown
+
+
+def is_foretold(rows: Rows, y: Array, locations: Array, fit: Margins) -> bool:
+    """Whether neighbours clearly agree in what a `fit` leaves of any one variable."""
+    scores = standardised(y, locations, fit.tied, rows.match)
+    space = next(_spaces(fit.regressors, rows, locations, None))
+    view = _View.of(fit.regressors.unclocked(rows), scores, *space)
+    if view is None or rows.match is not None:
+        return False
+    variances = np.outer(view.information, np.maximum(np.diag(view.kurtosis), 1))
+    return bool(np.any(np.einsum("wii->wi", view.products) > _CLEARLY * np.sqrt(variances)))
 
 
 def _spaces(

@@ -78,7 +78,7 @@ class Network:
 
 
 class Targets(NamedTuple):
-    """What a network is to learn of some `rows`: `values` by (row, target), the locations' first."""
+    """What a network is to learn of some rows: `values` by (row, target), the locations first."""
 
     rows: Rows
     matrix: Array
@@ -163,9 +163,8 @@ class _Training:
         order = np.resize(self.rng.permutation(self.trained), (n_steps, size))
         for steps in np.array_split(np.arange(n_steps), _CHECKS):
             for step in steps:
-                x, y, share = (
-                    own.take(order[step], axis=0) for own in (self.x, self.y, self.share)
-                )
+                batch = order[step]
+                x, y, share = (own.take(batch, axis=0) for own in (self.x, self.y, self.share))
                 self.descent.step(x, y, share / size, _RATE * (1 - step / n_steps))
             yield
 

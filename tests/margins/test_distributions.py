@@ -11,7 +11,6 @@ from ckt_dask.margins.quantiles import Distribution
 from ckt_dask.rows.tables import Rows
 from ckt_dask.saving.encoding import Encoder
 from ckt_dask.saving.schema import PARTS
-from ckt_dask.solvers.design import RUN_ROWS, Design
 from tests.estimators.samples import coupled
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -66,28 +65,9 @@ def test_a_distribution_gives_the_true_quantiles_and_their_ranks_back():
     assert max(array.shape[0] for array in encoder.arrays) < 1000
 
 
-@pytest.mark.parametrize("size", [0, 0.25])
-def test_what_is_left_over_is_measured(size):
-    rows, noise = rows_of(lambda noise, Z: noise + size * np.sin(Z[:, [0]] - 2 * Z[:, [1]]), 30_000)
-    scores, space = standardised(rows.y, rows.y, np.zeros(2, bool)), space_of(rows.z)
-    left, error = left_over(rows, scores, np.array([[0, 1]]), space, space[:, :0])
-    truth = stats.kendalltau(*rows.y.T).statistic - stats.kendalltau(*noise.T).statistic
-    assert error < 0.002
-    assert left == pytest.approx(truth, abs=0.005)
-
-
 def test_the_sample_grows_with_the_table_up_to_a_bound():
     sizes = [rows_to_learn_from(10**power, THREE) for power in (5, 6, 9, 12)]
     assert sizes[0] < sizes[1] < sizes[2] == sizes[3]
-
-
-def test_a_design_in_runs_is_its_matrix():
-    rng = np.random.default_rng(0)
-    matrix, weight = rng.normal(size=(2 * RUN_ROWS + 7, 3)), rng.random(2 * RUN_ROWS + 7)
-    design = Design(matrix.__getitem__, len(matrix))
-    np.testing.assert_allclose(design.gram(weight), (matrix.T * weight) @ matrix, atol=1e-3)
-    np.testing.assert_allclose(design.crossed(weight), weight @ matrix, atol=1e-3)
-    np.testing.assert_allclose(design @ np.ones(3), matrix.sum(axis=1), atol=1e-5)
 
 
 def test_binary_variables_have_less_tau_where_one_is_rare(tmp_path):

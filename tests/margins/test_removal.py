@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import kendalltau
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, SGDRegressor
 
 import ckt_dask as ckt
@@ -45,7 +46,7 @@ def test_steep_trends_in_one_covariate(pairs, even):
     noise = coupled(np.zeros(1000))
     fitted = ckt.SplineCKT(pairs=pairs).fit(z, z[:, None] + (3 if even else 10) * noise)
     assert fitted.predict(z).mean() == pytest.approx(kendalltau(*noise.T).statistic, abs=0.04)
-    assert margins_line(fitted).startswith("location and scale removed from X1 and X2")
+    assert margins_line(fitted).startswith("location removed from X1 and X2")
 
 
 def test_gentle_margins_are_left_alone():
@@ -147,11 +148,13 @@ def test_too_much_left_over_is_said_and_widens_the_band():
 @pytest.mark.parametrize(
     "estimator", [ckt.SplineCKT(pairs=ckt.AllPairs(20)), ckt.KernelCKT(bandwidth=20)], ids=str
 )
-def test_a_stated_bandwidth_keeps_the_margins_and_allows_for_them(estimator):
-    z = np.arange(300.0)
-    estimator.fit(z, z[:, None] + 3 * coupled(np.zeros(300)))
-    assert estimator.predict([150]) > 0.3
-    assert estimator.predict_interval([150])[0] < 0
+def test_a_stated_bandwidth_has_the_margins_removed_unless_asked(estimator):
+    z, noise = np.arange(300.0), coupled(np.zeros(300))
+    estimator.fit(z, z[:, None] + 3 * noise)
+    assert estimator.predict(z).mean() == pytest.approx(kendalltau(*noise.T).statistic, abs=0.05)
+    assert "removed" in margins_line(estimator)
+    paper = clone(estimator).set_params(margins=None).fit(z, z[:, None] + 3 * noise)
+    assert paper.predict([150]) > 0.3
 
 
 @pytest.mark.parametrize("margins", ["auto", None])
