@@ -1,6 +1,6 @@
 """Decide, on a sample of the rows, whether their margins are removed, and what that leaves over."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,9 @@ _MATTERS = 0.003
 _MATTERS_LOCALLY = 0.02
 # A summary names a tau so large that the margins may leave.
 _NOTABLE = 0.03
+# Over the root of the rows, this is under half of a standard error. With no more doubt, margins that
+# stay in leave the paper's estimator as it is.
+_NEGLIGIBLE = 0.3
 # A sketch of the margins settles it if they would not matter even at so many times its figures.
 _FAR = 5
 # What margins leave over is sought in so many rows for each root of all the rows, or at least in
@@ -82,7 +85,8 @@ class Setting:
     """The facts about all the rows that a task needs beside their sample.
 
     Where rows pair only within a label, a typical row's has `label_rows`. Unless the table
-    `is_couple`, the `variables` may be only some of a matrix's.
+    `is_couple`, the `variables` may be only some of a matrix's. A `guessed_time` is an order that
+    the fit itself took for one.
     """
 
     covariates: Covariates
@@ -92,6 +96,7 @@ class Setting:
     seed: int
     label_rows: float
     is_couple: bool
+    guessed_time: bool
 
     @classmethod
     def of(cls, rows: PreparedRows) -> "Setting":
@@ -99,7 +104,8 @@ class Setting:
         label_rows = rows.matching.size if rows.matching else np.inf
         variables = rows.reading.variables
         facts = rows.support, variables, rows.seed, label_rows
-        return cls(rows.covariates, regressors, *facts, is_couple=len(variables) == 2)
+        guessed_time = bool(rows.reading.handling.clock)
+        return cls(rows.covariates, regressors, *facts, len(variables) == 2, guessed_time)
 
     @property
     def n_rows(self) -> int:
@@ -116,7 +122,12 @@ class Setting:
     def judged(self, sample: Rows) -> Rows:
         """The rows in which what the margins leave over is sought."""
         count = max(_JUDGED_PER_ROOT * np.sqrt(self.n_rows), _FEWEST_JUDGED)
-        return probes_first(some_rows(sample, count, self.seed))
+        rows = some_rows(sample, count, self.seed)
+        is_number = self.guessed_time and not self.regressors.dates
+        if is_number and rows.time is not None and not _ticks(rows.time):
+            # Rows that are alike along a measured number may as well share a margin as a memory.
+            rows = replace(rows, time=None, stretch=None)
+        return probes_first(rows)
 
     def partners(self, rows: Rows, reach: Reach) -> Array:
         """As `made_up_partners`, for rows that pair with neighbours."""
@@ -222,6 +233,8 @@ class _Study:
     def leaving_in(self) -> Plan:
         """What the margins were found to be does not matter, but what they missed may."""
         shown = self._doubts(self._partners)[1]
+        if shown * np.sqrt(self.setting.n_rows) < _NEGLIGIBLE:
+            shown = 0.0
         return Plan(None, shown, _left_in(self.policy) + _allowance(shown))
 
     def _hides_a_margin(self) -> bool:
@@ -269,6 +282,12 @@ class _Study:
             kept = " and ".join(names[tied])
             parts.append(f"ties kept in {kept}, pairing rows of like fitted mean")
         return f"{'; '.join(parts)} ({self.margins.method})"
+
+
+def _ticks(times: Array) -> bool:
+    """Whether they are whole or evenly spaced, as a clock's are."""
+    small, typical = np.quantile(np.diff(np.sort(times)), [0.1, 0.5])
+    return bool(np.allclose(times, np.rint(times), rtol=1e-9) or small > typical / 2)
 
 
 def _left_in(policy: Policy) -> str:

@@ -18,8 +18,10 @@ from ckt_dask.margins.midranks import space_of, standardised
 from ckt_dask.margins.model import Margins
 from ckt_dask.rows.tables import Rows
 
-# Rows this close in the input may share noise, and so tell nothing about the margins.
+# Rows this close in the input, or within this part of all the time, may share noise. They tell
+# nothing about the margins.
 _TOO_CLOSE = 8
+_MEMORY = 1 / 12
 # Each row meets so many later ones, and those pairs are pooled up to these quantiles of distance.
 _LAGS = 16
 _RINGS = 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 0.9
@@ -63,7 +65,9 @@ def doubts(
     """
     tied = np.concatenate([fit.tied for fit in fits])
     scores = standardised(y, locations, tied, rows.match)
-    correlation = np.clip((scores.T @ scores)[*couples.T] / len(scores), -0.995, 0.995)
+    correlation = np.clip((scores.T @ scores)[*couples.T] / len(scores), -1, 1)
+    room = 1 - 2 / np.pi * np.arcsin(np.abs(correlation))
+    correlation = correlation.clip(-0.9999, 0.9999)
     shown = np.zeros(len(couples))
     if rows.match is None:
         regressors = fits[0].regressors
@@ -78,8 +82,10 @@ def doubts(
     sensitivity = np.sqrt((1 + correlation**2) / (1 - correlation**2) / np.pi)
     by_shrinking = special.erf(_BEYOND_SHRINKING * shrunk * sensitivity)
     # Where the noise spans only a few rows, both variables' ranks follow the rows' own spacing.
-    by_spacing = np.minimum(locations.std(axis=0)[couples].min(axis=1) / 2 / len(rows), 0.5)
-    return np.linalg.norm([shown, by_shrinking, by_spacing], axis=0), shown
+    by_spacing = locations.std(axis=0)[couples].min(axis=1) / 2 / len(rows)
+    # Any error in a margin would have spoilt a perfect order.
+    expected = np.minimum(np.hypot(by_shrinking, by_spacing), room / 2)
+    return np.hypot(shown, expected), shown
 
 
 def is_foretold(rows: Rows, y: Array, locations: Array, fit: Margins) -> bool:
@@ -89,7 +95,7 @@ def is_foretold(rows: Rows, y: Array, locations: Array, fit: Margins) -> bool:
     view = _View.of(fit.regressors.unclocked(rows), scores, *space)
     if view is None or rows.match is not None:
         return False
-    variances = np.outer(view.information, np.maximum(np.diag(view.kurtosis), 1))
+    variances = np.outer(view.information, np.diag(view.kurtosis))
     return bool(np.any(np.einsum("wii->wi", view.products) > _CLEARLY * np.sqrt(variances)))
 
 
@@ -127,7 +133,7 @@ class _View:
     ----------
     products : by (way, variable, variable), the neighbours' products, weighed by their nearness.
     information : by way, the variance of such a sum for normal scores.
-    kurtosis : by (variable, variable), how many times the products' squares exceed that.
+    kurtosis : by (variable, variable), how many times heavy tails, groups and time raise that.
     chances : by way, its prior chance.
     felt : by way, the part that does not cancel between a row and its partner.
     """
@@ -152,6 +158,8 @@ class _View:
         radii = np.array([radius for _, radius in rings])
         widest = rings[counts.argmax()][0]
         squares = (scores**2).T @ (widest @ scores**2) / widest.nnz
+        kurtosis = np.maximum((squares + squares.T) / 2, 1)
+        kurtosis *= _design_effect(rows.take(order), scores, [pairs for pairs, _ in rings])
 
         outer = max(radii[-1], 1e-12)
         shortest = max(_SHORTEST * radii[0], outer / 1000)
@@ -167,7 +175,7 @@ class _View:
             felt -= nearness(to_partner).mean(axis=1)
         products = np.tensordot(weights, (sums + sums.mT) / 2, 1)
         chances = _CHANCES_OF_POWERS.repeat(_N_LENGTHS)
-        return cls(products, weights**2 @ counts, (squares + squares.T) / 2, chances, felt)
+        return cls(products, weights**2 @ counts, kurtosis, chances, felt)
 
     def log_likelihood(self, couples: Array, correlation: Array) -> Array:
         """By (way, sum or difference of two scores, couple, share of its variance that is left)."""
@@ -177,15 +185,35 @@ class _View:
         score = own[:, None] / 2 + signs * self.products[:, None, first, second]
         score /= 1 + signs * correlation
         each = [self.kurtosis[a, b] for a, b in ((first, first), (first, second), (second, second))]
-        kurtosis = np.maximum(np.max(each, axis=0), 1)[:, None]
+        kurtosis = np.max(each, axis=0)[:, None]
         information = self.information[:, None, None, None]
         return (score[..., None] - information * _SHARES / 2) * _SHARES / kurtosis
+
+
+def _design_effect(rows: Rows, scores: Array, rings: list[sparse.coo_array]) -> float:
+    """The pairs between the same two groups or runs of time rise and fall together."""
+    if rows.group is None and rows.stretch is None:
+        return 1.0
+    first, second = (np.concatenate([pairs.coords[end] for pairs in rings]) for end in (0, 1))
+    effect = 1.0
+    for label in (rows.group, None if rows.stretch is None else rows.units()):
+        if label is None:
+            continue
+        unit = np.unique(label, return_inverse=True)[1]
+        ends = np.sort([unit[first], unit[second]], axis=0)
+        block = np.unique(ends[0] * len(rows) + ends[1], return_inverse=True)[1]
+        for score in scores.T[:_MOST_LOCATIONS]:
+            products = score[first] * score[second]
+            products -= products.mean()
+            squares = np.sum(np.bincount(block, products) ** 2)
+            effect = max(effect, float(squares / (products @ products + 1e-20)))
+    return effect
 
 
 def _neighbours(rows: Rows, space: Array) -> tuple[Array, Array]:
     """The rows' order along a Hilbert curve, and by (row, lag) the squared distance to a later one.
 
-    That is infinite for rows that may share noise: in a group, a stretch of time, or side by side.
+    That is infinite for rows that may share noise: in a group, near in time, or side by side.
     """
     n_rows, n_axes = space.shape
     bits = min(40 // n_axes, int(np.log2(n_rows)) // n_axes + 3)
@@ -194,14 +222,17 @@ def _neighbours(rows: Rows, space: Array) -> tuple[Array, Array]:
     order = np.argsort(keys << 20 | np.random.default_rng(0).integers(1 << 20, size=n_rows))
     places = space.T.take(order, axis=1)
     position = rows.position[order]
-    bars = [bar[order] for bar in (rows.group, rows.stretch) if bar is not None]
+    group, stretch = (None if own is None else own[order] for own in (rows.group, rows.stretch))
+    memory = 0 if stretch is None else _MEMORY * np.ptp(stretch)
 
     distances = np.full((_LAGS, n_rows), np.inf, np.float32)
     for lag in range(1, min(_LAGS + 1, n_rows)):
         step = places[:, lag:] - places[:, :-lag]
         fair = np.abs(position[lag:] - position[:-lag]) > _TOO_CLOSE
-        for bar in bars:
-            fair &= bar[lag:] != bar[:-lag]
+        if group is not None:
+            fair &= group[lag:] != group[:-lag]
+        if stretch is not None:
+            fair &= np.abs(stretch[lag:] - stretch[:-lag]) > memory
         np.copyto(distances[lag - 1, :-lag], np.einsum("ij,ij->j", step, step), where=fair)
     return order, distances.T
 

@@ -59,4 +59,4 @@ def test_nearest_pairs(size, setting):
 
 
 def test_kernel(setting):
-    assert_curve(ckt.KernelCKT(bandwidth=0.2, max_cells=None), "kernel", 1e-8)
+    assert_curve(ckt.KernelCKT(bandwidth=0.2, max_cells=None, margins=None), "kernel", 1e-8)

@@ -62,7 +62,10 @@ def test_the_pairs_are_those_of_each_run_by_itself(traits, runs_of):
 def test_a_single_run_gives_the_nearby_fit(setting):
     Z, y = datasets.simulate(setting, 1500)
     ours, theirs = (SplineCKT(pairs=pairs).fit(Z, y) for pairs in ("blockwise", "nearby"))
-    np.testing.assert_allclose(ours.predict_interval(Z[:50]), theirs.predict_interval(Z[:50]))
+    np.testing.assert_allclose(ours.predict(Z[:50]), theirs.predict(Z[:50]))
+    # The rows' order decides which of them are compared for what the margins leave.
+    both = (own.predict_interval(Z[:50]) for own in (ours, theirs))
+    np.testing.assert_allclose(*both, atol=2e-4)
 
 
 def test_chunks_change_nothing_and_the_curve_is_the_nearby_one(runs_of):
