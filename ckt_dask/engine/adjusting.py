@@ -56,12 +56,24 @@ def study_couple(
     rows: PreparedRows, policy: Policy, among_neighbours: bool = True, among_any: bool = False
 ) -> tuple[Plan, Plan]:
     """As `study_sample`, for two variables. They share their margins' columns."""
+    return rows.runner.compute(_STAGE, [_plans(rows, policy, among_neighbours, among_any)])[0]
+
+
+def study_beside(
+    other: Delayed, rows: PreparedRows, policy: Policy, among_neighbours: bool, among_any: bool
+) -> tuple[Any, tuple[Plan, Plan]]:
+    """The value of an `other` task, and `study_couple`'s, which keeps only one core busy."""
+    plans = _plans(rows, policy, among_neighbours, among_any)
+    value, both = rows.runner.compute(_STAGE, [other, plans])
+    return value, both
+
+
+def _plans(rows: PreparedRows, policy: Policy, among_neighbours: bool, among_any: bool) -> Delayed:
     setting = Setting.of(rows)
     sample = _sample(rows, max(setting.rows_to_learn_from(among_any), SAMPLE_ROWS))
     asked = {"among_neighbours": among_neighbours, "among_any": among_any}
-    plans = rows.runner.call(_STAGE, study_sample, sample, setting=setting, policy=policy, **asked)
-    first, second = (plan or Plan() for plan in plans)
-    return _allowing_for_gaps(first, rows), _allowing_for_gaps(second, rows)
+    plans = task(study_sample, sample, setting=setting, policy=policy, **asked)
+    return task(_allowing_for_gaps, plans, doubt=rows.reading.doubt)
 
 
 def adjusted(rows: PreparedRows, plan: Plan) -> PreparedRows:
@@ -187,6 +199,8 @@ def _doubts(sample: Rows, removal: Removal, setting: Setting, reach: Reach | Non
     return (square + square.T)[*list_couples(len(square)).T]
 
 
-def _allowing_for_gaps(plan: Plan, rows: PreparedRows) -> Plan:
+def _allowing_for_gaps(plans: tuple[Plan | None, Plan | None], doubt: float) -> tuple[Plan, Plan]:
     """A filled gap leaves its covariate's slight effect in, as margins leave some of theirs."""
-    return replace(plan, doubt=float(np.hypot(plan.doubt, rows.reading.doubt)))
+    each = (plan or Plan() for plan in plans)
+    first, second = (replace(plan, doubt=float(np.hypot(plan.doubt, doubt))) for plan in each)
+    return first, second

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from dask.delayed import Delayed
 
+from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import N_SUMS, SIGNED
 from ckt_dask.measures.ties import TieRule, rule_weights
@@ -18,7 +21,9 @@ from ckt_dask.model.matrix import CurveSet, FittedMatrix, Splines
 from ckt_dask.model.subgroups import Residuals
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.disclosure.places import Places
 from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.rows.support import Support
 from ckt_dask.rows.survey import Sample
 from ckt_dask.rows.tables import Points, concatenate
 
@@ -43,10 +48,28 @@ class Ground:
     @classmethod
     def of(cls, rows: PreparedRows, listed: bool = True) -> "Ground":
         """Unless the covariates' values may be `listed`, subgroups are counted by percentiles."""
+        return cls._of(*cls._needs(rows), listed)
+
+    @classmethod
+    def lazily(cls, rows: PreparedRows, listed: bool) -> Delayed:
+        """As `of`, as a task that can run beside another."""
+        return task(partial(cls._of, *cls._needs(rows), listed))
+
+    @staticmethod
+    def _needs(rows: PreparedRows) -> tuple[Covariates, Support, Sample, list[Places]]:
         covariates = rows.covariates.completed()
         support = rows.support.padded(len(covariates.levels))
-        sample = rows.survey.sample
-        places = rows.survey.places
+        return covariates, support, rows.survey.sample, rows.survey.places
+
+    @classmethod
+    def _of(
+        cls,
+        covariates: Covariates,
+        support: Support,
+        sample: Sample,
+        places: list[Places],
+        listed: bool,
+    ) -> "Ground":
         coding = Coding.of(sample, places, support, covariates.periods)
         histogram = Histogram.of(sample, sample.weights, coding, support)
         domain = Domain(

@@ -13,7 +13,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from ckt_dask.engine import sizes
-from ckt_dask.engine.adjusting import Margined, study_couple, study_variables
+from ckt_dask.engine.adjusting import Margined, study_beside, study_couple, study_variables
 from ckt_dask.engine.any_partners import AnyPartners
 from ckt_dask.engine.canonical import in_canonical_order
 from ckt_dask.engine.findings import (
@@ -195,13 +195,16 @@ class OneCouple:
         self.method = method
         self.mode = sizes.suited(method.mode, method.policy(pair_up(method.mode, read)).rule, read)
         self.policy = policy = _policy(method, read, self.mode)
-        self.ground = Ground.of(read, listed=policy.fitted is None)
         self.among_any = sizes.takes_any_partners(read, method.mode, policy.rule, policy.may_remove)
         self.is_plain = read.covariates.is_empty and not read.reading.censored
-        self.plans = Plan(), Plan()
-        if not read.reading.censored:
-            among_neighbours = method.learn is not None or not self.among_any
-            self.plans = study_couple(read, policy, among_neighbours, self.among_any)
+        listed = policy.fitted is None
+        asked = read, policy, method.learn is not None or not self.among_any, self.among_any
+        if read.reading.censored:
+            self.ground, self.plans = Ground.of(read, listed), (Plan(), Plan())
+        elif sizes.is_small(read):
+            self.ground, self.plans = Ground.of(read, listed), study_couple(*asked)
+        else:
+            self.ground, self.plans = study_beside(Ground.lazily(read, listed), *asked)
         self._counted: tuple[CountedPairs, Totals, Labelling] | None = None
 
     def fit_default(self) -> CoupleFits:

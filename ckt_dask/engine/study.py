@@ -29,8 +29,8 @@ _MATTERS = 0.003
 _MATTERS_LOCALLY = 0.02
 # A summary names a tau so large that the margins may leave.
 _NOTABLE = 0.03
-# Over the root of the rows, this is under half of a standard error. With no more doubt, margins that
-# stay in leave the paper's estimator as it is.
+# Over the root of the rows, this is under half of a standard error. With no more doubt, margins
+# that stay in leave the paper's estimator as it is.
 _NEGLIGIBLE = 0.3
 # A sketch of the margins settles it if they would not matter even at so many times its figures.
 _FAR = 5

@@ -10,8 +10,8 @@ _TWO = np.float32(2)
 _SATURATED = np.float32(9)
 # Lambert's continued fraction for tanh x, to its seventh term, is x P(x^2) / Q(x^2). That is exact
 # in single precision.
-_P0, _P1, _P2 = np.float32([135135, 17325, 378])
-_Q1, _Q2, _Q3 = np.float32([62370, 3150, 28])
+_P0, _P1, _P2 = np.array([135135, 17325, 378], np.float32)
+_Q1, _Q2, _Q3 = np.array([62370, 3150, 28], np.float32)
 
 
 @inner

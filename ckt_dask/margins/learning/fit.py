@@ -38,7 +38,9 @@ _FEWEST_TRAINED = 500
 # The network also learns so many cosines of each score's rank, with this weight, for the shape.
 _TRAINED_COSINES = 4
 _COSINE_WEIGHT = 0.5
-# Beyond so many rows, a network does better alone than beside products, whose errors it must undo.
+# From this share of the noise's variance on, products stand for an interaction that a network may
+# follow better. It then learns that whole, and beyond so many rows it takes their place.
+_INTERACTING = 0.02
 _PRODUCTS_WITH_NETWORK = 12_000
 
 
@@ -74,15 +76,17 @@ def fit_margins(
     basis = refined(some.crossed, some.additive, some.matrix, weighted, located.design_effect)
     if basis is not some.crossed:
         located = locate(some, basis)
-    model = with_noise(located.model, more, basis)
-    if not (network and _affords_network(some) and is_learnable(*_left_by(model, some))):
-        return model
+    if not (network and _affords_network(some)):
+        return with_noise(located.model, more, basis)
 
-    simple = model
-    if len(sample) > _PRODUCTS_WITH_NETWORK:
-        basis = replace(basis, couples=())
-        simple = locate(some, basis).model
-    trained = train_network(*_left_by(simple, whole))
+    interacts = located.interaction > _INTERACTING
+    additive = replace(basis, couples=())
+    model = locate(some, additive).model if interacts else with_noise(located.model, more, basis)
+    if not is_learnable(*_left_by(model, some)):
+        return with_noise(located.model, more, basis) if interacts else model
+    trained = train_network(*_left_by(model, whole))
+    if interacts and len(sample) > _PRODUCTS_WITH_NETWORK:
+        basis = additive
     return with_noise(locate(some, basis, trained).model, more, basis)
 
 

@@ -32,11 +32,13 @@ class Located(NamedTuple):
     """A `model` with only its locations, and what it leaves of the rows that it learned from.
 
     `residuals` are by (row, direction), and `design_effect` is the largest of any term.
+    `interaction` is the mean square of the products, over the variance of the noise.
     """
 
     model: Margins
     residuals: Array
     design_effect: float
+    interaction: float
 
 
 class _Part(NamedTuple):
@@ -63,7 +65,8 @@ def locate(lesson: Lesson, basis: MarginBasis, network: Network | None = None) -
     place = np.argsort(np.argsort(~is_ordinal, kind="stable"))
     fits = [fit for part in parts for fit in part.fits]
     products = basis.columns_of_products()
-    if _is_idle(products, problem, fits):
+    interaction = max(_size(products, problem, fit) for fit in fits)
+    if interaction < _IDLE:
         basis = replace(basis, couples=())
         found = [replace(own, coef=np.delete(own.coef, products)) for own in found]
     model = Margins(
@@ -76,14 +79,14 @@ def locate(lesson: Lesson, basis: MarginBasis, network: Network | None = None) -
         shrunk=float(np.mean([fit.shrunk for fit in fits]) / lesson.weight.sum()),
     )
     residuals = np.hstack([part.residuals for part in parts])
-    return Located(model, residuals, max(float(fit.effects.max()) for fit in fits))
+    design_effect = max(float(fit.effects.max()) for fit in fits)
+    return Located(model, residuals, design_effect, interaction / lesson.weight.sum())
 
 
-def _is_idle(columns: slice, problem: LeastSquares, fits: list[RidgeFit]) -> bool:
-    """Whether these columns add so little that no row need pay for them."""
-    gram = problem.gram[columns, columns]
-    sizes = (fit.coef[columns, 0] @ gram @ fit.coef[columns, 0] / fit.variance[0] for fit in fits)
-    return bool(max(sizes) < _IDLE)
+def _size(columns: slice, problem: LeastSquares, fit: RidgeFit) -> float:
+    """The sum of squares of what these columns add, over the noise's variance."""
+    coef = fit.coef[columns, 0]
+    return float(coef @ problem.gram[columns, columns] @ coef / fit.variance[0])
 
 
 def contrasts(n_variables: int) -> Array:

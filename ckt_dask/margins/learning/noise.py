@@ -54,12 +54,7 @@ def with_noise(model: Margins, lesson: Lesson, basis: MarginBasis) -> Margins:
         bend = None
         if len(terms) > 1:
             bend = _problem(lesson, MarginBasis((along,)), [of_location], at.hidden[:, :0])
-        scale, scaled = _fit_scale(problem, beside, bend, residual)
-        # Most variables need none, and it would double the cost of every row.
-        if lesson.keep_ties and np.var(scaled - residual) * n_rows < _GAIN_LIMITS[0]:
-            scale = None
-        else:
-            residual = scaled
+        scale, residual = _fit_scale(problem, beside, bend, residual, lesson.keep_ties)
         shape = None
         if shaped:
             shape, left = _fit_shape(problem, beside, residual)
@@ -76,20 +71,30 @@ def _problem(lesson: Lesson, basis: MarginBasis, lines: list[Lines], hidden: Arr
 
 
 def _fit_scale(
-    problem: LeastSquares, basis: MarginBasis, bend: LeastSquares | None, residual: Array
-) -> tuple[Scale, Array]:
-    """Also gives the residual that it leaves. `bend` has the columns of the location alone."""
+    problem: LeastSquares,
+    basis: MarginBasis,
+    bend: LeastSquares | None,
+    residual: Array,
+    optional: bool,
+) -> tuple[Scale | None, Array]:
+    """Also gives the residual that it leaves. `bend` has the columns of the location alone.
+
+    An `optional` scale is None if it changes next to nothing, since it doubles the cost of a row.
+    """
+    centred = residual
     shift = np.zeros(problem.roughness.shape[1])
     if bend is not None:
         coef = bend.fit(residual[:, None]).coef[:, 0]
         stop = basis.roughness().shape[1]
         shift[np.r_[0, stop - len(coef) + 1 : stop]] = coef
-        residual = residual - bend.columns @ coef
-    size = np.abs(residual)
+        centred = residual - bend.columns @ coef
+    size = np.abs(centred)
     size /= max(np.average(size, weights=problem.weight), 1e-300)
     coef = fit_log_sizes(problem, size[:, None], LOG_SCALES)[:, 0]
-    residual = residual / np.exp(np.clip(problem.columns @ coef, *LOG_SCALES))
-    return Scale(basis, coef, shift), residual
+    scaled = centred / np.exp(np.clip(problem.columns @ coef, *LOG_SCALES))
+    if optional and np.var(scaled - residual) * problem.weight.sum() < _GAIN_LIMITS[0]:
+        return None, residual
+    return Scale(basis, coef, shift), scaled
 
 
 def _fit_shape(

@@ -11,9 +11,9 @@ from ckt_dask.rows.disclosure.places import round_cut
 
 # The rows on either side of a cut that are compared.
 _SPANS = 16, 64, 256, 1024
-# The squared standard errors that a step must gain. Noise reaches that along about one regressor
-# in a hundred, and a false step costs only a second fit.
-_GAIN = 23.0
+# The squared standard errors that a step must gain, beyond twice the log of the spans in the rows.
+# Noise reaches that along about one regressor in a hundred, and a false step costs a second fit.
+_GAIN = 15.0
 _MOST_STEPS = 12
 # Lack of fit is measured in so many bins, and found falsely along this share of regressors.
 _BINS = 64
@@ -46,8 +46,7 @@ def _lacks_fit(x: Array, ordered: Array, design_effect: float) -> bool:
     starts = np.unique(np.searchsorted(x, x[:: len(x) // _BINS + 1]))
     sums, squares = (np.add.reduceat(own, starts, axis=1) for own in (ordered, ordered**2))
     chi_square = np.sum(sums**2 / (design_effect * squares + 1e-9), axis=1).max()
-    # The fit has taken some degrees of freedom already.
-    return bool(special.chdtrc(0.9 * len(starts), chi_square) < _FALSE_MISFIT)
+    return bool(special.chdtrc(len(starts), chi_square) < _FALSE_MISFIT)
 
 
 def _cuts(x: Array, ordered: Array, design_effect: float) -> list[float]:
@@ -67,7 +66,8 @@ def _cuts(x: Array, ordered: Array, design_effect: float) -> list[float]:
     for span in (span for span in _SPANS if 4 * span <= len(x)):
         size = (shifted(totals, span) - 2 * shifted(totals, 0) + shifted(totals, -span)) ** 2
         noise = design_effect * (shifted(squares, span) - shifted(squares, -span)) + 1e-9
-        clear = (size > _GAIN * noise) & is_edge
+        least = _GAIN + 2 * np.log(len(x) / span)
+        clear = (size > least * noise) & is_edge
         for variable in np.flatnonzero(clear.any(axis=1)):
             height = size[variable] * clear[variable]
             for _ in range(_MOST_STEPS):
