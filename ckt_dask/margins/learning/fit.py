@@ -34,7 +34,8 @@ _FEWEST_ROWS = 40_000
 _MOST_ROWS = 2**20
 # Rows that pair on their only regressor are so near that a rough model serves.
 _ALONE_ROWS = 10_000
-_FEWEST_TRAINED = 500
+# A network is tried from so many rows on: without a sign of an interaction, and with one.
+_FEWEST_TRAINED = 2000, 500
 # The network also learns so many cosines of each score's rank, with this weight, for the shape.
 _TRAINED_COSINES = 4
 _COSINE_WEIGHT = 0.5
@@ -76,10 +77,10 @@ def fit_margins(
     basis = refined(some.crossed, some.additive, some.matrix, weighted, located.design_effect)
     if basis is not some.crossed:
         located = locate(some, basis)
-    if not (network and _affords_network(some)):
+    interacts = located.interaction > _INTERACTING
+    if not (network and _affords_network(some, interacts)):
         return with_noise(located.model, more, basis)
 
-    interacts = located.interaction > _INTERACTING
     additive = replace(basis, couples=())
     model = locate(some, additive).model if interacts else with_noise(located.model, more, basis)
     if not is_learnable(*_left_by(model, some)):
@@ -110,9 +111,9 @@ def sketch_margins(sample: Rows, regressors: Regressors, seed: int) -> Margins |
     return Margins(regressors, basis, tuple(margins), seed, fit.freedom / len(sample))
 
 
-def _affords_network(lesson: Lesson) -> bool:
+def _affords_network(lesson: Lesson, interacts: bool) -> bool:
     several = lesson.matrix.shape[1] > 1
-    return several and lesson.within is None and lesson.weight.sum() >= _FEWEST_TRAINED
+    return several and lesson.within is None and lesson.weight.sum() >= _FEWEST_TRAINED[interacts]
 
 
 def _left_by(model: Margins, lesson: Lesson) -> tuple[Network, Targets]:
