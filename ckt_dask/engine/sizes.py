@@ -1,7 +1,7 @@
 """All that changes with the size of a table: in its rows, its covariates and its couples.
 
-A limit here changes how an answer is computed. It moves the answer by a small part of its standard
-error at most.
+A limit here changes how an answer is computed. It moves the answer by a part of its standard
+error.
 """
 
 import numpy as np

@@ -222,9 +222,8 @@ class _Study:
             return self.leaving_in()
         strata = self._strata() if self.margins.tied.any() else None
         doubt, shown = self._doubts(self._partners if self.setting.regressors.n_axes else None)
-        return Plan(
-            Adjustment(self.margins, strata), doubt, self._removal_note() + _allowance(shown)
-        )
+        note = self._removal_note() + _allowance(shown)
+        return Plan(Adjustment(self.margins, strata), doubt, note)
 
     def for_any_partners(self) -> Plan:
         doubt, shown = self._doubts(None)

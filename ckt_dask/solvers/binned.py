@@ -1,8 +1,7 @@
 """A regression's sums from tables of one or two covariates, for columns that are broken lines.
 
-As in mgcv's `bam(discrete=TRUE)` (Wood, Li, Shaddick and Augustin 2017), a row then costs the same
-however many columns a covariate has. Here it is shared between the two knots around it, so no
-value is rounded.
+As in mgcv's `bam(discrete=TRUE)`, a row then costs the same however many columns a covariate has.
+Here it is shared between the two knots around it, so no value is rounded.
 """
 
 from collections.abc import Sequence
@@ -66,8 +65,12 @@ class BinnedDesign:
         )
 
     def make(self, some: slice | Array) -> Array:
-        parts = [*(own.at(some) for own in self._lines), self._dense.make(some)]
-        return np.hstack(parts)[:, self._order]
+        dense = self._dense.make(some)
+        out = np.empty((len(dense), len(self._order)))
+        out[:, self._of_dense] = dense
+        for own, columns in zip(self._lines, self._of_lines, strict=True):
+            out[:, columns] = own.at(some)
+        return out
 
     def __matmul__(self, coef: Array) -> Array:
         by_response = coef.reshape(len(coef), -1)

@@ -165,13 +165,11 @@ class LeastSquares:
         noise: Array | None = None,
         n_steps: int = _MOST_STEPS,
     ) -> RidgeFit:
-        """The update of Wood and Fasiolo (Biometrics 73, 2017), for terms with these `effects`.
+        """Update the strengths of terms with these design `effects`, until they settle.
 
         Each response has the `noise` that is stated, or else that which it shows.
         """
-        problem = Quadratic(self.gram[None], target.T, self.roughness, self.floor)
-        in_term = 1.0 * (self.roughness > 0)
-        stiffest = _STIFFEST * self.gram[0, 0] + 1e3
+        problem = Quadratic(self.gram, target.T, self.roughness, self.floor)
 
         def own_noise(coef: Array, freedom: float) -> Array:
             if variance:
@@ -181,22 +179,21 @@ class LeastSquares:
 
         previous = np.full(len(strengths), np.inf)
         for _ in range(n_steps):
-            coef, by_column = problem.sketch(strengths[None])
-            freedom = in_term @ by_column[0]
+            coef, by_column = problem.sketch(strengths)
+            freedom = problem.by_term(by_column)
             if np.abs(freedom - previous).sum() < _SETTLED * (freedom.sum() + 3):
                 break
             previous = freedom
             variances = own_noise(coef.T, by_column.sum()) if noise is None else noise
             size = self.roughness @ np.mean(coef.T**2 / variances, axis=1) / effects
-            strengths = np.where(freedom > 1e-9, freedom / (size + 1e-150), stiffest)
-            strengths = strengths.clip(1e-16 * stiffest, stiffest)
+            strengths = problem.updated(freedom, size)
 
-        ridge = strengths @ self.roughness + self.floor
+        ridge = problem.ridge(strengths)
         root = inverse_root(self.gram + np.diag(ridge))
         inverse = root.T @ root
         coef = inverse @ target
         variances = own_noise(coef, np.maximum(1 - np.diag(inverse) * ridge, 0).sum())
-        by_column = np.maximum(effects @ in_term, 1)
+        by_column = np.maximum(effects @ (self.roughness > 0), 1)
         return RidgeFit(coef, variances, strengths, ridge, inverse, by_column)
 
     def design_effects(self, y: Array, coef: Array) -> Array:

@@ -1,7 +1,6 @@
 """Ridge-penalised fits whose penalties are chosen by restricted maximum likelihood (REML)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +20,8 @@ _STIFFEN = 1.5
 # From so many matrices of at most so many columns on, our own loop inverts them sooner than LAPACK.
 _MANY, _SMALL = 16, 48
 _MANY_LABELS = 150
+_MOST_UPDATES = 60
+_SETTLED = 0.02
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,6 @@ class Ridge:
         return np.maximum(1 - diagonals(self.inverse) * self.ridge, 0)
 
 
-@dataclass(frozen=True)
-class TermRidge(Ridge):
-    """With the `strengths`, by (loss, term), that make up the penalty."""
-
-    strengths: Array
-
-
 def solve_ridge(hessian: Array, target: Array, ridge: Array) -> Ridge:
     """Minimise each b' hessian b / 2 - target' b, plus its diagonal penalty."""
     inverse = inverses(hessian, ridge)
@@ -52,91 +46,76 @@ def solve_ridge(hessian: Array, target: Array, ridge: Array) -> Ridge:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """A batch of losses b' hessian b / 2 - target' b, with one pattern of penalties.
+    """A loss b' hessian b / 2 - target' b for each row of `targets`, with the same penalties.
 
     `roughness` is by (term, coefficient), and no coefficient is in two terms. `floor` is the
     penalty that every coefficient has.
     """
 
     hessian: Array
-    target: Array
+    targets: Array
     roughness: Array
     floor: Array | float = VAGUE
 
-    def take(self, some: Array) -> "Quadratic":
-        return replace(self, hessian=self.hessian[some], target=self.target[some])
-
-    def solve(self, strengths: Array) -> TermRidge:
-        """`strengths` is by (loss, term)."""
-        fit = solve_ridge(self.hessian, self.target, strengths @ self.roughness + self.floor)
-        return TermRidge(fit.coef, fit.inverse, fit.ridge, strengths)
+    def ridge(self, strengths: Array) -> Array:
+        return strengths @ self.roughness + self.floor
 
     def sketch(self, strengths: Array) -> tuple[Array, Array]:
-        """Only a solution's `coef` and `freedom`, which for one Hessian need no whole inverse.
+        """The coefficients by (target, column), and each column's degrees of freedom.
 
-        That may have several targets.
+        Those need no whole inverse.
         """
-        if len(strengths) > 1:
-            return (fit := self.solve(strengths)).coef, fit.freedom
-        ridge = strengths @ self.roughness + self.floor
+        ridge = self.ridge(strengths)
         if (labels := self._labels) is not None:
-            return self._sketch_by_labels(ridge[0], labels)
-        root = inverse_root(self.hessian[0] + np.diag(ridge[0]))
+            return self._sketch_by_labels(ridge, labels)
+        root = inverse_root(self.hessian + np.diag(ridge))
         freedom = 1 - np.einsum("ij,ij->j", root, root) * ridge
-        return self.target @ root.T @ root, np.maximum(freedom, 0)
+        return self.targets @ root.T @ root, np.maximum(freedom, 0)
+
+    def by_term(self, freedom: Array) -> Array:
+        return (self.roughness > 0) @ freedom
+
+    def updated(self, freedom: Array, size: Array) -> Array:
+        """Strengths by the update of Wood and Fasiolo (Biometrics 73, 2017).
+
+        Each term has so many degrees of `freedom`, and its roughness has this `size` in variances.
+        """
+        stiffest = 1e4 * self.hessian[0, 0] + 1e3
+        strengths = np.where(freedom > 1e-9, freedom / (size + 1e-150), stiffest)
+        return strengths.clip(1e-16 * stiffest, stiffest)
 
     @cached_property
     def _labels(self) -> Array | None:
         """The coefficients of a large term whose block of the Hessian is diagonal, if any."""
         for term in self.roughness[np.count_nonzero(self.roughness, axis=1) > _MANY_LABELS] > 0:
-            if np.count_nonzero(self.hessian[0][term][:, term]) <= term.sum():
+            if np.count_nonzero(self.hessian[term][:, term]) <= term.sum():
                 return np.asarray(term)
         return None
 
     def _sketch_by_labels(self, ridge: Array, labels: Array) -> tuple[Array, Array]:
         """Through the Schur complement of their block."""
-        hessian, target, rest = self.hessian[0], self.target, ~labels
+        hessian, targets, rest = self.hessian, self.targets, ~labels
         own, between = np.diag(hessian)[labels] + ridge[labels], hessian[rest][:, labels]
         left = hessian[rest][:, rest] + np.diag(ridge[rest]) - between / own @ between.T
         root = np.zeros((len(left), len(ridge)))
         root[:, rest] = inverse_root(left)
         root[:, labels] = -root[:, rest] @ between / own
-        coef, variance = target @ root.T @ root, np.einsum("ij,ij->j", root, root)
-        coef[:, labels] += target[:, labels] / own
+        coef, variance = targets @ root.T @ root, np.einsum("ij,ij->j", root, root)
+        coef[:, labels] += targets[:, labels] / own
         variance[labels] += 1 / own
-        return coef, np.maximum(1 - variance * ridge, 0)[None]
+        return coef, np.maximum(1 - variance * ridge, 0)
 
 
-def choose_strengths(
-    problem: Quadratic,
-    strengths: Array,
-    noise: Array | Callable[[Array, Array], Array],
-    tolerance: float = 0.02,
-    n_steps: int = 60,
-) -> TermRidge:
-    """The update of Wood and Fasiolo (Biometrics 73, 2017), until each term's freedom settles.
-
-    `noise`, by (loss, term), is the score's variance over the Hessian, or a function of a sketch
-    that gives it.
-    """
-    roughness, in_term = problem.roughness.T, 1.0 * (problem.roughness.T > 0)
-    strengths, stiffest = strengths.copy(), 1e4 * problem.hessian[:, :1, 0] + 1e3
-    some, active, previous = problem, np.arange(len(strengths)), np.inf
-    for _ in range(n_steps):
-        coef, by_column = some.sketch(strengths[active])
-        freedom, most = by_column @ in_term, stiffest[active]
-        moving = (np.abs(freedom - previous) > tolerance * (1 + freedom / 5)).any(axis=1)
-        if not moving.any():
-            break
-        variance = noise(coef, by_column) if callable(noise) else noise[active]
-        size = coef**2 @ roughness / variance + 1e-150
-        updated = np.where(freedom > 1e-9, freedom / size, most)
-        updated, previous = np.minimum(np.maximum(updated, 1e-16 * most), most), freedom
-        if not moving.all():
-            some, active = some.take(moving), active[moving]
-            updated, previous = updated[moving], freedom[moving]
-        strengths[active] = updated
-    return problem.solve(strengths)
+def _choose_strengths(problem: Quadratic, strengths: Array) -> tuple[Array, Array]:
+    """And the coefficients, once each term's freedom has settled. There is one target."""
+    previous = np.full(len(strengths), np.inf)
+    for _ in range(_MOST_UPDATES):
+        (coef,), by_column = problem.sketch(strengths)
+        freedom = problem.by_term(by_column)
+        if (np.abs(freedom - previous) <= _SETTLED * (1 + freedom / 5)).all():
+            return strengths, coef
+        strengths, previous = problem.updated(freedom, problem.roughness @ coef**2), freedom
+    return strengths, problem.sketch(strengths)[0][0]
 
 
 def inverses(hessians: Array, ridges: Array) -> Array:
@@ -192,9 +171,8 @@ def fit_reml(likelihood: Likelihood, roughness: Array, start: Smoothed | None = 
     fit = fit_ridge(likelihood, roughness, strengths, coef)
     for _ in range(8 if len(roughness) else 0):
         target = fit.hessian @ fit.coef + fit.ridge * fit.coef
-        problem = Quadratic(fit.hessian[None], target[None], roughness)
-        chosen = choose_strengths(problem, fit.strengths[None], np.ones((1, 1)))
-        previous, fit = fit, fit_ridge(likelihood, roughness, chosen.strengths[0], chosen.coef[0])
+        chosen = _choose_strengths(Quadratic(fit.hessian, target[None], roughness), fit.strengths)
+        previous, fit = fit, fit_ridge(likelihood, roughness, *chosen)
         change = fit.coef - previous.coef
         if change @ fit.hessian @ change < 1e-2:
             break

@@ -29,8 +29,8 @@ def test_many_labels_gram_matrix_and_solution():
     weight, ridge = rng.random(2000), np.r_[np.full(4, 0.5), np.full(400, 2.0)]
     matrix, target = columns.T * weight @ columns, rng.normal(size=404)
     np.testing.assert_allclose(gram(columns, weight), matrix, atol=1e-10)
-    problem = Quadratic(matrix[None], target[None], 1.0 * np.array([ridge < 1, ridge > 1]), 0.0)
-    (coef,), (freedom,) = problem.sketch(np.array([[0.5, 2.0]]))
+    problem = Quadratic(matrix, target[None], 1.0 * np.array([ridge < 1, ridge > 1]), 0.0)
+    (coef,), freedom = problem.sketch(np.array([0.5, 2.0]))
     np.testing.assert_allclose(coef, np.linalg.solve(matrix + np.diag(ridge), target))
     np.testing.assert_allclose(
         freedom, np.diag(np.linalg.solve(matrix + np.diag(ridge), matrix)), atol=1e-10

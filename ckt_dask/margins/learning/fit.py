@@ -35,7 +35,8 @@ _MOST_ROWS = 2**20
 # Rows that pair on their only regressor are so near that a rough model serves.
 _ALONE_ROWS = 10_000
 # A network is tried from so many rows on: without a sign of an interaction, and with one.
-_FEWEST_TRAINED = 2000, 500
+_FEWEST_TRAINED = 2000
+_FEWEST_INTERACTING = 500
 # The network also learns so many cosines of each score's rank, with this weight, for the shape.
 _TRAINED_COSINES = 4
 _COSINE_WEIGHT = 0.5
@@ -113,7 +114,8 @@ def sketch_margins(sample: Rows, regressors: Regressors, seed: int) -> Margins |
 
 def _affords_network(lesson: Lesson, interacts: bool) -> bool:
     several = lesson.matrix.shape[1] > 1
-    return several and lesson.within is None and lesson.weight.sum() >= _FEWEST_TRAINED[interacts]
+    fewest = _FEWEST_INTERACTING if interacts else _FEWEST_TRAINED
+    return several and lesson.within is None and lesson.weight.sum() >= fewest
 
 
 def _left_by(model: Margins, lesson: Lesson) -> tuple[Network, Targets]:

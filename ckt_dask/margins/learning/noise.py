@@ -39,7 +39,6 @@ def with_noise(model: Margins, lesson: Lesson, basis: MarginBasis) -> Margins:
     n_knots = int(np.clip(1.2 * n_rows**0.2, 4, 14))
     terms = basis.coarser(n_knots).compact().terms
     at = Conditional(model, lesson.regressors(lesson.rows), model.folds(lesson.rows))
-
     lines = [compact_lines(term, x) for term, x in zip(terms, at.matrix.T, strict=True)]
 
     margins, shrunk = list(model.margins), 0.0
