@@ -107,7 +107,8 @@ def test_blocks_do_not_move_a_piloted_matrix(early_pilot):
         with dask.config.set({"ckt.block-rows": block_rows}):
             matrix = estimate_matrix(rows, variables, names)
         found.append(matrix.table(rows[names][:50])[ENDS])
-    np.testing.assert_allclose(*found, atol=1e-8)
+    # The rough start is in single precision.
+    np.testing.assert_allclose(*found, atol=1e-6)
 
 
 def test_one_pass_is_enough_for_two_million_rows(monkeypatch):

@@ -76,7 +76,7 @@ def test_steps_and_quick_bends_are_found_and_noise_shows_neither():
     burst = (matrix[:, [0]] > 0.3) & (matrix[:, [0]] < 0.35)
     residuals = noise + 3 * burst + 0.25 * np.sin(90 * matrix[:, [1]])
     found = refined(basis, finest, matrix, residuals - residuals.mean(), 1.0)
-    cuts = np.array([cut for ((column, cut),) in found.steps if column == 0])
+    cuts = np.array([cut for step in found.steps for column, cut in step if column == 0])
     assert np.abs(cuts[:, None] - [0.3, 0.35]).min(axis=0).max() < 0.001
     assert found.terms[1].n_knots == 40
 

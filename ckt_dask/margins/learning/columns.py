@@ -15,7 +15,8 @@ _PIECES_PER_KNOT = 8
 def fine_design(basis: MarginBasis, matrix: Array, hidden: Array) -> BinnedDesign:
     """For a location. Splines and labels are binned. The plain shapes must be exact."""
     lines, is_binned = [], [False]
-    for term, x in zip(basis.terms, matrix.T, strict=True):
+    # Beside a user's regressor, a basis has no terms.
+    for term, x in zip(basis.terms, matrix.T, strict=False):
         lines.append(_of_spline(term, x) if isinstance(term, Smooth) else _of_labels(term, x))
         n_binned = lines[-1].heights.shape[1]
         is_binned += [True] * n_binned + [False] * (term.roughness().shape[1] - n_binned)

@@ -1,6 +1,7 @@
 """What a first fit leaves along single regressors: steps, and bends that need more knots."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,9 @@ _SPANS = 16, 64, 256, 1024
 # Noise reaches that along about one regressor in a hundred, and a false step costs a second fit.
 _GAIN = 15.0
 _MOST_STEPS = 12
+# So many of the clearest steps along each number are crossed with those along the others.
+_SIDES = 2
+_MOST_CORNERS = 40
 # Lack of fit is measured in so many bins, and found falsely along this share of regressors.
 _BINS = 64
 _FALSE_MISFIT = 0.005
@@ -27,15 +31,20 @@ def refined(
 
     The weighted `residuals` are by (row, variable). It is the `basis` itself if they show nothing.
     """
-    terms, steps = list(basis.terms), list[Step]()
+    terms, steps, sides = list(basis.terms), list[Step](), list[tuple[int, float]]()
     for j, (term, fine) in enumerate(zip(basis.terms, finest.terms, strict=True)):
         if not (isinstance(term, Smooth) and isinstance(fine, Smooth)):
             continue
         order = np.argsort(matrix[:, j])
         x, ordered = matrix[order, j], residuals.take(order, axis=0).T
-        steps += [((j, cut),) for cut in _cuts(x, ordered, design_effect)]
+        cuts = _cuts(x, ordered, design_effect)
+        steps += [((j, cut),) for cut in cuts]
+        sides += [(j, cut) for cut in cuts[:_SIDES]]
         if fine.n_knots > term.n_knots and _lacks_fit(x, ordered, design_effect):
             terms[j] = fine
+    # A corner shows as a smaller step along each of its sides.
+    corners = [(one, other) for one, other in combinations(sides, 2) if one[0] != other[0]]
+    steps += corners[:_MOST_CORNERS]
     if steps or any(new is not old for new, old in zip(terms, basis.terms, strict=True)):
         return replace(basis, terms=tuple(terms), steps=tuple(steps))
     return basis
@@ -50,7 +59,10 @@ def _lacks_fit(x: Array, ordered: Array, design_effect: float) -> bool:
 
 
 def _cuts(x: Array, ordered: Array, design_effect: float) -> list[float]:
-    """The peaks of the residuals' Haar wavelets, at every place between two values of x."""
+    """The peaks of the residuals' Haar wavelets, at any place between two values of x.
+
+    The clearest come first.
+    """
     # By (variable, row): running sums, which stay level beyond both ends.
     reach = _SPANS[-1]
     totals, squares = np.zeros((2, len(ordered), len(x) + 2 * reach))
@@ -82,4 +94,4 @@ def _cuts(x: Array, ordered: Array, design_effect: float) -> list[float]:
         if all(abs(place - other) > span / 2 for other in places):
             places.append(place)
     places = [place for place in places if _SPANS[0] / 4 < place < len(x) - _SPANS[0] / 4]
-    return [round_cut(x[place], x[place + 1]) for place in sorted(places[:_MOST_STEPS])]
+    return [round_cut(x[place], x[place + 1]) for place in places[:_MOST_STEPS]]
