@@ -217,7 +217,8 @@ def _neighbours(rows: Rows, space: Array) -> tuple[Array, Array]:
     """
     n_rows, n_axes = space.shape
     bits = min(40 // n_axes, int(np.log2(n_rows)) // n_axes + 3)
-    keys = hilbert_keys(np.ascontiguousarray((space.T * 2**bits).astype(np.int64)), bits)
+    grid = np.ascontiguousarray((space.T * 2**bits).astype(np.int64))
+    keys = hilbert_keys(grid, bits) if n_axes > 1 else grid[0]
     # Rows at one point come in a random order.
     order = np.argsort(keys << 20 | np.random.default_rng(0).integers(1 << 20, size=n_rows))
     places = space.T.take(order, axis=1)

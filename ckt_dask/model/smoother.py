@@ -14,6 +14,7 @@ import numpy as np
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.spline_basis import SplineBasis
 from ckt_dask.model.curves.waves import CachedColumns
+from ckt_dask.model.jumps.steps import SteppedBasis
 from ckt_dask.model.term_sizes import Terms, posterior_sizes
 from ckt_dask.model.variance import Equations, ScoreCovariance, roots, score_covariance
 from ckt_dask.pairs.scores import TINY, Scores
@@ -179,7 +180,9 @@ def rough_start(scores: Scores, basis: Basis, start: Start | None = None) -> Sta
 
 
 def columns_of(basis: Basis) -> CachedColumns:
-    return CachedColumns(basis.columns_for_fit if isinstance(basis, SplineBasis) else basis.columns)
+    if isinstance(basis, SplineBasis | SteppedBasis):
+        return CachedColumns(basis.columns_for_fit)
+    return CachedColumns(basis.columns)
 
 
 def _fit_in_turns(

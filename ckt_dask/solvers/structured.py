@@ -16,16 +16,42 @@ _REACH = 3
 class Structured(np.ndarray):
     """An array by (point, column). Its slices and results do not inherit its `structure`."""
 
-    structure: "Line | Surface | Labelled | None" = None
+    structure: "Line | Surface | Labelled | Bordered | None" = None
 
     @classmethod
-    def of(cls, columns: Array, structure: "Line | Surface | Labelled") -> "Structured":
+    def of(cls, columns: Array, structure: "Line | Surface | Labelled | Bordered") -> "Structured":
         own = columns.view(cls)
         own.structure = structure
         return own
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else np.asarray(array)
+
+
+def with_border(columns: Array, added: Sequence[Array]) -> Array:
+    """The columns and a few `added` ones. They keep any structure."""
+    whole = np.column_stack([columns, *added])
+    if not (isinstance(columns, Structured) and columns.structure):
+        return whole
+    return Structured.of(whole, Bordered(columns.structure, whole, len(added)))
+
+
+class Bordered:
+    """All the `columns` but the last `n_added` have an `inner` structure."""
+
+    def __init__(
+        self, inner: "Line | Surface | Labelled | Bordered", columns: Array, n_added: int
+    ) -> None:
+        self.inner = inner
+        self.columns = columns
+        self.n_added = n_added
+
+    def gram(self, weight: Array) -> Array:
+        gram = np.pad(self.inner.gram(weight), (0, self.n_added))
+        added = slice(len(gram) - self.n_added, None)
+        gram[added] = (self.columns[:, added].T * weight) @ self.columns
+        gram[:, added] = gram[added].T
+        return gram
 
 
 class Labelled:

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from ckt_dask.model.curves.spline_basis import SplineBasis
+from ckt_dask.model.curves.spline_basis import SplineBasis, splines
 from ckt_dask.model.curves.waves import WaveBasis, Waves
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.grams import gram, quadratic_forms
 from ckt_dask.solvers.smoothing import Quadratic
+from ckt_dask.solvers.structured import Line, Structured, with_border
 
 
 @pytest.mark.parametrize("periods", [(0, 0), (1, 0), (0,), (1,)])
@@ -50,3 +51,13 @@ def test_many_labels_beside_waves():
     np.testing.assert_allclose(gram(columns, weight), matrix, atol=1e-9)
     forms = np.sum(plain @ matrix * plain, axis=1)
     np.testing.assert_allclose(quadratic_forms(matrix[None], columns)[0], forms)
+
+
+@pytest.mark.parametrize("n_added", [0, 2])
+def test_columns_keep_their_structure_beside_added_ones(n_added):
+    rng = np.random.default_rng(0)
+    raw, transform = splines(rng.random(300), np.eye(9), False), rng.normal(size=(9, 6))
+    added, weight = list(rng.normal(size=(n_added, 300))), rng.random(300)
+    columns = with_border(Structured.of(raw @ transform, Line(raw, transform)), added)
+    plain = np.column_stack([raw @ transform, *added])
+    np.testing.assert_allclose(columns.structure.gram(weight), plain.T * weight @ plain)

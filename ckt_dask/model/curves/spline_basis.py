@@ -289,6 +289,9 @@ class LevelBasis:
             parts += [dummies, products(dummies, common[:, self.shapes[:rank]])]
         return np.hstack(parts)
 
+    def columns_for_fit(self, points: Points) -> Array:
+        return self.columns(points)
+
     def predictor(self, points: Points, coef: Array) -> Array:
         """`coef @ columns.T`, by (curve, point). A few curves need no column for each label."""
         if not self.common.has_quick_predictor(len(coef), len(points)):

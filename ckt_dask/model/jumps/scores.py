@@ -131,7 +131,8 @@ class Expansion:
         kept = np.arange(len(fit.coef)) != without
         columns, response = likelihood.design[:, kept], weight * eta - slope
         weighted = weight[:, None] * columns
-        hessian, target, splines = gram(columns, weight), response @ columns, []
+        hessian = gram(likelihood.design, weight)[np.ix_(kept, kept)]
+        target, splines = response @ columns, []
         for factor in _STIFFER:
             ridge = factor * (fit.ridge[kept] - VAGUE) + VAGUE
             root = inverse_root(hessian + np.diag(ridge))

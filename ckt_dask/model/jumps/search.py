@@ -27,6 +27,7 @@ from ckt_dask.rows.disclosure.places import FEWEST_SHARING, PAIRS_OF_FIVE_ROWS, 
 from ckt_dask.rows.tables import Records
 from ckt_dask.solvers.links import Likelihood, Logit
 from ckt_dask.solvers.smoothing import Smoothed, evidence, fit_reml
+from ckt_dask.solvers.structured import with_border
 
 _MOST_STEPS = 12
 # The next seven are in log evidence, and were set by benchmarks/jumps.py. Lower ones find more
@@ -161,7 +162,7 @@ class Search:
 
     @cached_property
     def _columns(self) -> Array:
-        return self.basis.columns(self.records)
+        return self.basis.columns_for_fit(self.records)
 
     @cached_property
     def _levels(self) -> Array:
@@ -190,7 +191,7 @@ class Search:
         return float(many - special.betaln(m + 1, n - m + 1))
 
     def _likelihood(self, steps: tuple[Step, ...]) -> Likelihood:
-        columns = np.column_stack([self._columns, *(step.column(self.records) for step in steps)])
+        columns = with_border(self._columns, [step.column(self.records) for step in steps])
         return Likelihood.of("logit", columns, self.records.weight, self.records.signed)
 
     def _refit(self, steps: tuple[Step, ...], start: Smoothed) -> Stepped:

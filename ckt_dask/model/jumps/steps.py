@@ -10,6 +10,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis
 from ckt_dask.rows.tables import Points
+from ckt_dask.solvers.structured import with_border
 
 # Relative to a spline's first bend. It sets the change of slope at a jump that a band allows for.
 _BEND_ROUGHNESS = 0.01
@@ -69,8 +70,13 @@ class SteppedBasis:
     bends: tuple[Step, ...] = ()
 
     def columns(self, points: Points) -> Array:
-        added = [*(s.bend(points) for s in self.bends), *(s.column(points) for s in self.steps)]
-        return np.column_stack([self.smooth.columns(points), *added])
+        return np.column_stack([self.smooth.columns(points), *self._added(points)])
+
+    def columns_for_fit(self, points: Points) -> Array:
+        return with_border(self.smooth.columns_for_fit(points), self._added(points))
+
+    def _added(self, points: Points) -> list[Array]:
+        return [*(s.bend(points) for s in self.bends), *(s.column(points) for s in self.steps)]
 
     def roughness(self) -> Array:
         """The bends share a term."""
