@@ -311,8 +311,11 @@ def test_a_lost_worker_does_not_change_the_curve(client, tmp_path, monkeypatch, 
     np.testing.assert_allclose(found, wanted, atol=1e-8)
 
 
-@pytest.mark.parametrize("task", ["add_up", "step"])
-def test_a_lost_worker_does_not_change_a_large_matrix_of_many_covariates(client, tmp_path, task):
+# There are only two steps, and each worker may get one.
+@pytest.mark.parametrize(("task", "after"), [("add_up", 1), ("step", 0)])
+def test_a_lost_worker_does_not_change_a_large_matrix_of_many_covariates(
+    client, tmp_path, task, after
+):
     table, names = table_of(SMALL_TABLE + 4000, n_numbers=3, n_labels=0)
     rows, variables = with_noise(table, 1)
 
@@ -321,7 +324,7 @@ def test_a_lost_worker_does_not_change_a_large_matrix_of_many_covariates(client,
 
     with dask.config.set(scheduler="threads"):
         wanted = taus()
-    with losing_a_worker(client, task, 1, tmp_path):
+    with losing_a_worker(client, task, after, tmp_path):
         found = taus()
     np.testing.assert_allclose(found, wanted, atol=1e-8)
 

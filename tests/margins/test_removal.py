@@ -60,7 +60,7 @@ def test_interactions_and_steps():
     y = noise + (Z[:, 0] * Z[:, 1] + 2 * ((Z[:, 2] > 0.3) & (Z[:, 3] < 0.5)))[:, None]
     fitted = ckt.SplineCKT().fit(Z, y)
     assert fitted.predict(Z).mean() == pytest.approx(kendalltau(*noise.T).statistic, abs=0.04)
-    assert "interactions" in margins_line(fitted)
+    assert "steps, a network" in margins_line(fitted)
 
 
 @pytest.mark.parametrize(
