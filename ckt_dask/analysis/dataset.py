@@ -31,7 +31,7 @@ from ckt_dask.files.values.limits import is_text, with_limits_apart, without_idl
 from ckt_dask.rows.columns import Table
 from ckt_dask.rows.reading import Inputs
 
-MAX_VARIABLES = 600
+MAX_VARIABLES = 5000
 _MOST_GROUP_COLUMNS = 8
 
 Names = Hashable | Sequence[Hashable]
@@ -141,11 +141,6 @@ class Roles:
         variables, given = names_in(self.between, data), names_in(self.given, data)
         others, categories = names_in(self.adjust_for, data), names_in(self.categorical, data)
         (_check_many if self.many else _check_two)(variables)
-        if self.many and not given + others:
-            raise InputError(
-                "given is empty. Name at least one covariate (--given), or a column to adjust for "
-                "(--adjust-for)."
-            )
         _check_roles(variables, given, others, categories)
         events = flag_columns("events", self.events, variables)
         detected = flag_columns("detected", self.detected, variables)
@@ -289,9 +284,9 @@ def _check_two(variables: list[str]) -> None:
 def _check_many(names: list[str]) -> None:
     if not 2 <= len(names) <= MAX_VARIABLES:
         raise InputError(
-            f"variables names {len(names):,} column(s). Name from 2 to {MAX_VARIABLES} of them."
+            f"variables names {len(names):,} column(s). Name from 2 to {MAX_VARIABLES:,} of them."
         )
-    if twice := [name for name in names if names.count(name) > 1]:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"variables names {twice[0]!r} twice. Name each column once.")
 
 
