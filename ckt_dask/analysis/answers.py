@@ -1,6 +1,6 @@
 """Numbers to publish: averages over the rows, contrasts, and the covariates' importance."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
@@ -16,6 +16,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.model.contrasts import Debiaser, WeightedPoints
 from ckt_dask.model.domain import FEW_ROWS
 from ckt_dask.model.fitted import Fitted, required
+from ckt_dask.model.histogram import Histogram
 from ckt_dask.model.score_tests import false_discovery_rates
 from ckt_dask.model.subgroups import OwnMean
 from ckt_dask.rows.tables import Points, concatenate
@@ -46,14 +47,55 @@ class _Part:
         return _Part(points, tau, weights, self.sampling + other.sampling)
 
 
+@dataclass(frozen=True)
+class _Sample:
+    """Some `bins` of the histogram, each with its `share` of a mean.
+
+    `squares` turns the bins' squared departures from that mean into its variance.
+    """
+
+    bins: Array
+    share: Array
+    squares: Array
+
+    @classmethod
+    def of(
+        cls, histogram: Histogram, bins: Array, inside: Array | None = None, every_bin: bool = False
+    ) -> "_Sample":
+        """Each bin counts by the share of it that is `inside`."""
+        step = 1 if every_bin else ceil(len(bins) / _MOST_BINS)
+        bins = bins[::step]
+        inside = np.ones(1) if inside is None else inside[::step]
+        weight = inside * histogram.weight[bins]
+        # Other rows would have had other covariates, and so would other bins.
+        squares = (inside * histogram.squares[bins] + (step - 1) * weight**2) / step
+        return cls(bins, weight / weight.sum(), squares / weight.sum() ** 2)
+
+    def part(self, points: Points, tau: Array, signs: Sequence[float] = (1.0,)) -> _Part:
+        """The mean of a signed sum of taus. The `points` run through the bins for each sign."""
+        each = np.array(signs) @ tau.reshape(len(signs), -1)
+        sampling = self.squares @ (each - self.share @ each) ** 2
+        return _Part(points, tau, np.outer(signs, self.share).ravel(), float(sampling))
+
+
 def average(fitted: Fitted, by: Any, level: float, bins: Any = None) -> pd.DataFrame:
     check_level(level)
     subgroups, fitted = Subgroups.of(fitted, by, bins), fitted.portable()
-    rows = [_mean(fitted, own, subgroups.asked, level) for own in _parts(fitted, subgroups)]
-    answers = pd.DataFrame(rows, columns=[fitted.measure.column, "lower", "upper", "pvalue"])
+    parts = _parts(fitted, subgroups)
+    if subgroups.asked:
+        _warn_if_borrowed(fitted, parts)
+    answers = _means(fitted, parts, subgroups.asked, level)
     return beside(
         subgroups.labels, answers if bins is None else answers.assign(rows=subgroups.rows)
     )
+
+
+def subgroup_means(
+    fitted: Fitted, subgroups: Subgroups, level: float, held: Mapping[int, float]
+) -> pd.DataFrame:
+    """As `average` has them. With some axes `held` at values, they are the default curve's."""
+    fitted = fitted.portable()
+    return _means(fitted, _parts(fitted, subgroups, held), [*subgroups.asked, *held], level)
 
 
 def differences(fitted: Fitted, by: Any, level: float, bins: Any) -> pd.DataFrame:
@@ -65,6 +107,7 @@ def differences(fitted: Fitted, by: Any, level: float, bins: Any) -> pd.DataFram
             "compared. Name a covariate, with bins (--bins) if it has many values."
         )
     parts, (first, second) = _parts(fitted, subgroups), np.triu_indices(count, 1)
+    _warn_if_borrowed(fitted, parts)
     both = zip(first, second, strict=True)
     rows = [_difference(fitted, parts[i], parts[j], subgroups.asked, level) for i, j in both]
     table = pd.DataFrame(rows, columns=["difference", "lower", "upper", "pvalue"])
@@ -77,20 +120,30 @@ def differences(fitted: Fitted, by: Any, level: float, bins: Any) -> pd.DataFram
     return table.assign(qvalue=false_discovery_rates(table["pvalue"].to_numpy()))
 
 
-def _parts(fitted: Fitted, subgroups: Subgroups) -> list[_Part]:
-    default = _with_default_curve(fitted)
+def _parts(
+    fitted: Fitted, subgroups: Subgroups, held: Mapping[int, float] | None = None
+) -> list[_Part]:
+    histogram = required(fitted.domain.histogram, "averages")
+    points = histogram.points_with(held or {})
+    tau = _with_default_curve(fitted).evaluate(points, None)[0]
+    has_sums = fitted.residuals is not None and not held
     parts = []
-    for bins, share, selection in zip(
+    for bins, inside, selection in zip(
         subgroups.members, subgroups.shares, subgroups.selections, strict=True
     ):
-        part = _part(default, bins, [(1.0, {})], share, every_bin=fitted.residuals is not None)
-        own = fitted.own_mean(selection, part.points, part.tau, part.weights)
-        if own is not None:
+        sample = _Sample.of(histogram, bins, inside, every_bin=has_sums)
+        part = sample.part(points.take(sample.bins), tau[sample.bins])
+        if has_sums and (own := fitted.own_mean(selection, part.points, part.tau, part.weights)):
             part = replace(part, own=replace(own, own=own.own + part.sampling))
-        elif subgroups.asked:
-            _warn_if_borrowed(fitted, part)
         parts.append(part)
     return parts
+
+
+def _means(
+    fitted: Fitted, parts: list[_Part], asked: Collection[int], level: float
+) -> pd.DataFrame:
+    rows = [_mean(fitted, part, asked, level) for part in parts]
+    return pd.DataFrame(rows, columns=[fitted.measure.column, "lower", "upper", "pvalue"])
 
 
 def _mean(fitted: Fitted, part: _Part, asked: Collection[int], level: float) -> list[float]:
@@ -132,27 +185,27 @@ def contrast(fitted: Fitted, at: Any, versus: Any, level: float) -> pd.DataFrame
         sides.append((sign, {str(key): value for key, value in values.items()}))
         asked |= {*numbers_of(fitted.covariates, list(sides[-1][1]), name)}
     fitted = fitted.portable()
-    bins = np.arange(len(histogram.level))
-    part = _part(_with_default_curve(fitted), bins, sides)
-    _warn_if_borrowed(fitted, part)
+    sample = _Sample.of(histogram, np.arange(len(histogram.level)))
+    part = _part(_with_default_curve(fitted), sample, sides)
+    _warn_if_borrowed(fitted, [part])
     if fitted.residuals is None or not asked:
         answer = _answer(fitted, part, asked, level, most=2)
     else:
-        answer = _debiased(fitted, part, bins, asked, level)
+        answer = _debiased(fitted, part, sample, asked, level)
     return pd.DataFrame([answer], columns=["difference", "lower", "upper", "pvalue"])
 
 
 def _debiased(
-    fitted: Fitted, part: _Part, bins: Array, asked: Collection[int], level: float
+    fitted: Fitted, part: _Part, sample: _Sample, asked: Collection[int], level: float
 ) -> list[float]:
-    """As `_answer`, for a contrast of the default's curve over these `bins`."""
+    """As `_answer`, for a contrast of the default's curve over this `sample`."""
     assert fitted.residuals is not None
     assert fitted.band is not None
-    rows = _part(_with_default_curve(fitted), bins, [(1.0, {})])
+    rows = _part(_with_default_curve(fitted), sample, [(1.0, {})])
     histogram = required(fitted.domain.histogram, "contrasts")
     debiaser = Debiaser(fitted.residuals, histogram, fitted.covariates.completed().level_codes())
     contrast, mean = (WeightedPoints(own.points, own.tau, own.weights) for own in (part, rows))
-    correction = debiaser.correction(contrast, mean, bins[:: _step(bins)], asked)
+    correction = debiaser.correction(contrast, mean, sample.bins, asked)
 
     left_over = part.less(_Part(*correction.undone, sampling=0.0))
     (of_curve,) = fitted.combine(left_over.points, left_over.tau, left_over.weights[None], asked)[1]
@@ -177,33 +230,11 @@ def importance(fitted: Fitted) -> pd.DataFrame:
     return table.loc[[column.name for column in covariates.columns]]
 
 
-def _part(
-    fitted: Fitted,
-    bins: Array,
-    sides: list[tuple[float, dict[str, Any]]],
-    inside: Array | None = None,
-    every_bin: bool = False,
-) -> _Part:
-    """The mean over some bins of a signed sum of taus, each with some covariates set to values.
-
-    Each bin counts by the share of it that is `inside`.
-    """
-    histogram = required(fitted.domain.histogram, "averages")
-    step = 1 if every_bin else _step(bins)
-    bins, inside = bins[::step], np.ones(1) if inside is None else inside[::step]
-    weight, squares = (inside * own[bins] for own in (histogram.weight, histogram.squares))
-    share, rows = weight / weight.sum(), histogram.points.take(bins)
-    moved = [_moved(fitted, rows, values, share) for _, values in sides]
-    points, signs = concatenate(moved), np.array([sign for sign, _ in sides])
-    tau = fitted.evaluate(points, None)[0]
-    each = signs @ tau.reshape(len(sides), -1)
-    # Other rows would have had other covariates, and so would other bins.
-    spread = (squares + (step - 1) * weight**2) / step @ (each - share @ each) ** 2
-    return _Part(points, tau, np.outer(signs, share).ravel(), float(spread / weight.sum() ** 2))
-
-
-def _step(bins: Array) -> int:
-    return ceil(len(bins) / _MOST_BINS)
+def _part(fitted: Fitted, sample: _Sample, sides: list[tuple[float, dict[str, Any]]]) -> _Part:
+    """The sample's mean of a signed sum of taus, each with some covariates set to values."""
+    rows = required(fitted.domain.histogram, "averages").points.take(sample.bins)
+    points = concatenate([_moved(fitted, rows, values, sample.share) for _, values in sides])
+    return sample.part(points, fitted.evaluate(points, None)[0], [sign for sign, _ in sides])
 
 
 def _answer(
@@ -220,12 +251,16 @@ def _answer(
     return [estimate, float(lower), float(upper), pvalue]
 
 
-def _warn_if_borrowed(fitted: Fitted, part: _Part) -> None:
-    """If most of the rows on either side of a sum are in levels that borrow their curve."""
-    if fitted.domain.borrowed is None:
-        return
+def _is_borrowed(fitted: Fitted, part: _Part) -> bool:
+    """Whether most of the rows on either side of a sum are in levels that borrow their curve."""
+    if part.own is not None or fitted.domain.borrowed is None:
+        return False
     borrows = fitted.domain.borrowed[part.points.level] > 0
-    if max(part.weights.clip(0) @ borrows, -part.weights.clip(max=0) @ borrows) > 0.5:
+    return bool(max(part.weights.clip(0) @ borrows, -part.weights.clip(max=0) @ borrows) > 0.5)
+
+
+def _warn_if_borrowed(fitted: Fitted, parts: list[_Part]) -> None:
+    if any(_is_borrowed(fitted, part) for part in parts):
         warn(
             f"Some of these rows are in a level with under {FEW_ROWS} rows, whose tau is mostly "
             "borrowed from the other levels. Its interval is that of its own few rows. Merge such "

@@ -1,9 +1,12 @@
 """The points at which tables and plots show a fitted curve."""
 
+import heapq
 import re
 from collections.abc import Collection, Mapping
+from graphlib import TopologicalSorter
 
 import numpy as np
+import pandas as pd
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.fitted import Fitted
@@ -64,6 +67,44 @@ def largest_levels(support: Support, most: int) -> list[int]:
     """The levels with the most rows, in their own order."""
     ranked = np.argsort(-support.rows, kind="stable")[:most]
     return sorted(ranked[support.rows[ranked] > 0].tolist())
+
+
+def label_ranks(fitted: Fitted) -> Array:
+    """By (level, category): its label's place in the category's own order.
+
+    The levels are sorted by one category after another. So two neighbours show the order of their
+    labels in the first category in which they differ. What none shows goes by value or by alphabet.
+    """
+    covariates = fitted.covariates
+    codes = covariates.level_codes()
+    seen = codes[fitted.domain.support.rows > 0]
+    first_to_differ = (seen[1:] != seen[:-1]).argmax(axis=1)
+    ranks = np.empty_like(codes)
+    for category, code in enumerate(codes.T):
+        levels = np.unique(code, return_index=True)[1]
+        labels = [label_key(covariates.levels[level][category]) for level in levels]
+        numbers = pd.to_numeric(pd.Series(labels), errors="coerce").fillna(np.inf)
+        steps = np.flatnonzero(first_to_differ == category)
+        edges = np.column_stack([seen[steps, category], seen[steps + 1, category]])
+        order = _in_line(list(zip(numbers, labels, strict=True)), edges)
+        ranks[:, category] = np.argsort(order)[code]
+    return ranks
+
+
+def _in_line(keys: list[tuple[float, str]], edges: Array) -> list[int]:
+    """The keys' numbers, with the first of each edge before its second, and else by key."""
+    sorter = TopologicalSorter[int](dict.fromkeys(range(len(keys)), ()))
+    for before, after in edges.tolist():
+        sorter.add(after, before)
+    sorter.prepare()
+    order: list[int] = []
+    ready: list[tuple[tuple[float, str], int]] = []
+    while sorter.is_active():
+        for number in sorter.get_ready():
+            heapq.heappush(ready, (keys[number], number))
+        order.append(heapq.heappop(ready)[1])
+        sorter.done(order[-1])
+    return order
 
 
 def level_name(covariates: Covariates, level: int, left_out: Collection[int] = ()) -> str:

@@ -250,6 +250,10 @@ class Result:
     ) -> "Figure":
         """Draw the curve with its band, and return the Matplotlib figure.
 
+        One numeric covariate gets a curve for each of up to four levels, and two get a heat map.
+        Beyond that, each covariate has a panel: a numeric one's own effect, averaged over the
+        others, and a category's labels as dots, which are those of `average`.
+
         Parameters
         ----------
         path
@@ -257,8 +261,8 @@ class Result:
         level, simultaneous
             As in `predict_interval`.
         ax
-            A Matplotlib Axes of your own to draw one panel in. Of three or more numeric
-            covariates, it runs along the one that matters most.
+            A Matplotlib Axes of your own to draw one panel in. Of several, it is that of the
+            numeric covariate that matters most, or else of the category that does.
         at
             A dict of a value, or of several, for some covariates. Tau is drawn along the others,
             once for each combination. If it names them all, tau is drawn at just those values.

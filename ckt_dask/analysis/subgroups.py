@@ -54,17 +54,20 @@ class Subgroups:
         }
         by_value = [number for number in asked if number not in binned]
         keys = [np.zeros(len(rows)), *(_values(fitted, histogram, number) for number in by_value)]
-        _, first, part = np.unique(
-            np.column_stack(keys), axis=0, return_index=True, return_inverse=True
+        _, part, sizes = np.unique(
+            np.column_stack(keys), axis=0, return_inverse=True, return_counts=True
         )
+        bins_by_value = np.split(np.argsort(part.ravel(), kind="stable"), np.cumsum(sizes)[:-1])
 
+        # The tables also have the combinations of labels that never occur.
+        level_codes = covariates.completed().level_codes()
         codes = {LEVELS: histogram.level} | dict(enumerate(histogram.codes.T))
-        n_codes = {LEVELS: _n_levels(fitted)} | dict(enumerate(map(len, histogram.centres)))
+        n_codes = {LEVELS: len(level_codes)} | dict(enumerate(map(len, histogram.centres)))
         by_code = {side: np.bincount(codes[side], rows, n_codes[side]) for side in codes}
         firsts, places, members, shares, selections = [], [], [], [], []
-        for number, row in enumerate(first):
-            own = np.flatnonzero(part.ravel() == number)
-            alike = _alike(fitted, histogram, by_value, row)
+        for own in bins_by_value:
+            row = own[0]
+            alike = _alike(histogram, level_codes, len(covariates.numeric), by_value, row)
             for place in product(*(range(len(intervals)) for intervals, _ in binned.values())):
                 inside = {axis: binned[axis][1][k] for axis, k in zip(binned, place, strict=True)}
                 share = np.prod(
@@ -83,13 +86,18 @@ class Subgroups:
             labels[name] = pd.Categorical.from_codes(
                 [place[j] for place in places], intervals, True
             )
-        sizes = [share @ rows[own] for own, share in zip(members, shares, strict=True)]
-        return cls(labels, members, shares, np.rint(sizes).astype(np.int64), asked, selections)
+        n_rows = [share @ rows[own] for own, share in zip(members, shares, strict=True)]
+        return cls(labels, members, shares, np.rint(n_rows).astype(np.int64), asked, selections)
 
-
-def _n_levels(fitted: Fitted) -> int:
-    """The tables also have the combinations of labels that never occur."""
-    return len(fitted.covariates.completed().levels)
+    def take(self, numbers: Array) -> "Subgroups":
+        return Subgroups(
+            labels=self.labels.iloc[numbers].reset_index(drop=True),
+            members=[self.members[number] for number in numbers],
+            shares=[self.shares[number] for number in numbers],
+            rows=self.rows[numbers],
+            asked=self.asked,
+            selections=[self.selections[number] for number in numbers],
+        )
 
 
 def _values(fitted: Fitted, histogram: Histogram, number: int) -> Array:
@@ -108,15 +116,16 @@ def _values(fitted: Fitted, histogram: Histogram, number: int) -> Array:
     return column.shown(histogram.points.z[:, number])
 
 
-def _alike(fitted: Fitted, histogram: Histogram, numbers: list[int], row: int) -> dict[int, Array]:
+def _alike(
+    histogram: Histogram, level_codes: Array, n_axes: int, numbers: list[int], row: int
+) -> dict[int, Array]:
     """As `Selection.inside`: what has the same values of these covariates as one bin has."""
-    n_axes = len(fitted.covariates.numeric)
     inside = {}
     for axis in (number for number in numbers if number < n_axes):
         inside[axis] = 1.0 * (np.arange(len(histogram.centres[axis])) == histogram.codes[row, axis])
     if categories := [number - n_axes for number in numbers if number >= n_axes]:
-        labels = fitted.covariates.completed().level_codes()[:, categories]
-        inside[LEVELS] = 1.0 * (labels == labels[histogram.level[row]]).all(axis=1)
+        labels = level_codes[:, categories]
+        inside[LEVELS] = (labels == labels[histogram.level[row]]).all(axis=1)
     return inside
 
 

@@ -1,6 +1,6 @@
 """Where the rows lie, as weights in a grid of bins: for averages, and to tell extrapolation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -116,6 +116,27 @@ class Histogram:
     def points(self) -> Points:
         both = zip(self.centres, self.codes.T, strict=True)
         return Points(self.level, np.column_stack([centres[code] for centres, code in both]))
+
+    def points_with(self, held: Mapping[int, float]) -> Points:
+        """The bins' points, with some axes held at values."""
+        points = self.points
+        for axis, value in held.items():
+            points.z[:, axis] = value
+        return points
+
+    def along(self, axis: int, bins: Array) -> "Histogram":
+        """Of one axis alone, with the rows of these bins in one level."""
+        return Histogram(
+            level=np.zeros(len(bins), np.int64),
+            codes=self.codes[bins, axis, None],
+            centres=(self.centres[axis],),
+            scalings=(self.scalings[axis],),
+            count=self.count[bins],
+            weight=self.weight[bins],
+            squares=self.squares[bins],
+            outermost=None if self.outermost is None else self.outermost[:, [axis]],
+            slack=None if self.slack is None else self.slack[[axis]],
+        )
 
     @property
     def n_checks(self) -> int:

@@ -21,7 +21,7 @@ from ckt_dask.rows.covariates import Covariate
 
 TAU_LABELS = {rule: measure.label for rule, measure in MEASURES.items()}
 
-_LETTERS_PER_INCH = 11
+_LETTERS_PER_INCH, _SMALL_LETTERS_PER_INCH = 11, 14.85
 _DPI = 150
 
 
@@ -57,9 +57,14 @@ def grid_size(shape: tuple[int, int]) -> tuple[float, float]:
 
 
 def add_panels(
-    parent: FigureBase, n_panels: int, shape: tuple[int, int], sharex: bool = False
+    parent: FigureBase,
+    n_panels: int,
+    shape: tuple[int, int],
+    sharex: bool = False,
+    heights: list[float] | None = None,
 ) -> list[Axes]:
-    axes = list(parent.subplots(*shape, squeeze=False, sharex=sharex).ravel())
+    """`heights` are those of the rows of panels, relative to each other."""
+    axes = list(parent.subplots(*shape, squeeze=False, sharex=sharex, height_ratios=heights).flat)
     for spare in axes[n_panels:]:
         spare.remove()
     for ax in axes[:n_panels]:
@@ -71,8 +76,14 @@ def add_texts(figure: Figure, title: str, notes: list[str]) -> None:
     """Put the title above and the notes below."""
     letters = int(figure.get_figwidth() * _LETTERS_PER_INCH)
     figure.suptitle(plain(textwrap.fill(title, letters)))
-    caption = textwrap.fill(" ".join(filter(None, notes)), int(1.35 * letters))
+    small_letters = int(figure.get_figwidth() * _SMALL_LETTERS_PER_INCH)
+    caption = textwrap.fill(" ".join(filter(None, notes)), small_letters)
     figure.supxlabel(plain(caption), fontsize="small", color="0.35")
+
+
+def text_width(texts: list[str]) -> float:
+    """In inches: about that of the longest, in small type."""
+    return max(map(len, texts), default=0) / _SMALL_LETTERS_PER_INCH
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -1,7 +1,5 @@
 """The figure of a comparison: every method's curve, with its score and time in the legend."""
 
-from dataclasses import replace
-
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -36,9 +34,8 @@ def plot_comparison(comparison: Comparison) -> Figure:
         frameon=False,
         prop=font,
     )
-    # Every numeric covariate has its panels here, whether or not tau varies with it.
-    view = replace(View.of(best, None), free=[*range(len(best.covariates.numeric))], n_omitted=0)
-    canvas.add_texts(figure, title_of(best), [comparison.note, *view.notes(n_levels, 1)])
+    notes = View.of(best, None).notes(n_levels, 1)
+    canvas.add_texts(figure, title_of(best), [comparison.note, *notes])
     return figure
 
 

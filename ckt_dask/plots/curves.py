@@ -8,18 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon, Rectangle
 
-from ckt_dask.analysis.breaks import Jump, jumps_along
+from ckt_dask.analysis.breaks import Jump, jumps_along, jumps_of
 from ckt_dask.analysis.grid import axis_values, mesh
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.fitted import Fitted
-from ckt_dask.plots.canvas import TAU_LABELS, coordinates, label_axis
+from ckt_dask.plots.canvas import coordinates, label_axis
+from ckt_dask.plots.scale import Scale
 from ckt_dask.plots.stretch import Stretch
 from ckt_dask.rows.support import SHARES, Support
 
 _STEPS = 300
 _STEPS_IN_JUMP = 40
 _BINS = 20
+# A line through so few values has a dot at each.
+_FEW_VALUES = 24
 # The shares of a panel's height that the density takes, and a jump's interval.
 _STRIP, _BAR = 0.11, 0.02
 
@@ -49,29 +52,40 @@ def trace(
     """
     fitted = tabulator.fitted
     if values is None:
-        values = span(fitted, level, axis, _STEPS)
-        if not len(fitted.domain.support.values[axis]):
-            # A jump is narrower than a step of the grid.
-            jumps = jumps_along(fitted, axis, level, tabulator.level or 0.95)
-            near = [np.linspace(a, b, _STEPS_IN_JUMP) for j in jumps for a, b in j.intervals]
-            values = np.unique(np.concatenate([values, *near]).clip(values[0], values[-1]))
-    table = tabulator.at(mesh(fitted.domain.support, level, {**(held or {}), axis: values}))
+        jumps = jumps_along(fitted, axis, level, tabulator.level or 0.95)
+        values = grid(fitted, level, axis, jumps)
+    table = tabulator.named(mesh(fitted.domain.support, level, {**(held or {}), axis: values}))
+    return as_trace(table, fitted, axis, values)
+
+
+def grid(fitted: Fitted, level: int, axis: int, jumps: list[Jump], steps: int = _STEPS) -> Array:
+    """The `span`, with more values around the jumps, which are narrower than its steps."""
+    values = span(fitted, level, axis, steps)
+    if len(fitted.domain.support.values[axis]):
+        return values
+    near = [np.linspace(a, b, _STEPS_IN_JUMP) for jump in jumps for a, b in jump.intervals]
+    return np.unique(np.concatenate([values, *near]).clip(values[0], values[-1]))
+
+
+def as_trace(table: pd.DataFrame, fitted: Fitted, axis: int, values: Array) -> pd.DataFrame:
+    """From a table like `Tabulator.named`, at these values of an axis."""
+    table = Scale.of(fitted).estimates(table)
     table.index = pd.Index(coordinates(values, fitted.covariates.numeric[axis]))
     table = table.sort_index()
     near_rows = ~table["extrapolated"].to_numpy()
     inside = np.maximum.accumulate(near_rows) & np.maximum.accumulate(near_rows[::-1])[::-1]
-    table.loc[~near_rows, ["tau", "lower", "upper"]] = np.nan
+    table.loc[~near_rows, ["estimate", "lower", "upper"]] = np.nan
     return table[inside]
 
 
 def draw_curve(ax: Axes, table: pd.DataFrame, colour: str, **style: Any) -> Line2D:
     """Draw a trace, with a dot at each value if those are few, and return the line."""
-    x, marker = table.index.to_numpy(), "o" if len(table) < _STEPS // 2 else ""
+    x, marker = table.index.to_numpy(), "o" if len(table) <= _FEW_VALUES else ""
     if len(table) == 1:
         ax.vlines(x, table["lower"], table["upper"], color=colour, alpha=0.4)
     elif table["lower"].notna().any():
         ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
-    return ax.plot(x, table["tau"], color=colour, marker=marker, markersize=3, **style)[0]
+    return ax.plot(x, table["estimate"], color=colour, marker=marker, markersize=3, **style)[0]
 
 
 def draw_jump(ax: Axes, fitted: Fitted, jump: Jump, colour: str) -> None:
@@ -83,6 +97,13 @@ def draw_jump(ax: Axes, fitted: Fitted, jump: Jump, colour: str) -> None:
     lows, highs = jump.intervals.T
     for low, width in zip(coordinates(lows, covariate), highs - lows, strict=True):
         ax.add_patch(Rectangle((low, 1 - _BAR), width, _BAR, **style))
+
+
+def jumps_note(tabulator: Tabulator) -> str:
+    if not jumps_of(tabulator.fitted):
+        return ""
+    percent = 100 * (tabulator.level or 0.95)
+    return f"Dotted: jumps, with {percent:g}% intervals for their places along the top."
 
 
 def draw_density(ax: Axes, fitted: Fitted, level: int, axis: int, colour: str) -> None:
@@ -113,27 +134,23 @@ def frame_panels(axes: list[Axes], along: list[int], fitted: Fitted, alone: bool
     heights = [np.asarray(line.get_ydata(), float) for line in lines]
     bands = [path for ax in axes for shown in ax.collections for path in shown.get_paths()]
     heights += [np.asarray(path.vertices)[:, 1] for path in bands]
-    shown = np.concatenate([np.empty(0), *heights])
-    shown = shown[np.isfinite(shown)]
-    low, high = (shown.min(), shown.max()) if len(shown) else (-1.0, 1.0)
-    # A flat curve's noise should not fill the panel.
-    margin = max(0.05 * (high - low), 0.1 - (high - low) / 2)
-    low, high = low - margin, high + margin
+    scale = Scale.of(fitted)
+    low, high = scale.limits(np.concatenate([np.empty(0), *heights]))
     bottom = low - (high - low) * _STRIP / (1 - _STRIP)
     for ax, axis in zip(axes, along, strict=True):
         covariate, values = fitted.covariates.numeric[axis], fitted.domain.support.values[axis]
         label_axis(ax.xaxis, covariate, values, narrow=len(axes) > 1)
         if stretch := Stretch.of(fitted, axis):
             stretch.apply(ax)
-        if low < 0 < high:
-            ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
+        if low < scale.null < high:
+            scale.draw_null(ax)
         ax.margins(x=0.01)
         ax.set_ylim(bottom, high)
-        ax.set_yticks([tick for tick in ax.get_yticks() if max(low, -1) <= tick <= min(high, 1)])
+        ax.set_yticks(scale.ticks(ax.get_yticks(), low, high))
         ax.grid(axis="y", color="0.92")
         ax.set_axisbelow(True)
         if alone or ((place := ax.get_subplotspec()) and place.is_first_col()):
-            ax.set_ylabel(TAU_LABELS[fitted.ties.rule])
+            ax.set_ylabel(scale.label)
         else:
             ax.tick_params(labelleft=False)
 

@@ -12,10 +12,10 @@ from ckt_dask.analysis.breaks import jumps_along, jumps_of
 from ckt_dask.analysis.summary import title_of
 from ckt_dask.analysis.table import Places, Tabulator
 from ckt_dask.errors import InputError
-from ckt_dask.plots import canvas, curves, dots, maps
-from ckt_dask.plots.view import Slice, View
+from ckt_dask.plots import canvas, curves, dots, effects, maps
+from ckt_dask.plots.view import FEW_LEVELS, Slice, View
 
-_MOST_COLOURS, _MOST_IN_ONE_PANEL = 4, 10
+_MOST_IN_ONE_PANEL = 10
 _MOST_PANELS = 25
 _MOST_MAPS = 12
 _MOST_DOTS = 60
@@ -26,9 +26,13 @@ Drawn = tuple[Figure, list[str]]
 
 def plot_fit(tabulator: Tabulator, at: Places, in_pyplot: bool) -> Figure:
     fitted, view = tabulator.fitted, View.of(tabulator.fitted, at)
-    tabulator = replace(tabulator, fitted=view.fitted)
     interval = canvas.interval_name(tabulator.level or 0.95, tabulator.simultaneous)
-    draw = _maps if view.is_map else _curves if view.free else _dots
+    if view.is_averaged:
+        draw = effects.plot_effects
+    else:
+        view = view.without_idle()
+        draw = _maps if view.is_map else _curves if view.free else _dots
+    tabulator = replace(tabulator, fitted=view.fitted)
     figure, notes = draw(view, tabulator, interval * (fitted.band is not None), in_pyplot)
     canvas.add_texts(figure, title_of(fitted), notes)
     return figure
@@ -39,6 +43,10 @@ def plot_into(ax: Axes, tabulator: Tabulator, at: Places) -> Figure:
     if not isinstance(ax, Axes):
         raise InputError(f"ax is a {type(ax).__name__}. Pass one Matplotlib Axes.")
     view, figure = View.of(tabulator.fitted, at), cast(Figure, ax.get_figure(root=True))
+    if view.is_averaged:
+        effects.draw_strongest(ax, view, tabulator)
+        return figure
+    view = view.without_idle()
     tabulator = replace(tabulator, fitted=view.fitted)
     if not view.free:
         shown = view.slices(_MOST_DOTS)
@@ -59,8 +67,8 @@ def plot_into(ax: Axes, tabulator: Tabulator, at: Places) -> Figure:
 
 def _curves(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) -> Drawn:
     """A panel for each covariate and a colour for each slice, or a panel for each of many."""
-    shown = view.slices(_MOST_PANELS if len(view.free) == 1 else _MOST_COLOURS)
-    apart = len(shown) > _MOST_COLOURS
+    shown = view.slices(_MOST_PANELS if len(view.free) == 1 else FEW_LEVELS)
+    apart = len(shown) > FEW_LEVELS
     panels = [(view.free[0], [own]) for own in shown] if apart else [(a, shown) for a in view.free]
     shape = canvas.panel_shape(len(panels))
     figure = canvas.new_figure(canvas.grid_size(shape), in_pyplot)
@@ -75,11 +83,9 @@ def _curves(view: View, tabulator: Tabulator, interval: str, in_pyplot: bool) ->
         figure.legend(
             lines, [own.title for own in shown], loc="outside right center", frameon=False
         )
-    percent = 100 * (tabulator.level or 0.95)
     return figure, [
         f"Shaded: {interval}." if interval else "",
-        f"Dotted: jumps, with {percent:g}% intervals for their places along the top."
-        * bool(jumps_of(view.fitted)),
+        curves.jumps_note(tabulator),
         "Along the bottom: where the rows are.",
         *view.notes(len(shown), 1),
     ]

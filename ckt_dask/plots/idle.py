@@ -8,7 +8,7 @@ import numpy as np
 from ckt_dask.analysis.grid import default_points
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.fitted import Fitted
-from ckt_dask.rows.support import SHARES, Support
+from ckt_dask.rows.support import SHARES, Support, quantiles
 from ckt_dask.rows.tables import Points
 
 # A category is idle if its test finds nothing at this level, and its curves lie so close.
@@ -16,14 +16,17 @@ _SIZE, _CLOSE = 0.05, 0.05
 _MOST_PROBES = 2000
 
 
-def without_idle(fitted: Fitted, asked: Collection[str]) -> tuple[Fitted, tuple[int, ...]]:
-    """The fit with each such set of levels' rows in its largest, and the idle categories."""
+def without_idle(fitted: Fitted, free: Collection[int]) -> tuple[Fitted, tuple[int, ...]]:
+    """The fit with each such set of levels' rows in its largest, and the idle categories.
+
+    Only those that are `free` can be idle.
+    """
     covariates, domain, importance = fitted.covariates, fitted.domain, fitted.tests.importance
     if importance is None or domain.histogram is None or not covariates.numeric:
         return fitted, ()
     pvalues, idle, probes = importance[1, len(covariates.numeric) :], list[int](), None
-    for j, (column, pvalue) in enumerate(zip(covariates.categorical, pvalues, strict=True)):
-        if column.name in asked or not pvalue >= _SIZE:
+    for j in free:
+        if not pvalues[j] >= _SIZE:
             continue
         if probes is None:
             probes = default_points(fitted, 12)
@@ -36,27 +39,32 @@ def without_idle(fitted: Fitted, asked: Collection[str]) -> tuple[Fitted, tuple[
         return fitted, ()
     into = _largest(fitted, idle)
     histogram = replace(domain.histogram, level=into[domain.histogram.level])
-    domain = replace(domain, support=_merged(domain.support, into), histogram=histogram)
+    domain = replace(domain, support=merged(domain.support, into), histogram=histogram)
     return replace(fitted, domain=domain), tuple(idle)
 
 
 def _largest(fitted: Fitted, idle: list[int]) -> Array:
     """For each level, the largest with the same labels in the other categories."""
-    codes, rows = fitted.covariates.level_codes(), fitted.domain.support.rows
+    codes, rows = fitted.covariates.level_codes().copy(), fitted.domain.support.rows
     codes[:, idle] = 0
     order = np.argsort(-rows[: len(codes)], kind="stable")
     _, first, same = np.unique(codes[order], axis=0, return_index=True, return_inverse=True)
     return order[first[same.ravel()]][np.argsort(order)]
 
 
-def _merged(support: Support, into: Array) -> Support:
+def merged(support: Support, into: Array) -> Support:
+    """With the rows of each level moved `into` another, or left in itself."""
     percentiles = support.percentiles.copy()
     for level in np.unique(into[support.rows > 0]):
         own = np.flatnonzero((into == level) & (support.rows > 0))
+        if len(own) == np.count_nonzero(support.rows):
+            percentiles[level] = support.overall
+            continue
+        # The middle of each step between two percentiles stands for a hundredth of a level's rows.
+        weight = np.repeat(support.rows[own], len(SHARES) - 1)
         for axis, each in enumerate(support.percentiles[own].transpose(1, 0, 2)):
-            values = np.unique(each)
-            below = [np.interp(values, one, SHARES) for one in each]
-            shares = np.average(below, axis=0, weights=support.rows[own])
-            percentiles[level, axis] = np.interp(SHARES, shares, values)
+            middles = (each[:, 1:] + each[:, :-1]) / 2
+            percentiles[level, axis] = quantiles(middles.ravel(), weight, SHARES)
+            percentiles[level, axis, [0, -1]] = each.min(), each.max()
     rows = np.bincount(into, support.rows, len(into)).astype(support.rows.dtype)
     return replace(support, rows=rows, percentiles=percentiles)

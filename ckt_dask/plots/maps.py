@@ -4,22 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from ckt_dask.analysis.breaks import jumps_along
 from ckt_dask.analysis.grid import mesh
 from ckt_dask.analysis.table import Tabulator
 from ckt_dask.loops.compiled import Array
-from ckt_dask.plots.canvas import TAU_LABELS, coordinates, label_axis
+from ckt_dask.plots.canvas import coordinates, label_axis
 from ckt_dask.plots.curves import span
+from ckt_dask.plots.scale import Scale
 from ckt_dask.plots.stretch import Stretch
 from ckt_dask.plots.view import Slice, View
 
 _STEPS = 70
-_LEAST_RANGE = 0.1
 
 
 def draw_maps(axes: list[Axes], view: View, tabulator: Tabulator, shown: list[Slice]) -> None:
@@ -33,18 +31,6 @@ def draw_maps(axes: list[Axes], view: View, tabulator: Tabulator, shown: list[Sl
             ax.set_title(own.title, fontsize="medium")
 
 
-def _colours(low: float, high: float) -> Colormap:
-    """Red for positive and blue for negative, and light enough to read numbers on."""
-    if low < 0 < high:
-        most = max(-low, high)
-        return _part_of("RdBu_r", 0.5 + 0.38 * low / most, 0.5 + 0.38 * high / most)
-    return _part_of("RdBu_r", 0.53, 0.88) if high > 0 else _part_of("RdBu_r", 0.12, 0.47)
-
-
-def _part_of(name: str, start: float, stop: float) -> Colormap:
-    return ListedColormap(colormaps[name](np.linspace(start, stop, 256)))
-
-
 def _contour(ax: Axes, x: Array, y: Array, values: Array, heights: Array) -> None:
     if len(crossed := heights[(values.min() < heights) & (heights < values.max())]):
         style: dict[str, Any] = {"colors": "0.1", "linewidths": 0.6, "linestyles": "solid"}
@@ -54,10 +40,11 @@ def _contour(ax: Axes, x: Array, y: Array, values: Array, heights: Array) -> Non
 def _surface(tabulator: Tabulator, own: Slice, along: list[int]) -> tuple[Array, Array]:
     """Tau and its interval's width, by (second, first axis); NaN where no rows are near."""
     spans = {axis: span(tabulator.fitted, own.level, axis, _STEPS) for axis in along}
-    table = tabulator.at(mesh(tabulator.fitted.domain.support, own.level, {**own.held, **spans}))
+    points = mesh(tabulator.fitted.domain.support, own.level, {**own.held, **spans})
+    table = Scale.of(tabulator.fitted).estimates(tabulator.named(points))
     tau, width = (
         column.mask(table["extrapolated"]).to_numpy().reshape(len(spans[along[0]]), -1).T
-        for column in (table["tau"], table["upper"] - table["lower"])
+        for column in (table["estimate"], table["upper"] - table["lower"])
     )
     return tau, width
 
@@ -66,13 +53,11 @@ def _draw(
     axes: list[Axes], view: View, shown: list[Slice], surfaces: Sequence[Array], signed: bool
 ) -> None:
     """One map for each surface, on one scale of colour: of tau if `signed`, else of widths."""
-    known = np.concatenate([values[np.isfinite(values)] for values in surfaces])
-    low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
-    # A flat surface's noise should not fill the scale.
-    spare = max(_LEAST_RANGE - (high - low), 0) / 2
-    norm = Normalize(max(low - spare, -1 if signed else 0), high + spare)
-    cmap = _colours(low - spare, high + spare) if signed else _part_of("Greys", 0.08, 0.62)
-    heights = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low - spare, high + spare))
+    scale = Scale.of(view.fitted)
+    everywhere = np.concatenate([values.ravel() for values in surfaces])
+    norm, cmap = scale.colours(everywhere) if signed else scale.greys(everywhere)
+    locator = MaxNLocator(7, steps=[1, 2, 5, 10])
+    heights = np.asarray(locator.tick_values(*norm.inverse(np.array([0.0, 1.0]))))
     fitted, along, levels = view.fitted, view.free, [own.level for own in shown]
     numeric, support = fitted.covariates.numeric, fitted.domain.support
     for ax, level, values in zip(axes, levels, surfaces, strict=True):
@@ -106,5 +91,5 @@ def _draw(
             for jump in jumps[i]:
                 place = coordinates(jump.places, numeric[a])[0]
                 (ax.axvline, ax.axhline)[i](place, color="0.1", linestyle=":")
-    label = TAU_LABELS[fitted.ties.rule] if signed else "width of the interval"
+    label = scale.label if signed else "width of the interval"
     ax.figure.colorbar(image, ax=axes, label=label, aspect=30)

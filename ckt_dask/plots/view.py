@@ -1,7 +1,7 @@
 """What a figure shows of a fit: the covariates along its axes, and where the others are held."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -17,8 +17,8 @@ from ckt_dask.plots.canvas import plain
 from ckt_dask.plots.idle import without_idle
 from ckt_dask.rows.columns import label_key
 
-# Beyond so many numeric covariates, those that the curve does not vary with are left out.
-_FEW_COVARIATES = 4
+# The curves of so many levels fit in one panel.
+FEW_LEVELS = 4
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,9 @@ class Slice:
 class View:
     """`free` are the axes to draw along, and `values` the points asked for on the only one.
 
-    `combinations` has each combination of the held covariates' values, with its name. The
-    `fitted` has the levels of its `idle` categories as one.
+    `combinations` has each combination of the held covariates' values, with its name, and `named`
+    numbers the categories whose labels were asked for. The `fitted` has the levels of its `idle`
+    categories as one.
     """
 
     fitted: Fitted
@@ -47,34 +48,58 @@ class View:
     levels: list[int]
     combinations: list[tuple[dict[int, float], str]]
     values: Array | None = None
-    n_omitted: int = 0
+    named: tuple[int, ...] = ()
     idle: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, fitted: Fitted, at: Places) -> "View":
-        asked, numeric = _asked(fitted, at), fitted.covariates.numeric
-        fitted, idle = without_idle(fitted, asked)
+        asked, covariates = _asked(fitted, at), fitted.covariates
         held = {
             axis: _encoded(fitted, column.name, asked[column.name])
-            for axis, column in enumerate(numeric)
+            for axis, column in enumerate(covariates.numeric)
             if column.name in asked
         }
-        free, values = [axis for axis in range(len(numeric)) if axis not in held], None
+        free, values = [axis for axis in range(len(covariates.numeric)) if axis not in held], None
         if held and not free:
             free = [max(held, key=lambda axis: len(held[axis]))]
             values = np.array([z for z, _ in held.pop(free[0])])
-        moving = [axis for axis in free if numeric[axis].name in (fitted.varies_with or ())]
-        shown = moving if moving and len(numeric) > _FEW_COVARIATES else free
         combinations = [
             (dict(zip(held, [z for z, _ in own], strict=True)), ", ".join(name for _, name in own))
             for own in product(*held.values())
         ]
-        levels = _levels(fitted, asked)
-        return cls(fitted, shown, levels, combinations, values, len(free) - len(shown), idle)
+        named = tuple(j for j, column in enumerate(covariates.categorical) if column.name in asked)
+        return cls(fitted, free, _levels(fitted, asked), combinations, values, named)
+
+    def without_idle(self) -> "View":
+        """With one slice for all the labels of a category that has no effect."""
+        fitted, idle = without_idle(self.fitted, self.free_categories)
+        levels = [level for level in self.levels if fitted.domain.support.rows[level]]
+        return replace(self, fitted=fitted, levels=levels, idle=idle)
+
+    @property
+    def free_categories(self) -> list[int]:
+        return [j for j in range(len(self.fitted.covariates.categorical)) if j not in self.named]
+
+    @property
+    def is_averaged(self) -> bool:
+        """Whether each covariate is drawn by itself, averaged over the others.
+
+        It is, unless a few curves or one map can show every combination of them. A model of format
+        1 has no rows to average over.
+        """
+        if self.fitted.domain.histogram is None or self.values is not None:
+            return False
+        labels = self.fitted.covariates.level_codes()[self.levels][:, self.free_categories]
+        n_combinations = len(np.unique(labels, axis=0))
+        if len(self.free) == 1:
+            return n_combinations > FEW_LEVELS
+        if len(self.free) == 2:
+            return n_combinations > 1
+        return bool(self.fitted.covariates.columns)
 
     @property
     def is_map(self) -> bool:
-        return len(self.free) == 2 and not self.n_omitted
+        return len(self.free) == 2
 
     def __len__(self) -> int:
         return len(self.levels) * len(self.combinations)
@@ -107,9 +132,7 @@ class View:
             if idle
             else "",
             "In each panel, the other numeric covariates are at their medians."
-            * (len(self.free) + self.n_omitted > n_axes),
-            f"Left out, with no effect found: {self.n_omitted} of the covariates."
-            * bool(self.n_omitted),
+            * (len(self.free) > n_axes),
             f"Only the largest {n_shown} of {len(self)} {what} are shown." * (n_shown < len(self)),
         ]
 

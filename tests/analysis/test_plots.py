@@ -37,20 +37,15 @@ def test_the_density_follows_the_rows(draw, weather):
     assert np.corrcoef(heights, np.histogram(weather["wind"], edges)[0])[0, 1] > 0.97
 
 
-def test_many_levels_get_a_panel_each(draw):
-    titles = [ax.get_title() for ax in draw(["wind", "month"], categorical="month").axes]
-    assert titles == [f"month = {month}" for month in range(1, 13)]
+def test_many_labels_that_are_asked_for_get_a_panel_each(weather, tmp_path):
+    result = estimate(weather, RAIN, ["wind", "month"], time="date", categorical="month")
+    figure = result.plot(tmp_path / "figure.png", at={"month": range(1, 13)})
+    assert [ax.get_title() for ax in figure.axes] == [f"month = {month}" for month in range(1, 13)]
 
 
 def test_categories_alone_get_dots(draw):
     labels = draw("location").axes[0].get_yticklabels()
     assert [label.get_text() for label in labels] == ["New York (1,461)", "Seattle (1,461)"]
-
-
-def test_levels_left_out_are_owned_up_to(tmp_path):
-    frame = simulated(n=1400).assign(site=np.arange(1400) % 70)
-    figure = estimate(frame, X, "site", categorical="site").plot(tmp_path / "figure.png")
-    assert "largest 60 of 70 levels" in figure.get_supxlabel().replace("\n", " ")
 
 
 def test_dates_are_on_a_date_axis(draw):
@@ -69,7 +64,7 @@ def test_two_covariates_get_maps_of_tau_and_of_its_uncertainty(tmp_path):
     assert width.get_xlim() == tau.get_xlim() == pytest.approx((-2.35, 2.35), abs=0.2)
 
 
-def test_three_covariates_get_a_slice_each(draw):
+def test_three_covariates_get_a_panel_each(draw):
     given = ["wind", "month", "temp_min"]
     assert [ax.get_xlabel() for ax in draw(given, method="logit").axes] == given
 
@@ -142,15 +137,6 @@ def test_a_held_covariate_gives_a_curve_for_each_value(tmp_path):
 def test_a_wrong_place_is_explained(seasons, options, words, tmp_path):
     with pytest.raises(ValueError, match=words):
         seasons.plot(tmp_path / "figure.png", **options)
-
-
-def test_of_many_covariates_only_those_that_matter_get_a_panel(tmp_path):
-    idle = np.random.default_rng(0).random((5, 3000))
-    rows = simulated().assign(**dict(zip("abcde", idle, strict=True)))
-    result = estimate(rows, X, [*"abc", "z", *"de"])
-    figure = result.plot(tmp_path / "figure.png")
-    assert [ax.get_xlabel() for ax in figure.axes] == ["z"]
-    assert "no effect found: 5 of" in " ".join(figure.get_supxlabel().split())
 
 
 def test_a_line_does_not_cross_a_gap_in_the_rows(tmp_path):
