@@ -19,8 +19,9 @@ from ckt_dask.model.term_sizes import Terms, posterior_sizes
 from ckt_dask.model.variance import Equations, ScoreCovariance, roots, score_covariance
 from ckt_dask.pairs.scores import TINY, Scores
 from ckt_dask.rows.tables import Points
+from ckt_dask.solvers.elimination import VAGUE
 from ckt_dask.solvers.grams import Grams, diagonals, near_grams
-from ckt_dask.solvers.smoothing import VAGUE, Ridge, solve_ridge
+from ckt_dask.solvers.smoothing import Ridge, solve_ridge
 
 # In log-odds: the size that each term starts from.
 _FIRST_SIZE = 0.1

@@ -20,8 +20,9 @@ import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.solvers.elimination import VAGUE
 from ckt_dask.solvers.grams import diagonals
-from ckt_dask.solvers.smoothing import VAGUE, Ridge
+from ckt_dask.solvers.smoothing import Ridge
 
 # The sizes that are weighed. The least is the noise of ten billion rows, and the greatest that of a
 # curve with dozens of turns.

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy import sparse
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.margins import add_at_knots, add_at_two_knots
@@ -27,10 +28,12 @@ class Lines:
     part: Array
     heights: Array
 
-    @classmethod
-    def of_labels(cls, label: Array, n_labels: int) -> "Lines":
+    @staticmethod
+    def of_labels(label: Array, n_labels: int) -> "Lines":
         """A dummy for each."""
-        return cls(label.astype(np.int64), np.zeros(len(label)), np.eye(n_labels + 1, n_labels))
+        return _Dummies(
+            label.astype(np.int64), np.zeros(len(label)), np.eye(n_labels + 1, n_labels)
+        )
 
     def at(self, some: slice | Array) -> Array:
         segment = self.segment[some]
@@ -47,7 +50,30 @@ class Lines:
     def gram(self, other: "Lines", weight: Array) -> Array:
         sums = np.zeros((len(self.heights), len(other.heights)))
         add_at_two_knots(sums, self.segment, self.part, other.segment, other.part, weight)
-        return self.heights.T @ (sums @ other.heights)
+        return self.by_column(other.by_column(sums.T).T)
+
+    def by_column(self, sums: Array) -> Array:
+        """The columns' sums, from those by knot on a first axis."""
+        return self.heights.T @ sums
+
+    def by_knot(self, coef: Array) -> Array:
+        """The heights of the columns' sum with these coefficients, by (knot, response)."""
+        return self.heights @ coef
+
+
+class _Dummies(Lines):
+    """Each label is a knot, so its heights need not be multiplied."""
+
+    def by_column(self, sums: Array) -> Array:
+        return sums[:-1]
+
+    def by_knot(self, coef: Array) -> Array:
+        return np.vstack([coef, np.zeros(coef.shape[1])])
+
+    def sparse_at(self, some: slice | Array) -> sparse.csr_array:
+        label = self.segment[some]
+        entries = np.ones(len(label)), label, np.arange(len(label) + 1)
+        return sparse.csr_array(entries, (len(label), len(self.heights)))[:, :-1]
 
 
 class BinnedDesign:
@@ -65,24 +91,34 @@ class BinnedDesign:
         )
 
     def make(self, some: slice | Array) -> Array:
-        dense = self._dense.make(some)
-        out = np.empty((len(dense), len(self._order)))
-        out[:, self._of_dense] = dense
+        dense, dummies, places = self.with_sparse_dummies(some)
+        return np.hstack([dense, dummies.toarray()]).take(np.argsort(places), axis=1)
+
+    def with_sparse_dummies(self, some: slice | Array) -> tuple[Array, sparse.csr_array, Array]:
+        """Some rows' dense columns, their labels' dummies, and the places of both in turn."""
+        dense, of_dense = [self._dense.make(some)], [self._of_dense]
+        dummies, of_dummies = [sparse.csr_array((len(dense[0]), 0))], []
         for own, columns in zip(self._lines, self._of_lines, strict=True):
-            out[:, columns] = own.at(some)
-        return out
+            if isinstance(own, _Dummies):
+                dummies.append(own.sparse_at(some))
+                of_dummies.append(columns)
+            else:
+                dense.append(own.at(some))
+                of_dense.append(columns)
+        places = np.concatenate(of_dense + of_dummies)
+        return np.ascontiguousarray(np.hstack(dense)), sparse.hstack(dummies, "csr"), places
 
     def __matmul__(self, coef: Array) -> Array:
         by_response = coef.reshape(len(coef), -1)
         total = np.ascontiguousarray(self._dense @ by_response[self._of_dense])
         for own, columns in zip(self._lines, self._of_lines, strict=True):
-            add_broken_line(total, own.segment, own.part, own.heights @ by_response[columns])
+            add_broken_line(total, own.segment, own.part, own.by_knot(by_response[columns]))
         return total.reshape(-1, *coef.shape[1:])
 
     def crossed(self, values: Array) -> Array:
         """`columns.T @ values`, for values by (row, response)."""
         values = np.ascontiguousarray(values)
-        parts = [own.heights.T @ own.crossed(values) for own in self._lines]
+        parts = [own.by_column(own.crossed(values)) for own in self._lines]
         return np.vstack([*parts, self._dense.crossed(values)])[self._order]
 
     def gram(self, weight: Array) -> Array:
@@ -101,6 +137,6 @@ class BinnedDesign:
             for total, own in zip(sums, self._lines, strict=True):
                 total += own.crossed(weighted, run)
         for total, (own, columns) in zip(sums, each, strict=True):
-            fill(columns, self._of_dense, own.heights.T @ total)
+            fill(columns, self._of_dense, own.by_column(total))
         fill(self._of_dense, self._of_dense, self._dense.gram(weight))
         return gram

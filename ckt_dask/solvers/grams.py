@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.structured import Labelled, Line, Structured
 
 # The most numbers in a table of each two columns' products, which serves many curves at once.
 _MOST_PRODUCTS = 4e6
-_WIDE = 300
+_NARROW, _WIDE = 100, 300
 # From so many multiplications on, a Gram matrix takes milliseconds.
 _COSTLY = 1e8
 # A rough Gram matrix gains this share of its diagonal, so that rounding leaves it positive.
@@ -109,6 +109,21 @@ def quadratic_forms(matrices: Array, columns: Array) -> Array:
     if (table := _products(columns, len(matrices))) is None:
         return np.array([np.einsum("ij,ij->i", columns @ own, columns) for own in matrices])
     return matrices.reshape(len(matrices), -1) @ table.T
+
+
+def whitened(lower: Array, symmetric: Array, vector: Array) -> tuple[Array, Array]:
+    """L^-1 S L^-T and L^-1 v, for a batch of lower triangles L, matrices S and vectors v."""
+    if lower.shape[1] <= _NARROW:
+        white = np.linalg.inv(lower)
+        return white @ symmetric @ white.mT, (white @ vector[:, :, None])[:, :, 0]
+    # LAPACK's routines for triangles take a seventh of the multiplications.
+    matrices, vectors = np.empty(symmetric.shape), np.empty(vector.shape)
+    for number, own in enumerate(lower):
+        both_sides = (symmetric[number] + symmetric[number].T) / 2
+        half = np.triu(linalg.lapack.dsygst(both_sides.T, own.T, overwrite_a=True)[0])
+        matrices[number] = half + half.T - np.diag(half.diagonal())
+        vectors[number] = linalg.solve_triangular(own, vector[number], lower=True)
+    return matrices, vectors
 
 
 def _products(columns: Array, n_uses: int) -> Array | None:

@@ -8,11 +8,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.solvers.binned import BinnedDesign
 from ckt_dask.solvers.design import Design
-from ckt_dask.solvers.smoothing import Quadratic, inverse_root
+from ckt_dask.solvers.elimination import Inverse, SplitGram
+from ckt_dask.solvers.smoothing import Quadratic
 
 _STIFFEST = 1e4
 _DEPENDENT_ROUNDS = 5
@@ -31,7 +33,7 @@ class RidgeFit:
 
     Attributes
     ----------
-    inverse : that of the Gram matrix plus the `ridge`, which the terms' `strengths` make up.
+    factors : of the inverse of the Gram matrix plus the `ridge`, which the `strengths` make up.
     effects : by column, how many times noisier it is than if the rows were independent.
     """
 
@@ -39,13 +41,17 @@ class RidgeFit:
     variance: Array
     strengths: Array
     ridge: Array
-    inverse: Array
+    factors: Inverse
     effects: Array
+
+    @cached_property
+    def inverse(self) -> Array:
+        return self.factors.whole()
 
     @property
     def freedom(self) -> float:
         """The effective degrees of freedom."""
-        return float(np.maximum(1 - np.diag(self.inverse) * self.ridge, 0).sum())
+        return float(self.factors.freedom(self.ridge).sum())
 
     @property
     def shrunk(self) -> float:
@@ -53,8 +59,7 @@ class RidgeFit:
 
         For the smoother F that is tr(F - F^2).
         """
-        left = self.inverse * self.ridge
-        return max(float((np.diag(left) - np.sum(left * left.T, axis=1)) @ self.effects), 0.0)
+        return max(float(self.factors.shrunk(self.ridge) @ self.effects), 0.0)
 
 
 @dataclass(frozen=True)
@@ -83,6 +88,10 @@ class LeastSquares:
     @cached_property
     def gram(self) -> Array:
         return self.columns.gram(self.weight)
+
+    @cached_property
+    def _split_gram(self) -> SplitGram:
+        return SplitGram.of(self.gram, self.roughness)
 
     @property
     def rough(self) -> Array:
@@ -133,9 +142,15 @@ class LeastSquares:
         """
         target = self.columns.crossed(self.weight[:, None] * y)
         shared = self.fit(y, strengths, variance, target)
+        if len(self._split_gram.labels):
+            return self._each_by_elimination(target, shared)
+        return self._each_by_directions(target, shared)
+
+    def _each_by_directions(self, target: Array, shared: RidgeFit) -> OwnFits:
+        """One decomposition serves all the factors, but takes the cube of the columns."""
         penalty = shared.strengths @ self.roughness
         # In these directions the Gram matrix is `kept`, and the penalty is the rest of 1.
-        root = inverse_root(self.gram + np.diag(shared.ridge))
+        root = shared.factors.root
         left, directions = np.linalg.eigh(root * penalty @ root.T)
         left = left.clip(0, 1 - 1e-12)
         directions = root.T @ directions
@@ -155,6 +170,33 @@ class LeastSquares:
         gain = np.maximum(explained - 2 * kept[best] @ effects, 0)
         return OwnFits(coef, kept[best].sum(axis=1), (kept - kept**2)[best] @ effects, gain)
 
+    def _each_by_elimination(self, target: Array, shared: RidgeFit) -> OwnFits:
+        """The same for many labels, with a fit for each factor and design effects by column.
+
+        From one factor to the next, the explained squares fall by the product of the two fits'
+        coefficients under the added penalty.
+        """
+        penalty = shared.strengths @ self.roughness
+        penalties = _FACTORS[:, None] * penalty
+        inverses = [self._split_gram.inverse(own + self.floor) for own in penalties]
+        # By (factor, column, response).
+        coefs = np.array([inverse @ target for inverse in inverses])
+        added = np.diff(penalties, axis=0) / shared.effects
+        falls = np.einsum("fc,fcr,fcr->fr", added, coefs[:-1], coefs[1:]) / shared.variance
+        lost = np.cumsum(np.insert(falls, 0, 0, axis=0), axis=0)
+        volume = -np.array([inverse.log_determinant() for inverse in inverses])
+        volume -= np.count_nonzero(penalty) * np.log(_FACTORS)
+        best = np.argmin(lost + volume[:, None], axis=0)
+
+        coef = coefs[best, :, np.arange(len(best))].T
+        kept, shrunk = np.empty((2, len(best), len(penalty)))
+        for factor in np.unique(best):
+            kept[best == factor] = inverses[factor].freedom(penalties[factor])
+            shrunk[best == factor] = inverses[factor].shrunk(penalties[factor])
+        explained = np.sum(coef * target, axis=0) / shared.variance
+        gain = np.maximum(explained - 2 * kept @ shared.effects, 0)
+        return OwnFits(coef, kept.sum(axis=1), shrunk @ shared.effects, gain)
+
     def _settle(
         self,
         target: Array,
@@ -169,12 +211,13 @@ class LeastSquares:
 
         Each response has the `noise` that is stated, or else that which it shows.
         """
-        problem = Quadratic(self.gram, target.T, self.roughness, self.floor)
+        gram = self._split_gram
+        problem = Quadratic(gram, target.T, self.roughness, self.floor)
 
         def own_noise(coef: Array, freedom: float) -> Array:
             if variance:
                 return np.full(len(whole), variance)
-            squares = whole - np.sum(coef * (2 * target - self.gram @ coef), axis=0)
+            squares = whole - np.sum(coef * (2 * target - gram @ coef), axis=0)
             return np.maximum(squares / max(self.weight.sum() - freedom, 1), 1e-10)
 
         previous = np.full(len(strengths), np.inf)
@@ -189,10 +232,9 @@ class LeastSquares:
             strengths = problem.updated(freedom, size)
 
         ridge = problem.ridge(strengths)
-        root = inverse_root(self.gram + np.diag(ridge))
-        inverse = root.T @ root
+        inverse = gram.inverse(ridge)
         coef = inverse @ target
-        variances = own_noise(coef, np.maximum(1 - np.diag(inverse) * ridge, 0).sum())
+        variances = own_noise(coef, inverse.freedom(ridge).sum())
         by_column = np.maximum(effects @ (self.roughness > 0), 1)
         return RidgeFit(coef, variances, strengths, ridge, inverse, by_column)
 
@@ -210,20 +252,55 @@ class LeastSquares:
         by_term = (self.roughness > 0) * scale
         excess = []
         for residual in residuals.T:
-            scores = residual[:, None] * columns
-            alone = np.maximum(by_term @ np.einsum("ij,ij->j", scores, scores), 1e-300)
-            ratios = [by_term @ np.sum((unit @ scores) ** 2, axis=0) / alone for unit in units]
+            alone = np.maximum(by_term @ columns.weighted_squares(residual**2), 1e-300)
+            ratios = [by_term @ columns.summed_squares(unit, residual) / alone for unit in units]
             excess.append(np.maximum(np.array(ratios) - 1, 0).sum(axis=0))
         # What rows share grows with the number of their fellows.
-        return 1 + len(y) / len(columns) * np.mean(excess, axis=0)
+        return 1 + len(y) / len(residuals) * np.mean(excess, axis=0)
 
     @cached_property
-    def _probe(self) -> tuple[slice | Array, Array, tuple[Any, ...]]:
+    def _probe(self) -> tuple[slice | Array, "_Probed", tuple[Any, ...]]:
         """The rows on which design effects are measured, with their columns and units."""
         if len(self.weight) <= _PROBED_ROWS:
-            return slice(None), np.ascontiguousarray(self.columns.make(slice(None))), self.units
+            return slice(None), _Probed.of(self.columns, slice(None)), self.units
         rng = np.random.default_rng(0)
         some = np.sort(rng.choice(len(self.weight), _PROBED_ROWS, replace=False))
         units = (unit[:, some] for unit in self.units)
-        columns = np.ascontiguousarray(self.columns.make(some))
+        columns = _Probed.of(self.columns, some)
         return some, columns, tuple(unit[np.diff(unit.indptr) > 0] for unit in units)
+
+
+@dataclass(frozen=True)
+class _Probed:
+    """Some rows' columns: the `dense` ones and then the sparse `dummies`, at these `places`."""
+
+    dense: Array
+    dummies: Any
+    places: Array
+
+    @classmethod
+    def of(cls, columns: Design | BinnedDesign, some: slice | Array) -> "_Probed":
+        if isinstance(columns, BinnedDesign):
+            return cls(*columns.with_sparse_dummies(some))
+        dense = np.ascontiguousarray(columns.make(some))
+        return cls(dense, sparse.csr_array((len(dense), 0)), np.arange(dense.shape[1]))
+
+    def __matmul__(self, coef: Array) -> Array:
+        of_dense, of_dummies = np.split(coef[self.places], [self.dense.shape[1]])
+        return self.dense @ of_dense + self.dummies @ of_dummies
+
+    def weighted_squares(self, weight: Array) -> Array:
+        """By column. A dummy is its own square."""
+        of_dense = np.einsum("i,ij,ij->j", weight, self.dense, self.dense)
+        return self._in_place(of_dense, self.dummies.T @ weight)
+
+    def summed_squares(self, unit: Any, values: Array) -> Array:
+        """By column: the sum over the units of the square of their sum of `values` x column."""
+        weighted = unit @ sparse.diags_array(values)
+        of_dense = np.sum((weighted @ self.dense) ** 2, axis=0)
+        return self._in_place(of_dense, ((weighted @ self.dummies) ** 2).sum(axis=0))
+
+    def _in_place(self, of_dense: Array, of_dummies: Array) -> Array:
+        by_column = np.empty(len(self.places))
+        by_column[self.places] = np.append(of_dense, of_dummies)
+        return by_column

@@ -1,25 +1,21 @@
 """Ridge-penalised fits whose penalties are chosen by restricted maximum likelihood (REML)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.ridges import ridge_inverses
+from ckt_dask.solvers.elimination import VAGUE, SplitGram, inverse_root
 from ckt_dask.solvers.grams import diagonals
 from ckt_dask.solvers.links import Likelihood
 from ckt_dask.solvers.newton import Penalty, minimise
 
-# Each unpenalised coefficient gets a normal prior with this precision, so that it stays finite.
-VAGUE = 1e-3
 # REML expects a curve as rough as its prior, and so undersmooths one that is smoother. This factor
 # on a blend's penalties helps smooth curves, and harms rough ones (benchmarks/paper.py).
 _STIFFEN = 1.5
 # From so many matrices of at most so many columns on, our own loop inverts them sooner than LAPACK.
 _MANY, _SMALL = 16, 48
-_MANY_LABELS = 150
 _MOST_UPDATES = 60
 _SETTLED = 0.02
 
@@ -52,7 +48,7 @@ class Quadratic:
     penalty that every coefficient has.
     """
 
-    hessian: Array
+    hessian: SplitGram
     targets: Array
     roughness: Array
     floor: Array | float = VAGUE
@@ -66,11 +62,8 @@ class Quadratic:
         Those need no whole inverse.
         """
         ridge = self.ridge(strengths)
-        if (labels := self._labels) is not None:
-            return self._sketch_by_labels(ridge, labels)
-        root = inverse_root(self.hessian + np.diag(ridge))
-        freedom = 1 - np.einsum("ij,ij->j", root, root) * ridge
-        return self.targets @ root.T @ root, np.maximum(freedom, 0)
+        inverse = self.hessian.inverse(ridge)
+        return (inverse @ self.targets.T).T, inverse.freedom(ridge)
 
     def by_term(self, freedom: Array) -> Array:
         return (self.roughness > 0) @ freedom
@@ -80,30 +73,9 @@ class Quadratic:
 
         Each term has so many degrees of `freedom`, and its roughness has this `size` in variances.
         """
-        stiffest = 1e4 * self.hessian[0, 0] + 1e3
+        stiffest = 1e4 * self.hessian.corner[0, 0] + 1e3
         strengths = np.where(freedom > 1e-9, freedom / (size + 1e-150), stiffest)
         return strengths.clip(1e-16 * stiffest, stiffest)
-
-    @cached_property
-    def _labels(self) -> Array | None:
-        """The coefficients of a large term whose block of the Hessian is diagonal, if any."""
-        for term in self.roughness[np.count_nonzero(self.roughness, axis=1) > _MANY_LABELS] > 0:
-            if np.count_nonzero(self.hessian[term][:, term]) <= term.sum():
-                return np.asarray(term)
-        return None
-
-    def _sketch_by_labels(self, ridge: Array, labels: Array) -> tuple[Array, Array]:
-        """Through the Schur complement of their block."""
-        hessian, targets, rest = self.hessian, self.targets, ~labels
-        own, between = np.diag(hessian)[labels] + ridge[labels], hessian[rest][:, labels]
-        left = hessian[rest][:, rest] + np.diag(ridge[rest]) - between / own @ between.T
-        root = np.zeros((len(left), len(ridge)))
-        root[:, rest] = inverse_root(left)
-        root[:, labels] = -root[:, rest] @ between / own
-        coef, variance = targets @ root.T @ root, np.einsum("ij,ij->j", root, root)
-        coef[:, labels] += targets[:, labels] / own
-        variance[labels] += 1 / own
-        return coef, np.maximum(1 - variance * ridge, 0)
 
 
 def _choose_strengths(problem: Quadratic, strengths: Array) -> tuple[Array, Array]:
@@ -130,15 +102,6 @@ def inverses(hessians: Array, ridges: Array) -> Array:
         return np.linalg.inv(penalised / scale) / scale
     root = inverse_root(penalised[0])
     return (root.T @ root)[None]
-
-
-def inverse_root(matrix: Array) -> Array:
-    """R with R' R the inverse."""
-    lower, failed = lapack.dpotrf(matrix, lower=True)
-    if not failed:
-        return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors / np.sqrt(np.maximum(values, VAGUE))).T
 
 
 @dataclass(frozen=True)
@@ -171,7 +134,8 @@ def fit_reml(likelihood: Likelihood, roughness: Array, start: Smoothed | None = 
     fit = fit_ridge(likelihood, roughness, strengths, coef)
     for _ in range(8 if len(roughness) else 0):
         target = fit.hessian @ fit.coef + fit.ridge * fit.coef
-        chosen = _choose_strengths(Quadratic(fit.hessian, target[None], roughness), fit.strengths)
+        problem = Quadratic(SplitGram.of(fit.hessian, roughness), target[None], roughness)
+        chosen = _choose_strengths(problem, fit.strengths)
         previous, fit = fit, fit_ridge(likelihood, roughness, *chosen)
         change = fit.coef - previous.coef
         if change @ fit.hessian @ change < 1e-2:

@@ -24,6 +24,11 @@ class Structured(np.ndarray):
         own.structure = structure
         return own
 
+    def __rmatmul__(self, values: Any) -> Any:
+        if isinstance(self.structure, Labelled) and np.ndim(values) == 2:
+            return self.structure.crossed(values)
+        return values @ np.asarray(self)
+
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else np.asarray(array)
 
@@ -64,9 +69,21 @@ class Labelled:
     def gram(self, weight: Array) -> Array:
         shape = self.n_labels, len(weight)
         by_label = sparse.csr_array((weight, (self.label, np.arange(len(weight)))), shape)
-        between, own = by_label @ self.dense, np.diag(by_label.sum(axis=1))
-        sums = np.block([[self.dense.T * weight @ self.dense, between.T], [between, own]])
-        return self.transform.T @ (self.transform.T @ sums).T
+        width = self.dense.shape[1]
+        of_dense, of_labels = self.transform[:width].toarray(), self.transform[width:]
+
+        # All the products that have a dense column in them are of a low rank.
+        corner, between = self.dense.T * weight @ self.dense, by_label @ self.dense
+        half = corner @ of_dense / 2 + between.T @ of_labels
+        gram = np.vstack([of_dense, half]).T @ np.vstack([half, of_dense])
+        own = (of_labels.T @ sparse.diags_array(by_label.sum(axis=1)) @ of_labels).tocoo()
+        gram[own.row, own.col] += own.data
+        return gram
+
+    def crossed(self, values: Array) -> Array:
+        """`values @ columns`, for values by (sum, point)."""
+        by_label = [np.bincount(self.label, own, self.n_labels) for own in values]
+        return np.hstack([values @ self.dense, by_label]) @ self.transform
 
     def forms(self, symmetric: Array) -> Array:
         matrix, width = self.transform @ (self.transform @ symmetric).T, self.dense.shape[1]

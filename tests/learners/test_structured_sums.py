@@ -7,6 +7,7 @@ from ckt_dask.model.curves.spline_basis import SplineBasis, splines
 from ckt_dask.model.curves.waves import WaveBasis, Waves
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points
+from ckt_dask.solvers.elimination import SplitGram
 from ckt_dask.solvers.grams import gram, quadratic_forms
 from ckt_dask.solvers.smoothing import Quadratic
 from ckt_dask.solvers.structured import Line, Structured, with_border
@@ -30,7 +31,9 @@ def test_many_labels_gram_matrix_and_solution():
     weight, ridge = rng.random(2000), np.r_[np.full(4, 0.5), np.full(400, 2.0)]
     matrix, target = columns.T * weight @ columns, rng.normal(size=404)
     np.testing.assert_allclose(gram(columns, weight), matrix, atol=1e-10)
-    problem = Quadratic(matrix, target[None], 1.0 * np.array([ridge < 1, ridge > 1]), 0.0)
+    terms = 1.0 * np.array([ridge < 1, ridge > 1])
+    problem = Quadratic(SplitGram.of(matrix, terms), target[None], terms, 0.0)
+    assert len(problem.hessian.labels) == 400
     (coef,), freedom = problem.sketch(np.array([0.5, 2.0]))
     np.testing.assert_allclose(coef, np.linalg.solve(matrix + np.diag(ridge), target))
     np.testing.assert_allclose(

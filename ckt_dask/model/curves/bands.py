@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.polynomial import Chebyshev
-from scipy import special
+from scipy import sparse, special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.shapes import LinearCurve
@@ -19,6 +19,8 @@ from ckt_dask.solvers.links import LINKS, slope_of
 # take, each with the share of the standard errors that the one before it leaves.
 _SHARES = ((0.3, 1.0), (0.65, 0.84), (1.0, 0.6))
 _DRAWS = 2000
+# Up to so many points for each coefficient are quicker without the whole covariance.
+_FEW_POINTS = 2
 # A band allows for a smoother's bias on average. But bias gathers at peaks and ends, which decide
 # whether the whole curve is held: there the error is so many times as large. A smaller factor
 # misses faint waves and sharp peaks. Set on benchmarks/intervals.py.
@@ -125,15 +127,30 @@ class LinearSpread:
     root: Array
 
     def bounds(self, points: Points, tau: Array, critical: float) -> tuple[Array, Array]:
-        columns, link = self.centre.design.columns(points), LINKS[self.centre.link]
-        eta, error = columns @ self.centre.coef, np.linalg.norm(columns @ self.root, axis=1)
+        columns, link = self.centre.columns(points), LINKS[self.centre.link]
+        eta, error = columns @ self.centre.coef, self._errors(points, columns)
         return link.tau(eta - critical * error), link.tau(eta + critical * error)
 
     def combine(self, points: Points, tau: Array, weights: Array) -> tuple[Array, Array]:
-        columns, link = self.centre.design.columns(points), LINKS[self.centre.link]
+        columns, link = self.centre.columns(points), LINKS[self.centre.link]
         eta = columns @ self.centre.coef
         errors = (weights * slope_of(link, eta)) @ columns @ self.root
         return weights @ link.tau(eta), np.sum(errors**2, axis=1)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self.root @ self.root.T
+
+    def _errors(self, points: Points, columns: Any) -> Array:
+        """The linear predictor's. A level's many points need only its own columns' covariance."""
+        if not sparse.issparse(columns) or len(points) <= _FEW_POINTS * len(self.root):
+            return np.linalg.norm(columns @ self.root, axis=1)
+        values, numbers = (own.reshape(len(points), -1) for own in (columns.data, columns.indices))
+        variance = np.empty(len(points))
+        for _, own in points.by_level():
+            block = self._covariance[np.ix_(numbers[own[0]], numbers[own[0]])]
+            variance[own] = np.einsum("ij,ij->i", values[own] @ block, values[own])
+        return np.sqrt(variance.clip(0))
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.learning import nearest_taus
 from ckt_dask.model.curves.features import Features, Standardised
+from ckt_dask.model.curves.spline_basis import has_many_labels
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.solvers.links import LINKS
@@ -36,7 +38,19 @@ class LinearCurve:
     coef: Array
 
     def tau(self, points: Points) -> Array:
-        return LINKS[self.link].tau(self.design.columns(points) @ self.coef)
+        return LINKS[self.link].tau(self.columns(points) @ self.coef)
+
+    def columns(self, points: Points) -> Any:
+        """The design's. Those of many labels, which are mostly 0, come as a sparse matrix."""
+        if not has_many_labels(self.design):
+            return self.design.columns(points)
+        values, numbers = self.design.own_columns(points)
+        # A sparse product checks no bounds, and a saved curve may be damaged.
+        if numbers.min() < 0 or numbers.max() != len(self.coef) - 1:
+            raise ValueError("a spline's arrays have the wrong shape")
+        starts = np.arange(len(points) + 1) * values.shape[1]
+        entries = values.ravel(), numbers[points.level].ravel(), starts
+        return sparse.csr_array(entries, (len(points), len(self.coef)))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from ckt_dask.loops.compiled import FEW_ROWS, Array
 from ckt_dask.loops.learning import even_cubics
 from ckt_dask.loops.surfaces import add_surface, fill_products
 from ckt_dask.model.curves.scaling import Scaling, scalings
-from ckt_dask.model.curves.waves import products
 from ckt_dask.rows.tables import Points
 from ckt_dask.solvers.structured import Line, Structured, Surface
 
@@ -26,6 +25,8 @@ _LARGE_GRAM = 1e7, 2e8
 _BATCH_POINTS = 2048
 # A point's columns take about as long as so many curves do without them.
 _FEW_CURVES = 6
+# With over so many labels in a factor, most of a point's columns are 0.
+_MANY_LABELS = 12
 
 
 def splines(u: Array, coefficients: Array, cyclic: bool) -> Array:
@@ -282,15 +283,28 @@ class LevelBasis:
     combined: bool = False
 
     def columns(self, points: Points) -> Array:
-        common = self.common.columns(points)
-        parts = [common]
-        for codes, rank in zip(self.codes.T, self.ranks, strict=True):
-            dummies = 1.0 * (codes[points.level, None] == np.arange(codes.max() + 1))
-            parts += [dummies, products(dummies, common[:, self.shapes[:rank]])]
-        return np.hstack(parts)
+        values, numbers = self.own_columns(points)
+        width = values.shape[1] + int(self.codes.max(axis=0) @ (1 + np.array(self.ranks, int)))
+        columns = np.zeros((len(points), width))
+        np.put_along_axis(columns, numbers[points.level], values, axis=1)
+        return columns
 
     def columns_for_fit(self, points: Points) -> Array:
         return self.columns(points)
+
+    def own_columns(self, points: Points) -> tuple[Array, Array]:
+        """The `columns` without other labels' zeros: their values, and by level their numbers."""
+        common = self.common.columns(points)
+        start = common.shape[1]
+        values, numbers = [common], [np.tile(np.arange(start), (len(self.codes), 1))]
+        for codes, rank in zip(self.codes.T, self.ranks, strict=True):
+            n_labels = codes.max() + 1
+            has_label = codes[points.level, None] >= 0
+            values += [has_label, has_label * common[:, self.shapes[:rank]]]
+            label = codes.clip(0)[:, None]
+            numbers += [start + label, start + n_labels + label * rank + np.arange(rank)]
+            start += n_labels * (1 + rank)
+        return np.hstack(values), np.hstack(numbers)
 
     def predictor(self, points: Points, coef: Array) -> Array:
         """`coef @ columns.T`, by (curve, point). A few curves need no column for each label."""
@@ -332,6 +346,11 @@ class LevelBasis:
             kinds.append("interaction" if is_combination else "labels")
             kinds += ["interaction"] * bool(rank)
         return kinds
+
+
+def has_many_labels(design: object) -> bool:
+    """Whether a point's own columns are so few of a design's that they are quicker alone."""
+    return isinstance(design, LevelBasis) and design.codes.max(initial=0) >= _MANY_LABELS
 
 
 def departure_roughness(common: Array) -> Array:

@@ -175,8 +175,3 @@ class CachedColumns:
                 return columns
         self._known.append((points.z, self._columns(points)))
         return self._known[-1][1]
-
-
-def products(one: Array, other: Array) -> Array:
-    """Each column of one matrix times each of the other."""
-    return (one[:, :, None] * other[:, None, :]).reshape(len(one), one.shape[1] * other.shape[1])

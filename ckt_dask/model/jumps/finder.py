@@ -17,7 +17,8 @@ from ckt_dask.model.jumps.steps import Change, Step, SteppedBasis
 from ckt_dask.model.smoother import SplineFits, fit_splines
 from ckt_dask.pairs.scores import Scores
 from ckt_dask.rows.tables import Records
-from ckt_dask.solvers.smoothing import VAGUE, Smoothed
+from ckt_dask.solvers.elimination import VAGUE
+from ckt_dask.solvers.smoothing import Smoothed
 
 
 class Stepped(NamedTuple):

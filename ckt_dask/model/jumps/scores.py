@@ -12,9 +12,10 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.scaling import Scaling
 from ckt_dask.model.jumps.steps import Step, apart, rise
 from ckt_dask.rows.tables import Records
+from ckt_dask.solvers.elimination import VAGUE, inverse_root
 from ckt_dask.solvers.grams import gram
 from ckt_dask.solvers.links import Likelihood, Logit
-from ckt_dask.solvers.smoothing import VAGUE, Smoothed, inverse_root
+from ckt_dask.solvers.smoothing import Smoothed
 
 # A spline has bent around a jump that it lacks, so each step is also scored on stiffer ones.
 _STIFFER = (1.0, 10.0, 300.0)
