@@ -74,7 +74,8 @@ def own_effect(
 
     at_middle = fitted.evaluate(many.points, None)[0]
     few_at_middle = fitted.evaluate(few.points, None)[0]
-    tau = fitted.evaluate(few.moved(axis, values), None)[0].reshape(len(values), -1)
+    moved = few.moved(axis, values)
+    tau = fitted.evaluate(moved, None)[0].reshape(len(values), -1)
     shift = many.share @ at_middle - few.share @ few_at_middle
     estimate = np.clip(tau @ few.share + shift, -1, 1)
     table[fitted.measure.column] = estimate
@@ -82,12 +83,18 @@ def own_effect(
     if fitted.band is not None and tabulator.level is not None:
         centre, error = _curve_errors(fitted, few, axis, values, tau, [axis, *population.held])
         # Other rows would have had other covariates, and so would other thinnings.
-        variance = error**2 + few.spread(tau) * everyone.inverse_size
-        variance += many.spread(at_middle) * many.thinning
-        variance += few.spread(tau - few_at_middle) * few.thinning
+        sampling = few.spread(tau) * everyone.inverse_size
+        sampling += many.spread(at_middle) * many.thinning
+        sampling += few.spread(tau - few_at_middle) * few.thinning
         critical = fitted.band.critical(tabulator.level, tabulator.simultaneous)
-        ends = _bounds(estimate, centre + shift, critical * np.sqrt(variance))
-        table["lower"], table["upper"] = ends
+        lower, upper = _bounds(estimate, centre + shift, critical * np.sqrt(error**2 + sampling))
+        if fitted.jumps:
+            # Beside a jump tau can err only towards its other side, as each row's own band knows.
+            ends = fitted.evaluate(moved, tabulator.level, tabulator.simultaneous)[1:]
+            lowest, highest = ends.reshape(2, *tau.shape) @ few.share + shift
+            lower = np.maximum(lower, lowest - critical * np.sqrt(sampling))
+            upper = np.minimum(upper, highest + critical * np.sqrt(sampling))
+        table["lower"], table["upper"] = lower, upper
 
     along = Points(np.zeros(len(values), np.int64), values[:, None])
     reach = fitted.domain.support.percentiles[population.levels, axis]

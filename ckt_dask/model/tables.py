@@ -62,9 +62,14 @@ class Table:
         if self.sides[0] == self.sides[1]:
             members[1] = everyone[1]
         kept = self.cell >= 0
-        whole = np.bincount(self.cell[kept], np.outer(*everyone)[kept], n_cells)
-        own = np.bincount(self.cell[kept], np.outer(*members)[kept], n_cells)
-        return own / np.maximum(whole, 1e-300)
+        # A table's cells are a run of all the tables' cells, which may be far more.
+        first = self.cell[kept].min(initial=n_cells)
+        cell = self.cell[kept] - first
+        whole = np.bincount(cell, np.outer(*everyone)[kept])
+        own = np.bincount(cell, np.outer(*members)[kept])
+        fractions = np.zeros(n_cells)
+        fractions[first : first + len(own)] = own / np.maximum(whole, 1e-300)
+        return fractions
 
 
 @dataclass(frozen=True)

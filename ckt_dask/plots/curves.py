@@ -21,14 +21,14 @@ from ckt_dask.rows.support import SHARES, Support
 _STEPS = 300
 _STEPS_IN_JUMP = 40
 _BINS = 20
-# A line through so few values has a dot at each.
+# So few values are all drawn, with a dot at each.
 _FEW_VALUES = 24
 # The shares of a panel's height that the density takes, and a jump's interval.
 _STRIP, _BAR = 0.11, 0.02
 
 
 def span(fitted: Fitted, level: int, axis: int, steps: int) -> Array:
-    """The values to draw: the table's, and on a circle, which has no tails, the whole range."""
+    """The values to draw: the table's without thin tails, and on a circle the whole range."""
     support = fitted.domain.support
     if fitted.covariates.periods[axis] and not len(support.values[axis]):
         low, high = support.percentiles[level, axis, [0, -1]]
@@ -36,7 +36,13 @@ def span(fitted: Fitted, level: int, axis: int, steps: int) -> Array:
     if not len(support.values[axis]) and (stretch := Stretch.of(fitted, axis)):
         low, high = support.percentiles[level, axis, [1, 99]]
         return stretch.spaced(low, high, steps)
-    return axis_values(fitted, level, axis, steps)
+    values = axis_values(fitted, level, axis, steps)
+    if len(support.values[axis]) <= _FEW_VALUES or fitted.covariates.periods[axis]:
+        return values
+    # The rare values of a long tail would take most of the axis.
+    low, high = support.percentiles[level, axis, [1, 99]]
+    first, last = np.searchsorted(values, low, "right") - 1, np.searchsorted(values, high)
+    return values[max(first, 0) : last + 1]
 
 
 def trace(
@@ -141,7 +147,7 @@ def frame_panels(axes: list[Axes], along: list[int], fitted: Fitted, alone: bool
         covariate, values = fitted.covariates.numeric[axis], fitted.domain.support.values[axis]
         label_axis(ax.xaxis, covariate, values, narrow=len(axes) > 1)
         if stretch := Stretch.of(fitted, axis):
-            stretch.apply(ax)
+            stretch.apply(ax, narrow=len(axes) > 1)
         if low < scale.null < high:
             scale.draw_null(ax)
         ax.margins(x=0.01)

@@ -11,8 +11,8 @@ from ckt_dask.model.fitted import Fitted
 
 # The upper half of the rows spans so many times the lower, and the two so many times their start.
 _SKEWED, _WIDE = 4.0, 10.0
-# With fewer powers of ten, 2 and 5 get a number too.
-_FEW_DECADES = 3
+# With fewer powers of ten, 2 and 5 get a number too: on a wide axis, and on a narrow one.
+_FEW_DECADES = 3, 2
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class Stretch:
         values = np.geomspace(low + self.linear, high + self.linear, steps) - self.linear
         return np.unique(values.clip(low, high))
 
-    def apply(self, ax: Axes, vertical: bool = False) -> None:
+    def apply(self, ax: Axes, vertical: bool = False, narrow: bool = False) -> None:
         axis, set_scale = (ax.yaxis, ax.set_yscale) if vertical else (ax.xaxis, ax.set_xscale)
-        digits = [1.0, 2.0, 5.0] if self.decades < _FEW_DECADES else [1.0]
+        digits = [1.0, 2.0, 5.0] if self.decades < _FEW_DECADES[narrow] else [1.0]
         if self.linear:
             set_scale("symlog", linthresh=self.linear, linscale=0.4)
             axis.set_major_locator(SymmetricalLogLocator(None, digits, self.linear, 10))

@@ -167,6 +167,20 @@ def test_an_effect_does_not_cross_a_gap_in_the_rows(rows, tmp_path):
     assert np.isfinite(drawn[abs(dose - 0.45) > 0.16]).all()
 
 
+def test_the_band_at_a_jump_spans_its_two_sides_and_no_more(tmp_path):
+    frame = simulated("f1").assign(site=[*"abcde"] * 600)
+    fit = estimate(frame, X, ["z", "site"])
+    z, lower, upper = band_of(fit.plot(tmp_path / "figure.png").axes[0])
+    assert (upper - lower)[abs(z - 0.5) < 0.01].max() > 0.7
+    assert lower.min() > fit.table(z)["lower"].min() - 0.02
+
+
+def test_a_long_tail_of_rounded_values_does_not_take_the_axis(rows, tmp_path):
+    dose = np.append(np.arange(2985) % 30, np.repeat([100, 200, 300], 5))
+    figure = estimate(rows.assign(dose=dose), X, GIVEN).plot(tmp_path / "figure.png")
+    assert figure.axes[1].lines[0].get_xdata().tolist() == list(range(30))
+
+
 def test_the_users_names_stay_text(rows, tmp_path):
     frame = rows.rename(columns={"site": "$s_1$"})
     frame["$s_1$"] = frame["$s_1$"].replace({"a": "$5 to $10", "b": "_rest", "c": "long " * 60})

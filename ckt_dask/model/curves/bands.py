@@ -149,7 +149,8 @@ class LinearSpread:
         variance = np.empty(len(points))
         for _, own in points.by_level():
             block = self._covariance[np.ix_(numbers[own[0]], numbers[own[0]])]
-            variance[own] = np.einsum("ij,ij->i", values[own] @ block, values[own])
+            some = values[own]
+            variance[own] = np.einsum("ij,ij->i", some @ block, some)
         return np.sqrt(variance.clip(0))
 
 

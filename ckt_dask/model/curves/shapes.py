@@ -38,7 +38,10 @@ class LinearCurve:
     coef: Array
 
     def tau(self, points: Points) -> Array:
-        return LINKS[self.link].tau(self.columns(points) @ self.coef)
+        design, link = self.design, LINKS[self.link]
+        if has_many_labels(design) and design.common.has_quick_predictor(1, len(points)):
+            return link.tau(design.predictor(points, self.coef[None])[0])
+        return link.tau(self.columns(points) @ self.coef)
 
     def columns(self, points: Points) -> Any:
         """The design's. Those of many labels, which are mostly 0, come as a sparse matrix."""
@@ -48,8 +51,9 @@ class LinearCurve:
         # A sparse product checks no bounds, and a saved curve may be damaged.
         if numbers.min() < 0 or numbers.max() != len(self.coef) - 1:
             raise ValueError("a spline's arrays have the wrong shape")
-        starts = np.arange(len(points) + 1) * values.shape[1]
-        entries = values.ravel(), numbers[points.level].ravel(), starts
+        index = np.int32 if values.size < 2**31 else np.int64
+        starts = np.arange(len(points) + 1, dtype=index) * values.shape[1]
+        entries = values.ravel(), numbers.astype(index)[points.level].ravel(), starts
         return sparse.csr_array(entries, (len(points), len(self.coef)))
 
 
