@@ -33,7 +33,8 @@ def label_means(
 ) -> pd.DataFrame:
     """As `average` by these categories, with each subgroup's `rows` and one `level` of it.
 
-    Simultaneous intervals follow Sidak's rule, which holds however the means are correlated.
+    Simultaneous intervals follow Sidak's rule, which holds however the means are correlated. A
+    mean is NaN if a held value lies beyond its subgroup's rows.
     """
     fitted = tabulator.fitted
     histogram = required(fitted.domain.histogram, "averages")
@@ -47,6 +48,12 @@ def label_means(
     if tabulator.simultaneous:
         confidence **= 1 / max(len(kept), 1)
     means = subgroup_means(fitted, subgroups, confidence, population.held)
+    for axis, value in population.held.items():
+        asked = np.array([value])
+        beyond = [
+            _beyond(fitted, histogram.level[bins], axis, asked)[0] for bins in subgroups.members
+        ]
+        means.loc[_far(fitted, population.levels, axis, asked) | np.array(beyond, bool)] = np.nan
     return means.assign(rows=subgroups.rows, level=levels[kept])
 
 
@@ -56,7 +63,7 @@ def own_effect(
     """The mean of the curve over the rows, if they all had each of these values on an axis.
 
     That is Friedman's partial dependence. The columns are those of `Tabulator.named`, and a value
-    is `extrapolated` if none of the rows is near it on this axis.
+    is `extrapolated` if none of the rows is near it on this axis, or near a held value on its own.
     """
     fitted = tabulator.fitted.portable()
     histogram = required(fitted.domain.histogram, "averages")
@@ -74,8 +81,8 @@ def own_effect(
 
     at_middle = fitted.evaluate(many.points, None)[0]
     few_at_middle = fitted.evaluate(few.points, None)[0]
-    moved = few.moved(axis, values)
-    tau = fitted.evaluate(moved, None)[0].reshape(len(values), -1)
+    each = fitted.evaluate(few.moved(axis, values), tabulator.level, tabulator.simultaneous)
+    tau, lowers, uppers = each.reshape(3, len(values), -1)
     shift = many.share @ at_middle - few.share @ few_at_middle
     estimate = np.clip(tau @ few.share + shift, -1, 1)
     table[fitted.measure.column] = estimate
@@ -88,18 +95,31 @@ def own_effect(
         sampling += few.spread(tau - few_at_middle) * few.thinning
         critical = fitted.band.critical(tabulator.level, tabulator.simultaneous)
         lower, upper = _bounds(estimate, centre + shift, critical * np.sqrt(error**2 + sampling))
-        if fitted.jumps:
-            # Beside a jump tau can err only towards its other side, as each row's own band knows.
-            ends = fitted.evaluate(moved, tabulator.level, tabulator.simultaneous)[1:]
-            lowest, highest = ends.reshape(2, *tau.shape) @ few.share + shift
-            lower = np.maximum(lower, lowest - critical * np.sqrt(sampling))
-            upper = np.minimum(upper, highest + critical * np.sqrt(sampling))
-        table["lower"], table["upper"] = lower, upper
+        # Beside a step tau can err only towards its other side, as each row's own band knows.
+        slack = critical * np.sqrt(sampling)
+        table["lower"] = np.maximum(lower, lowers @ few.share + shift - slack)
+        table["upper"] = np.minimum(upper, uppers @ few.share + shift + slack)
 
+    far = _far(fitted, population.levels, axis, values)
+    for other, value in population.held.items():
+        far |= _far(fitted, population.levels, other, np.array([value]))
+    return table.assign(extrapolated=far)
+
+
+def _beyond(fitted: Fitted, levels: Array, axis: int, values: Array) -> Array:
+    """Whether each value on an axis lies outside the range of these levels' rows."""
+    reach = fitted.domain.support.percentiles[np.unique(levels), axis]
+    return (values < reach.min()) | (values > reach.max())
+
+
+def _far(fitted: Fitted, levels: Array, axis: int, values: Array) -> Array:
+    """Whether it lies there, or in a gap between those rows."""
+    histogram = required(fitted.domain.histogram, "averages")
+    bins = np.flatnonzero(np.isin(histogram.level, levels))
+    if not len(bins):
+        return np.ones(len(values), bool)
     along = Points(np.zeros(len(values), np.int64), values[:, None])
-    reach = fitted.domain.support.percentiles[population.levels, axis]
-    beyond = (values < reach.min()) | (values > reach.max())
-    return table.assign(extrapolated=beyond | histogram.along(axis, bins).far(along))
+    return _beyond(fitted, levels, axis, values) | histogram.along(axis, bins).far(along)
 
 
 @dataclass(frozen=True)

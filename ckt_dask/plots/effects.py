@@ -52,6 +52,8 @@ def plot_effects(
         figure.set_figwidth(figure.get_figwidth() + legend_width)
         figure.legend(*_legend(shown), loc="outside right center", frameon=False, fontsize="small")
     notes = _curves_notes(view, tabulator) + labels_notes(panels)
+    if shown[0].population.held:
+        notes.append("Blank: no rows are near.")
     if interval:
         notes.append(_interval_note(tabulator, bool(view.free), bool(panels)))
     if len(shown) < len(every):

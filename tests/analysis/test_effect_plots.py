@@ -120,6 +120,15 @@ def test_a_held_number_moves_the_curves_and_the_dots(result, rows, tmp_path):
     np.testing.assert_allclose(dots_of(site)[0], by_site, atol=0.005)
 
 
+def test_nothing_is_drawn_at_a_held_value_that_the_rows_do_not_reach(result, tmp_path):
+    age, site, _ = result.plot(tmp_path / "figure.png", at={"dose": 50}).axes
+    assert not len(age.lines[0].get_xdata())
+    assert np.isnan(site.lines[0].get_xdata()).all()
+    # Only the first two sites have rows so young.
+    site = result.plot(tmp_path / "figure.png", at={"age": 0.09}).axes[1]
+    assert np.isfinite(site.lines[0].get_xdata()).tolist() == [True] * 2 + [False] * 4
+
+
 def test_the_users_own_panel_gets_the_covariate_that_matters_most(result, rows):
     ax = Figure().subplots()
     result.plot(ax=ax)
