@@ -49,7 +49,7 @@ def compare(
             continue
         seconds = time.perf_counter() - started
         try:
-            rows.append((method, model.score(*testing.arguments), seconds))
+            rows.append((method, model.score(*testing.for_score), seconds))
         except InputError as error:
             raise InputError(
                 f"The held-out {units} are too few to score on. Hold out more with --held-out, "

@@ -30,6 +30,7 @@ from ckt_dask.files.sources import places_of
 from ckt_dask.files.values.limits import is_text, with_limits_apart, without_idle_marks
 from ckt_dask.rows.columns import Table
 from ckt_dask.rows.reading import Inputs
+from ckt_dask.rows.sampling.arguments import Replicates, check_roles
 
 MAX_VARIABLES = 5000
 _MOST_GROUP_COLUMNS = 8
@@ -42,21 +43,26 @@ class ColumnNames(tuple[str, ...]):
 
 
 class RowRoles(NamedTuple):
-    """Each is None, a column's name, or one value per row. Groups may also be `ColumnNames`."""
+    """Each is None, a column's name, or one value per row.
+
+    Groups and strata may also be `ColumnNames`. Replicates, once read, are `Replicates` of those.
+    """
 
     sample_weight: Table = None
     groups: Table = None
     time: Table = None
     counts: Table = None
+    strata: Table = None
+    replicates: Table = None
 
     def select(self, frame: Table) -> "RowRoles":
         """Replace each name by the frame's column."""
-        roles = (frame[list(role)] if isinstance(role, ColumnNames) else role for role in self)
-        return RowRoles(*(frame[role] if isinstance(role, str) else role for role in roles))
+        return RowRoles(*(_selected(role, frame) for role in self))
 
     def labels(self) -> dict[str, str | None]:
         """What a result's summary calls them."""
-        return dict(zip(("weights", "groups", "time", "counts"), map(_label, self), strict=True))
+        roles = self.sample_weight, self.groups, self.time, self.counts
+        return dict(zip(("weights", "groups", "time", "counts"), map(_label, roles), strict=True))
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,7 @@ class Dataset:
 
     def inputs(self) -> Inputs:
         Z = self.frame[[*self.given, *self.adjust_for]]
-        inputs = Inputs(Z, self.frame[self.between], *self.per_row.select(self.frame))
+        inputs = Inputs(Z, self.frame[self.between], **self.per_row.select(self.frame)._asdict())
         if not self.events:
             return inputs
         flags = partial(_event_flags, columns=[self.events.get(name) for name in self.between])
@@ -93,7 +99,7 @@ class Dataset:
             events = self.frame.map_partitions(flags, meta=flags(self.frame._meta))
         else:
             events = flags(self.frame)
-        return Inputs(*inputs[:-1], events)
+        return inputs._replace(events=events)
 
     def labels(self) -> Json:
         """What a result's summary says of the columns."""
@@ -145,23 +151,21 @@ class Roles:
         events = flag_columns("events", self.events, variables)
         detected = flag_columns("detected", self.detected, variables)
         flags = [*events.values(), *detected.values()]
-        weight, groups, time, counts = (_name_or_values(role, data) for role in self.per_row)
-        per_row = RowRoles(weight, _group_names(groups, data), time, counts)
-        weights, ids, times, counted = (
-            [role] if isinstance(role, str) else list(role) if isinstance(role, ColumnNames) else []
-            for role in per_row
-        )
+        per_row = _named_roles(self.per_row, data)
+        weights, ids, times, counted, strata, replicates = map(_columns_of, per_row)
         weights += counted
-        # What names the groups is a label, even if it is a number.
+        ids += strata
+        # What names the groups or the strata is a label, even if it is a number.
         categories += [name for name in ids if name in others and name not in categories + times]
-        measured = [*variables, *given, *others, *weights, *times]
+        measured = [*variables, *given, *others, *weights, *times, *replicates]
         needed = list(dict.fromkeys(measured + ids + flags))
         in_files = _is_source(data)
         if self.later:
             # A fit of dates takes compact ones as numbers, and a fit of numbers takes no dates.
             options = replace(options, compact_dates="numbers")
         if in_files:
-            numeric = variables + weights + flags + [n for n in times if n not in categories]
+            numeric = variables + weights + replicates + flags
+            numeric += [name for name in times if name not in categories]
             labels = [name for name in ids if name not in measured + flags]
             roles = roles_of(needed, numeric, categories, labels)
             parts = read_parts(data, roles, options, self.as_is, limited=variables)
@@ -172,7 +176,7 @@ class Roles:
         frame, non_answers = screen.apply(parts)
         if not in_files:
             frame = _with_marked_limits(frame, variables)
-        cut, limits = cut_at_limits(frame, variables, given, detected, counts)
+        cut, limits = cut_at_limits(frame, variables, given, detected, per_row.counts)
         check_one_side(events, limits)
         frame = changed(frame, cut) if cut else frame
         found = events, limits, non_answers, tuple(self.as_is)
@@ -242,6 +246,43 @@ def _with_marked_limits(frame: Table, variables: list[str]) -> Table:
 def names_in(names: Table, data: Table) -> list[str]:
     several = pd.api.types.is_list_like(names) and not _is_key(names, data)
     return [column_name(name) for name in (names if several else [names])]
+
+
+def _named_roles(stated: RowRoles, data: Table) -> RowRoles:
+    """With names as the frame will have them, and lists of names told from values."""
+    weight, groups, time, counts, strata = (_name_or_values(role, data) for role in stated[:-1])
+    replicates = None if stated.replicates is None else _replicate_names(stated.replicates, data)
+    check_roles({name for name, role in stated._asdict().items() if role is not None})
+    groups, strata = (_group_names(role, data) for role in (groups, strata))
+    return RowRoles(weight, groups, time, counts, strata, replicates)
+
+
+def _replicate_names(stated: object, data: Table) -> Replicates:
+    replicates = Replicates.of(stated)
+    if getattr(replicates.weights, "ndim", 1) > 1:
+        # These are the weights themselves.
+        return replicates
+    names = names_in(replicates.weights, data)
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"replicates names {twice[0]!r} twice. Name each column once.")
+    return Replicates(ColumnNames(names), replicates.scales(len(names)))
+
+
+def _columns_of(role: Table) -> list[str]:
+    """The names in a role, which has none if it holds values."""
+    if isinstance(role, Replicates):
+        return _columns_of(role.weights)
+    if isinstance(role, ColumnNames):
+        return list(role)
+    return [role] if isinstance(role, str) else []
+
+
+def _selected(role: Table, frame: Table) -> Table:
+    if isinstance(role, Replicates):
+        return role._replace(weights=_selected(role.weights, frame))
+    if isinstance(role, ColumnNames):
+        return frame[list(role)]
+    return frame[role] if isinstance(role, str) else role
 
 
 def _name_or_values(column: Table, data: Table) -> Table:

@@ -32,6 +32,8 @@ def estimate(
     measure: str = "kendall",
     events: Mapping[Hashable, Hashable] | None = None,
     detected: Mapping[Hashable, Hashable] | None = None,
+    strata: Table = None,
+    replicates: Table = None,
     **estimator_parameters: object,
 ) -> Result:
     """Estimate Kendall's tau between two columns as a function of others.
@@ -78,6 +80,14 @@ def estimate(
     detected
         For detection limits: maps a variable to a column that is 1 where it was measured, and 0
         where it is only known to be below its value. A cell such as "<0.5" says the same.
+    strata
+        For a survey: its strata, given as `groups` are. The units that were sampled are the
+        `groups` within each stratum, or else the rows. A stratum with a single unit is set against
+        the estimate itself, which errs on the wide side.
+    replicates
+        For a survey, in place of `strata` and `groups`: ``(columns, scale)``, or a mapping from
+        each column of replicate weights to its scale. The variance is the sum of the scale times
+        each replicate's squared difference from the estimate. It needs `sample_weight`.
     **estimator_parameters
         The method's parameters, such as ``jumps=False`` or ``cyclic={"hour": 24}``. `as_is` names
         the columns whose values are data although they look like codes or non-answers.
@@ -98,7 +108,7 @@ def estimate(
     0  New York -0.06
     1   Seattle -0.29
     """
-    per_row = RowRoles(sample_weight, groups, time, counts)
+    per_row = RowRoles(sample_weight, groups, time, counts, strata, replicates)
     roles = Roles(between, given, adjust_for, categorical, per_row, False, events, detected)
     if measure != "kendall":
         estimator_parameters["measure"] = measure

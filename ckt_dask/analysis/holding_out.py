@@ -26,6 +26,7 @@ from ckt_dask.rows.columns import (
 from ckt_dask.rows.counts.folds import counts_within
 from ckt_dask.rows.prepared import prepare_rows
 from ckt_dask.rows.reading import Inputs
+from ckt_dask.rows.sampling.reading import hashes_of, nested
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import Subset
 from ckt_dask.rows.survey import SAMPLE_ROWS
@@ -75,28 +76,31 @@ class Units:
         return cls(dataset, [_units(frame, own, 0, stretches, copies)], kinds or (ROWS,))
 
     def inputs(self, subset: Subset, kinds: tuple[str, ...] | None = None) -> Inputs:
-        """The arguments of `fit` or `score` for the rows whose units are all in `subset`.
+        """The inputs of `fit` or `score` for the rows whose units are all in `subset`.
 
         A weight of 0 leaves a row out but keeps its position, on which `min_lag` and consecutive
         pairs depend, and its level, which the other side may need. A row with a count is shared
         out, unless a group or a time holds its copies together.
         """
-        Z, y, _, groups, times, counts, _ = self.dataset.inputs()
+        inputs = self.dataset.inputs()
         weigh = partial(_weights, subset=subset, kinds=kinds or self.kinds)
-        names = ["weight"] + ["count"] * (counts is not None)
-        if dask.is_dask_collection(Z):
+        names = ["weight"] + ["count"] * (inputs.counts is not None)
+        if dask.is_dask_collection(inputs.Z):
             meta = pd.DataFrame(columns=names, dtype=float)
             lazy = frame_of([task(weigh, part) for part in self.parts], meta)
             weights, *counted = (lazy[name] for name in names)
         else:
             weights, *counted = weigh(self.parts[0]).to_numpy().T
-        return Inputs(Z, y, weights, groups, times, *counted)
+        return inputs._replace(sample_weight=weights, counts=counted[0] if counted else None)
 
 
 def _by_partition(roles: RowRoles, lengths: list[int]) -> list[RowRoles]:
-    """Names stay as they are, and values are cut into each partition's share."""
+    """Names stay as they are, and values are cut into each partition's share.
+
+    Replicate weights say nothing of where a row goes, and are left out.
+    """
     edges, shares = np.cumsum([0, *lengths]), []
-    for name, role in zip(("sample_weight", "groups", "time", "counts"), roles, strict=True):
+    for name, role in roles._replace(replicates=None)._asdict().items():
         if dask.is_dask_collection(role):
             raise InputError(
                 f"{name} is a Dask collection of its own, which cannot be split along with the "
@@ -122,8 +126,8 @@ def _stretches(times: list[Array]) -> Stretches | None:
 
 def _copies(dataset: Dataset, runner: Runner) -> Copies | None:
     """Those that a fit would find, unless groups, a time or counts say what belongs together."""
-    _, groups, time, counts = dataset.per_row
-    if any(role is not None for role in (groups, time, counts)):
+    roles = dataset.per_row
+    if any(role is not None for role in (roles.groups, roles.time, roles.counts)):
         return None
     inputs, others, as_is = dataset.inputs(), dataset.adjust_for, dataset.as_is
     rows = prepare_rows(runner, inputs, None, 0, adjust_for=others, as_is=as_is, keep_gaps=True)
@@ -150,11 +154,13 @@ def _units(
     stretches: Stretches | None,
     copies: Copies | None,
 ) -> pd.DataFrame:
-    weights, groups, times, counts = roles.select(part)
+    weights, groups, times, counts, strata, _ = roles.select(part)
     units = {}
     if groups is not None:
         read = read_groups(groups)
         units[GROUPS] = np.append(np.asarray(read.labels, np.uint64), np.uint64(0))[read.codes]
+        if strata is not None:
+            units[GROUPS] = nested(hashes_of([read_groups(strata)]), hashes_of([read]))
     if stretches is not None:
         stretch = np.searchsorted(stretches.edges, read_time(times).values[:, 0], "right")
         units[TIME] = (stretch // STRETCHES_PER_UNIT).astype(np.uint64)

@@ -16,6 +16,7 @@ from ckt_dask.measures.definitions import MEASURES
 from ckt_dask.model.fitted import ConstancyTest, Counts
 from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.sampling.contrasts import DesignFacts
 
 _TEST_FIELDS = "statistic", "df", "df_denominator", "pvalue"
 
@@ -64,9 +65,26 @@ def facts_of(
         "copies_in": handling.copies,
         "identifiers": handling.identifiers,
         "time_taken": handling.clock or None,
+        "survey": _survey(counts.sampling),
         "n_pairs": counts.n_pairs,
         "tied_share": None if measure.graded else counts.tied_share,
         "overall_tau": counts.overall_tau,
+    }
+
+
+def _survey(design: DesignFacts | None) -> Json | None:
+    """What does not apply to this kind of design is None."""
+    if design is None:
+        return None
+    is_stratified = design.n_strata > 0
+    return {
+        "design": "strata" if is_stratified else "replicates",
+        "columns": design.columns,
+        "n_strata": design.n_strata or None,
+        "n_units": design.n_units or None,
+        "n_lone_units": design.n_lone_units if is_stratified else None,
+        "n_replicates": design.n_replicates or None,
+        "degrees_of_freedom": design.degrees_of_freedom,
     }
 
 

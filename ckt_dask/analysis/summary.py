@@ -135,13 +135,15 @@ def data_lines(
     """What a fit was made on. Some of the lines may be empty."""
     censoring, limits = attributes.get("censoring_"), labels.get("limits") or {}
     handling = counts.handling
+    groups = _groups(counts.n_groups, labels.get("groups"), format_1) + _copies(handling)
     return {
         "Rows": _rows(counts),
         **_missing_lines(handling, labels.get("counts")),
         **reading_lines(labels),
         "Counts": labels.get("counts") or "",
         "Weights": labels.get("weights") or "",
-        "Groups": _groups(counts.n_groups, labels.get("groups"), format_1) + _copies(handling),
+        "Survey": _survey(counts, labels.get("groups")),
+        "Groups": "" if handling.of_units else groups,
         "Time": _time(counts, labels.get("time")),
         "Covariates": "; ".join(filter(None, [_kinds(covariates), _identifiers(handling)])),
         **censoring_lines(MEASURES[rule].word, counts.variables, censoring, limits),
@@ -205,6 +207,28 @@ def _groups(count: int, name: str | None, format_1: bool) -> str:
     if format_1 and count > GROUP_BUCKETS:
         number = f"over {GROUP_BUCKETS}"
     return f"{number}, by {name}" if name else number
+
+
+def _survey(counts: Counts, groups: str | None) -> str:
+    if (design := counts.sampling) is None:
+        return ""
+    if design.n_replicates:
+        notes = [f"{design.n_replicates:,} replicate weights, {' to '.join(design.columns)}"]
+    else:
+        units = "rows as units" if design.rows_are_units else "units"
+        by_groups = f", by {groups}," if groups else ""
+        strata = f"{design.n_strata:,} {'stratum' if design.n_strata == 1 else 'strata'}"
+        notes = [f"{design.n_units:,} {units}{by_groups} in {strata}, by {design.columns[0]}"]
+    degrees = design.degrees_of_freedom
+    notes.append(f"{degrees:,} degree{'s' * (degrees != 1)} of freedom")
+    if lone := design.n_lone_units:
+        have = "stratum has" if lone == 1 else "strata have"
+        notes.append(
+            f"{lone:,} {have} a lone unit, which is set against the estimate, on the wide side"
+        )
+    if name := counts.handling.of_units:
+        notes.append(f"{name} belongs to the units, so rows pair only between them")
+    return "; ".join(notes)
 
 
 def _small_levels(fitted: Fitted) -> str:
@@ -312,6 +336,9 @@ def show_pvalue(pvalue: float) -> str:
 def _intervals(fitted: Fitted, model: Estimator) -> str:
     if fitted.band is None:
         return "none were saved with this model; refit it to get them"
+    if fitted.counts.sampling is not None:
+        degrees = fitted.band.degrees_of_freedom
+        return f"linearised variance, allowing for the survey's design ({degrees:.0f} effective df)"
     units = "groups" if fitted.counts.n_groups else "rows"
     if fitted.counts.n_waves:
         also = " and within groups" * bool(fitted.counts.n_groups)

@@ -8,6 +8,7 @@ from functools import partial
 from ckt_dask.analysis.dataset import Dataset, Roles, RowRoles, with_date_units
 from ckt_dask.analysis.table import Places, values_frame
 from ckt_dask.checks import as_names
+from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.files.lazy import changed
 from ckt_dask.files.options import ReadOptions
@@ -30,10 +31,17 @@ def as_is_of(args: Namespace) -> tuple[str, ...]:
 
 
 def roles_of(args: Namespace, many: bool = False) -> Roles:
-    per_row = RowRoles(args.weights, args.groups or None, args.time, args.counts)
+    survey = args.strata or None, _replicates_of(args)
+    per_row = RowRoles(args.weights, args.groups or None, args.time, args.counts, *survey)
     events, detected = (dict(getattr(args, name, ())) for name in ("events", "detected"))
     columns = args.between, getattr(args, "given", ()), args.adjust_for, args.categorical
     return Roles(*columns, per_row, many, events, detected, as_is_of(args))
+
+
+def _replicates_of(args: Namespace) -> tuple[list[str], list[float] | None] | None:
+    if args.replicate_scale and not args.replicates:
+        raise InputError("--replicate-scale needs --replicates, which names the columns.")
+    return (args.replicates, args.replicate_scale) if args.replicates else None
 
 
 def dataset_of(args: Namespace, many: bool = False) -> Dataset:

@@ -5,6 +5,7 @@ import json
 import os
 import re
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, NoReturn
 
 from ckt_dask.copulas.names import FAMILIES, SKEWED
@@ -296,6 +297,15 @@ def _columns(
     )
     add("--weights", metavar="COL", help="the rows' weights")
     add("--counts", metavar="COL", help="how many rows each row stands for")
+    add("--strata", metavar="COL", help="a survey's strata, with --groups as units", nargs="+")
+    add("--replicates", metavar="COL", help="a survey's replicate weights", nargs="+")
+    add(
+        "--replicate-scale",
+        type=_fraction,
+        metavar="S",
+        help="their scale, such as 1/32 or 0.05: one for all, or one for each",
+        nargs="+",
+    )
 
 
 def _pairs(parser: argparse.ArgumentParser) -> None:
@@ -360,6 +370,13 @@ def _number(text: str, is_valid: Callable[[float], bool], wanted: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+
+def _fraction(text: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise argparse.ArgumentTypeError(f"{text!r} is no number, such as 0.05 or 4/80") from None
 
 
 def _share(text: str) -> float:

@@ -89,11 +89,15 @@ def condensed(
         load_squared=growth * rows.load_squared,
         informative=rows.informative,
     )
-    design = None
+    design = steady = None
     if whole.parts is not None:
-        design = fitter.parts.design_effects(whole.parts, [own.kind for own in scores.units], 1)
+        kinds = [own.kind for own in scores.units]
+        design = fitter.parts.design_effects(whole.parts, kinds, 1)
+        if kinds[0].sampling is not None:
+            steady = fitter.parts.steadied(design, whole.parts)
     signed = (tau + residual) * load + own_residual
-    scores = replace(scores, signed=signed, weight=load, moments=moments, units=(), design=design)
+    scores = replace(scores, signed=signed, weight=load, moments=moments)
+    scores = replace(scores, units=(), design=design, steady_design=steady)
     return Counted(scores, whole.rows, n_pairs, n_untied, weight / np.maximum(of_all_pairs, TINY))
 
 

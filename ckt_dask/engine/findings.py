@@ -120,6 +120,7 @@ def counts_of(rows: PreparedRows, rule: str, pairing: str) -> Counts:
         pairing=pairing,
         n_waves=rows.stretches.n_frequencies if rows.stretches else 0,
         handling=reading.handling,
+        sampling=None if rows.sampling is None else rows.sampling.facts,
     )
 
 

@@ -14,6 +14,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.hashing import uniforms
 from ckt_dask.rows.covariates import MAX_LEVELS, Covariates
 from ckt_dask.rows.prepared import PreparedRows
+from ckt_dask.rows.sampling.contrasts import SamplingDesign
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.tables import Matching, Rows
 
@@ -22,6 +23,8 @@ from ckt_dask.rows.tables import Matching, Rows
 _FEW_UNITS = 60
 # Samples take a label whole, or in lots of about so many rows.
 _LOT_ROWS = 64
+# Two rows of one unit have factors at least so alike, also after each was calibrated by itself.
+_ONE_UNIT = 0.9
 _STAGE = "Surveying"
 
 
@@ -39,7 +42,21 @@ def matched(rows: PreparedRows) -> PreparedRows:
     reading = replace(rows.reading, nuisance=tuple(nuisance[j] for j in kept))
     about = {"matching": matching, "variables": reading.variables}
     matching = rows.runner.call(_STAGE, _measured, rows.sample(), **about)
+    if rows.sampling is not None:
+        in_unit = rows.runner.call(_STAGE, _lie_in_units, rows.sample(), sampling=rows.sampling)
+        matching = replace(matching, in_unit=in_unit)
     return replace(rows, reading=reading, matching=matching)
+
+
+def _lie_in_units(sample: Rows, sampling: SamplingDesign) -> bool:
+    """Whether the rows of each label were sampled together."""
+    assert sample.match is not None
+    # In the input's order, the rows of a unit would follow each other in any label.
+    shuffled = uniforms(sample.position.view(np.uint64), salt_for(0, "units"))
+    order = np.lexsort((shuffled, sample.match))
+    same = np.flatnonzero(np.diff(sample.match[order]) == 0)
+    likeness = sampling.likeness(sample.sampled_as, order[same], order[same + 1])
+    return bool(likeness.mean() > _ONE_UNIT)
 
 
 def _choose(

@@ -140,10 +140,12 @@ def with_order(rows: PreparedRows, consecutive: bool = False) -> PreparedRows:
     """The rows, with a time if their order matters, and as many waves as their memory allows.
 
     Raise InputError for series that wander, and for an order that spoils `consecutive` pairs.
-    The rows may lose their blocks.
+    A survey's design has said all that its order could. The rows may lose their blocks.
     """
     reading = rows.reading
     if reading.expansion and rows.stretches is None:
+        return rows
+    if reading.sampling is not None and not consecutive:
         return rows
     n_sampled = min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(reading.variables))
     about = {"reading": reading.described(), "seed": rows.seed, "stretches": rows.stretches}
@@ -171,6 +173,8 @@ def _find_order(
     series = _Series(sample, reading, seed)
     if consecutive:
         series.check_consecutive()
+    if reading.sampling is not None:
+        return None
     if stretches is not None:
         assert sample.time is not None
         n_waves = series.n_waves(stretches, sample.time)

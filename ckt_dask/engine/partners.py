@@ -50,7 +50,7 @@ class Scorer:
     tied : the variables that keep their ties, and so their margins.
     by_level : whether every level keeps its rows to itself.
     has_axes : whether any covariate is numeric. If not, the rows of a level are one point.
-    units : the kinds of unit: for groups, for time, or for both in that order.
+    units : the kinds of unit: for groups or a survey, for time, or for both in that order.
     step : the width of like taus.
     """
 
@@ -66,7 +66,9 @@ class Scorer:
     def of(cls, rows: PreparedRows, rule: str, tied: Array, by_level: bool) -> "Scorer":
         cutter = CellCutter(rows.survey.sample, rows.support.rows)
         regions = cutter.cut_coarsely(min(rows.n_rows / _ROWS_PER_REGION, _MOST_REGIONS))
-        units = [Units(n_units=rows.n_groups)] if rows.n_groups else []
+        units = []
+        if rows.n_groups or rows.sampling is not None:
+            units.append(Units.across_rows(rows.n_groups, rows.sampling))
         if (time := rows.stretches) is not None:
             units.append(Units.over_time(len(time), time.n_frequencies, time.faint))
         # A tied variable's conditional ranks have the mean 0 at any location.

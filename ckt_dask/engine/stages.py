@@ -30,6 +30,7 @@ from ckt_dask.engine.labelling import Labelling, with_ranks
 from ckt_dask.engine.matching import matched
 from ckt_dask.engine.neighbours import ManyCouples, fit_one_couple
 from ckt_dask.engine.order import with_order
+from ckt_dask.engine.sampling import with_units_settled
 from ckt_dask.engine.study import Plan, Policy
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import free_memory
@@ -95,10 +96,11 @@ class CoupleFits(NamedTuple):
 
 
 def settled_rows(read: PreparedRows, mode: Mode, matches: bool, canonical: bool) -> PreparedRows:
-    """With their matches and their time. A small table's order then says nothing more."""
+    """With their units, matches and time. A small table's order then says nothing more."""
     goes_by_order = isinstance(mode, BlockwisePairs | ConsecutivePairs) or bool(mode.min_lag)
     canonical = canonical and sizes.is_small(read) and not goes_by_order
     read = replace(read, seed=0) if canonical else read
+    read = with_units_settled(read)
     read = matched(read) if matches else read
     read = with_order(read, consecutive=isinstance(mode, ConsecutivePairs))
     return in_canonical_order(read) if canonical else read

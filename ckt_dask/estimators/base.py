@@ -103,6 +103,8 @@ class Estimator(BaseEstimator):
         time: Any = None,
         counts: Any = None,
         events: Any = None,
+        strata: Any = None,
+        replicates: Any = None,
     ) -> Self:
         """Fit tau of the two columns of `y` as a function of `Z`.
 
@@ -126,6 +128,10 @@ class Estimator(BaseEstimator):
         events : (n, 2), optional
             For censored times: 1 where a value of `y` was seen, and 0 where it is only known to be
             later.
+        strata : (n,), optional
+            A survey's strata. Its units are the `groups` within each, or else the rows.
+        replicates : ((n, r), scale), optional
+            A survey's replicate weights, with one scale for all or one for each.
 
         Examples
         --------
@@ -137,7 +143,7 @@ class Estimator(BaseEstimator):
         check_parameters(self)
         if events is not None:
             check_censorable(self)
-        inputs = Inputs(Z, y, sample_weight, groups, time, counts, events)
+        inputs = Inputs(Z, y, sample_weight, groups, time, counts, events, strata, replicates)
         with Runner() as runner:
             read = read_for(self, runner, inputs)
             if read.covariates.is_empty and not self._is_default:

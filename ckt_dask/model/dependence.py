@@ -1,4 +1,4 @@
-"""Design effects: how much groups and time widen the interval of a subgroup's own mean.
+"""Design effects: how groups, time or a survey change the interval of a subgroup's own mean.
 
 They are measured on parts of the rows: all of them, each label, and each quarter of a numeric
 covariate. A subgroup then takes the effects of the parts that it lies in. Every array's first axis
@@ -11,11 +11,19 @@ import numpy as np
 from scipy import sparse
 
 from ckt_dask.loops.compiled import Array
-from ckt_dask.model.variance import PRIOR_UNITS
+from ckt_dask.model.variance import (
+    PRIOR_UNITS,
+    contrast_degrees,
+    lifted,
+    restoring,
+    share_of_pairs,
+)
 from ckt_dask.pairs.scores import TINY, DesignEffects, Scores, Units
 from ckt_dask.rows.tables import Points
 
 QUARTERS = 4
+# In a survey, at most this share of a part's variance is taken to be common to all parts.
+_MOST_SHARED = 0.9
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,11 @@ class Parts:
         """The number of parts of the whole, and of each covariate."""
         return [1, *[QUARTERS] * len(self.edges), *(self.labels.max(axis=0) + 1).tolist()]
 
+    @property
+    def by_covariate(self) -> list[Array]:
+        """The numbers of the parts of the whole, and of each covariate."""
+        return np.split(np.arange(sum(self.sizes)), np.cumsum(self.sizes)[:-1])
+
     def membership(self, points: Points) -> sparse.csr_array:
         """By (point, part)."""
         quarters = [np.searchsorted(own, z) for own, z in zip(self.edges, points.z.T, strict=False)]
@@ -76,14 +89,16 @@ class Parts:
 
     def design_effects(self, sums: PartSums, kinds: list[Units], reach: int) -> DesignEffects:
         """For these `kinds` of unit, and this `Scores.reach`."""
-        by_covariate = np.split(np.arange(sum(self.sizes)), np.cumsum(self.sizes)[:-1])
+        by_covariate = self.by_covariate
+        is_survey = kinds[0].sampling is not None
+        of_parts = _survey_variances if is_survey else _variances
         weight = np.maximum(sums.totals[1], TINY)
         of_rows = np.maximum(sums.totals[2], 1e-12 * weight**2 + TINY)
 
         variances, degrees = [], []
         for kind, by_unit in zip(kinds, sums.by_unit, strict=True):
             each = [
-                _variances(kind, by_unit[..., own], sums.totals[..., own], of_rows[:, own], reach)
+                of_parts(kind, by_unit[..., own], sums.totals[..., own], of_rows[:, own], reach)
                 for own in by_covariate
             ]
             variance, degrees_of_freedom = np.concatenate(each, axis=2)
@@ -98,10 +113,17 @@ class Parts:
             # What the whole has beyond its parts' own variances is their covariance.
             excess = variance[:, 0] - variance[:, own].sum(axis=1)
             products = weight[:, 0] ** 2 - np.sum(weight[:, own] ** 2, axis=1)
-            shared[:, own] = (
-                excess.clip(0) / np.maximum(products, 1e-3 * weight[:, 0] ** 2 + TINY)
-            )[:, None]
-        ratio = np.maximum(variance - shared * weight**2, np.minimum(variance, of_rows)) / of_rows
+            products = np.maximum(products, 1e-3 * weight[:, 0] ** 2 + TINY)
+            shared[:, own] = (excess / products)[:, None]
+        if is_survey:
+            # Each part keeps just the variance that the design gives it.
+            most = _MOST_SHARED * variance / np.maximum(weight**2, TINY)
+            shared = np.clip(shared, -most, most) * (sums.totals[1] > 0)
+            ratio = (variance - shared * weight**2) / of_rows
+        else:
+            shared = shared.clip(0)
+            least = np.minimum(variance, of_rows)
+            ratio = np.maximum(variance - shared * weight**2, least) / of_rows
         degrees_of_freedom = np.min(degrees, axis=0)
 
         # A bin may lie anywhere along a numeric covariate, so its quarters are pooled.
@@ -110,6 +132,16 @@ class Parts:
             for array in (ratio, degrees_of_freedom):
                 array[:, own] = np.sum(share * array[:, own], axis=1, keepdims=True)
         return DesignEffects(np.where(sums.totals[1] > 0, ratio, 1), shared, degrees_of_freedom)
+
+    def steadied(self, effects: DesignEffects, sums: PartSums) -> DesignEffects:
+        """With each covariate's parts pooled. The largest of a survey's own is mostly chance."""
+        ratio = effects.ratio.copy()
+        shared = effects.shared.copy()
+        for own in self.by_covariate:
+            of_rows = np.maximum(sums.totals[2][:, own], TINY)
+            for array in (ratio, shared):
+                array[:, own] = np.average(array[:, own], axis=1, weights=of_rows, keepdims=True)
+        return DesignEffects(ratio, shared, effects.degrees_of_freedom)
 
 
 def _variances(kind: Units, by_unit: Array, totals: Array, of_rows: Array, reach: int) -> Array:
@@ -143,3 +175,22 @@ def _variances(kind: Units, by_unit: Array, totals: Array, of_rows: Array, reach
     most = max(min(kind.n_units, sums.shape[1] if kind.waves is None else len(kind.waves)) - 1, 1)
     borrowed = np.minimum(own_degrees.sum(axis=1, keepdims=True) - own_degrees, PRIOR_UNITS)
     return np.array([variance, np.clip(own_degrees + borrowed, 1, most)])
+
+
+def _survey_variances(
+    kind: Units, by_unit: Array, totals: Array, of_rows: Array, reach: int
+) -> Array:
+    """As `_variances`, from a survey's contrasts. Each part has the design's own variance."""
+    residual, weight, _, twice = totals
+    sums, weights = by_unit[:, :, : kind.n_units]
+    sums = sums - weights * (residual / np.maximum(weight, TINY))[:, None]
+    sums = sums / reach if kind.closed else sums
+    moved, masses = np.split(by_unit[1] / reach, 2, axis=1)
+
+    shares_pairs = reach > 1 and not kind.closed
+    leverage = moved**2 / np.maximum(weight[:, None] * masses, TINY)
+    sandwich = np.sum(sums**2 * restoring(leverage, 1 + shares_pairs), axis=1)
+    if shares_pairs:
+        sandwich -= share_of_pairs(sandwich, of_rows, twice) * twice
+    own_degrees = contrast_degrees(moved, masses, weight)
+    return np.array([lifted(sandwich, of_rows, own_degrees), np.maximum(own_degrees, 1)])

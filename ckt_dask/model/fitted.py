@@ -19,6 +19,7 @@ from ckt_dask.model.subgroups import OwnMean, Residuals, Selection
 from ckt_dask.model.tables import LEVELS
 from ckt_dask.rows.checks.handling import AS_THEY_CAME, Handling
 from ckt_dask.rows.covariates import Covariates, Projection
+from ckt_dask.rows.sampling.contrasts import DesignFacts
 from ckt_dask.rows.tables import Points
 
 Kept = TypeVar("Kept")
@@ -34,7 +35,8 @@ class Counts:
 
     `overall_tau` ignores the covariates, and comes from a sample beyond `survey.SAMPLE_ROWS` rows.
     `mean_tau` averages over the pairs, and is shown only for a model of format 1, whose `n_groups`
-    stops at 257. `n_waves` is the degrees of freedom over time, or 0 for a fit without `time`.
+    stops at 257. `n_waves` is the degrees of freedom over time, or 0 for a fit without `time`. A
+    survey has the facts of its `sampling` design.
     """
 
     variables: tuple[str, ...]
@@ -49,6 +51,7 @@ class Counts:
     pairing: str
     n_waves: int = 0
     handling: Handling = AS_THEY_CAME
+    sampling: DesignFacts | None = None
 
 
 @dataclass(frozen=True)
@@ -171,6 +174,8 @@ class Fitted:
             return None
         unknown = UNKNOWN_ERROR * float(share @ np.isin(points.level, self.domain.unknown))
         diluted = self._diluted(selection.asked)
+        if self.counts.sampling is not None:
+            own = replace(own, most_degrees=self.counts.sampling.degrees_of_freedom)
         return replace(own, own=unknown**2 + diluted**2, opposed=diluted**2)
 
     def interval(

@@ -18,6 +18,7 @@ from ckt_dask.model.variance import (
     ScoreSums,
     by_row,
     covariance_from,
+    lifted,
     score_sums,
 )
 from ckt_dask.pairs.scores import TINY, Scores, Units
@@ -85,14 +86,20 @@ def variances(line: Line, whole: LineSums, kinds: list[Units], reach: int) -> tu
     n_units = whole.by_term[0] ** 2 / np.maximum(whole.by_term[1], TINY)
     degrees_of_freedom = n_units + PRIOR_ROWS
     for kind, (_, (loads,)) in zip(kinds, sums.by_unit, strict=True):
+        # A survey's contrasts carry a term by their masses, which follow them.
+        loads = loads if kind.sampling is None else loads[kind.n_units :]
         carriers = _carriers(kind, loads / reach, line, by_row(sums), float(sums.load[0, 0]))
         n_units = np.minimum(n_units, np.minimum(covariance.n_units, carriers))
         most = np.minimum(covariance.degrees_of_freedom, np.maximum(carriers, 2))
         degrees_of_freedom = np.minimum(degrees_of_freedom, most)
 
-    trust = n_units / (n_units + PRIOR_UNITS)
-    variance = trust * _by_term(covariance.sandwich[0], line)
-    variance += (1 - trust) * _by_term(covariance.model[0], line)
+    sandwich = _by_term(covariance.sandwich[0], line)
+    model = _by_term(covariance.model[0], line)
+    if kinds and kinds[0].sampling is not None:
+        variance = lifted(sandwich, model, np.maximum(n_units - 1, 0))
+    else:
+        trust = n_units / (n_units + PRIOR_UNITS)
+        variance = trust * sandwich + (1 - trust) * model
     variance += (covariance.shift[0] @ line.to_terms) ** 2
     return variance[1:], degrees_of_freedom[1:]
 

@@ -42,6 +42,7 @@ class OwnMean:
     common : likewise, for a shift that all subgroups have, and that cancels in a difference.
     n_rows : the effective number of rows.
     opposed : the part of `own` that may shift two subgroups in opposite ways.
+    most_degrees : the degrees of freedom of a survey's design, which no difference can exceed.
     """
 
     tau: float
@@ -52,6 +53,7 @@ class OwnMean:
     n_rows: float
     degrees_of_freedom: float
     opposed: float = 0.0
+    most_degrees: float = np.inf
 
     def variance(self, tau: Array | float) -> Array:
         """Without the common part."""
@@ -78,6 +80,7 @@ class OwnMean:
         variances = np.array([max(own.variance(own.tau), own.n_rows**-2.0) for own in both])
         degrees = np.array([own.degrees_of_freedom for own in both])
         degrees_of_freedom = variances.sum() ** 2 / np.sum(variances**2 / degrees)
+        degrees_of_freedom = min(degrees_of_freedom, self.most_degrees)
         difference = self.tau - other.tau
         error = np.sqrt(variances.sum() + self.opposed + other.opposed)
         half = _critical(level, degrees_of_freedom) * error
@@ -113,7 +116,7 @@ class CellSums:
     sums : by (curve, quantity, cell). The quantities are the residual and the weight; and of the
         rows, their load, their variance as observed, and its two parts and spread as modelled.
     doubt : by curve, as in `Scores`.
-    design : the effects of groups and time, if there are any.
+    design : the effects of groups, time or a survey's design, if there are any.
     """
 
     tables: tuple[Table, ...]

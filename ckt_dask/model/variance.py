@@ -1,4 +1,4 @@
-"""The covariance of a score, and its degrees of freedom: for rows, groups, time and both.
+"""The covariance of a score, and its degrees of freedom: for rows, groups, time and surveys.
 
 Each independent unit has one score, and the sandwich adds up their squares, corrected for leverage
 as in Bell and McCaffrey (2002). That assumes least, but is noisy where few units carry the weight.
@@ -139,7 +139,7 @@ def score_covariance(
     covariance = covariance_from(sums, kinds, scores.reach, inverse, fitted)
     if scores.design is None:
         return covariance
-    return _with_design_effects(covariance, scores.design, sums.load)
+    return _with_design_effects(covariance, scores.steady_design or scores.design, sums.load)
 
 
 def score_sums(
@@ -220,6 +220,9 @@ def covariance_from(
     total = np.maximum(sums.load[:, :1], TINY)
     metric = inverse * (sums.information / total[:, 0])[:, None, None]
     fit = _Fit(total, metric, None if fitted else sums.score / total)
+    if kinds[0].sampling is not None:
+        contrasts, weights = sums.by_unit[0]
+        return _by_contrast(kinds[0], contrasts, weights, reach, sums.twice, rows, fit)
     each = [
         _by_unit(kind, scores, loads, reach, sums.twice, rows, fit)
         for kind, (scores, loads) in zip(kinds, sums.by_unit, strict=True)
@@ -348,6 +351,74 @@ def _by_unit(
     degrees_of_freedom = np.clip(n_units[:, 0] - 1, 1, rows.degrees_of_freedom)
     n_units = np.minimum(n_units[:, 0], rows.n_units)
     return ScoreCovariance(sandwich, model, n_units, degrees_of_freedom, rows.shift)
+
+
+def _by_contrast(
+    kind: Units,
+    sums: Array,
+    weights: Array,
+    counted: int,
+    twice: Array,
+    rows: ScoreCovariance,
+    fit: _Fit,
+) -> ScoreCovariance:
+    """As `_by_unit`, for a survey's contrasts. Strata may leave less variance than rows have."""
+    sums = sums[:, : kind.n_units]
+    if fit.mean is not None:
+        sums = sums - weights[:, : kind.n_units, :1] * fit.mean[:, None]
+    if kind.closed:
+        sums = sums / counted
+    moved, masses = np.split(weights / counted, 2, axis=1)
+
+    reach = counted if _shares_pairs(kind) else 1
+    leverage = fit.leverage(moved, masses[:, :, 0])
+    restored = sums * np.sqrt(restoring(leverage, reach))[:, :, None]
+    sandwich = restored.mT @ restored
+    if reach > 1:
+        share = share_of_pairs(sandwich[:, 0, 0], rows.sandwich[:, 0, 0], twice[:, 0, 0])
+        sandwich -= share[:, None, None] * twice
+
+    own_degrees = contrast_degrees(moved[:, :, 0], masses[:, :, 0], fit.total[:, 0])
+    of_rows = np.maximum(rows.model[:, 0, 0], TINY)
+    excess = lifted(sandwich[:, 0, 0], of_rows, own_degrees) - of_rows
+    # An excess is an effect that a unit's rows share. What strata save, they save of the mean.
+    shared = masses.mT @ masses
+    of_mean = rows.model[:, :, :1] * rows.model[:, :1] / of_rows[:, None, None]
+    shape = np.where(excess[:, None, None] > 0, shared, of_mean)
+    model = rows.model + (excess / np.maximum(shape[:, 0, 0], TINY))[:, None, None] * shape
+
+    model = _matched(model, sandwich, fit.metric)
+    degrees_of_freedom = np.clip(own_degrees, 1, rows.degrees_of_freedom)
+    n_units = np.minimum(own_degrees + 1, rows.n_units)
+    return ScoreCovariance(sandwich, model, n_units, degrees_of_freedom, rows.shift)
+
+
+def share_of_pairs(squares: Array, of_rows: Array, twice: Array) -> Array:
+    """How much of the pairs' own noise the contrasts' `squares` have counted `twice`.
+
+    It is all of it, unless they show less than independent rows would. Then it is that part.
+    """
+    return np.minimum(squares / np.maximum(of_rows + twice, TINY), 1)
+
+
+def contrast_degrees(moved: Array, masses: Array, total: Array) -> Array:
+    """Satterthwaite's degrees of freedom of a mean, less the share that the mean itself takes.
+
+    The second axis is the contrast, which has `moved` so much of the `total` weight. Its standard
+    deviation is taken to be in proportion to its mass.
+    """
+    total = np.maximum(total, TINY)[:, None]
+    variances = (masses / total) ** 2
+    n_contrasts = variances.sum(axis=1) ** 2 / np.maximum(np.sum(variances**2, axis=1), TINY)
+    return n_contrasts * np.maximum(1 - np.sum((moved / total) ** 2, axis=1), 0)
+
+
+def lifted(sandwich: Array, model: Array, degrees_of_freedom: Array) -> Array:
+    """A survey's variance of one number. A larger `model` counts as one more degree of freedom.
+
+    So the design has its own answer where it has many, and rows in a single unit still have one.
+    """
+    return sandwich + np.maximum(model - sandwich, 0) / (degrees_of_freedom + 1)
 
 
 def _by_wave(waves: Array, restored: Array, of_mean: Array, taken: Array) -> Array:

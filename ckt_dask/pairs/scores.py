@@ -12,6 +12,7 @@ from scipy.fft import dct
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS, buckets_of
+from ckt_dask.rows.sampling.contrasts import SamplingDesign
 from ckt_dask.rows.tables import Points, Records, Rows, sums_by
 
 TINY = 1e-300
@@ -80,7 +81,7 @@ class RowMoments(_ByPoint):
 
 @dataclass(frozen=True, kw_only=True)
 class Units:
-    """What is taken as independent in place of rows: `n_units` groups, or stretches of time.
+    """What is taken as independent in place of rows: `n_units` groups, stretches or contrasts.
 
     Attributes
     ----------
@@ -89,6 +90,8 @@ class Units:
     closed : whether each pair lies within one group.
     faint : whether only a faint sign of memory speaks for these units. They then widen the
         intervals, and leave the curve alone.
+    sampling : the design of a survey, whose contrasts these are. Their masses follow them in
+        every array of sums by unit.
     """
 
     n_units: int
@@ -96,6 +99,15 @@ class Units:
     factor: Array | float = 1.0
     closed: bool = False
     faint: bool = False
+    sampling: SamplingDesign | None = None
+
+    @classmethod
+    def across_rows(
+        cls, n_groups: int, sampling: SamplingDesign | None, closed: bool = False
+    ) -> "Units":
+        """A survey's contrasts, which allow for any groups that it has, or else the groups."""
+        n_units = n_groups if sampling is None else sampling.n_contrasts
+        return cls(n_units=n_units, closed=closed, sampling=sampling)
 
     @classmethod
     def over_time(
@@ -154,7 +166,9 @@ class RowUnitSums:
         cls, kind: Units, rows: Rows, signed: Array, weight: Array, point: Array | None = None
     ) -> Self:
         """With no `point`, each row is one."""
-        if kind.waves is None:
+        if kind.sampling is not None:
+            members = kind.sampling.members(rows.sampled_as)
+        elif kind.waves is None:
             assert rows.group is not None
             members = sums_by(*buckets_of(rows.group), GROUP_BUCKETS)
         else:
@@ -195,14 +209,15 @@ UnitSums = PooledUnitSums | RowUnitSums
 
 @dataclass(frozen=True)
 class DesignEffects:
-    """What groups and time do to the variance of a mean over one part of a covariate's range.
+    """What the units do to the variance of a mean over one part of a covariate's range.
 
     The parts are as in `model.dependence.Parts`, and each array is by (curve, part).
 
     Attributes
     ----------
     ratio : the variance that the part has by itself, over that of independent rows.
-    shared : the variance of a shift in tau that it has in common with the other parts.
+    shared : the variance of a shift in tau that it has in common with the other parts. In a survey
+        it is their covariance, which may be negative.
     degrees_of_freedom : those of their sum.
     """
 
@@ -223,8 +238,10 @@ class Scores(_ByPoint):
     count : the pairs at each point.
     doubt : the standard error of a shift in tau that no residual shows, such as margins leave.
     reach : how many rows' sums count each unit of the weight: 2 for pairs, and 1 for rows' scores.
-    units : empty for independent rows, and else an entry for groups, for time, or for both.
+    units : empty for independent rows, and else an entry for groups, for time, for both, or for a
+        survey's contrasts.
     design : what stands in for the units, where the points are a sample of many more rows.
+    steady_design : the same for the curves, if single parts' effects are too noisy for those.
     long_run : by curve along time, a first guess of how many times the units raise its noise.
     """
 
@@ -238,6 +255,7 @@ class Scores(_ByPoint):
     units: tuple[UnitSums, ...] = ()
     design: DesignEffects | None = None
     long_run: Array | None = None
+    steady_design: DesignEffects | None = None
 
     @property
     def dependent(self) -> bool:
@@ -275,7 +293,8 @@ class Scores(_ByPoint):
         design = self.design and self.design.of_curves(curves)
         moments = self.moments.of_curves(curves)
         long_run = None if self.long_run is None else self.long_run[curves]
-        own = self.of_curves(curves)
+        steady = self.steady_design and self.steady_design.of_curves(curves)
+        own = replace(self.of_curves(curves), steady_design=steady)
         return replace(own, moments=moments, units=units, design=design, long_run=long_run)
 
     def inflation(self, tau: Array) -> Array:

@@ -19,6 +19,7 @@ from ckt_dask.loops.pooling import COUNT, GROUP_BUCKETS, N_SUMS
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.counts.moments import add_copy_moments
 from ckt_dask.rows.covariates import wrap
+from ckt_dask.rows.sampling.contrasts import SamplingDesign
 from ckt_dask.rows.subsets import EVERYONE, Subset
 from ckt_dask.rows.tables import Arrays, Rows, concatenate
 
@@ -27,7 +28,8 @@ from ckt_dask.rows.tables import Arrays, Rows, concatenate
 class Request:
     """What to count: the subsets' sums per cell and, with `variance`, the moments of the first.
 
-    A row's sums have so many columns in `width`: more under the labels of `loops.labelled`.
+    A row's sums have so many columns in `width`: more under the labels of `loops.labelled`. A
+    survey's `sampling` design takes the place of the groups.
     """
 
     cells: Cells
@@ -37,6 +39,7 @@ class Request:
     variance: bool
     n_stretches: int = 0
     width: int = COUNT + 1
+    sampling: SamplingDesign | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -116,8 +119,10 @@ class Counter:
         n_cells, n_stretches = len(request.cells), request.n_stretches * request.variance
         self.sums = np.zeros((len(request.subsets), n_cells, COUNT + 1))
         self.place = np.zeros((n_cells, 1 + rows.z.shape[1]))
-        n_buckets = GROUP_BUCKETS * (request.variance and rows.group is not None)
-        self._by_group = np.zeros((n_cells, n_buckets, N_SUMS))
+        n_buckets = GROUP_BUCKETS * (rows.group is not None)
+        if request.sampling is not None:
+            n_buckets = request.sampling.n_sums
+        self._by_group = np.zeros((n_cells, n_buckets * request.variance, N_SUMS))
         self.lags = np.zeros((n_cells, n_stretches))
         self._by_stretch = np.zeros((n_cells, n_stretches, N_SUMS))
         self._moments = _Moments(request, rows.z.shape[1])
@@ -169,8 +174,8 @@ class Counter:
         cell, z = self.request.locate(own.level, own.z)
         if rows.stretch is not None:
             pooling.add_by_unit(self._by_stretch, cell, rows.stretch, np.ones(len(rows)), row_sums)
-        if rows.group is not None:
-            pooling.add_by_unit(self._by_group, cell, *pooling.buckets_of(rows.group), row_sums)
+        for bucket, factor in bucket_entries(rows.group, self.request.sampling, rows.sampled_as):
+            pooling.add_by_unit(self._by_group, cell, bucket, factor, row_sums)
         for index, unsettled in zip(self._shared, self.unsettled, strict=True):
             low, high = np.searchsorted(index, [start, start + len(rows)])
             if low < high:
@@ -192,6 +197,16 @@ class Counter:
         arrays |= {"groups": self._by_group} if self._by_group.size else {}
         arrays |= {"lags": self.lags, "stretches": self._by_stretch} if self.lags.size else {}
         return Tally(0, arrays).trimmed((self.place[:, 0] > 0) | self._moments.reached)
+
+
+def bucket_entries(
+    group: Array | None, sampling: SamplingDesign | None, sampled_as: Array | None
+) -> Iterator[tuple[Array, Array]]:
+    """By row, a bucket and its factor there: for a survey's contrasts, or else for any groups."""
+    if sampling is not None:
+        yield from sampling.entries(sampled_as)
+    elif group is not None:
+        yield pooling.buckets_of(group)
 
 
 class _Moments:

@@ -13,6 +13,7 @@ from ckt_dask.rows.counts.expansion import Counted
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.facts import GappyKey, gappy_key
 from ckt_dask.rows.ordinals import Order, on_common_scale
+from ckt_dask.rows.sampling.reading import Marker
 from ckt_dask.rows.tables import Rows
 
 
@@ -40,10 +41,12 @@ def assemble_block(
     weight_scale: float | None,
     known_groups: Array,
     orders: list[Order],
+    marker: Marker | None = None,
 ) -> Rows:
     """`described` has the covariates, then each column to adjust for, by their names in `pieces`.
 
-    With no `weight_scale` the weights are equal, and only leave rows out.
+    With no `weight_scale` the weights are equal, and only leave rows out. A survey's rows have a
+    `marker`.
     """
     if any(sum(map(len, own)) != stop - start for own in pieces.values()):
         raise InputError(
@@ -73,12 +76,15 @@ def assemble_block(
             bits[lacking] |= 1 << bit
         else:
             keep &= ~lacking
-    weight = group = time = seen = None
+    weight = group = time = seen = sampled_as = None
     if "sample_weight" in pieces:
         given = _joined([piece.values[:, 0] for piece in pieces["sample_weight"]])
         weight = given / weight_scale if weight_scale else None
         keep &= (given if weight is None else weight) > 0
-    if "groups" in pieces:
+    if marker is not None:
+        sampled_as, known, group = marker(pieces)
+        keep &= known
+    elif "groups" in pieces:
         group = np.concatenate([_group_hashes(piece, known_groups) for piece in pieces["groups"]])
         keep &= group != 0
     if "time" in pieces:
@@ -98,6 +104,7 @@ def assemble_block(
         nuisance=np.column_stack(nuisance) if nuisance else None,
         marks=seen,
         gaps=bits,
+        sampled_as=sampled_as,
     )
     return rows if keep.all() else rows.take(keep)
 

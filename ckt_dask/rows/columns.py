@@ -242,6 +242,16 @@ def read_weights(data: Table) -> Columns:
     return Columns(weights[:, None])
 
 
+def read_replicates(data: Table) -> Columns:
+    """Calibration can make a replicate weight negative, which does a variance no harm."""
+    columns = []
+    for name, column in as_frame(data, "replicates").items():
+        columns.append(_numbers(column, str(name)))
+        if np.isinf(columns[-1]).any():
+            raise InputError(f"The replicate weight {name!r} holds infinity. Give finite weights.")
+    return Columns(np.column_stack(columns))
+
+
 def read_counts(data: Table) -> Columns:
     column = as_frame(data, "counts").iloc[:, 0]
     if column.dtype.kind in "Mm":

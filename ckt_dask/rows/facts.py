@@ -69,6 +69,9 @@ def facts_of(part: Columns, name: str, periods: Array) -> Facts:
         assert part.codes is not None
         facts.missing = [_count(part.codes < 0)]
         facts.group_hashes = part.labels[: GROUP_BUCKETS + 1].copy()
+    elif name == "strata":
+        assert part.codes is not None
+        facts.missing = [_count(part.codes < 0)]
     return facts
 
 

@@ -13,6 +13,7 @@ from ckt_dask.rows.checks.gaps import with_gaps_settled
 from ckt_dask.rows.counts.sampling import mixed
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.reading import Inputs, Reading, read_source
+from ckt_dask.rows.sampling.contrasts import SamplingDesign
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import Support
@@ -52,14 +53,20 @@ class PreparedRows:
         return self.survey.n_groups
 
     @property
+    def sampling(self) -> SamplingDesign | None:
+        return self.reading.sampling
+
+    @property
     def dependent(self) -> bool:
-        """Whether groups or time say that rows depend on each other."""
-        return bool(self.n_groups) or self.stretches is not None
+        """Whether groups, time or a survey's design say that rows depend on each other."""
+        return bool(self.n_groups) or self.stretches is not None or self.sampling is not None
 
     @property
     def in_groups(self) -> bool:
-        """Whether rows pair only within their group, where otherwise they never do."""
-        return self.matching is not None and self.matching.in_group
+        """Whether rows pair only within their group, or in a survey, only within their unit."""
+        if self.matching is None:
+            return False
+        return self.matching.in_group if self.sampling is None else self.matching.in_unit
 
     def sample(self, most: int = SAMPLE_ROWS) -> Delayed:
         """Up to about so many whole rows, picked by hash, in one piece on a worker."""

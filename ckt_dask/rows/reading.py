@@ -1,4 +1,4 @@
-"""Read Z, y, weights, groups, time and counts once, and line them up as blocks of rows."""
+"""Read Z, y and the other inputs once, and line them up as blocks of rows."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -31,6 +31,7 @@ from ckt_dask.rows.columns import (
     read_events,
     read_groups,
     read_labels,
+    read_replicates,
     read_time,
     read_variables,
     read_weights,
@@ -55,6 +56,9 @@ from ckt_dask.rows.facts import (
     with_levels,
 )
 from ckt_dask.rows.ordinals import common_order
+from ckt_dask.rows.sampling.arguments import Replicates, check_roles
+from ckt_dask.rows.sampling.contrasts import SamplingDesign
+from ckt_dask.rows.sampling.reading import Sampling, replicated, stratified
 from ckt_dask.rows.tables import Rows
 
 T = TypeVar("T")
@@ -66,7 +70,11 @@ _READERS: dict[str, Callable[[Table], Columns]] = {
     "time": read_time,
     "counts": read_counts,
     "events": read_events,
+    "strata": read_groups,
+    "replicates": read_replicates,
 }
+# Z, y, sample_weight, groups and time, which any `fit` and `score` take.
+_USUAL_ARGUMENTS = 5
 
 
 class Inputs(NamedTuple):
@@ -79,11 +87,21 @@ class Inputs(NamedTuple):
     time: Table = None
     counts: Table = None
     events: Table = None
+    strata: Table = None
+    replicates: Table = None
 
     @property
     def arguments(self) -> tuple[Table, ...]:
-        """Without absent counts and events, which a user's own `fit` or `score` may not take."""
-        return self if self.events is not None else self[: -2 if self.counts is None else -1]
+        """Without the last ones that are absent, which a user's own `fit` may not take."""
+        n_given = max(place + 1 for place, own in enumerate(self) if own is not None)
+        return self[: max(n_given, _USUAL_ARGUMENTS)]
+
+    @property
+    def for_score(self) -> tuple[Table, ...]:
+        """The arguments of `score`. Of a survey's design it needs only the weights."""
+        if self.strata is None and self.replicates is None:
+            return self.arguments
+        return Inputs(self.Z, self.y, self.sample_weight).arguments
 
 
 @dataclass(frozen=True)
@@ -95,7 +113,7 @@ class Reading:
     blocks reads it again. `runs` has the positions at which each block's runs start and end.
     With counts, the blocks, `n_input` and `level_rows` are of the copies that `expansion` made.
     If times may be `censored`, the rows' `marks` say which were seen. `weight_name` is that of
-    the weights' column.
+    the weights' column. A survey has its `sampling` design.
 
     Where rows with gaps stay, the `filler` has filled those, and `doubt` is the standard error of
     the shift in tau that this may leave.
@@ -118,6 +136,7 @@ class Reading:
     handling: Handling = AS_THEY_CAME
     filler: Filler | None = None
     doubt: float = 0.0
+    sampling: SamplingDesign | None = None
 
     @property
     def covariate_columns(self) -> list[Covariate]:
@@ -159,7 +178,8 @@ class Source:
     """Each input's partitions, read once, with the `facts` of each and the rows at their `edges`.
 
     `described` has the covariates, then each column to adjust for, by their names in `parts`, and
-    `types` has the covariates' types. `names` has those of the other inputs' columns.
+    `types` has the covariates' types. `names` has those of the other inputs' columns, and
+    `scales` those of any replicate weights.
     """
 
     runner: Runner
@@ -172,6 +192,26 @@ class Source:
     held: bool
     span: int
     in_runs: bool
+    scales: Array | None = None
+
+    @cached_property
+    def layout(self) -> tuple[list[int], list[Array]]:
+        """The positions at which blocks start and end, and `Reading.runs`."""
+        edges = self.edges["Z"]
+        # Runs gain nothing from larger blocks, for which partitions would be brought together.
+        size = self.runner.block_rows(int(edges[-1]), 4 * RUN_ROWS if self.in_runs else np.inf)
+        cuts = _cuts(edges, size, self.span)
+        return _whole_runs(cuts) if self.in_runs else (cuts, [])
+
+    @cached_property
+    def sampling(self) -> Sampling | None:
+        """A survey's design, which takes a pass over its columns."""
+        if "strata" not in self.parts and self.scales is None:
+            return None
+        blocks = [self._between(start, stop) for start, stop in pairwise(self.layout[0])]
+        if self.scales is not None:
+            return replicated(self.runner, blocks, self.names["replicates"], self.scales)
+        return stratified(self.runner, blocks, self.names["strata"][0])
 
     @cached_property
     def missing_covariates(self) -> dict[str, int]:
@@ -212,14 +252,11 @@ class Source:
                 for v, name in enumerate(variables)
             ],
         )
-        # Runs gain nothing from larger blocks, for which partitions would be brought together.
-        size = runner.block_rows(n_input, 4 * RUN_ROWS if self.in_runs else np.inf)
-        cuts, runs = _cuts(self.edges["Z"], size, self.span), list[Array]()
-        if self.in_runs:
-            cuts, runs = _whole_runs(cuts)
+        cuts, runs = self.layout
+        design, markers = self.sampling or (None, [None] * (len(cuts) - 1))
         blocks = [
-            assemble(self._between(start, stop), start=start, stop=stop)
-            for start, stop in pairwise(cuts)
+            assemble(self._between(start, stop), start=start, stop=stop, marker=marker)
+            for (start, stop), marker in zip(pairwise(cuts), markers, strict=True)
         ]
         by_level, expansion = level_rows(covariates, facts["Z"], standing_in), None
         if "counts" in self.parts:
@@ -241,6 +278,7 @@ class Source:
             "events" in self.parts,
             self.names.get("sample_weight", [""])[0],
             self._handling(kept),
+            sampling=design,
         )
 
     def _between(self, start: int, stop: int) -> dict[str, list[Delayed]]:
@@ -250,7 +288,8 @@ class Source:
         missing = dict(self.missing_covariates)
         for role, names in self.names.items():
             # Among more than two variables, a gap in one costs only its own couples.
-            if role != "y" or len(names) == 2:
+            # Replicate weights may have gaps only in rows that have no weight.
+            if role != "replicates" and (role != "y" or len(names) == 2):
                 both = zip(names, missing_values(self.facts[role]), strict=True)
                 missing |= {name: count for name, count in both if count}
         counts = sorted(missing.items(), key=lambda item: -item[1])
@@ -276,8 +315,15 @@ def read_source(
     """
     if inputs.y is None:
         raise InputError("A fit requires y to be passed, but the target y is None. Pass (n, 2).")
+    replicates = None if inputs.replicates is None else Replicates.of(inputs.replicates)
+    inputs = inputs._replace(replicates=replicates and replicates.weights)
     widths = {"y": n_variables, "sample_weight": 1, "time": 1, "counts": 1, "events": 2}
     data = {k: _checked(k, v, widths) for k, v in inputs._asdict().items() if v is not None}
+    check_roles(set(data))
+    scales = None
+    if replicates is not None:
+        widths["replicates"] = n_columns(data["replicates"])
+        scales = replicates.scales(widths["replicates"])
     types = _types(data["Z"])
     covariates = Covariates.describe(types, is_named(inputs.Z), cyclic, adjust_for)
     # Each column to adjust for is read alone, so that its labels do not multiply the levels.
@@ -295,7 +341,8 @@ def read_source(
         for name, part in parts_of_z.items()
     } | {name: _partitions(runner, data[name], readers[name]) for name in data if name != "Z"}
     suggest = not in_runs and n_variables == 2 and is_lazy(inputs.y)
-    room = Room(runner, len(lazy["y"]), types.shape[1] + len(data) + 1) if suggest else None
+    n_values = types.shape[1] + len(data) + 1 + widths.get("replicates", 0)
+    room = Room(runner, len(lazy["y"]), n_values) if suggest else None
     parts, facts = _read(runner, lazy, covariates.periods, held, room)
 
     edges = {name: np.cumsum([0, *(fact.n_rows for fact in facts[name])]) for name in facts}
@@ -307,18 +354,23 @@ def read_source(
         for name, (own, _) in parts_of_z.items()
     }
     check_filled(names["y"], facts["y"], n_input)
-    for name in sorted({"time", "counts"} & set(facts)):
+    for name in sorted({"time", "counts", "strata"} & set(facts)):
         check_filled([name], facts[name], n_input)
-    return Source(runner, parts, facts, edges, described, typed["Z"], names, held, span, in_runs)
+    how = held, span, in_runs, scales
+    return Source(runner, parts, facts, edges, described, typed["Z"], names, *how)
 
 
 def _names(role: str, data: Table, widths: dict[str, int]) -> list[str]:
-    """What an input's columns are called. Several columns of groups count as one."""
+    """What an input's columns are called. Several columns of groups or strata count as one."""
     if role == "y" and not is_named(data):
         return [f"X{v + 1}" for v in range(widths[role])]
+    if role == "replicates" and not is_named(data):
+        return [f"replicate {number + 1}" for number in range(widths[role])]
     if not is_named(data):
         return [role] if role != "events" else ["events of X1", "events of X2"]
     names = list(data.columns) if is_frame(data) else [data.name]
+    if role == "strata":
+        return [" and ".join(names)]
     return [" or ".join(names)] if role == "groups" else names
 
 

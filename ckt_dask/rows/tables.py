@@ -92,6 +92,8 @@ class Rows(Arrays):
     `gaps` has a bit for each covariate that the row came without: the numeric ones, the
     categorical ones, and then the `nuisance`.
 
+    `sampled_as` is the row's place in a survey's `SamplingDesign`.
+
     Later stages may add the fitted `locations` of the tied variables, or a regression's `terms`.
     """
 
@@ -114,6 +116,7 @@ class Rows(Arrays):
     gaps: Array | None = None
     locations: Array | None = None
     terms: Array | None = None
+    sampled_as: Array | None = None
 
     @property
     def x1(self) -> Array:
@@ -172,7 +175,8 @@ class Matching:
     """Rows pair only within a label of the column `name`. A typical row's label has `size` rows.
 
     Each label may lie `in_group` or `in_time`: within one, which then bars no pair. `gaps` has, by
-    axis, a short step from one of a label's rows to the next.
+    axis, a short step from one of a label's rows to the next. In a survey, each label may lie
+    `in_unit`: within one that was sampled.
     """
 
     name: str
@@ -180,6 +184,7 @@ class Matching:
     in_group: bool
     in_time: bool
     gaps: Array
+    in_unit: bool = False
 
 
 def bars_of(rows: Rows, matching: Matching | None) -> list[Array]:

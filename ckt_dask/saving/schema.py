@@ -48,6 +48,7 @@ from ckt_dask.pairs.scores import DesignEffects
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.checks.handling import Handling
 from ckt_dask.rows.covariates import Covariate, Covariates, Projection
+from ckt_dask.rows.sampling.contrasts import DesignFacts
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.saving.allowance import Allowance, AllowedBand, Omitted
@@ -91,9 +92,13 @@ PARTS = {
     "counts": Part(
         Counts,
         "variables n_input n_rows n_weightless n_groups n_pairs tied_share overall_tau mean_tau "
-        "pairing n_waves handling",
+        "pairing n_waves handling sampling",
     ),
-    "handling": Part(Handling, "dropped kept diluted copies identifiers clock"),
+    "handling": Part(Handling, "dropped kept diluted copies identifiers clock of_units"),
+    "design-facts": Part(
+        DesignFacts,
+        "columns degrees_of_freedom n_strata n_units n_lone_units rows_are_units n_replicates",
+    ),
     "tie-rule": Part(TieRule, "regions weights to_tau_a"),
     "cells": Part(Cells, "axis threshold child level"),
     "points": Part(Points, "level z"),

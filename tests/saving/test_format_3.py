@@ -14,7 +14,7 @@ from tests.saving.test_format_2 import assert_same
 
 # What the next format adds. It gets guard files of its own when it is released.
 UNRELEASED = {"single-band", "single-splines", "indexed-basis"}
-UNRELEASED |= {"residuals", "cell-sums", "table", "design-effects"}
+UNRELEASED |= {"residuals", "cell-sums", "table", "design-effects", "design-facts"}
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 

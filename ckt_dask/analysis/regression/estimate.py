@@ -42,6 +42,8 @@ def regress(
     categorical: Names = (),
     read_options: ReadOptions | None = None,
     storage_options: StorageOptions = None,
+    strata: Table = None,
+    replicates: Table = None,
     **parameters: object,
 ) -> RegressionResult:
     """Fit tau between two columns, on its own scale, as a linear function of a formula's terms.
@@ -57,7 +59,7 @@ def regress(
         The terms, as formulaic reads them: "age + sex + age:sex", "I(age / 10) + C(site)". It is
         run as Python, so take it only from someone you trust. A date counts in days since 1970.
         `center`, `bs`, `age.min()` and the like learn from all the rows that the fit uses.
-    categorical, read_options, storage_options
+    categorical, read_options, storage_options, strata, replicates
         As in `estimate`.
     **parameters
         `ties`, `margins`, `cyclic`, `as_is` and `random_state` as in an estimator, and `pairs` if
@@ -72,7 +74,7 @@ def regress(
     True
     """
     terms, model = Terms.of(formula), model_for(parameters | {"measure": measure})
-    per_row = RowRoles(sample_weight, groups, time, counts)
+    per_row = RowRoles(sample_weight, groups, time, counts, strata, replicates)
     roles = Roles(between, (), adjust_for, categorical, per_row, events=events, detected=detected)
     roles = roles.for_model(model)
     data = located(data, storage_options)

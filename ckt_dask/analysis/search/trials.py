@@ -53,7 +53,7 @@ class CrossValidation:
     def score(self, model: Estimator, fold: int) -> float:
         """On pairs that depend on the held-out rows alone, whatever the model's own are."""
         with silenced(), already_checked():
-            return model.score(*self.units.inputs(self.folds[fold]).arguments)
+            return model.score(*self.units.inputs(self.folds[fold]).for_score)
 
 
 @dataclass(eq=False, repr=False)

@@ -40,7 +40,7 @@ class ComparedPairs:
         # As `margins.strata` has it, but no narrower than leaves a row some of its shared partners.
         reach = 0.7 * float(np.clip(2 * rows.n_rows**-0.25, 0.2, 0.6))
         units = _buckets(rows), ceil(len(stretches or ()) / merged)
-        self.layout = Layout(cells, rows.periods, rule, tied, reach, *units, merged)
+        self.layout = Layout(cells, rows.periods, rule, tied, reach, *units, merged, rows.sampling)
         totals = self._compare()
         self.grid = self._grid(totals, regions, n_waves)
         self.roots = self._roots(totals.get("untied"))
@@ -98,6 +98,7 @@ class ComparedPairs:
             lags=totals.get("lags"),
             closed=self.rows.in_groups,
             faint=self.rows.stretches is not None and self.rows.stretches.faint,
+            sampling=self.rows.sampling,
         )
 
     def _roots(self, untied: Array | None) -> Array:
@@ -117,6 +118,8 @@ class ComparedPairs:
 
 def _buckets(rows: PreparedRows) -> int:
     """Few groups fill only the first buckets, as a sample that has them all shows."""
+    if rows.sampling is not None:
+        return rows.sampling.n_sums
     if (group := rows.survey.sample.group) is None:
         return 0
     if len(np.unique(group)) < rows.n_groups:

@@ -9,10 +9,10 @@ import numpy as np
 
 from ckt_dask.loops import couples as loops
 from ckt_dask.loops.compiled import Array
-from ckt_dask.loops.pooling import buckets_of
-from ckt_dask.pairs.tally import Tally, Tile
+from ckt_dask.pairs.tally import Tally, Tile, bucket_entries
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import wrap
+from ckt_dask.rows.sampling.contrasts import SamplingDesign
 from ckt_dask.rows.tables import Arrays, concatenate
 
 # So many rows' sums for one couple stay in the processor's cache.
@@ -34,6 +34,7 @@ class Layout:
     n_buckets: int
     n_stretches: int
     merged: int
+    sampling: SamplingDesign | None
 
     @property
     def n_units(self) -> int:
@@ -52,6 +53,7 @@ class Entries(Arrays):
     weights: Array | None
     group: Array | None
     stretch: Array | None
+    sampled_as: Array | None
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ def compare_tile(tile: Tile, layout: Layout) -> tuple[list[Piece], Entries, dict
         None if rows.weight is None else weight[owner, None] * weight[partners] * (partners >= 0),
         None if rows.group is None else rows.group[owner],
         None if stretch is None else stretch[owner],
+        None if rows.sampled_as is None else rows.sampled_as[owner],
     )
     totals = _totals(entries, layout)
     if stretch is not None:
@@ -172,8 +175,7 @@ def _piece(entries: Entries, index: Array, layout: Layout) -> Piece:
 
 
 def _units(rows: Entries, layout: Layout) -> Iterator[tuple[Array, Array]]:
-    """Each row's unit and its sign, for groups and for time."""
-    if rows.group is not None:
-        yield buckets_of(rows.group)
+    """Each row's unit and its sign, for groups or a survey's contrasts, and for time."""
+    yield from bucket_entries(rows.group, layout.sampling, rows.sampled_as)
     if rows.stretch is not None:
         yield layout.n_buckets + rows.stretch, np.ones(len(rows))

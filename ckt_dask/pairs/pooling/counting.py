@@ -109,9 +109,8 @@ class CountedPairs:
         rows = self.rows
         n_stretches = len(rows.stretches or ())
         width = COUNT + 1 if self.labels.are_signs else WIDTH
-        request = Request(
-            self.cells, rows.periods, rows.reading.span, counted, variance, n_stretches, width
-        )
+        sizes = n_stretches, width, rows.sampling
+        request = Request(self.cells, rows.periods, rows.reading.span, counted, variance, *sizes)
         tallies = self._tallies(request)
         if isinstance(self.pairing, BlockwisePairing):
             # Each of these covers all the cells, and needs nothing that another does.
@@ -127,6 +126,7 @@ class CountedPairs:
             doubt=self.doubt,
             most_per_copy=rows.reading.most_per_copy,
             closed=rows.in_groups,
+            sampling=rows.sampling,
             **shape,
         )
 
@@ -216,9 +216,11 @@ class CountedPairs:
 
 
 def automatic_cells(rows: PreparedRows) -> int:
-    # Each also holds sums by group, or by stretch of time.
+    # Each also holds sums by group, by contrast, or by stretch of time.
     if rows.stretches is not None and not rows.stretches.faint:
         return 1024
+    if rows.sampling is not None:
+        return 1024 * min(len(rows.periods), 2)
     if rows.n_groups:
         return 2048
     growth = np.clip((rows.n_rows / 30_000) ** 0.4, 1, 4)

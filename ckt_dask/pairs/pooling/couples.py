@@ -10,6 +10,7 @@ from ckt_dask.measures.signs import sign_moments
 from ckt_dask.pairs.scores import TINY, PooledUnitSums, RowMoments, Scores, Units
 from ckt_dask.pairs.tally import Tally
 from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.sampling.contrasts import SamplingDesign
 from ckt_dask.rows.tables import Points
 
 
@@ -19,7 +20,7 @@ class Grid:
 
     `pair_weight` is a typical pair's, and `region` numbers each cell's among the `regions`. The
     `n_groups` have the first `n_buckets` units. The others are stretches of time, with their
-    `n_waves` and `lags` as in `Units.over_time`. `closed` and `faint` are as in Units.
+    `n_waves` and `lags` as in `Units.over_time`. `closed`, `faint` and `sampling` are as in Units.
     """
 
     used: Array
@@ -35,6 +36,7 @@ class Grid:
     lags: Array | None
     closed: bool
     faint: bool
+    sampling: SamplingDesign | None
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class CouplePool:
         at, units = (grid.points, grid.region), []
         groups, time = np.split(by_unit, [grid.n_buckets], axis=2)
         if grid.n_buckets:
-            units.append(PooledUnitSums(Units(n_units=grid.n_groups, closed=grid.closed), *groups))
+            kind = Units.across_rows(grid.n_groups, grid.sampling, grid.closed)
+            units.append(PooledUnitSums(kind, *groups))
         if grid.n_waves:
             kind = Units.over_time(time.shape[2], grid.n_waves, grid.faint, grid.lags)
             units.append(PooledUnitSums(kind, *time))

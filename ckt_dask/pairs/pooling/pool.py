@@ -19,6 +19,7 @@ from ckt_dask.pairs.scores import (
 )
 from ckt_dask.pairs.tally import Tally
 from ckt_dask.rows.cells import Cells
+from ckt_dask.rows.sampling.contrasts import SamplingDesign
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.subsets import ALL, N_FOLDS, fold_names
 from ckt_dask.rows.tables import Points, Records
@@ -112,6 +113,7 @@ def make_pool(
     doubt: float,
     most_per_copy: float = 1.0,
     closed: bool = False,
+    sampling: SamplingDesign | None = None,
 ) -> Pool:
     """`names` are those of the subsets in the tally, starting with ALL. `doubt` is as in Scores."""
     level, arrays = cells.level[tally.start :][: len(tally)], tally.arrays
@@ -151,8 +153,9 @@ def make_pool(
     if "groups" in arrays:
         # Few groups fill only the first buckets.
         filled = np.flatnonzero(arrays["groups"][:, :, TOTAL].any(axis=0)).max(initial=0) + 1
+        filled = filled if sampling is None else sampling.n_sums
         by_group = _under_rule(arrays["groups"][loaded, :filled], ties.at(rows))
-        units.append(PooledUnitSums(Units(n_units=n_groups, closed=closed), *by_group))
+        units.append(PooledUnitSums(Units.across_rows(n_groups, sampling, closed), *by_group))
     if stretches is not None:
         by_time = _under_rule(arrays["stretches"][loaded], ties.at(rows))
         lags = arrays["lags"].sum(axis=0)

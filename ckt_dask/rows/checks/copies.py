@@ -90,10 +90,18 @@ def copies_among(rows: PreparedRows, as_is: Collection[str]) -> Copies | None:
 
 
 def with_copies_grouped(rows: PreparedRows, as_is: Collection[str]) -> PreparedRows:
-    """Raise InputError if the rows have groups already, which part the copies."""
+    """Raise InputError if the rows have groups or strata already, whose units part the copies."""
     copies = copies_among(rows, as_is)
     if copies is None:
         return rows
+    if rows.sampling is not None and rows.sampling.facts.n_strata:
+        raise InputError(
+            f"Many rows are copies of each other in {', '.join(map(repr, copies.names[:5]))}, as "
+            "after a join, and the copies lie in different units of the survey. They would count "
+            "as independent. Drop the copies (drop_duplicates), or pass as groups (--groups) the "
+            "units that were sampled, such as households. If equal rows are observations of their "
+            "own, name all the variables in as_is (--as-is)."
+        )
     if rows.n_groups:
         raise InputError(
             f"Many rows are copies of each other in {', '.join(map(repr, copies.names[:5]))}, as "

@@ -19,6 +19,7 @@ class Handling:
     copies : the columns in which rows are copies of each other. Such rows form the groups.
     identifiers : the numeric columns to adjust for whose values got effects of their own.
     clock : the order that was taken as the time, in words.
+    of_units : a covariate that belongs to a survey's units, whose rows therefore never pair.
     """
 
     dropped: ByColumn = ()
@@ -27,6 +28,7 @@ class Handling:
     copies: tuple[str, ...] = ()
     identifiers: tuple[str, ...] = ()
     clock: str = ""
+    of_units: str = ""
 
 
 AS_THEY_CAME = Handling()

@@ -14,6 +14,8 @@ from ckt_dask.rows.checks.sortedness import is_sorted_by_a_variable
 from ckt_dask.rows.codes import describe_codes, is_checked, suspected_codes
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
+from ckt_dask.rows.sampling.arguments import SCALES
+from ckt_dask.rows.sampling.contrasts import ReplicatedDesign
 from ckt_dask.rows.tables import Rows
 
 # The rows that are looked at, or fewer for so many values in all.
@@ -24,10 +26,15 @@ _MOST_RUNS, _FEWEST_VALUES = 3, 10
 # Rows that are all distinct are cells if chance would have made so many pairs of them equal, or so
 # many for each row. A full table has about half a pair for each.
 _MISSING_REPEATS, _MISSING_SHARE = 10, 0.2
+# Replicates may give a row this many times its own variance, or this part of it. Calibration and
+# finite populations move it less, and the scale of another scheme is mostly off by 4 or more.
+_ODD_SCALE = 3
 
 
 def check_values(rows: PreparedRows, as_is: Collection[str]) -> None:
     """Raise InputError for the first such column that is not to be taken `as_is`."""
+    if isinstance(rows.sampling, ReplicatedDesign):
+        _check_scale(rows.sampling, as_is)
     sample = rows.sample(min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(rows.reading.variables)))
     about = {"reading": rows.reading.described(), "n_rows": rows.n_rows, "as_is": as_is}
     # `estimate` has looked for codes in every row already.
@@ -41,7 +48,8 @@ def _check(
         _check_codes(sample, reading, as_is)
     if reading.expansion is None:
         _check_zeros(sample, reading, n_rows, as_is)
-    if reading.weight_name not in as_is and _are_cells(sample, reading):
+    may_be_counts = reading.sampling is None and reading.weight_name not in as_is
+    if may_be_counts and _are_cells(sample, reading):
         raise InputError(
             f"The weights in {reading.weight_name!r} look like counts: they are whole numbers, and "
             "each row is a different combination of discrete values. A weight leaves a row one "
@@ -53,6 +61,17 @@ def _check(
 
 def _keeping(name: str) -> str:
     return f"pass as_is={name!r} (--as-is)"
+
+
+def _check_scale(design: ReplicatedDesign, as_is: Collection[str]) -> None:
+    first = design.facts.columns[0]
+    if first not in as_is and not 1 / _ODD_SCALE < design.noise < _ODD_SCALE:
+        raise InputError(
+            f"The scale does not suit these {design.facts.n_replicates} replicate weights: it "
+            f"would give unrelated rows {design.noise:.3g} times their variance. Check that it is "
+            f"the survey's own, and that all its replicates are named. {SCALES} If it is right, "
+            f"as where most of a population was sampled, {_keeping(first)}."
+        )
 
 
 def _check_codes(sample: Rows, reading: Reading, as_is: Collection[str]) -> None:

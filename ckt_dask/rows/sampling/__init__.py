@@ -1,0 +1,1 @@
+"""A survey's sampling design: its strata and units, or its replicate weights."""
