@@ -22,8 +22,8 @@ from ckt_dask.pairs.scores import TINY, DesignEffects, Scores, Units
 from ckt_dask.rows.tables import Points
 
 QUARTERS = 4
-# In a survey, at most this share of a part's variance is taken to be common to all parts.
-_MOST_SHARED = 0.9
+# In a survey, a part has at least this share of its rows' variance to itself.
+_LEAST_OWN = 0.1
 
 
 @dataclass(frozen=True)
@@ -116,9 +116,10 @@ class Parts:
             products = np.maximum(products, 1e-3 * weight[:, 0] ** 2 + TINY)
             shared[:, own] = (excess / products)[:, None]
         if is_survey:
-            # Each part keeps just the variance that the design gives it.
-            most = _MOST_SHARED * variance / np.maximum(weight**2, TINY)
-            shared = np.clip(shared, -most, most) * (sums.totals[1] > 0)
+            for own in by_covariate[1:]:
+                shared[:, own] = _shared_within(
+                    variance[:, own], shared[:, own], of_rows[:, own], sums.totals[1][:, own]
+                )
             ratio = (variance - shared * weight**2) / of_rows
         else:
             shared = shared.clip(0)
@@ -129,19 +130,27 @@ class Parts:
         # A bin may lie anywhere along a numeric covariate, so its quarters are pooled.
         for own in by_covariate[1 : 1 + len(self.edges)]:
             share = of_rows[:, own] / of_rows[:, own].sum(axis=1, keepdims=True)
-            for array in (ratio, degrees_of_freedom):
+            pooled = (
+                (ratio, degrees_of_freedom, shared) if is_survey else (ratio, degrees_of_freedom)
+            )
+            for array in pooled:
                 array[:, own] = np.sum(share * array[:, own], axis=1, keepdims=True)
         return DesignEffects(np.where(sums.totals[1] > 0, ratio, 1), shared, degrees_of_freedom)
 
     def steadied(self, effects: DesignEffects, sums: PartSums) -> DesignEffects:
-        """With each covariate's parts pooled. The largest of a survey's own is mostly chance."""
-        ratio = effects.ratio.copy()
-        shared = effects.shared.copy()
-        for own in self.by_covariate:
-            of_rows = np.maximum(sums.totals[2][:, own], TINY)
-            for array in (ratio, shared):
-                array[:, own] = np.average(array[:, own], axis=1, weights=of_rows, keepdims=True)
-        return DesignEffects(ratio, shared, effects.degrees_of_freedom)
+        """One effect for all directions of a survey's curves, which leaves their mean its own.
+
+        The largest among single parts is mostly chance, so each covariate's are pooled first.
+        """
+        _, weight, of_rows, _ = np.maximum(sums.totals, TINY)
+        ratios = [
+            np.average(effects.ratio[:, own], axis=1, weights=of_rows[:, own], keepdims=True)
+            for own in self.by_covariate[1:] or self.by_covariate
+        ]
+        ratio = np.max(ratios, axis=0)
+        excess = (effects.ratio[:, :1] - ratio) * of_rows[:, :1]
+        shared = excess / np.maximum(weight[:, :1] ** 2, TINY)
+        return DesignEffects(ratio, shared, effects.degrees_of_freedom[:, :1])
 
 
 def _variances(kind: Units, by_unit: Array, totals: Array, of_rows: Array, reach: int) -> Array:
@@ -194,3 +203,19 @@ def _survey_variances(
         sandwich -= share_of_pairs(sandwich, of_rows, twice) * twice
     own_degrees = contrast_degrees(moved, masses, weight)
     return np.array([lifted(sandwich, of_rows, own_degrees), np.maximum(own_degrees, 1)])
+
+
+def _shared_within(variance: Array, covariance: Array, of_rows: Array, weight: Array) -> Array:
+    """For the parts of one covariate in a survey: what each has in common with the others.
+
+    That is their mean `covariance`, unless a part would be left with next to no variance of its
+    own. What it needs is then taken from the others' own, so that two parts' difference keeps the
+    design's variance, as each part does.
+    """
+    per_square = np.divide(1, weight**2, out=np.zeros(weight.shape), where=weight**2 > TINY)
+    whole = variance * per_square
+    own = (whole - np.maximum(covariance, -whole)) * (per_square > 0)
+    least = _LEAST_OWN * np.minimum(variance, of_rows) * per_square
+    spare = np.maximum(own - least, 0)
+    kept = np.maximum(np.sum(own - least, axis=1), 0) / np.maximum(spare.sum(axis=1), TINY)
+    return whole - least - kept[:, None] * spare

@@ -96,7 +96,9 @@ def variances(line: Line, whole: LineSums, kinds: list[Units], reach: int) -> tu
     sandwich = _by_term(covariance.sandwich[0], line)
     model = _by_term(covariance.model[0], line)
     if kinds and kinds[0].sampling is not None:
+        # The term itself takes one of the contrasts that carry it.
         variance = lifted(sandwich, model, np.maximum(n_units - 1, 0))
+        degrees_of_freedom = np.minimum(degrees_of_freedom, np.maximum(carriers - 1, 1))
     else:
         trust = n_units / (n_units + PRIOR_UNITS)
         variance = trust * sandwich + (1 - trust) * model

@@ -304,15 +304,25 @@ def read_time(data: Table) -> Columns:
     return Columns(times[:, None])
 
 
-def read_groups(data: Table) -> Columns:
-    """The labels become hashes. With several columns, each combination of values is a group."""
-    (codes, hashes), *others = (_hashed(column) for _, column in as_frame(data, "groups").items())
+def read_groups(data: Table, as_text: bool = False) -> Columns:
+    """The labels become hashes. With several columns, each combination of values is a group.
+
+    Taken `as_text`, a number has the same hash whether it came from a frame or from a file.
+    """
+    hashed = _hashed_text if as_text else _hashed
+    (codes, hashes), *others = (hashed(column) for _, column in as_frame(data, "groups").items())
     for own_codes, own_hashes in others:
         known = (codes >= 0) & (own_codes >= 0)
         joint = pd.util.hash_array(hashes[codes[known]]) + own_hashes[own_codes[known]]
         codes = np.full(len(known), -1)
         codes[known], hashes = pd.factorize(joint)
     return Columns(np.empty((len(codes), 0)), codes, hashes)
+
+
+def _hashed_text(column: pd.Series) -> tuple[Array, Array]:
+    codes, distinct = pd.factorize(column)
+    texts = np.array([label_key(label) for label in distinct.tolist()], object)
+    return codes, pd.util.hash_array(texts)
 
 
 def _hashed(column: pd.Series) -> tuple[Array, Array]:

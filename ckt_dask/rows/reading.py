@@ -70,7 +70,7 @@ _READERS: dict[str, Callable[[Table], Columns]] = {
     "time": read_time,
     "counts": read_counts,
     "events": read_events,
-    "strata": read_groups,
+    "strata": partial(read_groups, as_text=True),
     "replicates": read_replicates,
 }
 # Z, y, sample_weight, groups and time, which any `fit` and `score` take.
@@ -336,6 +336,8 @@ def read_source(
     held = not (in_runs and any(map(is_lazy, data.values())))
     data |= frame_partitions(data)
     readers = _READERS | {"y": partial(read_variables, as_is=None if is_checked() else as_is)}
+    if "strata" in data:
+        readers["groups"] = readers["strata"]
     lazy = {
         name: _partitions(runner, data["Z"], partial(_read_covariates, *part, name != "Z"))
         for name, part in parts_of_z.items()

@@ -163,7 +163,7 @@ class ReplicatedDesign(SamplingDesign):
 
     def factors(self, sampled_as: Array) -> Iterator[Entries]:
         for contrast, factor in enumerate(sampled_as.T):
-            yield np.full(len(factor), contrast), factor.astype(float)
+            yield np.full(len(factor), contrast), np.ascontiguousarray(factor)
 
 
 def folded(contrast: Array) -> Entries:

@@ -239,4 +239,4 @@ def _principal_axes(covariance: Array) -> Array:
 
 def _mark_replicates(pieces: Pieces, mixing: Array) -> Marks:
     weight, moves = _moves(pieces)
-    return Marks((moves @ mixing).astype(np.float32), weight > 0)
+    return Marks(moves @ mixing, weight > 0)
