@@ -186,6 +186,7 @@ DESIGNS = {
     "Strata far apart, and unlike in tau": Design(30, apart=1.5, together=0.1, contrast=0.6),
     "Units that share much": Design(30, apart=0.2, together=0.8),
     "20 uneven strata of 2 to 8 units": Design(20, (2, 8), rows=20, uneven=0.8),
+    "30 strata, of which a few hold most": Design(30, uneven=1.3),
     "1,000 strata of 2 small units": Design(1000, rows=2),
     "Rows as units, in 10 strata far apart": Design(10, (100, 300), 1, apart=1.5, contrast=0.6),
     "A third of 45 strata with a lone unit": Design(45, (1, 3), rows=25),
@@ -245,6 +246,7 @@ def answers(table: pd.DataFrame, how: dict[str, Any], truth: dict[str, Any]) -> 
         "Subgroups across strata": judged(by_sex.average("sex"), truth["sex"]),
         "Their difference": judged(by_sex.differences("sex"), difference),
         "Subgroups of strata": judged(by_region.average("region"), truth["region"]),
+        "Their band": judged(by_region.table(), truth["region"]),
         "Slope": judged(line.loc[["age"]], np.polyfit(AGES, truth["curve"], 1)[0]),
         "Contrast": judged(contrast, truth["curve"][-2] - truth["curve"][1]),
         "Band": judged(by_age.table(AGES), truth["curve"]),
@@ -408,8 +410,8 @@ def nhanes(report: Report, options: argparse.Namespace) -> None:
 
 
 PARTS = {
-    "designs": Study("The plain tau", DESIGNS, plain, plain_truth, 500),
-    "answers": Study("Other answers", {k: DESIGNS[k] for k in OF_ANSWERS}, answers, truths, 150),
+    "designs": Study("The plain tau", DESIGNS, plain, plain_truth, 400),
+    "answers": Study("Other answers", {k: DESIGNS[k] for k in OF_ANSWERS}, answers, truths, 120),
     "large": Study("A large table", LARGE, many_covariates, truths, 100),
     "nhanes": nhanes,
     "cost": cost,

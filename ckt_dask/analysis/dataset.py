@@ -59,6 +59,9 @@ class RowRoles(NamedTuple):
         """Replace each name by the frame's column."""
         return RowRoles(*(_selected(role, frame) for role in self))
 
+    def by_name(self) -> dict[str, Table]:
+        return self._asdict()
+
     def labels(self) -> dict[str, str | None]:
         """What a result's summary calls them."""
         roles = self.sample_weight, self.groups, self.time, self.counts
@@ -91,15 +94,17 @@ class Dataset:
 
     def inputs(self) -> Inputs:
         Z = self.frame[[*self.given, *self.adjust_for]]
-        inputs = Inputs(Z, self.frame[self.between], **self.per_row.select(self.frame)._asdict())
+        weights, groups, time, counts, strata, replicates = self.per_row.select(self.frame)
+        y, events = self.frame[self.between], self._events()
+        return Inputs(Z, y, weights, groups, time, counts, events, strata, replicates)
+
+    def _events(self) -> Table:
         if not self.events:
-            return inputs
+            return None
         flags = partial(_event_flags, columns=[self.events.get(name) for name in self.between])
         if dask.is_dask_collection(self.frame):
-            events = self.frame.map_partitions(flags, meta=flags(self.frame._meta))
-        else:
-            events = flags(self.frame)
-        return inputs._replace(events=events)
+            return self.frame.map_partitions(flags, meta=flags(self.frame._meta))
+        return flags(self.frame)
 
     def labels(self) -> Json:
         """What a result's summary says of the columns."""
@@ -252,7 +257,7 @@ def _named_roles(stated: RowRoles, data: Table) -> RowRoles:
     """With names as the frame will have them, and lists of names told from values."""
     weight, groups, time, counts, strata = (_name_or_values(role, data) for role in stated[:-1])
     replicates = None if stated.replicates is None else _replicate_names(stated.replicates, data)
-    check_roles({name for name, role in stated._asdict().items() if role is not None})
+    check_roles({name for name, role in stated.by_name().items() if role is not None})
     groups, strata = (_group_names(role, data) for role in (groups, strata))
     return RowRoles(weight, groups, time, counts, strata, replicates)
 
@@ -279,7 +284,7 @@ def _columns_of(role: Table) -> list[str]:
 
 def _selected(role: Table, frame: Table) -> Table:
     if isinstance(role, Replicates):
-        return role._replace(weights=_selected(role.weights, frame))
+        return Replicates(_selected(role.weights, frame), role.scale)
     if isinstance(role, ColumnNames):
         return frame[list(role)]
     return frame[role] if isinstance(role, str) else role

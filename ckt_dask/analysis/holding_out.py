@@ -91,7 +91,7 @@ class Units:
             weights, *counted = (lazy[name] for name in names)
         else:
             weights, *counted = weigh(self.parts[0]).to_numpy().T
-        return inputs._replace(sample_weight=weights, counts=counted[0] if counted else None)
+        return inputs.reweighted(weights, *counted)
 
 
 def _by_partition(roles: RowRoles, lengths: list[int]) -> list[RowRoles]:
@@ -100,7 +100,7 @@ def _by_partition(roles: RowRoles, lengths: list[int]) -> list[RowRoles]:
     Replicate weights say nothing of where a row goes, and are left out.
     """
     edges, shares = np.cumsum([0, *lengths]), []
-    for name, role in roles._replace(replicates=None)._asdict().items():
+    for name, role in (roles.by_name() | {"replicates": None}).items():
         if dask.is_dask_collection(role):
             raise InputError(
                 f"{name} is a Dask collection of its own, which cannot be split along with the "

@@ -96,6 +96,9 @@ class Inputs(NamedTuple):
         n_given = max(place + 1 for place, own in enumerate(self) if own is not None)
         return self[: max(n_given, _USUAL_ARGUMENTS)]
 
+    def reweighted(self, sample_weight: Table, counts: Table = None) -> "Inputs":
+        return self._replace(sample_weight=sample_weight, counts=counts)
+
     @property
     def for_score(self) -> tuple[Table, ...]:
         """The arguments of `score`. Of a survey's design it needs only the weights."""
@@ -253,7 +256,8 @@ class Source:
             ],
         )
         cuts, runs = self.layout
-        design, markers = self.sampling or (None, [None] * (len(cuts) - 1))
+        sampling = self.sampling
+        markers = sampling.markers if sampling else [None] * (len(cuts) - 1)
         blocks = [
             assemble(self._between(start, stop), start=start, stop=stop, marker=marker)
             for (start, stop), marker in zip(pairwise(cuts), markers, strict=True)
@@ -278,7 +282,7 @@ class Source:
             "events" in self.parts,
             self.names.get("sample_weight", [""])[0],
             self._handling(kept),
-            sampling=design,
+            sampling=sampling.design if sampling else None,
         )
 
     def _between(self, start: int, stop: int) -> dict[str, list[Delayed]]:

@@ -32,6 +32,7 @@ from ckt_dask.model.tables import LEVELS, Table
 from ckt_dask.pairs.scores import DesignEffects
 from ckt_dask.rows.cells import Cells
 from ckt_dask.rows.covariates import MAX_LEVELS, Projection
+from ckt_dask.rows.sampling.contrasts import DesignFacts
 from ckt_dask.rows.support import Support
 from ckt_dask.rows.tables import Points, Records
 from ckt_dask.saving.screened import ImpliedBasis, RemainingWaves
@@ -121,6 +122,8 @@ def check_part(part: object) -> None:
             _require(0 < part.n_labels <= MAX_LEVELS, "the labels' number")
         case RemainingWaves():
             _require(0 < part.most <= _MOST_KNOTS, "the waves' number")
+        case DesignFacts():
+            _require(part.degrees_of_freedom > 0 and len(part.columns) > 0, "a survey's design")
         case Fitted():
             _check_fit(part)
         case FittedMatrix():

@@ -155,6 +155,13 @@ def test_the_order_the_partitions_and_the_blocks_change_nothing(way, tmp_path):
         pd.testing.assert_frame_equal(found, wanted, atol=1e-6)
 
 
+def test_the_rows_of_a_large_table_are_the_same_units_in_any_blocks():
+    table = survey(5, 4400, 1).sample(frac=1, random_state=0)
+    wanted = estimate(table, XY, **WAYS["rows"]).average()
+    with dask.config.set({"ckt.block-rows": 5000}):
+        pd.testing.assert_frame_equal(estimate(table, XY, **WAYS["rows"]).average(), wanted)
+
+
 @pytest.mark.parametrize("way", WAYS)
 def test_a_saved_model_gives_the_same_answers(way, tmp_path):
     result = estimate(TABLE, XY, ["age", "sex"], **WAYS[way])
