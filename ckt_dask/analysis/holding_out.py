@@ -100,7 +100,9 @@ def _by_partition(roles: RowRoles, lengths: list[int]) -> list[RowRoles]:
     Replicate weights say nothing of where a row goes, and are left out.
     """
     edges, shares = np.cumsum([0, *lengths]), []
-    for name, role in (roles.by_name() | {"replicates": None}).items():
+    by_name = roles.by_name()
+    by_name["replicates"] = None
+    for name, role in by_name.items():
         if dask.is_dask_collection(role):
             raise InputError(
                 f"{name} is a Dask collection of its own, which cannot be split along with the "
