@@ -16,7 +16,7 @@ from ckt_dask.model.curves.waves import CachedColumns, WaveBasis
 from ckt_dask.model.variance import Equations, ScoreCovariance, roots, score_covariance
 from ckt_dask.pairs.scores import TINY, Scores
 from ckt_dask.rows.tables import Points
-from ckt_dask.solvers.grams import Grams, diagonals, grams, traces
+from ckt_dask.solvers.grams import Grams, diagonals, grams, traces, whitened
 from ckt_dask.solvers.smoothing import inverses
 
 # The most that the squared weights of one category add up to, or those of all products. Beyond it,
@@ -124,31 +124,46 @@ class WaveScores:
         n_curves, covariance = len(self.score), self.covariance
         if not tested.any():
             return SumOfSquares(np.zeros(n_curves), np.zeros((3, n_curves)))
-        transform = np.tile(np.eye(len(tested))[tested], (n_curves, 1, 1))
+        own, others = np.flatnonzero(tested), np.flatnonzero(given)
+        slopes = np.zeros((n_curves, len(own), len(others)))
         if given.any():
-            known = self.information[:, given][:, :, given]
+            known = self.information.take(others, axis=1).take(others, axis=2)
             inverse = inverses(known, 1e-9 * diagonals(known) + 1e-12 * known[:, :1, 0] + 1e-100)
-            transform[:, :, given] = -self.information[:, tested][:, :, given] @ inverse
-        scale = np.sqrt(np.maximum(diagonals(covariance.model)[:, tested], TINY))
-        transform /= scale[:, :, None]
-        lower = roots(transform @ covariance.model @ transform.mT + 1e-9 * np.eye(tested.sum()))
+            slopes = self.information.take(own, axis=1).take(others, axis=2) @ inverse
+        scale = np.sqrt(np.maximum(diagonals(covariance.model)[:, own], TINY))
+
+        def left_over(sums: Array) -> Array:
+            """Their tested rows, less what the given ones explain, in units of the model's."""
+            rest = sums.take(own, axis=1) - slopes @ sums.take(others, axis=1)
+            return rest / scale[:, :, None]
+
+        model = left_over(left_over(covariance.model).mT)
+        diagonals(model)[:] += 1e-9
+        lower = roots(model)
+        sandwich, score = whitened(
+            lower,
+            left_over(left_over(covariance.sandwich).mT),
+            left_over(self.score[:, :, None])[:, :, 0],
+        )
         # A column that the earlier ones explain is no direction of its own.
         weight = _weights(self.basis)[tested] * (diagonals(lower) > 1e-3)
-        transform = np.sqrt(weight)[:, :, None] * np.linalg.solve(lower, transform)
-        sandwich, total = transform @ covariance.sandwich @ transform.mT, weight.sum(axis=1)
+        root = np.sqrt(weight)[:, :, None]
+        sandwich *= root * root.mT
+        total = weight.sum(axis=1)
         seen = diagonals(sandwich).sum(axis=1) / np.maximum(total, TINY)
         n_directions = np.maximum(total**2 / np.maximum(np.sum(weight**2, axis=1), TINY), 1)
         # The squares may always raise the model's scale, which takes one rare event for strong
         # evidence. They lower it only as far as they can be trusted.
-        scale = np.maximum(seen, 1 + covariance.trust(1 / n_directions)[:, 0, 0] * (seen - 1))
+        level = np.maximum(seen, 1 + covariance.trust(1 / n_directions)[:, 0, 0] * (seen - 1))
         # The sandwich's shape counts as far as it departs from the model's by more than its own
         # noise (Ledoit and Wolf 2004).
-        null = sandwich - (seen[:, None] * weight)[:, :, None] * np.eye(len(weight.T))
+        null = sandwich
+        diagonals(null)[:] -= seen[:, None] * weight
         noise = _KURTOSIS * (seen * total) ** 2 / np.maximum(covariance.n_units, 1)
         null *= np.maximum(1 - noise / (traces(null, null) + 1e-100), 0)[:, None, None]
-        diagonals(null)[:] += scale[:, None] * weight
-        cumulants = diagonals(null).sum(axis=1), traces(null, null), traces(null @ null, null)
-        value = np.sum((transform @ self.score[:, :, None]) ** 2, axis=(1, 2))
+        diagonals(null)[:] += level[:, None] * weight
+        cumulants = diagonals(null).sum(axis=1), traces(null, null), traces(null @ null.mT, null)
+        value = np.sum(weight * score**2, axis=1)
         denominator = covariance.degrees_of_freedom * n_directions
         return SumOfSquares(value, np.array(cumulants), denominator)
 

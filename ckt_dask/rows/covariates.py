@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timezone
+from functools import cached_property
 from itertools import product
 from math import prod
 from numbers import Integral, Real
@@ -139,6 +140,10 @@ class Covariates:
 
     def level_codes(self) -> Array:
         """For each level, the number of its label in each categorical covariate."""
+        return self._level_codes.copy()
+
+    @cached_property
+    def _level_codes(self) -> Array:
         keys = ([*map(label_key, labels)] for labels in zip(*self.levels, strict=True))
         columns = [pd.factorize(pd.Series(labels))[0] for labels in keys]
         return np.array(columns, np.int64).reshape(-1, len(self.levels)).T
