@@ -73,6 +73,10 @@ _WANDERING_SHARE, _WANDERING_MEMORY = 0.5, 0.965
 # Series take turns if neighbours share their labels at most this often, relative to chance. Two
 # series with a row each at every date do so half as often.
 _TAKING_TURNS = 0.75
+# Neighbours reach so far that this many share their labels by chance, which then falls that short
+# once in a thousand tables. But they reach over at most this part of a turn.
+_SHARING_BY_CHANCE = 150
+_PART_OF_TURN = 0.1
 # Relative to its size, a time is moved by less than this: ten milliseconds, for a date.
 _HAIR = 5e-12
 # Consecutive pairs are refused if their rows correlate so much, and by so many standard errors.
@@ -263,11 +267,10 @@ class _Series:
     def orders(self) -> list[tuple[Clock, Array]]:
         """The rows along each clock, and also label by label where a panel's series take turns."""
         levels, orders = self.sample.levels, []
-        by_chance = np.sum((np.bincount(levels) / len(levels)) ** 2)
         for clock in self.clocks:
             order = np.argsort(clock.distinct(self.sample, self.reading))
             orders.append((clock, order))
-            if np.mean(np.diff(levels[order]) == 0) < _TAKING_TURNS * by_chance:
+            if _take_turns(levels[order]):
                 orders.append((clock, order[np.argsort(levels[order], kind="stable")]))
         return orders
 
@@ -413,6 +416,18 @@ class _Series:
                 "series, so consecutive pairs would give a wrong tau. Use pairs='nearby' (--pairs "
                 "nearby), or shuffle the rows."
             )
+
+
+def _take_turns(levels: Array) -> bool:
+    """Whether rows that follow each other share their level more rarely than by chance."""
+    n_rows, counts = len(levels), np.bincount(levels)
+    by_chance = counts @ (counts - 1) / n_rows / (n_rows - 1)
+    if not by_chance:
+        return False
+    reach = min(np.ceil(_SHARING_BY_CHANCE / n_rows / by_chance), _PART_OF_TURN / by_chance)
+    lags = range(1, int(np.clip(reach, 1, n_rows // 2)) + 1)
+    sharing = np.mean([np.mean(levels[lag:] == levels[:-lag]) for lag in lags])
+    return bool(sharing < _TAKING_TURNS * by_chance)
 
 
 def _along(values: Array, order: Array) -> Array:
