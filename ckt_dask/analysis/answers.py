@@ -203,7 +203,8 @@ def _debiased(
     assert fitted.band is not None
     rows = _part(_with_default_curve(fitted), sample, [(1.0, {})])
     histogram = required(fitted.domain.histogram, "contrasts")
-    debiaser = Debiaser(fitted.residuals, histogram, fitted.covariates.completed().level_codes())
+    labels = fitted.covariates.completed().level_codes()
+    debiaser = Debiaser(fitted.residuals, histogram, labels, len(fitted.covariates.numeric))
     contrast, mean = (WeightedPoints(own.points, own.tau, own.weights) for own in (part, rows))
     correction = debiaser.correction(contrast, mean, sample.bins, asked)
 

@@ -53,6 +53,7 @@ class Debiaser:
     residuals: Residuals
     histogram: Histogram
     labels: Array
+    n_axes: int
 
     def correction(
         self, contrast: WeightedPoints, rows: WeightedPoints, bins: Array, asked: Collection[int]
@@ -93,14 +94,10 @@ class Debiaser:
         assert table is not None
         return table
 
-    @property
-    def _n_axes(self) -> int:
-        return len(self.histogram.centres)
-
     def _dummies(self, contrast: WeightedPoints, rows: WeightedPoints) -> list[tuple[int, Array]]:
         """For each label that gets a column: its covariate's number, and by level, who has it."""
         dummies = []
-        for number, label in enumerate(self.labels.T, self._n_axes):
+        for number, label in enumerate(self.labels.T, self.n_axes):
             table = self._table([number])
             has_sums = table.cell[table.parts[0][: len(label)], 0] >= 0
             points = np.append(contrast.points.level, rows.points.level)
@@ -118,7 +115,7 @@ class Debiaser:
         return np.array([2 * u - 1, (2 * u - 1) ** 2])
 
     def _columns(self, points: Points, dummies: list[tuple[int, Array]]) -> Array:
-        shapes = [self._shapes(axis, points.z[:, axis]) for axis in range(self._n_axes)]
+        shapes = [self._shapes(axis, points.z[:, axis]) for axis in range(self.n_axes)]
         labels = [by_level[points.level] for _, by_level in dummies]
         return np.vstack([np.ones(len(points)), *shapes, *labels]).T
 
@@ -131,7 +128,7 @@ class Debiaser:
             rows[axis] = np.bincount(histogram.codes[:, axis], histogram.count, len(centres))
 
         each: list[tuple[list[int], dict[int, Array]]] = [([], {})]
-        for axis, centres in enumerate(histogram.centres):
+        for axis, centres in enumerate(histogram.centres[: self.n_axes]):
             each += [([axis], {axis: shape}) for shape in self._shapes(axis, centres)]
         each += [([number], {LEVELS: by_level}) for number, by_level in dummies]
         means = [self._table(own).fractions(rows, column, len(weight)) for own, column in each]

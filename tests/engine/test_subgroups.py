@@ -130,3 +130,13 @@ def test_bins_of_a_thin_tail_are_not_empty(n_rows):
     np.testing.assert_allclose(found["rows"][1:], [170, 29], rtol=0.5)
     assert covers(found, 0.3).all()
     assert width(found)[0] < 0.06
+
+
+def test_a_contrast_of_labels_alone_is_the_difference_of_their_own_taus():
+    rng = np.random.default_rng(0)
+    sex = rng.choice(["f", "m"], 600)
+    x = rng.normal(size=600)
+    table = pd.DataFrame({"x": x, "y": (sex == "f") * x + rng.normal(size=600), "sex": sex})
+    taus = [own[["x", "y"]].corr("kendall").iloc[0, 1] for _, own in table.groupby("sex")]
+    contrast = estimate(table, ("x", "y"), "sex").contrast({"sex": "f"}, {"sex": "m"})
+    assert contrast["difference"][0] == pytest.approx(taus[0] - taus[1], abs=1e-3)
