@@ -3,7 +3,8 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from itertools import combinations
 from typing import Any
 
@@ -35,7 +36,7 @@ def find_column(
     the message if no name is close.
     """
     for spelling in (str,) if exact else (str, str.strip, _key):
-        found = [i for i, cell in enumerate(header) if spelling(cell) == spelling(name)]
+        found = _positions_by(spelling, tuple(header)).get(spelling(name), [])
         if len(found) == 1:
             return found[0]
         if found:
@@ -48,6 +49,15 @@ def find_column(
     missing = MissingColumn(_not_found(name, header, where, exact, remedy))
     missing.where, missing.header, missing.table = where, header, table
     raise missing
+
+
+@lru_cache(maxsize=6)
+def _positions_by(spelling: Callable[[str], str], header: tuple[str, ...]) -> dict[str, list[int]]:
+    """Thousands of names may be sought in one header."""
+    positions: dict[str, list[int]] = {}
+    for position, cell in enumerate(header):
+        positions.setdefault(spelling(cell), []).append(position)
+    return positions
 
 
 def same_name(first: str, second: str) -> bool:

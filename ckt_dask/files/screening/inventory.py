@@ -36,7 +36,7 @@ class Inventory:
 
     `labels` counts the rows of an ordered variable's categories, of the non-answers in a variable
     of text, and of a text covariate's levels. `orders` has each partition's order of the
-    categories. `undated` names the columns with a number that spells no date.
+    categories. `undated` names the covariates with a number that spells no date.
     """
 
     profiles: dict[str, Profile] = field(default_factory=dict)
@@ -48,15 +48,18 @@ class Inventory:
     @classmethod
     def of(cls, part: Part, uses: Uses) -> "Inventory":
         inventory = cls(non_answers=part.non_answers.copy())
+        variables = set(uses.variables)
         for name in dict.fromkeys([*uses.variables, *uses.covariates, *uses.amounts]):
-            column = as_frame(part.frame[name], name).iloc[:, 0]
-            if name in uses.variables:
+            column = part.frame[name]
+            if column.dtype != np.float64:
+                column = as_frame(column, name).iloc[:, 0]
+            if name in variables:
                 inventory._add_variable(name, column)
             elif name in uses.covariates and is_text(column) and column.dtype != "category":
                 # One more level than a fit takes is enough to show that there are too many.
                 inventory.labels[name] = _rows_by_label(column, MAX_LEVELS + 1)
             elif _holds_numbers(column):
-                inventory._add_numbers(name, _floats(column))
+                inventory._add_covariate(name, _floats(column))
         return inventory
 
     @classmethod
@@ -84,11 +87,11 @@ class Inventory:
             numbers = pd.to_numeric(column.astype(object), errors="coerce")
             words = _rows_by_label(column[numbers.isna()])
             self.labels[name] = Counter({w: n for w, n in words.items() if is_non_answer(str(w))})
-            self._add_numbers(name, _floats(numbers))
+            self.profiles[name] = Profile.of(_floats(numbers))
         elif _holds_numbers(column) or _has_numbers_as_categories(column):
-            self._add_numbers(name, _floats(column))
+            self.profiles[name] = Profile.of(_floats(column))
 
-    def _add_numbers(self, name: str, values: np.ndarray) -> None:
+    def _add_covariate(self, name: str, values: np.ndarray) -> None:
         self.profiles[name] = profile = Profile.of(values)
         if profile.size and not (are_valid_dates(profile.distinct) and are_valid_dates(values)):
             self.undated.add(name)
