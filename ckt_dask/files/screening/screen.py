@@ -22,6 +22,7 @@ from ckt_dask.files.screening.inventory import Inventory, Uses
 from ckt_dask.files.screening.spellings import respellings
 from ckt_dask.files.values.compact import announce_dates, look_like_dates
 from ckt_dask.files.values.limits import is_text
+from ckt_dask.rows.codes import Profile
 from ckt_dask.rows.columns import Table
 from ckt_dask.rows.compact_dates import compact_dates
 from ckt_dask.rows.covariates import MAX_LEVELS
@@ -32,6 +33,9 @@ from ckt_dask.rows.ordinals import common_order
 NonAnswers = dict[str, dict[str, int]]
 # Numbers under such a name are likely enough to spell dates to be worth a pass.
 _PLAINLY_DATE = re.compile("date|datum|fecha|yyyy|ymd", re.IGNORECASE)
+# The share of the variables whose largest value, in one row, may look like a code by chance.
+# Counts with a heavy tail do that in about one column of 5,000. With more, real codes go unseen.
+_LONE_BY_CHANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -155,6 +159,7 @@ class Screen:
     ) -> None:
         uses = self.uses
         codes = {}
+        scales = {*uses.variables, *uses.covariates}
         for name in self._screened([*uses.variables, *uses.covariates, *uses.amounts]):
             profile = whole.profiles.get(name)
             if name in whole.orders:
@@ -164,11 +169,22 @@ class Screen:
                 profile = refusals.profile_of_categories(rows, labels.get(name, {}))
             if profile is not None:
                 # Weights and counts are no scale, and have gaps wherever they like.
-                is_scale = not self.later and name in (*uses.variables, *uses.covariates)
+                is_scale = not self.later and name in scales
                 codes[name] = profile.codes() if is_scale else profile.large_codes()
             elif name in whole.labels and not (self.in_files or self.later):
                 refusals.refuse_numbers_as_text(name, whole.labels[name])
-        refusals.refuse_codes(codes, labels, self.later)
+        refusals.refuse_codes(self._beyond_chance(codes, whole), labels, self.later)
+
+    def _beyond_chance(self, codes: dict[str, list[str]], whole: Inventory) -> dict[str, list[str]]:
+        """Among many columns of counts, a few have a largest value that looks like a code."""
+        lone = {
+            name
+            for name in self.uses.variables
+            if name in whole.profiles and _is_lone_maximum(codes.get(name), whole.profiles[name])
+        }
+        if len(lone) > len(self.uses.variables) * _LONE_BY_CHANCE:
+            return codes
+        return {name: own for name, own in codes.items() if name not in lone}
 
     def _blanks(self, whole: Inventory) -> dict[str, list[object]]:
         """The variables' non-answers. Among a covariate's labels, one is a level like any other."""
@@ -215,6 +231,12 @@ class Screen:
 
     def _screened(self, names: Collection[str]) -> list[str]:
         return [name for name in dict.fromkeys(names) if name not in self.as_is]
+
+
+def _is_lone_maximum(codes: list[str] | None, profile: Profile) -> bool:
+    if not codes or len(codes) > 1:
+        return False
+    return float(codes[0]) == profile.distinct[-1] and profile.counts[-1] == 1
 
 
 def _may_hold_non_answers(column: pd.Series) -> bool:
