@@ -7,6 +7,7 @@ looks like memory in a table that is sorted by them, so the real margins confirm
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import starmap
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -129,7 +130,7 @@ class _Memory(NamedTuple):
 
 
 class _Test(NamedTuple):
-    """The `pvalue` of no memory in any couple, and the `couple` with the most, with its `scores`.
+    """The `couple` with the most memory, with its own `pvalue` of none and its `scores`.
 
     `memories` are those of its two variables themselves, in standard errors.
     """
@@ -279,7 +280,9 @@ class _Series:
         times = clock.of(self.sample, self.reading)
         variables = self._remembering(order)
         first_look = self._test(self.quick[:, variables], order, clock)
-        if first_look.pvalue * len(self.orders) >= _LEVEL:
+        # The variables that are looked at were picked for their memory, so all the couples count.
+        n_couples = comb(self.quick.shape[1], 2)
+        if first_look.pvalue * n_couples * len(self.orders) >= _LEVEL:
             return None
         test = self._test(self.careful(variables[first_look.couple]), order, clock)
         if test.pvalue >= _LEVEL:
@@ -293,7 +296,7 @@ class _Series:
         elif test.memories.max() > -_CLEAR:
             # It is the dependence itself that drifts, so the variables cannot tell how slowly.
             n_waves = serial.level_waves(totals, n_waves, _LEVEL_OF_WAVES)
-        return _Memory(clock, n_waves, ratio, test.pvalue)
+        return _Memory(clock, n_waves, ratio, test.pvalue * n_couples)
 
     @cached_property
     def clocks(self) -> list[Clock]:
@@ -336,7 +339,7 @@ class _Series:
         pvalues = serial.serial_pvalues(ordered, couples, _along(scores, order), units)
         best = pvalues.argmin()
         memories = serial.lag_statistics(ordered[:, couples[best]], units)
-        return _Test(pvalues[best] * len(couples), couples[best], scores[:, best], memories)
+        return _Test(pvalues[best], couples[best], scores[:, best], memories)
 
     def _without_sorting(self, residuals: Array) -> tuple[Array, Projection]:
         """Less what a sort by something else has left in them, and the regression that removed it.
