@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -83,11 +84,26 @@ def adjusted(rows: PreparedRows, plan: Plan) -> PreparedRows:
 
 def study_variables(rows: PreparedRows, policy: Policy, among_any: bool) -> Margined:
     """For more than two variables. Each is studied alone, so that no other can change its fit."""
-    runner = rows.runner
     setting = Setting.of(rows)
     n_variables = len(setting.variables)
     if not setting.regressors.names:
         return Margined.as_they_are(n_variables)
+    removal, note, sample = remove_each(rows, policy, among_any)
+    doubt = np.zeros(len(list_couples(n_variables)))
+    if removal.margins:
+        reach = None if among_any or not setting.regressors.n_axes else policy.reach
+        known = {"removal": removal, "setting": setting, "reach": reach}
+        doubt = rows.runner.call(_STAGE, _doubts, sample, **known)
+    return Margined(removal, np.hypot(doubt, rows.reading.doubt), note)
+
+
+def remove_each(
+    rows: PreparedRows, policy: Policy, among_any: bool
+) -> tuple[Removal, str, Delayed]:
+    """The margins of `study_variables`, a note on them, and the sample that they come from."""
+    runner = rows.runner
+    setting = Setting.of(rows)
+    n_variables = len(setting.variables)
     wanted = max(setting.rows_to_learn_from(among_any), _FEWEST_ROWS)
     affordable = max(_SAMPLE_VALUES // n_variables, 2 * _FEWEST_ROWS)
     (sample,) = runner.persist(_STAGE, [_sample(rows, min(wanted, affordable))])
@@ -104,14 +120,7 @@ def study_variables(rows: PreparedRows, policy: Policy, among_any: bool) -> Marg
         plans = [plan for some in found for plan in some]
         removal = _removal_of(plans)
         note = next((plan.note for plan in plans if plan), "")
-
-    doubt = np.zeros(len(list_couples(n_variables)))
-    if removal.margins:
-        note = _note(removal, n_variables)
-        reach = None if among_any or not setting.regressors.n_axes else policy.reach
-        known = {"removal": removal, "setting": setting, "reach": reach}
-        doubt = runner.call(_STAGE, _doubts, sample, **known)
-    return Margined(removal, np.hypot(doubt, rows.reading.doubt), note)
+    return removal, _note(removal, n_variables) if removal.margins else note, sample
 
 
 def fit_removal(
@@ -138,7 +147,7 @@ def _sample(rows: PreparedRows, n_rows: int) -> Delayed:
 
 
 def _has_many_couples(setting: Setting) -> bool:
-    return len(list_couples(len(setting.variables))) > FEW_COUPLES
+    return comb(len(setting.variables), 2) > FEW_COUPLES
 
 
 def _study_each(

@@ -14,19 +14,19 @@ _DIGIT = RADIX.bit_length() - 1
 
 
 @compiled
-def _tree_size(size: int) -> int:
+def tree_size(size: int) -> int:
     return size + size // (RADIX - 1) + 16 * RADIX
 
 
 @compiled
 def new_tree(longest: int) -> Array:
-    tree = np.empty(_tree_size(longest) + 8)
+    tree = np.empty(tree_size(longest) + 8)
     # A node that straddles two cache lines is slow to read back.
     return tree[-(np.int64(tree.ctypes.data) // 8) % 8 :]
 
 
 @compiled
-def _insert(tree: Array, size: int, rank: int, weight: float) -> None:
+def insert(tree: Array, size: int, rank: int, weight: float) -> None:
     """Each tier of the tree has, for a digit of the rank, the weight under the lower digits."""
     start = 0
     while size:
@@ -35,7 +35,7 @@ def _insert(tree: Array, size: int, rank: int, weight: float) -> None:
 
 
 @compiled
-def _under(tree: Array, size: int, rank: int) -> float:
+def weight_under(tree: Array, size: int, rank: int) -> float:
     total, start = 0.0, 0
     while size:
         total += tree[np.uint64(start + rank)]
@@ -49,14 +49,14 @@ def weigh_balances(
 ) -> None:
     """Weigh each row's `first` so many partners: under its X2 less over it, at it, and in all."""
     size, inserted, j = len(place), 0.0, 0
-    tree[: _tree_size(size)] = 0
+    tree[: tree_size(size)] = 0
     for i in range(len(low)):
         while j < first[i]:
-            _insert(tree, size, place[np.uint64(j)], weight[np.uint64(j)])
+            insert(tree, size, place[np.uint64(j)], weight[np.uint64(j)])
             inserted += weight[np.uint64(j)]
             j += 1
-        under = _under(tree, size, low[i])
-        up_to = _under(tree, size, high[i]) if high[i] > low[i] else under
+        under = weight_under(tree, size, low[i])
+        up_to = weight_under(tree, size, high[i]) if high[i] > low[i] else under
         out[i, 0], out[i, 1], out[i, 2] = under + up_to - inserted, up_to - under, inserted
 
 
