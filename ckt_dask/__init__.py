@@ -9,17 +9,22 @@ from ckt_dask.version import __version__ as __version__
 _MODULES = {
     "AllPairs": "pairs.modes",
     "AutoCKT": "estimators.auto",
+    "Backtest": "analysis.matrix.backtest",
     "BlockwisePairs": "pairs.modes",
     "ClassifierCKT": "estimators.classifier",
     "ConsecutivePairs": "pairs.modes",
+    "Copula": "analysis.matrix.copula",
     "ForestCKT": "estimators.forest",
+    "InputError": "errors",
     "KNeighborsCKT": "estimators.neighbors",
     "KernelCKT": "estimators.kernel",
     "LogitCKT": "estimators.linear",
+    "Matrix": "analysis.matrix.result",
     "NearbyPairs": "pairs.modes",
     "NeuralNetCKT": "estimators.network",
     "ProbitCKT": "estimators.linear",
     "ReadOptions": "files.options",
+    "Regression": "analysis.regression.result",
     "Result": "analysis.result",
     "SplineCKT": "estimators.spline",
     "TreeCKT": "estimators.tree",
@@ -34,17 +39,22 @@ _MODULES = {
 __all__ = [
     "AllPairs",
     "AutoCKT",
+    "Backtest",
     "BlockwisePairs",
     "ClassifierCKT",
     "ConsecutivePairs",
+    "Copula",
     "ForestCKT",
+    "InputError",
     "KNeighborsCKT",
     "KernelCKT",
     "LogitCKT",
+    "Matrix",
     "NearbyPairs",
     "NeuralNetCKT",
     "ProbitCKT",
     "ReadOptions",
+    "Regression",
     "Result",
     "SplineCKT",
     "TreeCKT",
@@ -62,9 +72,14 @@ if TYPE_CHECKING:
     from ckt_dask import datasets
     from ckt_dask.analysis.estimate import estimate
     from ckt_dask.analysis.loading import load
+    from ckt_dask.analysis.matrix.backtest import Backtest
+    from ckt_dask.analysis.matrix.copula import Copula
     from ckt_dask.analysis.matrix.estimate import estimate_matrix, fit_copula
+    from ckt_dask.analysis.matrix.result import Matrix
     from ckt_dask.analysis.regression.estimate import regress
+    from ckt_dask.analysis.regression.result import Regression
     from ckt_dask.analysis.result import Result
+    from ckt_dask.errors import InputError
     from ckt_dask.estimators.auto import AutoCKT
     from ckt_dask.estimators.boosting import XGBoostCKT
     from ckt_dask.estimators.classifier import ClassifierCKT

@@ -2,7 +2,17 @@
 
 
 class InputError(ValueError):
-    """The data, a file or a parameter is at fault. The message gives the cause and the way out."""
+    """The data, a file or a parameter is at fault. The message gives the cause and the way out.
+
+    Examples
+    --------
+    >>> from ckt_dask import InputError, datasets, estimate
+    >>> try:
+    ...     estimate(datasets.load_weather(), ("temp_max", "wind"), weights="precipitation")
+    ... except InputError as error:
+    ...     "sample_weight=" in str(error)
+    True
+    """
 
 
 class SetupError(RuntimeError):

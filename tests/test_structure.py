@@ -9,9 +9,7 @@ from pathlib import Path
 import pytest
 
 import ckt_dask
-from ckt_dask.analysis.matrix.copula import Copula
-from ckt_dask.analysis.matrix.result import Matrix
-from ckt_dask.analysis.regression.result import RegressionResult
+from ckt_dask import Copula, Matrix, Regression
 
 PACKAGE = Path(ckt_dask.__file__).parent
 PUBLIC = {name: getattr(ckt_dask, name) for name in ckt_dask.__all__ if name != "datasets"}
@@ -20,10 +18,12 @@ PUBLIC |= {
 }
 PUBLIC |= {
     f"{owner.__name__}.{name}": method
-    for owner in (ckt_dask.Result, ckt_dask.SplineCKT, Matrix, Copula, RegressionResult)
+    for owner in (ckt_dask.Result, ckt_dask.SplineCKT, Matrix, Copula, Regression)
     for name, method in inspect.getmembers(owner, inspect.isfunction)
     if not name.startswith("_") and method.__module__.startswith("ckt_dask")
 }
+# Users get these from the functions, and only name them.
+NEVER_CALLED = {"Backtest", "Copula", "InputError", "Matrix", "Regression"}
 
 
 @pytest.mark.parametrize("folder", ["analysis", "plots", "saving", "cli"])
@@ -61,7 +61,7 @@ def test_only_the_header_of_an_entry_documents_a_parameter():
     assert documented_parameters(text) == {"a", "b"}
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in NEVER_CALLED])
 def test_a_public_docstring_has_each_parameter(name):
     parameters = set(inspect.signature(PUBLIC[name]).parameters) - {"self"}
     assert not parameters - documented_parameters(inspect.getdoc(PUBLIC[name]))

@@ -98,6 +98,14 @@ def subgroup_means(
     return _means(fitted, _parts(fitted, subgroups, held), [*subgroups.asked, *held], level)
 
 
+def own_means(fitted: Fitted, subgroups: Subgroups) -> list[OwnMean]:
+    """What `average` and `differences` rest on."""
+    fitted = fitted.portable()
+    required(fitted.band, "intervals")
+    parts = _parts(fitted, subgroups)
+    return [part.own or _of_curve(fitted, part, subgroups.asked) for part in parts]
+
+
 def differences(fitted: Fitted, by: Any, level: float, bins: Any) -> pd.DataFrame:
     check_level(level)
     subgroups, fitted = Subgroups.of(fitted, by, bins), fitted.portable()
@@ -110,7 +118,7 @@ def differences(fitted: Fitted, by: Any, level: float, bins: Any) -> pd.DataFram
     _warn_if_borrowed(fitted, parts)
     both = zip(first, second, strict=True)
     rows = [_difference(fitted, parts[i], parts[j], subgroups.asked, level) for i, j in both]
-    table = pd.DataFrame(rows, columns=["difference", "lower", "upper", "pvalue"])
+    table = _changes(fitted, rows)
     labels = subgroups.labels
     names = (
         labels.iloc[:, 0] if labels.shape[1] == 1 else pd.Series([*labels.itertuples(False, None)])
@@ -134,7 +142,7 @@ def _parts(
         sample = _Sample.of(histogram, bins, inside, every_bin=has_sums)
         part = sample.part(points.take(sample.bins), tau[sample.bins])
         if has_sums and (own := fitted.own_mean(selection, part.points, part.tau, part.weights)):
-            part = replace(part, own=replace(own, own=own.own + part.sampling))
+            part = replace(part, own=own.widened(part.sampling))
         parts.append(part)
     return parts
 
@@ -143,7 +151,16 @@ def _means(
     fitted: Fitted, parts: list[_Part], asked: Collection[int], level: float
 ) -> pd.DataFrame:
     rows = [_mean(fitted, part, asked, level) for part in parts]
-    return pd.DataFrame(rows, columns=[fitted.measure.column, "lower", "upper", "pvalue"])
+    measure = fitted.measure
+    table = pd.DataFrame(rows, columns=[measure.column, "lower", "upper", "pvalue"], dtype=float)
+    table.iloc[:, :3] = measure.shown(table.iloc[:, :3])
+    return table
+
+
+def _changes(fitted: Fitted, rows: list[list[float]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=["difference", "lower", "upper", "pvalue"], dtype=float)
+    table.iloc[:, :3] *= fitted.measure.unit
+    return table
 
 
 def _mean(fitted: Fitted, part: _Part, asked: Collection[int], level: float) -> list[float]:
@@ -158,8 +175,7 @@ def _difference(
     if first.own is None and second.own is None:
         return _answer(fitted, first.less(second), asked, level, most=2)
     one, other = (part.own or _of_curve(fitted, part, asked) for part in (first, second))
-    lower, upper, pvalue = one.less(other, level)
-    return [one.tau - other.tau, max(lower, -2), min(upper, 2), pvalue]
+    return [one.tau - other.tau, *one.less(other, level)]
 
 
 def _of_curve(fitted: Fitted, part: _Part, asked: Collection[int]) -> OwnMean:
@@ -192,7 +208,7 @@ def contrast(fitted: Fitted, at: Any, versus: Any, level: float) -> pd.DataFrame
         answer = _answer(fitted, part, asked, level, most=2)
     else:
         answer = _debiased(fitted, part, sample, asked, level)
-    return pd.DataFrame([answer], columns=["difference", "lower", "upper", "pvalue"])
+    return _changes(fitted, [answer])
 
 
 def _debiased(

@@ -71,7 +71,7 @@ def _jump(fitted: Fitted, change: Change, level: float) -> Jump:
         places = np.array([np.ceil(places[0]), np.floor(ends[0]), np.ceil(ends[1])])
     levels = np.intersect1d(step.levels, np.flatnonzero(fitted.domain.support.rows))
     places = places % column.period if column.period else places
-    return Jump(axis, levels, places, change.size, column.period)
+    return Jump(axis, levels, places, fitted.measure.unit * change.size, column.period)
 
 
 def _values(covariates: Covariates, axis: int, places: Array) -> pd.Series:

@@ -24,6 +24,7 @@ from ckt_dask.files.names import MissingColumn
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import Part, Parts, read_parts, roles_of
 from ckt_dask.files.remote.address import Address, StorageOptions
+from ckt_dask.files.screening.answers import with_labels_heeded
 from ckt_dask.files.screening.inventory import Uses
 from ckt_dask.files.screening.screen import NonAnswers, Screen
 from ckt_dask.files.sources import places_of
@@ -121,6 +122,7 @@ class Roles:
     """What each column is for, as the user gave it. With `many`, `between` may name over two.
 
     The values of the columns in `as_is` are not screened. `later` rows are for a fit that exists.
+    For an AUC, the first variable is that `of_cases`, and the second their marker.
     """
 
     between: Sequence[Hashable]
@@ -133,10 +135,11 @@ class Roles:
     detected: object = None
     as_is: Sequence[str] = ()
     later: bool = False
+    of_cases: bool = False
 
     def for_model(self, model: Estimator) -> "Roles":
-        """With the columns that the model is to take as they are."""
-        return replace(self, as_is=as_names("as_is", model.as_is))
+        """With what the model asks of the columns."""
+        return replace(self, as_is=as_names("as_is", model.as_is), of_cases=model.measure == "auc")
 
     def read(self, data: Table, options: ReadOptions | None = None) -> Dataset:
         """Check the names, then read only those columns. A large file stays lazy."""
@@ -154,6 +157,11 @@ class Roles:
         (_check_many if self.many else _check_two)(variables)
         _check_roles(variables, given, others, categories)
         events = flag_columns("events", self.events, variables)
+        if self.of_cases and variables[1] in events:
+            raise InputError(
+                f"events names the marker {variables[1]!r}. For measure='auc', name the time first "
+                "and the marker second."
+            )
         detected = flag_columns("detected", self.detected, variables)
         flags = [*events.values(), *detected.values()]
         per_row = _named_roles(self.per_row, data)
@@ -179,6 +187,7 @@ class Roles:
         uses = Uses(variables, given + others, weights + times)
         screen = Screen(uses, self.as_is, in_files, options.compact_dates, self.later)
         frame, non_answers = screen.apply(parts)
+        frame = with_labels_heeded(frame, parts.labels, variables, flags)
         if not in_files:
             frame = _with_marked_limits(frame, variables)
         cut, limits = cut_at_limits(frame, variables, given, detected, per_row.counts)

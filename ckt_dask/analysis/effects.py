@@ -103,7 +103,7 @@ def own_effect(
     far = _far(fitted, population.levels, axis, values)
     for other, value in population.held.items():
         far |= _far(fitted, population.levels, other, np.array([value]))
-    return table.assign(extrapolated=far)
+    return fitted.measure.shown(table).assign(extrapolated=far)
 
 
 def _beyond(fitted: Fitted, levels: Array, axis: int, values: Array) -> Array:

@@ -71,12 +71,13 @@ def estimate(
         A column's name, or one whole number per row: how many rows it stands for, as in a table
         of frequencies. The result is that of the table with so many copies of each row.
     measure
-        "kendall"; "spearman" for rho of the conditional ranks; or "somers" for D over the pairs
-        that the first variable orders, which is 2 AUC - 1 or 2 C - 1. Tables then have the column
-        `rho` or `d` in place of `tau`.
+        "kendall"; "spearman" for rho of the conditional ranks; "somers" for D over the pairs that
+        the first variable orders; or "auc" for the chance that a case has the higher marker. The
+        marker is the second variable, and the case is the first one's higher value or, with
+        `events`, its earlier event. Tables then have the column `rho`, `d` or `auc` for `tau`.
     events
-        For censored times: maps a variable to a column that is 1 where its time was seen, and 0
-        where it is only known to be later.
+        For censored times: maps a variable to a column that is 1, Yes or True where its time was
+        seen, and 0, No or False where it is only known to be later.
     detected
         For detection limits: maps a variable to a column that is 1 where it was measured, and 0
         where it is only known to be below its value. A cell such as "<0.5" says the same.

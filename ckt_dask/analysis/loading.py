@@ -1,16 +1,19 @@
-"""Open any saved file: a model, a matrix or a copula."""
+"""Open any saved file: a model, a regression, a matrix or a copula."""
 
+import os
 from typing import Any
 
 from ckt_dask.analysis.result import LABELS, Result
 from ckt_dask.analysis.storage import load_model
 from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
 from ckt_dask.files.remote.transfers import local_copy
+from ckt_dask.saving.archive import reading
 from ckt_dask.saving.models import NotAModel
+from ckt_dask.saving.parts import read_parts
 
 
 def load(path: PathLike, storage_options: StorageOptions = None) -> Any:
-    """Read a result, a matrix or a copula that was saved, in this or an earlier release.
+    """Read a result, a regression, a matrix or a copula that this or an earlier release saved.
 
     Parameters
     ----------
@@ -31,13 +34,26 @@ def load(path: PathLike, storage_options: StorageOptions = None) -> Any:
     with local_copy(locate(path, storage_options)) as local:
         try:
             model, labels = load_model(local)
-            return Result(model, *map(labels.get, LABELS))
         except NotAModel:
-            from ckt_dask.analysis.matrix.copula import Copula
-            from ckt_dask.analysis.matrix.result import Matrix
-            from ckt_dask.analysis.matrix.storage import load_fit
-            from ckt_dask.model.matrix import FittedMatrix
-        fitted, model, labels, forecaster = load_fit(local)
-    if isinstance(fitted, FittedMatrix):
-        return Matrix(fitted, model, labels, forecaster)
-    return Copula(fitted, model, labels, forecaster)
+            return _load_parts(local)
+    return Result(model, *map(labels.get, LABELS))
+
+
+def _load_parts(path: str | os.PathLike[str]) -> Any:
+    """These import more than a single curve needs."""
+    from ckt_dask.analysis.matrix.copula import Copula
+    from ckt_dask.analysis.matrix.result import Matrix
+    from ckt_dask.analysis.matrix.storage import load_fit
+    from ckt_dask.analysis.matrix.wide import WideMatrix
+    from ckt_dask.analysis.regression.result import load_regression
+    from ckt_dask.copulas.fitting import FittedCopula
+
+    saved = read_parts(path)
+    if saved.holds == "regression":
+        with reading(path):
+            return load_regression(saved)
+    fitted, model, labels, forecaster, means = load_fit(saved, path)
+    if isinstance(fitted, FittedCopula):
+        return Copula(fitted, model, labels, forecaster)
+    curves = None if fitted is None else Matrix(fitted, model, labels, forecaster)
+    return curves if means is None else WideMatrix(means, model, labels, curves=curves)

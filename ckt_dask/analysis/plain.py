@@ -12,7 +12,7 @@ from ckt_dask.analysis.censored.lines import up_to
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.estimators.base import Estimator, fitted_of
 from ckt_dask.estimators.methods import method_of
-from ckt_dask.measures.definitions import MEASURES
+from ckt_dask.measures.definitions import measure_of
 from ckt_dask.model.fitted import ConstancyTest, Counts
 from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.covariates import Covariates
@@ -48,7 +48,7 @@ def facts_of(
     counts: Counts, covariates: Covariates, rule: str, margins: str, attributes: Json
 ) -> Json:
     """What was estimated, and on what. `overall_tau` is of the fit's own measure."""
-    measure, handling = MEASURES[rule], counts.handling
+    measure, handling = measure_of(rule, attributes), counts.handling
     return {
         "between": counts.variables,
         "given": [column.name for column in covariates.columns],
@@ -56,6 +56,7 @@ def facts_of(
         "estimand": measure.title + up_to(attributes),
         "measure": measure.name,
         "ties": rule if measure.name == "kendall" else None,
+        "case": handling.case or None,
         "censoring": attributes.get("censoring_"),
         "margins": margins or None,
         "n_rows": counts.n_rows,
@@ -68,7 +69,7 @@ def facts_of(
         "survey": _survey(counts.sampling),
         "n_pairs": counts.n_pairs,
         "tied_share": None if measure.graded else counts.tied_share,
-        "overall_tau": counts.overall_tau,
+        "overall_tau": measure.shown(counts.overall_tau),
     }
 
 

@@ -39,7 +39,8 @@ class Subgroups:
     selections: list[Selection]
 
     @classmethod
-    def of(cls, fitted: Fitted, by: Any, bins: Any) -> "Subgroups":
+    def of(cls, fitted: Fitted, by: Any, bins: Any, may_be_empty: bool = False) -> "Subgroups":
+        """A bin with no rows is refused, unless it `may_be_empty`. Then it is left out."""
         histogram = required(fitted.domain.histogram, "averages")
         covariates = fitted.covariates
         names = [] if by is None else list(by) if pd.api.types.is_list_like(by) else [by]
@@ -48,7 +49,7 @@ class Subgroups:
         cuts = _bins_by_name(covariates, names, bins)
         rows = _rows(fitted, histogram)
         binned = {
-            number: _cut(fitted, histogram, number, cuts[name], rows)
+            number: _cut(fitted, histogram, number, cuts[name], rows, may_be_empty)
             for name, number in zip(names, asked, strict=True)
             if name in cuts
         }
@@ -163,7 +164,7 @@ def _rows(fitted: Fitted, histogram: Histogram) -> Array:
 
 
 def _cut(
-    fitted: Fitted, histogram: Histogram, axis: int, bins: Any, rows: Array
+    fitted: Fitted, histogram: Histogram, axis: int, bins: Any, rows: Array, may_be_empty: bool
 ) -> tuple[pd.IntervalIndex, Array]:
     """The intervals, and by (interval, code of the histogram) the share of that code's rows."""
     column = fitted.covariates.numeric[axis]
@@ -209,7 +210,7 @@ def _cut(
             shares[missed, end] = 1 / by_code[end]
             empty &= ~missed
     # A number of bins spans the rounded ends, so that an outer one may well be empty.
-    if empty.any() and not isinstance(bins, Integral):
+    if empty.any() and not (may_be_empty or isinstance(bins, Integral)):
         raise InputError(
             f"The bin {intervals[empty.argmax()]} leaves a subgroup empty: {column.name!r} lies "
             f"between {span[0]} and {span[1]}, and under five rows, if any, are in that bin. Merge "

@@ -17,8 +17,9 @@ from ckt_dask.analysis.table import Tabulator
 from ckt_dask.estimators.base import Estimator, describe_method, fitted_of
 from ckt_dask.estimators.methods import method_of
 from ckt_dask.estimators.pooled import PooledEstimator
+from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.pooling import GROUP_BUCKETS
-from ckt_dask.measures.definitions import MEASURES
+from ckt_dask.measures.definitions import Measure, measure_of
 from ckt_dask.model.domain import FEW_ROWS
 from ckt_dask.model.fitted import ConstancyTest, Counts, Fitted
 from ckt_dask.model.histogram import Histogram
@@ -28,7 +29,6 @@ from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.survey import COUNTED_GROUPS
 from ckt_dask.rows.tables import Points
 
-TAU_NAMES = {rule: measure.title for rule, measure in MEASURES.items()}
 _WIDTH = 100
 _MOST_LISTED = 8
 
@@ -74,8 +74,15 @@ class Summary(str):
 
 
 def title_of(fitted: Fitted) -> str:
-    subject = f"{TAU_NAMES[fitted.ties.rule]} between {' and '.join(fitted.counts.variables)}"
+    subject = subject_of(fitted.measure, fitted.counts)
     return subject + up_to(fitted.attributes) + conditions_of(fitted.covariates, listed)
+
+
+def subject_of(measure: Measure, counts: Counts) -> str:
+    first, second = counts.variables
+    if measure.name == "auc":
+        return f"{measure.title} of {second} as a marker of {first}"
+    return f"{measure.title} between {first} and {second}"
 
 
 def conditions_of(covariates: Covariates, join: Callable[[list[str]], str]) -> str:
@@ -87,6 +94,7 @@ def conditions_of(covariates: Covariates, join: Callable[[list[str]], str]) -> s
 def summarise(model: Estimator, labels: Json) -> Summary:
     fitted = fitted_of(model)
     counts, plain = fitted.counts, fitted.covariates.is_empty
+    independence = fitted.tests.independence
     lines = {
         "Method": "" if plain else method_of(model) or type(model).__name__,
         **describe_search(labels.get("search")),
@@ -104,23 +112,20 @@ def summarise(model: Estimator, labels: Json) -> Summary:
         if fitted.varies_with is None
         else listed(list(fitted.varies_with) or ["none of the covariates"]),
         "Pairs": f"{counts.n_pairs:,} ({counts.pairing})",
-        **tied_line(counts, fitted.ties.rule),
+        **tied_line(counts, fitted.measure),
         "Overall tau": ""
         if np.isnan(counts.overall_tau) or plain
-        else f"{counts.overall_tau:.3f} ignoring the covariates",
+        else f"{fitted.measure.shown(counts.overall_tau):.3f} ignoring the covariates",
         **_mean(fitted),
         **(_extremes(fitted) if fitted.covariates.columns else {}),
         "Jumps": _jumps(fitted),
         "Constant tau?": _test(fitted.tests.constancy) if fitted.covariates.columns else "",
-        "Tau of 0?": _test(fitted.tests.independence) if fitted.tests.independence else "",
+        f"Tau of {fitted.measure.null:g}?": _test(independence) if independence else "",
         "Importance": _importance(fitted),
         "Intervals": _intervals(fitted, model),
         **({} if plain else describe_method(model)),
     }
-    word = fitted.measure.word
-    lines = {
-        name.replace("tau", word).replace("Tau", word.capitalize()): lines[name] for name in lines
-    }
+    lines = {fitted.measure.in_words(name): text for name, text in lines.items()}
     return Summary.of(title_of(fitted), {name: value for name, value in lines.items() if value})
 
 
@@ -135,8 +140,10 @@ def data_lines(
     """What a fit was made on. Some of the lines may be empty."""
     censoring, limits = attributes.get("censoring_"), labels.get("limits") or {}
     handling = counts.handling
+    measure = measure_of(rule, attributes)
     groups = _groups(counts.n_groups, labels.get("groups"), format_1) + _copies(handling)
     return {
+        "Case": _case(counts, measure, bool(censoring)),
         "Rows": _rows(counts),
         **_missing_lines(handling, labels.get("counts")),
         **reading_lines(labels),
@@ -146,12 +153,24 @@ def data_lines(
         "Groups": "" if handling.of_units else groups,
         "Time": _time(counts, labels.get("time")),
         "Covariates": "; ".join(filter(None, [_kinds(covariates), _identifiers(handling)])),
-        **censoring_lines(MEASURES[rule].word, counts.variables, censoring, limits),
+        **censoring_lines(measure.word, counts.variables, censoring, limits),
     }
 
 
-def tied_line(counts: Counts, rule: str) -> dict[str, str]:
-    return {} if MEASURES[rule].graded else {"Tied pairs": f"{counts.tied_share:.1%}"}
+def tied_line(counts: Counts, measure: Measure) -> dict[str, str]:
+    """Ranks have no ties to count, and most of an AUC's are those of its outcome."""
+    if measure.graded or measure.name == "auc":
+        return {}
+    return {"Tied pairs": f"{counts.tied_share:.1%}"}
+
+
+def _case(counts: Counts, measure: Measure, is_censored: bool) -> str:
+    if not (case := counts.handling.case):
+        return ""
+    marker = counts.variables[1]
+    text = f"{case}; the {measure.label} is the chance that a case has the higher {marker}"
+    weighted = ". It is weighted for censoring, as Uno's is and Harrell's is not"
+    return text + weighted * is_censored
 
 
 def show_value(value: object) -> str:
@@ -251,10 +270,22 @@ def _mean(fitted: Fitted) -> dict[str, str]:
     else:
         lines = {"Tau" if fitted.covariates.is_empty else "Adjusted tau": f"{tau:.3f}{interval}"}
     if fitted.measure.name == "somers":
-        ends = "" if np.isnan(lower) else f" ({(1 + lower) / 2:.3f} to {(1 + upper) / 2:.3f})"
-        first, second = fitted.counts.variables
-        lines["AUC or C index"] = f"{(1 + tau) / 2:.3f}{ends}, of {second} as a marker of {first}"
+        lines["AUC or C index"] = _as_auc(fitted, np.array([tau, lower, upper]))
     return lines
+
+
+def _as_auc(fitted: Fitted, somers: Array) -> str:
+    """From Somers' D and the ends of its interval. Of a censored time, the case is the earlier."""
+    outcome, marker = fitted.counts.variables
+    censoring = fitted.attributes.get("censoring_")
+    if censoring and (censoring["shares"][0] or not censoring["shares"][1]):
+        auc, upper, lower = (1 - somers) / 2
+        case = f"an earlier {outcome}, weighted for censoring"
+    else:
+        auc, lower, upper = (1 + somers) / 2
+        case = f"a higher {outcome}"
+    ends = "" if np.isnan(lower) else f" ({lower:.3f} to {upper:.3f})"
+    return f"{auc:.3f}{ends}, of {marker} as a marker of {case}"
 
 
 def _importance(fitted: Fitted) -> str:

@@ -37,8 +37,9 @@ class Tabulator:
             check_level(self.level)
 
     def at(self, points: Points) -> pd.DataFrame:
-        """The COLUMNS at these points."""
+        """The COLUMNS at these points, on the measure's own scale."""
         values = self.fitted.evaluate(points, self.level, self.simultaneous)
+        values = self.fitted.measure.shown(values)
         outside = self.fitted.extrapolated(points) & ~np.isnan(values[0])
         return pd.DataFrame(dict(zip(COLUMNS, [*values, outside], strict=True)))
 

@@ -12,7 +12,7 @@ from ckt_dask.cli.parser import build_parser, complete_arguments
 from ckt_dask.cli.reporting import run_reported
 
 # Every command gets all of these, as None if it has no such flag.
-_PATHS = ("model", "at_file", "out", "plot", "save", "json", "tests")
+_PATHS = ("model", "at_file", "out", "plot", "save", "json", "tests", "couples")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 

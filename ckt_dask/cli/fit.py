@@ -2,7 +2,6 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
 from functools import partial
 
 import dask
@@ -18,16 +17,17 @@ from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import dataset_of, places_of
 from ckt_dask.cli.outputs import (
     answers_text,
+    bins_of,
+    check_given,
     check_paths,
     curve_text,
     few_places,
-    show_label,
+    with_text,
     write,
 )
 from ckt_dask.cli.parameters import model_of, stated_parameters
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, fitted_of
-from ckt_dask.files.names import with_columns
 from ckt_dask.files.writing.output import write_json, write_table
 
 # More subgroups have too many differences to read.
@@ -42,11 +42,7 @@ def run(args: Namespace) -> None:
         dataset = dataset_of(args)
         at = places_of(args, dataset, model)
         asked = [*args.by, *(name for name, _ in args.contrast + args.versus)]
-        if strays := [name for name in asked if name not in dataset.given]:
-            raise InputError(
-                f"Subgroups and contrasts are of the covariates, and {strays[0]!r} is not one. "
-                "Add it to --given."
-            )
+        check_given(asked, dataset.given)
         result = fit_dataset(model, dataset, candidates)
         # Saved first, so that a long fit outlives a level in --at that the data lacks.
         write("model", args.save, result.save)
@@ -63,25 +59,19 @@ def _candidates(model: Estimator, args: Namespace) -> list[Candidate]:
 
 def _answers(result: Result, args: Namespace) -> dict[str, pd.DataFrame]:
     """The tables that --by and --contrast ask for, by their keys in the JSON."""
-    answers, bins = {}, args.bins or None
+    answers, bins = {}, bins_of(args)
     if args.by:
-        bins = int(bins[0]) if bins and len(bins) == 1 and bins[0].isdigit() else bins
         table = result.average(args.by, args.level, bins or {})
-        answers["subgroups"] = _with_text(table, table.select_dtypes("category").columns)
+        answers["subgroups"] = with_text(table, table.select_dtypes("category").columns)
         if 2 <= len(table) <= _MOST_COMPARED:
             table = result.differences(args.by, args.level, bins)
-            answers["differences"] = _with_text(table, ["first", "second"])
+            answers["differences"] = with_text(table, ["first", "second"])
     if args.contrast:
         table = result.contrast(dict(args.contrast), dict(args.versus), args.level)
         for place, (name, side) in enumerate((("at", args.contrast), ("versus", args.versus))):
             table.insert(place, name, ", ".join(map(" = ".join, side)))
         answers["contrast"] = table
     return answers
-
-
-def _with_text(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """Few formats of file can hold an interval, or several labels in a cell."""
-    return with_columns(table, {name: [*map(show_label, table[name])] for name in names})
 
 
 def report(result: Result, at: Places, args: Namespace) -> None:

@@ -35,7 +35,8 @@ def roles_of(args: Namespace, many: bool = False) -> Roles:
     per_row = RowRoles(args.weights, args.groups or None, args.time, args.counts, *survey)
     events, detected = (dict(getattr(args, name, ())) for name in ("events", "detected"))
     columns = args.between, getattr(args, "given", ()), args.adjust_for, args.categorical
-    return Roles(*columns, per_row, many, events, detected, as_is_of(args))
+    of_cases = getattr(args, "measure", None) == "auc"
+    return Roles(*columns, per_row, many, events, detected, as_is_of(args), of_cases=of_cases)
 
 
 def _replicates_of(args: Namespace) -> tuple[list[str], list[float] | None] | None:

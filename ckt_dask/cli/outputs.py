@@ -2,7 +2,7 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import chain, count
 
 import pandas as pd
@@ -11,6 +11,7 @@ from ckt_dask.analysis.grid import default_points
 from ckt_dask.analysis.summary import show_value
 from ckt_dask.cli.reporting import tell
 from ckt_dask.errors import InputError
+from ckt_dask.files.names import with_columns
 from ckt_dask.files.remote.address import PathLike
 from ckt_dask.files.writing.output import check_outputs, check_table_path
 from ckt_dask.model.fitted import Fitted
@@ -25,8 +26,8 @@ def check_paths(args: Namespace) -> None:
     if args.plot is not None:
         figure_format(args.plot)
     inputs = [path for path in (args.model, *args.files, args.at_file) if path is not None]
-    check_outputs([args.out, args.plot, args.save, args.json, args.tests], inputs)
-    for table in (args.out, args.tests):
+    check_outputs([args.out, args.plot, args.save, args.json, args.tests, args.couples], inputs)
+    for table in (args.out, args.tests, args.couples):
         if table is not None:
             check_table_path(table)
 
@@ -72,6 +73,30 @@ def answers_text(table: pd.DataFrame) -> str:
         form = {"pvalue": "{:.2g}", "qvalue": "{:.2g}", "rows": "{:,}"}.get(name, "{:.3f}")
         shown[name] = shown[name].map(show_label if number < n_labels else form.format)
     return shown.to_string(index=False)
+
+
+def with_text(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Few formats of file can hold an interval, or several labels in a cell."""
+    columns = {}
+    for name in names:
+        codes, labels = pd.factorize(table[name])
+        columns[name] = pd.Index([show_label(label) for label in labels]).take(codes)
+    return with_columns(table, columns)
+
+
+def bins_of(args: Namespace) -> int | list[str] | None:
+    """One value of --bins is a number of bins."""
+    if len(args.bins) == 1 and args.bins[0].isdigit():
+        return int(args.bins[0])
+    return args.bins or None
+
+
+def check_given(names: Iterable[str], given: list[str]) -> None:
+    if strays := [name for name in names if name not in given]:
+        raise InputError(
+            f"Subgroups and contrasts are of the covariates, and {strays[0]!r} is not one. "
+            "Add it to --given."
+        )
 
 
 def show_label(label: object) -> str:

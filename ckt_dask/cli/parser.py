@@ -44,9 +44,9 @@ def build_parser() -> argparse.ArgumentParser:
         ("fit", _fit, "estimate tau between two columns, given others"),
         ("regress", _regress, "fit tau as a linear function of a formula, for a table of terms"),
         ("predict", _predict, "add a saved model's tau and interval to the rows of a file"),
-        ("show", _show, "print what a saved model, matrix or copula holds"),
+        ("show", _show, "print what a saved model, regression, matrix or copula holds"),
         ("compare", _compare, "fit several methods, and score them on held-out rows"),
-        ("matrix", _matrix, "estimate tau between every two of many columns, given others"),
+        ("matrix", _matrix, "tabulate tau between every two of many columns, and its changes"),
         ("copula", _copula, "fit a copula that follows tau, and give the chance of a joint tail"),
         ("forecast", _forecast, "forecast later rows' correlations, or a portfolio's risk"),
         ("simulate", _simulate, "write a sample from one of the paper's settings"),
@@ -124,11 +124,12 @@ def _regress(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help=f"write the coefficients to {_TABLE}")
     add("--plot", metavar="FILE", help=f"draw a forest plot in {_FIGURE}")
     add("--json", metavar="FILE", help="write the counts and coefficients as JSON")
+    add("--save", metavar="FILE", help="save the fit, for 'ckt show' and ckt_dask.load")
     _reading_and_cluster(parser)
 
 
 def _measure(parser: argparse.ArgumentParser) -> _Add:
-    add, measures = parser.add_argument_group("measure").add_argument, "kendall spearman somers"
+    add, measures = parser.add_argument_group("measure").add_argument, "kendall spearman somers auc"
     add("--measure", choices=measures.split(), default="kendall", help="(default: kendall)")
     flags = {"--events": "a time was seen, 0 if censored", "--detected": "measured, 0 if below"}
     for flag, meaning in flags.items():
@@ -136,10 +137,16 @@ def _measure(parser: argparse.ArgumentParser) -> _Add:
     return add
 
 
-def _subgroups(parser: argparse.ArgumentParser) -> None:
+def _by(parser: argparse.ArgumentParser) -> _Add:
+    """Returns the way to add another flag for subgroups."""
     add = parser.add_argument_group("subgroups (in place of the curve's table)").add_argument
     add("--by", metavar="COL", help="average over each subgroup, and compare them", **_MANY)
     add("--bins", metavar="V", help="the edges of a numeric --by, or a number of bins", **_MANY)
+    return add
+
+
+def _subgroups(parser: argparse.ArgumentParser) -> None:
+    add = _by(parser)
     add("--contrast", type=_named, metavar="NAME=V", help="tau at these values...", **_MANY)
     add("--versus", type=_named, metavar="NAME=V", help="...less tau at these", **_MANY)
 
@@ -160,8 +167,12 @@ def _show(parser: argparse.ArgumentParser) -> None:
 
 
 def _matrix(parser: argparse.ArgumentParser) -> None:
-    add = _portfolio(parser, "every couple's curve", "the mean curve and heat maps")
-    add("--tests", metavar="FILE", help="write each couple's test of a constant tau, likewise")
+    add = _portfolio(parser, "every couple's curve, or with --by its differences,", "heat maps")
+    add("--couples", metavar="FILE", help="write each couple's mean, interval, p, q and rows")
+    add("--tests", metavar="FILE", help="write each couple's test of a constant tau, or else of 0")
+    add = parser.add_argument_group("measure").add_argument
+    add("--measure", choices=("kendall", "spearman"), default="kendall", help="(default: kendall)")
+    _by(parser)
     _reading_and_cluster(parser)
 
 
@@ -268,7 +279,7 @@ def complete_arguments(parser: argparse.ArgumentParser, args: argparse.Namespace
         parser.error("--bins needs --by, which names the covariate to cut")
     if bool(getattr(args, "contrast", None)) != bool(getattr(args, "versus", None)):
         parser.error("--contrast and --versus go together")
-    if args.command != "fit" and getattr(args, "given", None) == [] and not args.adjust_for:
+    if args.command == "compare" and not args.given and not args.adjust_for:
         parser.error("the following arguments are required: --given, or --adjust-for")
 
 
@@ -278,7 +289,14 @@ def _columns(
     parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     add = parser.add_argument_group("columns").add_argument
     if portfolio:
-        add("--variables", dest="between", required=True, metavar="A", help="2 to 600", **_MANY)
+        add(
+            "--variables",
+            dest="between",
+            required=True,
+            metavar="A",
+            help="two or more columns",
+            **_MANY,
+        )
         add("--blocks", type=_block, metavar="A=BLOCK", help="each variable's sector", **_MANY)
     else:
         add("--between", nargs=2, required=True, metavar=("A", "B"), help="the two variables")

@@ -250,16 +250,23 @@ def _varies_with(covariates: Covariates, tests: Tests) -> tuple[str, ...] | None
     return None if len(names) < 2 or moving == names else tuple(moving)
 
 
-def _own_rows(histogram: Histogram, curves: CurveSet, curve: int) -> Histogram:
-    """Where this couple's rows lie, as far as the regions tell."""
+def shares_of_rows(histogram: Histogram, curves: CurveSet, some: Array) -> Array:
+    """By (one of `some` curves, bin): how densely its rows lie there, as the regions tell."""
     points = histogram.points
     region = curves.regions.locate(points.level, points.z)
     everyone = np.bincount(region, histogram.count, len(curves.regions))
     if curves.cells is not None:
         # Synthetic rows fall into the regions only about as the real ones do.
-        everyone = curves.rows.max(axis=0)
-    share = np.where(curves.rows.any(axis=0), curves.rows[curve] / np.maximum(everyone, 1), 1)
-    share = share[region] / share[region].max()
+        everyone = curves.most_rows
+    share = np.where(curves.most_rows > 0, curves.rows[some] / np.maximum(everyone, 1), 1)[
+        :, region
+    ]
+    return share / np.maximum(share.max(axis=1, keepdims=True), 1e-30)
+
+
+def _own_rows(histogram: Histogram, curves: CurveSet, curve: int) -> Histogram:
+    """Where this couple's rows lie."""
+    (share,) = shares_of_rows(histogram, curves, np.array([curve]))
     kept = share > 0
     names = "count", "weight", "squares"
     sums = {name: (getattr(histogram, name) * share)[kept] for name in names}

@@ -23,8 +23,11 @@ from ckt_dask.rows.tables import Rows
 _BLOCK_VALUES = 2_560_000
 
 
-def runner_for(n_variables: int) -> Runner:
-    return Runner() if n_variables == 2 else Runner(_BLOCK_VALUES // max(n_variables, 64))
+def runner_for(n_variables: int, here: bool = False) -> Runner:
+    """`here` is as in `Runner`."""
+    if n_variables == 2:
+        return Runner(here=here)
+    return Runner(_BLOCK_VALUES // max(n_variables, 64), here)
 
 
 def fit_matrix(
@@ -42,7 +45,7 @@ def fit_matrix(
         )
     fits.curves.counts[:, 0] = rows_in_common[*list_couples(len(names)).T]
     matrix = _with_means(fits, names, blocks)
-    return replace(matrix, strict=True), _missing_couples(fits.curves, names)
+    return replace(matrix, strict=True), missing_couples(~fits.curves.known, names, names)
 
 
 def fit_as_they_are(rows: PreparedRows, mode: Mode, rule: str) -> CoupleFits:
@@ -131,13 +134,14 @@ def _curve_of(couples: Array, blocks: Sequence[str]) -> Array:
     return np.unique(ends[:, 0] * len(blocks) + ends[:, 1], return_inverse=True)[1]
 
 
-def _missing_couples(curves: CurveSet, names: Sequence[str]) -> list[str]:
-    """A note on the couples that have no curve, if there are any."""
-    missing = ~curves.known
+def missing_couples(missing: Array, names: Sequence[str], live: Sequence[str]) -> list[str]:
+    """A note on the couples of `live` variables that are `missing`, if there are any."""
+    is_live = np.isin(names, live)
+    missing = missing & np.outer(is_live, is_live)[np.triu(np.ones((len(names),) * 2, bool), 1)]
     if not missing.any():
         return []
     first, second = list_couples(len(names))[missing.argmax()]
     return [
         f"{missing.sum():,} couple(s), such as {names[first]!r} and {names[second]!r}, have too "
-        "few rows or pairs in common, so their own tau is missing, and the mean leaves them out."
+        "few rows or pairs in common, so their own tau is missing, and any mean leaves them out."
     ]

@@ -55,7 +55,7 @@ OverScores = Callable[[Callable[[Scores, Array], Any]], list[Delayed]]
 
 
 @dataclass(frozen=True)
-class Regression:
+class Coefficients:
     """The coefficients of the terms, with their standard errors and degrees of freedom.
 
     At a share `beyond` of the rows, the line lies outside the range from -1 to 1.
@@ -77,7 +77,7 @@ def fit_regression(
     rule: str,
     margins: Any,
     mode: NearbyPairs,
-) -> Regression:
+) -> Coefficients:
     """For `settled_rows`. The `terms` give a constant, then the formula's times `transform`."""
     margins = "never" if margins is None else margins
     policy = Policy(margins, rule, pair_up(mode, read).reach)
@@ -120,7 +120,7 @@ def _sum(parts: list[Any]) -> Any:
 
 def _among_any(
     read: PreparedRows, terms: TermColumns, transform: Array, policy: Policy
-) -> Regression:
+) -> Coefficients:
     """The default's own curve says which rows have like taus."""
     runner = read.runner
     margined = Margined.of(study_couple(read, policy, among_neighbours=False, among_any=True)[1])
@@ -149,7 +149,7 @@ def _among_any(
         return [task(scorer.add_up, block, curve, function=function) for block in blocks]
 
     found = _fit(runner, over_scores, transform, list(source.scorer.units), reach=1)
-    return Regression(*found, counts, margined.note, {})
+    return Coefficients(*found, counts, margined.note, {})
 
 
 @dataclass(frozen=True, repr=False)
@@ -177,7 +177,7 @@ class _LotScorer:
 
 def _among_neighbours(
     read: PreparedRows, terms: TermColumns, transform: Array, policy: Policy, mode: NearbyPairs
-) -> Regression:
+) -> Coefficients:
     runner = read.runner
     if read.reading.censored:
         labelling = Labelling.of_censored(read, policy)
@@ -199,7 +199,7 @@ def _among_neighbours(
         return [*sums, task(_add_up_rows, task(RowTotals.joined, list(shared)), **known)]
 
     found = _fit(runner, over_scores, transform, list(scorer.units), reach=2)
-    return Regression(*found, counts, labelling.plan.note, labelling.attributes)
+    return Coefficients(*found, counts, labelling.plan.note, labelling.attributes)
 
 
 def _what_tiles_share(pool: Pool) -> tuple[Any, ...]:

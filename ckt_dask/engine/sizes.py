@@ -18,6 +18,10 @@ FEW_COVARIATES = 2
 # Up to so many couples are fitted just as if each were alone. More start on a coarse basis, and
 # only those that it does not fit get the full one.
 FEW_COUPLES = 200
+# Up to so many variables can have a curve for each couple. More have only their means.
+MOST_WITH_CURVES = 600
+# Those means need all the rows in one piece, with up to so many values.
+MOST_TABLE_VALUES = 50_000_000
 
 # Listed pairs take most of a large fit's time. From the first number of rows to the second, a row's
 # partners fall gradually to the third, which leaves rho a variance 6% above that of all pairs.
@@ -36,6 +40,29 @@ def has_many_covariates(rows: PreparedRows) -> bool:
     return len(rows.covariates.columns) > FEW_COVARIATES
 
 
+def fits_couples_alone(rows: PreparedRows) -> bool:
+    """Whether each couple of a matrix gets its own `estimate`, at about three times the cost.
+
+    With nothing to vary along, a couple is one number, which readers will compare with that call's.
+    Only that call counts every pair of a large table, as a plain measure must.
+    """
+    n_variables = len(rows.reading.variables)
+    n_couples = n_variables * (n_variables - 1) // 2
+    if rows.covariates.columns or n_couples == 1:
+        return False
+    if n_couples > FEW_COUPLES:
+        return rows.covariates.is_empty and not is_small(rows)
+    return rows.covariates.is_empty or n_couples * rows.n_rows <= FEW_COUPLES * SMALL_TABLE
+
+
+def takes_means_first(rows: PreparedRows) -> bool:
+    """Whether a matrix gives its couples their means at once, and curves only when asked to."""
+    n_variables = len(rows.reading.variables)
+    if n_variables * (n_variables - 1) // 2 <= FEW_COUPLES or rows.covariates.numeric:
+        return False
+    return is_small(rows) or rows.covariates.is_empty
+
+
 def takes_any_partners(rows: PreparedRows, mode: Mode, rule: str, removes_margins: bool) -> bool:
     """Whether rows are scored against any others of like tau, and not against their neighbours.
 
@@ -44,7 +71,10 @@ def takes_any_partners(rows: PreparedRows, mode: Mode, rule: str, removes_margin
     """
     if mode not in (NearbyPairs(), BlockwisePairs()) or not removes_margins:
         return False
-    if rows.reading.censored or rows.matching is not None or rows.covariates.is_empty:
+    if rows.reading.censored or rows.matching is not None:
+        return False
+    # Two variables with no covariate count all their pairs.
+    if rows.covariates.is_empty and len(rows.reading.variables) == 2:
         return False
     # A row whose gap was filled has no neighbours either.
     if has_many_covariates(rows) or rows.reading.handling.diluted:

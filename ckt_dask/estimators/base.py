@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ckt_dask.checks import as_names, as_seed, check_choice, check_count, check_level
+from ckt_dask.engine.cases import with_cases
 from ckt_dask.engine.fitter import SplineSettings
 from ckt_dask.engine.scoring import brier_score
 from ckt_dask.engine.stages import Learned, Method, fit_couple
@@ -68,9 +69,10 @@ class Estimator(BaseEstimator):
         dependence between the two. None leaves it in, as the paper's algorithms do.
     adjust_for : names or positions in Z
         Columns that are removed from the margins, but that tau does not vary with.
-    measure : "kendall", "spearman" or "somers"
-        Kendall's tau, Spearman's rho of the conditional ranks, or Somers' D over the pairs that the
-        first variable orders. The last two have no rule for `ties`.
+    measure : "kendall", "spearman", "somers" or "auc"
+        Kendall's tau, Spearman's rho of the conditional ranks, Somers' D over the pairs that the
+        first variable orders, or the AUC of the second variable as a marker of the first. Only tau
+        has a rule for `ties`.
     as_is : names of columns
         Columns whose values are data although they look like something else, such as a code for a
         missing value, zeros that fill a gap, or weights that count rows. A fit refuses those.
@@ -383,8 +385,9 @@ def read_for(model: Estimator, runner: Runner, inputs: Inputs) -> PreparedRows:
 
 
 def vetted_for(model: Estimator, read: PreparedRows, for_later_rows: bool = False) -> PreparedRows:
-    """As `vetted`, with the columns that this model takes as they are."""
-    return vetted(read, as_names("as_is", model.as_is), for_later_rows)
+    """As `vetted`, with the columns that this model takes as they are, and an AUC's cases."""
+    read = vetted(read, as_names("as_is", model.as_is), for_later_rows)
+    return with_cases(read) if model.measure == "auc" else read
 
 
 def method_for(model: Estimator, margins: Removal | None = None) -> Method:
@@ -440,4 +443,4 @@ def _predict(fitted: Fitted, Z: Any, level: float | None, simultaneous: bool) ->
 
 
 def _evaluate(fitted: Fitted, Z: Any, level: float | None, simultaneous: bool) -> Array:
-    return fitted.evaluate(fitted.covariates.encode(Z), level, simultaneous).T
+    return fitted.measure.shown(fitted.evaluate(fitted.covariates.encode(Z), level, simultaneous).T)

@@ -10,7 +10,7 @@ from ckt_dask.checks import as_seed
 from ckt_dask.engine.findings import fitted_couple
 from ckt_dask.engine.matching import matched
 from ckt_dask.engine.matrix import fit_matrix
-from ckt_dask.engine.sizes import takes_any_partners
+from ckt_dask.engine.sizes import MOST_TABLE_VALUES, fits_couples_alone, takes_any_partners
 from ckt_dask.engine.stages import nearby_mode
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, check_parameters, fitted_of, method_for, read_for
@@ -40,6 +40,36 @@ def read_variables(runner: Runner, model: Estimator, inputs: Inputs) -> Prepared
     )
 
 
+def check_symmetric(model: Estimator, of_copula: bool = False) -> None:
+    if model.measure not in ("kendall", "spearman") or (of_copula and model.measure != "kendall"):
+        raise InputError(
+            f"measure={model.measure!r} is not for this fit: a copula follows Kendall's tau, and a "
+            "matrix needs a symmetric measure, 'kendall' or 'spearman'. Leave it out, or use "
+            "estimate for each couple."
+        )
+
+
+def own_method(model: Estimator) -> str:
+    """What the user has asked of the curves, in a few words. It is empty for the default."""
+    if type(model) is not SplineCKT:
+        return "another method"
+    if as_mode(model.pairs) != NearbyPairs():
+        return "other pairs"
+    return "margins=None" if model.margins is None else ""
+
+
+def beyond_means(read: PreparedRows, model: Estimator) -> str:
+    """What keeps these rows from a table of means, in a few words. It is empty if nothing does."""
+    if read.n_rows * len(read.reading.variables) > MOST_TABLE_VALUES:
+        return f"over {MOST_TABLE_VALUES:,} values in all"
+    if read.reading.most_per_copy > 1:
+        return "counts of so many rows"
+    if model.measure == "spearman" and _may_match(read):
+        # Ranks among a label's few rows would give something between rho and tau.
+        return "rho within the labels of a column to adjust for"
+    return ""
+
+
 def fit_variables(
     read: PreparedRows,
     model: Estimator,
@@ -48,16 +78,12 @@ def fit_variables(
     margins: Removal | None = None,
 ) -> tuple[FittedMatrix, list[str]]:
     """The fit and its warnings. The rows lose their blocks. A copula brings its `margins`."""
-    if model.measure == "somers" or (margins is not None and model.measure != "kendall"):
-        raise InputError(
-            f"measure={model.measure!r} is not for this fit: a copula follows Kendall's tau, and a "
-            "matrix needs a symmetric measure, 'kendall' or 'spearman'. Leave it out, or use "
-            "estimate for each couple."
-        )
+    check_symmetric(model, of_copula=margins is not None)
     default = _default_like(model)
     n_variables = len(read.reading.variables)
     mode = as_mode(default.pairs)
     is_batched = n_variables == 2 or (isinstance(mode, NearbyPairs) and model.max_cells is not None)
+    is_batched &= margins is not None or bool(blocks) or not fits_couples_alone(read)
     in_pairs = not takes_any_partners(read, nearby_mode(mode), "spearman", removes_margins=True)
     if model.measure == "spearman" and n_variables > 2 and (in_pairs or _may_match(read)):
         # Only signs are counted in pairs as a batch, so that fit gives no more than the layout.

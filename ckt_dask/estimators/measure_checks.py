@@ -31,7 +31,7 @@ def check_censorable(model: "Estimator") -> None:
     if model.measure == "spearman":
         raise InputError(
             "Spearman's rho needs every row's rank, which a censored time lacks. With events, use "
-            "measure='kendall' or 'somers'."
+            "measure='kendall', 'somers' or 'auc'."
         )
     _check_labelled(model, "a measure of censored times")
 

@@ -25,7 +25,7 @@ from ckt_dask.files.sources import Source, find_files
 from ckt_dask.files.values.convert import convert, converts_by_cell, count_non_answers, dtype_of
 from ckt_dask.files.values.limits import are_limits, below_name, without_idle_marks
 from ckt_dask.files.values.problems import BadCell
-from ckt_dask.files.values.spec import ColumnSpec, Role
+from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
 from ckt_dask.rows.non_answers import Labels
 from ckt_dask.warning import silenced
 
@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 
 # The share of a partition below which a piece is small.
 _SMALL_LOAD = 0.05
+# What the numbers of a column of truth values stand for.
+TRUTH_LABELS: Labels = {0.0: "False", 1.0: "True"}
 
 
 class Part(NamedTuple):
@@ -176,7 +178,9 @@ def _labels_of(plans: Sequence[Plan]) -> dict[str, Labels]:
     labels: dict[str, Labels] = {}
     for plan in plans:
         for column in plan.columns:
-            if column.labels:
+            if column.kind is Kind.BOOLEAN and column.role is Role.NUMERIC:
+                labels[column.name] = TRUTH_LABELS
+            elif column.labels:
                 labels[column.name] = {**labels.get(column.name, {}), **dict(column.labels)}
     return labels
 

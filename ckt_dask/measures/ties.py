@@ -15,6 +15,8 @@ from ckt_dask.rows.tables import Points
 TIE_RULES = ("a", "b", "drop")
 # The least untied share that tau-b is weighted for in a region, relative to the overall one.
 _LEAST_UNTIED = 0.05
+# The pairs that the other rules divide by.
+_COUNTED = {"a": TOTAL, "drop": UNTIED, "somers": UNTIED1, "auc": UNTIED1}
 
 
 def rule_weights(rule: str, sums: Array) -> Array:
@@ -29,7 +31,7 @@ def rule_weights(rule: str, sums: Array) -> Array:
         ratio = np.sqrt((sums[..., UNTIED2] + floor) / (sums[..., UNTIED1] + floor))
         weights[..., UNTIED1], weights[..., UNTIED2] = ratio / 2, 1 / ratio / 2
     else:
-        weights[..., {"a": TOTAL, "drop": UNTIED, "somers": UNTIED1}[rule]] = 1
+        weights[..., _COUNTED[rule]] = 1
     return weights
 
 

@@ -142,6 +142,6 @@ class Debiaser:
         for side in (contrast.weights > 0, contrast.weights < 0):
             by_level = np.bincount(contrast.points.level[side])
             selection = Selection(asked, {}, {LEVELS: by_level})
-            each.append(self.residuals.design_effects(selection, self.labels, share=0.5))
+            each.append(self.residuals.cells.design_effects(selection, self.labels, share=0.5))
         effects, _, degrees = np.transpose(each)
         return effects.max(), degrees.min()

@@ -9,13 +9,13 @@ import numpy as np
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
-from ckt_dask.measures.definitions import MEASURES, Measure
+from ckt_dask.measures.definitions import Measure, measure_of
 from ckt_dask.measures.ties import TieRule
 from ckt_dask.model.curves.bands import Band
 from ckt_dask.model.curves.shapes import Curve
 from ckt_dask.model.domain import UNKNOWN_ERROR, Domain
 from ckt_dask.model.jumps.steps import Change
-from ckt_dask.model.subgroups import OwnMean, Residuals, Selection
+from ckt_dask.model.subgroups import CellSums, OwnMean, Residuals, Selection
 from ckt_dask.model.tables import LEVELS
 from ckt_dask.rows.checks.handling import AS_THEY_CAME, Handling
 from ckt_dask.rows.covariates import Covariates, Projection
@@ -131,7 +131,7 @@ class Fitted:
 
     @property
     def measure(self) -> Measure:
-        return MEASURES[self.ties.rule]
+        return measure_of(self.ties.rule, self.attributes)
 
     def evaluate(self, points: Points, level: float | None, simultaneous: bool = False) -> Array:
         """Three rows: tau, and the two ends of its interval.
@@ -168,11 +168,17 @@ class Fitted:
         """
         if self.residuals is None:
             return None
-        labels = self.covariates.level_codes()
-        own = self.residuals.own_mean(selection, float(share @ tau), labels)
+        own = self.means_in(self.residuals.cells, selection, points, tau, share)
+        return None if own is None or np.isnan(own.tau) else own
+
+    def means_in(
+        self, cells: CellSums, selection: Selection, points: Points, tau: Array, share: Array
+    ) -> OwnMean | None:
+        """As `own_mean`, from the `cells` of any curves on these rows. They are a first axis."""
+        own = cells.own_mean(selection, np.sum(share * tau, axis=-1), self.covariates.level_codes())
         if own is None:
             return None
-        unknown = UNKNOWN_ERROR * float(share @ np.isin(points.level, self.domain.unknown))
+        unknown = UNKNOWN_ERROR * (share @ np.isin(points.level, self.domain.unknown))
         diluted = self._diluted(selection.asked)
         if self.counts.sampling is not None:
             own = replace(own, most_degrees=self.counts.sampling.degrees_of_freedom)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -183,6 +184,11 @@ class CurveSet:
     @property
     def known(self) -> Array:
         return np.isfinite(self.counts[:, 3])
+
+    @cached_property
+    def most_rows(self) -> Array:
+        """By region: the rows of the curve that has the most there."""
+        return self.rows.max(axis=0)
 
     def paired(self, levels: Array) -> Array:
         """By (curve, one of the levels), whether it has pairs there."""

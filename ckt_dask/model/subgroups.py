@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,8 +16,12 @@ from ckt_dask.pairs.scores import TINY, DesignEffects, Scores
 
 # A kind of row that n rows lack may still be 3 in n of all rows, at the level of 95%.
 _UNSEEN_ROWS = -np.log(0.05)
-# The steps in which an interval's end is sought, on each of two ever finer grids.
-_STEPS = np.linspace(0, 1, 257)
+# The steps in which an interval's end is sought, on each of so many ever finer grids.
+_STEPS = np.linspace(0, 1, 65)
+_N_GRIDS = 4
+
+# A number, or an array of them.
+Numbers = Any
 
 
 class Selection(NamedTuple):
@@ -35,6 +39,8 @@ class Selection(NamedTuple):
 class OwnMean:
     """A mean of scores, and its variance if the true mean were any tau.
 
+    Each field is a number, or an array with one for each of a matrix's curves.
+
     Attributes
     ----------
     shared, single : the variance's two parts at a tau of 0, as in `RowMoments`.
@@ -45,66 +51,87 @@ class OwnMean:
     most_degrees : the degrees of freedom of a survey's design, which no difference can exceed.
     """
 
-    tau: float
-    shared: float
-    single: float
-    own: float
-    common: float
-    n_rows: float
-    degrees_of_freedom: float
-    opposed: float = 0.0
-    most_degrees: float = np.inf
+    tau: Numbers
+    shared: Numbers
+    single: Numbers
+    own: Numbers
+    common: Numbers
+    n_rows: Numbers
+    degrees_of_freedom: Numbers
+    opposed: Numbers = 0.0
+    most_degrees: Numbers = np.inf
 
-    def variance(self, tau: Array | float) -> Array:
+    @classmethod
+    def unknown(cls) -> "OwnMean":
+        return cls(*[np.nan] * 7)
+
+    @classmethod
+    def joined(cls, means: Sequence["OwnMean"]) -> "OwnMean":
+        """With an array in every field."""
+        each = [np.broadcast_arrays(*map(np.ravel, vars(own).values())) for own in means]
+        return cls(*map(np.concatenate, zip(*each, strict=True)))
+
+    def take(self, curves: slice) -> "OwnMean":
+        return OwnMean(*(own[curves] for own in vars(self).values()))
+
+    def widened(self, variance: Numbers) -> "OwnMean":
+        return replace(self, own=self.own + variance)
+
+    def variance(self, tau: Numbers) -> Numbers:
         """Without the common part."""
         left = 1 - np.square(tau)
         return (self.shared * left + self.single) * left + self.own
 
-    def interval(self, level: float) -> tuple[float, float, float]:
+    def interval(self, level: float) -> tuple[Numbers, Numbers, Numbers]:
         """Its two ends, and the p-value of a mean of 0.
 
         It holds each tau that lies within so many of that tau's own standard errors (Wilson 1927).
         So it stays within -1 and 1, and has a width even for rows in perfect order.
         """
         critical = _critical(level, self.degrees_of_freedom)
-        unseen = min(_UNSEEN_ROWS * (critical / 2) ** 2 / self.n_rows / 2, 1)
-        lower = min(self._end(-1.0, critical), self.tau - unseen * (1 + self.tau))
-        upper = max(self._end(1.0, critical), self.tau + unseen * (1 - self.tau))
-        error = float(np.sqrt(self.variance(0.0) + self.common))
-        return lower, upper, _pvalue(self.tau / max(error, TINY), self.degrees_of_freedom)
+        unseen = np.minimum(_UNSEEN_ROWS * (critical / 2) ** 2 / self.n_rows / 2, 1)
+        lower = np.minimum(self._end(-1.0, critical), self.tau - unseen * (1 + self.tau))
+        upper = np.maximum(self._end(1.0, critical), self.tau + unseen * (1 - self.tau))
+        return lower, upper, self.pvalue()
 
-    def less(self, other: "OwnMean", level: float) -> tuple[float, float, float]:
+    def pvalue(self) -> Numbers:
+        """Of a mean of 0."""
+        error = np.sqrt(self.variance(0.0) + self.common)
+        return _pvalue(self.tau / np.maximum(error, TINY), self.degrees_of_freedom)
+
+    def less(self, other: "OwnMean", level: float) -> tuple[Numbers, Numbers, Numbers]:
         """The same for a difference, with Welch's degrees of freedom."""
         both = self, other
         # Next to 1, a mean is as unsure as one that a single row moves.
-        variances = np.array([max(own.variance(own.tau), own.n_rows**-2.0) for own in both])
+        variances = np.array([np.maximum(own.variance(own.tau), own.n_rows**-2.0) for own in both])
         degrees = np.array([own.degrees_of_freedom for own in both])
-        degrees_of_freedom = variances.sum() ** 2 / np.sum(variances**2 / degrees)
-        degrees_of_freedom = min(degrees_of_freedom, self.most_degrees)
+        variance = variances.sum(axis=0)
+        degrees_of_freedom = variance**2 / np.sum(variances**2 / degrees, axis=0).clip(TINY)
+        degrees_of_freedom = np.minimum(degrees_of_freedom, self.most_degrees)
         difference = self.tau - other.tau
-        error = np.sqrt(variances.sum() + self.opposed + other.opposed)
+        error = np.sqrt(variance + self.opposed + other.opposed)
         half = _critical(level, degrees_of_freedom) * error
-        return difference - half, difference + half, _pvalue(difference / error, degrees_of_freedom)
+        lower, upper = np.clip([difference - half, difference + half], -2, 2)
+        return lower, upper, _pvalue(difference / error, degrees_of_freedom)
 
-    def _end(self, bound: float, critical: float) -> float:
+    def _end(self, bound: float, critical: Numbers) -> Numbers:
         """The last tau towards the `bound` that is not rejected."""
-        inner, outer = self.tau, bound
-        for _ in range(3):
-            tried = inner + (outer - inner) * _STEPS
+        inner, outer = np.broadcast_arrays(self.tau, bound)
+        for _ in range(_N_GRIDS):
+            tried = inner + np.multiply.outer(_STEPS, outer - inner)
             held = (tried - self.tau) ** 2 <= critical**2 * (self.variance(tried) + self.common)
-            if held.all():
-                break
-            first_rejected = max(int(held.argmin()), 1)
-            inner, outer = tried[first_rejected - 1], tried[first_rejected]
-        return float(outer)
+            first_rejected = np.where(held.all(axis=0), -1, np.maximum(held.argmin(axis=0), 1))
+            inner = np.take_along_axis(tried, first_rejected[None] - 1, axis=0)[0]
+            outer = np.take_along_axis(tried, first_rejected[None], axis=0)[0]
+        return outer
 
 
-def _critical(level: float, degrees_of_freedom: float) -> float:
-    return -float(special.stdtrit(min(degrees_of_freedom, 1e9), (1 - level) / 2))
+def _critical(level: float, degrees_of_freedom: Numbers) -> Numbers:
+    return -special.stdtrit(np.minimum(degrees_of_freedom, 1e9), (1 - level) / 2)
 
 
-def _pvalue(statistic: float, degrees_of_freedom: float) -> float:
-    return float(2 * special.stdtr(min(degrees_of_freedom, 1e9), -abs(statistic)))
+def _pvalue(statistic: Numbers, degrees_of_freedom: Numbers) -> Numbers:
+    return 2 * special.stdtr(np.minimum(degrees_of_freedom, 1e9), -np.abs(statistic))
 
 
 @dataclass(frozen=True)
@@ -160,54 +187,50 @@ class CellSums:
         design = self.design and self.design.of_curves(curves)
         return replace(self, sums=self.sums[curves], doubt=self.doubt[curves], design=design)
 
+    def own_mean(self, selection: Selection, fitted: Numbers, labels: Array) -> OwnMean | None:
+        """From each curve's `fitted` mean over the subgroup. `labels` is by (level, category).
 
-@dataclass(frozen=True)
-class Residuals:
-    """The `cells` of one `curve`. That is the default's, whatever the method."""
-
-    curve: Curve
-    cells: CellSums
-
-    def own_mean(self, selection: Selection, fitted: float, labels: Array) -> OwnMean | None:
-        """From the curve's `fitted` mean over the subgroup. `labels` is by (level, category).
-
-        It is None if no table has the subgroup's covariates, or none of its cells has a score.
+        One curve may have a number, and then gives numbers. The answer is None if no table has the
+        subgroup's covariates, and NaN for a curve with no score in its cells.
         """
-        cells = self.cells
-        table = smallest_table(cells.tables, selection.asked)
+        table = smallest_table(self.tables, selection.asked)
         if table is None:
             return None
+        curves = slice(None) if np.ndim(fitted) else 0
         # A part of a cell has that part of its sums, and so the variance of its own few rows.
-        fractions = table.fractions(selection.rows, selection.inside, cells.sums.shape[2])
-        residual, weight, load, observed, shared, single, spread = cells.sums[0] @ fractions
-        if min(weight, load, spread) <= 0:
-            return None
+        fractions = table.fractions(selection.rows, selection.inside, self.sums.shape[2])
+        sums = (self.sums[curves] @ fractions).T
+        has_scores = sums[[1, 2, 6]].min(axis=0) > 0
+        residual, weight, load, observed, shared, single, spread = np.where(
+            has_scores, sums, np.nan
+        )
 
-        tau = float(np.clip(fitted + residual / weight, -1, 1))
+        tau = np.clip(fitted + residual / weight, -1, 1)
         n_rows = (shared + single) ** 2 / spread
-        left = max(1 - tau**2, 0.01)
+        left = np.maximum(1 - tau**2, 0.01)
+        ratio = np.maximum(observed, 0) / ((shared * left + single) * left)
         # The rows have paid one degree of freedom for their mean.
-        ratio = max(observed, 0) / ((shared * left + single) * left) * n_rows / max(n_rows - 1, 1)
+        ratio = ratio * n_rows / np.maximum(n_rows - 1, 1)
         effect, common, degrees_of_freedom = self.design_effects(selection, labels, weight)
-        scale = effect * float(moderated_scale(np.array(ratio), np.array(n_rows))) / load**2
+        scale = effect * moderated_scale(ratio, n_rows) / load**2
         return OwnMean(
             tau,
             shared=scale * shared,
             single=scale * single,
             own=0.0,
-            common=common + float(cells.doubt[0]) ** 2,
+            common=common + self.doubt[curves] ** 2,
             n_rows=n_rows,
-            degrees_of_freedom=min(n_rows + PRIOR_ROWS, degrees_of_freedom),
+            degrees_of_freedom=np.minimum(n_rows + PRIOR_ROWS, degrees_of_freedom),
         )
 
     def design_effects(
-        self, selection: Selection, labels: Array, share: float
-    ) -> tuple[float, float, float]:
-        """The fields of `DesignEffects`, for a subgroup with this `share` of all the rows.
+        self, selection: Selection, labels: Array, share: Numbers
+    ) -> tuple[Numbers, Numbers, Numbers]:
+        """The fields of `DesignEffects`, for a subgroup with this `share` of each curve's rows.
 
         They are the most cautious among the parts that it lies in.
         """
-        design = self.cells.design
+        design = self.design
         if design is None:
             return 1.0, 0.0, np.inf
         n_labels = labels.max(axis=0) + 1
@@ -215,11 +238,23 @@ class Residuals:
         starts = np.cumsum([1, *[QUARTERS] * n_axes, *n_labels])
         level = np.argmax(selection.inside.get(LEVELS, 0))
 
-        parts, degrees = [], [design.degrees_of_freedom[0, 0]]
+        curves = slice(None) if np.ndim(share) else 0
+        ratio, shared, degrees = (own[curves].T for own in vars(design).values())
+        parts, fewest = [], degrees[0]
         for number in selection.asked:
             is_numeric = number < n_axes
             parts.append(starts[number] + (0 if is_numeric else labels[level, number - n_axes]))
-            own = design.degrees_of_freedom[0, parts[-1]]
-            degrees.append(max(own * QUARTERS * share, min(own, 2)) if is_numeric else own)
+            own = degrees[parts[-1]]
+            if is_numeric:
+                own = np.maximum(own * QUARTERS * share, np.minimum(own, 2))
+            fewest = np.minimum(fewest, own)
         parts = parts or [0]
-        return design.ratio[0, parts].max(), design.shared[0, parts].max(), min(degrees)
+        return ratio[parts].max(axis=0), shared[parts].max(axis=0), fewest
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The `cells` of one `curve`. That is the default's, whatever the method."""
+
+    curve: Curve
+    cells: CellSums

@@ -15,11 +15,8 @@ from matplotlib.ticker import MaxNLocator
 from ckt_dask.files.remote.address import PathLike
 from ckt_dask.files.writing.output import atomic_write
 from ckt_dask.loops.compiled import Array
-from ckt_dask.measures.definitions import MEASURES
 from ckt_dask.plots.formats import figure_format
 from ckt_dask.rows.covariates import Covariate
-
-TAU_LABELS = {rule: measure.label for rule, measure in MEASURES.items()}
 
 _LETTERS_PER_INCH, _SMALL_LETTERS_PER_INCH = 11, 14.85
 _DPI = 150

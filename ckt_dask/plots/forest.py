@@ -7,18 +7,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ckt_dask.analysis.regression.result import INTERCEPT
 from ckt_dask.errors import InputError
 from ckt_dask.plots import canvas
-
-_INTERCEPT = "Intercept"
 
 
 def plot_forest(
     table: pd.DataFrame, title: str, label: str, level: float, ax: Axes | None, in_pyplot: bool
 ) -> Figure:
     """The intercept is a value and not a change, so beside other terms it goes in the caption."""
-    apart = _INTERCEPT in table.index and len(table) > 1
-    terms = table.drop(_INTERCEPT) if apart else table
+    apart = INTERCEPT in table.index and len(table) > 1
+    terms = table.drop(INTERCEPT) if apart else table
     what = f"change in {label}" if apart else label
     if ax is not None:
         if not isinstance(ax, Axes):
@@ -28,7 +27,7 @@ def plot_forest(
     figure = canvas.new_figure((8.0, 1.7 + 0.34 * len(terms)), in_pyplot)
     _draw(canvas.add_panels(figure, 1, (1, 1))[0], terms, what)
     notes = [f"Lines and brackets: {100 * level:g}% intervals."]
-    notes += [f"Intercept: {_numbers(table.loc[_INTERCEPT])}."] if apart else []
+    notes += [f"Intercept: {_numbers(table.loc[INTERCEPT])}."] if apart else []
     canvas.add_texts(figure, title, notes)
     return figure
 

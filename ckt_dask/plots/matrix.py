@@ -1,13 +1,11 @@
-"""The figure of a matrix: the mean curve, beside heat maps of tau in one clustered order."""
+"""The figure of a matrix's curves: their mean, beside heat maps of tau at some places."""
 
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.cluster import hierarchy
 
 from ckt_dask.analysis.grid import largest_levels, level_name, mesh
 from ckt_dask.analysis.matrix.places import values_of
@@ -16,13 +14,14 @@ from ckt_dask.analysis.matrix.tables import square_at
 from ckt_dask.analysis.summary import show_value
 from ckt_dask.analysis.table import Places, Tabulator, typed
 from ckt_dask.errors import InputError
-from ckt_dask.loops.compiled import Array
 from ckt_dask.model.fitted import Fitted, required
 from ckt_dask.model.matrix import FittedMatrix
 from ckt_dask.plots import canvas, curves, dots
+from ckt_dask.plots.heat import Layout, colour_limit
 from ckt_dask.rows.tables import concatenate
 
-_MOST_MAPS, _MOST_NAMES, _MOST_COLOURS, _MOST_DOTS = 6, 40, 4, 20
+_MOST_MAPS, _MOST_COLOURS, _MOST_DOTS = 6, 4, 20
+_CURVE_INCHES = 4.2
 
 
 def plot_matrix(matrix: FittedMatrix, at: Places, level: float, in_pyplot: bool) -> Figure:
@@ -31,27 +30,26 @@ def plot_matrix(matrix: FittedMatrix, at: Places, level: float, in_pyplot: bool)
     axis = int(shares.argmax()) if len(shares) else 0
     places = _default_places(mean, axis) if at is None else _places(mean, at)
     squares = np.array([square_at(matrix, place) for place in places])
-    figure = canvas.new_figure((5.2 + 3.6 * len(places), 4.9), in_pyplot)
-    left, right = figure.subfigures(1, 2, False, width_ratios=[4.2, 1 + 3.6 * len(places)])[0]
+    layout = Layout.of(matrix.variables, np.nan_to_num(squares).mean(axis=0), matrix.blocks)
+    squares[:, layout.order, layout.order] = np.nan
+    of_maps = layout.name_inches + layout.inches * len(places) + 1.2
+    height = max(layout.inches + layout.name_inches + 1.4, 4.6)
+    figure = canvas.new_figure((_CURVE_INCHES + of_maps, height), in_pyplot)
+    left, right = figure.subfigures(1, 2, False, width_ratios=[_CURVE_INCHES, of_maps])[0]
     _draw_mean(canvas.add_panels(left, 1, (1, 1))[0], tabulator, axis, places)
-    axes, order = right.subplots(1, len(places), squeeze=False)[0], _order(squares, matrix.blocks)
-    squares[:, order, order] = np.nan
-    limit = float(np.nanmax(np.abs(squares), initial=0.1))
-    colours = colormaps["RdBu_r"].with_extremes(bad="0.75")
+    axes = right.subplots(1, len(places), squeeze=False)[0]
     for ax, square, place in zip(axes, squares, places, strict=True):
-        image = ax.imshow(
-            square[np.ix_(order, order)], colours, vmin=-limit, vmax=limit, interpolation="nearest"
-        )
+        image = layout.draw(ax, square, colour_limit(squares), named=ax is axes[0])
         title = "\n".join(canvas.plain(f"{k} = {show_value(v)}", 36) for k, v in place.items())
         ax.set_title(title, fontsize="medium")
-        _name_axes(ax, matrix, order, first=ax is axes[0])
-    right.colorbar(image, ax=axes, shrink=0.7, label=canvas.TAU_LABELS[mean.ties.rule])
+    right.colorbar(image, ax=axes, shrink=0.7, label=mean.measure.label)
     notes = [
         f"Left: the mean over the couples, with {canvas.interval_name(level, False)}.",
         "Other numeric covariates are at their medians." * (len(mean.covariates.numeric) > 1),
-        "The maps share one order, in which like variables adjoin. Grey: no value.",
+        layout.note,
+        "Grey: no value.",
     ]
-    canvas.add_texts(figure, matrix_title(matrix), notes)
+    canvas.add_texts(figure, matrix_title(matrix.variables, mean), notes)
     return figure
 
 
@@ -91,7 +89,7 @@ def _draw_mean(ax: Axes, tabulator: Tabulator, axis: int, places: list[dict[str,
         lines.append(curves.draw_curve(ax, curves.trace(tabulator, level, axis), f"C{i}"))
         curves.draw_density(ax, mean, level, axis, f"C{i}" if len(levels) > 1 else "0.4")
     curves.frame_panels([ax], [axis], mean)
-    ax.set_ylabel(f"mean {canvas.TAU_LABELS[mean.ties.rule]}")
+    ax.set_ylabel(f"mean {mean.measure.label}")
     if covariates.categorical:
         names = [canvas.plain(level_name(covariates, level), 32) for level in levels]
         ax.legend(lines, names, frameon=False, fontsize="small")
@@ -101,27 +99,3 @@ def _draw_mean(ax: Axes, tabulator: Tabulator, axis: int, places: list[dict[str,
         values = alone.points(alone.read(typed(pd.Series(marked), column))).z[:, 0]
         for x in canvas.coordinates(values, column):
             ax.axvline(x, color="0.5", linewidth=0.7, linestyle=":")
-
-
-def _order(squares: Array, blocks: tuple[str, ...]) -> Array:
-    """By block, and then by average linkage on the mean of the maps."""
-    distance = 1 - np.nan_to_num(squares).mean(axis=0)[np.triu_indices(squares.shape[1], 1)]
-    order = hierarchy.leaves_list(hierarchy.linkage(distance.clip(0), "average"))
-    return order[np.argsort(np.array(blocks)[order], kind="stable")] if blocks else order
-
-
-def _name_axes(ax: Axes, matrix: FittedMatrix, order: Array, first: bool) -> None:
-    """Each variable's name; for many, each block's, or an even choice of the variables."""
-    ticks: Array = np.arange(0, len(order), -(-len(order) // _MOST_NAMES))
-    names = np.array(matrix.variables)[order][ticks]
-    if matrix.blocks:
-        blocks, starts, sizes = np.unique(np.array(matrix.blocks)[order], True, False, True)
-        for edge in starts[1:] - 0.5:
-            ax.axhline(edge, color="white", linewidth=1)
-            ax.axvline(edge, color="white", linewidth=1)
-        if len(order) > _MOST_NAMES >= len(blocks):
-            ticks, names = starts + (sizes - 1) / 2, blocks
-    shown, size = [canvas.plain(name, 14) for name in names], float(np.clip(200 / len(ticks), 5, 9))
-    ax.set_xticks(ticks, shown, rotation=90, fontsize=size)
-    ax.set_yticks(ticks if first else [], shown if first else [], fontsize=size)
-    ax.tick_params(length=0)

@@ -27,13 +27,14 @@ class Scale:
 
     label: str
     column: str
-    lowest: float = -1.0
-    null: float = 0.0
-    highest: float = 1.0
+    lowest: float
+    null: float
+    highest: float
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Scale":
-        return cls(fitted.measure.label, fitted.measure.column)
+        measure = fitted.measure
+        return cls(measure.label, measure.column, *map(measure.shown, (-1.0, 0.0, 1.0)))
 
     def estimates(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table as the drawing functions take it, with the measure's column as `estimate`."""

@@ -16,6 +16,7 @@ from ckt_dask.extras import POLARS
 from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.compact_dates import compact_dates_as_days
 from ckt_dask.rows.non_answers import without_non_answers
+from ckt_dask.rows.yes_no import ANSWERS, truths, with_yes_above_no
 
 # A user's table or column. Those of pandas, Dask, NumPy, Arrow and polars share no type.
 Table: TypeAlias = Any
@@ -217,17 +218,21 @@ def read_variables(data: Table, as_is: Collection[str] | None = None) -> Columns
     """`labels` holds the categories, in order, of each variable that has them.
 
     Categories such as "Refused" are missing, except in the columns `as_is`. None stands for all.
+    Yes and True are above No and False.
     """
     if type(data) is np.ndarray and data.dtype == np.float64:
         return Columns(data, labels=[()] * data.shape[1])
     frame, columns, orders = as_frame(data, "y"), [], []
     for name, column in frame.items():
-        ordinal = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-        orders.append(tuple(column.cat.categories) if ordinal else ())
-        if ordinal and as_is is not None and str(name) not in as_is:
-            column = without_non_answers(column)
-        if ordinal:
-            column = column.cat.codes.where(column.notna())
+        order: Sequence[Hashable] = ()
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+            order = with_yes_above_no(column.cat.categories)
+            if as_is is not None and str(name) not in as_is:
+                column = without_non_answers(column)
+            column = column.cat.reorder_categories(order).cat.codes.where(column.notna())
+        elif (answers := truths(column)) is not None:
+            order, column = ANSWERS, pd.Series(answers)
+        orders.append(tuple(order))
         columns.append(_numbers(column, str(name)))
     # Column by column, so that each variable is contiguous.
     return Columns(np.array(columns).T, labels=orders)
@@ -281,11 +286,15 @@ def read_events(data: Table) -> Columns:
 def read_flags(column: pd.Series, name: str, meaning: str) -> Array:
     """1 where the `meaning` holds, 0 where it does not, and NaN for missing."""
     wanted = f"1 where the {meaning}, and 0 where it was not"
+    if (answers := truths(column)) is not None:
+        return answers
     try:
         flags = column.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
         word = next(iter(column.dropna()), "")
-        raise InputError(f"The column {name!r} holds {word!r}. Give {wanted}.") from None
+        raise InputError(
+            f"The column {name!r} holds {word!r}. Give {wanted}, or Yes and No."
+        ) from None
     if not len(strays := flags[(flags != 0) & (flags != 1) & ~np.isnan(flags)]):
         return flags
     if (strays == 2).all() and not (flags == 0).any():

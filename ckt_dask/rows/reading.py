@@ -55,7 +55,7 @@ from ckt_dask.rows.facts import (
     stand_ins,
     with_levels,
 )
-from ckt_dask.rows.ordinals import common_order
+from ckt_dask.rows.ordinals import Order, common_order
 from ckt_dask.rows.sampling.arguments import Replicates, check_roles
 from ckt_dask.rows.sampling.contrasts import SamplingDesign
 from ckt_dask.rows.sampling.reading import Sampling, replicated, stratified
@@ -116,7 +116,8 @@ class Reading:
     blocks reads it again. `runs` has the positions at which each block's runs start and end.
     With counts, the blocks, `n_input` and `level_rows` are of the copies that `expansion` made.
     If times may be `censored`, the rows' `marks` say which were seen. `weight_name` is that of
-    the weights' column. A survey has its `sampling` design.
+    the weights' column. If the first variable has categories, it numbers its `outcome_labels`.
+    A survey has its `sampling` design.
 
     Where rows with gaps stay, the `filler` has filled those, and `doubt` is the standard error of
     the shift in tau that this may leave.
@@ -139,6 +140,7 @@ class Reading:
     handling: Handling = AS_THEY_CAME
     filler: Filler | None = None
     doubt: float = 0.0
+    outcome_labels: Order = ()
     sampling: SamplingDesign | None = None
 
     @property
@@ -243,6 +245,8 @@ class Source:
         weights, variables = facts.get("sample_weight", []), self.names["y"]
         scale = max((fact.largest_weight for fact in weights), default=0.0) or 1.0
         hashes = np.concatenate([fact.group_hashes for fact in chain(*facts.values())])
+        orders = [[fact.orders[v] for fact in facts["y"]] for v in range(len(variables))]
+        common_orders = list(map(common_order, variables, orders))
         assemble = partial(
             task,
             assemble_counted if "counts" in self.parts else assemble_block,
@@ -250,10 +254,7 @@ class Source:
             gaps=gaps,
             weight_scale=scale if any(fact.smallest_weight < scale for fact in weights) else None,
             known_groups=np.unique(hashes)[: GROUP_BUCKETS + 1],
-            orders=[
-                common_order(name, [fact.orders[v] for fact in facts["y"]])
-                for v, name in enumerate(variables)
-            ],
+            orders=common_orders,
         )
         cuts, runs = self.layout
         sampling = self.sampling
@@ -282,6 +283,7 @@ class Source:
             "events" in self.parts,
             self.names.get("sample_weight", [""])[0],
             self._handling(kept),
+            outcome_labels=common_orders[0] or max(orders[0], key=len),
             sampling=sampling.design if sampling else None,
         )
 

@@ -65,7 +65,8 @@ def write_archive(
     text = json.dumps(header | document, allow_nan=False, separators=(",", ":")).encode()
     if excess := _excess(len(text), len(text) + sum(map(len, contents))):
         raise InputError(
-            f"The model is too large to save: it {excess}. Fit one with fewer members or cells."
+            f"The model is too large to save: it {excess}. Fit one with fewer members, cells or "
+            "variables, or write its tables."
         )
     members = {_DOCUMENT: text} | {_array_name(i): npy for i, npy in enumerate(contents)}
     with zipfile.ZipFile(path, "w") as archive:

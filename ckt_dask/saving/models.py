@@ -13,7 +13,7 @@ from ckt_dask.saving.schema import PARTS
 
 
 class NotAModel(InputError):
-    """The file holds a matrix or a copula."""
+    """The file holds a matrix, a copula or a regression."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def write_model(model: SavedModel, path: str | os.PathLike[str]) -> None:
 
 def read_model(path: str | os.PathLike[str]) -> SavedModel:
     document, arrays = read_archive(path)
-    if document.get("holds") in ("matrix", "copula"):
+    if document.get("holds") in ("matrix", "copula", "regression"):
         raise NotAModel(
             f"{path} holds a {document['holds']}, and not one curve. Open it in Python with "
             "ckt_dask.load, or save a couple's model with 'ckt fit --save'."

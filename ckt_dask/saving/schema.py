@@ -19,6 +19,8 @@ from ckt_dask.margins.whole.scaled import LocationScale
 from ckt_dask.margins.whole.standard import Standardiser
 from ckt_dask.margins.whole.tails import Tail
 from ckt_dask.measures.ties import TieRule
+from ckt_dask.model.couple_means import CoupleMeans
+from ckt_dask.model.couple_table import FittedTable
 from ckt_dask.model.curves.anchors import Anchored, AnchoredSpread
 from ckt_dask.model.curves.bands import Band, Hull, LinearSpread, SteppedSpread
 from ckt_dask.model.curves.features import Features, Standardised
@@ -94,7 +96,7 @@ PARTS = {
         "variables n_input n_rows n_weightless n_groups n_pairs tied_share overall_tau mean_tau "
         "pairing n_waves handling sampling",
     ),
-    "handling": Part(Handling, "dropped kept diluted copies identifiers clock of_units"),
+    "handling": Part(Handling, "dropped kept diluted copies identifiers clock of_units case"),
     "design-facts": Part(
         DesignFacts,
         "columns degrees_of_freedom n_strata n_units n_lone_units rows_are_units n_replicates",
@@ -142,6 +144,10 @@ PARTS = {
         CurveSet, "parts regions rows freedom=degrees_of_freedom tests importance counts cells"
     ),
     "single-splines": Part(Splines, "basis levels coef root n_units edf own"),
+    "couple-table": Part(FittedTable, "variables common means"),
+    "couple-means": Part(
+        CoupleMeans, "tau rows shared single observed cross spread common degrees_of_freedom"
+    ),
     "distribution": Part(Distribution, "model anchors scores residuals"),
     "marginal": Part(Marginal, "body plain tails share masses n_rows stretch"),
     "location-scale": Part(

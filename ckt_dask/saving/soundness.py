@@ -3,6 +3,7 @@
 What a model's curve and band lack shows when it is loaded, which evaluates them at a few points.
 """
 
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from ckt_dask.margins.quantiles import Distribution
 from ckt_dask.margins.whole.masses import Masses
 from ckt_dask.margins.whole.scaled import LocationScale
 from ckt_dask.margins.whole.standard import Standardiser
+from ckt_dask.model.couple_means import CoupleMeans
+from ckt_dask.model.couple_table import FittedTable, kept_categories, subgroups_of
 from ckt_dask.model.curves.anchors import Anchored
 from ckt_dask.model.curves.features import Standardised
 from ckt_dask.model.curves.indexed import IndexedBasis
@@ -67,6 +70,8 @@ _ARRAYS = {
     DesignEffects: "ratio:any:cp shared:any:cp degrees_of_freedom:any:cp",
     CurveSet: "rows:real:cr degrees_of_freedom:any:c tests:any:c2f importance:any:c2v "
     "counts:any:c5",
+    CoupleMeans: "tau:any:c rows:real:c shared:any:c single:any:c observed:any:c cross:any:c "
+    "spread:any:c common:any:c degrees_of_freedom:any:c",
     FittedMatrix: "curve_of:index:n",
     Distribution: "anchors:real:a scores:real:s residuals:real:as",
     LocationScale: "coef:real:k scale_coef:real:j root:real:jj scores:real:s residuals:real:s",
@@ -128,6 +133,8 @@ def check_part(part: object) -> None:
             _check_fit(part)
         case FittedMatrix():
             _check_matrix(part)
+        case FittedTable():
+            _check_table(part)
         case Distribution():
             _check_distribution(part)
         case LocationScale():
@@ -213,6 +220,15 @@ def _check_matrix(matrix: FittedMatrix) -> None:
         _check_indices(np.array(list(part.own)), 0, len(curves), "curve")
         _check_indices(part.levels, 0, len(mean.covariates.levels), "level")
     mean.evaluate(matrix.anchors, 0.95)
+
+
+def _check_table(table: FittedTable) -> None:
+    covariates = table.common.covariates
+    levels = np.flatnonzero(table.common.domain.support.rows)
+    n_couples = comb(len(table.variables), 2)
+    for categories, means in zip(kept_categories(covariates), table.means, strict=True):
+        n_subgroups = subgroups_of(covariates, categories, levels).max() + 1
+        _require([len(own) for own in means] == [n_couples] * n_subgroups, "the couples' number")
 
 
 def _check_distribution(distribution: Distribution) -> None:

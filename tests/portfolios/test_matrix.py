@@ -175,7 +175,7 @@ def test_prices_are_refused():
 @pytest.mark.parametrize(
     ("variables", "keywords", "message"),
     [
-        (["v0"], {}, "from 2 to 600"),
+        (["v0"], {}, "from 2 to 5,000"),
         (["v0", "v1", "v0"], {}, "'v0' twice"),
         (["v0", "one"], {}, "'one' is constant"),
         (["v0", "v1", "copy"], {}, "copy of the variable 'copy'"),

@@ -15,6 +15,7 @@ from tests.saving.test_format_2 import assert_same
 # What the next format adds. It gets guard files of its own when it is released.
 UNRELEASED = {"single-band", "single-splines", "indexed-basis"}
 UNRELEASED |= {"residuals", "cell-sums", "table", "design-effects", "design-facts"}
+UNRELEASED |= {"couple-table", "couple-means"}
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 

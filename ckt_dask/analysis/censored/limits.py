@@ -118,7 +118,8 @@ def cut_at_limits(
     described = {}
     for column, own, under in zip(columns, limits, measured, strict=True):
         if not len(own):
-            cuts.append((column, -np.inf))
+            # A gap in the flags still drops its value.
+            cuts += [(column, -np.inf)] * (column.flags is not None)
             continue
         chosen = _choose(column, own, np.sum(under, axis=0))
         values = pd.Series(replace(column, counts=None).cut(sample, chosen.limit)).dropna()

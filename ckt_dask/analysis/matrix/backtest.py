@@ -20,7 +20,18 @@ _FEW = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """What `Copula.backtest` returns. `times` has each row's, if they are known."""
+    """What `Copula.backtest` returns. `times` has each row's, if they are known.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ckt_dask import Backtest, datasets, fit_copula
+    >>> z, y = datasets.simulate(n=400)
+    >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+    >>> copula = fit_copula(rows[:380], ["a", "b"], "z", family="gaussian")
+    >>> isinstance(copula.backtest(rows[380:], {"a": 1, "b": 1}), Backtest)
+    True
+    """
 
     days: pd.DataFrame
     q: float

@@ -57,6 +57,15 @@ class Copula:
 
     `at` is a dict, a Series or a frame of one row. With a memory, it means the next time.
     Otherwise only an answer with an interval is given at a place that no rows are near.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ckt_dask import Copula, datasets, fit_copula
+    >>> z, y = datasets.simulate(n=400)
+    >>> rows = pd.DataFrame(y, columns=["a", "b"]).assign(z=z)
+    >>> isinstance(fit_copula(rows, ["a", "b"], "z", family="gaussian"), Copula)
+    True
     """
 
     fitted: FittedCopula

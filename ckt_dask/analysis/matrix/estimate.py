@@ -13,16 +13,19 @@ from ckt_dask.analysis.matrix.copula import Copula
 from ckt_dask.analysis.matrix.dead import dead_warnings, read_live, with_dead
 from ckt_dask.analysis.matrix.forecasts import check_kendall
 from ckt_dask.analysis.matrix.result import Matrix
+from ckt_dask.analysis.matrix.wide import Source, WideMatrix
 from ckt_dask.checks import check_choice, check_number
 from ckt_dask.copulas.fitting import check_family, fit_conditional_copula
 from ckt_dask.copulas.names import FAMILIES, SKEWED
 from ckt_dask.copulas.panels import twin_notes
-from ckt_dask.engine.matrix import runner_for
+from ckt_dask.engine.matrix import missing_couples, runner_for
 from ckt_dask.engine.order import with_order
+from ckt_dask.engine.sizes import MOST_WITH_CURVES, takes_means_first
+from ckt_dask.engine.table.fit import fit_table
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, method_for, vetted_for
-from ckt_dask.estimators.matrices import fit_variables
-from ckt_dask.execution.runner import require
+from ckt_dask.estimators.matrices import beyond_means, check_symmetric, fit_variables, own_method
+from ckt_dask.execution.runner import Runner, require
 from ckt_dask.extras import COPULA
 from ckt_dask.files.frames import column_name
 from ckt_dask.files.options import ReadOptions
@@ -54,18 +57,21 @@ def estimate_matrix(
     storage_options: StorageOptions = None,
     counts: Table = None,
     memory: float | str | None = None,
+    strata: Table = None,
+    replicates: Table = None,
     **estimator_parameters: object,
 ) -> Matrix:
-    """Estimate Kendall's tau between every two of many columns, as a function of others.
+    """Estimate Kendall's tau between every two of many columns: plain, adjusted, or along others.
 
     Parameters
     ----------
     data, given, sample_weight, groups, categorical, read_options, adjust_for, time, storage_options
         As in `estimate`.
-    counts
-        As in `estimate`: how many rows each row stands for.
+    counts, strata, replicates
+        Likewise. With no `given` and no `adjust_for`, each couple has its plain measure.
     variables
-        The names of 2 to 600 columns. A gap in one costs the other couples nothing.
+        The names of 2 to 5,000 columns. A gap in one costs the other couples nothing. Over 600
+        get each couple's means, over all the rows and by subgroup, but no curves.
     blocks
         A mapping from each variable to its block, such as a sector. Couples between the same two
         blocks share a curve.
@@ -87,7 +93,7 @@ def estimate_matrix(
     True
     """
     check_memory(memory, time)
-    per_row = RowRoles(sample_weight, groups, time, counts)
+    per_row = RowRoles(sample_weight, groups, time, counts, strata, replicates)
     roles = Roles(variables, given, adjust_for, categorical, per_row, many=True)
     model, dataset, _ = set_up(
         data, roles, method, estimator_parameters, read_options, storage_options
@@ -120,8 +126,8 @@ def fit_copula(
     Parameters
     ----------
     data, variables, given, blocks, method, sample_weight, groups, categorical, read_options
-        As in `estimate_matrix`. A variable may have up to two point masses, such as at 0; of its
-        other pairs, at most 5% may be tied.
+        As in `estimate_matrix`, for up to 600 variables. One may have up to two point masses, such
+        as at 0; of its other pairs, at most 5% may be tied.
     adjust_for, time, storage_options, counts, **estimator_parameters
         Likewise.
     family
@@ -158,24 +164,70 @@ def matrix_of(
     names, sectors = dataset.between, _blocks(blocks, dataset.between)
     check_kendall(memory is not None and model.measure == "spearman", "A memory")
     model.set_params(adjust_for=dataset.adjust_for)
+    check_symmetric(model)
+    needs_curves = "blocks" if sectors else "memory" if memory is not None else own_method(model)
+    _check_width(names, needs_curves)
     with _distinct_warnings() as messages, runner_for(len(names)) as runner:
-        read, live, dead = read_live(runner, model, dataset)
-        messages += dead_warnings(dead, "and its correlations are given as 0")
-        read = vetted_for(model, read, for_later_rows=memory is not None)
-        ground = _groundwork(read, memory, messages)
-        fitted, found = fit_variables(read, model, live.inputs(), _blocks(blocks, live.between))
-        messages += found
-        mode = method_for(model).mode
-        kept = np.array([names.index(name) for name in live.between])
-        forecaster: Forecaster
-        if memory is None:
-            forecaster = DeferredForecaster(ground, fitted, mode, kept)
-        else:
-            forecaster = fit_forecaster(ground, fitted, mode, memory, _dated(live))
-            forecaster = replace(forecaster, shrinkage=replace(forecaster.shrinkage, live=kept))
-    if dead:
-        fitted = with_dead(fitted, names, sectors)
+        read, live = _read_for_matrix(runner, model, dataset, memory, messages)
+        needs_curves = needs_curves or beyond_means(read, model)
+        _check_width(names, needs_curves)
+        if needs_curves or not (takes_means_first(read) or len(names) > MOST_WITH_CURVES):
+            return _with_curves(read, model, dataset, live, blocks, memory, messages)
+        means, rows = fit_table(read, method_for(model), names)
+        messages += missing_couples(np.isnan(means.whole.tau), names, live.between)
+    source = Source.of(dataset, rows, _curves_on_demand)
+    return WideMatrix(means, model, dataset.matrix_labels(), source)
+
+
+def _check_width(names: list[str], needs_curves: str) -> None:
+    if needs_curves and len(names) > MOST_WITH_CURVES:
+        raise InputError(
+            f"variables names {len(names):,} columns, and with {needs_curves} a fit takes up to "
+            f"{MOST_WITH_CURVES}. Name fewer, or fit a plain matrix without that."
+        )
+
+
+def _read_for_matrix(
+    runner: Runner, model: Estimator, dataset: Dataset, memory: object, messages: list[str]
+) -> tuple[PreparedRows, Dataset]:
+    """The rows, and the dataset of the variables that vary."""
+    read, live, dead = read_live(runner, model, dataset)
+    messages += dead_warnings(dead, "and its correlations are given as 0")
+    return vetted_for(model, read, for_later_rows=memory is not None), live
+
+
+def _with_curves(
+    read: PreparedRows,
+    model: Estimator,
+    dataset: Dataset,
+    live: Dataset,
+    blocks: Table,
+    memory: float | str | None,
+    messages: list[str],
+) -> Matrix:
+    names = dataset.between
+    ground = _groundwork(read, memory, messages)
+    fitted, found = fit_variables(read, model, live.inputs(), _blocks(blocks, live.between))
+    messages += found
+    mode = method_for(model).mode
+    kept = np.array([names.index(name) for name in live.between])
+    forecaster: Forecaster
+    if memory is None:
+        forecaster = DeferredForecaster(ground, fitted, mode, kept)
+    else:
+        forecaster = fit_forecaster(ground, fitted, mode, memory, _dated(live))
+        forecaster = replace(forecaster, shrinkage=replace(forecaster.shrinkage, live=kept))
+    if len(kept) < len(names):
+        fitted = with_dead(fitted, names, _blocks(blocks, names))
     return Matrix(fitted, model, dataset.matrix_labels(), forecaster)
+
+
+def _curves_on_demand(model: Estimator, dataset: Dataset, here: bool) -> Matrix:
+    """The fit of the means has given the warnings about these rows."""
+    quietly = redirected(lambda *_: None)
+    with quietly, already_checked(), runner_for(len(dataset.between), here) as runner:
+        read, live = _read_for_matrix(runner, model, dataset, None, [])
+        return _with_curves(read, model, dataset, live, None, None, [])
 
 
 def copula_of(
@@ -186,6 +238,7 @@ def copula_of(
     memory: float | str | None = None,
     shrunk: bool = True,
 ) -> Copula:
+    _check_width(dataset.between, "a copula")
     check_family(family, len(dataset.between))
     _blocks(blocks, dataset.between)
     model.set_params(adjust_for=dataset.adjust_for)

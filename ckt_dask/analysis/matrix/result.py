@@ -1,4 +1,4 @@
-"""A fitted matrix with its labels: tau and correlations, tables, tests, the plot and the file."""
+"""A fitted matrix with its labels: tables of its couples, correlations, the plot and the file."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,10 @@ import pandas as pd
 from sklearn.base import clone
 
 from ckt_dask.analysis.censored.reading import labels_without
+from ckt_dask.analysis.dataset import Names
 from ckt_dask.analysis.matrix import forecasts, tables
+from ckt_dask.analysis.matrix.couples import Couples
+from ckt_dask.analysis.matrix.curve_means import couples_of_curves
 from ckt_dask.analysis.matrix.later import read_later, required_forecaster, updated
 from ckt_dask.analysis.matrix.storage import save_fit
 from ckt_dask.analysis.matrix.summary import summarise_matrix
@@ -16,6 +19,7 @@ from ckt_dask.analysis.result import LABELS, Result
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.analysis.summary import Summary
 from ckt_dask.analysis.table import Places
+from ckt_dask.checks import check_level
 from ckt_dask.engine.findings import fitted_couple
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, adopt
@@ -32,12 +36,69 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Matrix:
-    """What `estimate_matrix` returns. ``matrix["a", "b"]`` is that couple's `Result`."""
+    """What `estimate_matrix` returns. ``matrix["a", "b"]`` is that couple's `Result`.
+
+    Examples
+    --------
+    >>> from ckt_dask import Matrix, datasets, estimate_matrix
+    >>> days = datasets.load_weather().query("location == 'Seattle'")
+    >>> matrix = estimate_matrix(days, ["temp_max", "temp_min", "wind"], time="date")
+    >>> isinstance(matrix, Matrix), matrix["temp_max", "wind"].average()["tau"].round(2).item()
+    (True, -0.09)
+    """
 
     fitted: FittedMatrix
     model: Estimator
     labels: Json = field(default_factory=dict)
     forecaster: Forecaster | None = None
+
+    @property
+    def all_couples(self) -> Couples:
+        """What the tables and figures of the couples' means are made from."""
+        return couples_of_curves(self.fitted)
+
+    def couples(self, level: float = 0.95) -> pd.DataFrame:
+        """By couple: `first`, `second`, `tau`, `lower`, `upper`, `pvalue`, `qvalue` and `rows`.
+
+        Tau is the couple's mean over the `rows` that have both variables: the plain one with no
+        covariate, and else the adjusted one. `pvalue` tests a mean of 0, and `qvalue` is Benjamini
+        and Hochberg's false-discovery rate over all the couples.
+
+        Parameters
+        ----------
+        level
+            The confidence of each interval by itself.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> days = datasets.load_weather().query("location == 'Seattle'")
+        >>> matrix = estimate_matrix(days, ["temp_max", "temp_min", "wind"], time="date")
+        >>> matrix.couples()["tau"].round(2).tolist()
+        [0.72, -0.09, -0.04]
+        """
+        return self.all_couples.table(level)
+
+    def differences(self, by: Names, level: float = 0.95, bins: Table = None) -> pd.DataFrame:
+        """For each couple and every two subgroups: its mean in `subgroup` less that in `versus`.
+
+        That is the `difference`, with `lower`, `upper`, `pvalue`, and the false-discovery rate over
+        the whole table as `qvalue`. Each subgroup needs 8 rows.
+
+        Parameters
+        ----------
+        by, level, bins
+            As in `Result.average`. `by` names covariates in `given`.
+
+        Examples
+        --------
+        >>> from ckt_dask import datasets, estimate_matrix
+        >>> variables = "temp_max", "temp_min", "wind"
+        >>> matrix = estimate_matrix(datasets.load_weather(), variables, "location", time="date")
+        >>> matrix.differences("location").loc[0, "first":"versus"].tolist()
+        ['temp_max', 'temp_min', 'New York', 'Seattle']
+        """
+        return self.all_couples.differences(by, level, bins)
 
     def tau(self, at: Places = None) -> pd.DataFrame:
         """Every couple's tau at one place, as a labelled square. NaN marks too few rows near it.
@@ -150,7 +211,7 @@ class Matrix:
         >>> matrix.table(at=[100, 200]).shape
         (6, 6)
         """
-        return tables.couples_table(self.fitted, at, level)
+        return tables.couples_table(self.fitted, self.all_couples, at, level)
 
     def mean_curve(self, at: Places = None, level: float = 0.95) -> pd.DataFrame:
         """The mean of tau over the couples: the covariates, `tau`, `lower` and `upper`.
@@ -171,15 +232,16 @@ class Matrix:
         """
         return tables.mean_table(self.fitted, at, level)
 
-    def tests(self, null: str = "constant") -> pd.DataFrame:
-        """Is each couple's tau constant? `first`, `second`, `pvalue` and `qvalue`.
+    def tests(self, null: str | None = None) -> pd.DataFrame:
+        """A test for each couple: `first`, `second`, `pvalue` and `qvalue`.
 
-        Of the couples with a `qvalue` below 0.05, at most 5% are expected to be constant.
+        Of the couples with a `qvalue` below 0.05, the null is expected to hold for at most 5%.
 
         Parameters
         ----------
         null
-            "constant", or "zero" to test whether tau is 0 everywhere, as for partial taus.
+            That tau is "constant", or "zero" everywhere. By default it is the first, unless there
+            is no `given` to vary along.
 
         Examples
         --------
@@ -190,10 +252,10 @@ class Matrix:
         >>> list(matrix.tests())
         ['first', 'second', 'pvalue', 'qvalue']
         """
-        return tables.tests_table(self.fitted, null)
+        return tables.tests_table(self.fitted, self.all_couples, null)
 
     def summary(self) -> Summary:
-        """Text for a report: the rows and couples, the mean curve's range, and the tests.
+        """Text for a report: the rows, what the couples show, and the matrix if it is small.
 
         Examples
         --------
@@ -212,8 +274,14 @@ class Matrix:
         level: float = 0.95,
         at: Places = None,
         storage_options: StorageOptions = None,
+        by: Names = None,
+        bins: Table = None,
     ) -> "Figure":
-        """Draw the mean curve beside clustered heat maps of tau, and return the figure.
+        """Draw heat maps, and return the figure.
+
+        With no `given`, that is one map of `couples`. Otherwise the mean curve stands beside maps
+        at some places. Up to 20 variables keep their order and show their numbers; more are
+        clustered.
 
         Parameters
         ----------
@@ -224,6 +292,9 @@ class Matrix:
             the 10th, 50th and 90th percentile of the covariate that moves the mean most.
         storage_options
             For a URL: the store's options, as fsspec takes them.
+        by, bins
+            As in `differences`, to draw a map of those instead. Over 20 variables given only
+            labels get that by default.
 
         Examples
         --------
@@ -234,9 +305,21 @@ class Matrix:
         >>> figure = matrix.plot("matrix.png", at=[15, 200])
         """
         from ckt_dask.plots.canvas import save_figure
+        from ckt_dask.plots.couples import plot_changes, plot_couples
         from ckt_dask.plots.matrix import plot_matrix
 
-        figure = plot_matrix(self.fitted, at, level, in_pyplot=path is None)
+        check_level(level)
+        couples = self.all_couples
+        if at is not None and by is not None:
+            raise InputError("at draws tau at places, and by its differences. Pass one of the two.")
+        if at is None and by is None:
+            by = self._default_by()
+        if by is not None or bins is not None:
+            figure = plot_changes(couples, couples.compared(by, bins), in_pyplot=path is None)
+        elif at is not None or self._draws_curves():
+            figure = plot_matrix(self.fitted, at, level, in_pyplot=path is None)
+        else:
+            figure = plot_couples(couples, in_pyplot=path is None)
         if path is not None:
             save_figure(figure, locate(path, storage_options))
         return figure
@@ -264,12 +347,7 @@ class Matrix:
 
     def __getitem__(self, couple: tuple[Hashable, Hashable]) -> Result:
         known = self.fitted.variables
-        names = [column_name(name) for name in couple] if isinstance(couple, tuple) else []
-        if len(names) != 2 or len(set(names) & set(known)) != 2:
-            raise InputError(
-                f"{couple!r} is not a couple of this matrix. Name two different variables, as in "
-                f"matrix[{known[0]!r}, {known[1]!r}]."
-            )
+        names = self._named(couple)
         number = (self.fitted.couples == sorted(map(known.index, names))).all(axis=1).argmax()
         if not self.fitted.has_curve(curve := int(self.fitted.curve_of[number])):
             raise InputError(
@@ -281,8 +359,26 @@ class Matrix:
         labels = labels_without(self.labels, set(known) - set(names))
         return Result(model, *map(labels.get, LABELS))
 
+    def _named(self, couple: tuple[Hashable, Hashable]) -> list[str]:
+        known = self.all_couples.variables
+        names = [column_name(name) for name in couple] if isinstance(couple, tuple) else []
+        if len(names) != 2 or len(set(names) & set(known)) != 2:
+            raise InputError(
+                f"{couple!r} is not a couple of this matrix. Name two different variables, as in "
+                f"matrix[{known[0]!r}, {known[1]!r}]."
+            )
+        return names
+
+    def _default_by(self) -> str | None:
+        """The category whose labels a plot compares, if it is told nothing."""
+        return None
+
+    def _draws_curves(self) -> bool:
+        return bool(self.fitted.mean.covariates.columns)
+
     def _labelled(self, square: Array) -> pd.DataFrame:
-        return pd.DataFrame(square, list(self.fitted.variables), list(self.fitted.variables))
+        names = list(self.all_couples.variables)
+        return pd.DataFrame(square, names, names, copy=False)
 
     def __repr__(self) -> str:
         return str(self.summary())

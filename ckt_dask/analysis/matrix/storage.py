@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,47 +14,61 @@ from ckt_dask.copulas.fitting import FittedCopula
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.files.remote.address import PathLike
 from ckt_dask.margins.whole.marginal import Marginal
+from ckt_dask.model.couple_table import FittedTable
 from ckt_dask.model.matrix import FittedMatrix
 from ckt_dask.risk.forecaster import Forecaster
 from ckt_dask.risk.memory import Memory
 from ckt_dask.risk.shrinkage import Shrinkage
 from ckt_dask.saving.archive import reading
-from ckt_dask.saving.matrices import SavedMatrix, read_matrix, write_matrix
+from ckt_dask.saving.parts import SavedParts, write_parts
+
+
+class Loaded(NamedTuple):
+    """A wide matrix has `means`, and is `fitted` only if it can have curves."""
+
+    fitted: FittedMatrix | FittedCopula | None
+    model: Estimator
+    labels: Json
+    forecaster: Forecaster | None
+    means: FittedTable | None = None
 
 
 def save_fit(
-    fitted: FittedMatrix | FittedCopula,
+    fitted: FittedMatrix | FittedCopula | None,
     model: Estimator,
     labels: Json,
     forecaster: Forecaster | None,
     path: PathLike,
+    means: FittedTable | None = None,
 ) -> None:
-    holds = "matrix" if isinstance(fitted, FittedMatrix) else "copula"
+    holds = "copula" if isinstance(fitted, FittedCopula) else "matrix"
     with saving(holds, model, path) as (method, parameters, temporary):
-        parts = _parts(fitted)
+        parts = {} if fitted is None else _parts(fitted)
         if forecaster is not None:
             parts["shrinkage"] = _fields(forecaster.shrinkage)
             parts["memory"] = forecaster.memory and _fields(forecaster.memory)
-        write_matrix(SavedMatrix(holds, method, parameters, labels, parts), temporary)
+        if means is not None:
+            parts["means"] = means
+        write_parts(SavedParts(holds, method, parameters, labels, parts), temporary)
 
 
-def load_fit(
-    path: str | os.PathLike[str],
-) -> tuple[FittedMatrix | FittedCopula, Estimator, Json, Forecaster | None]:
-    saved = read_matrix(path)
+def load_fit(saved: SavedParts, path: str | os.PathLike[str]) -> Loaded:
     with reading(path):
         model, fit = saved_estimator(saved.method, saved.parameters), saved.fit
+        means = fit.get("means")
+        if means is not None and "matrix" not in fit:
+            return Loaded(None, model, saved.labels, None, means)
         matrix = fit["matrix"]
         # Parts that do not fit together should fail here, not at some later question.
         matrix.square(matrix.evaluate(matrix.anchors.take(slice(1)), 0.95)[0, :, 0])
         if saved.holds == "matrix":
-            return matrix, model, saved.labels, _forecaster(fit)
+            return Loaded(matrix, model, saved.labels, _forecaster(fit), means)
         family, comparison = Family(**fit["family"]), Comparison(**fit["comparison"])
         # A file of format 2 has margins without tails.
         margins = tuple(m if isinstance(m, Marginal) else Marginal(m) for m in fit["margins"])
         later = {name: fit[name] for name in ("dead", "latent") if name in fit}
         copula = FittedCopula(matrix, margins, fit["nuisance"], family, comparison, **later)
-        return copula, model, saved.labels, _forecaster(fit)
+        return Loaded(copula, model, saved.labels, _forecaster(fit))
 
 
 def _forecaster(fit: Json) -> Forecaster | None:

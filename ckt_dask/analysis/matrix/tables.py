@@ -1,12 +1,13 @@
 """A matrix's curves as labelled tables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import dask
 import numpy as np
 import pandas as pd
 
 from ckt_dask.analysis.grid import default_points
+from ckt_dask.analysis.matrix.couples import Couples
 from ckt_dask.analysis.matrix.places import (
     curves_without_rows,
     is_far,
@@ -57,7 +58,7 @@ def mean_taus(matrix: FittedMatrix, points: Points, share: Array) -> Array:
     return np.sum([matrix.tau(points.take(run)) @ share[run] for run in runs], axis=0)
 
 
-def couples_table(matrix: FittedMatrix, at: Places, level: float) -> pd.DataFrame:
+def couples_table(matrix: FittedMatrix, couples: Couples, at: Places, level: float) -> pd.DataFrame:
     steps = 100 if len(matrix.curve_of) <= _MANY_COUPLES else _FEW_STEPS
     frame, averaged = _places(matrix.mean, at, level, steps)
     if averaged:
@@ -69,14 +70,19 @@ def couples_table(matrix: FittedMatrix, at: Places, level: float) -> pd.DataFram
         points, complete = _points(matrix.mean, frame)
         values = np.where(complete, matrix.evaluate(points, level), np.nan)
         note_extrapolation(matrix, points.take(complete), asked=at is not None)
-    couple = np.arange(len(matrix.curve_of)).repeat(len(frame))
-    answers = _names(matrix).iloc[couple].reset_index(drop=True)
-    answers = answers.assign(
-        **dict(zip(_answers(matrix), values[:, matrix.curve_of].reshape(3, -1), strict=True))
-    )
-    where = frame.iloc[np.tile(np.arange(len(frame)), len(matrix.curve_of))]
+    return by_couple_and_place(couples, frame, values)
+
+
+def by_couple_and_place(
+    couples: Couples, frame: pd.DataFrame, values: Iterable[Array]
+) -> pd.DataFrame:
+    """The `values` are tau, lower and upper, each by (curve, one of the places in the `frame`)."""
+    names = _answers(couples.common)
+    columns = {name: own[couples.shared].ravel() for name, own in zip(names, values, strict=True)}
+    answers = couples.frame(columns, repeats=len(frame))
+    where = frame.iloc[np.arange(len(answers)) % len(frame)]
     table = beside(where.reset_index(drop=True), answers)
-    return table[["first", "second", *table.columns[: frame.shape[1]], *_answers(matrix)]]
+    return table[["first", "second", *table.columns[: frame.shape[1]], *names]]
 
 
 def mean_table(matrix: FittedMatrix, at: Places, level: float) -> pd.DataFrame:
@@ -90,25 +96,37 @@ def mean_table(matrix: FittedMatrix, at: Places, level: float) -> pd.DataFrame:
         points, complete = _points(mean, frame)
         values = np.where(complete, mean.evaluate(points, level), np.nan)
         note_extrapolation(matrix, points.take(complete), asked=at is not None)
-    return beside(frame, pd.DataFrame(dict(zip(_answers(matrix), values, strict=True))))
+    return beside(frame, pd.DataFrame(dict(zip(_answers(mean), values, strict=True))))
 
 
-def tests_table(matrix: FittedMatrix, null: str = "constant") -> pd.DataFrame:  # noqa: PT028
+def tests_table(matrix: FittedMatrix, couples: Couples, null: str | None) -> pd.DataFrame:
     """Couples that share a curve share its one test."""
-    check_choice("null", null, _NULLS)
+    if matrix.curves.cells is None:
+        # A matrix that an earlier release saved keeps its tests.
+        null = null or "constant"
+    null = null_for(matrix.mean, null)
+    if null == "zero" and matrix.curves.cells is not None and not matrix.mean.covariates.columns:
+        return couples.table(0.95)[["first", "second", "pvalue", "qvalue"]]
     pvalue = matrix.curves.tests[:, _NULLS.index(null), 1]
     qvalue = false_discovery_rates(pvalue)
-    return _names(matrix).assign(pvalue=pvalue[matrix.curve_of], qvalue=qvalue[matrix.curve_of])
+    return couples.frame({"pvalue": pvalue[matrix.curve_of], "qvalue": qvalue[matrix.curve_of]})
 
 
-def _answers(matrix: FittedMatrix) -> tuple[str, ...]:
-    return matrix.mean.measure.column, "lower", "upper"
+def null_for(fitted: Fitted, null: str | None) -> str:
+    """With nothing to vary along, a tau cannot fail to be constant."""
+    if null is None:
+        return "constant" if fitted.covariates.columns else "zero"
+    check_choice("null", null, _NULLS)
+    return null
 
 
-def _names(matrix: FittedMatrix) -> pd.DataFrame:
-    return pd.DataFrame(
-        np.array(matrix.variables, object)[matrix.couples], columns=["first", "second"]
-    )
+def places_of(fitted: Fitted, at: Places, level: float) -> pd.DataFrame:
+    """The covariates of a table's lines."""
+    return _places(fitted, at, level, _FEW_STEPS)[0]
+
+
+def _answers(fitted: Fitted) -> tuple[str, ...]:
+    return fitted.measure.column, "lower", "upper"
 
 
 def _places(

@@ -8,13 +8,13 @@ import numpy as np
 from ckt_dask.analysis.dataset import Dataset, Names, Roles, RowRoles, located, names_in
 from ckt_dask.analysis.regression.design import design_of
 from ckt_dask.analysis.regression.formula import Terms
-from ckt_dask.analysis.regression.result import RegressionResult
+from ckt_dask.analysis.regression.result import INTERCEPT, Regression
 from ckt_dask.engine.regression import fit_regression
 from ckt_dask.engine.stages import settled_rows
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, read_for, vetted_for
 from ckt_dask.estimators.measure_checks import check_censorable
-from ckt_dask.estimators.methods import make_model
+from ckt_dask.estimators.methods import did_you_mean, make_model
 from ckt_dask.execution.runner import Runner
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
@@ -45,7 +45,7 @@ def regress(
     strata: Table = None,
     replicates: Table = None,
     **parameters: object,
-) -> RegressionResult:
+) -> Regression:
     """Fit tau between two columns, on its own scale, as a linear function of a formula's terms.
 
     The margins are removed on the formula's columns, as flexibly as in `estimate`. If tau is not
@@ -85,8 +85,8 @@ def model_for(parameters: dict[str, object]) -> Estimator:
     """The default, which holds and checks the parameters that a regression shares with it."""
     if unknown := [name for name in parameters if name not in _PARAMETERS]:
         raise InputError(
-            f"regress has no parameter {unknown[0]!r}. Leave it out; beside its own, it takes "
-            f"{', '.join(_PARAMETERS)}."
+            f"regress has no parameter {unknown[0]!r}. {did_you_mean(unknown[0], _PARAMETERS)}"
+            f"Beside its own, it takes {', '.join(_PARAMETERS)}."
         )
     if not isinstance(as_mode(parameters.get("pairs", "nearby")), NearbyPairs):  # type: ignore[arg-type]
         raise InputError("regress works on nearby pairs. Leave out pairs, or pass NearbyPairs.")
@@ -105,7 +105,7 @@ def read_terms(terms: Terms, roles: Roles, data: Table, options: ReadOptions | N
     return roles.read(data, options)
 
 
-def regression_of(model: Estimator, dataset: Dataset, terms: Terms) -> RegressionResult:
+def regression_of(model: Estimator, dataset: Dataset, terms: Terms) -> Regression:
     known = model.set_params(adjust_for=dataset.adjust_for).get_params(deep=False)
     if dataset.events:
         check_censorable(model)
@@ -116,8 +116,13 @@ def regression_of(model: Estimator, dataset: Dataset, terms: Terms) -> Regressio
         read = settled_rows(read, mode, matches=True, canonical=True)
         covariates = read.covariates
         design = design_of(read, terms.with_types(dataset.types))
+        if model.measure == "auc" and INTERCEPT not in design.names:
+            raise InputError(
+                "An AUC is 0.5 where there is no effect, so its formula needs the intercept. Leave "
+                "out the 0 or the - 1."
+            )
         columns = replace(design, sample=None)
         fit = fit_regression(read, columns, design.transform, rule, model.margins, mode)
     beyond = float(np.mean(np.abs(design.sample @ fit.coef) > 1.01))
     fit = replace(fit, beyond=beyond)
-    return RegressionResult(terms.text, design.names, fit, rule, covariates, dataset.labels())
+    return Regression(terms.text, design.names, fit, rule, covariates, dataset.labels())

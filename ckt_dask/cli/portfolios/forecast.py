@@ -14,6 +14,7 @@ from ckt_dask.analysis.matrix.copula import Copula
 from ckt_dask.analysis.matrix.later import columns_needed, read_files
 from ckt_dask.analysis.matrix.portfolio import portfolio_of
 from ckt_dask.analysis.matrix.result import Matrix
+from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.table import beside
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import read_options, rows_to_predict
@@ -51,6 +52,11 @@ def run(args: Namespace) -> None:
 
 def predict_couples(saved: Matrix | Copula, args: Namespace) -> None:
     """A line for each row of the files and each couple."""
+    if not isinstance(saved, Matrix | Copula):
+        raise InputError(
+            f"{args.model} holds a regression, which has coefficients and no curve to evaluate. "
+            "'ckt show' prints them. To predict, save a model from 'ckt fit'."
+        )
     if args.simultaneous:
         raise InputError("A matrix's intervals are each by itself. Leave out --simultaneous.")
     matrix = Matrix(_matrix_of(saved), saved.model)
@@ -71,9 +77,10 @@ def _matrix_of(saved: Matrix | Copula) -> FittedMatrix:
 
 def _check(saved: object, args: Namespace) -> None:
     if not isinstance(saved, Matrix | Copula):
+        holds = "one curve, which 'ckt predict' evaluates"
         raise InputError(
-            f"{args.model} holds one curve, which 'ckt predict' evaluates. For forecasts, save a "
-            "fit from 'ckt matrix' or 'ckt copula'."
+            f"{args.model} holds {holds if isinstance(saved, Result) else 'a regression'}. For "
+            "forecasts, save a fit from 'ckt matrix' or 'ckt copula'."
         )
     if args.portfolio:
         if not isinstance(saved, Copula):

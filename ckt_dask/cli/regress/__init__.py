@@ -6,6 +6,7 @@ from functools import partial
 
 from ckt_dask.analysis.regression.estimate import model_for, read_terms, regression_of
 from ckt_dask.analysis.regression.formula import Terms
+from ckt_dask.analysis.regression.result import Regression
 from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import as_is_of, read_options, roles_of
 from ckt_dask.cli.outputs import check_paths, write
@@ -20,6 +21,11 @@ def run(args: Namespace) -> None:
     with connect(args.workers, args.scheduler):
         dataset = read_terms(terms, roles_of(args), args.files, read_options(args))
         fit = regression_of(model, dataset, terms)
+    write("regression", args.save, fit.save)
+    report(fit, args)
+
+
+def report(fit: Regression, args: Namespace) -> None:
     write("figure", args.plot, partial(fit.plot, level=args.level))
     piped = "-" in (args.out, args.json)
     print(fit.summary(args.level), file=sys.stderr if piped else sys.stdout, flush=True)

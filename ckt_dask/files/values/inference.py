@@ -16,15 +16,14 @@ from ckt_dask.files.values.numbers import NumberParser
 from ckt_dask.files.values.spec import ColumnSpec, Kind, Role
 from ckt_dask.files.values.stored import decoded, stored_kind
 from ckt_dask.files.values.tokens import (
-    FALSE_WORDS,
     NONE_WORDS,
-    TRUE_WORDS,
     is_among,
     normalize_labels,
     normalize_values,
     null_where,
 )
 from ckt_dask.rows.non_answers import is_non_answer
+from ckt_dask.rows.yes_no import FALSE_WORDS, TRUE_WORDS
 
 _DATE_NAME = re.compile("date|datum|fecha|^day$|^time", re.IGNORECASE)
 # Fewer values than this with a letter or a mark, as 5K and 10K or 3* and 4*, may well be labels.

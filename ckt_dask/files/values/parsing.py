@@ -22,12 +22,11 @@ from ckt_dask.files.values.problems import (
 )
 from ckt_dask.files.values.spec import ColumnSpec, Kind
 from ckt_dask.files.values.tokens import (
-    FALSE_WORDS,
-    TRUE_WORDS,
     cast_if_plain,
     is_among,
     null_where,
 )
+from ckt_dask.rows.yes_no import FALSE_WORDS, TRUE_WORDS
 
 
 def parse(column: ColumnSpec, cells: pa.Array) -> pa.Array:

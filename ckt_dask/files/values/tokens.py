@@ -29,7 +29,6 @@ FILLER = "-.*#"
 # Measurements that are written as words: some that are just above zero, and some that are zero.
 TRACE_WORDS = ("t", "tr", "tr.", "trace", "traces", "sp", "spur")
 ZERO_WORDS = ("nd", "n.d.", "n/d", "bdl", "bql", "blq", "lod", "loq", "not detected", "calm")
-TRUE_WORDS, FALSE_WORDS = ("true", "yes"), ("false", "no")
 
 # Not NFKC, which would turn 10 squared into 102.
 _PLAIN_FORMS = {

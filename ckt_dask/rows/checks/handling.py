@@ -20,6 +20,7 @@ class Handling:
     identifiers : the numeric columns to adjust for whose values got effects of their own.
     clock : the order that was taken as the time, in words.
     of_units : a covariate that belongs to a survey's units, whose rows therefore never pair.
+    case : for an AUC, which rows are the cases, in words.
     """
 
     dropped: ByColumn = ()
@@ -29,6 +30,7 @@ class Handling:
     identifiers: tuple[str, ...] = ()
     clock: str = ""
     of_units: str = ""
+    case: str = ""
 
 
 AS_THEY_CAME = Handling()

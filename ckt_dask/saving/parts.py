@@ -1,4 +1,4 @@
-"""A saved matrix or copula: a model's archive and schema, with a field that says what it holds."""
+"""A saved matrix, copula or regression: a model's archive, with a field that says what it holds."""
 
 import os
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ from ckt_dask.saving.schema import PARTS
 
 
 @dataclass(frozen=True)
-class SavedMatrix:
-    """`holds` is "matrix" or "copula". `fit` has the parts of that, by their stored names."""
+class SavedParts:
+    """`holds` is "matrix", "copula" or "regression". `fit` has its parts, by their stored names."""
 
     holds: str
     method: str
@@ -23,7 +23,7 @@ class SavedMatrix:
 _SECTIONS = "parameters", "labels", "fit"
 
 
-def write_matrix(saved: SavedMatrix, path: str | os.PathLike[str]) -> None:
+def write_parts(saved: SavedParts, path: str | os.PathLike[str]) -> None:
     """Raise Unsavable if it holds anything but numbers, text and the schema's parts."""
     encoder = Encoder(PARTS)
     document: dict[str, Any] = {"holds": saved.holds, "method": saved.method}
@@ -32,9 +32,9 @@ def write_matrix(saved: SavedMatrix, path: str | os.PathLike[str]) -> None:
     write_archive(path, document | {"objects": encoder.objects}, encoder.arrays)
 
 
-def read_matrix(path: str | os.PathLike[str]) -> SavedMatrix:
+def read_parts(path: str | os.PathLike[str]) -> SavedParts:
     document, arrays = read_archive(path)
     with reading(path):
         decoder = Decoder(PARTS, document["objects"], arrays)
         sections = (decoder.fields(document[section]) for section in _SECTIONS)
-        return SavedMatrix(document["holds"], document["method"], *sections)
+        return SavedParts(document["holds"], document["method"], *sections)
