@@ -1,21 +1,16 @@
 """Changed couples among thousands of variables: what is found, what is false, and at what cost.
 
-    python benchmarks/couples.py                       # 2,500 variables on 100 rows, in two arms
-    python benchmarks/couples.py --parts errors --variables 1000 --samples 20 --seed 7
-
-`speed` sets the whole call against a loop of `kendalltau` in the same run, which is timed on a
+`speed` sets the whole call against a loop of `kendalltau` over both arms, which is timed on a
 sample of the couples. `errors` plants couples that flip from a correlation of 0.85 to -0.85, among
-modules of variables that are as correlated in both arms. It exits with 1 if a line falls short.
+modules of variables that are as correlated in both arms.
 """
 
 import argparse
-import resource
-import sys
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from common import Peak, Report, at_least, at_most, parser_with_parts, run_parts, timed
 from scipy import stats
 
 from ckt_dask import estimate_matrix
@@ -26,9 +21,12 @@ KINDS += ["series", "batches"]
 N_FLIPPED = 50
 FLIP = 0.85
 RATE = 0.05
+N_TIMED = 2000
+
+Table = tuple[pd.DataFrame, list[str]]
 
 
-def draw(kind, n_variables, n_rows, rng):
+def draw(kind: str, n_variables: int, n_rows: int, rng: np.random.Generator) -> Table:
     """The table, and its variables' names. The couples (0, 1), (2, 3) and so on are flipped."""
     in_first = np.arange(n_rows) < n_rows * (0.25 if kind == "uneven arms" else 0.5)
     y = rng.normal(size=(n_rows, n_variables))
@@ -68,76 +66,59 @@ def draw(kind, n_variables, n_rows, rng):
     return pd.DataFrame(y, columns=names).assign(arm=np.where(in_first, "a", "b")), names
 
 
-def changed_couples(table, names, measure="kendall"):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return estimate_matrix(table, names, "arm", measure=measure).differences("arm")
+def changed_couples(table: pd.DataFrame, names: list[str], measure: str) -> pd.DataFrame:
+    return estimate_matrix(table, names, "arm", measure=measure).differences("arm")
 
 
-def speed(args):
-    rng = np.random.default_rng(args.seed)
-    changed_couples(*draw("normal", 2 * N_FLIPPED + 10, args.rows, rng), args.measure)
-    table, names = draw("normal", args.variables, args.rows, rng)
-    start = time.perf_counter()
-    n_couples = len(changed_couples(table, names, args.measure))
-    ours = time.perf_counter() - start
+def speed(report: Report, options: argparse.Namespace) -> None:
+    rng = np.random.default_rng(options.seed)
+    changed_couples(*draw("normal", 2 * N_FLIPPED + 10, options.rows, rng), options.measure)
+    table, names = draw("normal", options.variables, options.rows, rng)
+    with Peak() as memory:
+        seconds = timed(lambda: changed_couples(table, names, options.measure))
 
     arms = [own[names].to_numpy().T for _, own in table.groupby("arm")]
-    some = rng.integers(args.variables, size=(2000, 2))
-    start = time.perf_counter()
-    for first, second in some:
-        for arm in arms:
-            stats.kendalltau(arm[first], arm[second])
-    loop = (time.perf_counter() - start) * n_couples / len(some)
-
-    # Linux counts kilobytes, and macOS bytes.
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
-    print(
-        f"{n_couples:,} couples in {ours:.1f} s: {loop / ours:.0f} times a loop, in {peak:.2f} GB"
-    )
-    return loop / ours >= 100 and peak < 2.5
+    some = rng.integers(len(names), size=(N_TIMED, 2))
+    of_some = timed(lambda: [stats.kendalltau(*arm[couple]) for couple in some for arm in arms])
+    n_couples = len(names) * (len(names) - 1) // 2
+    ratio = of_some * n_couples / N_TIMED / seconds
+    gigabytes = memory.value / 1e9
+    row = {"couples": n_couples, "seconds": seconds, "times a loop": ratio, "GB": gigabytes}
+    verdicts = {"speed": at_least(ratio, 100), "memory": at_most(gigabytes, 2.5)}
+    report.table("The fit and its differences", [row | verdicts])
 
 
-def errors(args):
-    lines = []
-    for kind in args.kinds:
-        rng = np.random.default_rng([args.seed, KINDS.index(kind)])
-        for _ in range(args.samples):
-            table, names = draw(kind, args.variables, args.rows, rng)
-            changes = changed_couples(table, names, args.measure)
-            flipped = set(zip(names[: 2 * N_FLIPPED : 2], names[1::2], strict=False))
-            found = changes[changes["qvalue"] < RATE]
-            n_true = len(flipped & set(zip(found["first"], found["second"], strict=True)))
-            known = changes.dropna()
-            lines.append(
-                {
-                    "kind": kind,
-                    "found": n_true / N_FLIPPED,
-                    "false": (len(found) - n_true) / max(len(found), 1),
-                    "covered": np.mean((known["lower"] <= 0) & (known["upper"] >= 0)),
-                }
-            )
-    means = pd.DataFrame(lines).groupby("kind", sort=False).mean()
-    print(means.round(3).to_string())
-    return bool((means["found"] >= 0.9).all() and (means["false"] <= RATE).all())
+def rates(kind: str, options: argparse.Namespace, rng: np.random.Generator) -> dict[str, float]:
+    table, names = draw(kind, options.variables, options.rows, rng)
+    changes = changed_couples(table, names, options.measure).dropna()
+    found = changes[changes["qvalue"] < RATE]
+    flipped = set(zip(names[: 2 * N_FLIPPED : 2], names[1::2], strict=False))
+    n_true = len(flipped & set(zip(found["first"], found["second"], strict=True)))
+    return {
+        "found": n_true / N_FLIPPED,
+        "false": (len(found) - n_true) / max(len(found), 1),
+        "covered": np.mean((changes["lower"] <= 0) & (changes["upper"] >= 0)),
+    }
 
 
-def main():
-    parts = {"speed": speed, "errors": errors}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
-    parser.add_argument("--variables", type=int, default=2500)
-    parser.add_argument("--rows", type=int, default=100)
-    parser.add_argument("--samples", type=int, default=3)
-    parser.add_argument("--measure", default="kendall")
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    passed = [parts[name](args) for name in args.parts]
-    return 0 if all(passed) else 1
+def errors(report: Report, options: argparse.Namespace) -> None:
+    rows = []
+    for kind in options.kinds:
+        rng = np.random.default_rng([options.seed, KINDS.index(kind)])
+        means = pd.DataFrame([rates(kind, options, rng) for _ in range(options.samples)]).mean()
+        verdicts = {"power": at_least(means["found"], 0.9), "rate": at_most(means["false"], RATE)}
+        rows.append({"kind": kind} | means.to_dict() | verdicts)
+    report.table("Flipped couples found, and the share of discoveries that are false", rows)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    warnings.simplefilter("ignore")
+    parts = {"speed": speed, "errors": errors}
+    parser = parser_with_parts(__doc__, parts)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--variables", type=int, default=2500)
+    parser.add_argument("--rows", type=int, default=100)
+    parser.add_argument("--samples", type=int, default=4)
+    parser.add_argument("--measure", default="kendall")
+    parser.add_argument("--seed", type=int, default=0)
+    run_parts("couples", parts, parser.parse_args())

@@ -1,4 +1,4 @@
-"""The sentences in docs/studies.md quote what the page's code gives."""
+"""The sentences in docs/studies.md and docs/matrices.md quote what the pages' code gives."""
 
 import re
 import shutil
@@ -8,8 +8,6 @@ import pytest
 from scipy.stats import kendalltau
 
 from tests.test_docs import ROOT, blocks
-
-PAGE = ROOT / "docs" / "studies.md"
 
 
 def quoted(sentence):
@@ -22,16 +20,42 @@ def mean(result):
     return result.average().loc[0, ["tau", "lower", "upper"]].tolist()
 
 
+def run(page):
+    """The names that the page's Python leaves, and its quoted sentences."""
+    page, names = ROOT / "docs" / page, {}
+    for language, code in blocks(page):
+        if language == "python":
+            # test_docs.py draws the plots.
+            exec(re.sub(r".*\.plot\(.*", "", code), names)
+    return names, re.findall(r"(?:^> .*\n)+", page.read_text(encoding="utf-8"), re.M)
+
+
+def test_the_figures_of_the_matrices_are_those_of_the_code(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, (markers, tumours) = run("matrices.md")
+    crude, adjusted = (
+        names[own].couples().set_index(["first", "second"])[["rho", "lower", "upper"]]
+        for own in ("crude", "adjusted")
+    )
+    ldl, hdl = ("ldl", "progression"), ("hdl", "progression")
+    assert [*crude.loc[ldl], *adjusted.loc[ldl], *adjusted.loc[hdl]] == quoted(markers)
+    printed = str(names["adjusted"].summary()).split("\n\n")[1].rpartition("\n")[0]
+    assert printed in (ROOT / "docs" / "matrices.md").read_text(encoding="utf-8")
+
+    changes = names["changes"]
+    clearest = changes.loc[changes["pvalue"].idxmin()]
+    taus = names["matrix"]["radius error", "worst area"].average("tumour")["tau"]
+    assert clearest["first":"second"].tolist() == ["radius error", "worst area"]
+    assert [*taus, *clearest["difference":"upper"]] == quoted(tumours)
+    assert f"{(changes['qvalue'] < 0.05).sum()} of {len(changes)}" in tumours
+
+
 def test_the_figures_are_those_of_the_code(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
-    names = {}
-    for _, code in blocks(PAGE):
-        # test_docs.py draws the plots.
-        exec(re.sub(r".*\.plot\(.*", "", code), names)
+    names, quotes = run("studies.md")
     days, patients, countries = names["highs"], names["patients"], names["countries"]
     cities, hdl, wealth = names["cities"], names["hdl"], names["wealth"]
-    quotes = re.findall(r"(?:^> .*\n)+", PAGE.read_text(encoding="utf-8"), re.M)
     daily, table, grouped, line, censored = quotes
 
     overall = kendalltau(days["Seattle"], days["New York"]).statistic
@@ -45,8 +69,7 @@ def test_the_figures_are_those_of_the_code(tmp_path, monkeypatch):
 
     ends = names["trend"].coefficients()[["estimate", "lower", "upper"]]
     assert ends.to_numpy().ravel().tolist() == quoted(line)
-    d = names["survival"].average().iloc[0, :3].tolist()
-    assert [*d, (1 - d[0]) / 2] == quoted(censored)
+    assert names["survival"].average().iloc[0, :3].tolist() == quoted(censored)
     assert names["within"].average()["tau"][0] == pytest.approx(-0.3, abs=0.05)
     assert names["between"].iloc[0, 1] == pytest.approx(0.5, abs=0.06)
 

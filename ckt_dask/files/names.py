@@ -65,8 +65,9 @@ def same_name(first: str, second: str) -> bool:
 
 
 def count_matches(header: Sequence[str], wanted: Sequence[str]) -> int:
+    positions = _positions_by(_key, tuple(wanted))
     keys = set(map(_key, header)) if wanted else set()
-    named = sum(_key(name) in keys for name in wanted)
+    named = sum(len(positions.get(key, ())) for key in keys)
     return named and named + sum(_unnamed_position(name, header) is not None for name in wanted)
 
 
