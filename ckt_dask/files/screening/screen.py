@@ -33,9 +33,12 @@ from ckt_dask.rows.ordinals import common_order
 NonAnswers = dict[str, dict[str, int]]
 # Numbers under such a name are likely enough to spell dates to be worth a pass.
 _PLAINLY_DATE = re.compile("date|datum|fecha|yyyy|ymd", re.IGNORECASE)
-# The share of the variables whose largest value, in one row, may look like a code by chance.
-# Counts with a heavy tail do that in about one column of 5,000. With more, real codes go unseen.
-_LONE_BY_CHANCE = 0.01
+# The share of the variables whose few largest values may look like codes by chance. Counts with a
+# heavy tail do that in about one column of 5,000. With more, real codes would go unseen.
+_BY_CHANCE = 0.005
+# Such a tail has at most the root of the rows for each so many variables, and at most so many
+# roots. Longer ones are rarer by chance, and would move tau by more than its error.
+_VARIABLES_PER_ROOT, _MOST_ROOTS = 400, 2
 
 
 @dataclass(frozen=True)
@@ -176,15 +179,16 @@ class Screen:
         refusals.refuse_codes(self._beyond_chance(codes, whole), labels, self.later)
 
     def _beyond_chance(self, codes: dict[str, list[str]], whole: Inventory) -> dict[str, list[str]]:
-        """Among many columns of counts, a few have a largest value that looks like a code."""
-        lone = {
-            name
-            for name in self.uses.variables
-            if name in whole.profiles and _is_lone_maximum(codes.get(name), whole.profiles[name])
+        """Among hundreds of columns of counts, the tail of one or two looks like codes."""
+        variables = self.uses.variables
+        n_roots = min(len(variables) / _VARIABLES_PER_ROOT, _MOST_ROOTS)
+        flagged = (name for name in variables if codes.get(name) and name in whole.profiles)
+        tails = {
+            name for name in flagged if _are_a_tail(codes[name], whole.profiles[name], n_roots)
         }
-        if len(lone) > len(self.uses.variables) * _LONE_BY_CHANCE:
+        if len(tails) > len(variables) * _BY_CHANCE:
             return codes
-        return {name: own for name, own in codes.items() if name not in lone}
+        return {name: own for name, own in codes.items() if name not in tails}
 
     def _blanks(self, whole: Inventory) -> dict[str, list[object]]:
         """The variables' non-answers. Among a covariate's labels, one is a level like any other."""
@@ -233,10 +237,11 @@ class Screen:
         return [name for name in dict.fromkeys(names) if name not in self.as_is]
 
 
-def _is_lone_maximum(codes: list[str] | None, profile: Profile) -> bool:
-    if not codes or len(codes) > 1:
-        return False
-    return float(codes[0]) == profile.distinct[-1] and profile.counts[-1] == 1
+def _are_a_tail(codes: list[str], profile: Profile, n_roots: float) -> bool:
+    """Whether they are the largest values, in at most so many times the root of the rows."""
+    largest = slice(-len(codes), None)
+    is_few = profile.counts[largest].sum() <= n_roots * profile.size**0.5
+    return is_few and profile.distinct[largest].tolist() == [float(code) for code in codes]
 
 
 def _may_hold_non_answers(column: pd.Series) -> bool:
