@@ -58,9 +58,18 @@ def fits_couples_alone(rows: PreparedRows) -> bool:
 def takes_means_first(rows: PreparedRows) -> bool:
     """Whether a matrix gives its couples their means at once, and curves only when asked to."""
     n_variables = len(rows.reading.variables)
-    if n_variables * (n_variables - 1) // 2 <= FEW_COUPLES or rows.covariates.numeric:
+    if n_variables * (n_variables - 1) // 2 <= FEW_COUPLES:
+        return False
+    if len(rows.covariates.numeric) > len(two_valued(rows)):
         return False
     return is_small(rows) or rows.covariates.is_empty
+
+
+def two_valued(rows: PreparedRows) -> list[str]:
+    """The numeric covariates that are as good as labels, such as an arm of 0 and 1."""
+    both = zip(rows.covariates.numeric, rows.support.values, strict=False)
+    plain = ((own, values) for own, values in both if own.kind == "number" and not own.period)
+    return [own.name for own, values in plain if len(values) == 2]
 
 
 def takes_any_partners(rows: PreparedRows, mode: Mode, rule: str, removes_margins: bool) -> bool:

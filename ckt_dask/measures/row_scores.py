@@ -73,6 +73,7 @@ def score_rows(
     counted_share = np.sum(counted * shares, axis=1)
     # Where a variable is constant, tau-b's ratio of the ties would leave a trace of weight.
     counted_share *= (shares[:, UNTIED] > 0) | (rule not in ("b", "spearman"))
+    counted *= (counted_share > 0)[:, None]
     value = np.divide(
         shares[:, SIGNED], counted_share, out=np.zeros(len(shares)), where=counted_share > 1e-12
     )

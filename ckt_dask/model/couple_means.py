@@ -7,7 +7,7 @@ this way has tails no heavier than the normal law's (Efron 1969). Rows can also 
 the variance is never less than their weights and ties imply.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -15,9 +15,8 @@ import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.model.inversion import Error, held_values, on_the_way, two_sided
 
-# The steps of the false position that find an interval's end, to about 1e-5.
-_ROOT_STEPS = 6
 _INVERSE_DEGREES = np.linspace(1e-9, 1, 200)
 
 
@@ -59,22 +58,19 @@ class CoupleMeans:
         for own, theirs in zip(vars(self).values(), vars(some).values(), strict=True):
             own[couples] = theirs
 
-    def variances(self, tau: Array, on_the_way: bool) -> tuple[Array, Array]:
+    def variances(self, tau: Array, is_bounded: bool) -> tuple[Array, Array]:
         """If the true mean were this `tau`: the variance, and the rows' squares around it.
 
         The squares also count each row's distance from that tau, which bounds a statistic by the
         root of the rows. Neither has the common part.
 
-        A mean strays further towards 0 than away from it, since its variance grows `on_the_way`.
-        Where its own squares do not bound a statistic, that is allowed for.
+        Unless the statistic `is_bounded` in that way, the variance is taken `on_the_way`.
         """
         distance = (self.tau - tau).astype(np.float32)
         squares = self.observed + distance * (2 * self.cross + distance * self.spread)
         per_row = 1 / np.maximum(self.rows, 1, dtype=np.float32)
-        size = np.abs(tau, dtype=np.float32)
-        if on_the_way:
-            size = np.minimum(size, np.abs(self.tau - distance / 2), dtype=np.float32)
-        left = np.maximum(1 - size**2, 0)
+        size = tau if is_bounded else on_the_way(tau, self.tau)
+        left = np.maximum(1 - np.square(size, dtype=np.float32), 0)
         implied = (self.shared * left + self.single) * left
         variance = np.maximum(implied, squares - distance**2 * per_row)
         # Next to 1, a mean is as unsure as one that a single row moves.
@@ -86,7 +82,7 @@ class CoupleMeans:
 
     def pvalue(self) -> Array:
         """Of a mean of 0."""
-        return _pvalue(self.tau / self._error(-self.tau), self.degrees_of_freedom)
+        return two_sided(self.tau / self._error(-self.tau), self.degrees_of_freedom)
 
     def less(self, other: "CoupleMeans", level: float) -> tuple[Array, Array, Array]:
         """As `interval`, for the difference."""
@@ -96,15 +92,15 @@ class CoupleMeans:
     def pvalue_against(self, other: "CoupleMeans") -> Array:
         """Of no difference."""
         difference, error, degrees_of_freedom = self._against(other)
-        return _pvalue(difference / error(-difference), degrees_of_freedom)
+        return two_sided(difference / error(-difference), degrees_of_freedom)
 
-    def _against(self, other: "CoupleMeans") -> tuple[Array, Callable[[Array], Array], Array]:
+    def _against(self, other: "CoupleMeans") -> tuple[Array, Error, Array]:
         """The difference, its standard error as `_inverted` takes it, and the degrees of freedom.
 
         To test another difference, each mean is moved in proportion to its variance.
         """
         middle = (self.tau + other.tau) / 2
-        own_variance, other_variance = (own.variances(middle, False)[0] for own in (self, other))
+        own_variance, other_variance = (own.variances(middle, True)[0] for own in (self, other))
         share = own_variance / (own_variance + other_variance)
 
         def error(shift: Array) -> Array:
@@ -116,7 +112,7 @@ class CoupleMeans:
         return self.tau - other.tau, error, degrees_of_freedom
 
     def _error(self, shift: Array) -> Array:
-        variance = np.maximum(*self.variances(self.tau + shift, on_the_way=False))
+        variance = np.maximum(*self.variances(self.tau + shift, is_bounded=True))
         # A survey's subgroups may be opposed, which leaves each less than its own variance.
         return np.sqrt(np.maximum(variance + self.common, variance / 4))
 
@@ -158,7 +154,7 @@ def _variances(subgroups: Sequence[CoupleMeans], taus: Sequence[Array]) -> tuple
     The second is that of a permutation test. It pools the rows' squares, relative to what their
     weights and ties imply, so that a small subgroup's statistic is not bounded by its own rows.
     """
-    each = [own.variances(tau, on_the_way=True) for own, tau in zip(subgroups, taus, strict=True)]
+    each = [own.variances(tau, is_bounded=False) for own, tau in zip(subgroups, taus, strict=True)]
     variances, squares = (np.array(own) for own in zip(*each, strict=True))
     implied = np.array([own.shared + own.single for own in subgroups])
     known = np.isfinite(squares)
@@ -169,38 +165,14 @@ def _variances(subgroups: Sequence[CoupleMeans], taus: Sequence[Array]) -> tuple
 
 def _inverted(
     estimate: Array,
-    error: Callable[[Array], Array],
+    error: Error,
     most: float,
     level: float,
     degrees_of_freedom: Array,
 ) -> tuple[Array, Array, Array]:
-    """The values within ±`most` that are not rejected, and the p-value of 0.
-
-    `error` gives the standard error, if the truth were the estimate plus a shift.
-    """
+    """As `held_values`, and the p-value of 0."""
     # Student's quantiles are slow, and smooth in the inverse of their degrees of freedom.
     quantiles = -special.stdtrit(1 / _INVERSE_DEGREES, (1 - level) / 2)
     critical = np.exp(np.interp(1 / degrees_of_freedom, _INVERSE_DEGREES, np.log(quantiles)))
-    at_estimate = critical * error(np.zeros(len(estimate)))
-    ends = []
-    for side in (-1, 1):
-        # The distances that are known to be held and rejected, and how far each is from a root.
-        inner, inner_excess = np.zeros(len(estimate)), at_estimate
-        outer = most - side * estimate
-        outer_excess = critical * error(side * outer) - outer
-        is_open = outer_excess >= 0
-        outer_excess = np.where(is_open, -1, outer_excess)
-        for _ in range(_ROOT_STEPS):
-            tried = inner + (outer - inner) * inner_excess / (inner_excess - outer_excess)
-            excess = critical * error(side * tried) - tried
-            held = excess >= 0
-            inner, inner_excess = np.where(held, (tried, excess), (inner, inner_excess))
-            outer, outer_excess = np.where(held, (outer, outer_excess), (tried, excess))
-        ends.append(np.where(is_open, side * most, estimate + side * tried))
-    return ends[0], ends[1], _pvalue(estimate / error(-estimate), degrees_of_freedom)
-
-
-def _pvalue(statistic: Array, degrees_of_freedom: Array) -> Array:
-    if np.isinf(degrees_of_freedom).all():
-        return 2 * special.ndtr(-np.abs(statistic))
-    return 2 * special.stdtr(degrees_of_freedom, -np.abs(statistic))
+    lower, upper = held_values(estimate, error, critical, most)
+    return lower, upper, two_sided(estimate / error(-estimate), degrees_of_freedom)

@@ -112,6 +112,9 @@ class Parts:
         for own in by_covariate[1:]:
             # What the whole has beyond its parts' own variances is their covariance.
             excess = variance[:, 0] - variance[:, own].sum(axis=1)
+            if not is_survey and all(kind.waves is None for kind in kinds):
+                most = _most_covariance(sums.by_unit[0][1][..., own], variance[:, own])
+                excess = np.minimum(excess, most)
             products = weight[:, 0] ** 2 - np.sum(weight[:, own] ** 2, axis=1)
             products = np.maximum(products, 1e-3 * weight[:, 0] ** 2 + TINY)
             shared[:, own] = (excess / products)[:, None]
@@ -151,6 +154,21 @@ class Parts:
         excess = (effects.ratio[:, :1] - ratio) * of_rows[:, :1]
         shared = excess / np.maximum(weight[:, :1] ** 2, TINY)
         return DesignEffects(ratio, shared, effects.degrees_of_freedom[:, :1])
+
+
+def _most_covariance(weights: Array, variance: Array) -> Array:
+    """Between parts with this `variance`, from the groups' `weights` by (curve, unit, part).
+
+    Parts covary only as far as the same groups lie in them. Anything more is chance, and would be
+    taken off the variance of their difference.
+    """
+
+    def between(values: Array) -> Array:
+        return values.sum(axis=-1) ** 2 - np.sum(values**2, axis=-1)
+
+    overlap = between(np.abs(weights)).sum(axis=1)
+    overlap /= np.maximum(between(np.linalg.norm(weights, axis=1)), TINY)
+    return overlap.clip(0, 1) * between(np.sqrt(variance))
 
 
 def _variances(kind: Units, by_unit: Array, totals: Array, of_rows: Array, reach: int) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,6 +10,7 @@ from scipy import special
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.shapes import Curve
 from ckt_dask.model.dependence import QUARTERS
+from ckt_dask.model.inversion import Numbers, held_values, on_the_way, two_sided
 from ckt_dask.model.tables import LEVELS, Table, Tables, smallest_table
 from ckt_dask.model.variance import PRIOR_ROWS, moderated_scale
 from ckt_dask.pairs.scores import TINY, DesignEffects, Scores
@@ -19,9 +20,6 @@ _UNSEEN_ROWS = -np.log(0.05)
 # The steps in which an interval's end is sought, on each of so many ever finer grids.
 _STEPS = np.linspace(0, 1, 65)
 _N_GRIDS = 4
-
-# A number, or an array of them.
-Numbers = Any
 
 
 class Selection(NamedTuple):
@@ -89,30 +87,47 @@ class OwnMean:
         So it stays within -1 and 1, and has a width even for rows in perfect order.
         """
         critical = _critical(level, self.degrees_of_freedom)
-        unseen = np.minimum(_UNSEEN_ROWS * (critical / 2) ** 2 / self.n_rows / 2, 1)
+        unseen = np.minimum(self._unseen(critical), 1)
         lower = np.minimum(self._end(-1.0, critical), self.tau - unseen * (1 + self.tau))
         upper = np.maximum(self._end(1.0, critical), self.tau + unseen * (1 - self.tau))
         return lower, upper, self.pvalue()
 
     def pvalue(self) -> Numbers:
-        """Of a mean of 0."""
-        error = np.sqrt(self.variance(0.0) + self.common)
-        return _pvalue(self.tau / np.maximum(error, TINY), self.degrees_of_freedom)
+        """Of a mean of 0. It is under a level just where the interval leaves out 0."""
+        size = np.abs(self.tau)
+        statistic = size / np.maximum(np.sqrt(self.variance(0.0) + self.common), TINY)
+        beyond_unseen = np.sqrt(size / (1 + size) / np.maximum(self._unseen(1.0), TINY))
+        return two_sided(np.minimum(statistic, beyond_unseen), self.degrees_of_freedom)
 
     def less(self, other: "OwnMean", level: float) -> tuple[Numbers, Numbers, Numbers]:
-        """The same for a difference, with Welch's degrees of freedom."""
-        both = self, other
-        # Next to 1, a mean is as unsure as one that a single row moves.
-        variances = np.array([np.maximum(own.variance(own.tau), own.n_rows**-2.0) for own in both])
-        degrees = np.array([own.degrees_of_freedom for own in both])
-        variance = variances.sum(axis=0)
-        degrees_of_freedom = variance**2 / np.sum(variances**2 / degrees, axis=0).clip(TINY)
+        """The same for a difference, with Welch's degrees of freedom.
+
+        To test another difference, each mean is moved in proportion to its variance.
+        """
+        middle = (self.tau + other.tau) / 2
+        variances = np.array([own._variance_at(middle) for own in (self, other)])
+        shares = variances / variances.sum(axis=0)
+        degrees = np.array([self.degrees_of_freedom, other.degrees_of_freedom])
+        degrees_of_freedom = 1 / np.sum(shares**2 / degrees, axis=0).clip(TINY)
         degrees_of_freedom = np.minimum(degrees_of_freedom, self.most_degrees)
+
+        def error(shift: Numbers) -> Numbers:
+            variance = self._variance_at(self.tau + shares[0] * shift)
+            variance = variance + other._variance_at(other.tau - shares[1] * shift)
+            return np.sqrt(variance + self.opposed + other.opposed)
+
         difference = self.tau - other.tau
-        error = np.sqrt(variance + self.opposed + other.opposed)
-        half = _critical(level, degrees_of_freedom) * error
-        lower, upper = np.clip([difference - half, difference + half], -2, 2)
-        return lower, upper, _pvalue(difference / error, degrees_of_freedom)
+        lower, upper = held_values(difference, error, _critical(level, degrees_of_freedom), 2)
+        return lower, upper, two_sided(difference / error(-difference), degrees_of_freedom)
+
+    def _variance_at(self, tau: Numbers) -> Numbers:
+        """For a difference. Next to 1, a mean is as unsure as one that a single row moves."""
+        size = np.minimum(on_the_way(tau, self.tau), 1)
+        return np.maximum(self.variance(size), self.n_rows**-2.0)
+
+    def _unseen(self, critical: Numbers) -> Numbers:
+        """The share of the way to either bound that a kind of row these lack could move it."""
+        return _UNSEEN_ROWS * (critical / 2) ** 2 / self.n_rows / 2
 
     def _end(self, bound: float, critical: Numbers) -> Numbers:
         """The last tau towards the `bound` that is not rejected."""
@@ -128,10 +143,6 @@ class OwnMean:
 
 def _critical(level: float, degrees_of_freedom: Numbers) -> Numbers:
     return -special.stdtrit(np.minimum(degrees_of_freedom, 1e9), (1 - level) / 2)
-
-
-def _pvalue(statistic: Numbers, degrees_of_freedom: Numbers) -> Numbers:
-    return 2 * special.stdtr(np.minimum(degrees_of_freedom, 1e9), -np.abs(statistic))
 
 
 @dataclass(frozen=True)
@@ -162,7 +173,8 @@ class CellSums:
     ) -> "CellSums":
         """Around curves with this `tau` at the points, and at those of the rows' moments."""
         rows = scores.moments
-        total = np.maximum(scores.weight.sum(axis=1, keepdims=True), 1e-100)
+        total = scores.weight.sum(axis=1, keepdims=True)
+        total = np.where(total > 1e-100, total, 1)
         of_points = np.array([scores.signed - tau * scores.weight, scores.weight]) / total
         shared = rows.shared / total**2
         single = rows.single / total**2

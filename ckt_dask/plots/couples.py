@@ -28,7 +28,8 @@ def plot_couples(couples: Couples, in_pyplot: bool) -> Figure:
     image = layout.draw(ax, tau, colour_limit(tau), marks)
     figure.colorbar(image, ax=ax, shrink=0.7, label=couples.common.measure.label)
     notes = [
-        "Each couple's mean over the rows." * bool(couples.common.covariates.columns),
+        f"{couples.whose} mean over the rows."
+        * bool(couples.blocks or couples.common.covariates.columns),
         layout.note,
         _marks_note(layout) * (marks is not None),
         _GREY * bool(np.isnan(means).any()),
@@ -82,6 +83,7 @@ def plot_changes(couples: Couples, subgroups: Subgrouped, in_pyplot: bool) -> Fi
         * (len(shown) < len(couples.variables)),
         f"The {len(contrasts)} of {len(n_found):,} comparisons with the most."
         * (len(contrasts) < len(n_found)),
+        f"{couples.whose} value." * bool(couples.blocks),
         "Variables that change alike adjoin." * (not layout.is_numbered),
         _marks_note(layout),
         _GREY * bool(np.isnan(found["difference"]).any()),

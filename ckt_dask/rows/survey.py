@@ -188,7 +188,7 @@ def _check_variation(reading: Reading, facts: _Statistics) -> None:
         if not fine:
             raise InputError(
                 f"The covariate {column.name!r} is constant, so tau cannot depend on it. Leave "
-                "it out, or use scipy.stats.kendalltau for the unconditional tau."
+                "it out, to get the plain tau."
             )
 
 

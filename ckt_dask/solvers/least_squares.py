@@ -154,7 +154,8 @@ class LeastSquares:
         left, directions = np.linalg.eigh(root * penalty @ root.T)
         left = left.clip(0, 1 - 1e-12)
         directions = root.T @ directions
-        effects = shared.effects @ (directions**2 * np.diag(self.gram)[:, None])
+        # A direction that no row informs gets the effect 1.
+        effects = shared.effects @ (directions**2 * np.diag(self.gram)[:, None]) + 1e-300
         effects /= np.diag(self.gram) @ directions**2 + 1e-300
 
         scores = directions.T @ target

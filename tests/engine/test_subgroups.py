@@ -140,3 +140,22 @@ def test_a_contrast_of_labels_alone_is_the_difference_of_their_own_taus():
     taus = [own[["x", "y"]].corr("kendall").iloc[0, 1] for _, own in table.groupby("sex")]
     contrast = estimate(table, ("x", "y"), "sex").contrast({"sex": "f"}, {"sex": "m"})
     assert contrast["difference"][0] == pytest.approx(taus[0] - taus[1], abs=1e-3)
+
+
+@pytest.mark.parametrize("measure", ["kendall", "spearman", "somers"])
+def test_a_label_in_which_a_variable_is_constant_adds_nothing_to_the_mean(measure):
+    rng = np.random.default_rng(0)
+    sex = np.repeat(["f", "m"], 1500)
+    outcome = 1 * (sex == "f") * (rng.random(3000) < 0.2)
+    table = pd.DataFrame({"a": outcome, "b": rng.normal(size=3000), "sex": sex})
+    mean = estimate(table, ("a", "b"), "sex", measure=measure).average().iloc[0, 0]
+    alone = estimate(table[:1500], ("a", "b"), measure=measure).average().iloc[0, 0]
+    assert mean == pytest.approx(alone, abs=0.002)
+
+
+def test_a_pvalue_agrees_with_its_interval_where_a_few_rows_carry_it():
+    for seed in range(20):
+        marker = np.random.default_rng(seed).normal(size=120)
+        event = 1 * (marker > np.sort(marker)[-4 - seed % 4])
+        mean = estimate(pd.DataFrame({"a": event, "b": marker}), ("a", "b")).average().iloc[0]
+        assert (mean["pvalue"] < 0.05) == (mean["lower"] > 0)

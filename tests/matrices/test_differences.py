@@ -119,3 +119,41 @@ def test_subgroups_that_cannot_be_compared_are_refused(width):
         matrix.differences("age")
     with pytest.raises(InputError, match="1 subgroup"):
         matrix.differences(None)
+
+
+def test_an_arm_of_0_and_1_is_compared_as_labels_are(tmp_path):
+    table, names = panel(MANY)
+    as_text = estimate_matrix(table, names, "arm").differences("arm")
+    matrix = estimate_matrix(table.assign(arm=1 * (table["arm"] == "b")), names, "arm")
+    matrix.save(tmp_path / "matrix.ckt")
+    for own in matrix, load(tmp_path / "matrix.ckt"):
+        changes = own.differences("arm")
+        np.testing.assert_allclose(changes[ANSWERS], as_text[ANSWERS], atol=1e-6)
+        assert (changes["subgroup"][0], changes["versus"][0]) == (0, 1)
+        assert own.tau({"arm": 1}).loc["v0", "v1"] < -0.6
+
+
+def test_rows_with_no_arm_are_put_into_none():
+    table, names = panel(60, 200)
+    table.loc[::3, "arm"] = None
+    names = names[::-1]
+    changes = estimate_matrix(table, names, "arm").differences("arm")
+    first, second = (upper(own[names].corr("kendall")) for _, own in table.groupby("arm"))
+    np.testing.assert_allclose(changes["difference"], first - second, atol=1e-12)
+
+
+def test_arms_that_share_no_group_keep_their_whole_variances():
+    rng = np.random.default_rng(0)
+    donor = np.arange(240) // 20
+    y = rng.normal(size=(12, 80))[donor] + rng.normal(size=(240, 80))
+    table = pd.DataFrame(y).assign(arm=donor % 2 == 0)
+    changes = estimate_matrix(table, range(80), "arm", groups=donor).differences("arm")
+    assert (changes["pvalue"] < 0.05).mean() < 0.07
+    assert changes["qvalue"].min() > 0.05
+
+
+def test_a_matrix_does_not_follow_later_changes_to_its_table():
+    y = np.random.default_rng(0).normal(size=(50, MANY))
+    matrix = estimate_matrix(pd.DataFrame(y, copy=False), range(MANY))
+    y[:, 0] *= -1
+    assert matrix[0, 1].average()["tau"][0] == pytest.approx(matrix.couples()["tau"][0])

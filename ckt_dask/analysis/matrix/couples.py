@@ -82,6 +82,11 @@ class Couples:
     shared: Array | slice
     blocks: tuple[str, ...] = ()
 
+    @property
+    def whose(self) -> str:
+        """The start of a note that says what a couple's value is."""
+        return "Each couple shows its two blocks' shared" if self.blocks else "Each couple's"
+
     def table(self, level: float) -> pd.DataFrame:
         check_level(level)
         means, rows = self.whole()

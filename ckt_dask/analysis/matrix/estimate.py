@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from operator import methodcaller
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from ckt_dask.copulas.names import FAMILIES, SKEWED
 from ckt_dask.copulas.panels import twin_notes
 from ckt_dask.engine.matrix import missing_couples, runner_for
 from ckt_dask.engine.order import with_order
-from ckt_dask.engine.sizes import MOST_WITH_CURVES, takes_means_first
+from ckt_dask.engine.sizes import MOST_WITH_CURVES, takes_means_first, two_valued
 from ckt_dask.engine.table.fit import fit_table
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, method_for, vetted_for
@@ -28,6 +29,7 @@ from ckt_dask.estimators.matrices import beyond_means, check_symmetric, fit_vari
 from ckt_dask.execution.runner import Runner, require
 from ckt_dask.extras import COPULA
 from ckt_dask.files.frames import column_name
+from ckt_dask.files.lazy import changed
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
 from ckt_dask.risk.deferred import DeferredForecaster
@@ -173,6 +175,9 @@ def matrix_of(
         _check_width(names, needs_curves)
         if needs_curves or not (takes_means_first(read) or len(names) > MOST_WITH_CURVES):
             return _with_curves(read, model, dataset, live, blocks, memory, messages)
+        if labels := dict.fromkeys(two_valued(read), "category"):
+            labelled = replace(live, frame=changed(live.frame, methodcaller("astype", labels)))
+            read = _read_for_matrix(runner, model, labelled, None, messages)[0]
         means, rows = fit_table(read, method_for(model), names)
         messages += missing_couples(np.isnan(means.whole.tau), names, live.between)
     source = Source.of(dataset, rows, _curves_on_demand)

@@ -139,14 +139,15 @@ def _with_couples(couples: Couples, lines: dict[str, str]) -> Summary:
     word = couples.common.measure.word
     mean = f"mean {word}" if couples.common.covariates.columns else word
     found = qvalue[couples.shared] < FOUND
-    lines = lines | {"Related couples": f"{found.sum():,} have a {mean} other than 0, {_RATE}"}
+    related = f"{'share with their blocks' if couples.blocks else 'have'} a {mean} other than 0"
+    lines = lines | {"Related couples": f"{found.sum():,} {related}, {_RATE}"}
     if found.any() and len(couples.variables) > _MOST_PRINTED:
         lines["Strongest"] = _strongest(couples.variables, tau[couples.shared] * found)
     summary = Summary.of(matrix_title(couples.variables, couples.common), lines)
     if len(couples.variables) > _MOST_PRINTED:
         return summary
     table = _triangle(couples.variables, couples.square(tau), couples.square(qvalue))
-    return TabledSummary.under(summary, table, f"Each couple's {mean}. {stars_note()}")
+    return TabledSummary.under(summary, table, f"{couples.whose} {mean}. {stars_note()}")
 
 
 def _strongest(names: tuple[str, ...], tau: Array) -> str:

@@ -12,6 +12,7 @@ from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner
 from ckt_dask.model.couple_means import CoupleMeans
 from ckt_dask.model.couple_table import FittedTable, subgroups_of
+from ckt_dask.rows.columns import label_key
 from ckt_dask.rows.tables import Points
 
 
@@ -25,7 +26,8 @@ def couples_of_table(table: FittedTable, rows: TableRows | None) -> Couples:
         if rows is None:
             raise InputError(
                 "A saved matrix of so many couples holds no rows, and has its means only by each "
-                "category, or by all of them. Refit it to get other subgroups."
+                "category, or by all of them. Refit it to get other subgroups, with a number that "
+                "names them in categorical."
             )
         return _from_rows(table, rows, labels)
 
@@ -58,12 +60,14 @@ def means_at(table: FittedTable, places: pd.DataFrame) -> list[CoupleMeans] | No
         return None
     if not names:
         return [table.whole] * len(places)
-    covariates = table.common.covariates.subset(names)[0]
-    levels = [covariates.encode(frame).level.tolist() for frame in (kept.labels, places)]
-    by_level = dict(zip(levels[0], kept.means, strict=True))
-    found = [by_level[level] for level in levels[1] if level in by_level]
+    by_labels = dict(zip(_keys(kept.labels), kept.means, strict=True))
+    found = [by_labels[key] for key in _keys(places) if key in by_labels]
     are_known = len(found) == len(places) and all(np.isfinite(own.tau).any() for own in found)
     return found if are_known else None
+
+
+def _keys(labels: pd.DataFrame) -> list[tuple[str, ...]]:
+    return [tuple(map(label_key, own)) for own in labels.to_numpy(object)]
 
 
 def _from_rows(table: FittedTable, source: TableRows, labels: pd.DataFrame) -> Subgrouped:

@@ -1,6 +1,7 @@
 """A matrix of many couples, which has their means at once and fits curves only when asked to."""
 
 from collections.abc import Callable, Hashable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -56,8 +57,9 @@ class Source:
         rows: TableRows,
         fit_curves: Callable[[Estimator, Dataset, bool], Matrix],
     ) -> "Source":
-        """A lazy table is brought here, so that the matrix outlives its files and its cluster."""
-        frame, *per_row = dask.compute(dataset.frame, *dataset.per_row, traverse=False)
+        """With a copy of the table, so that the matrix outlives its files and its cluster."""
+        computed = dask.compute(dataset.frame, *dataset.per_row, traverse=False)
+        frame, *per_row = map(deepcopy, computed)
         return cls(replace(dataset, frame=frame, per_row=RowRoles(*per_row)), rows, fit_curves)
 
     def of_couple(self, names: list[str]) -> Dataset:

@@ -6,6 +6,7 @@ Where a covariate does move a variable or their dependence, its gaps drop their 
 """
 
 from dataclasses import dataclass, replace
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -94,10 +95,13 @@ def _idle_covariates(sample: Rows, reading: Reading) -> dict[str, _Doubt]:
     """Those with gaps that hardly matter."""
     covariates = reading.known_covariates(sample)
     is_label = [own.kind == "category" for own in reading.covariate_columns]
+    # A couple that is not looked at may follow a given covariate, and filled gaps would dilute it.
+    sees_all = comb(len(reading.variables), 2) <= _MOST_COUPLES
+    n_unjudged = 0 if sees_all else len(reading.covariates.columns)
     doubts = {}
     for column, own in enumerate(reading.covariate_columns):
         known = ~np.isnan(covariates[:, column])
-        if known.all() or known.sum() < _FEWEST_ROWS:
+        if column < n_unjudged or known.all() or known.sum() < _FEWEST_ROWS:
             continue
         if is_label[column] and len(np.unique(covariates[known, column])) > MOST_LABELS:
             continue

@@ -24,7 +24,7 @@ def is_series(y: Array) -> bool:
 
     A sort does that to its own key alone, or to variables that all rise with it without exception.
     """
-    changes = [np.diff(values[~np.isnan(values)]) for values in y.T]
+    changes = [np.diff(values[np.isfinite(values)]) for values in y.T]
     walks = [own for own in changes if _accumulate(own)]
     return len(walks) >= 2 and any(own.min() < 0 < own.max() for own in walks)
 
