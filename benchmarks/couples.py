@@ -85,7 +85,8 @@ def speed(report: Report, options: argparse.Namespace) -> None:
     gigabytes = memory.value / 1e9
     row = {"couples": n_couples, "seconds": seconds, "times a loop": ratio, "GB": gigabytes}
     verdicts = {"speed": at_least(ratio, 100), "memory": at_most(gigabytes, 2.5)}
-    report.table("The fit and its differences", [row | verdicts])
+    remark = "The targets are for 2,500 variables on 100 rows."
+    report.table("The fit and its differences", [row | verdicts], remark)
 
 
 def rates(kind: str, options: argparse.Namespace, rng: np.random.Generator) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""A search, and input from a URL, on a cluster."""
+"""A search, a table of many couples, and input from a URL, on a cluster."""
 
 from unittest import mock
 
@@ -8,13 +8,14 @@ import pandas as pd
 import pytest
 from distributed import Client, get_task_stream, get_worker
 
-from ckt_dask import SplineCKT, estimate
+from ckt_dask import SplineCKT, estimate, estimate_matrix
 from ckt_dask.execution import allocator
 from ckt_dask.files import limits
 from ckt_dask.files.reader import read_table
 from ckt_dask.files.remote import transfers
 from ckt_dask.files.remote.address import locate
 from tests.analysis.samples import X, simulated
+from tests.matrices.tables import MANY, panel
 from tests.server import BEARER
 
 ROWS = simulated(n=600)
@@ -67,3 +68,16 @@ def test_workers_in_the_users_process_leave_its_allocator_alone(cluster, monkeyp
     monkeypatch.setattr(allocator, "_mallopt", lambda: (mallopt, 65536))
     estimate(ROWS, X, "z")
     mallopt.assert_not_called()
+
+
+def test_the_workers_share_the_couples_of_a_wide_matrix_and_change_nothing(cluster):
+    table, names = panel(MANY, gaps=0.05)
+
+    def changes():
+        return estimate_matrix(table, names, "arm", adjust_for="age").differences("arm")
+
+    with get_task_stream(cluster) as stream:
+        on_workers = changes()
+    with dask.config.set(scheduler="threads"):
+        pd.testing.assert_frame_equal(on_workers, changes())
+    assert len({own["worker"] for own in stream.data if "score_tile" in str(own["key"])}) == 2
