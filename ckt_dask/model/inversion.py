@@ -46,6 +46,11 @@ def on_the_way(tau: Numbers, estimate: Numbers) -> Numbers:
     return np.minimum(np.abs(tau), np.abs(tau + estimate) / 2)
 
 
+def student_critical(level: float, degrees_of_freedom: Numbers) -> Numbers:
+    """How many standard errors a two-sided interval at this `level` reaches to each side."""
+    return -special.stdtrit(np.minimum(degrees_of_freedom, 1e9), (1 - level) / 2)
+
+
 def two_sided(statistic: Numbers, degrees_of_freedom: Numbers) -> Numbers:
     """The p-value under Student's law."""
     if np.isinf(degrees_of_freedom).all():

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.bands import LinearSpread, SteppedSpread
 from ckt_dask.model.curves.shapes import LinearCurve
 from ckt_dask.model.curves.spline_basis import LevelBasis, SplineBasis, through_columns
 from ckt_dask.model.fitted import Fitted
+from ckt_dask.model.inversion import student_critical
 from ckt_dask.model.jumps.steps import SteppedBasis
 from ckt_dask.model.subgroups import CellSums
 from ckt_dask.rows.cells import Cells
@@ -263,7 +263,7 @@ class FittedMatrix:
 
     def _evaluate_together(self, points: Points, level: float) -> Array:
         curves, tau = self.curves, self.curves.tau(points)
-        critical = -special.stdtrit(np.minimum(curves.degrees_of_freedom, 1e9), (1 - level) / 2)
+        critical = student_critical(level, curves.degrees_of_freedom)
         lower, upper = curves.bounds(points, np.arange(len(curves)), critical)
         paired = curves.paired(points.level)
         ends = np.where(paired, lower, -1), np.where(paired, upper, 1)

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.curves.shapes import Curve
 from ckt_dask.model.dependence import QUARTERS
-from ckt_dask.model.inversion import Numbers, held_values, on_the_way, two_sided
+from ckt_dask.model.inversion import Numbers, held_values, on_the_way, student_critical, two_sided
 from ckt_dask.model.tables import LEVELS, Table, Tables, smallest_table
 from ckt_dask.model.variance import PRIOR_ROWS, moderated_scale
 from ckt_dask.pairs.scores import TINY, DesignEffects, Scores
@@ -86,7 +85,7 @@ class OwnMean:
         It holds each tau that lies within so many of that tau's own standard errors (Wilson 1927).
         So it stays within -1 and 1, and has a width even for rows in perfect order.
         """
-        critical = _critical(level, self.degrees_of_freedom)
+        critical = student_critical(level, self.degrees_of_freedom)
         unseen = np.minimum(self._unseen(critical), 1)
         lower = np.minimum(self._end(-1.0, critical), self.tau - unseen * (1 + self.tau))
         upper = np.maximum(self._end(1.0, critical), self.tau + unseen * (1 - self.tau))
@@ -117,7 +116,8 @@ class OwnMean:
             return np.sqrt(variance + self.opposed + other.opposed)
 
         difference = self.tau - other.tau
-        lower, upper = held_values(difference, error, _critical(level, degrees_of_freedom), 2)
+        critical = student_critical(level, degrees_of_freedom)
+        lower, upper = held_values(difference, error, critical, 2)
         return lower, upper, two_sided(difference / error(-difference), degrees_of_freedom)
 
     def _variance_at(self, tau: Numbers) -> Numbers:
@@ -139,10 +139,6 @@ class OwnMean:
             inner = np.take_along_axis(tried, first_rejected[None] - 1, axis=0)[0]
             outer = np.take_along_axis(tried, first_rejected[None], axis=0)[0]
         return outer
-
-
-def _critical(level: float, degrees_of_freedom: Numbers) -> Numbers:
-    return -special.stdtrit(np.minimum(degrees_of_freedom, 1e9), (1 - level) / 2)
 
 
 @dataclass(frozen=True)

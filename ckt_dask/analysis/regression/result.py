@@ -23,6 +23,7 @@ from ckt_dask.engine.regression import Coefficients
 from ckt_dask.files.remote.address import PathLike, StorageOptions, locate
 from ckt_dask.files.writing.output import atomic_write
 from ckt_dask.measures.definitions import Measure, measure_of
+from ckt_dask.model.inversion import student_critical
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.saving.parts import SavedParts, write_parts
 
@@ -79,7 +80,7 @@ class Regression:
         change, error = unit * self.fit.coef, unit * self.fit.error
         estimate = change + self._measure.null * np.equal(self.terms, INTERCEPT)
         freedom = np.minimum(self.fit.degrees_of_freedom, 1e9)
-        half = -special.stdtrit(freedom, (1 - level) / 2) * error
+        half = student_critical(level, freedom) * error
         pvalue = 2 * special.stdtr(freedom, -np.abs(change) / np.maximum(error, 1e-300))
         columns = {"estimate": estimate, "se": error, "lower": estimate - half}
         columns |= {"upper": estimate + half, "pvalue": pvalue}
