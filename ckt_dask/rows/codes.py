@@ -14,6 +14,8 @@ from math import lgamma
 
 import numpy as np
 
+from ckt_dask.rows.tables import tally
+
 _USUAL_CODES = re.compile(
     r"-?(9+(\.9+)?|9+[678]|99+[45]|66+|77+|88+|3276[678]|65535|214748364[78])|-(111+|9+0+|10000*)"
 )
@@ -56,6 +58,7 @@ def _rivals_of(code: int) -> np.ndarray:
 _INNER_CODES = (-99, -999, -9999, -99999, 99, 999, 9999, 99999, 999999)
 _RIVALS = {code: _rivals_of(code) for code in _INNER_CODES}
 _WATCHED = np.unique(np.concatenate([_INNER_CODES, *_RIVALS.values()])).astype(float)
+_LEAST_WATCHED = np.abs(_WATCHED).min()
 
 _checked = ContextVar("checked for codes", default=False)
 
@@ -92,10 +95,14 @@ class Profile:
         finite = np.isfinite(values)
         if not finite.all():
             values = values[finite]
-        distinct, counts = np.unique(_near_the_ends(values), return_counts=True)
+        distinct, counts = tally(_near_the_ends(values))
         # pandas reads the zeros of a SAS transport file as 5.4e-79.
-        distinct[np.abs(distinct) < 1e-78] = 0
-        return cls(*_ends(distinct, counts), _count_watched(values, distinct), len(values))
+        are_zeros = np.abs(distinct) < 1e-78
+        if are_zeros.any():
+            distinct[are_zeros] = 0
+            distinct, counts = _added_up(distinct, counts)
+        distinct, counts = _without_middle(distinct, counts.astype(float))
+        return cls(distinct, counts, _count_watched(values, distinct), len(values))
 
     @classmethod
     def of_counts(cls, values: np.ndarray, counts: np.ndarray) -> "Profile":
@@ -114,6 +121,8 @@ class Profile:
     def codes(self) -> list[str]:
         """Return the values that look like codes and stand apart from all the others."""
         if not self.size:
+            return []
+        if not (self.watched.any() or _may_hold_codes(self.distinct)):
             return []
         below = _count_low_codes(self.distinct, self.counts)
         above = _count_high_codes(self.distinct[below:], self.counts[below:])
@@ -177,7 +186,7 @@ def spelled(value: float) -> str:
 
 def _near_the_ends(values: np.ndarray) -> np.ndarray:
     """Leave out values that a sample shows to be in the middle, which spares sorting them."""
-    sample = np.unique(values[:: len(values) // 8192 + 1])
+    sample, _ = tally(values[:: len(values) // 8192 + 1])
     if len(sample) <= 2 * _END:
         return values
     return values[(values <= sample[_END - 1]) | (values >= sample[-_END])]
@@ -185,14 +194,24 @@ def _near_the_ends(values: np.ndarray) -> np.ndarray:
 
 def _ends(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add up the counts of equal values, and keep the lowest and the highest."""
+    return _without_middle(*_added_up(values, counts))
+
+
+def _added_up(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values in order, each with the sum of its counts."""
     distinct, places = np.unique(values, return_inverse=True)
-    totals = np.bincount(places, counts, len(distinct))
-    middle = slice(_END, max(len(distinct) - _END, _END))
-    return np.delete(distinct, middle), np.delete(totals, middle)
+    return distinct, np.bincount(places, counts, len(distinct))
+
+
+def _without_middle(distinct: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if len(distinct) <= 2 * _END:
+        return distinct, counts
+    middle = slice(_END, -_END)
+    return np.delete(distinct, middle), np.delete(counts, middle)
 
 
 def _count_watched(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    if not len(ends) or np.abs(ends).max() < np.abs(_WATCHED).min():
+    if not len(ends) or max(-ends[0], ends[-1]) < _LEAST_WATCHED:
         return np.zeros(len(_WATCHED), np.int64)
     whole = np.sort(values[values == np.rint(values)])
     return np.searchsorted(whole, _WATCHED, "right") - np.searchsorted(whole, _WATCHED)

@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 _FIRST_YEAR, _LAST_YEAR = 1800, 2199
 # Month, day, hour, minute and second each take two digits.
 _FIELDS = 5
+# No smaller number has both a year and a month.
+LEAST_COMPACT_DATE = _FIRST_YEAR * 100
 
 
 def compact_dates(numbers: NDArray[np.float64]) -> NDArray[np.datetime64]:

@@ -47,6 +47,19 @@ def distinct(values: Array) -> Array:
     return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
 
 
+def tally(values: Array) -> tuple[Array, Array]:
+    """The distinct values in order, and their counts. None may be NaN.
+
+    np.unique takes several times as long for a short column.
+    """
+    values = np.sort(values)
+    is_edge = np.ones(len(values) + 1, bool)
+    np.not_equal(values[1:], values[:-1], out=is_edge[1:-1])
+    (edges,) = is_edge.nonzero()
+    starts = edges[:-1]
+    return values[starts], edges[1:] - starts
+
+
 def sums_by(unit: Array, values: Array, n_units: int = 0) -> sparse.csr_array:
     """The rows' values by (unit, row)."""
     shape = n_units or unit.max() + 1, len(unit)

@@ -7,7 +7,7 @@ import numpy as np
 from ckt_dask.errors import InputError
 from ckt_dask.files.notices import warn
 from ckt_dask.files.options import format_option
-from ckt_dask.rows.compact_dates import compact_dates
+from ckt_dask.rows.compact_dates import LEAST_COMPACT_DATE, compact_dates
 
 DATE_NAME = re.compile(
     r"date|datum|fecha|time|month|monat|period|yyyy|ymd|(?<![a-z])(day|dt|ym|mois|mes)(?![a-z])",
@@ -20,7 +20,9 @@ _FEWEST_DISTINCT = 10
 def are_valid_dates(numbers: np.ndarray) -> bool:
     """Whether there are numbers besides NaN, and all spell dates with the same fields."""
     numbers = numbers[~np.isnan(numbers)]
-    if not len(numbers) or np.isnat(compact_dates(numbers[:1]))[0]:
+    if not len(numbers) or numbers[0] < LEAST_COMPACT_DATE:
+        return False
+    if np.isnat(compact_dates(numbers[:1]))[0]:
         return False
     return numbers.max() < 2 * numbers.min() and not np.isnat(compact_dates(numbers)).any()
 
