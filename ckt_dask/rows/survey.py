@@ -1,5 +1,6 @@
 """One pass over the rows: counts, checks, and a sample of the covariates picked by hash."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from ckt_dask.rows.disclosure.places import FEWEST_SHARING, Places, places_of
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.subsets import salt_for
 from ckt_dask.rows.support import MAX_LISTED, Support, quantiles
-from ckt_dask.rows.tables import Arrays, Points, Rows, concatenate, distinct
+from ckt_dask.rows.tables import Arrays, Points, Rows, concatenate, distinct, tally
 
 FEWEST_ROWS = 4
 SAMPLE_ROWS = 65_536
@@ -87,22 +88,58 @@ class _BlockSurvey(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
-    """`overall` holds the channels of all pairs of a sample of the rows, whatever their z.
+class _Summaries:
+    """What follows from the statistics, worked out on first use. A survey's copies share it."""
 
-    `stratum_rows` is the size of a typical row's stratum. `whole` is a share `whole_rate` of the
-    rows, as `pick_rows` picks them, on a worker. `places` are the sample's, for each axis.
+    statistics: _Statistics
+    periods: Array
+    count_pairs: Callable[[], Array]
+
+    @cached_property
+    def places(self) -> list[Places]:
+        sample = self.statistics.sample
+        return places_of(sample, sample.frequencies)
+
+    @cached_property
+    def support(self) -> Support:
+        facts = self.statistics
+        sample = facts.sample
+        seen = facts.level_rows, facts.low, facts.high, facts.values
+        return Support.of(sample, sample.frequencies, self.places, *seen, self.periods)
+
+    @cached_property
+    def overall(self) -> Array:
+        return self.count_pairs()
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`stratum_rows` is the size of a typical row's stratum.
+
+    `whole` is a share `whole_rate` of the rows, as `pick_rows` picks them, on a worker.
     """
 
     n_rows: int
     sample: Sample
-    places: list[Places]
-    support: Support
-    overall: Array
     n_groups: int
     stratum_rows: float
     whole: Delayed
     whole_rate: float
+    _summaries: _Summaries
+
+    @property
+    def places(self) -> list[Places]:
+        """The sample's, for each axis."""
+        return self._summaries.places
+
+    @property
+    def support(self) -> Support:
+        return self._summaries.support
+
+    @property
+    def overall(self) -> Array:
+        """The channels of all pairs of a sample of the rows, whatever their z."""
+        return self._summaries.overall
 
     def of_one_in(self, n_parts: int) -> "Survey":
         """With the numbers of rows that a random part would have."""
@@ -130,11 +167,12 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
     whole_rate = 1.25 * SAMPLE_ROWS / max(reading.n_input, 1) * (len(reading.variables) == 2)
     describe = partial(_describe_block, rate=rate, rates=rates, whole_rate=whole_rate, seed=seed)
     descriptions = [task(describe, block) for block in reading.blocks]
+    merge = partial(_merge, on_cluster=runner.client is not None)
     merged, whole = runner.persist(
-        "Surveying", [task(_merge, descriptions), at_once(_whole_rows, descriptions)]
+        "Surveying", [task(merge, descriptions), at_once(_whole_rows, descriptions)]
     )
     del descriptions
-    ((facts, overall),) = runner.compute("Surveying", [merged])
+    ((facts, count_pairs),) = runner.compute("Surveying", [merged])
     n_rows = int(facts.level_rows.sum())
     if n_rows < FEWEST_ROWS:
         raise InputError(
@@ -149,15 +187,13 @@ def survey_rows(runner: Runner, reading: Reading, seed: int, must_vary: bool = T
             f"Only {n_rows:,} of {reading.n_input:,} rows are complete, too few to find by "
             "sampling. Drop the rows with missing values before the fit."
         )
-    seen = facts.level_rows, facts.low, facts.high, facts.values
-    places = places_of(sample, sample.frequencies)
-    support = Support.of(sample, sample.frequencies, places, *seen, reading.covariates.periods)
-    sizes = support.rows.astype(float)
+    sizes = facts.level_rows.astype(float)
     if sample.stratum is not None:
         sizes = np.bincount(sample.stratum, sample.stands_for)
     typical = float(sizes @ sizes / sizes.sum())
     n_groups = _count_groups(facts.group_hashes)
-    return Survey(n_rows, sample, places, support, overall, n_groups, typical, whole, whole_rate)
+    summaries = _Summaries(facts, reading.covariates.periods, count_pairs)
+    return Survey(n_rows, sample, n_groups, typical, whole, whole_rate, summaries)
 
 
 def pick_rows(rows: Rows, rate: float, salt: np.uint64) -> Rows:
@@ -208,7 +244,8 @@ def _describe_block(
     kept = draw < rates[0 if rows.level is None else rows.level[index]]
     picked = rows.take(index[kept])
     y_low, y_high = _ranges(rows.y)
-    paired = (draw[kept] < rate) & ~np.isnan(picked.x1) & ~np.isnan(picked.x2)
+    variables = _Variables(picked.x1, picked.x2, picked.weights)
+    paired = (draw[kept] < rate) & ~np.isnan(variables.x1) & ~np.isnan(variables.x2)
     optional = picked.stratum, picked.weight, picked.group, picked.time, picked.share, picked.match
     counts = [len(rows)] if rows.level is None else np.bincount(rows.level, minlength=n_levels)
     statistics = _Statistics(
@@ -223,7 +260,7 @@ def _describe_block(
         ),
         group_hashes=np.empty(0) if rows.group is None else _smallest_distinct(rows.group),
     )
-    complete = _Variables(picked.x1, picked.x2, picked.weights).take(paired)
+    complete = variables.take(paired)
     whole = pick_rows(rows, whole_rate, salt_for(seed, "whole rows"))
     return _BlockSurvey(statistics, complete, whole)
 
@@ -247,17 +284,32 @@ def _smallest_distinct(hashes: Array) -> Array:
 
 def _few_values(column: Array) -> Array:
     """The values, each up to five times; or at least one more distinct value than MAX_LISTED."""
-    values, counts = np.unique(column[:1000], return_counts=True)
+    values, counts = tally(column[:1000])
     if len(values) <= MAX_LISTED:
-        values, counts = np.unique(column, return_counts=True)
-    return values[: MAX_LISTED + 1].repeat(counts[: MAX_LISTED + 1].clip(max=FEWEST_SHARING))
+        values, counts = tally(column)
+    repeats = np.minimum(counts[: MAX_LISTED + 1], FEWEST_SHARING)
+    return values[: MAX_LISTED + 1].repeat(repeats)
 
 
-def _merge(blocks: list[_BlockSurvey]) -> tuple[_Statistics, Array]:
-    """The statistics of all the rows, and `Survey.overall`."""
-    each = [block.statistics for block in blocks]
+def _merge(blocks: list[_BlockSurvey], on_cluster: bool) -> tuple[_Statistics, Callable[[], Array]]:
+    """The statistics of all the rows, and a function that gives `Survey.overall`.
+
+    A cluster counts those pairs at once, so that the variables' values stay on its workers.
+    """
+    statistics = _total([block.statistics for block in blocks])
+    variables = concatenate([block.variables for block in blocks])
+    count_pairs = partial(sum_all_pairs, variables.x1, variables.x2, variables.weight)
+    if on_cluster:
+        overall = count_pairs()
+        return statistics, partial(np.copy, overall)
+    return statistics, count_pairs
+
+
+def _total(each: list[_Statistics]) -> _Statistics:
+    if len(each) == 1:
+        return each[0]
     values = zip(*(own.values for own in each), strict=True)
-    merged = _Statistics(
+    return _Statistics(
         level_rows=np.sum([own.level_rows for own in each], axis=0),
         low=np.min([own.low for own in each], axis=0),
         high=np.max([own.high for own in each], axis=0),
@@ -267,8 +319,6 @@ def _merge(blocks: list[_BlockSurvey]) -> tuple[_Statistics, Array]:
         sample=concatenate([own.sample for own in each]),
         group_hashes=_smallest_distinct(np.concatenate([own.group_hashes for own in each])),
     )
-    variables = concatenate([block.variables for block in blocks])
-    return merged, sum_all_pairs(variables.x1, variables.x2, variables.weight)
 
 
 def _whole_rows(blocks: list[_BlockSurvey]) -> Rows:
