@@ -18,7 +18,13 @@ from ckt_dask.checks import as_names
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator
 from ckt_dask.execution.runner import task
-from ckt_dask.files.frames import check_frame_options, column_name, select_columns, without_missing
+from ckt_dask.files.frames import (
+    check_frame_options,
+    column_name,
+    columns_named,
+    select_columns,
+    without_missing,
+)
 from ckt_dask.files.lazy import changed
 from ckt_dask.files.names import MissingColumn
 from ckt_dask.files.options import ReadOptions
@@ -94,9 +100,10 @@ class Dataset:
         return frame[[*self.given, *self.adjust_for]].iloc[:0]
 
     def inputs(self) -> Inputs:
-        Z = self.frame[[*self.given, *self.adjust_for]]
+        Z = columns_named(self.frame, [*self.given, *self.adjust_for])
         weights, groups, time, counts, strata, replicates = self.per_row.select(self.frame)
-        y, events = self.frame[self.between], self._events()
+        y = columns_named(self.frame, self.between)
+        events = self._events()
         return Inputs(Z, y, weights, groups, time, counts, events, strata, replicates)
 
     def _events(self) -> Table:

@@ -6,14 +6,23 @@ from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 from dask.delayed import Delayed
 
 from ckt_dask.loops.compiled import Array
 
 
+def is_dask(data: Any) -> bool:
+    """Whether this is a Dask collection.
+
+    Asked for Dask's attributes, a pandas frame would build a table of its columns' names.
+    """
+    return not isinstance(data, pd.DataFrame) and dask.is_dask_collection(data)
+
+
 def is_dask_array(data: Any) -> bool:
     """Its type is asked, since a frame's own attributes include its columns' names."""
-    return dask.is_dask_collection(data) and hasattr(type(data), "chunks")
+    return is_dask(data) and hasattr(type(data), "chunks")
 
 
 def map_with_model(

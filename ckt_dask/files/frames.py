@@ -36,6 +36,15 @@ def select_columns(data: Any, names: Sequence[str]) -> Any:
     )
 
 
+def columns_named(frame: Any, names: Sequence[str]) -> Any:
+    """Return `frame[names]`, for a pandas or Dask frame that has each of these columns once."""
+    if not isinstance(frame, pd.DataFrame):
+        return frame[list(names)]
+    # pandas takes three times as long to look up a list of names.
+    positions = [frame.columns.get_loc(name) for name in names]
+    return frame.take(positions, axis=1)
+
+
 def column_name(label: Any) -> str:
     """Return the name that a column goes by: ("Close", "AAA") in a MultiIndex is "Close AAA"."""
     return join_parts(label) if isinstance(label, tuple) else str(label)
@@ -89,12 +98,15 @@ def _from_pandas(data: Any, names: Sequence[str]) -> Any:
         data = _renamed(data, combine_names(rows, [n for n in names if n not in index.names]))
     if levels := [name for name in index.names if name in names and name not in data.columns]:
         data = data.reset_index() if lazy else data.reset_index(levels)
-    have = [column_name(label) for label in data.columns]
-    return _renamed(data[[data.columns[i] for i in _positions(names, have)]], names)
+    labels = data.columns.tolist()
+    positions = _positions(names, [column_name(label) for label in labels])
+    if lazy:
+        return _renamed(data[[data.columns[i] for i in positions]], names)
+    return _renamed(data.take(positions, axis=1), names)
 
 
 def _renamed(frame: Any, names: Sequence[str]) -> Any:
-    if list(frame.columns) == list(names):
+    if frame.columns.tolist() == list(names):
         return frame
     if isinstance(frame, pd.DataFrame):
         return frame.set_axis(names, axis=1)

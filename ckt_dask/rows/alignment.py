@@ -4,12 +4,11 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import pandas as pd
 from dask.delayed import Delayed
 
 from ckt_dask.errors import InputError
-from ckt_dask.execution.partitions import is_dask_array
+from ckt_dask.execution.partitions import is_dask, is_dask_array
 from ckt_dask.execution.runner import task
 from ckt_dask.rows.columns import Table
 
@@ -33,7 +32,7 @@ def frame_partitions(inputs: dict[str, Table]) -> dict[str, Cut]:
     for each, and order its rows differently every time. Cuts of one frame are therefore joined,
     computed once, and cut again.
     """
-    lazy = {name: data for name, data in inputs.items() if dask.is_dask_collection(data)}
+    lazy = {name: data for name, data in inputs.items() if is_dask(data)}
     frames = {name: data for name, data in lazy.items() if not is_dask_array(data)}
     partitions: dict[str, Cut] = {}
     for aligned in _co_aligned(frames):

@@ -157,6 +157,8 @@ class Covariates:
                 f"The categories of {names} form over {MAX_LEVELS} levels, the limit. Merge "
                 "levels, convert numbers stored as text, or pass an identifier as groups."
             )
+        if len(distinct) < 2:
+            return replace(self, levels=tuple(distinct.values()) or self.levels)
         declared = [
             {label_key(label): i for i, label in enumerate(getattr(dtype, "categories", ()))}
             for dtype, column in zip(frame.dtypes, self.columns, strict=True)
@@ -168,7 +170,7 @@ class Covariates:
             return [(order.get(key, len(order)), _as_number(key), key) for order, key in pairs]
 
         ordered = tuple(distinct[keys] for keys in sorted(distinct, key=rank))
-        return replace(self, levels=ordered or self.levels)
+        return replace(self, levels=ordered)
 
     def completed(self) -> "Covariates":
         """With the combinations of labels that never occur, after those that do."""
