@@ -13,7 +13,7 @@ import dask.system
 import dask.threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
-from dask.task_spec import DataNode
+from dask.task_spec import DataNode, Task
 
 # The annotations of a task that takes next to no time, and so may go ahead of the others.
 QUICK = {"priority": 1}
@@ -22,18 +22,37 @@ _LONGEST_CHAIN = 16
 
 
 def run_locally(
-    scheduler: Callable[..., Any], tasks: Sequence[Delayed], finished: Callable[..., None]
+    scheduler: Callable[..., Any],
+    tasks: Sequence[Delayed],
+    finished: Callable[[Any, int, int], None],
 ) -> list[Any]:
-    """The tasks' values. `finished` is Dask's callback after each task."""
-    callbacks = [*Callback.active, (None, None, None, finished, None)]
+    """The tasks' values.
+
+    After each task, `finished` gets its result, the number of tasks done, and the number in all.
+    """
+
+    def after_task(key: object, result: object, graph: object, state: Any, worker: object) -> None:
+        done = len(state["finished"])
+        left = len(state["ready"]) + len(state["waiting"]) + len(state["running"])
+        finished(result, done, done + left)
+
+    callbacks = [*Callback.active, (None, None, None, after_task, None)]
     if scheduler not in (dask.threaded.get, dask.local.get_sync) or dask.config.get("pool", None):
         return list(dask.compute(*tasks, scheduler=scheduler, callbacks=callbacks))
     # dask.compute would take longer over a small graph than its tasks do.
     layers = {name: layer for own in tasks for name, layer in layers_of(own).items()}
     graph = {key: node for layer in layers.values() for key, node in layer.items()}
     keys = [own.key for own in tasks]
-    if all(isinstance(node, DataNode) for node in graph.values()):
-        return [graph[key]() for key in keys]
+    values = {key: node() for key, node in graph.items() if isinstance(node, DataNode)}
+    waiting = [key for key in graph if key not in values]
+    if not waiting:
+        return [values[key] for key in keys]
+    # A lone task leaves nothing to schedule, but only Dask can show it to a user's callbacks.
+    is_lone = len(keys) == 1 and waiting == keys
+    if is_lone and isinstance(graph[keys[0]], Task) and not Callback.active:
+        result = graph[keys[0]](values)
+        finished(result, 1, 1)
+        return [result]
     if scheduler is dask.local.get_sync or _is_one_chain(graph, _quick_keys(layers)):
         return list(dask.local.get_sync(graph, keys, callbacks=callbacks))
     pool = _Threads(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)

@@ -248,6 +248,12 @@ class Runner:
         """Run one function where its inputs are, and bring only its result here."""
         return self.compute(stage, [task(function, *inputs, **constants)])[0]
 
+    def collect(self, stage: str, tasks: Sequence[Delayed]) -> list[Any]:
+        """As `compute`, for many small results, which a cluster sends here in one piece."""
+        if not self.client:
+            return self._run_here(stage, tasks)
+        return self.call(stage, list, list(tasks))
+
     def _wait(self, stage: str, futures: list[Any]) -> None:
         self._futures.update(futures)
         pause = 0.001
@@ -266,12 +272,8 @@ class Runner:
     def _run_here(
         self, stage: str, tasks: Sequence[Delayed], watch: Callable[[Any], None] | None = None
     ) -> list[Any]:
-        def finished(
-            key: object, result: object, graph: object, state: Any, worker: object
-        ) -> None:
-            done = len(state["finished"])
-            left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
-            self._progress.show(stage, done, done + left)
+        def finished(result: object, done: int, total: int) -> None:
+            self._progress.show(stage, done, total)
             if watch is not None:
                 watch(result)
 

@@ -6,13 +6,12 @@ from functools import cached_property, partial
 from itertools import chain, pairwise
 from typing import NamedTuple, TypeVar
 
-import dask
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
 from ckt_dask.errors import InputError
-from ckt_dask.execution.partitions import is_dask_array
+from ckt_dask.execution.partitions import is_dask, is_dask_array
 from ckt_dask.execution.room import Room
 from ckt_dask.execution.runner import Runner, at_once, task
 from ckt_dask.loops.compiled import Array
@@ -356,7 +355,9 @@ def read_source(
     edges = {name: np.cumsum([0, *(fact.n_rows for fact in facts[name])]) for name in facts}
     n_input = _common_length(edges)
     no_rows = types.iloc[:0]
-    typed = {name: no_rows.take(at, axis=1) for name, (_, at) in parts_of_z.items()}
+    typed = {"Z": no_rows}
+    if covariates.adjusted:
+        typed = {name: no_rows.take(at, axis=1) for name, (_, at) in parts_of_z.items()}
     described = {
         name: with_levels(own, facts[name], typed[name], n_input, name != "Z")
         for name, (own, _) in parts_of_z.items()
@@ -426,7 +427,7 @@ def _read(
         each = iter(items)
         return {name: [next(each) for _ in lazy[name]] for name in lazy}
 
-    facts = by_name(runner.call("Reading", list, seen))
+    facts = by_name(runner.collect("Reading", seen))
     if room is not None:
         room.check(sum(fact.n_rows for fact in facts["y"]))
     return by_name(kept), facts
@@ -434,7 +435,7 @@ def _read(
 
 def _checked(name: str, value: Table, widths: dict[str, int]) -> Table:
     plain = type(value) is np.ndarray and value.dtype == float
-    if not dask.is_dask_collection(value) and not (plain and name == "y"):
+    if not is_dask(value) and not (plain and name == "y"):
         value = as_frame(value, name)
     width = n_columns(value)
     if width != widths.get(name, abs(width)):
@@ -445,7 +446,7 @@ def _checked(name: str, value: Table, widths: dict[str, int]) -> Table:
 
 
 def _types(Z: Table) -> pd.DataFrame:
-    if not dask.is_dask_collection(Z):
+    if not is_dask(Z):
         return Z
     if is_dask_array(Z):
         return pd.DataFrame(np.empty((0, Z.shape[1] if Z.ndim == 2 else 1), Z.dtype))
@@ -456,7 +457,7 @@ def _partitions(runner: Runner, data: Table, read: Callable[[Table], Columns]) -
     """`data` is in memory, a Dask array, or a cut of a Dask frame."""
     if isinstance(data, Cut):
         return data.map(read)
-    if dask.is_dask_collection(data):
+    if is_dask(data):
         whole_rows = data.rechunk({1: -1}) if data.ndim == 2 and data.numblocks[1] > 1 else data
         # Unoptimised, so that Z and y cut from one array share its tasks.
         return [task(read, part) for part in whole_rows.to_delayed(optimize_graph=False).ravel()]
