@@ -15,6 +15,7 @@ _MODULES = {
     "ConsecutivePairs": "pairs.modes",
     "Copula": "analysis.matrix.copula",
     "ForestCKT": "estimators.forest",
+    "Independence": "analysis.independence",
     "InputError": "errors",
     "KNeighborsCKT": "estimators.neighbors",
     "KernelCKT": "estimators.kernel",
@@ -32,6 +33,7 @@ _MODULES = {
     "estimate": "analysis.estimate",
     "estimate_matrix": "analysis.matrix.estimate",
     "fit_copula": "analysis.matrix.estimate",
+    "independence": "analysis.independence",
     "load": "analysis.loading",
     "make_pairs": "pairs.dataset",
     "regress": "analysis.regression.estimate",
@@ -45,6 +47,7 @@ __all__ = [
     "ConsecutivePairs",
     "Copula",
     "ForestCKT",
+    "Independence",
     "InputError",
     "KNeighborsCKT",
     "KernelCKT",
@@ -63,6 +66,7 @@ __all__ = [
     "estimate",
     "estimate_matrix",
     "fit_copula",
+    "independence",
     "load",
     "make_pairs",
     "regress",
@@ -71,6 +75,7 @@ __all__ = [
 if TYPE_CHECKING:
     from ckt_dask import datasets
     from ckt_dask.analysis.estimate import estimate
+    from ckt_dask.analysis.independence import Independence, independence
     from ckt_dask.analysis.loading import load
     from ckt_dask.analysis.matrix.backtest import Backtest
     from ckt_dask.analysis.matrix.copula import Copula
@@ -96,7 +101,7 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "skfolio"):
+    if name in ("causal", "datasets", "skfolio"):
         return import_module(f"ckt_dask.{name}")
     if name in _MODULES:
         return getattr(import_module(f"ckt_dask.{_MODULES[name]}"), name)

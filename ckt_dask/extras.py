@@ -47,4 +47,5 @@ class Extra(NamedTuple):
 XGBOOST = Extra("xgboost", "XGBoostCKT", "pip install '.[xgboost]' in the checkout of ckt-dask")
 COPULA = Extra("pyvinecopulib", "A copula", "pip install 'ckt-dask[copula]'")
 READSTAT = Extra("pyreadstat", "This SPSS or SAS file", "pip install 'ckt-dask[spss]'")
+CAUSAL_LEARN = Extra("causallearn.utils.cit", "causal.register", "pip install causal-learn")
 POLARS = Extra("polars", "A file with 128-bit integers", "pip install polars")

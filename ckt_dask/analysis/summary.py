@@ -139,11 +139,20 @@ def data_lines(
 ) -> dict[str, str]:
     """What a fit was made on. Some of the lines may be empty."""
     censoring, limits = attributes.get("censoring_"), labels.get("limits") or {}
-    handling = counts.handling
     measure = measure_of(rule, attributes)
-    groups = _groups(counts.n_groups, labels.get("groups"), format_1) + _copies(handling)
     return {
         "Case": _case(counts, measure, bool(censoring)),
+        **rows_lines(counts, labels, format_1),
+        "Covariates": "; ".join(filter(None, [_kinds(covariates), _identifiers(counts.handling)])),
+        **censoring_lines(measure.word, counts.variables, censoring, limits),
+    }
+
+
+def rows_lines(counts: Counts, labels: Json, format_1: bool = False) -> dict[str, str]:
+    """Which rows were used, and how they depend on each other. Some lines may be empty."""
+    handling = counts.handling
+    groups = _groups(counts.n_groups, labels.get("groups"), format_1) + _copies(handling)
+    return {
         "Rows": _rows(counts),
         **_missing_lines(handling, labels.get("counts")),
         **reading_lines(labels),
@@ -152,8 +161,6 @@ def data_lines(
         "Survey": _survey(counts, labels.get("groups")),
         "Groups": "" if handling.of_units else groups,
         "Time": _time(counts, labels.get("time")),
-        "Covariates": "; ".join(filter(None, [_kinds(covariates), _identifiers(handling)])),
-        **censoring_lines(measure.word, counts.variables, censoring, limits),
     }
 
 

@@ -43,6 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, add, about in (
         ("fit", _fit, "estimate tau between two columns, given others"),
         ("regress", _regress, "fit tau as a linear function of a formula, for a table of terms"),
+        ("independence", _independence, "test whether two columns are independent, given others"),
         ("predict", _predict, "add a saved model's tau and interval to the rows of a file"),
         ("show", _show, "print what a saved model, regression, matrix or copula holds"),
         ("compare", _compare, "fit several methods, and score them on held-out rows"),
@@ -125,6 +126,18 @@ def _regress(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help=f"draw a forest plot in {_FIGURE}")
     add("--json", metavar="FILE", help="write the counts and coefficients as JSON")
     add("--save", metavar="FILE", help="save the fit, for 'ckt show' and ckt_dask.load")
+    _reading_and_cluster(parser)
+
+
+def _independence(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
+    add = parser.add_argument_group("columns").add_argument
+    add("--between", nargs=2, required=True, metavar=("A", "B"), help="the two variables")
+    add("--given", metavar="Z", help="the covariates to hold fixed", **_MANY)
+    add("--categorical", metavar="Z", help="covariates to read as labels", **_MANY)
+    _dependent_rows(add)
+    add = parser.add_argument_group("output").add_argument
+    add("--json", metavar="FILE", help="write the counts and p-values as JSON")
     _reading_and_cluster(parser)
 
 
@@ -309,10 +322,7 @@ def _columns(
     )
     add("--categorical", metavar="Z", help="covariates to read as labels", **_MANY)
     add("--cyclic", type=_period, metavar="Z=PERIOD", help="covariates that wrap around", **_MANY)
-    add("--groups", metavar="COL", help="marks dependent rows, such as a patient's", nargs="+")
-    add(
-        "--time", metavar="COL", help="each row's date or number, if near ones depend on each other"
-    )
+    _dependent_rows(add)
     add("--weights", metavar="COL", help="the rows' weights")
     add("--counts", metavar="COL", help="how many rows each row stands for")
     add("--strata", metavar="COL", help="a survey's strata, with --groups as units", nargs="+")
@@ -323,6 +333,13 @@ def _columns(
         metavar="S",
         help="their scale, such as 1/32 or 0.05: one for all, or one for each",
         nargs="+",
+    )
+
+
+def _dependent_rows(add: _Add) -> None:
+    add("--groups", metavar="COL", help="marks dependent rows, such as a patient's", nargs="+")
+    add(
+        "--time", metavar="COL", help="each row's date or number, if near ones depend on each other"
     )
 
 

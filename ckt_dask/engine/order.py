@@ -11,6 +11,7 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
@@ -48,6 +49,9 @@ _LEVEL = 0.06
 # The order of independent rows moves their estimates with only this chance. A fainter sign of
 # memory only widens the intervals.
 _CLEAR_LEVEL = 0.001
+# The same for a test of independence, whose own scores show a memory far sooner. Set on
+# benchmarks/independence.py.
+_LEVEL_OF_SCORES = 0.02
 # Once an order is allowed for, this is the chance of taking a level spectrum for a drift, in each
 # halving of the waves. The same trade set it.
 _LEVEL_OF_WAVES = 0.2
@@ -166,6 +170,36 @@ def with_order(rows: PreparedRows, consecutive: bool = False) -> PreparedRows:
     return rows.in_stretches(order.stretches).handled(clock=order.clock.words)
 
 
+def order_of_scores(
+    sample: Rows,
+    reading: Reading,
+    first: Array,
+    second: Array,
+    panel: Array,
+    stretches: Stretches | None,
+) -> Order | None:
+    """As `with_order` finds it, for a test that has both variables' scores by (score, row).
+
+    If the variables are independent, a product of their scores has a memory only as far as each of
+    them has. So that is what is sought, in their sizes too. `panel` numbers the series that the
+    rows may belong to. Raise InputError for series that wander.
+    """
+    if len(sample) < _FEWEST_TIMES:
+        return None if stretches is None else Order(None, stretches)
+    scores = scaled(np.concatenate([first, second]).T.astype(float))
+    series = _ScoredSeries(sample, reading, 0, scores, len(first), panel)
+    clock, times = None, sample.time
+    if stretches is None:
+        pvalues = [series.memory_pvalue(*own) for own in series.orders]
+        if min(pvalues, default=1) * len(pvalues) >= _LEVEL_OF_SCORES or not pvalues:
+            return None
+        clock = series.orders[int(np.argmin(pvalues))][0]
+        times = clock.of(sample, reading)
+        stretches = Stretches.of(times)
+    assert times is not None
+    return Order(clock, replace(stretches, n_frequencies=series.n_waves(stretches, times)))
+
+
 def _timed(rows: Rows, clock: Clock, reading: Reading) -> Rows:
     return replace(rows, time=clock.distinct(rows, reading))
 
@@ -264,10 +298,15 @@ class _Series:
             return values
         return values - means_by(label, values)[label]
 
+    @property
+    def levels(self) -> Array:
+        """The labels of a panel's series."""
+        return self.sample.levels
+
     @cached_property
     def orders(self) -> list[tuple[Clock, Array]]:
         """The rows along each clock, and also label by label where a panel's series take turns."""
-        levels, orders = self.sample.levels, []
+        levels, orders = self.levels, []
         for clock in self.clocks:
             order = np.argsort(clock.distinct(self.sample, self.reading))
             orders.append((clock, order))
@@ -372,7 +411,7 @@ class _Series:
         if stretch.max() + 1 < _FEWEST_TIMES:
             return stretches.n_frequencies
         persistence = self._persistence(self.quick, stretch)
-        couple = np.sort(np.argsort(-persistence)[:2])
+        couple = self._most_persistent(persistence)
         if persistence[couple].prod() < _NOTABLE:
             return stretches.n_frequencies
         residuals = self.careful(couple)
@@ -385,6 +424,12 @@ class _Series:
         n_waves = _LEVEL_PART * half_power * n_stretches / np.pi
         return min(max(round(n_waves), 1), stretches.n_frequencies)
 
+    def _most_persistent(self, persistence: Array) -> Array:
+        return np.sort(np.argsort(-persistence)[:2])
+
+    def _names(self, couple: Array) -> list[str]:
+        return [self.reading.variables[j] for j in couple]
+
     def _persistence(self, residuals: Array, stretch: Array) -> Array:
         """By column, for the stretches' means. Many groups average those away: then it is 0."""
         means, group = means_by(stretch, residuals), self.units.group
@@ -396,7 +441,7 @@ class _Series:
         series = means_by(np.unique(times, return_inverse=True)[1], residuals)
         slow = serial.slow_share(series) * series.var(axis=0)
         if slow.min() > _WANDERING_SHARE and serial.persistence(series).min() > _WANDERING_MEMORY:
-            first, second = (self.reading.variables[j] for j in couple)
+            first, second = self._names(couple)
             raise InputError(
                 f"{first!r} and {second!r} wander like prices: each value is about the last one "
                 "plus a step. Such series look dependent even when they are unrelated, however "
@@ -419,6 +464,48 @@ class _Series:
                 "series, so consecutive pairs would give a wrong tau. Use pairs='nearby' (--pairs "
                 "nearby), or shuffle the rows."
             )
+
+
+@dataclass(frozen=True)
+class _ScoredSeries(_Series):
+    """Its residuals are known already: `n_first` of the `scores` are the first variable's."""
+
+    scores: Array
+    n_first: int
+    panel: Array
+
+    @cached_property
+    def quick(self) -> Array:
+        return self.scores
+
+    def careful(self, variables: Array) -> Array:
+        return self.scores[:, variables]
+
+    @property
+    def levels(self) -> Array:
+        return self.panel
+
+    def memory_pvalue(self, clock: Clock, order: Array) -> float:
+        """The chance that independent rows would show so much memory in the two variables."""
+        pvalue = self._joint_pvalue(self.scores, order)
+        if pvalue < _LEVEL_OF_SCORES and clock == _INPUT and self.may_be_sorted:
+            return self._joint_pvalue(self._without_sorting(self.scores)[0], order)
+        return pvalue
+
+    def _joint_pvalue(self, scores: Array, order: Array) -> float:
+        """By Fisher's rule, from each variable's clearest score."""
+        ordered = _along(scores, order)
+        itself = np.arange(scores.shape[1]).repeat(2).reshape(-1, 2)
+        pvalues = serial.serial_pvalues(ordered, itself, ordered, self.units.take(order))
+        each = [min(own.min() * len(own), 1) for own in np.split(pvalues, [self.n_first])]
+        return float(special.chdtrc(4, -2 * np.log(each[0] * each[1] + 1e-300)))
+
+    def _most_persistent(self, persistence: Array) -> Array:
+        first, second = np.split(persistence, [self.n_first])
+        return np.array([first.argmax(), self.n_first + second.argmax()])
+
+    def _names(self, couple: Array) -> list[str]:
+        return list(self.reading.variables)
 
 
 def _take_turns(levels: Array) -> bool:

@@ -4,7 +4,7 @@ One row's score cannot foretell another's, unless both have some of the same mar
 variogram, what two rows share fades with their distance, and what counts is its size at none.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -72,11 +72,7 @@ def doubts(
     if rows.match is None:
         regressors = fits[0].regressors
         spaces = _spaces(regressors, rows, locations, partners)
-        views = [_View.of(regressors.unclocked(rows), scores, *space) for space in spaces]
-        if seeing := [view for view in views if view is not None]:
-            for start in range(0, len(couples), _COUPLES_AT_ONCE):
-                run = slice(start, start + _COUPLES_AT_ONCE)
-                shown[run] = _shift(seeing, couples[run], correlation[run], n_rows)
+        shown = _shown(regressors.unclocked(rows), scores, spaces, couples, correlation, n_rows)
 
     shrunk = np.array([fit.shrunk for fit in fits for _ in fit.margins])[couples].mean(axis=1)
     sensitivity = np.sqrt((1 + correlation**2) / (1 - correlation**2) / np.pi)
@@ -86,6 +82,46 @@ def doubts(
     # Any error in a margin would have spoilt a perfect order.
     expected = np.minimum(np.hypot(by_shrinking, by_spacing), room / 2)
     return np.hypot(shown, expected), shown
+
+
+def doubts_of_scores(
+    rows: Rows,
+    scores: Array,
+    locations: Array,
+    regressors: Regressors,
+    lines: Array,
+    couples: Array,
+    n_rows: int,
+) -> Array:
+    """By couple of `scores`, which are by (row, score): the standard error of their correlation.
+
+    That is the part of `doubts` that shows. Neighbours are also sought along each of the `lines`,
+    which holds the rows' places between 0 and 1.
+    """
+    scores = scores / np.maximum(scores.std(axis=0), 1e-12)
+    correlation = (scores.T @ scores / len(scores))[*couples.T].clip(-0.9999, 0.9999)
+    spaces = list(_spaces(regressors, rows, locations, None))
+    spaces += [(own[:, None].astype(np.float32), None) for own in lines]
+    of_tau = _shown(regressors.unclocked(rows), scores, spaces, couples, correlation, n_rows)
+    return of_tau * np.pi / 2 * np.sqrt(1 - correlation**2)
+
+
+def _shown(
+    rows: Rows,
+    scores: Array,
+    spaces: Iterable[tuple[Array, Array | None]],
+    couples: Array,
+    correlation: Array,
+    n_rows: int,
+) -> Array:
+    """As `_shift`, from the neighbours in each of the `spaces`."""
+    shown = np.zeros(len(couples))
+    views = [_View.of(rows, scores, *space) for space in spaces]
+    if seeing := [view for view in views if view is not None]:
+        for start in range(0, len(couples), _COUPLES_AT_ONCE):
+            run = slice(start, start + _COUPLES_AT_ONCE)
+            shown[run] = _shift(seeing, couples[run], correlation[run], n_rows)
+    return shown
 
 
 def is_foretold(rows: Rows, y: Array, locations: Array, fit: Margins) -> bool:

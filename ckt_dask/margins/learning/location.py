@@ -12,7 +12,8 @@ from scipy import special
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import MarginBasis
 from ckt_dask.margins.learning.lesson import Lesson, Ranked, Within
-from ckt_dask.margins.learning.likelihoods import between, maximise, normal_density
+from ckt_dask.margins.learning.likelihoods import between, maximise
+from ckt_dask.margins.learning.transforms import increasing_functions, likeliest_mix
 from ckt_dask.margins.model import Margin, Margins
 from ckt_dask.margins.network import Network
 from ckt_dask.rows.support import quantiles
@@ -194,7 +195,7 @@ class _Transforms:
     @classmethod
     def of(cls, variable: Ranked, problem: LeastSquares, within: Within | None) -> "_Transforms":
         """At the normal scores themselves."""
-        whole, slopes, counts = _transforms(variable, problem.weight)
+        whole, slopes, counts = increasing_functions(variable, problem.weight)
         centred = whole if within is None else within.centred(whole)
         weighted = problem.weight[:, None] * centred
         mix = np.append(np.ones(whole.shape[1] - 1), 0)
@@ -210,41 +211,7 @@ class _Transforms:
         if keep:
             size = np.sqrt(max(self.mix @ unexplained @ self.mix / self.counts.sum(), 1e-10))
             return replace(self, mix=self.mix / size)
-        return replace(self, mix=_likeliest_transform(unexplained, self.slopes, self.counts))
-
-
-def _transforms(variable: Ranked, weight: Array) -> tuple[Array, Array, Array]:
-    """Increasing functions of the normal scores, centred; their slopes in fine bins; its weight.
-
-    They are the rank itself, and ramps that make a broken line with some rows on each piece.
-    """
-    scores = variable.scores
-    reach = -special.ndtri(min(10 / len(scores), 0.5))
-    n_knots = int(min(len(scores) ** (1 / 3) - 4, 12)) if reach > 0 else 0
-    knots = np.linspace(-reach, reach, max(n_knots, 0) + 2)[1:-1]
-    knots = np.unique(knots[(scores.min() < knots) & (knots < scores.max())])
-    low, high = np.r_[-np.inf, knots], np.r_[knots, np.inf]
-    shapes = np.vstack([np.clip(scores, low[:, None], high[:, None]), variable.ranks]).T
-    part = np.searchsorted(knots, scores) + (100 * (scores - scores.min())).astype(np.int64)
-    used = (counts := np.bincount(part, weight)) > 0
-    x = (np.bincount(part, weight * scores)[used] / counts[used])[:, None]
-    slopes = np.hstack([(low + 1e-12 < x) & (x <= high + 1e-12), normal_density(x)])
-    return shapes - shapes.mean(axis=0), slopes, counts[used]
-
-
-def _likeliest_transform(unexplained: Array, slopes: Array, weight: Array) -> Array:
-    """Minimise the convex c' unexplained c / 2 - sum(weight log(slopes c)) by Newton steps."""
-    unexplained = unexplained + 1e-9 * weight.sum() * np.eye(len(unexplained))
-    coef = np.r_[np.ones(slopes.shape[1] - 1), 0.0]
-    coef *= np.sqrt(weight.sum() / (coef @ unexplained @ coef))
-    for _ in range(40):
-        relative = slopes / (slopes @ coef)[:, None]
-        gradient = unexplained @ coef - weight @ relative
-        step = -np.linalg.solve(unexplained + (relative.T * weight) @ relative, gradient)
-        coef = coef + step * min(1.0, 0.8 / max(-(relative @ step).min(), 1e-300))
-        if -gradient @ step < 1e-4:
-            break
-    return coef
+        return replace(self, mix=likeliest_mix(unexplained, self.slopes, self.counts))
 
 
 def latent_cuts(label: Array, location: Array, weight: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The test of conditional independence: margins, the rows' scores, and their sums."""

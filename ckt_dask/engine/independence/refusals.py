@@ -1,0 +1,104 @@
+"""Refuse a test that has no meaning: nothing is left of a variable, or of the rows."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ckt_dask.engine.diagnostics import check_not_settled
+from ckt_dask.errors import InputError
+from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.basis import Regressors
+from ckt_dask.rows.tables import Rows
+
+# A test needs so many rows, and so many more for each number among the covariates.
+_FEWEST_ROWS, _ROWS_PER_NUMBER = 10, 5
+# A variable may be settled if a first fit leaves less than this share of its variance.
+_SUSPECT = 0.25
+# It is, if a formula leaves less than this part of its spread.
+_EXACT = 1e-4
+# A formula is tried on so many rows for each of its terms, and needs at least the second number.
+_ROWS_PER_TERM, _FEWEST_PER_TERM = 20, 2
+
+
+class Untestable(InputError):
+    """These rows can show no dependence, whatever the other variable is."""
+
+
+def check_enough_rows(n_rows: int, n_spare: int, n_numbers: int) -> None:
+    """`n_spare` rows are left once each label has its own effect."""
+    needed = _FEWEST_ROWS + _ROWS_PER_NUMBER * n_numbers
+    if n_spare + 1 < needed:
+        labels = f", and {n_rows - n_spare - 1:,} more for their labels" * (n_spare + 1 < n_rows)
+        raise Untestable(
+            f"{n_rows:,} rows are too few for a test with these covariates: it takes {needed}"
+            f"{labels}. Pass more rows, or fewer covariates or labels."
+        )
+
+
+def check_varies(y: Array, name: str) -> None:
+    if y.min() == y.max():
+        raise Untestable(
+            f"The variable {name!r} is constant ({y[0]:g}), so it can depend on nothing. Choose a "
+            "variable that varies."
+        )
+
+
+def check_unsettled(rows: Rows, regressors: Regressors, name: str, share_left: float) -> None:
+    """For the one variable of the `rows`, of whose variance a first fit has a `share_left`."""
+    if share_left > _SUSPECT:
+        return
+    try:
+        check_not_settled(rows, regressors, [name])
+    except InputError as error:
+        raise Untestable(str(error).replace("tau has", "a test has")) from None
+    numbers = regressors(rows)[:, regressors.n_labels == 0]
+    if share_left < _EXACT**2 or _is_function(rows.x1, numbers):
+        raise Untestable(
+            f"The covariates settle the variable {name!r}: with them held fixed it cannot vary, "
+            "and a test has no meaning. Leave out one of the columns that it is computed from."
+        )
+
+
+def _is_function(y: Array, numbers: Array) -> bool:
+    """Whether it is a curve in one of them, a quadratic in all, or a product of their powers."""
+    if not (numbers.size and np.isfinite(y).all()):
+        return False
+    if any(_is_curve(y, x) for x in numbers.T):
+        return True
+    columns = np.column_stack([np.ones(len(y)), numbers])
+    if _fits_exactly(y, columns):
+        return True
+    positive = numbers[:, numbers.min(axis=0) > 0]
+    if y.min() > 0 and _fits_exactly(np.log(y), np.column_stack([columns[:, 0], np.log(positive)])):
+        return True
+    couples = list(combinations_with_replacement(range(columns.shape[1]), 2))
+    some = slice(None, None, len(y) // (_ROWS_PER_TERM * len(couples)) + 1)
+    first, second = np.transpose(couples)
+    scaled = _scaled(columns[some])
+    return _fits_exactly(y[some], scaled[:, first] * scaled[:, second])
+
+
+def _is_curve(y: Array, x: Array) -> bool:
+    """Whether nearly every row lies on the line between its two neighbours in x."""
+    order = np.argsort(x)
+    x, y = x[order], y[order]
+    # A value that repeats, such as a zero, lies between its like without any curve.
+    if np.mean(y[1:] == y[:-1]) > 0.1 or not np.all(x[2:] > x[:-2]):
+        return False
+    share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+    missed = np.abs(y[1:-1] - y[:-2] - share * (y[2:] - y[:-2]))
+    # Noise would miss the line by about as much as it moves from one row to the next.
+    return bool(np.median(missed) < 0.05 * np.median(np.abs(np.diff(y))))
+
+
+def _fits_exactly(y: Array, columns: Array) -> bool:
+    if len(y) < _FEWEST_PER_TERM * columns.shape[1]:
+        return False
+    columns = _scaled(columns)
+    residual = y - columns @ np.linalg.lstsq(columns, y)[0]
+    spread = np.median(np.abs(y - np.median(y)))
+    return bool(np.quantile(np.abs(residual), 0.9) < _EXACT * spread)
+
+
+def _scaled(columns: Array) -> Array:
+    return columns / np.maximum(np.abs(columns).max(axis=0), 1e-300)

@@ -1,0 +1,248 @@
+"""The covariates as waves of their ranks and as cells, which take about a millisecond to make.
+
+Every array is by (column, row), so that each column is one run of memory.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+from math import comb
+
+import numpy as np
+from scipy import special
+
+from ckt_dask.loops.compiled import Array
+from ckt_dask.rows.checks.copies import row_hashes
+
+# A number's ranks are listed at no more values, so that they stay in the processor's cache.
+_MOST_VALUES = 4096
+# Covariates with few values form cells while those have so many rows on average. Cells hold any
+# interaction exactly, and each costs one row's worth of power.
+_ROWS_PER_CELL = 8
+# A lone number gets so many waves for each cube root of the rows, and at most so many. More follow
+# a quicker curve, and cost time. Set on benchmarks/independence.py, as are the next three.
+_WAVES_PER_ROOT, _MOST_WAVES = 2.2, 40
+# The waves may have this share of the rows' degrees of freedom, and so may the products.
+_SHARE_OF_ROWS = 0.22
+_MOST_PRODUCTS, _MOST_TRIPLES = 200, 120
+# So many of a category's commonest labels enter products, and so many may modify a dependence.
+_CROSSED_LABELS, _MODIFYING_LABELS = 8, 32
+# The numbers of the blocks of products, among a basis's columns.
+PRODUCTS, TRIPLES = 2, 3
+# The weights of the slowest waves along which a dependence may change.
+_MODIFYING_WAVES = np.array([1.0, 0.8, 0.5])[:, None]
+
+
+def waves_of(shares: Array, count: int) -> Array:
+    """The slowest cosines of values between 0 and 1, with a new first axis for their turns."""
+    waves = np.empty((count + 1, *shares.shape))
+    waves[0] = 1
+    waves[1:2] = np.cos(np.pi * shares)
+    twice_slowest = 2 * waves[min(count, 1)]
+    for turn in range(2, count + 1):
+        # Chebyshev's recurrence.
+        np.multiply(twice_slowest, waves[turn - 1], out=waves[turn])
+        waves[turn] -= waves[turn - 2]
+    return waves[1:]
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """Gives any number its midrank among some `values`, as a share."""
+
+    values: Array
+    ranks: Array
+
+    @classmethod
+    def with_ranks(cls, x: Array) -> tuple["Spacing", Array]:
+        """That of a sample, and the sample's own ranks."""
+        values, inverse, counts = np.unique(x, return_inverse=True, return_counts=True)
+        ranks = (np.cumsum(counts) - counts / 2) / len(x)
+        if len(values) <= _MOST_VALUES:
+            return cls(values, ranks), ranks[inverse]
+        # More densely in the tails, where the values lie far apart.
+        shares = np.sin(np.linspace(0, np.pi / 2, _MOST_VALUES)) ** 2
+        kept = np.unique(np.searchsorted(ranks, shares).clip(max=len(values) - 1))
+        spacing = cls(values[kept], ranks[kept])
+        return spacing, spacing(x)
+
+    def __call__(self, x: Array) -> Array:
+        return np.interp(x, self.values, self.ranks)
+
+    def plain(self, x: Array) -> Array:
+        """The values themselves, on a scale of about 1. A heavy tail stays, but no wild value."""
+        low, high = np.interp([0.01, 0.99], self.ranks, self.values)
+        reach = high - low
+        return 4 * (np.clip(x, low - 5 * reach, high + 5 * reach) - low) / (reach or 1.0)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The covariates at some rows.
+
+    Attributes
+    ----------
+    ranks, normal : each number's ranks, and their normal scores.
+    cell : numbers the rows' cells, with one number more for all that the sample lacked.
+    columns : those of a regression, in blocks of these `widths`. The blocks are the plain shapes,
+        the waves, the products of two covariates, and those of three.
+    modifiers : the columns along which a dependence may change, in sets of `set_sizes`. There is a
+        set for each covariate, and one for their products.
+    """
+
+    ranks: Array
+    normal: Array
+    cell: Array
+    columns: Array
+    widths: list[int]
+    modifiers: Array
+    set_sizes: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Waves:
+    """What a sample has taught of the covariates, by which any rows get their `Basis`.
+
+    Attributes
+    ----------
+    numbers, labels : by column of the matrix, a number's spacing or the labels from the commonest.
+    in_cells : the columns whose combinations are the `cells`, which lists their hashes.
+    n_spare : the sample's rows, less one for each cell and each label outside them.
+    means : those of the modifiers.
+    """
+
+    numbers: dict[int, Spacing]
+    labels: dict[int, Array]
+    in_cells: tuple[int, ...]
+    cells: Array
+    n_spare: int
+    means: Array | float = 0.0
+
+    @classmethod
+    def with_basis(cls, matrix: Array, is_label: Array) -> tuple["Waves", Basis]:
+        """From a sample by (row, covariate), and with its own basis. A constant is left out."""
+        numbers, labels, ranks = {}, {}, []
+        for j, x in enumerate(matrix.T):
+            if x.min() == x.max():
+                continue
+            if is_label[j]:
+                values, counts = np.unique(x, return_counts=True)
+                labels[j] = values[np.argsort(-counts, kind="stable")]
+            else:
+                numbers[j], own = Spacing.with_ranks(x)
+                ranks.append(own)
+        n_values = {j: len(own.values) for j, own in numbers.items()}
+        in_cells, cells = _choose_cells(matrix, n_values, labels)
+        n_dummies = sum(len(own) for j, own in labels.items() if j not in in_cells)
+        waves = cls(numbers, labels, in_cells, cells, len(matrix) - len(cells) - n_dummies)
+
+        basis = waves._at_ranks(matrix, np.reshape(ranks, (len(numbers), len(matrix))))
+        means = basis.modifiers.mean(axis=1, keepdims=True)
+        return replace(waves, means=means), replace(basis, modifiers=basis.modifiers - means)
+
+    def at(self, matrix: Array) -> Basis:
+        ranks = [spacing(matrix[:, j]) for j, spacing in self.numbers.items()]
+        return self._at_ranks(matrix, np.reshape(ranks, (len(ranks), len(matrix))))
+
+    @property
+    def is_smooth(self) -> Array:
+        """By number: whether it needs waves, as the cells do not hold it."""
+        return np.array([j not in self.in_cells for j in self.numbers], bool)
+
+    def _at_ranks(self, matrix: Array, ranks: Array) -> Basis:
+        n_rows = len(matrix)
+        normal = special.ndtri(ranks)
+        slow = waves_of(ranks, len(_MODIFYING_WAVES))
+        dummies = {j: 1.0 * (matrix[:, j] == own[:, None]) for j, own in self._labels_in_use()}
+
+        smooth = np.flatnonzero(self.is_smooth)
+        outside = [(j, own) for j, own in self.numbers.items() if j not in self.in_cells]
+        plain = [spacing.plain(matrix[:, j]) for j, spacing in outside]
+        blocks = [
+            [normal[smooth], np.reshape(plain, (-1, n_rows))],
+            [*self._own_waves(ranks[smooth], normal[smooth])]
+            + [own / 2 for j, own in dummies.items() if j not in self.in_cells],
+            self._products(normal, slow, dummies),
+            self._triples(normal),
+        ]
+        columns = np.concatenate([part for block in blocks for part in block])
+        widths = [sum(map(len, block)) for block in blocks]
+
+        sets = [slow[:, i] * _MODIFYING_WAVES for i in range(len(ranks))]
+        sets += [own[:_MODIFYING_LABELS] for own in dummies.values()]
+        if len(ranks) > 1:
+            first, second = np.triu_indices(len(ranks), 1)
+            sets.append(slow[0, first] * slow[0, second])
+        modifiers = np.concatenate([np.empty((0, n_rows)), *sets]) - self.means
+        set_sizes = tuple(map(len, sets))
+        return Basis(ranks, normal, self._cell(matrix), columns, widths, modifiers, set_sizes)
+
+    def _labels_in_use(self) -> list[tuple[int, Array]]:
+        """Each category's labels that need a dummy."""
+        return [
+            (j, own[:_MODIFYING_LABELS] if j in self.in_cells else own)
+            for j, own in self.labels.items()
+        ]
+
+    def _cell(self, matrix: Array) -> Array:
+        if not self.in_cells:
+            return np.zeros(len(matrix), np.int64)
+        hashes = row_hashes(matrix.T[list(self.in_cells)])
+        cell = np.searchsorted(self.cells, hashes)
+        is_known = self.cells[cell.clip(max=len(self.cells) - 1)] == hashes
+        return np.where(is_known, cell, len(self.cells))
+
+    def _own_waves(self, ranks: Array, normal: Array) -> list[Array]:
+        """They run along a mean of the rank and its normal score, so a thin tail gets some too."""
+        n_numbers, n_rows = max(len(ranks), 1), ranks.shape[1]
+        n_spare = max(self.n_spare, 1)
+        wanted = min(_WAVES_PER_ROOT * n_spare ** (1 / 3), _MOST_WAVES) / n_numbers**0.25
+        count = int(min(wanted, _SHARE_OF_ROWS * n_spare / n_numbers))
+        reach = -special.ndtri(0.5 / (n_spare + 1))
+        places = (ranks + 0.5 + normal.clip(-reach, reach) / reach / 2) / 2
+        waves = waves_of(places, count)
+        waves /= np.arange(1.0, count + 1)[:, None, None]
+        return [normal**2 / 2, waves.reshape(-1, n_rows)]
+
+    def _products(self, normal: Array, slow: Array, dummies: dict[int, Array]) -> list[Array]:
+        """Of every two covariates, with as many columns of each as the rows afford."""
+        affordable = min(_SHARE_OF_ROWS * self.n_spare, _MOST_PRODUCTS)
+        order = [*self.numbers, *self.labels]
+        couples = [own for own in combinations(order, 2) if not set(own) <= set(self.in_cells)]
+        if not couples:
+            return []
+        shapes = np.stack([normal / 2, slow[1] / 2, slow[0] / 2], axis=1)
+        for rank in range(len(slow), 0, -1):
+            factors = dict(zip(self.numbers, shapes[:, :rank], strict=True))
+            n_labels = _CROSSED_LABELS * rank // len(slow)
+            factors |= {j: own[:n_labels] for j, own in dummies.items()}
+            if sum(len(factors[a]) * len(factors[b]) for a, b in couples) <= affordable:
+                crossed = (factors[a][:, None] * factors[b] for a, b in couples)
+                return [own.reshape(-1, own.shape[-1]) for own in crossed]
+        return []
+
+    def _triples(self, normal: Array) -> list[Array]:
+        affordable = min(_SHARE_OF_ROWS * self.n_spare / 2, _MOST_TRIPLES)
+        if not self.is_smooth.any() or not 0 < comb(len(normal), 3) <= affordable:
+            return []
+        first, second, third = np.transpose(list(combinations(range(len(normal)), 3)))
+        return [normal[first] * normal[second] * normal[third] / 4]
+
+
+def _choose_cells(
+    matrix: Array, n_values: dict[int, int], labels: dict[int, Array]
+) -> tuple[tuple[int, ...], Array]:
+    """The columns that form cells, and the cells' hashes. `n_values` is by numeric column.
+
+    Those with the most values come first, since waves and dummies would serve them worst. The
+    widest category is always among them.
+    """
+    most = min(len(matrix) / _ROWS_PER_CELL, _MOST_VALUES / 2)
+    candidates = sorted(labels, key=lambda j: -len(labels[j]))
+    candidates += sorted((j for j in n_values if n_values[j] <= most), key=lambda j: -n_values[j])
+    chosen, cells = list[int](), np.zeros(1, np.uint64)
+    for j in candidates:
+        finer = np.unique(row_hashes(matrix.T[[*chosen, j]]))
+        if len(finer) <= max(most, len(cells)) or (j in labels and not chosen):
+            chosen.append(j)
+            cells = finer
+    return tuple(chosen), cells
