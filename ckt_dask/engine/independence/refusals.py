@@ -38,8 +38,8 @@ def check_enough_rows(n_rows: int, n_spare: int, n_numbers: int) -> None:
 def check_varies(y: Array, name: str) -> None:
     if y.min() == y.max():
         raise Untestable(
-            f"The variable {name!r} is constant ({y[0]:g}), so it can depend on nothing. Choose a "
-            "variable that varies."
+            f"The variable {name!r} is constant ({y[0]:g}) over {len(y):,} rows, so it can show no "
+            "dependence. Choose a variable that varies."
         )
 
 

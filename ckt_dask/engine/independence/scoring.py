@@ -3,6 +3,7 @@
 They depend on no other variable, so a search for a graph can keep them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -27,17 +28,19 @@ from ckt_dask.margins.scores.sharing import (
     share_interactions,
 )
 from ckt_dask.margins.scores.smoother import Smoothed, Smoother
-from ckt_dask.margins.scores.waves import Basis, Waves
+from ckt_dask.margins.scores.waves import Basis, Detail, Waves
 from ckt_dask.measures.forms import SIZE, Scores
 from ckt_dask.rows.covariates import MAX_LEVELS
 from ckt_dask.rows.reading import Reading
+from ckt_dask.rows.survey import SAMPLE_ROWS, some_rows
 from ckt_dask.rows.tables import Rows
 
 SEED = 0
+_FINE = Detail()
+# A conditional rank stays so far from 0 and 1, which bounds its normal score.
+_LEAST_RANK = 1e-4
 # Among so many numbers, a row still has neighbours.
 _FEW_NUMBERS = 2
-# Beside a full margin, whose time they hardly add to, an index is refined in so many steps.
-_INDEX_STEPS = 8
 
 
 def regressors_of(reading: Reading) -> Regressors:
@@ -61,31 +64,42 @@ def of_variable(rows: Rows, number: int) -> Rows:
 
 
 @dataclass(frozen=True, repr=False)
-class FullMargin:
-    """Gives any rows of one variable their conditional ranks. With no covariate, no `model`."""
+class FullMargins:
+    """Gives any rows of some variables their conditional ranks. No covariate means no `model`."""
 
     model: Margins | None
-    ranks: Ranks
+    ranks: tuple[Ranks, ...]
 
     @classmethod
-    def of(cls, rows: Rows, regressors: Regressors, name: str) -> "FullMargin":
-        check_varies(rows.x1, name)
+    def of(cls, rows: Rows, regressors: Regressors, names: Sequence[str]) -> "FullMargins":
+        for y, name in zip(rows.y.T, names, strict=True):
+            check_varies(y, name)
         model = fit_margins(rows, regressors, SEED) if regressors.names else None
-        y, location = _removed(rows, model)
-        is_tied = model is not None and bool(model.tied[0])
-        return cls(model, Ranks.of(y, rows.weights, location if is_tied else None))
+        rows = some_rows(rows, SAMPLE_ROWS, SEED)
+        y, locations = _removed(rows, model)
+        tied = np.zeros(len(names), bool) if model is None else model.tied
+        each = zip(y.T, locations.T, tied, strict=True)
+        ranks = (Ranks.of(own, rows.weights, at if is_tied else None) for own, at, is_tied in each)
+        return cls(model, tuple(ranks))
 
-    def __call__(self, rows: Rows) -> Placed:
-        y, location = _removed(rows, self.model)
-        ranks = self.ranks(y, location).clip(1e-4, 1 - 1e-4)
-        return Placed(special.ndtri(ranks), ranks, location)
+    def __call__(self, rows: Rows) -> list[Placed]:
+        y, locations = _removed(rows, self.model)
+        placed = []
+        for own, values, location in zip(self.ranks, y.T, locations.T, strict=True):
+            ranks = own(values, location).clip(_LEAST_RANK, 1 - _LEAST_RANK)
+            placed.append(Placed(special.ndtri(ranks), ranks, location))
+        return placed
 
 
 def _removed(rows: Rows, model: Margins | None) -> tuple[Array, Array]:
-    if model is None:
-        return rows.x1, np.zeros(len(rows))
-    y, locations = model(rows)
-    return y[:, 0], locations[:, 0]
+    return (rows.y, np.zeros(rows.y.shape)) if model is None else model(rows)
+
+
+def placed_by(margins: Sequence[FullMargins], rows: Rows) -> list[Placed]:
+    """Both variables, which have their `margins` together or one each."""
+    if len(margins) == 1:
+        return margins[0](rows)
+    return [own(of_variable(rows, j))[0] for j, own in enumerate(margins)]
 
 
 class Scored(NamedTuple):
@@ -124,11 +138,11 @@ class Given:
     The rows are `adjusted_for_all`. Its methods take the same rows with one variable.
     """
 
-    def __init__(self, rows: Rows, regressors: Regressors) -> None:
+    def __init__(self, rows: Rows, regressors: Regressors, detail: Detail = _FINE) -> None:
         assert rows.nuisance is not None
         self.regressors = regressors
         check_enough_rows(len(rows), len(rows) - 1, int(np.sum(regressors.n_labels == 0)))
-        self.waves, self.basis = Waves.with_basis(rows.nuisance, regressors.n_labels > 0)
+        self.waves, self.basis = Waves.with_basis(rows.nuisance, regressors.n_labels > 0, detail)
         check_enough_rows(len(rows), self.waves.n_spare, int(self.waves.is_smooth.sum()))
         self._smoother = Smoother(self.basis)
         self._centrer = Centrer(self._smoother)
@@ -143,8 +157,9 @@ class Given:
         placed, effects = place_quickly(variable, first_fit, self._smoother)
         return self._centred(variable, placed)._replace(effects=effects)
 
-    def score_fully(self, rows: Rows, name: str, margin: FullMargin) -> Scored:
-        return self._centred(self._checked(rows, name)[0], margin(rows), _INDEX_STEPS)
+    def score_fully(self, rows: Rows, name: str, placed: Placed, n_steps: int = 0) -> Scored:
+        """From the ranks that a full margin gives. `n_steps` is as in `Centrer.fit`."""
+        return self._centred(self._checked(rows, name)[0], placed, n_steps)
 
     def share_a_margin(self, first: Scored, second: Scored) -> bool:
         """Whether what the quick margins have left in both could pass for their dependence."""
@@ -157,10 +172,22 @@ class Given:
         has_many = len(self.basis.ranks) > _FEW_NUMBERS
         if has_many and share_interactions(first.effects, second.effects, block, own, n_rows):
             return True
-        orders = np.vstack([self._orders, *map(np.argsort, self.indices([first, second]))])
+        orders = np.vstack([self._orders, *map(np.argsort, self._indices([first, second]))])
         return neighbours_agree(first.main, second.main, own, orders)
 
-    def indices(self, variables: list[Scored]) -> list[Array]:
+    def lines(self, variables: list[Scored]) -> Array:
+        """The rows' places along each number, also within each cell, and along the indices."""
+        lines = [*self.basis.ranks, *self._within_cells, *self._indices(variables)]
+        return np.reshape(lines, (len(lines), len(self._matrix)))
+
+    @property
+    def _within_cells(self) -> list[Array]:
+        if not self.waves.in_cells:
+            return []
+        smooth = self.basis.ranks[self.waves.is_smooth]
+        return list((self.basis.cell + smooth) / len(self.waves.cells))
+
+    def _indices(self, variables: list[Scored]) -> list[Array]:
         """The rows' places along each variable's index."""
         each = (own.centring.own.along_index(self.basis) for own in variables)
         return [places for places in each if places is not None]
@@ -179,8 +206,9 @@ class Given:
 
     @cached_property
     def _orders(self) -> Array:
-        """Those in which rows have neighbours: along each smooth number, and in all covariates."""
+        """Those in which rows have neighbours: along `lines`, and in all covariates at once."""
         orders = list(self._centrer.orders[self.waves.is_smooth])
+        orders += map(np.argsort, self._within_cells)
         labels = [self._matrix[:, j] / self.regressors.n_labels[j] for j in self.waves.labels]
         if len(self.basis.ranks) + len(labels) > 1:
             orders.append(hilbert_order(np.vstack([self.basis.ranks, *labels])))
@@ -192,12 +220,11 @@ class Scorer:
     """Gives any rows of two variables their scores."""
 
     waves: Waves
-    margins: tuple[FullMargin, ...]
+    margins: tuple[FullMargins, ...]
     centrings: tuple[Centring, ...]
 
     def __call__(self, rows: Rows) -> tuple[list[Scores], Basis]:
         assert rows.nuisance is not None
         basis = self.waves.at(rows.nuisance)
-        each = enumerate(zip(self.margins, self.centrings, strict=True))
-        scores = [centring(margin(of_variable(rows, j)), basis) for j, (margin, centring) in each]
-        return scores, basis
+        each = zip(self.centrings, placed_by(self.margins, rows), strict=True)
+        return [centring(placed, basis) for centring, placed in each], basis

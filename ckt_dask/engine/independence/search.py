@@ -16,7 +16,13 @@ import pandas as pd
 
 from ckt_dask.engine.independence.refusals import Untestable
 from ckt_dask.engine.independence.scoring import SEED, Given, Variable, regressors_of
-from ckt_dask.engine.independence.stages import Setting, is_one_piece, judge, judge_in_blocks
+from ckt_dask.engine.independence.stages import (
+    Setting,
+    is_one_piece,
+    judge,
+    judge_in_blocks,
+    without_copies,
+)
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import Runner
 from ckt_dask.loops.compiled import Array
@@ -106,6 +112,8 @@ class Search:
             self._read = vetted(read, as_is)
             if is_one_piece(self._read):
                 (self._rows,) = runner.compute("Reading", [self._read.sample()])
+                if self._read.reading.handling.copies:
+                    self._rows = without_copies(self._rows, self._read.reading)
         self._store = store or Store(len(frame))
         self._warned: set[str] = set()
 

@@ -7,7 +7,7 @@ may be left in both variables. A large table always gets the full ones, from a s
 """
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
@@ -15,13 +15,14 @@ import numpy as np
 
 from ckt_dask.engine.independence.scoring import (
     SEED,
-    FullMargin,
+    FullMargins,
     Given,
     Scored,
     Scorer,
     Variable,
     adjusted_for_all,
     of_variable,
+    placed_by,
     regressors_of,
 )
 from ckt_dask.engine.order import Order, order_of_scores
@@ -30,10 +31,11 @@ from ckt_dask.execution.runner import combine, task
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.learning.fit import rows_to_learn_from
 from ckt_dask.margins.leftover import doubts_of_scores
-from ckt_dask.margins.scores.waves import Basis
+from ckt_dask.margins.scores.waves import Basis, Detail
 from ckt_dask.measures.forms import SIZE, Scores, Terms, terms_for
 from ckt_dask.model.independence import Allowance, PValues, TermSums, pvalues_of
 from ckt_dask.pairs.scores import Units
+from ckt_dask.rows.checks.copies import columns_of, row_hashes
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.stretches import Stretches
@@ -44,7 +46,14 @@ _MARGINS = "Fitting margins"
 # A large table's scores are centred on so many rows for each root of its rows, within these limits.
 # With fewer, the centring's own error would outgrow the test's. More take memory.
 _CENTRED_PER_ROOT = 30
-_CENTRED_ROWS = SAMPLE_ROWS, 300_000
+_CENTRED_ROWS = 30_000, 300_000
+# Each label of a category adds to that error, so the rows grow with the root of so many a label.
+_CENTRED_PER_LABEL = 10
+# Its full margins follow the quick curves. Each wave takes time in every row, and each cell adds to
+# the error too.
+_FOR_BLOCKS = Detail(waves=10, cells=256)
+# Beside a small table's full margin, whose time they hardly add to, an index gets so many steps.
+_INDEX_STEPS = 8
 # Of the correlation that the full margins have removed beyond the quick ones, about this part is
 # still left. More costs power wherever the full ones are needed. Set on benchmarks/independence.py.
 _STILL_LEFT = 0.4
@@ -81,10 +90,23 @@ def run_test(read: PreparedRows) -> Outcome:
     """For the two variables of these rows, given all their covariates."""
     if is_one_piece(read):
         return read.runner.call("Testing", _judge_afresh, read.sample(), setting=Setting.of(read))
-    return judge_in_blocks(read, [Variable(), Variable()])
+    return judge_in_blocks(read)
+
+
+def without_copies(rows: Rows, reading: Reading) -> Rows:
+    """One of each set of copies that are equal in every column, as in a bootstrap's sample.
+
+    Their groups would keep the test valid, but a margin would take each copy for a neighbour.
+    """
+    assert rows.group is not None
+    hashes = row_hashes([*columns_of(rows, reading), rows.group.view(np.int64)])
+    return rows.take(np.sort(np.unique(hashes, return_index=True)[1]))
 
 
 def _judge_afresh(rows: Rows, setting: Setting) -> Outcome:
+    if setting.reading.handling.copies:
+        rows = without_copies(rows, setting.reading)
+        setting = setting._replace(n_rows=len(rows))
     given = Given(adjusted_for_all(rows, setting.reading), regressors_of(setting.reading))
     return judge(rows, setting, given, [Variable(), Variable()])
 
@@ -105,8 +127,8 @@ def judge(rows: Rows, setting: Setting, given: Given, variables: list[Variable])
     full = []
     for j, (own, name) in enumerate(zip(variables, names, strict=True)):
         alone = of_variable(adjusted, j)
-        own.margin = own.margin or FullMargin.of(alone, given.regressors, name)
-        own.full = own.full or given.score_fully(alone, name, own.margin)
+        own.margin = own.margin or FullMargins.of(alone, given.regressors, [name])
+        own.full = own.full or given.score_fully(alone, name, own.margin(alone)[0], _INDEX_STEPS)
         full.append(own.full)
     plan = _Plan.of(rows, setting, given, full)
     moved = np.abs(_correlations(scored)) - np.abs(_correlations(full))
@@ -121,20 +143,28 @@ def _correlations(scored: list[Scored]) -> Array:
     return first @ second.T / np.maximum(sizes, 1e-30)
 
 
-def judge_in_blocks(read: PreparedRows, variables: list[Variable]) -> Outcome:
-    """As `judge`, for a large table: the margins from a sample, and then one pass."""
+def judge_in_blocks(read: PreparedRows, variables: list[Variable] | None = None) -> Outcome:
+    """As `judge`, for a large table: the margins from a sample, and then one pass.
+
+    Without `variables` to keep one each, the two margins share their columns and their time.
+    """
     runner, setting = read.runner, Setting.of(read)
-    regressors = regressors_of(setting.reading)
-    n_sampled = max(rows_to_learn_from(read.n_rows, regressors), SAMPLE_ROWS)
-    sample = read.sample(n_sampled)
+    regressors, names = regressors_of(setting.reading), setting.reading.variables
+    sample = read.sample(max(rows_to_learn_from(read.n_rows, regressors), SAMPLE_ROWS))
     adjusted = task(adjusted_for_all, sample, reading=setting.reading)
-    margins = []
-    for j, (own, name) in enumerate(zip(variables, setting.reading.variables, strict=True)):
-        alone = task(of_variable, adjusted, number=j)
-        fit = task(FullMargin.of, alone, regressors=regressors, name=name)
-        margins.append(fit if own.margin is None else own.margin)
-    planned = task(_plan_from_sample, sample, margins, setting=setting)
-    plan, variables[0].margin, variables[1].margin = runner.persist(_MARGINS, [planned, *margins])
+    fit = partial(task, FullMargins.of, regressors=regressors)
+    margins = [] if variables else [fit(adjusted, names=names)]
+    for j, own in enumerate(variables or ()):
+        if own.margin is None:
+            alone = fit(task(of_variable, adjusted, number=j), names=[names[j]])
+            (own.margin,) = runner.persist(_MARGINS, [alone])
+        margins.append(own.margin)
+    # The covariates' columns are made while the margins are fitted.
+    n_centred = _rows_to_centre_on(read.n_rows, int(regressors.n_labels.max(initial=0)))
+    centred = task(some_rows, sample, count=n_centred, seed=SEED)
+    given = task(_given_for_blocks, centred, reading=setting.reading)
+    planned = task(_plan_from_sample, centred, given, margins, setting=setting)
+    (plan,) = runner.persist(_MARGINS, [planned])
 
     parts = [task(_sums_of_block, block, plan) for block in read.reading.blocks]
     total = combine(_total, runner.in_waves("Testing", _total, parts))
@@ -171,7 +201,7 @@ class _Plan:
 
     def with_margins(
         self,
-        margins: list[FullMargin],
+        margins: list[FullMargins],
         sample: Rows,
         given: Given,
         scored: list[Scored],
@@ -235,18 +265,26 @@ def _doubts(rows: Rows, given: Given, scored: list[Scored], n_rows: int) -> Arra
     couples[:, 1] += len(first)
     scores = np.concatenate([first, second]).T.astype(float)
     locations = np.column_stack([own.location for own in scored]).astype(float)
-    lines = np.array([*given.basis.ranks, *given.indices(scored)]) * (1 - 1e-6)
+    lines = given.lines(scored) * (1 - 1e-6)
     seen = rows, scores, locations, given.regressors, lines
     doubts = doubts_of_scores(*seen, couples, n_rows)
     return doubts.reshape(len(first), len(second))
 
 
-def _plan_from_sample(sample: Rows, margins: list[FullMargin], setting: Setting) -> _Plan:
-    count = np.clip(_CENTRED_PER_ROOT * np.sqrt(setting.n_rows), *_CENTRED_ROWS)
-    sample = some_rows(sample, count, SEED)
+def _rows_to_centre_on(n_rows: int, n_labels: int) -> float:
+    per_root = max(_CENTRED_PER_ROOT, np.sqrt(_CENTRED_PER_LABEL * n_labels))
+    return float(np.clip(per_root * np.sqrt(n_rows), *_CENTRED_ROWS))
+
+
+def _given_for_blocks(sample: Rows, reading: Reading) -> Given:
+    return Given(adjusted_for_all(sample, reading), regressors_of(reading), _FOR_BLOCKS)
+
+
+def _plan_from_sample(
+    sample: Rows, given: Given, margins: list[FullMargins], setting: Setting
+) -> _Plan:
     adjusted = adjusted_for_all(sample, setting.reading)
-    given = Given(adjusted, regressors_of(setting.reading))
-    each = enumerate(zip(setting.reading.variables, margins, strict=True))
+    each = enumerate(zip(setting.reading.variables, placed_by(margins, adjusted), strict=True))
     scored = [given.score_fully(of_variable(adjusted, j), name, own) for j, (name, own) in each]
     return _Plan.of(sample, setting, given, scored).with_margins(margins, sample, given, scored)
 

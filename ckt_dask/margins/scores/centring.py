@@ -29,6 +29,8 @@ _WAVES_PER_ROOT, _MOST_WAVES = 0.8, 16
 _ROWS_TO_SEARCH = 25
 # The precision of an index before it is refined. A variable whose level ignores it leaves it be.
 _STEADYING = 50
+# For each row, the own columns have this penalty, which is just above single precision's rounding.
+_RIDGE = 1e-5
 # A tied variable's noise is measured in bins of its location, with so many rows and no more bins.
 _ROWS_PER_BIN, _MOST_BINS = 40, 16
 
@@ -84,7 +86,7 @@ class Centring:
         residuals = _raw_scores(placed, len(self.coef))
         residuals -= self.coef @ basis.columns
         residuals -= self.own_coef @ self.own.at(basis, location_ranks)
-        residuals -= self.of_cells[:, basis.cell]
+        residuals -= self.of_cells.take(basis.cell, axis=1)
         return self.scores(residuals, location_ranks)
 
     def scores(self, residuals: Array, location_ranks: Array) -> Scores:
@@ -92,7 +94,7 @@ class Centring:
         variances = self.variances
         if n_bins > 1:
             variances = variances[:, _bin(location_ranks, n_bins)]
-        return Scores(residuals.astype(np.float32), variances.astype(np.float32))
+        return Scores(residuals, variances.astype(np.float32))
 
     def inflation(self, other: "Centring", n_rows: int) -> float:
         """How many times the variance of two residuals' summed products exceeds their squares.
@@ -121,7 +123,8 @@ class Centrer:
         own = self._own_columns(variable, placed, spacing, n_steps)
         own_columns = own.at(basis, location_ranks)
 
-        centred = smoother.centred(np.concatenate([variable.scores[None], raw, own_columns]))
+        responses = np.concatenate([variable.scores[None], raw, own_columns], dtype=np.float32)
+        centred = smoother.centred(responses)
         effects = smoother.effects(centred)
         # A direction counts if it moves the variable, or what is left of its level or its size.
         telling = range(1 + min(len(raw), 2))
@@ -133,17 +136,17 @@ class Centrer:
         of_raw, of_own = slice(1, 1 + len(raw)), slice(1 + len(raw), None)
         products = centred @ centred[of_own].T
         crossed = products - (kept * effects) @ effects[of_own].T
-        inverse = np.linalg.inv(crossed[of_own] + 1e-3 * np.eye(len(own_columns)))
-        own_coef = crossed[of_raw] @ inverse
+        inverse = np.linalg.inv(crossed[of_own] + _RIDGE * raw.shape[1] * np.eye(len(own_columns)))
+        own_coef = (crossed[of_raw] @ inverse).astype(np.float32)
         coef = smoother.coefficients(kept * (effects[of_raw] - own_coef @ effects[of_own]))
         squares = products[of_own] - (kept * (2 - kept) * effects[of_own]) @ effects[of_own].T
         n_beyond = smoother.n_beyond - float(np.sum(inverse * squares))
 
         residuals = raw - coef @ basis.columns - own_coef @ own_columns
         of_cells = smoother.cell_means(residuals)
-        residuals -= of_cells[:, basis.cell]
-        # A cell that these rows lack gets the mean of all.
-        of_cells = np.column_stack([of_cells, of_cells[:, basis.cell].mean(axis=1)])
+        residuals -= of_cells.take(basis.cell, axis=1)
+        # A cell that these rows lack gets the mean of the others.
+        of_cells = np.column_stack([of_cells, of_cells.mean(axis=1)])
         variances = _variances(residuals, location_ranks, variable.tied)
         centring = Centring(own, coef, own_coef, of_cells, variances, 1 - kept, n_beyond)
         return centring, centring.scores(residuals, location_ranks)
@@ -213,7 +216,7 @@ def _refined(direction: Array, scores: Array, white: Array, n_waves: int) -> Arr
     index = direction @ white
     coef = np.linalg.lstsq(at_index := columns(index), scores)[0]
     fitted = at_index @ coef
-    slope = (columns(index + 1e-3) @ coef - fitted) / 1e-3
+    slope = (columns(index + 0.01) @ coef - fitted) / 0.01
     moves = white * slope
     precision = moves @ moves.T + _STEADYING * np.var(scores - fitted) * np.eye(len(white))
     direction = direction + np.linalg.solve(precision, moves @ (scores - fitted))

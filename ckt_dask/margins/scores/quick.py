@@ -69,6 +69,8 @@ def _likeliest_response(variable: Ranked, kept: Array, smoother: Smoother) -> Ar
     centred = smoother.centred(functions.T)
     effects = smoother.effects(centred)
     unexplained = centred @ centred.T - (kept * effects) @ effects.T
+    # More than the rounding of the effects, so that it stays positive.
+    unexplained += 1e-6 * len(functions) * np.eye(len(unexplained))
     response = functions @ likeliest_mix(unexplained, slopes, counts)
     return response / response.std()
 
@@ -78,7 +80,7 @@ class _Bends:
 
     def __init__(self, location: Array) -> None:
         waves = waves_of(rank_shares(location), min(_BENDS, len(location) // 20))
-        self._waves = waves - waves.mean(axis=1, keepdims=True)
+        self._waves = waves - waves.mean(axis=1, keepdims=True, dtype=float)
         self._gram = self._waves @ self._waves.T + 1e-6 * np.eye(len(waves))
 
     def less(self, residual: Array) -> Array:

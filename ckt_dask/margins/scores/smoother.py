@@ -31,8 +31,10 @@ class Smoother:
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
         self._counts = np.bincount(basis.cell)
-        means = self.cell_means(basis.columns)
-        gram = basis.columns @ basis.columns.T - (means * self._counts) @ means.T
+        # Some columns are nearly collinear, so their Gram matrix needs double precision.
+        columns = basis.columns.astype(float)
+        means = self.cell_means(columns)
+        gram = columns @ columns.T - (means * self._counts) @ means.T
         self.ridge = SpectralRidge.of(gram, basis.widths)
         # The degrees of freedom that the cells leave, and those that no direction reaches either.
         self.n_spare = len(basis.cell) - len(self._counts)
@@ -49,14 +51,16 @@ class Smoother:
 
     def effects(self, centred: Array) -> Array:
         """In each orthonormal direction."""
-        return centred @ self.basis.columns.T @ self.ridge.directions.T
+        return (
+            self.basis.columns @ centred.astype(np.float32, copy=False).T
+        ).T @ self.ridge.directions.T
 
     def noise(self, centred: Array, effects: Array) -> float:
         """The variance of one response beyond all the directions."""
         return max((centred @ centred - effects @ effects) / max(self.n_beyond, 1), 1e-12)
 
     def coefficients(self, effects: Array) -> Array:
-        return effects @ self.ridge.directions
+        return (effects @ self.ridge.directions).astype(np.float32)
 
     def centred(self, responses: Array) -> Array:
         """Less the mean of each row's cell."""
@@ -66,8 +70,8 @@ class Smoother:
     def cell_means(self, responses: Array) -> Array:
         """With a last axis for the cells."""
         if len(self._counts) == 1:
-            return responses.sum(axis=-1, keepdims=True) / self._counts
-        return (self._members @ responses.T).T / self._counts
+            return responses.sum(axis=-1, keepdims=True) / responses.shape[-1]
+        return ((self._members @ responses.T).T / self._counts).astype(responses.dtype)
 
     @cached_property
     def _members(self) -> Array:

@@ -1,16 +1,19 @@
 """The covariates as waves of their ranks and as cells, which take about a millisecond to make.
 
-Every array is by (column, row), so that each column is one run of memory.
+Every array is by (column, row), so that each column is one run of memory. The columns are in single
+precision, which halves the time of every pass over them.
 """
 
 from dataclasses import dataclass, replace
 from itertools import combinations
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ckt_dask.loops.compiled import Array
+from ckt_dask.loops.searching import add_broken_line, find_segments
 from ckt_dask.rows.checks.copies import row_hashes
 
 # A number's ranks are listed at no more values, so that they stay in the processor's cache.
@@ -18,25 +21,32 @@ _MOST_VALUES = 4096
 # Covariates with few values form cells while those have so many rows on average. Cells hold any
 # interaction exactly, and each costs one row's worth of power.
 _ROWS_PER_CELL = 8
-# A lone number gets so many waves for each cube root of the rows, and at most so many. More follow
+# A lone number gets so many waves for each cube root of the rows. More follow
 # a quicker curve, and cost time. Set on benchmarks/independence.py, as are the next three.
-_WAVES_PER_ROOT, _MOST_WAVES = 2.2, 40
-# The waves may have this share of the rows' degrees of freedom, and so may the products.
+_WAVES_PER_ROOT = 2.2
+# The waves may have this share of the rows' degrees of freedom, and so may each block of products.
 _SHARE_OF_ROWS = 0.22
-_MOST_PRODUCTS, _MOST_TRIPLES = 200, 120
+_MOST_PRODUCTS, _MOST_TRIPLES, _MOST_SLOPES = 200, 120, 300
 # So many of a category's commonest labels enter products, and so many may modify a dependence.
-_CROSSED_LABELS, _MODIFYING_LABELS = 8, 32
+_CROSSED_LABELS, _MODIFYING_LABELS = 6, 32
 # The numbers of the blocks of products, among a basis's columns.
 PRODUCTS, TRIPLES = 2, 3
 # The weights of the slowest waves along which a dependence may change.
-_MODIFYING_WAVES = np.array([1.0, 0.8, 0.5])[:, None]
+_MODIFYING_WAVES = np.array([1.0, 0.8, 0.5], np.float32)[:, None]
+
+
+class Detail(NamedTuple):
+    """The most waves that a lone number gets, and the most cells that numbers may form."""
+
+    waves: int = 40
+    cells: int = _MOST_VALUES // 2
 
 
 def waves_of(shares: Array, count: int) -> Array:
     """The slowest cosines of values between 0 and 1, with a new first axis for their turns."""
-    waves = np.empty((count + 1, *shares.shape))
+    waves = np.empty((count + 1, *shares.shape), np.float32)
     waves[0] = 1
-    waves[1:2] = np.cos(np.pi * shares)
+    waves[1:2] = np.cos(np.pi * shares, dtype=np.float32)
     twice_slowest = 2 * waves[min(count, 1)]
     for turn in range(2, count + 1):
         # Chebyshev's recurrence.
@@ -66,7 +76,10 @@ class Spacing:
         return spacing, spacing(x)
 
     def __call__(self, x: Array) -> Array:
-        return np.interp(x, self.values, self.ranks)
+        ranks = np.zeros((len(x), 1))
+        segments = find_segments(np.ascontiguousarray(x, float), self.values)
+        add_broken_line(ranks, *segments, self.ranks[:, None])
+        return ranks[:, 0]
 
     def plain(self, x: Array) -> Array:
         """The values themselves, on a scale of about 1. A heavy tail stays, but no wild value."""
@@ -84,7 +97,7 @@ class Basis:
     ranks, normal : each number's ranks, and their normal scores.
     cell : numbers the rows' cells, with one number more for all that the sample lacked.
     columns : those of a regression, in blocks of these `widths`. The blocks are the plain shapes,
-        the waves, the products of two covariates, and those of three.
+        the waves, the products of two covariates, those of three, and the labels' own slopes.
     modifiers : the columns along which a dependence may change, in sets of `set_sizes`. There is a
         set for each covariate, and one for their products.
     """
@@ -107,6 +120,7 @@ class Waves:
     numbers, labels : by column of the matrix, a number's spacing or the labels from the commonest.
     in_cells : the columns whose combinations are the `cells`, which lists their hashes.
     n_spare : the sample's rows, less one for each cell and each label outside them.
+    most_waves : those of a lone number.
     means : those of the modifiers.
     """
 
@@ -115,10 +129,11 @@ class Waves:
     in_cells: tuple[int, ...]
     cells: Array
     n_spare: int
+    most_waves: int
     means: Array | float = 0.0
 
     @classmethod
-    def with_basis(cls, matrix: Array, is_label: Array) -> tuple["Waves", Basis]:
+    def with_basis(cls, matrix: Array, is_label: Array, detail: Detail) -> tuple["Waves", Basis]:
         """From a sample by (row, covariate), and with its own basis. A constant is left out."""
         numbers, labels, ranks = {}, {}, []
         for j, x in enumerate(matrix.T):
@@ -131,9 +146,11 @@ class Waves:
                 numbers[j], own = Spacing.with_ranks(x)
                 ranks.append(own)
         n_values = {j: len(own.values) for j, own in numbers.items()}
-        in_cells, cells = _choose_cells(matrix, n_values, labels)
+        most_cells = min(len(matrix) / _ROWS_PER_CELL, detail.cells)
+        in_cells, cells = _choose_cells(matrix, n_values, labels, most_cells)
         n_dummies = sum(len(own) for j, own in labels.items() if j not in in_cells)
-        waves = cls(numbers, labels, in_cells, cells, len(matrix) - len(cells) - n_dummies)
+        n_spare = len(matrix) - len(cells) - n_dummies
+        waves = cls(numbers, labels, in_cells, cells, n_spare, detail.waves)
 
         basis = waves._at_ranks(matrix, np.reshape(ranks, (len(numbers), len(matrix))))
         means = basis.modifiers.mean(axis=1, keepdims=True)
@@ -150,9 +167,9 @@ class Waves:
 
     def _at_ranks(self, matrix: Array, ranks: Array) -> Basis:
         n_rows = len(matrix)
-        normal = special.ndtri(ranks)
+        normal = special.ndtri(ranks).astype(np.float32)
         slow = waves_of(ranks, len(_MODIFYING_WAVES))
-        dummies = {j: 1.0 * (matrix[:, j] == own[:, None]) for j, own in self._labels_in_use()}
+        dummies = {j: np.float32(matrix[:, j] == own[:, None]) for j, own in self._labels_in_use()}
 
         smooth = np.flatnonzero(self.is_smooth)
         outside = [(j, own) for j, own in self.numbers.items() if j not in self.in_cells]
@@ -163,8 +180,9 @@ class Waves:
             + [own / 2 for j, own in dummies.items() if j not in self.in_cells],
             self._products(normal, slow, dummies),
             self._triples(normal),
+            self._slopes(normal, dummies),
         ]
-        columns = np.concatenate([part for block in blocks for part in block])
+        columns = np.concatenate([part for block in blocks for part in block], dtype=np.float32)
         widths = [sum(map(len, block)) for block in blocks]
 
         sets = [slow[:, i] * _MODIFYING_WAVES for i in range(len(ranks))]
@@ -172,16 +190,21 @@ class Waves:
         if len(ranks) > 1:
             first, second = np.triu_indices(len(ranks), 1)
             sets.append(slow[0, first] * slow[0, second])
-        modifiers = np.concatenate([np.empty((0, n_rows)), *sets]) - self.means
+        modifiers = np.concatenate([np.empty((0, n_rows)), *sets], dtype=np.float32) - self.means
         set_sizes = tuple(map(len, sets))
         return Basis(ranks, normal, self._cell(matrix), columns, widths, modifiers, set_sizes)
 
     def _labels_in_use(self) -> list[tuple[int, Array]]:
         """Each category's labels that need a dummy."""
-        return [
-            (j, own[:_MODIFYING_LABELS] if j in self.in_cells else own)
-            for j, own in self.labels.items()
-        ]
+        most = max(_MODIFYING_LABELS, self._n_sloping)
+        return [(j, own[:most] if j in self.in_cells else own) for j, own in self.labels.items()]
+
+    @property
+    def _n_sloping(self) -> int:
+        """So many of each category's commonest labels have a slope of their own in each number."""
+        affordable = min(_SHARE_OF_ROWS * self.n_spare, _MOST_SLOPES)
+        n_couples = int(self.is_smooth.sum()) * len(self.labels)
+        return int(affordable / n_couples) if n_couples else 0
 
     def _cell(self, matrix: Array) -> Array:
         if not self.in_cells:
@@ -195,12 +218,12 @@ class Waves:
         """They run along a mean of the rank and its normal score, so a thin tail gets some too."""
         n_numbers, n_rows = max(len(ranks), 1), ranks.shape[1]
         n_spare = max(self.n_spare, 1)
-        wanted = min(_WAVES_PER_ROOT * n_spare ** (1 / 3), _MOST_WAVES) / n_numbers**0.25
+        wanted = min(_WAVES_PER_ROOT * n_spare ** (1 / 3), self.most_waves) / n_numbers**0.25
         count = int(min(wanted, _SHARE_OF_ROWS * n_spare / n_numbers))
         reach = -special.ndtri(0.5 / (n_spare + 1))
         places = (ranks + 0.5 + normal.clip(-reach, reach) / reach / 2) / 2
         waves = waves_of(places, count)
-        waves /= np.arange(1.0, count + 1)[:, None, None]
+        waves /= np.arange(1, count + 1, dtype=np.float32)[:, None, None]
         return [normal**2 / 2, waves.reshape(-1, n_rows)]
 
     def _products(self, normal: Array, slow: Array, dummies: dict[int, Array]) -> list[Array]:
@@ -220,6 +243,11 @@ class Waves:
                 return [own.reshape(-1, own.shape[-1]) for own in crossed]
         return []
 
+    def _slopes(self, normal: Array, dummies: dict[int, Array]) -> list[Array]:
+        smooth = normal[self.is_smooth]
+        crossed = (own[: self._n_sloping, None] * smooth for own in dummies.values())
+        return [own.reshape(-1, normal.shape[1]) for own in crossed]
+
     def _triples(self, normal: Array) -> list[Array]:
         affordable = min(_SHARE_OF_ROWS * self.n_spare / 2, _MOST_TRIPLES)
         if not self.is_smooth.any() or not 0 < comb(len(normal), 3) <= affordable:
@@ -229,14 +257,13 @@ class Waves:
 
 
 def _choose_cells(
-    matrix: Array, n_values: dict[int, int], labels: dict[int, Array]
+    matrix: Array, n_values: dict[int, int], labels: dict[int, Array], most: float
 ) -> tuple[tuple[int, ...], Array]:
-    """The columns that form cells, and the cells' hashes. `n_values` is by numeric column.
+    """The columns that form at `most` so many cells, and the cells' hashes.
 
-    Those with the most values come first, since waves and dummies would serve them worst. The
-    widest category is always among them.
+    `n_values` is by numeric column. Those with the most values come first, since waves and
+    dummies would serve them worst. The widest category is always among them.
     """
-    most = min(len(matrix) / _ROWS_PER_CELL, _MOST_VALUES / 2)
     candidates = sorted(labels, key=lambda j: -len(labels[j]))
     candidates += sorted((j for j in n_values if n_values[j] <= most), key=lambda j: -n_values[j])
     chosen, cells = list[int](), np.zeros(1, np.uint64)
