@@ -195,7 +195,7 @@ def order_of_scores(
             return None
         clock = series.orders[int(np.argmin(pvalues))][0]
         times = clock.of(sample, reading)
-        stretches = Stretches.of(times)
+        stretches = series.stretches_of(clock)
     assert times is not None
     return Order(clock, replace(stretches, n_frequencies=series.n_waves(stretches, times)))
 
@@ -350,9 +350,17 @@ class _Series:
             if is_clock and not own.period and len(np.unique(times)) >= _FEWEST_TIMES:
                 clocks.append(Clock(j, f"the order of {own.name}"))
                 follows_one |= bool(np.all(times[1:] >= times[:-1]))
-        # An order that a variable has set says nothing of how the rows came about.
-        is_sorted = self.may_be_sorted and is_sorted_by_a_variable(self.sample.y, covariates)
-        return clocks if follows_one or is_sorted else [*clocks, _INPUT]
+        return clocks if follows_one or self._rules_out_input else [*clocks, _INPUT]
+
+    @property
+    def _rules_out_input(self) -> bool:
+        return self.is_sorted
+
+    @cached_property
+    def is_sorted(self) -> bool:
+        """An order that a variable has set says nothing of how the rows came about."""
+        covariates = self.reading.covariate_values(self.sample)
+        return self.may_be_sorted and is_sorted_by_a_variable(self.sample.y, covariates)
 
     @cached_property
     def may_be_sorted(self) -> bool:
@@ -488,9 +496,24 @@ class _ScoredSeries(_Series):
     def memory_pvalue(self, clock: Clock, order: Array) -> float:
         """The chance that independent rows would show so much memory in the two variables."""
         pvalue = self._joint_pvalue(self.scores, order)
-        if pvalue < _LEVEL_OF_SCORES and clock == _INPUT and self.may_be_sorted:
-            return self._joint_pvalue(self._without_sorting(self.scores)[0], order)
-        return pvalue
+        if pvalue >= _LEVEL_OF_SCORES or clock != _INPUT or not self.may_be_sorted:
+            return pvalue
+        if self.is_sorted:
+            return 1.0
+        return self._joint_pvalue(self._without_sorting(self.scores)[0], order)
+
+    @property
+    def _rules_out_input(self) -> bool:
+        """That is asked only once the input shows a memory, which saves a search much time."""
+        return False
+
+    def stretches_of(self, clock: Clock) -> Stretches:
+        """Where a panel's series take turns in the input, each turn is one time."""
+        times = clock.of(self.sample, self.reading)
+        if clock != _INPUT or not _take_turns(self.panel):
+            return Stretches.of(times)
+        n_series = len(np.unique(self.panel))
+        return Stretches.of(times[:: min(n_series, len(times) // _FEWEST_TIMES)])
 
     def _joint_pvalue(self, scores: Array, order: Array) -> float:
         """By Fisher's rule, from each variable's clearest score."""

@@ -22,10 +22,11 @@ from ckt_dask.margins.ranks import Ranks
 from ckt_dask.margins.scores.centring import Centrer, Centring
 from ckt_dask.margins.scores.quick import Placed, place_quickly
 from ckt_dask.margins.scores.sharing import (
+    MOST_UNSEEN,
     agreement,
     hilbert_order,
+    left_in_interactions,
     neighbours_agree,
-    share_interactions,
 )
 from ckt_dask.margins.scores.smoother import Smoothed, Smoother
 from ckt_dask.margins.scores.waves import Basis, Detail, Waves
@@ -82,6 +83,10 @@ class FullMargins:
         ranks = (Ranks.of(own, rows.weights, at if is_tied else None) for own, at, is_tied in each)
         return cls(model, tuple(ranks))
 
+    @property
+    def has_network(self) -> bool:
+        return self.model is not None and self.model.network is not None
+
     def __call__(self, rows: Rows) -> list[Placed]:
         y, locations = _removed(rows, self.model)
         placed = []
@@ -132,6 +137,16 @@ class Variable:
     margin: Any = None
 
 
+class Leftover(NamedTuple):
+    """What two quick margins may have left in both variables, which could pass for dependence.
+
+    `doubt` is by their `main` scores: the correlation that intricate shapes may explain.
+    """
+
+    doubt: Array
+    needs_full: bool
+
+
 class Given:
     """The covariates of some rows, with all that the variables share of them.
 
@@ -161,19 +176,21 @@ class Given:
         """From the ranks that a full margin gives. `n_steps` is as in `Centrer.fit`."""
         return self._centred(self._checked(rows, name)[0], placed, n_steps)
 
-    def share_a_margin(self, first: Scored, second: Scored) -> bool:
-        """Whether what the quick margins have left in both could pass for their dependence."""
+    def left_by_quick_margins(self, first: Scored, second: Scored) -> Leftover:
         own = agreement(first.main, second.main)
+        left = np.zeros(own.shape)
         if not own.any():
-            return False
+            return Leftover(left, needs_full=False)
         assert first.effects is not None
         assert second.effects is not None
         block, n_rows = self._smoother.ridge.block, len(self._matrix)
-        has_many = len(self.basis.ranks) > _FEW_NUMBERS
-        if has_many and share_interactions(first.effects, second.effects, block, own, n_rows):
-            return True
+        if len(self.basis.ranks) > _FEW_NUMBERS:
+            left = left_in_interactions(first.effects, second.effects, block, own, n_rows)
         orders = np.vstack([self._orders, *map(np.argsort, self._indices([first, second]))])
-        return neighbours_agree(first.main, second.main, own, orders)
+        needs_full = left.max() > MOST_UNSEEN or neighbours_agree(
+            first.main, second.main, own, orders
+        )
+        return Leftover(left.clip(max=MOST_UNSEEN) / np.sqrt(n_rows), needs_full)
 
     def lines(self, variables: list[Scored]) -> Array:
         """The rows' places along each number, also within each cell, and along the indices."""

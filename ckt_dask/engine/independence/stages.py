@@ -54,8 +54,8 @@ _CENTRED_PER_LABEL = 10
 _FOR_BLOCKS = Detail(waves=10, cells=256)
 # Beside a small table's full margin, whose time they hardly add to, an index gets so many steps.
 _INDEX_STEPS = 8
-# Of the correlation that the full margins have removed beyond the quick ones, about this part is
-# still left. More costs power wherever the full ones are needed. Set on benchmarks/independence.py.
+# Of the correlation that the quick margins have missed, the full ones leave about this part. More
+# costs power wherever they are needed. Set on benchmarks/independence.py.
 _STILL_LEFT = 0.4
 # So many rows' columns stay near the processor.
 _BATCH = 16_384
@@ -120,8 +120,9 @@ def judge(rows: Rows, setting: Setting, given: Given, variables: list[Variable])
         own.quick = own.quick or given.score_quickly(of_variable(adjusted, j), name)
         scored.append(own.quick)
 
-    if not given.share_a_margin(*scored):
-        plan = _Plan.of(rows, setting, given, scored)
+    leftover = given.left_by_quick_margins(*scored)
+    if not leftover.needs_full:
+        plan = _Plan.of(rows, setting, given, scored).doubting(leftover.doubt)
         return plan.outcome(plan.sums(rows, [own.scores for own in scored], given.basis))
 
     full = []
@@ -130,9 +131,12 @@ def judge(rows: Rows, setting: Setting, given: Given, variables: list[Variable])
         own.margin = own.margin or FullMargins.of(alone, given.regressors, [name])
         own.full = own.full or given.score_fully(alone, name, own.margin(alone)[0], _INDEX_STEPS)
         full.append(own.full)
-    plan = _Plan.of(rows, setting, given, full)
-    moved = np.abs(_correlations(scored)) - np.abs(_correlations(full))
-    plan = plan.with_margins([own.margin for own in variables], rows, given, full, moved.clip(0))
+    margins = [own.margin for own in variables]
+    unseen = _STILL_LEFT * (np.abs(_correlations(scored)) - np.abs(_correlations(full))).clip(0)
+    if not any(own.has_network for own in margins):
+        # Only a network follows those shapes, and so shows how much of them was missed.
+        unseen = np.maximum(unseen, leftover.doubt)
+    plan = _Plan.of(rows, setting, given, full).with_margins(margins, rows, given, full, unseen)
     return plan.outcome(plan.sums(rows, [own.scores for own in full], given.basis))
 
 
@@ -205,20 +209,24 @@ class _Plan:
         sample: Rows,
         given: Given,
         scored: list[Scored],
-        moved: Array | float = 0.0,
+        unseen: Array | float = 0.0,
     ) -> "_Plan":
         """For scores from these full `margins`, with a doubt for what they may leave.
 
-        They have `moved` the quick scores' correlations so far towards 0.
+        `unseen` is by the variables' `main` scores: a doubt beyond what neighbours show.
         """
         scorer = Scorer(given.waves, tuple(margins), tuple(own.centring for own in scored))
         if given.is_empty:
             return replace(self, scorer=scorer)
         reading = self.setting.reading
         rows = adjusted_for_all(_timed(sample, self.order, reading), reading)
-        doubts = np.hypot(_doubts(rows, given, scored, self.setting.n_rows), _STILL_LEFT * moved)
+        doubts = np.hypot(_doubts(rows, given, scored, self.setting.n_rows), unseen)
+        return replace(self, scorer=scorer).doubting(doubts)
+
+    def doubting(self, doubts: Array) -> "_Plan":
+        """They are by the variables' `main` scores. A quicker wave takes the size's."""
         by_term = doubts[self.terms.first.clip(max=SIZE), self.terms.second.clip(max=SIZE)]
-        return replace(self, allowance=self.allowance._replace(doubt=by_term), scorer=scorer)
+        return replace(self, allowance=self.allowance._replace(doubt=by_term))
 
     @property
     def kinds(self) -> list[Units]:
@@ -245,7 +253,10 @@ class _Plan:
         if not self.setting.reading.covariate_columns:
             return ""
         if self.scorer is None:
-            return "removed by a quick regression, with no sign that it leaves anything"
+            allowing = "; the p-values allow for what it may leave" * bool(
+                self.allowance.doubt.any()
+            )
+            return f"removed by a quick regression{allowing}"
         models = [own.model for own in self.scorer.margins if own.model is not None]
         method = max((own.method for own in models), key=len)
         return f"removed in full ({method}); the p-values allow for what they may leave"

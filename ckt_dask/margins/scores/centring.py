@@ -27,7 +27,7 @@ _UNDERSMOOTHING = 10
 _WAVES_PER_ROOT, _MOST_WAVES = 0.8, 16
 # Steps and an index are sought from so many rows on, for each number.
 _ROWS_TO_SEARCH = 25
-# The precision of an index before it is refined. A variable whose level ignores it leaves it be.
+# The precision of an index before it is refined. A variable that ignores it leaves it be.
 _STEADYING = 50
 # For each row, the own columns have this penalty, which is just above single precision's rounding.
 _RIDGE = 1e-5
@@ -157,11 +157,11 @@ class Centrer:
         n_numbers, n_spare = len(self.basis.ranks), self.smoother.n_spare
         n_waves = int(min(_WAVES_PER_ROOT * n_spare ** (1 / 3), _MOST_WAVES))
         searches = n_numbers > 0 and n_spare >= _ROWS_TO_SEARCH * n_numbers
-        cuts = self._cuts(placed.rising) if searches else None
+        cuts = self._cuts(placed.rising.astype(np.float32)) if searches else None
         index = None
         if searches and n_numbers > 1:
             whitening, white = self._whitened
-            direction = _telling_direction(variable.scores, white)
+            direction = _telling_direction(variable.scores.astype(np.float32), white)
             for _ in range(n_steps):
                 direction = _refined(direction, variable.scores, white, n_waves)
             index = direction @ whitening
@@ -169,7 +169,7 @@ class Centrer:
 
     def _cuts(self, residual: Array) -> Array:
         """By number. A smooth fit through a step leaves a running sum that peaks right at it."""
-        sums = np.cumsum((residual - residual.mean())[self.orders], axis=1)
+        sums = np.cumsum((residual - residual.mean()).take(self.orders), axis=1)
         peaks = np.argmax(np.abs(sums[:, :-1]) * self._is_edge, axis=1)
         numbers = np.arange(len(peaks))
         return self.basis.ranks[numbers, self.orders[numbers, peaks]]
@@ -186,10 +186,10 @@ class Centrer:
     @cached_property
     def _whitened(self) -> tuple[Array, Array]:
         """The matrix that makes the numbers' normal scores uncorrelated, and what it gives."""
-        normal = self.basis.normal - self.basis.normal.mean(axis=1, keepdims=True)
+        normal = self.basis.normal - self.basis.normal.mean(axis=1, keepdims=True, dtype=float)
         values, vectors = np.linalg.eigh(normal @ normal.T / normal.shape[1])
         whitening = (vectors / np.sqrt(values + 1e-3)).T
-        return whitening, whitening @ normal
+        return whitening, (whitening @ normal).astype(np.float32)
 
 
 def _telling_direction(scores: Array, white: Array) -> Array:
@@ -208,18 +208,24 @@ def _telling_direction(scores: Array, white: Array) -> Array:
 
 
 def _refined(direction: Array, scores: Array, white: Array, n_waves: int) -> Array:
-    """One Gauss-Newton step of a single-index regression."""
+    """One Gauss-Newton step of a single-index regression, for a variable's level and its size."""
 
     def columns(index: Array) -> Array:
         return np.vstack([np.ones(len(index)), waves_of(special.ndtr(index), n_waves)]).T
 
     index = direction @ white
-    coef = np.linalg.lstsq(at_index := columns(index), scores)[0]
-    fitted = at_index @ coef
-    slope = (columns(index + 0.01) @ coef - fitted) / 0.01
-    moves = white * slope
-    precision = moves @ moves.T + _STEADYING * np.var(scores - fitted) * np.eye(len(white))
-    direction = direction + np.linalg.solve(precision, moves @ (scores - fitted))
+    at_index = columns(index)
+    slopes = (columns(index + 0.01) - at_index) / 0.01
+    precision, pull = _STEADYING * np.eye(len(white)), np.zeros(len(white))
+    response = scores
+    for _ in ("level", "size"):
+        coef = np.linalg.lstsq(at_index, response)[0]
+        residual = response - at_index @ coef
+        moves = white * (slopes @ coef)
+        precision += moves @ moves.T / (residual.var() + 1e-12)
+        pull += moves @ residual / (residual.var() + 1e-12)
+        response = np.abs(residual)
+    direction = direction + np.linalg.solve(precision, pull)
     return direction / np.linalg.norm(direction)
 
 

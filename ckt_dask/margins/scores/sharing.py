@@ -15,18 +15,19 @@ from ckt_dask.margins.scores.waves import PRODUCTS, TRIPLES
 # Runs of so many neighbours are compared, and of so many times more, while there are so many runs.
 _SHORTEST_RUN, _RUN_GROWTH, _N_LENGTHS, _FEWEST_RUNS = 4, 4, 3, 12
 # A product of two scores that is within so many standard errors of 0 misleads nobody.
-_NOTABLE = 1.5
+_NOTABLE = 1.9
 # The standard errors by which neighbours must agree. With fewer, more tables take the time of the
 # full margins. With more, a margin that goes unseen costs size. Set on benchmarks/independence.py.
 _CLEAR = 2.8
 # Their agreement must be this share of the rows' own. A dependence that is stronger than that
 # would stand whatever was done about the margins.
 _MATTERING = 0.05
-# Of what two variables share in the products of two covariates and in those of three, about these
-# parts are left in more intricate shapes. That counts from so many standard errors on. The same
-# trade set them.
-_BEYOND = {PRODUCTS: 0.2, TRIPLES: 1.0}
-_FELT = 0.9
+# For what two variables share in the products of two covariates and in those of three, a rough
+# margin leaves about so many times as much in more intricate shapes. It is allowed for from so many
+# standard errors on. From the last figure on it is worth the full margins, and neighbours would
+# show it. The same trade set them.
+_BEYOND = {PRODUCTS: 0.5, TRIPLES: 2.5}
+_FELT, MOST_UNSEEN = 1.2, 3.0
 # The curve has at least one bit of each axis.
 _MOST_AXES = 40
 
@@ -49,20 +50,23 @@ def agreement(first: Array, second: Array) -> Array:
     return statistics * (np.abs(statistics) > _NOTABLE)
 
 
-def share_interactions(first: Array, second: Array, block: Array, own: Array, n_rows: int) -> bool:
-    """For two variables' effects by (level or size, direction), and each direction's `block`.
+def left_in_interactions(
+    first: Array, second: Array, block: Array, own: Array, n_rows: int
+) -> Array:
+    """As `own`, the `agreement` of two variables: how much of it intricate shapes may explain.
 
-    `own` is the `agreement` of their scores. A level is judged by the last block alone, since one
-    plain interaction is common, and is no sign of more.
+    That is 0 unless it is felt. `first` and `second` are their effects by (level or size,
+    direction), and each direction has a `block`. A level is judged by the last block alone, since
+    one plain interaction is common, and is no sign of more.
     """
+    left = np.zeros(own.shape)
     for j in range(min(len(first), len(second))):
         # Dependent noises agree in every direction, by their correlation.
         shared = first[j] * second[j] - own[j, j] / np.sqrt(n_rows)
         blocks = [TRIPLES] if j == 0 and TRIPLES in block else [PRODUCTS, TRIPLES]
-        left = sum(_BEYOND[k] * shared[block == k].sum() for k in blocks) / np.sqrt(n_rows)
-        if left * np.sign(own[j, j]) > max(_FELT, _MATTERING * abs(own[j, j])):
-            return True
-    return False
+        left[j, j] = sum(_BEYOND[k] * shared[block == k].sum() for k in blocks) / np.sqrt(n_rows)
+    left *= np.sign(own)
+    return left * (left > np.maximum(_FELT, _MATTERING * np.abs(own)))
 
 
 def neighbours_agree(first: Array, second: Array, own: Array, orders: Array) -> bool:
