@@ -216,6 +216,14 @@ def _seasons(n: int, d: int, rng: Rng) -> Table:
     return Table(frame.assign(date=pd.Timestamp("2001-01-01") + pd.to_timedelta(day, "D")), {})
 
 
+def _panel(n: int, d: int, rng: Rng) -> Table:
+    """Twenty series take turns, and no time is stated."""
+    z = covariates(n, d, rng)
+    noise = _series((2, 20, n // 20 + 1), 0.8, rng).mT.reshape(2, -1)[:, :n]
+    frame = Table.of(additive(z, rng) + noise, z).frame
+    return Table(frame.assign(series=(np.arange(n) % 20).astype(str)), {})
+
+
 def _groups(n: int, d: int, rng: Rng) -> Table:
     group = rng.integers(rng.choice([15, 50, n // 4]), size=n)
     z = covariates(n, d, rng)
@@ -268,6 +276,7 @@ ROWS: dict[str, Callable[[int, int, Rng], Table]] = {
     "shuffled series, with time": _shuffled_series,
     "clustered volatility": _volatile,
     "seasons of a date": _seasons,
+    "series that take turns": _panel,
     "groups": _groups,
     "copies": _copies,
     "labels": _labels,

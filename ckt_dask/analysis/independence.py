@@ -26,10 +26,10 @@ from ckt_dask.rows.prepared import prepare_rows
 
 _LEVEL = 0.05
 _MEANINGS = {
-    "rising": "{second} rises or falls with {first}",
-    "changing": "how it does so changes with the covariates",
-    "bent": "it follows a bent curve, such as a U",
-    "spread": "the spread of {second} changes with {first}",
+    "rising": "does {second} rise or fall with {first}?",
+    "changing": "does that change with the covariates?",
+    "bent": "is it bent, as a U is?",
+    "spread": "does the spread of {second} change with {first}?",
 }
 
 
@@ -72,11 +72,14 @@ def independence(
 
 def independence_of(dataset: Dataset) -> "Independence":
     inputs = dataset.inputs()
+    inputs = inputs._replace(y=_with_two_labels_ordered(inputs.y))
     # Each is then read alone, so that their combinations need not be listed.
     labels = [name for name, dtype in inputs.Z.dtypes.items() if kind_of(dtype) == "category"]
     with already_checked(), Runner() as runner:
-        how = {"must_vary": False, "adjust_for": labels, "as_is": dataset.as_is}
-        read = vetted(prepare_rows(runner, inputs, None, SEED, **how), dataset.as_is)
+        read = prepare_rows(
+            runner, inputs, None, SEED, must_vary=False, adjust_for=labels, as_is=dataset.as_is
+        )
+        read = vetted(read, dataset.as_is)
         pvalues, margins, order = run_test(read)
 
     reading = read.reading
@@ -98,6 +101,20 @@ def independence_of(dataset: Dataset) -> "Independence":
     described = {column.name: column for column in reading.covariate_columns}
     covariates = tuple(described[name] for name in dataset.given)
     return Independence(pvalues, counts, covariates, margins, dataset.labels())
+
+
+def _with_two_labels_ordered(variables: Table) -> Table:
+    """A variable such as sex has no order, but either would give the same test."""
+    if not isinstance(variables, pd.DataFrame):
+        return variables
+    for name, dtype in variables.dtypes.items():
+        if kind_of(dtype) == "category" and not getattr(dtype, "ordered", False):
+            labels = variables[name].dropna().unique()
+            if len(labels) == 2:
+                variables = variables.astype(
+                    {name: pd.CategoricalDtype(list(labels), ordered=True)}
+                )
+    return variables
 
 
 @dataclass(frozen=True, repr=False)
@@ -158,7 +175,7 @@ class Independence:
         for form, pvalue in zip(FORMS, self.pvalues.by_form, strict=True):
             if form != "changing" or self.covariates:
                 meaning = _MEANINGS[form].format(first=first, second=second)
-                lines[form.capitalize()] = f"{show_pvalue(pvalue)}, for: {meaning}"
+                lines[form.capitalize()] = f"{show_pvalue(pvalue)}: {meaning}"
         title = f"Test of independence between {first} and {second}"
         if self.covariates:
             title += f", given {listed([own.name for own in self.covariates])}"

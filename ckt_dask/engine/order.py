@@ -242,6 +242,7 @@ class _Series:
     sample: Rows
     reading: Reading
     seed: int
+    _HELD_FIXED = "adjust_for (--adjust-for)"
 
     @cached_property
     def units(self) -> serial.Units:
@@ -454,8 +455,8 @@ class _Series:
                 f"{first!r} and {second!r} wander like prices: each value is about the last one "
                 "plus a step. Such series look dependent even when they are unrelated, however "
                 "long they are. Use their changes or returns, as from .diff() or .pct_change(). "
-                "If they only follow trends or seasons, name the time in adjust_for "
-                "(--adjust-for). If they are separate cases in a sorted table, shuffle the rows."
+                f"If they only follow trends or seasons, name the time in {self._HELD_FIXED}. "
+                "If they are separate cases in a sorted table, shuffle the rows."
             )
 
     def check_consecutive(self) -> None:
@@ -481,6 +482,13 @@ class _ScoredSeries(_Series):
     scores: Array
     n_first: int
     panel: Array
+    _HELD_FIXED = "given (--given)"
+
+    @cached_property
+    def units(self) -> serial.Units:
+        """Scores sum to 0 in each series, which would pass for a memory if the series are short."""
+        are_short = (self.panel.max() + 1) ** 2 > len(self.panel)
+        return super().units._replace(label=self.panel if are_short else None)
 
     @cached_property
     def quick(self) -> Array:
@@ -517,9 +525,7 @@ class _ScoredSeries(_Series):
 
     def _joint_pvalue(self, scores: Array, order: Array) -> float:
         """By Fisher's rule, from each variable's clearest score."""
-        ordered = _along(scores, order)
-        itself = np.arange(scores.shape[1]).repeat(2).reshape(-1, 2)
-        pvalues = serial.serial_pvalues(ordered, itself, ordered, self.units.take(order))
+        pvalues = serial.memory_pvalues(_along(scores, order), self.units.take(order))
         each = [min(own.min() * len(own), 1) for own in np.split(pvalues, [self.n_first])]
         return float(special.chdtrc(4, -2 * np.log(each[0] * each[1] + 1e-300)))
 

@@ -101,7 +101,7 @@ def doubts_of_scores(
     scores = scores / np.maximum(scores.std(axis=0), 1e-12)
     correlation = (scores.T @ scores / len(scores))[*couples.T].clip(-0.9999, 0.9999)
     spaces = list(_spaces(regressors, rows, locations, None))
-    spaces += [(own[:, None].astype(np.float32), None) for own in lines]
+    spaces += [(own[:, None].astype(np.float32).clip(max=0.999999), None) for own in lines]
     of_tau = _shown(regressors.unclocked(rows), scores, spaces, couples, correlation, n_rows)
     return of_tau * np.pi / 2 * np.sqrt(1 - correlation**2)
 

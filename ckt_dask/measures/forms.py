@@ -87,8 +87,8 @@ def terms_for(n_first: int, n_second: int, set_sizes: tuple[int, ...]) -> Terms:
         _Component("spread", _SIZES, [(SIZE, SIZE)]),
     ]
     for size in set_sizes:
-        share = _CHANGING / len(set_sizes)
-        components.append(_Component("changing", share, [(RISING, RISING)] * size))
+        of_set = _CHANGING / len(set_sizes)
+        components.append(_Component("changing", of_set, [(RISING, RISING)] * size))
 
     possible = []
     for own in components:

@@ -1,7 +1,5 @@
 """Refuse a test that has no meaning: nothing is left of a variable, or of the rows."""
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 
 from ckt_dask.engine.diagnostics import check_not_settled
@@ -16,12 +14,13 @@ _FEWEST_ROWS, _ROWS_PER_NUMBER = 10, 5
 _SUSPECT = 0.25
 # It is, if a formula leaves less than this part of its spread.
 _EXACT = 1e-4
-# A formula is tried on so many rows for each of its terms, and needs at least the second number.
-_ROWS_PER_TERM, _FEWEST_PER_TERM = 20, 2
+# A formula is tried on about so many rows, and needs so many for each of its terms.
+_TRIED_ROWS, _ROWS_PER_TERM = 400, 3
+_HIGHEST_POWER = 14
 
 
 class Untestable(InputError):
-    """These rows can show no dependence, whatever the other variable is."""
+    """This one test cannot be made, though others on the same table can."""
 
 
 def check_enough_rows(n_rows: int, n_spare: int, n_numbers: int) -> None:
@@ -60,22 +59,34 @@ def check_unsettled(rows: Rows, regressors: Regressors, name: str, share_left: f
 
 
 def _is_function(y: Array, numbers: Array) -> bool:
-    """Whether it is a curve in one of them, a quadratic in all, or a product of their powers."""
+    """Whether it is a curve in one of them, a smooth formula, or a product of their powers."""
     if not (numbers.size and np.isfinite(y).all()):
         return False
     if any(_is_curve(y, x) for x in numbers.T):
         return True
-    columns = np.column_stack([np.ones(len(y)), numbers])
-    if _fits_exactly(y, columns):
+    some = slice(None, None, len(y) // _TRIED_ROWS + 1)
+    y, numbers = y[some], numbers[some]
+    if _fits_exactly(y, _polynomials(numbers)):
         return True
     positive = numbers[:, numbers.min(axis=0) > 0]
-    if y.min() > 0 and _fits_exactly(np.log(y), np.column_stack([columns[:, 0], np.log(positive)])):
-        return True
-    couples = list(combinations_with_replacement(range(columns.shape[1]), 2))
-    some = slice(None, None, len(y) // (_ROWS_PER_TERM * len(couples)) + 1)
-    first, second = np.transpose(couples)
-    scaled = _scaled(columns[some])
-    return _fits_exactly(y[some], scaled[:, first] * scaled[:, second])
+    logs = np.column_stack([np.ones(len(y)), np.log(positive), _within_one(numbers)])
+    return y.min() > 0 and _fits_exactly(np.log(y), logs)
+
+
+def _polynomials(numbers: Array) -> Array:
+    """A constant, the numbers, their products and their powers, as far as the rows afford."""
+    scaled = _within_one(numbers)
+    first, second = np.triu_indices(scaled.shape[1], 1)
+    powers = np.polynomial.chebyshev.chebvander(scaled, _HIGHEST_POWER).mT[:, 2:]
+    products = scaled[:, first] * scaled[:, second]
+    columns = [np.ones(len(scaled)), scaled, products, powers.reshape(len(scaled), -1)]
+    return np.column_stack(columns)[:, : len(scaled) // _ROWS_PER_TERM]
+
+
+def _within_one(numbers: Array) -> Array:
+    """Each column from -1 to 1."""
+    low, high = numbers.min(axis=0) / 2, numbers.max(axis=0) / 2
+    return (numbers - low - high) / np.maximum(high - low, 1e-300)
 
 
 def _is_curve(y: Array, x: Array) -> bool:
@@ -92,13 +103,8 @@ def _is_curve(y: Array, x: Array) -> bool:
 
 
 def _fits_exactly(y: Array, columns: Array) -> bool:
-    if len(y) < _FEWEST_PER_TERM * columns.shape[1]:
+    if len(y) < _ROWS_PER_TERM * columns.shape[1]:
         return False
-    columns = _scaled(columns)
     residual = y - columns @ np.linalg.lstsq(columns, y)[0]
     spread = np.median(np.abs(y - np.median(y)))
     return bool(np.quantile(np.abs(residual), 0.9) < _EXACT * spread)
-
-
-def _scaled(columns: Array) -> Array:
-    return columns / np.maximum(np.abs(columns).max(axis=0), 1e-300)

@@ -11,8 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ckt_dask.engine.independence.refusals import check_enough_rows, check_unsettled, check_varies
-from ckt_dask.errors import InputError
+from ckt_dask.engine.independence.refusals import (
+    Untestable,
+    check_enough_rows,
+    check_unsettled,
+    check_varies,
+)
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.learning.fit import fit_margins
@@ -22,7 +26,6 @@ from ckt_dask.margins.ranks import Ranks
 from ckt_dask.margins.scores.centring import Centrer, Centring
 from ckt_dask.margins.scores.quick import Placed, place_quickly
 from ckt_dask.margins.scores.sharing import (
-    MOST_UNSEEN,
     agreement,
     hilbert_order,
     left_in_interactions,
@@ -47,7 +50,7 @@ _FEW_NUMBERS = 2
 def regressors_of(reading: Reading) -> Regressors:
     """No row is compared with a neighbour here, so each covariate is one to adjust for."""
     if unlisted := [own.columns[0].name for own in reading.nuisance if not own.levels]:
-        raise InputError(
+        raise Untestable(
             f"{unlisted[0]!r} has over {MAX_LEVELS} labels, too many to hold fixed in a test. "
             "Merge them or, if they only mark rows that depend on each other, pass it as groups."
         )
@@ -137,16 +140,6 @@ class Variable:
     margin: Any = None
 
 
-class Leftover(NamedTuple):
-    """What two quick margins may have left in both variables, which could pass for dependence.
-
-    `doubt` is by their `main` scores: the correlation that intricate shapes may explain.
-    """
-
-    doubt: Array
-    needs_full: bool
-
-
 class Given:
     """The covariates of some rows, with all that the variables share of them.
 
@@ -176,21 +169,19 @@ class Given:
         """From the ranks that a full margin gives. `n_steps` is as in `Centrer.fit`."""
         return self._centred(self._checked(rows, name)[0], placed, n_steps)
 
-    def left_by_quick_margins(self, first: Scored, second: Scored) -> Leftover:
+    def signs_of_a_margin(self, first: Scored, second: Scored) -> tuple[Array, bool]:
+        """Of one that two quick fits have left: `left_in_interactions` and `neighbours_agree`."""
         own = agreement(first.main, second.main)
-        left = np.zeros(own.shape)
+        intricate = np.zeros(own.shape)
         if not own.any():
-            return Leftover(left, needs_full=False)
+            return intricate, False
         assert first.effects is not None
         assert second.effects is not None
-        block, n_rows = self._smoother.ridge.block, len(self._matrix)
         if len(self.basis.ranks) > _FEW_NUMBERS:
-            left = left_in_interactions(first.effects, second.effects, block, own, n_rows)
+            block, n_rows = self._smoother.ridge.block, len(self._matrix)
+            intricate = left_in_interactions(first.effects, second.effects, block, own, n_rows)
         orders = np.vstack([self._orders, *map(np.argsort, self._indices([first, second]))])
-        needs_full = left.max() > MOST_UNSEEN or neighbours_agree(
-            first.main, second.main, own, orders
-        )
-        return Leftover(left.clip(max=MOST_UNSEEN) / np.sqrt(n_rows), needs_full)
+        return intricate, neighbours_agree(first.main, second.main, own, orders)
 
     def lines(self, variables: list[Scored]) -> Array:
         """The rows' places along each number, also within each cell, and along the indices."""

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ckt_dask.engine.independence.blocks import judge_in_blocks
+from ckt_dask.engine.independence.plan import Setting
 from ckt_dask.engine.independence.refusals import Untestable
 from ckt_dask.engine.independence.scoring import SEED, Given, Variable, regressors_of
 from ckt_dask.engine.independence.stages import (
-    Setting,
     is_one_piece,
     judge,
-    judge_in_blocks,
     without_copies,
 )
 from ckt_dask.errors import InputError
@@ -31,7 +31,7 @@ from ckt_dask.rows.checks.vetting import vetted
 from ckt_dask.rows.columns import Table, as_frame, kind_of, read_variables
 from ckt_dask.rows.covariates import MAX_LEVELS, Covariate, Covariates
 from ckt_dask.rows.prepared import prepare_rows
-from ckt_dask.rows.reading import Inputs, Reading
+from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.survey import SAMPLE_ROWS
 from ckt_dask.rows.tables import Rows
 from ckt_dask.warning import warn
@@ -111,9 +111,11 @@ class Search:
             read = prepare_rows(runner, inputs, None, SEED, must_vary=False, n_variables=len(names))
             self._read = vetted(read, as_is)
             if is_one_piece(self._read):
-                (self._rows,) = runner.compute("Reading", [self._read.sample()])
-                if self._read.reading.handling.copies:
-                    self._rows = without_copies(self._rows, self._read.reading)
+                (rows,) = runner.compute("Reading", [self._read.sample()])
+                self._rows = without_copies(rows, self._read.reading)
+        # Which rows are copies depends on all the columns, and a store may serve other tables too.
+        has_copies = bool(self._read.reading.handling.copies)
+        self._copies = frozenset(own.digest for own in self._columns if has_copies)
         self._store = store or Store(len(frame))
         self._warned: set[str] = set()
 
@@ -167,20 +169,20 @@ class Search:
         columns = [*(own.column for own in couple), *covariates]
         # Rows with a gap in any of the columns are left out, so those columns say which remain.
         gappy = frozenset(own.digest for own in columns if own.has_gaps)
-        condition = tuple(own.digest for own in covariates), gappy, self._read.n_groups
+        condition = tuple(own.digest for own in covariates), gappy, self._copies
         variables = [self._store.variable((v.column.digest, v.label, condition)) for v in couple]
-        described = {
-            "variables": tuple(own.column.name for own in couple),
-            "nuisance": tuple(own.described for own in covariates),
-        }
+        reading = replace(
+            self._read.reading.described(),
+            variables=tuple(own.column.name for own in couple),
+            nuisance=tuple(own.described for own in covariates),
+        )
         select = partial(_selected, couple=couple, covariates=covariates)
 
         if not is_one_piece(self._read):
             read = self._read.copy().changed(select)
-            read = replace(read, reading=replace(read.reading, **described))
+            read = replace(read, reading=replace(reading, blocks=read.reading.blocks))
             return judge_in_blocks(read, variables).pvalues.overall
         rows = select(self._rows)
-        reading: Reading = replace(self._read.reading.described(), **described)
         slot = self._store.slot(condition)
         slot.given = given = slot.given or Given(rows, regressors_of(reading))
         setting = Setting(reading, len(rows), self._read.n_groups, self._read.stretches)
@@ -195,7 +197,7 @@ def _selected(rows: Rows, couple: tuple[_Variable, ...], covariates: list[_Colum
     if not any(own.has_gaps for own in [*(own.column for own in couple), *covariates]):
         return selected
     is_known = ~np.isnan(rows.y[:, [own.column.place for own in couple]]).any(axis=1)
-    return selected.take(is_known & np.isfinite(nuisance).all(axis=1))
+    return selected.take(np.flatnonzero(is_known & np.isfinite(nuisance).all(axis=1)))
 
 
 def _as_numbers(column: pd.Series, place: int, as_is: Collection[str]) -> tuple[_Column, Array]:

@@ -16,9 +16,9 @@ from ckt_dask.margins.scores.waves import PRODUCTS, TRIPLES
 _SHORTEST_RUN, _RUN_GROWTH, _N_LENGTHS, _FEWEST_RUNS = 4, 4, 3, 12
 # A product of two scores that is within so many standard errors of 0 misleads nobody.
 _NOTABLE = 1.9
-# The standard errors by which neighbours must agree. With fewer, more tables take the time of the
-# full margins. With more, a margin that goes unseen costs size. Set on benchmarks/independence.py.
-_CLEAR = 2.8
+# The standard errors by which neighbours must agree. With fewer, more tables take the time of a
+# closer look. With more, a margin that goes unseen costs size. Set on benchmarks/independence.py.
+_CLEAR = 2.5
 # Their agreement must be this share of the rows' own. A dependence that is stronger than that
 # would stand whatever was done about the margins.
 _MATTERING = 0.05

@@ -169,13 +169,15 @@ class Waves:
         n_rows = len(matrix)
         normal = special.ndtri(ranks).astype(np.float32)
         slow = waves_of(ranks, len(_MODIFYING_WAVES))
-        dummies = {j: np.float32(matrix[:, j] == own[:, None]) for j, own in self._labels_in_use()}
+        dummies = {
+            j: (matrix[:, j] == own[:, None]).astype(np.float32) for j, own in self._labels_in_use()
+        }
 
         smooth = np.flatnonzero(self.is_smooth)
         outside = [(j, own) for j, own in self.numbers.items() if j not in self.in_cells]
         plain = [spacing.plain(matrix[:, j]) for j, spacing in outside]
-        blocks = [
-            [normal[smooth], np.reshape(plain, (-1, n_rows))],
+        blocks: list[list[Array]] = [
+            [normal[smooth], np.reshape(plain, (len(plain), n_rows))],
             [*self._own_waves(ranks[smooth], normal[smooth])]
             + [own / 2 for j, own in dummies.items() if j not in self.in_cells],
             self._products(normal, slow, dummies),

@@ -7,6 +7,7 @@ chance, where values are coarse, and those are observations of their own.
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 
 import numpy as np
 
@@ -177,10 +178,17 @@ def _distinct_if_copied(columns: list[Array], bars: list[Array], rate: float) ->
     n_counted = len(times) - len(repeated) + repeated.sum()
     if 1 + repeated @ (repeated - 1) / rate / n_counted < _NOTABLE:
         return None
+    if _outnumber_their_grid([column[index] for column in columns]):
+        return None
     by_chance = _repeated_by_chance([column[index[first]] for column in columns], different)
     explained, surplus = _UNEXPLAINED * by_chance, np.sum(repeated - 1)
     is_copied = len(repeated) >= _FEWEST_SETS + explained and surplus >= _FEWEST_SURPLUS + explained
     return index[first] if is_copied else None
+
+
+def _outnumber_their_grid(columns: list[Array]) -> bool:
+    """Whether the rows are more than all combinations of their values, and so must repeat."""
+    return prod(len(np.unique(column)) for column in columns) < len(columns[0])
 
 
 def _repeated_by_chance(columns: list[Array], hashes: Array) -> float:

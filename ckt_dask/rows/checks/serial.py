@@ -49,12 +49,25 @@ def serial_pvalues(residuals: Array, couples: Array, scores: Array, units: Units
     correlation = (residuals.T @ residuals / len(residuals))[*couples.T]
     of_variables = 2 * special.ndtr(-lesser * np.sqrt(2 / (1 + correlation**2)))
 
-    each, length = [np.ones(len(couples))], _SHORTEST_RUN
+    of_runs = _any_runs_pvalues(scores, units)
+    return np.min(np.array([of_scores, of_variables, of_runs]) / _SHARES[:, None], axis=0)
+
+
+def memory_pvalues(residuals: Array, units: Units) -> Array:
+    """By column: the chance that independent rows would show so much memory in it alone."""
+    of_lags = 2 * special.ndtr(-np.abs(lag_statistics(residuals, units)))
+    # A label's own sum is 0, and so is no measure of the noise.
+    of_runs = _any_runs_pvalues(residuals, units._replace(label=None))
+    return 2 * np.minimum(of_lags, of_runs)
+
+
+def _any_runs_pvalues(scores: Array, units: Units) -> Array:
+    """As `_runs_pvalues`, for the clearest of several lengths."""
+    each, length = [np.ones(scores.shape[1])], _SHORTEST_RUN
     while len(scores) >= length * _FEWEST_RUNS:
         each.append(_runs_pvalues(scores, len(scores) // length, units))
         length *= _RUN_GROWTH
-    of_runs = np.min(each, axis=0) * max(len(each) - 1, 1)
-    return np.min(np.array([of_scores, of_variables, of_runs]) / _SHARES[:, None], axis=0)
+    return np.min(each, axis=0) * max(len(each) - 1, 1)
 
 
 def lag_statistics(values: Array, units: Units) -> Array:
