@@ -61,7 +61,18 @@ def test_the_reference_has_each_name_and_parameter(name):
 
 
 @pytest.mark.parametrize(
-    "command", ["fit", "regress", "predict", "compare", "matrix", "copula", "simulate", "demo"]
+    "command",
+    [
+        "fit",
+        "regress",
+        "independence",
+        "predict",
+        "compare",
+        "matrix",
+        "copula",
+        "simulate",
+        "demo",
+    ],
 )
 def test_the_reference_has_each_flag(command, capsys):
     with pytest.raises(SystemExit):

@@ -9,21 +9,22 @@ from pathlib import Path
 import pytest
 
 import ckt_dask
-from ckt_dask import Copula, Matrix, Regression
+from ckt_dask import Copula, Independence, Matrix, Regression, causal
 
 PACKAGE = Path(ckt_dask.__file__).parent
 PUBLIC = {name: getattr(ckt_dask, name) for name in ckt_dask.__all__ if name != "datasets"}
 PUBLIC |= {
     name: getattr(ckt_dask.datasets, name) for name in ("simulate", "true_tau", "load_weather")
 }
+PUBLIC |= {f"causal.{name}": getattr(causal, name) for name in causal.__all__}
 PUBLIC |= {
     f"{owner.__name__}.{name}": method
-    for owner in (ckt_dask.Result, ckt_dask.SplineCKT, Matrix, Copula, Regression)
+    for owner in (ckt_dask.Result, ckt_dask.SplineCKT, Matrix, Copula, Regression, Independence)
     for name, method in inspect.getmembers(owner, inspect.isfunction)
     if not name.startswith("_") and method.__module__.startswith("ckt_dask")
 }
 # Users get these from the functions, and only name them.
-NEVER_CALLED = {"Backtest", "Copula", "InputError", "Matrix", "Regression"}
+NEVER_CALLED = {"Backtest", "Copula", "Independence", "InputError", "Matrix", "Regression"}
 
 
 @pytest.mark.parametrize("folder", ["analysis", "plots", "saving", "cli"])

@@ -23,6 +23,7 @@ from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.columns import Table, kind_of
 from ckt_dask.rows.covariates import Covariate
 from ckt_dask.rows.prepared import prepare_rows
+from ckt_dask.rows.reading import Inputs
 
 _LEVEL = 0.05
 _MEANINGS = {
@@ -71,10 +72,10 @@ def independence(
 
 
 def independence_of(dataset: Dataset) -> "Independence":
-    inputs = dataset.inputs()
-    inputs = inputs._replace(y=_with_two_labels_ordered(inputs.y))
+    Z, y, *per_row = dataset.inputs()
+    inputs = Inputs(Z, _with_two_labels_ordered(y), *per_row)
     # Each is then read alone, so that their combinations need not be listed.
-    labels = [name for name, dtype in inputs.Z.dtypes.items() if kind_of(dtype) == "category"]
+    labels = [name for name, dtype in Z.dtypes.items() if kind_of(dtype) == "category"]
     with already_checked(), Runner() as runner:
         read = prepare_rows(
             runner, inputs, None, SEED, must_vary=False, adjust_for=labels, as_is=dataset.as_is

@@ -51,7 +51,7 @@ _LEVEL = 0.06
 _CLEAR_LEVEL = 0.001
 # The same for a test of independence, whose own scores show a memory far sooner. Set on
 # benchmarks/independence.py.
-_LEVEL_OF_SCORES = 0.02
+_LEVEL_OF_SCORES = 0.002
 # Once an order is allowed for, this is the chance of taking a level spectrum for a drift, in each
 # halving of the waves. The same trade set it.
 _LEVEL_OF_WAVES = 0.2

@@ -45,6 +45,8 @@ _FINE = Detail()
 _LEAST_RANK = 1e-4
 # Among so many numbers, a row still has neighbours.
 _FEW_NUMBERS = 2
+# Beside a full margin, whose time they hardly add to, an index is refined in so many steps.
+_INDEX_STEPS = 6
 
 
 def regressors_of(reading: Reading) -> Regressors:
@@ -165,9 +167,9 @@ class Given:
         placed, effects = place_quickly(variable, first_fit, self._smoother)
         return self._centred(variable, placed)._replace(effects=effects)
 
-    def score_fully(self, rows: Rows, name: str, placed: Placed, n_steps: int = 0) -> Scored:
-        """From the ranks that a full margin gives. `n_steps` is as in `Centrer.fit`."""
-        return self._centred(self._checked(rows, name)[0], placed, n_steps)
+    def score_fully(self, rows: Rows, name: str, placed: Placed) -> Scored:
+        """From the ranks that a full margin gives."""
+        return self._centred(self._checked(rows, name)[0], placed, _INDEX_STEPS)
 
     def signs_of_a_margin(self, first: Scored, second: Scored) -> tuple[Array, bool]:
         """Of one that two quick fits have left: `left_in_interactions` and `neighbours_agree`."""

@@ -30,8 +30,6 @@ from ckt_dask.rows.tables import Rows
 # From so many standard errors on, a doubt that neighbours show is worth the time of the full
 # margins. A smaller one costs less power than this. Set on benchmarks/independence.py.
 _WORTH_REMOVING = 0.7
-# Beside a small table's full margin, whose time they hardly add to, an index gets so many steps.
-_INDEX_STEPS = 8
 # Of the correlation that the quick margins have missed, the full ones leave about this part. More
 # costs power wherever they are needed. Set on benchmarks/independence.py.
 _STILL_LEFT = 0.4
@@ -102,7 +100,7 @@ def _judge_fully(
     for j, (own, name) in enumerate(zip(variables, setting.reading.variables, strict=True)):
         alone = of_variable(adjusted, j)
         own.margin = own.margin or FullMargins.of(alone, given.regressors, [name])
-        own.full = own.full or given.score_fully(alone, name, own.margin(alone)[0], _INDEX_STEPS)
+        own.full = own.full or given.score_fully(alone, name, own.margin(alone)[0])
         full.append(own.full)
     margins = [own.margin for own in variables]
 

@@ -29,7 +29,7 @@ _WAVES_PER_ROOT, _MOST_WAVES = 0.8, 16
 _ROWS_TO_SEARCH = 25
 # The precision of an index before it is refined. A variable that ignores it leaves it be.
 _STEADYING = 50
-# For each row, the own columns have this penalty, which is just above single precision's rounding.
+# For each row, a column has this penalty, which is just above the rounding of single precision.
 _RIDGE = 1e-5
 # A tied variable's noise is measured in bins of its location, with so many rows and no more bins.
 _ROWS_PER_BIN, _MOST_BINS = 40, 16
@@ -68,6 +68,8 @@ class Centring:
     Attributes
     ----------
     coef, own_coef, of_cells : by score, on the basis, on the `own` columns and for each cell.
+    mix : by (score, residual). It takes the earlier scores out of each, so that a dependence of one
+        form does not also show in the next.
     variances : by (score, bin of the location), or in one bin for a variable without ties.
     left, n_beyond : the share of each direction that stays in the residuals, and the degrees of
         freedom outside those.
@@ -77,6 +79,7 @@ class Centring:
     coef: Array
     own_coef: Array
     of_cells: Array
+    mix: Array
     variances: Array
     left: Array
     n_beyond: float
@@ -87,7 +90,7 @@ class Centring:
         residuals -= self.coef @ basis.columns
         residuals -= self.own_coef @ self.own.at(basis, location_ranks)
         residuals -= self.of_cells.take(basis.cell, axis=1)
-        return self.scores(residuals, location_ranks)
+        return self.scores(self.mix @ residuals, location_ranks)
 
     def scores(self, residuals: Array, location_ranks: Array) -> Scores:
         n_bins = self.variances.shape[1]
@@ -147,8 +150,10 @@ class Centrer:
         residuals -= of_cells.take(basis.cell, axis=1)
         # A cell that these rows lack gets the mean of the others.
         of_cells = np.column_stack([of_cells, of_cells.mean(axis=1)])
+        mix = _orthogonalising(residuals)
+        residuals = mix @ residuals
         variances = _variances(residuals, location_ranks, variable.tied)
-        centring = Centring(own, coef, own_coef, of_cells, variances, 1 - kept, n_beyond)
+        centring = Centring(own, coef, own_coef, of_cells, mix, variances, 1 - kept, n_beyond)
         return centring, centring.scores(residuals, location_ranks)
 
     def _own_columns(
@@ -217,9 +222,10 @@ def _refined(direction: Array, scores: Array, white: Array, n_waves: int) -> Arr
     at_index = columns(index)
     slopes = (columns(index + 0.01) - at_index) / 0.01
     precision, pull = _STEADYING * np.eye(len(white)), np.zeros(len(white))
+    inverse = np.linalg.pinv(at_index.T @ at_index, hermitian=True)
     response = scores
     for _ in ("level", "size"):
-        coef = np.linalg.lstsq(at_index, response)[0]
+        coef = inverse @ (response @ at_index)
         residual = response - at_index @ coef
         moves = white * (slopes @ coef)
         precision += moves @ moves.T / (residual.var() + 1e-12)
@@ -235,6 +241,13 @@ def _raw_scores(placed: Placed, count: int) -> Array:
     scores[0] = placed.rising
     scores[1:2] = np.abs(placed.rising)
     return scores
+
+
+def _orthogonalising(residuals: Array) -> Array:
+    """The matrix of Gram and Schmidt's process, which leaves the first residual as it is."""
+    gram = residuals @ residuals.T + _RIDGE * residuals.shape[1] * np.eye(len(residuals))
+    lower = np.linalg.cholesky(gram)
+    return np.linalg.inv(lower / np.diag(lower)).astype(np.float32)
 
 
 def _variances(residuals: Array, location_ranks: Array, tied: bool) -> Array:

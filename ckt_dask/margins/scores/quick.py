@@ -23,6 +23,9 @@ _LITTLE_LEFT = 0.3
 _BENDS = 4
 # A fitted size is at least this part of the mean one.
 _LEAST_SIZE = 1 / 3
+# A cell's own size counts as far as it has more than so many rows. That of two rows would leave
+# only their signs.
+_PRIOR_ROWS = 10
 
 
 class Placed(NamedTuple):
@@ -59,6 +62,7 @@ def place_quickly(
     size = np.abs(residual)
     unexplained, _, of_size = smoother.smoothed(size)
     scale = size - along_location.less(unexplained)
+    scale = smoother.with_cells_shrunk(scale, _PRIOR_ROWS)
     ranks = rank_shares(residual / np.maximum(scale, _LEAST_SIZE * size.mean() + 1e-300))
     return Placed(special.ndtri(ranks), ranks, location), np.array([of_level, of_size])
 

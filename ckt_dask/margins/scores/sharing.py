@@ -18,7 +18,7 @@ _SHORTEST_RUN, _RUN_GROWTH, _N_LENGTHS, _FEWEST_RUNS = 4, 4, 3, 12
 _NOTABLE = 1.9
 # The standard errors by which neighbours must agree. With fewer, more tables take the time of a
 # closer look. With more, a margin that goes unseen costs size. Set on benchmarks/independence.py.
-_CLEAR = 2.5
+_CLEAR = 2.3
 # Their agreement must be this share of the rows' own. A dependence that is stronger than that
 # would stand whatever was done about the margins.
 _MATTERING = 0.05

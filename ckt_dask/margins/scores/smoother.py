@@ -67,6 +67,11 @@ class Smoother:
         means = self.cell_means(responses)
         return responses - (means if len(self._counts) == 1 else means[..., self.basis.cell])
 
+    def with_cells_shrunk(self, values: Array, prior_rows: float) -> Array:
+        """Each cell's mean moves towards that of all, as if that came from so many more rows."""
+        departures = self.cell_means(values) - values.mean()
+        return values - (departures * prior_rows / (self._counts + prior_rows))[self.basis.cell]
+
     def cell_means(self, responses: Array) -> Array:
         """With a last axis for the cells."""
         if len(self._counts) == 1:

@@ -23,7 +23,7 @@ _MOST_VALUES = 4096
 _ROWS_PER_CELL = 8
 # A lone number gets so many waves for each cube root of the rows. More follow
 # a quicker curve, and cost time. Set on benchmarks/independence.py, as are the next three.
-_WAVES_PER_ROOT = 2.2
+_WAVES_PER_ROOT = 2.6
 # The waves may have this share of the rows' degrees of freedom, and so may each block of products.
 _SHARE_OF_ROWS = 0.22
 _MOST_PRODUCTS, _MOST_TRIPLES, _MOST_SLOPES = 200, 120, 300
