@@ -77,8 +77,11 @@ def pvalues_of(sums: TermSums, terms: Terms, kinds: list[Units], allowance: Allo
     observed = np.maximum(np.diag(covariance), TINY)
     design_effect, degrees_of_freedom = _design_effects(sums, observed, kinds)
     degrees_of_freedom = np.minimum(degrees_of_freedom, allowance.degrees_of_freedom)
-    # Two rare events that happen never to meet show a negative sum, and next to no noise.
-    variance = np.maximum(observed * design_effect, sums.expected) * allowance.inflation
+    # The squares allow for a spread that the margins have missed, but also grow with a dependence.
+    # Halfway is about where a likelihood ratio lies between the score test and Wald's. They may not
+    # lower it: two rare events that happen never to meet show a negative sum, and next to no noise.
+    of_rows = np.maximum((observed + sums.expected) / 2, sums.expected)
+    variance = (of_rows + observed * (design_effect - 1)) * allowance.inflation
     variance += sums.n_rows * sums.expected * allowance.doubt**2
 
     component = np.searchsorted(terms.starts, np.arange(len(variance)), "right")

@@ -22,7 +22,7 @@ from ckt_dask.measures.forms import MOST_SCORES, Scores
 
 # The likeliest penalties are divided by this. More removes more bias, and costs power. Set on
 # benchmarks/independence.py, as are the next two.
-_UNDERSMOOTHING = 10
+_UNDERSMOOTHING = 5
 # A location or an index gets so many waves for each cube root of the rows, and at most so many.
 _WAVES_PER_ROOT, _MOST_WAVES = 0.8, 16
 # Steps and an index are sought from so many rows on, for each number.
