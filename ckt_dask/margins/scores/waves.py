@@ -23,14 +23,16 @@ _MOST_VALUES = 4096
 _ROWS_PER_CELL = 8
 # A lone number gets so many waves for each cube root of the rows. More follow
 # a quicker curve, and cost time. Set on benchmarks/independence.py, as are the next three.
-_WAVES_PER_ROOT = 2.6
+_WAVES_PER_ROOT = 3.2
 # The waves may have this share of the rows' degrees of freedom, and so may each block of products.
 _SHARE_OF_ROWS = 0.22
 _MOST_PRODUCTS, _MOST_TRIPLES, _MOST_SLOPES = 200, 120, 300
 # So many of a category's commonest labels enter products, and so many may modify a dependence.
 _CROSSED_LABELS, _MODIFYING_LABELS = 6, 32
+# So many waves share a penalty, and the quicker ones another, so that a smooth curve costs few.
+_SLOW_WAVES = 3
 # The numbers of the blocks of products, among a basis's columns.
-PRODUCTS, TRIPLES = 2, 3
+PRODUCTS, TRIPLES = 3, 4
 # The weights of the slowest waves along which a dependence may change.
 _MODIFYING_WAVES = np.array([1.0, 0.8, 0.5], np.float32)[:, None]
 
@@ -97,7 +99,8 @@ class Basis:
     ranks, normal : each number's ranks, and their normal scores.
     cell : numbers the rows' cells, with one number more for all that the sample lacked.
     columns : those of a regression, in blocks of these `widths`. The blocks are the plain shapes,
-        the waves, the products of two covariates, those of three, and the labels' own slopes.
+        the slow waves, the quick ones, the products of two covariates, those of three, and the
+        labels' own slopes.
     modifiers : the columns along which a dependence may change, in sets of `set_sizes`. There is a
         set for each covariate, and one for their products.
     """
@@ -176,10 +179,12 @@ class Waves:
         smooth = np.flatnonzero(self.is_smooth)
         outside = [(j, own) for j, own in self.numbers.items() if j not in self.in_cells]
         plain = [spacing.plain(matrix[:, j]) for j, spacing in outside]
+        waves = self._own_waves(ranks[smooth], normal[smooth])
+        levels = [own / 2 for j, own in dummies.items() if j not in self.in_cells]
         blocks: list[list[Array]] = [
             [normal[smooth], np.reshape(plain, (len(plain), n_rows))],
-            [*self._own_waves(ranks[smooth], normal[smooth])]
-            + [own / 2 for j, own in dummies.items() if j not in self.in_cells],
+            [normal[smooth] ** 2 / 2, *waves[:_SLOW_WAVES], *levels],
+            list(waves[_SLOW_WAVES:]),
             self._products(normal, slow, dummies),
             self._triples(normal),
             self._slopes(normal, dummies),
@@ -216,9 +221,12 @@ class Waves:
         is_known = self.cells[cell.clip(max=len(self.cells) - 1)] == hashes
         return np.where(is_known, cell, len(self.cells))
 
-    def _own_waves(self, ranks: Array, normal: Array) -> list[Array]:
-        """They run along a mean of the rank and its normal score, so a thin tail gets some too."""
-        n_numbers, n_rows = max(len(ranks), 1), ranks.shape[1]
+    def _own_waves(self, ranks: Array, normal: Array) -> Array:
+        """By (turn, number, row).
+
+        They run along a mean of the rank and its normal score, so that a thin tail gets some too.
+        """
+        n_numbers = max(len(ranks), 1)
         n_spare = max(self.n_spare, 1)
         wanted = min(_WAVES_PER_ROOT * n_spare ** (1 / 3), self.most_waves) / n_numbers**0.25
         count = int(min(wanted, _SHARE_OF_ROWS * n_spare / n_numbers))
@@ -226,7 +234,7 @@ class Waves:
         places = (ranks + 0.5 + normal.clip(-reach, reach) / reach / 2) / 2
         waves = waves_of(places, count)
         waves /= np.arange(1, count + 1, dtype=np.float32)[:, None, None]
-        return [normal**2 / 2, waves.reshape(-1, n_rows)]
+        return waves
 
     def _products(self, normal: Array, slow: Array, dummies: dict[int, Array]) -> list[Array]:
         """Of every two covariates, with as many columns of each as the rows afford."""
