@@ -126,6 +126,12 @@ def _quiet(z: Array, e: Array, rng: Rng) -> Array:
     return np.exp(index_of(z, rng) + 0.1 * e)
 
 
+def _precise(z: Array, e: Array, rng: Rng) -> Array:
+    """Two readings of one covariate, which may be rounded about as finely as they are exact."""
+    readings = 25 * z[:, 0] + 0.3 * e
+    return readings.round() if rng.random() < 0.5 else readings
+
+
 def _steps(z: Array, e: Array, rng: Rng) -> Array:
     return 2 * (z[:, 0] > 0.3) + 1.5 * (z[:, -1] < -0.5) + 0.6 * e
 
@@ -168,6 +174,7 @@ MARGINS: dict[str, Margin] = PLAIN | {
     "changing shape": _changing_shape,
     "two humps": _two_humps,
     "little noise": _quiet,
+    "precise readings": _precise,
     "steps": _steps,
     "quick wave": _quick_wave,
     "wave of an index": _wave_of_index,

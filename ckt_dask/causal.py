@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.base import tokenize
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -93,7 +94,7 @@ def pgmpy_test(*arguments: Any, **options: Any) -> Any:
     *arguments
         The frame; or X, Y and Z, as pgmpy passes them.
     **options
-        With a frame: `groups` and `time`, each a value for every row, and `as_is`, some names.
+        `groups` and `time`, each a value for every row, and `as_is`, some names.
 
     Examples
     --------
@@ -104,7 +105,7 @@ def pgmpy_test(*arguments: Any, **options: Any) -> Any:
     >>> found.skeleton_.has_edge("temp_max", "temp_min")
     True
     """
-    if arguments and isinstance(arguments[0], pd.DataFrame):
+    if arguments and hasattr(arguments[0], "columns"):
         return _FrameTest(*arguments, **options)
     if not arguments and "X" not in options:
         return _FrameTest(**options)
@@ -117,14 +118,18 @@ def _test_with_data(
     Z: Iterable[Hashable] = (),
     data: pd.DataFrame | None = None,
     significance_level: float = 0.05,
+    groups: Table = None,
+    time: Table = None,
+    as_is: Any = (),
     **unused: object,
 ) -> bool:
     if data is None:
         raise InputError(
             "This search does not pass its data to the test. Use ci_test=pgmpy_test(data)."
         )
-    search = Search(data[[X, Y, *(Z := list(Z))]], store=_latest_store(len(data)))
-    return search.pvalue([0], [1], range(2, 2 + len(Z))) >= significance_level
+    columns = data[[X, Y, *Z]]
+    search = Search(columns, groups, time, as_names("as_is", as_is), _latest_store(len(data)))
+    return search.pvalue([0], [1], range(2, columns.shape[1])) >= significance_level
 
 
 class _FrameTest:
@@ -136,6 +141,8 @@ class _FrameTest:
     def __init__(
         self, data: pd.DataFrame, groups: Table = None, time: Table = None, as_is: Any = ()
     ) -> None:
+        if not isinstance(data, pd.DataFrame):
+            raise InputError(f"data is a {type(data).__name__}. Pass pgmpy's own pandas frame.")
         self.data = data
         self._search = Search(data, groups, time, as_names("as_is", as_is))
 
@@ -178,10 +185,18 @@ def _causal_learn_test() -> type:
             **options: Any,
         ) -> None:
             super().__init__(data, **options)
+            categorical, as_is = list(categorical), list(as_is)
+            # A cache on disk is checked against a hash of the data's printed form, and no more.
+            token = tokenize(data, groups, time, categorical)
+            if self.pvalue_cache.setdefault("arguments", token) != token:
+                raise InputError(
+                    "The cache at cache_path is of other data or options. Delete it, or name "
+                    "another file."
+                )
             self.check_cache_method_consistent(_NAME, "")
             frame = _as_columns(data, "X")
-            frame = frame.astype(dict.fromkeys(frame.columns[list(categorical)], "category"))
-            self._search = Search(frame, groups, time, frame.columns[list(as_is)].tolist())
+            frame = frame.astype(dict.fromkeys(frame.columns[categorical], "category"))
+            self._search = Search(frame, groups, time, frame.columns[as_is].tolist())
 
         def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
             *columns, key = self.get_formatted_XYZ_and_cachekey(X, Y, condition_set)

@@ -124,7 +124,7 @@ class Setting:
         count = max(_JUDGED_PER_ROOT * np.sqrt(self.n_rows), _FEWEST_JUDGED)
         rows = some_rows(sample, count, self.seed)
         is_number = self.guessed_time and not self.regressors.dates
-        if is_number and rows.time is not None and not _ticks(rows.time):
+        if is_number and rows.time is not None and not are_ticks(rows.time):
             # Rows that are alike along a measured number may as well share a margin as a memory.
             rows = replace(rows, time=None, stretch=None)
         return probes_first(rows)
@@ -283,7 +283,7 @@ class _Study:
         return f"{'; '.join(parts)} ({self.margins.method})"
 
 
-def _ticks(times: Array) -> bool:
+def are_ticks(times: Array) -> bool:
     """Whether they are whole or evenly spaced, as a clock's are."""
     small, typical = np.quantile(np.diff(np.sort(times)), [0.1, 0.5])
     return bool(np.allclose(times, np.rint(times), rtol=1e-9) or small > typical / 2)

@@ -42,6 +42,8 @@ _TYPICAL_SHARE = 0.07
 _BEYOND_SHRINKING = 1.5
 # In standard errors. Chance reaches that in about one variable of a thousand.
 _CLEARLY = 3.5
+# Chance reaches this in none of a test's thousands of sums.
+_BEYOND_DOUBT = 5
 _MOST_AXES = 40
 _MOST_LOCATIONS = 8
 _BINS = 16
@@ -72,7 +74,8 @@ def doubts(
     if rows.match is None:
         regressors = fits[0].regressors
         spaces = _spaces(regressors, rows, locations, partners)
-        shown = _shown(regressors.unclocked(rows), scores, spaces, couples, correlation, n_rows)
+        views = _views(regressors.unclocked(rows), scores, spaces)
+        shown = _shown(views, couples, correlation, n_rows)
 
     shrunk = np.array([fit.shrunk for fit in fits for _ in fit.margins])[couples].mean(axis=1)
     sensitivity = np.sqrt((1 + correlation**2) / (1 - correlation**2) / np.pi)
@@ -102,25 +105,27 @@ def doubts_of_scores(
     correlation = (scores.T @ scores / len(scores))[*couples.T].clip(-0.9999, 0.9999)
     spaces = list(_spaces(regressors, rows, locations, None))
     spaces += [(own[:, None].astype(np.float32).clip(max=0.999999), None) for own in lines]
-    of_tau = _shown(regressors.unclocked(rows), scores, spaces, couples, correlation, n_rows)
-    return of_tau * np.pi / 2 * np.sqrt(1 - correlation**2)
+    views = _views(regressors.unclocked(rows), scores, spaces)
+    of_tau = _shown(views, couples, correlation, n_rows)
+    # Where one score has much left and the other little, the shift falls between two `_SHARES`.
+    measured = [view.clearly_shared(couples) for view in views]
+    return np.max([of_tau * np.pi / 2 * np.sqrt(1 - correlation**2), *measured], axis=0)
 
 
-def _shown(
-    rows: Rows,
-    scores: Array,
-    spaces: Iterable[tuple[Array, Array | None]],
-    couples: Array,
-    correlation: Array,
-    n_rows: int,
-) -> Array:
-    """As `_shift`, from the neighbours in each of the `spaces`."""
+def _views(
+    rows: Rows, scores: Array, spaces: Iterable[tuple[Array, Array | None]]
+) -> list["_View"]:
+    """Of those `spaces` in which any two rows may meet."""
+    views = (_View.of(rows, scores, *space) for space in spaces)
+    return [view for view in views if view is not None]
+
+
+def _shown(views: list["_View"], couples: Array, correlation: Array, n_rows: int) -> Array:
+    """As `_shift`, for any number of couples, and 0 with no view."""
     shown = np.zeros(len(couples))
-    views = [_View.of(rows, scores, *space) for space in spaces]
-    if seeing := [view for view in views if view is not None]:
-        for start in range(0, len(couples), _COUPLES_AT_ONCE):
-            run = slice(start, start + _COUPLES_AT_ONCE)
-            shown[run] = _shift(seeing, couples[run], correlation[run], n_rows)
+    for start in range(0, len(couples) if views else 0, _COUPLES_AT_ONCE):
+        run = slice(start, start + _COUPLES_AT_ONCE)
+        shown[run] = _shift(views, couples[run], correlation[run], n_rows)
     return shown
 
 
@@ -168,6 +173,7 @@ class _View:
     Attributes
     ----------
     products : by (way, variable, variable), the neighbours' products, weighed by their nearness.
+    n_pairs : by way, the sum of those weights.
     information : by way, the variance of such a sum for normal scores.
     kurtosis : by (variable, variable), how many times heavy tails, groups and time raise that.
     chances : by way, its prior chance.
@@ -175,6 +181,7 @@ class _View:
     """
 
     products: Array
+    n_pairs: Array
     information: Array
     kurtosis: Array
     chances: Array
@@ -211,7 +218,14 @@ class _View:
             felt -= nearness(to_partner).mean(axis=1)
         products = np.tensordot(weights, (sums + sums.mT) / 2, 1)
         chances = _CHANCES_OF_POWERS.repeat(_N_LENGTHS)
-        return cls(products, weights**2 @ counts, kurtosis, chances, felt)
+        return cls(products, weights @ counts, weights**2 @ counts, kurtosis, chances, felt)
+
+    def clearly_shared(self, couples: Array) -> Array:
+        """By couple: the correlation of one score with a neighbour's other one, if it is clear."""
+        products = np.abs(self.products[:, *couples.T])
+        errors = np.sqrt(np.outer(self.information, self.kurtosis[*couples.T]))
+        means = products / np.maximum(self.n_pairs, 1e-12)[:, None]
+        return np.max(means * (products > _BEYOND_DOUBT * errors), axis=0)
 
     def log_likelihood(self, couples: Array, correlation: Array) -> Array:
         """By (way, sum or difference of two scores, couple, share of its variance that is left)."""

@@ -107,6 +107,43 @@ def test_too_few_rows_give_1(table):
         assert causal.pvalue(table["a"][:12], table["b"][:12], table[["c", "d"]][:12]) == 1
 
 
+@pytest.mark.parametrize("n_rows", [2, 200, 70_000])
+def test_columns_that_never_meet_give_1(n_rows):
+    x, y = np.random.default_rng(0).normal(size=(2, n_rows))
+    x[::2], y[1::2] = np.nan, np.nan
+    with pytest.warns(UserWarning, match="0 rows are too few"):
+        assert causal.pvalue(x, y) == 1
+
+
+def test_an_empty_column_ends_no_search(table):
+    with pytest.warns(UserWarning, match="0 rows are too few"):
+        found = searched(table.assign(empty=np.nan)).G.graph
+    assert skeleton_of(found, table.columns) == SKELETON
+
+
+def test_a_cache_on_disk_serves_only_its_own_arguments(table, tmp_path):
+    causal.register()
+    options = {"method": "ckt", "cache_path": str(tmp_path / "cache.json")}
+    test = CIT(table.to_numpy(), **options)
+    test.SAVE_CACHE_CYCLE_SECONDS = -1
+    pvalue = test(0, 1)
+    test.save_to_local_cache()
+    assert CIT(table.to_numpy(), **options).pvalue_cache["0;1"] == pvalue
+    with pytest.raises(InputError, match="other data or options"):
+        CIT(table.to_numpy(), groups=np.arange(700) // 50, **options)
+
+
+def test_pgmpys_older_call_takes_groups():
+    group = np.arange(600) // 100
+    noise = np.random.default_rng(0).normal(size=(2, 600))
+    data = pd.DataFrame({"x": group % 2 + noise[0], "y": group % 2 + noise[1]}).sample(
+        frac=1, random_state=0
+    )
+    level = {"data": data, "significance_level": 1e-5}
+    assert not causal.pgmpy_test("x", "y", [], **level)
+    assert causal.pgmpy_test("x", "y", [], groups=pd.Series(group).loc[data.index], **level)
+
+
 def test_every_door_gives_what_the_function_gives():
     table = confounded(0, form="bent")
     table.loc[::9, "w"] = np.nan

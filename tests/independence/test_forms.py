@@ -102,6 +102,36 @@ def test_each_label_may_have_its_own_level_and_slope():
     assert rejections(draw) <= 6
 
 
+@pytest.mark.parametrize("step", [0, 1])
+def test_two_precise_readings_of_a_covariate_are_independent(step):
+    """Their ranks share the rows' own spacing or, if they are rounded, a sawtooth."""
+
+    def draw(rng):
+        z = rng.uniform(0, 100, 1000)
+        readings = z + (0.3 if step else 0.1) * rng.normal(size=(2, 1000))
+        x, y = readings.round() if step else readings
+        return run({"x": x, "y": y, "z": z})
+
+    assert rejections(draw, 15) <= 3
+
+
+def test_two_categories_may_interact_in_any_way():
+    def draw(rng):
+        first, second = rng.integers([[5], [12]], size=(2, 400))
+        x, y = rng.normal(size=(5, 12))[first, second] + rng.normal(size=(2, 400))
+        return run({"x": x, "y": y, "first": first.astype(str), "second": second.astype(str)})
+
+    assert rejections(draw) <= 6
+
+
+@pytest.mark.parametrize("kind", [int, bool, str])
+@pytest.mark.parametrize("n_parents", [2, 3])
+def test_a_sign_may_follow_the_parity_of_several_labels(kind, n_parents):
+    x, *parents = np.random.default_rng(0).integers(2, size=(1 + n_parents, 600))
+    given = {f"z{j}": own.astype(kind) for j, own in enumerate(parents)}
+    assert run({"x": x, "y": (x + sum(parents)) % 2, **given}).parts["changing"] < 1e-20
+
+
 def test_a_parity_is_no_table_of_copies():
     first, second = np.random.default_rng(0).integers(2, size=(2, 400))
     test = run({"x": first, "y": first ^ second, "z": second})

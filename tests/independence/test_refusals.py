@@ -16,7 +16,20 @@ def test_a_constant_variable():
 
 
 @pytest.mark.parametrize(
-    "x", [Z, np.exp(-Z), Z > 0, Z**2, np.sin(3 * Z), Z + W, Z * W, np.sin(Z) + W**2, np.exp(Z - W)]
+    "x",
+    [
+        Z,
+        np.exp(-Z),
+        Z > 0,
+        Z**2,
+        np.sin(3 * Z),
+        Z + W,
+        Z * W,
+        np.sin(Z) + W**2,
+        np.exp(Z - W),
+        Z + W > 0,
+        (Z - W).round(),
+    ],
 )
 def test_covariates_that_settle_a_variable(x):
     with pytest.raises(InputError, match=r"settle.*'x'|'x', or settles"):

@@ -13,6 +13,7 @@ from ckt_dask.engine.independence.scoring import (
     adjusted_for_all,
 )
 from ckt_dask.engine.order import Order, order_of_scores
+from ckt_dask.engine.study import are_ticks
 from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.leftover import doubts_of_scores
 from ckt_dask.margins.scores.waves import Basis
@@ -23,6 +24,11 @@ from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Reading
 from ckt_dask.rows.stretches import Stretches
 from ckt_dask.rows.tables import Rows
+
+# Positions are spread by this, where rows side by side in the input have nothing in common.
+_FAR_APART = 100
+# A summary names a doubt of so many standard errors.
+_NOTABLE = 0.5
 
 
 class Setting(NamedTuple):
@@ -71,7 +77,9 @@ class Plan:
         excess = first.centring.inflation(second.centring, len(sample)) - 1
         inflation = 1 + excess * setting.n_rows / len(sample)
         n_left = min(own.centring.n_beyond + own.centring.left.sum() for own in scored)
-        allowance = Allowance(inflation, max(n_left, 1), np.zeros(len(terms.first)))
+        # Where the noise spans only a few rows, both variables' ranks follow the rows' own spacing.
+        by_spacing = min(first.sharpness, second.sharpness) / len(sample)
+        allowance = Allowance(inflation, max(n_left, 1), np.full(len(terms.first), by_spacing))
         return cls(setting, terms, order, allowance)
 
     def with_margins(
@@ -82,23 +90,45 @@ class Plan:
         return replace(self, scorer=Scorer(given.waves, tuple(margins), centrings))
 
     def shown_by_neighbours(self, sample: Rows, given: Given, scored: list[Scored]) -> Array:
-        """By the variables' `main` scores: as `doubts_of_scores`."""
-        first, second = (own.main for own in scored)
+        """By term: as `doubts_of_scores`."""
         if given.is_empty:
-            return np.zeros((len(first), len(second)))
-        reading = self.setting.reading
-        rows = adjusted_for_all(_timed(sample, self.order, reading), reading)
-        couples = np.argwhere(np.ones((len(first), len(second))))
-        couples[:, 1] += len(first)
+            return np.zeros(len(self.terms.first))
+        rows = adjusted_for_all(self._as_neighbours(sample), self.setting.reading)
+        first, second = (own.scores.values for own in scored)
+        by_term = np.column_stack([self.terms.first, len(first) + self.terms.second])
+        couples, couple = np.unique(by_term, axis=0, return_inverse=True)
         scores = np.concatenate([first, second]).T.astype(float)
         locations = np.column_stack([own.location for own in scored]).astype(float)
         seen = rows, scores, locations, given.regressors, given.lines(scored)
-        return doubts_of_scores(*seen, couples, self.setting.n_rows).reshape(len(first), -1)
+        return doubts_of_scores(*seen, couples, self.setting.n_rows)[couple]
 
-    def doubting(self, doubts: Array) -> "Plan":
-        """They are by the variables' `main` scores. A quicker wave takes the size's."""
-        by_term = doubts[self.terms.first.clip(max=SIZE), self.terms.second.clip(max=SIZE)]
-        return replace(self, allowance=self.allowance._replace(doubt=by_term))
+    def is_in_time(self, sample: Rows) -> bool:
+        """Whether rows that follow each other share their noise.
+
+        Those that are alike along a measured number, and no clock, share a margin.
+        """
+        if self.order is None:
+            return False
+        clock, reading = self.order.clock, self.setting.reading
+        if clock is None or clock.column is None:
+            return True
+        is_date = reading.covariate_columns[clock.column].kind == "date"
+        return is_date or are_ticks(np.unique(clock.of(sample, reading)))
+
+    def _as_neighbours(self, sample: Rows) -> Rows:
+        """Rows that are near in time or in the input tell of no margin, if they are in time."""
+        if self.is_in_time(sample):
+            return _timed(sample, self.order, self.setting.reading)
+        return replace(sample, position=sample.position * _FAR_APART)
+
+    def by_term(self, doubts: Array) -> Array:
+        """From doubts by the variables' `main` scores. A quicker wave takes the size's."""
+        return doubts[self.terms.first.clip(max=SIZE), self.terms.second.clip(max=SIZE)]
+
+    def doubting(self, *doubts: Array) -> "Plan":
+        """With these further doubts, each by term."""
+        total = np.linalg.norm([self.allowance.doubt, *doubts], axis=0)
+        return replace(self, allowance=self.allowance._replace(doubt=total))
 
     @property
     def kinds(self) -> list[Units]:
@@ -130,7 +160,8 @@ class Plan:
             return ""
         if self.scorer is None:
             allowing = "; the p-values allow for what it may leave"
-            return "removed by a quick regression" + allowing * bool(self.allowance.doubt.any())
+            in_errors = self.allowance.doubt.max() * np.sqrt(self.setting.n_rows)
+            return "removed by a quick regression" + allowing * bool(in_errors > _NOTABLE)
         models = [own.model for own in self.scorer.margins if own.model is not None]
         method = max((own.method for own in models), key=len)
         return f"removed in full ({method}); the p-values allow for what they may leave"

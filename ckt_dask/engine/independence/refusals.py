@@ -1,6 +1,7 @@
 """Refuse a test that has no meaning: nothing is left of a variable, or of the rows."""
 
 import numpy as np
+from scipy.optimize import linprog
 
 from ckt_dask.engine.diagnostics import check_not_settled
 from ckt_dask.errors import InputError
@@ -11,12 +12,15 @@ from ckt_dask.rows.tables import Rows
 # A test needs so many rows, and so many more for each number among the covariates.
 _FEWEST_ROWS, _ROWS_PER_NUMBER = 10, 5
 # A variable may be settled if a first fit leaves less than this share of its variance.
-_SUSPECT = 0.25
+_SUSPECT = 0.35
 # It is, if a formula leaves less than this part of its spread.
 _EXACT = 1e-4
 # A formula is tried on about so many rows, and needs so many for each of its terms.
 _TRIED_ROWS, _ROWS_PER_TERM = 400, 3
 _HIGHEST_POWER = 14
+# A variable with at most so many values may be a sum cut into classes. That is tried on so many
+# rows, and needs so many on each side of its middle cut for each term, or chance could do as well.
+_MOST_CLASSES, _CUT_ROWS, _EACH_SIDE_PER_TERM = 30, 2000, 10
 
 
 class Untestable(InputError):
@@ -59,10 +63,10 @@ def check_unsettled(rows: Rows, regressors: Regressors, name: str, share_left: f
 
 
 def _is_function(y: Array, numbers: Array) -> bool:
-    """Whether it is a curve in one of them, a smooth formula, or a product of their powers."""
+    """Whether it is a curve in one, a cut sum, a smooth formula, or a product of their powers."""
     if not (numbers.size and np.isfinite(y).all()):
         return False
-    if any(_is_curve(y, x) for x in numbers.T):
+    if any(_is_curve(y, x) for x in numbers.T) or _is_cut_sum(y, numbers):
         return True
     some = slice(None, None, len(y) // _TRIED_ROWS + 1)
     y, numbers = y[some], numbers[some]
@@ -100,6 +104,23 @@ def _is_curve(y: Array, x: Array) -> bool:
     missed = np.abs(y[1:-1] - y[:-2] - share * (y[2:] - y[:-2]))
     # Noise would miss the line by about as much as it moves from one row to the next.
     return bool(np.median(missed) < 0.05 * np.median(np.abs(np.diff(y))))
+
+
+def _is_cut_sum(y: Array, numbers: Array) -> bool:
+    """Whether planes part each of its few values from the next, with no row on the wrong side."""
+    some = slice(None, None, len(y) // _CUT_ROWS + 1)
+    y, columns = y[some], np.column_stack([np.ones(len(y)), _within_one(numbers)])[some]
+    values, counts = np.unique(y, return_counts=True)
+    smaller_side = np.minimum(np.cumsum(counts), len(y) - np.cumsum(counts))[:-1]
+    enough = _EACH_SIDE_PER_TERM * columns.shape[1]
+    if len(values) > _MOST_CLASSES or smaller_side.max(initial=0) < enough:
+        return False
+    for cut in values[np.argsort(-smaller_side)]:
+        signed = columns * np.where(y > cut, -1, 1)[:, None]
+        nothing = np.zeros(columns.shape[1])
+        if not linprog(nothing, signed, -np.ones(len(y)), bounds=(None, None)).success:
+            return False
+    return True
 
 
 def _fits_exactly(y: Array, columns: Array) -> bool:

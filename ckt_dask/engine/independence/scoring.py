@@ -41,6 +41,8 @@ from ckt_dask.rows.tables import Rows
 
 SEED = 0
 _FINE = Detail()
+# All but one category's labels may each need a column of a dense matrix.
+_MOST_LABELS = 2 * MAX_LEVELS
 # A conditional rank stays so far from 0 and 1, which bounds its normal score.
 _LEAST_RANK = 1e-4
 # Among so many numbers, a row still has neighbours.
@@ -57,6 +59,11 @@ def regressors_of(reading: Reading) -> Regressors:
             "Merge them or, if they only mark rows that depend on each other, pass it as groups."
         )
     regressors = Regressors.of(reading.covariates, reading.nuisance)
+    if regressors.n_labels.sum() > _MOST_LABELS:
+        raise Untestable(
+            f"The covariates have over {_MOST_LABELS:,} labels in all, too many to hold fixed in a "
+            "test. Merge some, or leave a category out."
+        )
     return replace(regressors, n_axes=0, codes=np.zeros((1, 0), np.int64))
 
 
@@ -115,12 +122,14 @@ def placed_by(margins: Sequence[FullMargins], rows: Rows) -> list[Placed]:
 class Scored(NamedTuple):
     """A variable's `scores` and `location` in some rows, and the `centring` that made them.
 
-    A quick margin also has the sizes of its `effects`, as `place_quickly` gives them.
+    `sharpness` is the spread of what the covariates explain, over that of the rest. A quick margin
+    also has the sizes of its `effects`, as `place_quickly` gives them.
     """
 
     scores: Scores
     location: Array
     centring: Centring
+    sharpness: float
     effects: Array | None = None
 
     @property
@@ -165,11 +174,11 @@ class Given:
     def score_quickly(self, rows: Rows, name: str) -> Scored:
         variable, first_fit = self._checked(rows, name)
         placed, effects = place_quickly(variable, first_fit, self._smoother)
-        return self._centred(variable, placed)._replace(effects=effects)
+        return self._centred(variable, first_fit, placed)._replace(effects=effects)
 
     def score_fully(self, rows: Rows, name: str, placed: Placed) -> Scored:
         """From the ranks that a full margin gives."""
-        return self._centred(self._checked(rows, name)[0], placed, _INDEX_STEPS)
+        return self._centred(*self._checked(rows, name), placed, _INDEX_STEPS)
 
     def signs_of_a_margin(self, first: Scored, second: Scored) -> tuple[Array, bool]:
         """Of one that two quick fits have left: `left_in_interactions` and `neighbours_agree`."""
@@ -210,9 +219,12 @@ class Given:
         check_unsettled(rows, self.regressors, name, share_left)
         return variable, first_fit
 
-    def _centred(self, variable: Ranked, placed: Placed, n_steps: int = 0) -> Scored:
+    def _centred(
+        self, variable: Ranked, first_fit: Smoothed, placed: Placed, n_steps: int = 0
+    ) -> Scored:
         centring, scores = self._centrer.fit(variable, placed, n_steps)
-        return Scored(scores, placed.location.astype(np.float32), centring)
+        sharpness = np.std(variable.scores - first_fit.residual) / first_fit.residual.std()
+        return Scored(scores, placed.location.astype(np.float32), centring, float(sharpness))
 
     @cached_property
     def _orders(self) -> Array:

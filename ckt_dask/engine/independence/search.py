@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from dask.base import tokenize
 
 from ckt_dask.engine.independence.blocks import judge_in_blocks
 from ckt_dask.engine.independence.plan import Setting
-from ckt_dask.engine.independence.refusals import Untestable
+from ckt_dask.engine.independence.refusals import Untestable, check_enough_rows
 from ckt_dask.engine.independence.scoring import SEED, Given, Variable, regressors_of
 from ckt_dask.engine.independence.stages import (
     is_one_piece,
@@ -32,12 +33,14 @@ from ckt_dask.rows.columns import Table, as_frame, kind_of, read_variables
 from ckt_dask.rows.covariates import MAX_LEVELS, Covariate, Covariates
 from ckt_dask.rows.prepared import prepare_rows
 from ckt_dask.rows.reading import Inputs
-from ckt_dask.rows.survey import SAMPLE_ROWS
+from ckt_dask.rows.survey import FEWEST_ROWS, SAMPLE_ROWS
 from ckt_dask.rows.tables import Rows
 from ckt_dask.warning import warn
 
 # A variable with unordered labels is tested by whether a row has each of so many commonest ones.
 _MOST_INDICATORS = 8
+# This stands for infinity.
+_LARGEST = 1e300
 # The bytes that a search may keep of margins, and about what one takes for each row. Beyond that,
 # the one that has gone unused for longest is dropped.
 _MARGINS_BYTES, _BYTES_PER_ROW = 1e9, 40
@@ -62,12 +65,15 @@ class Store:
 
 
 class _Column(NamedTuple):
-    """The table's column at `place`. A category is numbered, and may have `no_order`."""
+    """The table's column at `place`. A category is numbered, and may have `no_order`.
+
+    `gaps` marks the rows that lack a value, if any do.
+    """
 
     place: int
     described: Covariates
     digest: bytes
-    has_gaps: bool
+    gaps: Array | None
     no_order: bool
 
     @property
@@ -102,22 +108,29 @@ class Search:
     ) -> None:
         self._arguments = frame, groups, time, as_is
         frame = as_frame(frame, "data")
+        if frame.shape[1] < 2:
+            raise InputError("The table has under two columns, so there is nothing to test.")
         each = [_as_numbers(frame.iloc[:, j], j, as_is) for j in range(frame.shape[1])]
         self._columns = [column for column, _ in each]
+        self._store = store or Store(len(frame))
+        self._warned: set[str] = set()
+        self._n_rows = len(frame)
+        if self._n_rows < FEWEST_ROWS:
+            return
+
         names = [column.name for column in self._columns]
         numbers = pd.DataFrame(np.column_stack([own for _, own in each]), frame.index, names)
-        inputs = Inputs(numbers[[]], numbers, groups=groups, time=time)
+        inputs = Inputs(numbers[[]], _readable(numbers), groups=groups, time=time)
         with Runner(here=len(frame) <= SAMPLE_ROWS) as runner:
-            read = prepare_rows(runner, inputs, None, SEED, must_vary=False, n_variables=len(names))
+            n_columns = inputs.y.shape[1]
+            read = prepare_rows(runner, inputs, None, SEED, must_vary=False, n_variables=n_columns)
             self._read = vetted(read, as_is)
             if is_one_piece(self._read):
                 (rows,) = runner.compute("Reading", [self._read.sample()])
                 self._rows = without_copies(rows, self._read.reading)
-        # Which rows are copies depends on all the columns, and a store may serve other tables too.
+        # A store may serve other tables too, whose rows have other units.
         has_copies = bool(self._read.reading.handling.copies)
-        self._copies = frozenset(own.digest for own in self._columns if has_copies)
-        self._store = store or Store(len(frame))
-        self._warned: set[str] = set()
+        self._units = tokenize(groups, time, [own.digest for own in self._columns if has_copies])
 
     def pvalue(
         self, firsts: Sequence[int], seconds: Sequence[int], given: Collection[int]
@@ -135,7 +148,7 @@ class Search:
         covariates = sorted((self._columns[j] for j in set(given)), key=lambda own: own.digest)
         couples = product(self._variables(firsts), self._variables(seconds))
         pvalues, reason = [], ""
-        with self._read.runner:
+        with Runner(here=self._n_rows <= SAMPLE_ROWS):
             for couple in couples:
                 try:
                     pvalues.append(self._test(couple, covariates))
@@ -167,9 +180,12 @@ class Search:
 
     def _test(self, couple: tuple[_Variable, _Variable], covariates: list[_Column]) -> float:
         columns = [*(own.column for own in couple), *covariates]
+        gaps = [own.gaps for own in columns if own.gaps is not None]
+        n_complete = self._n_rows - (int(np.any(gaps, axis=0).sum()) if gaps else 0)
+        check_enough_rows(n_complete, n_complete - 1, 0)
         # Rows with a gap in any of the columns are left out, so those columns say which remain.
-        gappy = frozenset(own.digest for own in columns if own.has_gaps)
-        condition = tuple(own.digest for own in covariates), gappy, self._copies
+        gappy = frozenset(own.digest for own in columns if own.gaps is not None)
+        condition = tuple(own.digest for own in covariates), gappy, self._units
         variables = [self._store.variable((v.column.digest, v.label, condition)) for v in couple]
         reading = replace(
             self._read.reading.described(),
@@ -194,10 +210,21 @@ def _selected(rows: Rows, couple: tuple[_Variable, ...], covariates: list[_Colum
     y = np.column_stack([own.of(rows.y) for own in couple])
     nuisance = rows.y[:, [own.place for own in covariates]]
     selected = replace(rows, y=y, nuisance=nuisance)
-    if not any(own.has_gaps for own in [*(own.column for own in couple), *covariates]):
-        return selected
-    is_known = ~np.isnan(rows.y[:, [own.column.place for own in couple]]).any(axis=1)
-    return selected.take(np.flatnonzero(is_known & np.isfinite(nuisance).all(axis=1)))
+    places = [own.place for own in [*(own.column for own in couple), *covariates]]
+    is_known = ~np.isnan(rows.y[:, places]).any(axis=1)
+    return selected if is_known.all() else selected.take(np.flatnonzero(is_known))
+
+
+def _readable(numbers: pd.DataFrame) -> pd.DataFrame:
+    """A table that is read with all its rows, whatever its gaps.
+
+    A column with no value becomes a constant, and two columns get a third: of two variables, the
+    reader would drop every row with a gap.
+    """
+    numbers = numbers.fillna(dict.fromkeys(numbers.columns[numbers.isna().all()], 0.0))
+    if numbers.shape[1] == 2:
+        numbers.insert(2, f"{numbers.columns[0]} and {numbers.columns[1]}", 0.0)
+    return numbers
 
 
 def _as_numbers(column: pd.Series, place: int, as_is: Collection[str]) -> tuple[_Column, Array]:
@@ -210,6 +237,8 @@ def _as_numbers(column: pd.Series, place: int, as_is: Collection[str]) -> tuple[
         values = np.where(codes < 0, np.nan, codes)
     else:
         values = read_variables(column.to_frame(), as_is).values[:, 0]
+        # Only the order of a variable counts, and a covariate's wild values are fenced in.
+        values = np.clip(values, -_LARGEST, _LARGEST)
 
     levels: tuple[tuple[int, ...], ...] = ((),)
     if kind == "category":
@@ -217,4 +246,5 @@ def _as_numbers(column: pd.Series, place: int, as_is: Collection[str]) -> tuple[
         levels = tuple((label,) for label in range(n_labels)) if n_labels <= MAX_LEVELS else ()
     described = Covariates((Covariate(str(column.name), kind),), True, levels)
     digest = blake2b(kind.encode() + values.tobytes(), digest_size=16).digest()
-    return _Column(place, described, digest, not np.isfinite(values).all(), no_order), values
+    gaps = np.isnan(values)
+    return _Column(place, described, digest, gaps if gaps.any() else None, no_order), values

@@ -76,14 +76,14 @@ def judge(rows: Rows, setting: Setting, given: Given, variables: list[Variable])
 
     error = 1 / np.sqrt(len(rows))
     intricate, neighbours_agree = given.signs_of_a_margin(*quick)
-    unseen = error * intricate.clip(max=MOST_UNSEEN)
+    unseen = error * plan.by_term(intricate.clip(max=MOST_UNSEEN))
     # Rows that are near in time may share a season or a memory, and only a calendar can tell which.
-    if intricate.max() > MOST_UNSEEN or (neighbours_agree and plan.order is not None):
+    if intricate.max() > MOST_UNSEEN or (neighbours_agree and plan.is_in_time(rows)):
         return _judge_fully(rows, setting, given, variables, quick, unseen)
     shown = plan.shown_by_neighbours(rows, given, quick) if neighbours_agree else 0 * unseen
     if shown.max() > _WORTH_REMOVING * error:
         return _judge_fully(rows, setting, given, variables, quick, unseen)
-    return plan.doubting(np.hypot(shown, unseen)).outcome_of(rows, given, quick)
+    return plan.doubting(shown, unseen).outcome_of(rows, given, quick)
 
 
 def _judge_fully(
@@ -94,7 +94,7 @@ def _judge_fully(
     quick: list[Scored],
     unseen: Array,
 ) -> Outcome:
-    """`unseen` is the correlation that intricate shapes may explain in the `quick` scores."""
+    """`unseen` is by term: what intricate shapes may leave in the `quick` scores."""
     adjusted = adjusted_for_all(rows, setting.reading)
     full = []
     for j, (own, name) in enumerate(zip(variables, setting.reading.variables, strict=True)):
@@ -103,15 +103,15 @@ def _judge_fully(
         own.full = own.full or given.score_fully(alone, name, own.margin(alone)[0])
         full.append(own.full)
     margins = [own.margin for own in variables]
+    plan = Plan.of(rows, setting, given, full).with_margins(margins, given, full)
 
     removed = np.abs(_correlations(quick)) - np.abs(_correlations(full))
-    still_left = _STILL_LEFT * removed.clip(0)
+    still_left = _STILL_LEFT * plan.by_term(removed.clip(0))
     if not any(own.has_network for own in margins):
         # Only a network follows those shapes, and so shows how much of them was missed.
         still_left = np.maximum(still_left, unseen)
-    plan = Plan.of(rows, setting, given, full).with_margins(margins, given, full)
     shown = plan.shown_by_neighbours(rows, given, full)
-    return plan.doubting(np.hypot(shown, still_left)).outcome_of(rows, given, full)
+    return plan.doubting(shown, still_left).outcome_of(rows, given, full)
 
 
 def _correlations(scored: list[Scored]) -> Array:

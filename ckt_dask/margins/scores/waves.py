@@ -15,19 +15,22 @@ from scipy import special
 from ckt_dask.loops.compiled import Array
 from ckt_dask.loops.searching import add_broken_line, find_segments
 from ckt_dask.rows.checks.copies import row_hashes
+from ckt_dask.rows.tables import distinct, tally
 
 # A number's ranks are listed at no more values, so that they stay in the processor's cache.
 _MOST_VALUES = 4096
-# Covariates with few values form cells while those have so many rows on average. Cells hold any
-# interaction exactly, and each costs one row's worth of power.
-_ROWS_PER_CELL = 8
-# A lone number gets so many waves for each cube root of the rows. More follow
-# a quicker curve, and cost time. Set on benchmarks/independence.py, as are the next three.
+# Covariates with few values form cells while those have so many rows on average: the first figure
+# for numbers beside a smooth one, and the second otherwise. Cells hold any interaction exactly, and
+# each costs one row's worth of power.
+_ROWS_PER_CELL, _FEWEST_PER_CELL = 8, 2.4
+# A lone number gets so many waves for each cube root of the rows. More follow a quicker curve, and
+# cost time. Set on benchmarks/independence.py, as are the next three.
 _WAVES_PER_ROOT = 3.2
 # The waves may have this share of the rows' degrees of freedom, and so may each block of products.
 _SHARE_OF_ROWS = 0.22
 _MOST_PRODUCTS, _MOST_TRIPLES, _MOST_SLOPES = 200, 120, 300
-# So many of a category's commonest labels enter products, and so many may modify a dependence.
+# So many of a category's commonest labels enter products, and so many labels or cells may modify
+# a dependence.
 _CROSSED_LABELS, _MODIFYING_LABELS = 6, 32
 # So many waves share a penalty, and the quicker ones another, so that a smooth curve costs few.
 _SLOW_WAVES = 3
@@ -38,7 +41,7 @@ _MODIFYING_WAVES = np.array([1.0, 0.8, 0.5], np.float32)[:, None]
 
 
 class Detail(NamedTuple):
-    """The most waves that a lone number gets, and the most cells that numbers may form."""
+    """The most waves that a lone number gets, and the most cells that covariates may form."""
 
     waves: int = 40
     cells: int = _MOST_VALUES // 2
@@ -102,7 +105,7 @@ class Basis:
         the slow waves, the quick ones, the products of two covariates, those of three, and the
         labels' own slopes.
     modifiers : the columns along which a dependence may change, in sets of `set_sizes`. There is a
-        set for each covariate, and one for their products.
+        set for each covariate, one for their products, and one for the cells of several.
     """
 
     ranks: Array
@@ -122,6 +125,7 @@ class Waves:
     ----------
     numbers, labels : by column of the matrix, a number's spacing or the labels from the commonest.
     in_cells : the columns whose combinations are the `cells`, which lists their hashes.
+    cell_rows : how many of the sample's rows each has.
     n_spare : the sample's rows, less one for each cell and each label outside them.
     most_waves : those of a lone number.
     means : those of the modifiers.
@@ -131,6 +135,7 @@ class Waves:
     labels: dict[int, Array]
     in_cells: tuple[int, ...]
     cells: Array
+    cell_rows: Array
     n_spare: int
     most_waves: int
     means: Array | float = 0.0
@@ -149,11 +154,11 @@ class Waves:
                 numbers[j], own = Spacing.with_ranks(x)
                 ranks.append(own)
         n_values = {j: len(own.values) for j, own in numbers.items()}
-        most_cells = min(len(matrix) / _ROWS_PER_CELL, detail.cells)
-        in_cells, cells = _choose_cells(matrix, n_values, labels, most_cells)
+        in_cells = _choose_cells(matrix, n_values, labels, detail.cells)
+        cells, cell_rows = tally(_hashes(matrix, in_cells))
         n_dummies = sum(len(own) for j, own in labels.items() if j not in in_cells)
         n_spare = len(matrix) - len(cells) - n_dummies
-        waves = cls(numbers, labels, in_cells, cells, n_spare, detail.waves)
+        waves = cls(numbers, labels, in_cells, cells, cell_rows, n_spare, detail.waves)
 
         basis = waves._at_ranks(matrix, np.reshape(ranks, (len(numbers), len(matrix))))
         means = basis.modifiers.mean(axis=1, keepdims=True)
@@ -192,14 +197,23 @@ class Waves:
         columns = np.concatenate([part for block in blocks for part in block], dtype=np.float32)
         widths = [sum(map(len, block)) for block in blocks]
 
-        sets = [slow[:, i] * _MODIFYING_WAVES for i in range(len(ranks))]
-        sets += [own[:_MODIFYING_LABELS] for own in dummies.values()]
-        if len(ranks) > 1:
-            first, second = np.triu_indices(len(ranks), 1)
-            sets.append(slow[0, first] * slow[0, second])
+        cell = self._cell(matrix)
+        sets = self._modifying_sets(slow, list(dummies.values()), cell)
         modifiers = np.concatenate([np.empty((0, n_rows)), *sets], dtype=np.float32) - self.means
-        set_sizes = tuple(map(len, sets))
-        return Basis(ranks, normal, self._cell(matrix), columns, widths, modifiers, set_sizes)
+        return Basis(ranks, normal, cell, columns, widths, modifiers, tuple(map(len, sets)))
+
+    def _modifying_sets(self, slow: Array, dummies: list[Array], cell: Array) -> list[Array]:
+        sets = [own * _MODIFYING_WAVES for own in slow.swapaxes(0, 1)]
+        sets += [own[:_MODIFYING_LABELS] for own in dummies]
+        # A category enters the products by whether a row has its commonest label.
+        leading = np.vstack([slow[0], *(2 * own[0] - 1 for own in dummies)])
+        if len(leading) > 1:
+            first, second = np.triu_indices(len(leading), 1)
+            sets.append(leading[first] * leading[second])
+        if len(self.in_cells) > 1:
+            commonest = np.argsort(-self.cell_rows, kind="stable")[:_MODIFYING_LABELS]
+            sets.append(cell == commonest[:, None])
+        return sets
 
     def _labels_in_use(self) -> list[tuple[int, Array]]:
         """Each category's labels that need a dummy."""
@@ -216,7 +230,7 @@ class Waves:
     def _cell(self, matrix: Array) -> Array:
         if not self.in_cells:
             return np.zeros(len(matrix), np.int64)
-        hashes = row_hashes(matrix.T[list(self.in_cells)])
+        hashes = _hashes(matrix, self.in_cells)
         cell = np.searchsorted(self.cells, hashes)
         is_known = self.cells[cell.clip(max=len(self.cells) - 1)] == hashes
         return np.where(is_known, cell, len(self.cells))
@@ -267,19 +281,25 @@ class Waves:
 
 
 def _choose_cells(
-    matrix: Array, n_values: dict[int, int], labels: dict[int, Array], most: float
-) -> tuple[tuple[int, ...], Array]:
-    """The columns that form at `most` so many cells, and the cells' hashes.
+    matrix: Array, n_values: dict[int, int], labels: dict[int, Array], most: int
+) -> tuple[int, ...]:
+    """The columns that form cells, at `most` so many. `n_values` is by numeric column.
 
-    `n_values` is by numeric column. Those with the most values come first, since waves and
-    dummies would serve them worst. The widest category is always among them.
+    Those with the most values come first, since waves and dummies would serve them worst. The
+    widest category is always among them.
     """
-    candidates = sorted(labels, key=lambda j: -len(labels[j]))
-    candidates += sorted((j for j in n_values if n_values[j] <= most), key=lambda j: -n_values[j])
-    chosen, cells = list[int](), np.zeros(1, np.uint64)
-    for j in candidates:
-        finer = np.unique(row_hashes(matrix.T[[*chosen, j]]))
-        if len(finer) <= max(most, len(cells)) or (j in labels and not chosen):
-            chosen.append(j)
-            cells = finer
-    return tuple(chosen), cells
+    sparing, ample = (min(len(matrix) / own, most) for own in (_ROWS_PER_CELL, _FEWEST_PER_CELL))
+    coarse = sorted((j for j in n_values if n_values[j] <= sparing), key=lambda j: -n_values[j])
+    of_numbers = ample if len(coarse) == len(n_values) else sparing
+    chosen, n_cells = tuple[int, ...](), 1
+    for j in [*sorted(labels, key=lambda j: -len(labels[j])), *coarse]:
+        n_finer = len(distinct(_hashes(matrix, (*chosen, j))))
+        affordable = max(ample if j in labels else of_numbers, n_cells)
+        if n_finer <= affordable or (j in labels and not chosen):
+            chosen, n_cells = (*chosen, j), n_finer
+    return chosen
+
+
+def _hashes(matrix: Array, columns: tuple[int, ...]) -> Array:
+    """The same for rows that are equal in these columns."""
+    return row_hashes(matrix.T[list(columns)]) if columns else np.zeros(len(matrix), np.uint64)
