@@ -21,7 +21,7 @@ RISING, SIZE = 0, 1
 # The shares of the test's level: for the rising scores' product, for all its changes, for each
 # rising score with the other's size, for the two sizes, and for each with the other's waves. What
 # one form gains in power the others lose. Set on benchmarks/independence.py.
-_RISING, _CHANGING, _WITH_SIZE, _SIZES, _WITH_WAVES = 0.29, 0.29, 0.175, 0.04, 0.015
+_RISING, _CHANGING, _WITH_SIZE, _SIZES, _WITH_WAVES = 0.29, 0.25, 0.2, 0.03, 0.015
 
 
 class Scores(NamedTuple):
