@@ -283,11 +283,14 @@ class DieOnce(WorkerPlugin):
 @contextmanager
 def losing_a_worker(client, task, after, tmp_path):
     client.register_plugin(DieOnce(task, after, tmp_path / "died"))
-    try:
-        yield
-    finally:
-        client.wait_for_workers(2, timeout=120)
-        client.unregister_worker_plugin(DieOnce.name)
+    # Some seconds after a loss, the cluster gives that worker up for good if it is away just then,
+    # as it may be in a later test.
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}):
+        try:
+            yield
+        finally:
+            client.wait_for_workers(2, timeout=120)
+            client.unregister_worker_plugin(DieOnce.name)
     assert (tmp_path / "died").exists()
     assert not tasks_left(client)
 
