@@ -179,7 +179,7 @@ class Roles:
         categories += [name for name in ids if name in others and name not in categories + times]
         measured = [*variables, *given, *others, *weights, *times, *replicates]
         needed = list(dict.fromkeys(measured + ids + flags))
-        in_files = _is_source(data)
+        in_files = is_source(data)
         if self.later:
             # A fit of dates takes compact ones as numbers, and a fit of numbers takes no dates.
             options = replace(options, compact_dates="numbers")
@@ -206,7 +206,7 @@ class Roles:
 
 def located(data: Table, storage_options: StorageOptions) -> Table:
     """A frame as it is, and files with their storage options."""
-    if _is_source(data):
+    if is_source(data):
         return places_of(data, storage_options)
     if storage_options is not None:
         raise InputError("storage_options is for URLs, but data is a frame. Leave it out.")
@@ -375,6 +375,6 @@ def _check_roles(
         )
 
 
-def _is_source(data: Table) -> bool:
+def is_source(data: Table) -> bool:
     paths = data if isinstance(data, list | tuple) else [data]
     return all(isinstance(path, str | os.PathLike | Address) for path in paths)

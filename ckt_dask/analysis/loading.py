@@ -46,14 +46,14 @@ def _load_parts(path: str | os.PathLike[str]) -> Any:
     from ckt_dask.analysis.matrix.storage import load_fit
     from ckt_dask.analysis.matrix.wide import WideMatrix
     from ckt_dask.analysis.regression.result import load_regression
-    from ckt_dask.copulas.fitting import FittedCopula
+    from ckt_dask.copulas.fitted import FittedCopula
 
     saved = read_parts(path)
     if saved.holds == "regression":
         with reading(path):
             return load_regression(saved)
-    fitted, model, labels, forecaster, means = load_fit(saved, path)
+    fitted, model, labels, forecaster, means, volatility = load_fit(saved, path)
     if isinstance(fitted, FittedCopula):
-        return Copula(fitted, model, labels, forecaster)
+        return Copula(fitted, model, labels, forecaster, volatility)
     curves = None if fitted is None else Matrix(fitted, model, labels, forecaster)
     return curves if means is None else WideMatrix(means, model, labels, curves=curves)

@@ -12,7 +12,18 @@ from ckt_dask.cli.parser import build_parser, complete_arguments
 from ckt_dask.cli.reporting import run_reported
 
 # Every command gets all of these, as None if it has no such flag.
-_PATHS = ("model", "at_file", "out", "plot", "save", "json", "tests", "couples")
+_PATHS = (
+    "model",
+    "at_file",
+    "holdings",
+    "out",
+    "plot",
+    "save",
+    "json",
+    "tests",
+    "couples",
+    "edges",
+)
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 

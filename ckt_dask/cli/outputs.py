@@ -25,9 +25,12 @@ def check_paths(args: Namespace) -> None:
         raise InputError("A model cannot go to standard output. Name a file, such as model.ckt.")
     if args.plot is not None:
         figure_format(args.plot)
-    inputs = [path for path in (args.model, *args.files, args.at_file) if path is not None]
-    check_outputs([args.out, args.plot, args.save, args.json, args.tests, args.couples], inputs)
-    for table in (args.out, args.tests, args.couples):
+    inputs = [
+        path for path in (args.model, *args.files, args.at_file, args.holdings) if path is not None
+    ]
+    tables = args.out, args.tests, args.couples, args.edges
+    check_outputs([*tables, args.plot, args.save, args.json], inputs)
+    for table in tables:
         if table is not None:
             check_table_path(table)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, NoReturn
 
-from ckt_dask.copulas.names import FAMILIES, SKEWED
+from ckt_dask.copulas.names import CHOICES
 from ckt_dask.estimators.methods import METHODS
 from ckt_dask.files.remote.redaction import without_credentials
 from ckt_dask.version import __version__
@@ -192,8 +192,9 @@ def _matrix(parser: argparse.ArgumentParser) -> None:
 def _copula(parser: argparse.ArgumentParser) -> None:
     _portfolio(parser, "the joint tails", "the family's fit")
     add = parser.add_argument_group("copula").add_argument
-    families = "auto", *FAMILIES, SKEWED
-    add("--family", choices=families, default="auto", metavar="F", help=", ".join(families))
+    add("--family", choices=CHOICES, default="auto", metavar="F", help=", ".join(CHOICES))
+    add("--no-volatility", action="store_true", help="do not follow each variable's along --time")
+    add("--edges", metavar="FILE", help=f"write a vine's edges to {_TABLE}")
     add("--q", type=_share, default=0.05, metavar="Q", help="each variable's tail (default: 0.05)")
     add("--tail", choices=("lower", "upper"), default="lower", help="which one (default: lower)")
     add("--at-least", type=_whole, metavar="K", help="how many variables are in it (default: all)")
@@ -207,7 +208,7 @@ def _portfolio(parser: argparse.ArgumentParser, table: str, figure: str) -> _Add
         "--memory",
         type=_value,
         metavar="M",
-        help="remember recent dependence, for 'ckt forecast': auto, or a half-life; needs --time",
+        help="of recent dependence, for 'ckt forecast': auto (with --time), a half-life, or False",
     )
     _pairs(parser)
     output = parser.add_argument_group("output")
@@ -225,11 +226,13 @@ def _forecast(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file from 'ckt matrix --save' or 'ckt copula --save'")
     add("files", nargs="+", metavar="FILE", help=f"the later rows: {_FILES}")
-    add("--portfolio", type=_holding, metavar="VAR=W", help="a copula's holdings", **_MANY)
+    held = parser.add_mutually_exclusive_group().add_argument
+    held("--portfolio", type=_holding, metavar="VAR=W", help="a copula's holdings", **_MANY)
+    held("--holdings", metavar="FILE", help="or a table of them, with a row for each time")
     add("--q", type=_share, default=0.01, metavar="Q", help="the loss's tail (default: 0.01)")
     add("--out", default="-", metavar="FILE", help=f"{_TABLE} (default: -)")
     add("--plot", metavar="FILE", help=f"draw the portfolio's backtest in {_FIGURE}")
-    add("--save", metavar="FILE", help="save the fit, with a memory that has seen the rows")
+    add("--save", metavar="FILE", help="save the fit, once it has seen the rows")
     _reading_and_cluster(parser)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,13 @@ _FEWEST_ROWS, _MOST_RIVALS = 30, 5
 # one is the best of many variants, so it needs more. Clayton's and Joe's are near mirror images.
 _SIMPLER = {SKEWED: ("student", 1.5), "student": ("gaussian", 1.0)}
 _MIRRORS = {"clayton": "joe", "joe": "clayton"}
-# A tail is misfitted if it is off by so many standard errors, and by this share.
-_MISFIT_ERRORS, _MISFIT_SHARE = 3.5, 0.15
 
 
 @dataclass(frozen=True)
 class HeldOut:
     """Each row's `ranks`, and each couple's `tau` there, from fits without the row's `fold`.
 
-    A value on a point mass stands for the ranks within `reach` of its own.
+    A value on a point mass stands for the ranks within `reach` of its own. `x` has the covariates.
     """
 
     ranks: Array
@@ -39,6 +37,12 @@ class HeldOut:
     unit: Array
     fold: Array
     reach: Array
+    x: Array
+
+    @property
+    def worth(self) -> Array:
+        """The weights, scaled to add up to the number of rows that they are worth."""
+        return self.weight * self.weight.sum() / (self.weight @ self.weight)
 
     def mean(self, by_row: Array) -> tuple[float, float]:
         """The weighted mean over the rows, and its standard error from the units."""
@@ -78,28 +82,31 @@ class Comparison:
         index = self.names.index(name)
         return Family(name, self.shapes[index], *(self.variants[index] if self.variants else ()))
 
-    def misfits(self, name: str) -> list[str]:
-        """A warning if held-out rows contradict the family in some corner."""
-        (observed, error), expected = self.observed, self.expected[self.names.index(name)]
-        gap = np.abs(observed - expected)
-        off = np.where(
-            np.nan_to_num(gap) > _MISFIT_SHARE * expected, gap / np.maximum(error, 1e-300), 0
-        )
-        if off.max() < _MISFIT_ERRORS:
-            return []
-        corner, share = at = np.unravel_index(off.argmax(), off.shape)
-        return [
-            f"The {name} copula misses a tail. In {observed[at]:.2%} of the held-out rows a couple "
-            f"lies in its outer {SHARES[share]:.0%} ({CORNERS[corner]}), where the copula expects "
-            f"{expected[at]:.2%}. Its joint probabilities are off by as much: see its plot."
-        ]
+
+@dataclass(frozen=True)
+class Trial:
+    """Some families on the `held` rows. A row's score is the mean over its couples, by `share`."""
+
+    held: HeldOut
+    share: Array
+    names: Sequence[str]
+
+    @cached_property
+    def scores(self) -> dict[Family, Array]:
+        """For each of the families' variants, by row."""
+        variants = (own for name in self.names for own in _variants(name, self.held.tau))
+        return {own: np.sum(self.densities(own) * self.share, axis=1) for own in variants}
+
+    def densities(self, family: Family) -> Array:
+        """Logarithms, by (row, couple). No rank is taken as more extreme than the rows can show."""
+        held = self.held
+        least, reach = 0.5 / len(held.ranks), held.reach * (SKEWED not in self.names)
+        ranks = np.where(reach > 0, held.ranks, held.ranks.clip(least, 1 - least))
+        return couples_log_densities(family, held.tau, np.array([ranks - reach, ranks + reach]))
 
 
-def compare_families(held: HeldOut, names: Sequence[str], wanted: str) -> tuple[Family, Comparison]:
-    """The `wanted` family's best variant, or with "auto" the best of all, and the comparison.
-
-    With more than two variables, a row's score is the mean over its couples.
-    """
+def trial_of(held: HeldOut, names: Sequence[str]) -> Trial:
+    """On the rows that have a couple."""
     couples = list_couples(held.ranks.shape[1])
     usable = ~np.isnan(held.ranks[:, couples].sum(axis=2) + held.tau)
     if np.sum(kept := usable.any(axis=1)) < _FEWEST_ROWS:
@@ -108,13 +115,14 @@ def compare_families(held: HeldOut, names: Sequence[str], wanted: str) -> tuple[
             f"takes {_FEWEST_ROWS}. Pass more rows, or variables that overlap."
         )
     arrays = np.nan_to_num(held.ranks, nan=0.5), np.nan_to_num(held.tau), held.weight
-    held = HeldOut(*(x[kept] for x in (*arrays, held.unit, held.fold, np.nan_to_num(held.reach))))
-    share = usable[kept] / usable[kept].sum(axis=1, keepdims=True)
-    tried = {
-        own: np.sum(_log_densities(held, own, SKEWED not in names) * share, axis=1)
-        for name in names
-        for own in _variants(name, held.tau)
-    }
+    others = held.unit, held.fold, np.nan_to_num(held.reach), held.x
+    held = HeldOut(*(own[kept] for own in (*arrays, *others)))
+    return Trial(held, usable[kept] / usable[kept].sum(axis=1, keepdims=True), names)
+
+
+def compare_families(trial: Trial, wanted: str) -> tuple[Family, Comparison]:
+    """The `wanted` family's best variant, or with "auto" the best of all, and the comparison."""
+    held, share, names, tried = trial.held, trial.share, trial.names, trial.scores
     families, by_row = zip(*(_best_variant(held, tried, name) for name in names), strict=True)
     scores = np.array([held.mean(own)[0] for own in by_row])
     errors = np.array([held.mean(own - by_row[scores.argmax()])[1] for own in by_row])
@@ -175,13 +183,6 @@ def _best_variant(held: HeldOut, tried: dict[Family, Array], name: str) -> tuple
     preferred = (by_fold.sum(axis=1, keepdims=True) - by_fold).argmax(axis=0)
     scores = by_row[preferred[held.fold], np.arange(len(held.fold))]
     return variants[by_fold.sum(axis=1).argmax()], scores
-
-
-def _log_densities(held: HeldOut, family: Family, spans: bool) -> Array:
-    """By (row, couple). No rank is taken as more extreme than so many rows can show."""
-    least, reach = 0.5 / len(held.ranks), held.reach * spans
-    ranks = np.where(reach > 0, held.ranks, held.ranks.clip(least, 1 - least))
-    return couples_log_densities(family, held.tau, np.array([ranks - reach, ranks + reach]))
 
 
 def _observed(held: HeldOut, share: Array) -> Array:

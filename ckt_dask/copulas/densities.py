@@ -32,10 +32,10 @@ def log_densities(family: Family, tau: Array, spans: Array) -> Array:
         return out
     correlation = family.correlations(tau)
     if family.name not in ELLIPTICAL:
-        out[enough] = _joint(family, correlation, spans.mean(axis=0))
+        out[enough] = joint(family, correlation, spans.mean(axis=0))
         return out
     wide = spans[1] > spans[0]
-    own = _joint(family, correlation, np.where(wide, np.nan, spans[0]))
+    own = joint(family, correlation, np.where(wide, np.nan, spans[0]))
     for row in np.flatnonzero(wide.any(axis=1)):
         own[row] += _log_box(family, correlation[row], *spans[:, row])
     out[enough] = own
@@ -65,7 +65,8 @@ def _sobol(width: int, count: int) -> Array:
     return qmc.Sobol(width, rng=0).random(count).clip(1e-9, 1 - 1e-9)
 
 
-def _joint(family: Family, correlation: Array, u: Array) -> Array:
+def joint(family: Family, correlation: Array, u: Array) -> Array:
+    """A normal mixture's log density, under each row's correlations or under one matrix."""
     known = ~np.isnan(u)
     x, seen = (
         np.where(known, family.scores(np.nan_to_num(u, nan=0.5)), 0),

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 from scipy.linalg import lapack
 
+from ckt_dask.copulas.law import rows_by_value
 from ckt_dask.loops.compiled import Array
 
 # The least eigenvalue that is left as it is, and the most that a repair raises one to.
@@ -95,6 +96,35 @@ def draw(
         return normal
     scale = np.sqrt(generator.chisquare(freedom, (n, 1)) / freedom)
     return normal / scale + skew / scale**2
+
+
+def draw_given(
+    correlation: Array, freedom: float, skew: float, first: Array, generator: np.random.Generator
+) -> Array:
+    """The scores of the other variables, given those of the `first` ones by (draw, variable)."""
+    n, count = first.shape
+    root = np.linalg.cholesky(correlation)
+    white = np.linalg.solve(root[:count, :count], first.T).T
+    white_push = np.linalg.solve(root[:count, :count], np.full(count, skew))
+    mixing = _mixing_given(freedom, white, float(white_push @ white_push), generator)[:, None]
+    noise = np.sqrt(mixing) * generator.standard_normal((n, len(root) - count))
+    return skew * mixing + np.hstack([white - mixing * white_push, noise]) @ root[count:].T
+
+
+def _mixing_given(
+    freedom: float, white: Array, squared_push: float, generator: np.random.Generator
+) -> Array:
+    """Student's mixing variable, given some whitened scores. With a skew it is a GIG variable."""
+    if np.isinf(freedom):
+        return np.ones(len(white))
+    order, size = freedom + white.shape[1], freedom + np.sum(white**2, axis=1)
+    if not squared_push:
+        return size / generator.chisquare(order, len(white))
+    mixing = np.empty(len(white))
+    for own, rows in rows_by_value(size):
+        law = -order / 2, np.sqrt(own * squared_push), 0, np.sqrt(own / squared_push)
+        mixing[rows] = stats.geninvgauss.rvs(*law, size=len(rows), random_state=generator)
+    return mixing
 
 
 def chances_below(

@@ -1,6 +1,6 @@
 """The families, with their parameter set by tau. Most of those of two are pyvinecopulib's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -58,6 +58,11 @@ class Family:
     def for_many(self) -> bool:
         """Whether it is a normal mixture, whose parameter is a correlation matrix."""
         return self.name in (*ELLIPTICAL, SKEWED)
+
+    @property
+    def flipped(self) -> "Family":
+        """The copula of the same two variables in the other order."""
+        return self if self.for_many or not self.shape else replace(self, shape=360 - self.shape)
 
     @property
     def freedom(self) -> float:
@@ -120,13 +125,13 @@ class Family:
     def apply(self, method: str, u: Array, tau: Array) -> Array:
         """The "pdf", "cdf" or "hinv1" at each row of `u`, with that row's tau."""
         if self.for_many:
-            return self._apply_library(method, u, tau)
+            return self.by_library(method, u, tau)
         theta = np.abs(self.parameter(tau))
         strong = theta > _RANGES[self.name][1]
         if not strong.any():
-            return self._apply_library(method, u, tau)
+            return self.by_library(method, u, tau)
         out = np.empty(len(u))
-        out[~strong] = self._apply_library(method, u[~strong], tau[~strong])
+        out[~strong] = self.by_library(method, u[~strong], tau[~strong])
         # Frank's copula with a negative parameter is the same as a rotated one.
         rotation = np.where(tau < 0, 90, 0) if self.name == "frank" else self.rotation(tau)
         out[strong] = archimedean.apply(
@@ -134,7 +139,8 @@ class Family:
         )
         return out
 
-    def _apply_library(self, method: str, u: Array, tau: Array) -> Array:
+    def by_library(self, method: str, u: Array, tau: Array) -> Array:
+        """As `apply`, for any method of pyvinecopulib's `Bicop`, and taus that it can reach."""
         parameters, rotations = self.parameter(tau)[:, None], self.rotation(tau)
         if self.name == "student":
             parameters = np.column_stack([parameters, np.full(len(tau), self.freedom)])

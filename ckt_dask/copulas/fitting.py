@@ -1,19 +1,26 @@
 """Fit a conditional copula: each margin, tau for each couple, and the family."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from itertools import chain
+from math import comb
 from typing import Any
 
 import numpy as np
 
-from ckt_dask.copulas.bridge import latent_taus
-from ckt_dask.copulas.choice import Comparison, compare_families
+from ckt_dask.copulas.blend import Blend
+from ckt_dask.copulas.blending import fit_blend
+from ckt_dask.copulas.choice import Comparison, HeldOut, compare_families, trial_of
 from ckt_dask.copulas.families import Family
-from ckt_dask.copulas.holding_out import hold_out
-from ckt_dask.copulas.names import ELLIPTICAL, FAMILIES, SKEWED
+from ckt_dask.copulas.fitted import FittedCopula
+from ckt_dask.copulas.holding_out import hold_out, units_and_folds
+from ckt_dask.copulas.law import draw_places
+from ckt_dask.copulas.names import ELLIPTICAL, FAMILIES, SKEWED, VINE
 from ckt_dask.copulas.panels import twins_of
+from ckt_dask.copulas.regions import Regions
+from ckt_dask.copulas.tail_counts import Ranked, TailCounts
+from ckt_dask.copulas.vines.vine import Vine
 from ckt_dask.engine.adjusting import fit_removal
 from ckt_dask.errors import InputError
 from ckt_dask.estimators.base import Estimator, method_for
@@ -27,10 +34,10 @@ from ckt_dask.margins.removal import batches_of, present
 from ckt_dask.margins.whole.fit import fit_marginal
 from ckt_dask.margins.whole.marginal import Marginal
 from ckt_dask.margins.whole.masses import MOST_TIES, point_masses, tied_share
-from ckt_dask.model.matrix import FittedMatrix
 from ckt_dask.rows.covariates import Covariates
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.reading import Inputs
+from ckt_dask.rows.survey import some_rows
 from ckt_dask.rows.tables import Points, Rows
 
 # The margins and the family rest on about so many rows, and the family on so many variables.
@@ -38,37 +45,26 @@ _MOST_ROWS, _MOST_COMPARED = 30_000, 10
 # A point mass costs four slow chances a row, so then the family rests on fewer of both.
 _TIED_ROWS, _TIED_COMPARED = 6000, 3
 _FEWEST_ROWS = 50
-
-
-@dataclass(frozen=True)
-class FittedCopula:
-    """`nuisance` describes the columns that only the `margins` vary with.
-
-    `dead` has the one value of each column that was left out. If `latent`, the matrix has the taus
-    of variables with point masses, which are not yet the copula's.
-    """
-
-    matrix: FittedMatrix
-    margins: tuple[Marginal, ...]
-    nuisance: tuple[Covariates, ...]
-    family: Family
-    comparison: Comparison
-    dead: dict[str, float] = field(default_factory=dict)
-    latent: bool = False
-
-    def own_taus(self, tau: Array, rows: Rows) -> Array:
-        """The copula's taus from the matrix's, both by (row, variable, variable)."""
-        if not self.latent:
-            return tau
-        spans = [margin.mass_spans(rows) for margin in self.margins]
-        return latent_taus(tau, spans, self.matrix.mean.ties.rule)
+# A vine's time grows with its rows times its edges. So many rows pin an edge's tau down to 0.01.
+_MOST_IN_VINE, _VINE_WORK, _FEWEST_VINE_ROWS = 30, 600_000, 5000
+# It tells how far an error in tau moves a vine's answers.
+_LIKE_A_VINE = Family("student", 8)
+# The tails of so many variables are counted. The copula's are drawn at so many places, with so many
+# draws for each row, within these limits on the draws and on their values.
+_MOST_COUNTED, _COUNTED_PLACES, _DRAWS_PER_ROW = _MOST_IN_VINE, 400, 10
+_FEWEST_DRAWS, _MOST_DRAWN_VALUES = 10_000, 600_000
 
 
 def check_family(family: str, n_variables: int) -> None:
-    if n_variables > 2 and family not in ("auto", *ELLIPTICAL, SKEWED):
+    if n_variables > 2 and family not in ("auto", *ELLIPTICAL, SKEWED, VINE):
         raise InputError(
             f"The {family} copula is for two variables, and there are {n_variables}. Choose "
-            "'gaussian', 'student', 'skewed' or 'auto', or name two variables."
+            "'gaussian', 'student', 'skewed', 'vine' or 'auto', or name two variables."
+        )
+    if family == VINE and n_variables > _MOST_IN_VINE:
+        raise InputError(
+            f"A vine takes up to {_MOST_IN_VINE} variables, and there are {n_variables:,}. Name "
+            "fewer, or choose family='auto'."
         )
 
 
@@ -94,14 +90,90 @@ def fit_conditional_copula(
         (sample,) = runner.persist(stage, [read.sample(_TIED_ROWS)])
     # Removing these margins would put an order among the rows of a point mass.
     matrix, warnings = fit_variables(read, model, inputs, blocks, None if tied else removal)
-    taus = partial(_latent_taus, matrix=matrix, margins=own) if tied else None
-    how = partial(fit, network=False), method_for(model).mode, model.ties, taus
-    held, stage = hold_out(read, sample, own, *how), "Comparing families"
-    chosen, comparison = runner.call(stage, compare_families, held, names=names, wanted=family)
-    fitted = FittedCopula(
-        matrix, margins, read.reading.nuisance, chosen, comparison, {}, bool(tied)
+    covariates = runner.call(stage, _covariates_of, sample, described=read.covariates)
+    fitted = FittedCopula(matrix, margins, read.reading.nuisance, _LIKE_A_VINE, None)
+    is_named = family not in ("auto", VINE)
+    fitted = replace(fitted, latent=bool(tied), regressors=covariates, named=is_named)
+    if family == VINE:
+        vine = runner.call("Fitting the vine", _vine, sample, copula=fitted, seed=read.seed)
+        fitted = replace(fitted, vine=vine)
+    else:
+        taus = partial(_couples_taus, copula=fitted, columns=compared) if tied else None
+        how = partial(fit, network=False), method_for(model).mode, model.ties, taus, covariates
+        held = hold_out(read, sample, own, *how)
+        # A point mass makes each family too slow to try blends of them.
+        asked = {"names": names, "wanted": family, "regressors": None if tied else covariates}
+        chosen, comparison, blend = runner.call("Comparing families", _choose, held, **asked)
+        fitted = replace(fitted, family=chosen, comparison=comparison, blend=blend)
+    counts = runner.call("Counting tails", _tail_counts, sample, copula=fitted, seed=read.seed)
+    fitted = replace(fitted, counts=counts)
+    if is_named and fitted.misfit:
+        warnings.append(
+            f"The {family} copula misses a tail. {fitted.misfit} Its joint probabilities are off "
+            "by as much, and their intervals are widened to match. family='auto' follows the rows."
+        )
+    return fitted, warnings
+
+
+def _choose(
+    held: HeldOut, names: Sequence[str], wanted: str, regressors: Regressors | None
+) -> tuple[Family, Comparison, Blend | None]:
+    trial = trial_of(held, names)
+    chosen, comparison = compare_families(trial, wanted)
+    if wanted != "auto" or regressors is None:
+        return chosen, comparison, None
+    return chosen, comparison, fit_blend(trial, chosen, regressors)
+
+
+def _covariates_of(sample: Rows, described: Covariates) -> Regressors:
+    return Regressors.of(described, ()).without_rare_labels(replace(sample, nuisance=None))
+
+
+def _vine(sample: Rows, copula: FittedCopula, seed: int) -> Vine:
+    from ckt_dask.copulas.vines.selection import select_vine
+
+    assert copula.regressors is not None
+    width = len(copula.margins)
+    rows = some_rows(sample, max(_VINE_WORK // comb(width, 2), _FEWEST_VINE_ROWS), seed)
+    # A small point mass is spread over its ranks.
+    ranks = np.random.default_rng(seed).uniform(size=rows.y.shape)
+    low, high = _spans(rows, copula, range(width))
+    weight = rows.weights * rows.weights.sum() / (rows.weights @ rows.weights)
+    x, unit = copula.covariates(Points(rows.levels, rows.z)), units_and_folds(rows, seed)[0]
+    return select_vine(low + ranks * (high - low), x, weight, unit, copula.regressors)
+
+
+def _tail_counts(sample: Rows, copula: FittedCopula, seed: int) -> TailCounts | None:
+    """On the rows that have all the counted variables. None if those are too few."""
+    assert copula.regressors is not None
+    fullest = np.argsort(np.isnan(sample.y).sum(axis=0), kind="stable")[:_MOST_COUNTED]
+    columns = np.sort(fullest).tolist()
+    rows = sample.take(np.isnan(sample.y[:, columns]).sum(axis=1) == 0)
+    if len(rows) < _FEWEST_ROWS:
+        return None
+    low, high = _spans(rows, copula, columns)
+    x = copula.covariates(Points(rows.levels, rows.z))
+
+    generator = np.random.default_rng(seed)
+    some = generator.permutation(len(rows))[: _COUNTED_PLACES if x.shape[1] else 1]
+    places = rows.take(some)
+    tau = _square_taus(places, copula, columns)
+    law = copula.law(Points(places.levels, places.z), np.nan_to_num(tau))
+    n_draws = np.clip(_DRAWS_PER_ROW * len(rows), _FEWEST_DRAWS, _MOST_DRAWN_VALUES // len(columns))
+    drawn, place = draw_places(law, n_draws, generator)
+
+    return TailCounts.of(
+        Regions.of(x, copula.regressors.n_labels),
+        Ranked((low + high) / 2, x, rows.weights),
+        units_and_folds(rows, seed)[0],
+        (high - low) / 2,
+        Ranked(drawn, x[some][place], places.weights[place]),
     )
-    return fitted, [*warnings, *comparison.misfits(chosen.name)]
+
+
+def _spans(rows: Rows, copula: FittedCopula, columns: Sequence[int]) -> Array:
+    """By (lower or upper, row, one of the `columns`)."""
+    return np.dstack([copula.margins[j].spans(rows, rows.y[:, j]) for j in columns])
 
 
 def _candidates(family: str, width: int, tied: list[str], rule: str) -> tuple[str, ...]:
@@ -138,15 +210,22 @@ def _marginals(
     return found
 
 
-def _latent_taus(sample: Rows, matrix: FittedMatrix, margins: dict[int, Marginal]) -> Array:
-    """By (row, couple) of some of the variables."""
-    curve = matrix.square(np.arange(len(matrix.curves)))[np.ix_(*[list(margins)] * 2)].astype(int)
+def _square_taus(rows: Rows, copula: FittedCopula, columns: list[int]) -> Array:
+    """The copula's own, by (row, one of the `columns`, another)."""
+    matrix = copula.matrix
+    curve = matrix.square(np.arange(len(matrix.curves)))[np.ix_(columns, columns)].astype(int)
     np.fill_diagonal(curve, 0)
-    points, step = Points(sample.levels, sample.z), max(2_000_000 // len(matrix.curves), 1)
+    points, step = Points(rows.levels, rows.z), max(2_000_000 // len(matrix.curves), 1)
     runs = (points.take(slice(i, i + step)) for i in range(0, len(points), step))
     tau = np.concatenate([matrix.tau(run).T[:, curve] for run in runs])
-    spans = [margin.mass_spans(sample) for margin in margins.values()]
-    return latent_taus(tau, spans, matrix.mean.ties.rule)[:, *np.triu_indices(len(margins), 1)]
+    tau[:, np.eye(len(columns), dtype=bool)] = 1
+    among = replace(copula, margins=tuple(copula.margins[j] for j in columns))
+    return among.own_taus(tau, rows)
+
+
+def _couples_taus(rows: Rows, copula: FittedCopula, columns: list[int]) -> Array:
+    """The same, by (row, couple)."""
+    return _square_taus(rows, copula, columns)[:, *np.triu_indices(len(columns), 1)]
 
 
 def _check_variables(sample: Rows, names: Sequence[str]) -> tuple[list[int], list[str]]:

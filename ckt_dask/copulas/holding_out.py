@@ -8,9 +8,11 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ckt_dask.copulas.choice import HeldOut
+from ckt_dask.copulas.regions import covariates_at
 from ckt_dask.engine.matrix import fit_as_they_are
 from ckt_dask.execution.runner import task
 from ckt_dask.loops.compiled import Array
+from ckt_dask.margins.basis import Regressors
 from ckt_dask.margins.model import Margins
 from ckt_dask.margins.removal import FEWEST_ROWS, present
 from ckt_dask.margins.whole.fit import refit_marginal
@@ -35,6 +37,7 @@ def hold_out(
     mode: Mode,
     rule: str,
     taus: Callable[[Rows], Array] | None,
+    regressors: Regressors,
 ) -> Delayed:
     """The HeldOut of the variables whose `margins` these are. With `taus`, tau is not refitted."""
     runner, stage, spans, curves = read.runner, "Holding out", [], []
@@ -45,7 +48,8 @@ def hold_out(
         if taus is None:
             block = task(_training, sample, spans[-1], fold=fold, seed=read.seed)
             curves.append(fit_as_they_are(rows_of(read, block, list(margins)), mode, rule).curves)
-    return task(_held_out, sample, spans, curves=curves, taus=taus, seed=read.seed)
+    known = {"curves": curves, "taus": taus, "seed": read.seed, "regressors": regressors}
+    return task(_held_out, sample, spans, **known)
 
 
 def rows_of(read: PreparedRows, block: Delayed, columns: list[int]) -> PreparedRows:
@@ -86,10 +90,12 @@ def _held_out(
     curves: list[CurveSet],
     taus: Callable[[Rows], Array] | None,
     seed: int,
+    regressors: Regressors,
 ) -> HeldOut:
     unit, fold = units_and_folds(sample, seed)
     low, high = np.choose(fold[:, None], spans)
     tau = np.empty((len(sample), len(curves[0]))) if taus is None else taus(sample)
     for number, fitted in enumerate(curves):
         tau[fold == number] = fitted.tau(Points(sample.levels, sample.z).take(fold == number)).T
-    return HeldOut((low + high) / 2, tau, sample.weights, unit, fold, (high - low) / 2)
+    x = covariates_at(regressors, Points(sample.levels, sample.z))
+    return HeldOut((low + high) / 2, tau, sample.weights, unit, fold, (high - low) / 2, x)

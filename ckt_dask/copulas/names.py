@@ -4,3 +4,7 @@ ELLIPTICAL = ("gaussian", "student")
 FAMILIES = (*ELLIPTICAL, "clayton", "gumbel", "frank", "joe")
 # For any number of variables, like the elliptical ones.
 SKEWED = "skewed"
+VINE = "vine"
+CHOICES = ("auto", *FAMILIES, SKEWED, VINE)
+# What "auto" may give: families whose weights follow the covariates.
+MIXTURE = "mixture"

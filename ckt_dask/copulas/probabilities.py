@@ -1,36 +1,26 @@
 """A copula's probabilities and draws, over a mixture of places that each have their own taus."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ckt_dask.copulas import elliptical
+from ckt_dask.copulas import densities, elliptical
 from ckt_dask.copulas.families import Family
-from ckt_dask.errors import InputError
+from ckt_dask.copulas.law import PRECISION, Decline, check_precision, refuse, rows_by_value
 from ckt_dask.loops.compiled import Array
 
-# Simulation stops at this relative error, or after so many batches, and gives up above the last.
-_PRECISION, _MOST_BATCHES, _TOO_ROUGH = 0.005, 40, 0.05
-
-
-def _refuse(reason: str) -> None:
-    raise InputError(reason)
+_MOST_BATCHES = 40
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """`tau` is by (place, variable, variable), and `share` by place.
-
-    `decline` gets the reason if a chance cannot be simulated well. If it returns, so does the rough
-    chance.
-    """
+    """The `Law` of one family."""
 
     family: Family
     tau: Array
     share: Array
-    decline: Callable[[str], None] = _refuse
+    decline: Decline = refuse
 
     @property
     def n_variables(self) -> int:
@@ -69,6 +59,37 @@ class Mixture:
             u[own] = self.family.shares(elliptical.draw(*law, own.sum(), generator))
         return u, place
 
+    def log_densities(self, spans: Array) -> Array:
+        return densities.log_densities(self.family, self.tau, spans)
+
+    def weigh(self, place: Array, u: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        known, log_weights = np.flatnonzero(~np.isnan(u[0])), np.zeros(len(u))
+        if len(known) < 2:
+            return u, log_weights
+        if not self.family.for_many:
+            return u, self.family.pair_log_densities(u, self.tau[place, :1, 1])[:, 0]
+        for at, own in rows_by_value(place):
+            correlation = self.correlations[at][np.ix_(known, known)]
+            log_weights[own] = densities.joint(self.family, correlation[None], u[own][:, known])
+        return u, log_weights
+
+    def complete(self, place: Array, u: Array, generator: np.random.Generator) -> Array:
+        out, is_free = u.copy(), np.isnan(u).sum(axis=0) > 0
+        if not is_free.any():
+            return out
+        if not self.family.for_many:
+            out[:, is_free] = generator.uniform(size=(len(u), is_free.sum()))
+            last, family = (1, self.family) if is_free[1] else (0, self.family.flipped)
+            out[:, last] = family.apply("hinv1", out[:, [1 - last, last]], self.tau[place, 0, 1])
+            return out
+        order, given = np.argsort(is_free, kind="stable"), self.family.scores(u[:, ~is_free])
+        drawn = np.empty((len(u), is_free.sum()))
+        for at, own in rows_by_value(place):
+            law = self.correlations[at][np.ix_(order, order)], self.family.freedom, self.family.skew
+            drawn[own] = elliptical.draw_given(*law, given[own], generator)
+        out[:, is_free] = self.family.shares(drawn)
+        return out
+
     def _simulate(self, u: Array, least: int, family: Family) -> float:
         """A variable whose `u` is 1 is left out. The seed is fixed, so that an answer repeats."""
         if np.sum(own := u < 1) < 2 or not u.all():
@@ -84,12 +105,7 @@ class Mixture:
             sums, count = sums + np.sum([draws, draws**2], axis=2), count + draws.shape[1]
             chance = float(self.share @ sums[0] / count)
             error = np.sqrt(self.share**2 @ np.abs(sums[1] - sums[0] ** 2 / count)) / count
-            if error < _PRECISION * chance:
+            if error < PRECISION * chance:
                 break
-        if error >= _TOO_ROUGH * chance:
-            self.decline(
-                f"This event is too rare to simulate to within {_TOO_ROUGH:.0%}: the draws suggest "
-                f"a chance of about {chance:.1g}. Ask about a wider tail, or about fewer of the "
-                "variables with at_least (--at-least)."
-            )
+        check_precision(chance, error, self.decline)
         return chance

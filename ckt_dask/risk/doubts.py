@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from ckt_dask.copulas.blend import BlendLaw
 from ckt_dask.copulas.families import Family
-from ckt_dask.copulas.fitting import FittedCopula
+from ckt_dask.copulas.fitted import FittedCopula
+from ckt_dask.copulas.law import Law
 from ckt_dask.copulas.probabilities import Mixture
+from ckt_dask.copulas.tail_counts import Count
 from ckt_dask.loops.compiled import Array
 from ckt_dask.risk.forecaster import Forecaster
+from ckt_dask.risk.volatility.model import Volatility
 from ckt_dask.rows.tables import Points
-from ckt_dask.warning import silenced
+from ckt_dask.warning import silenced, warn
 
 _ONE_ERROR, _MOST_POINTS = 0.6827, 16
 
@@ -22,25 +27,28 @@ class Doubt:
     """`mean` is the standard error of the mean tau, on Fisher's scale.
 
     `per_row` is a typical couple's variance over that which a single row would leave. The places
-    are `local` unless they are an average over all the rows.
+    are `local` unless they are an average over all the rows. `volatility` has the standard error of
+    the logarithm of each variable's next one.
     """
 
     mean: float
     per_row: float
     local: bool
+    volatility: Array
 
     @classmethod
     def of(
         cls,
         copula: FittedCopula,
         forecaster: Forecaster | None,
+        volatility: Volatility | None,
         points: Points,
-        mixture: Mixture,
+        law: Law,
         local: bool,
     ) -> "Doubt":
         """The mean of the places' errors bounds that of their mean from above."""
         matrix, run = copula.matrix, slice(None, None, len(points) // _MOST_POINTS + 1)
-        points, share = points.take(run), mixture.share[run] / mixture.share[run].sum()
+        points, share = points.take(run), law.share[run] / law.share[run].sum()
         couples, mean = (
             matrix.evaluate(points, _ONE_ERROR),
             matrix.mean.evaluate(points, _ONE_ERROR),
@@ -64,39 +72,100 @@ class Doubt:
         level = float(np.nan_to_num(mean[0]) @ share)
         if copula.latent:
             # A latent tau moves further than the one that is seen.
-            own = np.nanmean(mixture.share @ mixture.tau[:, *matrix.couples.T])
+            own = np.nanmean(law.share @ law.tau[:, *matrix.couples.T])
             factor *= np.clip(abs(own) / max(abs(level), 1e-6), 1.15, 3) ** 2
-        return cls(float(error * np.sqrt(factor) / (1 - level**2 + 1e-6)), per_row * factor, local)
+        of_volatility = np.zeros(len(copula.margins)) if volatility is None else volatility.errors
+        of_mean = float(error * np.sqrt(factor) / (1 - level**2 + 1e-6))
+        return cls(of_mean, per_row * factor, local, of_volatility)
 
 
-def rival_spread(copula: FittedCopula, change: Callable[[Family], Array]) -> Array:
-    """By (down or up, figure): the standard error that the choice of the family's shape leaves."""
-    each = [change(Family(*own)) / max(away, 2.0) for own, away in copula.comparison.rivals]
+def rival_spread(copula: FittedCopula, law: Law, change: Callable[[Law], Array]) -> Array:
+    """By (down or up, figure): the standard error that the choice of the copula's shape leaves."""
+    each = [change(rival) / away for rival, away in _rivals(copula, law)]
     if not each:
         return np.zeros((2, 1))
     return np.maximum([-np.min(each, axis=0), np.max(each, axis=0)], 0)
 
 
-def tail_interval(
-    copula: FittedCopula,
-    mixture: Mixture,
-    doubt: Doubt,
-    level: float,
-    chance: Callable[[Mixture], float],
-) -> tuple[float, float, float]:
-    """The chance under the mixture, and its interval. The errors are added on the logit scale."""
-    estimate, critical = chance(mixture), special.ndtri((1 + level) / 2)
+def _rivals(copula: FittedCopula, law: Law) -> list[tuple[Law, float]]:
+    """Other laws that the rows allow, each with how many standard errors away it is."""
+    if isinstance(law, BlendLaw):
+        moves = 2 * np.eye(len(law.blend.families) - 1)
+        return [(replace(law, errors=own), 2.0) for own in (*moves, *-moves)]
+    if not isinstance(law, Mixture) or copula.comparison is None:
+        return []
+    rivals = copula.comparison.rivals
+    return [(replace(law, family=Family(*own)), max(away, 2.0)) for own, away in rivals]
 
-    def change(other: Mixture) -> Array:
-        ends = special.logit(np.clip([chance(other), estimate], 1e-300, 1 - 1e-16))
-        return ends[:1] - ends[1:]
 
-    fisher = np.arctanh(mixture.tau.clip(-0.9999, 0.9999))
-    with silenced(), np.errstate(all="ignore"):
-        shifted = (np.tanh(fisher + sign * critical * doubt.mean) for sign in (-1, 1))
-        eye = np.eye(mixture.n_variables, dtype=bool)
-        moves = [change(replace(mixture, tau=np.where(eye, 1, own)))[0] for own in shifted]
-        rivals = rival_spread(copula, lambda family: change(replace(mixture, family=family)))
-    half = np.hypot(np.maximum([-min(moves), max(moves)], 0), critical * rivals[:, 0])
-    lower, upper = special.expit(special.logit(max(estimate, 1e-300)) + half * [-1, 1])
-    return estimate, min(float(lower), estimate), float(upper)
+@dataclass(frozen=True)
+class JointTail:
+    """That at `least` so many variables are in their outer share q, at these `points`."""
+
+    copula: FittedCopula
+    points: Points
+    law: Law
+    q: float
+    upper: bool
+    least: int
+
+    @cached_property
+    def estimate(self) -> float:
+        """The rows overrule a copula that they contradict, unless its family was named."""
+        if self._count is not None and self._count.contradicted and not self.copula.named:
+            return self._count.corrected(self._own)
+        return self._own
+
+    def interval(self, doubt: Doubt, level: float) -> tuple[float, float]:
+        """The copula's own, widened to the rows' where they give cause to doubt it."""
+        ends = [*self._own_interval(doubt, special.ndtri((1 + level) / 2)), self.estimate]
+        if self._count is not None and self._count.doubted:
+            ends += self._count.interval(self._own, level).tolist()
+        return float(min(ends)), float(max(ends))
+
+    def _own_interval(self, doubt: Doubt, critical: float) -> Array:
+        """The errors are added on the logit scale."""
+        # The interval's ends may be rarer events than the estimate, and need less precision.
+        law: Mixture | BlendLaw
+        if isinstance(self.law, Mixture | BlendLaw):
+            law = replace(self.law, decline=warn)
+        else:
+            law = Mixture(self.copula.family, self.law.tau, self.law.share, warn)
+        fisher, eye = (
+            np.arctanh(law.tau.clip(-0.9999, 0.9999)),
+            np.eye(law.tau.shape[1], dtype=bool),
+        )
+        with silenced(), np.errstate(all="ignore"):
+            start = self._logit(law)
+            shifted = (np.tanh(fisher + sign * critical * doubt.mean) for sign in (-1, 1))
+            moves = [self._logit(replace(law, tau=np.where(eye, 1, own))) for own in shifted]
+            rivals = rival_spread(self.copula, law, lambda own: self._logit(own) - start)[:, 0]
+        if self.copula.vine is not None:
+            # Its many choices of families leave it as unsure as a count of the rows would be.
+            n_events = self._count.expected * self._count.n_rows if self._count else self._n_events
+            rivals += 1 / np.sqrt(1 + n_events)
+        of_taus = np.maximum([start - min(moves), max(moves) - start], 0)[:, 0]
+        half = np.hypot(of_taus, critical * rivals)
+        return special.expit(special.logit(max(self._own, 1e-300)) + half * [-1, 1])
+
+    def _logit(self, law: Law) -> Array:
+        chance = law.joint_tail(self.q, self.upper, self.least)
+        return special.logit(np.clip([chance], 1e-300, 1 - 1e-16))
+
+    @property
+    def _n_events(self) -> float:
+        return self._own * self.copula.margins[0].n_rows
+
+    @cached_property
+    def _own(self) -> float:
+        return self.law.joint_tail(self.q, self.upper, self.least)
+
+    @cached_property
+    def _count(self) -> Count | None:
+        """Where only some of the variables were counted, that of the same share of those."""
+        counts = self.copula.counts
+        least = 0 if counts is None else round(self.least * counts.width / self.law.tau.shape[1])
+        if counts is None or least < 2:
+            return None
+        x = self.copula.covariates(self.points)
+        return counts.count(x, self.law.share, int(self.upper), self.q, least)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -20,11 +21,12 @@ from ckt_dask.model.matrix import FittedMatrix
 from ckt_dask.pairs.modes import Mode
 from ckt_dask.risk import tuning
 from ckt_dask.risk.forecaster import Forecaster
+from ckt_dask.risk.latest import latest_rows
 from ckt_dask.risk.matrices import to_student
 from ckt_dask.risk.memory import STEP_VALUES, Memory, Series, surprises
 from ckt_dask.risk.shrinkage import Caution, Evidence, Shrinkage
 from ckt_dask.rows.prepared import PreparedRows
-from ckt_dask.rows.tables import Points, Rows, concatenate
+from ckt_dask.rows.tables import Points, Rows
 
 _STAGE = "Holding out"
 # Shrinkage is chosen on about so many rows, and the curves' part of it on so many variables.
@@ -32,13 +34,19 @@ _SAMPLE_ROWS, _REFITTED = 6000, 16
 # With fewer rows the folds tell nothing, and with more the sample tells little of the whole. The
 # curves then get the usual caution. Each refit costs about as much as a small matrix's own fit.
 _FEWEST_ROWS, _MOST_ROWS, _REFITS = 120, 50_000, 2
-# A memory starts from the latest rows: so many, or so many values.
-_LATEST_ROWS, _LATEST_VALUES = 40_000, 6_000_000
-# Its rates are chosen on so many variables, and need so many times.
+# A memory's rates are chosen on so many variables, and need so many times.
 _TUNED, _FEWEST_TIMES = 100, 60
 # Where many couples keep under this share of their own moves, the refit for the rates needs only
 # the mean curve of some of them.
 _HARDLY_OWN = 0.1
+
+
+class Remembering(NamedTuple):
+    """A memory's `half_life`, or None to choose its rates. The rest is as in `Memory`."""
+
+    half_life: float | None
+    dated: bool
+    asked: bool
 
 
 @dataclass(frozen=True)
@@ -51,16 +59,7 @@ class Groundwork:
 
     @classmethod
     def of(cls, read: PreparedRows, remembers: bool) -> "Groundwork":
-        each = [read.sample(_SAMPLE_ROWS)]
-        if remembers:
-            most = min(_LATEST_ROWS, _LATEST_VALUES // len(read.reading.variables))
-            times, since = read.survey.sample.time, -np.inf
-            assert times is not None
-            if read.n_rows > most:
-                since = np.quantile(times, 1 - most / read.n_rows, method="lower")
-            each.append(
-                task(_in_order, [task(_since, b, since=since) for b in read.reading.blocks])
-            )
+        each = [read.sample(_SAMPLE_ROWS), *([latest_rows(read)] if remembers else [])]
         sample, *latest = read.runner.persist(_STAGE, each)
         return cls(read, sample, latest[0] if latest else None)
 
@@ -69,8 +68,7 @@ def fit_forecaster(
     ground: Groundwork,
     matrix: FittedMatrix,
     mode: Mode,
-    memory: float | str | None,
-    dated: bool,
+    memory: Remembering | None,
     shrunk: bool = True,
 ) -> Forecaster:
     read, call = ground.read, partial(ground.read.runner.call, _STAGE)
@@ -99,16 +97,30 @@ def fit_forecaster(
         return Forecaster(shrinkage)
     latest = task(_scored, task(_adjusting, ground.latest, kept=listed), model=standardiser)
     (latest,) = read.runner.persist(_STAGE, [latest])
-    if isinstance(memory, str):
-        rates = tuner.rates(latest, caution, tied, shrinkage.own.mean() < _HARDLY_OWN)
+    if memory.half_life is not None:
+        rates = tuning.Rates.of_half_life(memory.half_life, len(tied))
     else:
-        rates = tuning.Rates.of_half_life(memory, len(tied))
+        try:
+            rates = tuner.rates(latest, caution, tied, shrinkage.own.mean() < _HARDLY_OWN)
+        except InputError:
+            if memory.asked:
+                raise
+            # The rows are too few to choose on, so they all count about alike.
+            rates = tuning.Rates.of_half_life(call(_n_times, latest), len(tied))
     factor, zeros = shrinkage.axes[:, 0].copy(), np.zeros((2, len(tied), len(tied)))
-    how = rates.half_lives, rates.weights, factor
-    blank = Forecaster(
-        shrinkage, Memory(standardiser, nuisance, *how, zeros[0], zeros, -np.inf, dated)
+    blank = Memory(
+        standardiser,
+        nuisance,
+        rates.half_lives,
+        rates.weights,
+        factor,
+        offset=zeros[0],
+        state=zeros,
+        last=-np.inf,
+        dated=memory.dated,
+        asked=memory.asked,
     )
-    return call(_started, latest, blank=blank, matrix=matrix, tied=tied)
+    return call(_started, latest, blank=Forecaster(shrinkage, blank), matrix=matrix, tied=tied)
 
 
 @dataclass(frozen=True)
@@ -174,14 +186,9 @@ class _Tuner:
         return fit_plain_matrix(rows_of(self.read, rows, columns.tolist()), self.mode, blocks)
 
 
-def _since(rows: Rows, since: float) -> Rows:
+def _n_times(rows: Rows) -> int:
     assert rows.time is not None
-    return rows.take(rows.time >= since)
-
-
-def _in_order(blocks: list[Rows]) -> Rows:
-    rows = concatenate(blocks)
-    return rows.take(np.lexsort((rows.position, rows.time)))
+    return len(np.unique(rows.time))
 
 
 def _adjusting(rows: Rows, kept: list[int]) -> Rows:

@@ -29,6 +29,15 @@ class Forecaster:
         """The numbers of the variables that vary."""
         return self.shrinkage.live
 
+    @property
+    def remembers(self) -> bool:
+        return self.memory is not None
+
+    @property
+    def only_forecasts(self) -> bool:
+        """Whether it has a memory that was asked for."""
+        return self.memory is not None and self.memory.asked
+
     def at(self, matrix: FittedMatrix, points: Points) -> Iterator[tuple[Array, Array]]:
         """For the next time: some of the points' numbers, and their matrices."""
         step = max(STEP_VALUES // len(self.shrinkage.live) ** 2, 1)
@@ -41,18 +50,25 @@ class Forecaster:
             yield own, base
 
     def along(self, matrix: FittedMatrix, series: Series) -> Iterator[tuple[Array, Array]]:
-        """Likewise for later rows, each after the memory has seen those of earlier times."""
+        """Likewise for rows in any order, each after the memory has seen those of earlier times.
+
+        The saved state serves only times after its last. Earlier rows start from a blank memory.
+        """
         if self.memory is None:
             yield from self.at(matrix, series.points)
             return
-        for own, base, states in self._walk(matrix, series, self.memory.state.copy(), True):
-            yield own, self._blended(base, states)
+        order = np.argsort(series.time, kind="stable")
+        seen, later = np.split(order, [np.count_nonzero(series.time <= self.memory.last)])
+        for some, state in (seen, 0 * self.memory.state), (later, self.memory.state.copy()):
+            for own, base, states in self._walk(matrix, series.take(some), state, True):
+                yield some[own], self._blended(base, states)
 
     def updated(self, matrix: FittedMatrix, series: Series) -> "Forecaster":
+        """The series is in the order of time, and later than the memory's last."""
         assert self.memory is not None
         state, last = self.memory.state.copy(), float(series.time.max(initial=self.memory.last))
         list(self._walk(matrix, series, state, False))
-        return replace(self, memory=replace(self.memory, state=state, last=last))
+        return Forecaster(self.shrinkage, replace(self.memory, state=state, last=last))
 
     def _walk(
         self, matrix: FittedMatrix, series: Series, state: Array, wanted: bool

@@ -24,7 +24,7 @@ _FEW_VARIABLES = 32
 
 @dataclass(frozen=True)
 class Series(Arrays):
-    """Rows in the order of time, with their Student `scores`. A gap is NaN."""
+    """Rows with their times and their Student `scores`. A gap is NaN."""
 
     level: Array
     z: Array
@@ -43,7 +43,8 @@ class Memory:
 
     The `weights` are those of the slow memory, of the fast one, and of the fast one's excess along
     the `factor` that moves the variables most. A surprise is taken less its `offset`. `last` is the
-    latest time seen, in days since 1970 if the times are `dated`.
+    latest time seen, in days since 1970 if the times are `dated`. A memory that was `asked` for
+    takes only later rows. One that came with the `time` takes any that a fit without it would.
     """
 
     standardiser: Standardiser
@@ -55,6 +56,7 @@ class Memory:
     state: Array
     last: float
     dated: bool
+    asked: bool = True
 
     def __post_init__(self) -> None:
         # These may come from a file.
@@ -97,9 +99,9 @@ def walk(
 ) -> Iterator[tuple[Array, Array, Array]]:
     """For some `wanted` rows at a time: their numbers, their bases, and the states before them.
 
-    Those states are in the units of the row's base. `state` is advanced in place, once for each
-    time that shows a couple. So rows that share a time do not see each other, and a holiday is as
-    if it were not there.
+    The series is in the order of time. Those states are in the units of the row's base. `state` is
+    advanced in place, once for each time that shows a couple. So rows that share a time do not see
+    each other, and a holiday is as if it were not there.
     """
     rate, pending = 1 - 0.5 ** (1 / half_lives[:, None, None]), np.zeros(state.shape[1:])
     share, ends = _shares(series)

@@ -1,21 +1,31 @@
 """A portfolio's value at risk and expected shortfall under a fitted copula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from ckt_dask.copulas.families import Family
-from ckt_dask.copulas.fitting import FittedCopula
+from ckt_dask.copulas.blend import BlendLaw
+from ckt_dask.copulas.choice import SHARES
+from ckt_dask.copulas.fitted import FittedCopula
+from ckt_dask.copulas.law import Law
 from ckt_dask.copulas.probabilities import Mixture
+from ckt_dask.copulas.vines.law import VineLaw
 from ckt_dask.loops.compiled import Array
 from ckt_dask.risk.doubts import Doubt, rival_spread
-from ckt_dask.risk.scenarios import Losses, Simulator
-from ckt_dask.rows.tables import Rows
+from ckt_dask.risk.flexible import BlendScenarios, VineScenarios
+from ckt_dask.risk.scenarios import Grid, Losses, Scenarios, Simulator
+from ckt_dask.risk.volatility.model import Scales
+from ckt_dask.rows.tables import Points, Rows
 
 # The draws of one question, as powers of two: their values in all, and their most and fewest. The
 # most give a value at risk to about 0.2%, and a day of a backtest gives it to about 1%.
 _VALUES, _MOST_DRAWS, _FEWEST_DRAWS, _DAILY_DRAWS = 21, 16, 10, 12
+# A vine's draws hardly favour large losses, so so many of them lie beyond the value at risk, on a
+# day of a backtest or for one question. That bounds q from below.
+_VINE_LOSSES_DAILY, _VINE_LOSSES, LEAST_VINE_Q = 150, 300, 5e-4
+# Where the rows contradict a tail, a loss is taken to be up to so many times as likely or as rare.
+_MOST_MISFIT = 4.0
 # A robust estimate of a log scale has so many times the error that normal noise would leave, and
 # one of a location so many.
 _SCALE_ERROR, _LOCATION_ERROR = 1.3, 1.1
@@ -28,71 +38,121 @@ _WITH_BIAS = 1.5**0.5
 
 @dataclass(frozen=True)
 class Portfolio:
-    """The `holdings` of the variables that are `held`, and the `sure` gain of constant columns."""
+    """The `holdings` of the variables that are `held`, and the `sure` gain of constant columns.
+
+    Both have a first axis, with one entry for all rows or with one for each.
+    """
 
     copula: FittedCopula
     held: Array
     holdings: Array
-    sure: float
+    sure: Array
 
-    def gains(self, rows: Rows, ranks: Array) -> Array:
+    def on(self, rows: Array | slice) -> "Portfolio":
+        if len(self.sure) == 1:
+            return self
+        return replace(self, holdings=self.holdings[rows], sure=self.sure[rows])
+
+    def losses(self, y: Array) -> Array:
+        """For each row of all the variables' values. Only a held one's gap makes it NaN."""
+        gains = np.where(self.holdings == 0, 0, y[:, self.held] * self.holdings)
+        return -gains.sum(axis=1) - self.sure
+
+    def gains(self, rows: Rows, scales: Scales, ranks: Array) -> Array:
         """By (row, held variable, rank)."""
-        ranks = np.tile(ranks, (len(rows), 1))
-        each = [self.copula.margins[j].values(rows, ranks) for j in self.held]
-        return np.stack(each, axis=1) * self.holdings[:, None]
+        ranks, margins = np.tile(ranks, (len(rows), 1)), self.copula.margins
+        each = [scales.applied(margins[j].values(rows, ranks), j) for j in self.held]
+        return np.stack(each, axis=1) * self.holdings[:, :, None]
 
-    def parameters(self, family: Family, tau: Array) -> Array:
-        """What a simulator takes, for the held variables."""
-        own = tau[:, self.held][:, :, self.held]
-        return family.correlations(own) if family.for_many else own
+    def scenarios(self, law: Law, q: float, power: int, vine_losses: int) -> Scenarios:
+        """For laws like this one. A family gets two to this `power` of draws at each place."""
+        if isinstance(law, BlendLaw):
+            families = law.blend.families
+            return BlendScenarios([Simulator(own, self.held, q, 2**power) for own in families])
+        if isinstance(law, VineLaw):
+            n_draws = 2 ** int(np.ceil(np.log2(max(vine_losses / q, 2**power))))
+            count = max(n_draws >> int(np.log2(len(law.share))), 2**power)
+            return VineScenarios(law.vine, self.held, law.x, n_draws, count)
+        assert isinstance(law, Mixture)
+        return Simulator(law.family, self.held, q, 2**power)
 
-    def simulator(self, family: Family, q: float, power: int) -> Simulator:
-        return Simulator(family, len(self.held), q, 2**power)
+    def daily(self, points: Points, q: float) -> Scenarios:
+        """For days at these points, each of which takes all the draws."""
+        law = self.copula.law(points, np.empty((len(points), 0, 0)), share=np.ones(1))
+        return self.scenarios(law, q, _DAILY_DRAWS, _VINE_LOSSES_DAILY)
 
-    def daily(self, q: float) -> Simulator:
-        return self.simulator(self.copula.family, q, _DAILY_DRAWS)
 
-
-def values_at_risk(portfolio: Portfolio, simulator: Simulator, rows: Rows, tau: Array) -> Array:
-    """One for each row, with its own taus."""
-    out, step = [], max(2_000_000 // (len(portfolio.held) * len(simulator.ranks)), 1)
+def daily_figures(
+    portfolio: Portfolio, scenarios: Scenarios, rows: Rows, scales: Scales, tau: Array, q: float
+) -> Array:
+    """By (row, value at risk or expected shortfall). Each row has its own taus."""
+    ranks, out = scenarios.grid.ranks, []
+    step = max(2_000_000 // (len(portfolio.held) * len(ranks)), 1)
     for run in (slice(i, i + step) for i in range(0, len(rows), step)):
-        parameters = portfolio.parameters(simulator.family, tau[run])
-        each = zip(parameters, portfolio.gains(rows.take(run), simulator.ranks), strict=True)
-        out += [simulator(*day).value_at_risk(simulator.q) for day in each]
-    return np.array(out) - portfolio.sure
+        some = rows.take(run)
+        law = portfolio.copula.law(Points(some.levels, some.z), tau[run])
+        gains = portfolio.on(run).gains(some, scales.take(run), ranks)
+        out += [losses.figures(q) for losses in scenarios.each(law, gains)]
+    return np.array(out) - portfolio.sure[:, None]
 
 
 def risk_figures(
-    portfolio: Portfolio, mixture: Mixture, rows: Rows, doubt: Doubt, q: float, level: float
+    portfolio: Portfolio, law: Law, rows: Rows, scales: Scales, doubt: Doubt, q: float, level: float
 ) -> Array:
     """By (value at risk or expected shortfall, estimate or lower or upper)."""
     size = np.log2(len(rows) * len(portfolio.held))
     power = int(np.clip(_VALUES - np.ceil(size), _FEWEST_DRAWS, _MOST_DRAWS))
 
-    def simulated(family: Family) -> tuple[Simulator, Array, Losses]:
-        simulator = portfolio.simulator(family, q, power)
-        gains = portfolio.gains(rows, simulator.ranks)
-        each = list(map(simulator, portfolio.parameters(family, mixture.tau), gains))
-        chance = np.outer(mixture.share, each[0].chance).ravel()
-        loss, place = (np.concatenate([getattr(own, n) for own in each]) for n in ("loss", "place"))
-        return simulator, gains, Losses(loss, chance, place)
+    def simulated(law: Law) -> tuple[Grid, Array, Losses]:
+        scenarios = portfolio.scenarios(law, q, power, _VINE_LOSSES)
+        gains = portfolio.gains(rows, scales, scenarios.grid.ranks)
+        return scenarios.grid, gains, Losses.mixed(list(scenarios.each(law, gains)), law.share)
 
-    simulator, gains, losses = simulated(mixture.family)
+    grid, gains, losses = simulated(law)
     estimate, critical = losses.figures(q), special.ndtri((1 + level) / 2)
-    middle = np.searchsorted(simulator.ranks, 0.5)
-    centre = -mixture.share @ gains[:, :, middle].sum(axis=1)
-    error = _Errors(portfolio, mixture, rows, doubt, simulator, gains, losses)(estimate, centre)
-    rivals = rival_spread(portfolio.copula, lambda own: simulated(own)[2].figures(q) - estimate)
+    middle = np.searchsorted(grid.ranks, 0.5)
+    centre = -law.share @ gains[:, :, middle].sum(axis=1)
+    error = _Errors(portfolio, law, rows, doubt, q, grid, gains, losses)(estimate, centre)
+    rivals = rival_spread(
+        portfolio.copula, law, lambda own: simulated(own)[2].figures(q) - estimate
+    )
     half = critical * np.hypot(_WITH_BIAS * error, rivals)
     # A tail's error is a factor on its distance from the middle.
     distance = np.maximum(estimate - centre, half.max(axis=0) / 2 + 1e-300)
     ends = estimate + distance * np.expm1(np.array([[-1], [1]]) * half / distance)
+    moved = losses.figures(min(q / _misfit(portfolio, law, rows, q), 0.5)) - estimate
+    ends += [np.minimum(moved, 0), np.maximum(moved, 0)]
     reach = (
         -gains[:, :, [0, -1]].max(axis=(0, 2)).sum(),
         -gains[:, :, [0, -1]].min(axis=(0, 2)).sum(),
     )
-    return np.column_stack([estimate, *np.clip(ends, *reach)]) - portfolio.sure
+    ends = np.clip(ends, *reach)
+    if portfolio.copula.matrix.strict:
+        # A shortfall is never below its value at risk. An earlier release's fit keeps its ends.
+        ends = np.maximum.accumulate(ends, axis=1)
+    return np.column_stack([estimate, *ends]) - portfolio.sure
+
+
+def _misfit(portfolio: Portfolio, law: Law, rows: Rows, q: float) -> float:
+    """How many times as often as expected the rows fall in the tail that makes the losses.
+
+    It is 1 unless they contradict the copula. Of the counts, it takes the one nearest to the chance
+    q, among those of most of the variables. Over two variables with both signs have no such tail.
+    """
+    copula, is_long = portfolio.copula, portfolio.holdings[0][portfolio.holdings[0] != 0] > 0
+    counts = copula.counts
+    if counts is None or len(is_long) < 2 or (counts.width > 2 and len(set(is_long)) > 1):
+        return 1.0
+    tail = int(not is_long[0]) + 2 * int(is_long[0] != is_long[-1])
+    x = copula.covariates(Points(rows.levels, rows.z))
+    most = range(max(counts.width // 2 + 1, 2), counts.width + 1)
+    each = (counts.count(x, law.share, tail, share, least) for share in SHARES for least in most)
+    found = [own for own in each if own is not None and own.contradicted]
+    if not found:
+        return 1.0
+    nearest = min(found, key=lambda own: abs(np.log(own.observed / q)))
+    ratio = nearest.observed / (nearest.expected + 1e-300)
+    return float(np.clip(ratio, 1 / _MOST_MISFIT, _MOST_MISFIT))
 
 
 @dataclass(frozen=True)
@@ -104,15 +164,16 @@ class _Errors:
     """
 
     portfolio: Portfolio
-    mixture: Mixture
+    law: Law
     rows: Rows
     doubt: Doubt
-    simulator: Simulator
+    q: float
+    grid: Grid
     gains: Array
     losses: Losses
 
     def __call__(self, estimate: Array, centre: float) -> Array:
-        losses, q = self.losses, self.simulator.q
+        losses, q = self.losses, self.q
         low, high = losses.value_at_risk(1.5 * q), losses.value_at_risk(0.6 * q)
         near, beyond = (low <= losses.loss) & (losses.loss <= high), losses.loss >= estimate[0]
         each = zip((near, beyond), estimate - centre, strict=True)
@@ -120,15 +181,15 @@ class _Errors:
 
     def _error(self, draws: Array, distance: float) -> float:
         """Of a figure that is the mean loss of these draws."""
-        ranks, gains, chance = self.simulator.ranks, self.gains, self.losses.chance
+        ranks, gains, chance = self.grid.ranks, self.gains, self.losses.chance
         nearest, normal = np.rint(self.losses.place).astype(np.int64), special.ndtri(ranks)
         weight, variable = np.zeros(gains.shape), np.arange(gains.shape[1])
-        at = draws[:, None] // self.simulator.count, variable, nearest[draws]
+        at = draws[:, None] // (len(chance) // len(gains)), variable, nearest[draws]
         np.add.at(weight, at, chance[draws, None] / (chance[draws].sum() + 1e-300))
         pull = np.sum(weight * np.gradient(gains, axis=2), axis=0) / np.gradient(ranks)
         of_quantiles = (pull @ ranks)[:, None] - np.cumsum(pull[:, ::-1], axis=1)[:, ::-1]
         low, middle, high = np.searchsorted(normal, [-1, 0, 1])
-        spread = self.mixture.share @ (gains[:, :, high] - gains[:, :, low]) / 2
+        spread = self.law.share @ (gains[:, :, high] - gains[:, :, low]) / 2
         outward = np.sum(weight * (gains - gains[:, :, [middle]]), axis=(0, 2))
         of_place = _LOCATION_ERROR * np.outer(spread, normal)
         of_place += _SCALE_ERROR * np.outer(outward, (normal**2 - 1) / 2)
@@ -141,7 +202,10 @@ class _Errors:
         everywhere = min(self.doubt.per_row, pooled.mean())
         moves[0] += of_taus * np.sqrt(everywhere)
         moves[1] += of_taus * np.sqrt(self.doubt.per_row - everywhere)
-        return float(np.sqrt(sum(chance @ move**2 for move in moves)))
+        of_volatility = outward * self.doubt.volatility[self.portfolio.held]
+        # The squares of normal variables have the square of their correlation.
+        variance = of_volatility @ self._correlation**2 @ of_volatility
+        return float(np.sqrt(variance + sum(chance @ move**2 for move in moves)))
 
     def _variances(self) -> tuple[Array, Array]:
         """By variable, over a single row's: that of the pooled quantiles, and what a place adds."""
@@ -149,14 +213,20 @@ class _Errors:
         for margin in (self.portfolio.copula.margins[j] for j in self.portfolio.held):
             assert margin.plain is not None
             each = (1 if margin.is_plain else _FLEXIBLE) / margin.n_rows
-            leverage = self.mixture.share @ margin.plain.leverage(self.rows)
+            leverage = self.law.share @ margin.plain.leverage(self.rows)
             pooled.append(each)
             local.append(each * max(leverage - 1, 0) * self.doubt.local)
         return np.array(pooled), np.array(local)
 
     def _of_taus(self, normal: Array) -> Array:
         """Each draw's influence on the log of the portfolio's spread, through the correlations."""
-        held, exposure = self.portfolio.held, self.simulator.exposures(self.gains.mean(axis=0))
-        tau = np.tensordot(self.mixture.share, self.mixture.tau, 1)[np.ix_(held, held)]
-        shares = exposure * (np.sin(np.pi / 2 * np.nan_to_num(tau)) @ exposure)
+        exposure = self.grid.exposures(self.gains.mean(axis=0))
+        shares = exposure * (self._correlation @ exposure)
         return ((normal @ exposure) ** 2 - normal**2 @ shares) / (2 * abs(shares.sum()) + 1e-300)
+
+    @property
+    def _correlation(self) -> Array:
+        """Of the held variables, over all the places."""
+        held = self.portfolio.held
+        tau = np.tensordot(self.law.share, self.law.tau, 1)[np.ix_(held, held)]
+        return np.sin(np.pi / 2 * np.nan_to_num(tau))

@@ -1,13 +1,16 @@
 """A portfolio's losses under a copula, from quasi-random draws that favour the large ones."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
 from ckt_dask.copulas.families import Family
+from ckt_dask.copulas.law import Law
 from ckt_dask.loops.compiled import Array
 
 # The margins' quantiles are listed at so many ranks, out to these.
@@ -28,6 +31,20 @@ class Losses:
     chance: Array
     place: Array
 
+    @classmethod
+    def of(cls, gains: Array, place: Array, chance: Array) -> "Losses":
+        """From the `gains` by (variable, rank)."""
+        below = place.astype(np.int64)
+        index = below + _N_RANKS * np.arange(len(gains))
+        low = gains.take(index)
+        return cls(-(low + (place - below) * (gains.take(index + 1) - low)).sum(1), chance, place)
+
+    @classmethod
+    def mixed(cls, parts: Sequence["Losses"], shares: Array) -> "Losses":
+        chances = [share * own.chance for own, share in zip(parts, shares, strict=True)]
+        loss, place = ([getattr(own, name) for own in parts] for name in ("loss", "place"))
+        return cls(np.concatenate(loss), np.concatenate(chances), np.concatenate(place))
+
     @cached_property
     def _ordered(self) -> tuple[Array, Array]:
         order = np.argsort(-self.loss)
@@ -42,50 +59,84 @@ class Losses:
         return at_risk + np.array([0, self.chance @ np.maximum(self.loss - at_risk, 0) / q])
 
 
+class Scenarios(Protocol):
+    """The same draws serve every day and place, so that their risks differ only truly."""
+
+    @property
+    def grid(self) -> "Grid":
+        """The ranks at which it takes the gains."""
+
+    def each(self, law: Law, gains: Array) -> Iterator[Losses]:
+        """At each of the law's places, from as many draws.
+
+        `gains` is by (place, held variable, rank): each holding times its variable's quantile.
+        """
+
+
 @dataclass(frozen=True)
-class Simulator:
-    """The same `count` draws serve every day and place, so that their risks differ only truly."""
+class Grid:
+    """Ranks that lie evenly in the inverse hyperbolic sine of a family's scores."""
 
     family: Family
-    width: int
-    q: float
-    count: int
-    _by_tau: dict[float, Array] = field(default_factory=dict)
 
     @cached_property
     def ranks(self) -> Array:
         return self.family.shares(np.sinh(np.linspace(*self._ends, _N_RANKS)))
 
-    def __call__(self, parameter: Array, gains: Array) -> Losses:
-        """`parameter` has correlations, or for another family the taus of both variables.
-
-        `gains` is by (variable, rank): each holding times its variable's quantile.
-        """
-        if self.family.for_many:
-            place, chance = self._mixed(parameter, gains), self._tilted[2]
-        else:
-            place, chance = self._paired(float(parameter[0, 1])), self._widened[1]
-        below = place.astype(np.int64)
-        index = below + _N_RANKS * np.arange(self.width)
-        low = gains.take(index)
-        return Losses(
-            -(low + (place - below) * (gains.take(index + 1) - low)).sum(1), chance, place
-        )
+    def places(self, scores: Array) -> Array:
+        low, high = self._ends
+        place = (np.arcsinh(scores) - low) * ((_N_RANKS - 1) / (high - low))
+        return place.clip(0, _N_RANKS - 1 - 1e-9)
 
     def exposures(self, gains: Array) -> Array:
         """What each holding gains from a low rank to a high one."""
         low, high = np.searchsorted(self.ranks, [0.02, 0.98])
         return gains[:, high] - gains[:, low]
 
-    def _mixed(self, correlation: Array, gains: Array) -> Array:
+    @cached_property
+    def _ends(self) -> tuple[float, float]:
+        low, high = np.arcsinh(self.family.scores(np.array([_LEAST_RANK, 1 - _LEAST_RANK])))
+        return float(low), float(high)
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """The `Scenarios` of one family, with `count` draws of the `held` variables."""
+
+    family: Family
+    held: Array
+    q: float
+    count: int
+    _by_tau: dict[float, Array] = field(default_factory=dict)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.family)
+
+    def each(self, law: Law, gains: Array) -> Iterator[Losses]:
+        for parameter, own in zip(self.parameters(law), gains, strict=True):
+            yield Losses.of(own, *self.draws(parameter, self.grid.exposures(own)))
+
+    def parameters(self, law: Law) -> Array:
+        """By place: the held variables' correlations, or for another family their taus."""
+        tau = law.tau[:, self.held][:, :, self.held]
+        return self.family.correlations(tau) if self.family.for_many else tau
+
+    def draws(self, parameter: Array, exposures: Array) -> tuple[Array, Array]:
+        """Their places and their chances."""
+        if self.family.for_many:
+            return self._mixed(parameter, exposures), self._tilted[2]
+        return self._paired(float(parameter[0, 1])), self._widened[1]
+
+    def _mixed(self, correlation: Array, exposures: Array) -> Array:
         normal, scale, _ = self._tilted
         root = np.linalg.cholesky(correlation)
-        worst = -self.exposures(gains) @ root
+        worst = -exposures @ root
         # A reflection turns the first coordinate, which was shifted, towards the loss.
-        mirror = worst / (np.linalg.norm(worst) or 1.0) - np.eye(self.width)[0]
+        mirror = worst / (np.linalg.norm(worst) or 1.0) - np.eye(len(self.held))[0]
         if mirror @ mirror > 1e-12:
             root = root - 2 * np.outer(root @ mirror, mirror) / (mirror @ mirror)
-        return self._placed(normal @ root.T * scale + self.family.skew * scale**2)
+        return self.grid.places(normal @ root.T * scale + self.family.skew * scale**2)
 
     def _paired(self, tau: float) -> Array:
         """Between the draws of two near taus, since each tau's are slow to make."""
@@ -94,24 +145,14 @@ class Simulator:
             if step not in self._by_tau:
                 u = self._widened[0]
                 second = self.family.apply("hinv1", u, np.full(len(u), step))
-                self._by_tau[step] = self._placed(special.ndtri(np.c_[u[:, 0], second]))
+                self._by_tau[step] = self.grid.places(special.ndtri(np.c_[u[:, 0], second]))
         low, high = (self._by_tau[step] for step in steps)
         return low + 50 * (tau - steps[0]) * (high - low)
-
-    def _placed(self, scores: Array) -> Array:
-        low, high = self._ends
-        place = (np.arcsinh(scores) - low) * ((_N_RANKS - 1) / (high - low))
-        return place.clip(0, _N_RANKS - 1 - 1e-9)
-
-    @cached_property
-    def _ends(self) -> tuple[float, float]:
-        low, high = np.arcsinh(self.family.scores(np.array([_LEAST_RANK, 1 - _LEAST_RANK])))
-        return float(low), float(high)
 
     @cached_property
     def _uniform(self) -> tuple[Array, Array]:
         """The draws, and the part of each."""
-        points = qmc.Sobol(self.width + 1, rng=0).random(self.count).clip(1e-12, 1 - 1e-12)
+        points = qmc.Sobol(len(self.held) + 1, rng=0).random(self.count).clip(1e-12, 1 - 1e-12)
         return points, np.arange(self.count) * len(_SHIFTS) // self.count
 
     @cached_property

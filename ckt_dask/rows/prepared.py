@@ -108,7 +108,10 @@ class PreparedRows:
 
     def changed(self, change: Callable[[Rows], Rows]) -> "PreparedRows":
         """The rows after a change to each block, surveyed again. These lose their own blocks."""
-        blocks = [task(change, block) for block in self.reading.blocks]
+        return self.with_blocks([task(change, block) for block in self.reading.blocks])
+
+    def with_blocks(self, blocks: list[Delayed]) -> "PreparedRows":
+        """As `changed`, from the changed blocks' tasks."""
         # With no reference left here, Dask frees each block as soon as it has been changed.
         self.reading.blocks.clear()
         if self.reading.held:

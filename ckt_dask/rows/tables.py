@@ -148,6 +148,12 @@ class Rows(Arrays):
         return np.ones(len(self)) if self.weight is None else self.weight
 
     @property
+    def complete(self) -> Array:
+        """Which rows have all their covariates, as users' later rows may not."""
+        nuisance = [] if self.nuisance is None else [self.nuisance]
+        return (self.levels >= 0) & ~np.isnan(np.hstack([self.z, *nuisance])).any(axis=1)
+
+    @property
     def strata(self) -> Array:
         return self.levels if self.stratum is None else self.stratum
 

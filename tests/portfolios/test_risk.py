@@ -110,9 +110,9 @@ def test_an_old_file_says_to_refit():
 def test_the_weighted_draws_against_plain_ones(family):
     mixture = Mixture(family, TAU[None, :2, :2], np.ones(1))
     loss = -special.ndtri(mixture.draw(60_000, np.random.default_rng(0))[0]) @ [1, 2]
-    simulator, edge = Simulator(family, 2, 0.02, 4096), np.quantile(loss, 0.98)
-    parameter = mixture.correlations[0] if family.for_many else mixture.tau[0]
-    found = simulator(parameter, np.outer([1, 2], special.ndtri(simulator.ranks))).figures(0.02)
+    simulator, edge = Simulator(family, np.arange(2), 0.02, 4096), np.quantile(loss, 0.98)
+    gains = np.outer([1, 2], special.ndtri(simulator.grid.ranks))
+    found = next(simulator.each(mixture, gains[None])).figures(0.02)
     np.testing.assert_allclose(found, [edge, loss[loss > edge].mean()], rtol=0.025)
 
 

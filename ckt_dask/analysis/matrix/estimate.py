@@ -3,7 +3,9 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from operator import methodcaller
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +19,7 @@ from ckt_dask.analysis.matrix.result import Matrix
 from ckt_dask.analysis.matrix.wide import Source, WideMatrix
 from ckt_dask.checks import check_choice, check_number
 from ckt_dask.copulas.fitting import check_family, fit_conditional_copula
-from ckt_dask.copulas.names import FAMILIES, SKEWED
+from ckt_dask.copulas.names import CHOICES, VINE
 from ckt_dask.copulas.panels import twin_notes
 from ckt_dask.engine.matrix import missing_couples, runner_for
 from ckt_dask.engine.order import with_order
@@ -33,8 +35,9 @@ from ckt_dask.files.lazy import changed
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.remote.address import StorageOptions
 from ckt_dask.risk.deferred import DeferredForecaster
-from ckt_dask.risk.fitting import Groundwork, fit_forecaster
+from ckt_dask.risk.fitting import Groundwork, Remembering, fit_forecaster
 from ckt_dask.risk.forecaster import Forecaster
+from ckt_dask.risk.volatility.blocks import with_volatility_removed
 from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.columns import Table, kind_of
 from ckt_dask.rows.prepared import PreparedRows
@@ -78,8 +81,9 @@ def estimate_matrix(
         A mapping from each variable to its block, such as a sector. Couples between the same two
         blocks share a curve.
     memory
-        For `forecast`: how the recent past adds to what the covariates say. "auto" picks the rates
-        on later times than it fits; a number is a half-life, in times. It needs `time`.
+        For `forecast`: how the recent past adds to what the covariates say. With `time` there is a
+        memory by default, and with False none. "auto" picks the rates on later times than it fits,
+        as the default does; a number is a half-life, in times.
     method, **estimator_parameters
         As in `estimate`. The spline with nearby pairs fits all couples as one batch. Any other
         method, or pair mode, is fitted to one couple after another. Two variables give exactly
@@ -121,6 +125,7 @@ def fit_copula(
     counts: Table = None,
     memory: float | str | None = None,
     shrunk: bool = True,
+    volatility: str | bool = "auto",
     **estimator_parameters: object,
 ) -> Copula:
     """Fit a copula whose parameter follows tau along the covariates. It needs the extra `copula`.
@@ -131,14 +136,18 @@ def fit_copula(
         As in `estimate_matrix`, for up to 600 variables. One may have up to two point masses, such
         as at 0; of its other pairs, at most 5% may be tied.
     adjust_for, time, storage_options, counts, **estimator_parameters
-        Likewise.
+        Likewise. A pandas frame's index of distinct dates is the `time` by default.
     family
         "gaussian", "student" or "skewed"; for two variables also "clayton", "gumbel", "frank" or
-        "joe". "auto" takes the one that does best on held-out rows.
+        "joe". "auto" takes the one that does best on held-out rows, or a mixture if that changes
+        along the covariates. "vine" gives each edge a family of its own, for up to 30 variables.
     memory
-        As in `estimate_matrix`. With it, `at` means the next time after the last.
+        As in `estimate_matrix`. With it, `at` means the next time after the last. A vine has none.
     shrunk
         Whether the correlations of over two variables are shrunk, as by `Matrix.correlation`.
+    volatility
+        "auto" follows each variable's own volatility, if the rows have a `time` and it clusters.
+        False does not.
 
     Examples
     --------
@@ -149,25 +158,28 @@ def fit_copula(
     >>> fit_copula(rows, ["a", "b"], "z").family
     'clayton'
     """
-    check_choice("family", family, ["auto", *FAMILIES, SKEWED])
-    check_memory(memory, time)
+    check_choice("family", family, CHOICES)
+    time = _dated_index(data) if time is None else time
+    check_memory(memory, time, family)
+    if volatility is not False and not (isinstance(volatility, str) and volatility == "auto"):
+        raise InputError(f"volatility={volatility!r} is not valid. Pass 'auto' or False.")
     require(COPULA)
     per_row = RowRoles(sample_weight, groups, time, counts)
     roles = Roles(variables, given, adjust_for, categorical, per_row, many=True)
     model, dataset, _ = set_up(
         data, roles, method, estimator_parameters, read_options, storage_options
     )
-    return copula_of(model, dataset, family, blocks, memory, shrunk)
+    return copula_of(model, dataset, family, blocks, memory, shrunk, bool(volatility))
 
 
 def matrix_of(
     model: Estimator, dataset: Dataset, blocks: Table, memory: float | str | None = None
 ) -> Matrix:
     names, sectors = dataset.between, _blocks(blocks, dataset.between)
-    check_kendall(memory is not None and model.measure == "spearman", "A memory")
+    check_kendall(bool(memory) and model.measure == "spearman", "A memory")
     model.set_params(adjust_for=dataset.adjust_for)
     check_symmetric(model)
-    needs_curves = "blocks" if sectors else "memory" if memory is not None else own_method(model)
+    needs_curves = "blocks" if sectors else "memory" if memory else own_method(model)
     _check_width(names, needs_curves)
     with _distinct_warnings() as messages, runner_for(len(names)) as runner:
         read, live = _read_for_matrix(runner, model, dataset, memory, messages)
@@ -177,10 +189,10 @@ def matrix_of(
             return _with_curves(read, model, dataset, live, blocks, memory, messages)
         if labels := dict.fromkeys(two_valued(read), "category"):
             labelled = replace(live, frame=changed(live.frame, methodcaller("astype", labels)))
-            read = _read_for_matrix(runner, model, labelled, None, messages)[0]
+            read = _read_for_matrix(runner, model, labelled, memory, messages)[0]
         means, rows = fit_table(read, method_for(model), names)
         messages += missing_couples(np.isnan(means.whole.tau), names, live.between)
-    source = Source.of(dataset, rows, _curves_on_demand)
+    source = Source.of(dataset, rows, partial(_curves_on_demand, memory=memory))
     return WideMatrix(means, model, dataset.matrix_labels(), source)
 
 
@@ -198,7 +210,7 @@ def _read_for_matrix(
     """The rows, and the dataset of the variables that vary."""
     read, live, dead = read_live(runner, model, dataset)
     messages += dead_warnings(dead, "and its correlations are given as 0")
-    return vetted_for(model, read, for_later_rows=memory is not None), live
+    return vetted_for(model, read, for_later_rows=bool(memory)), live
 
 
 def _with_curves(
@@ -211,28 +223,29 @@ def _with_curves(
     messages: list[str],
 ) -> Matrix:
     names = dataset.between
-    ground = _groundwork(read, memory, messages)
+    remembering = _remembering(memory, live) if model.measure == "kendall" else None
+    ground = _groundwork(read, remembering, messages)
     fitted, found = fit_variables(read, model, live.inputs(), _blocks(blocks, live.between))
     messages += found
     mode = method_for(model).mode
     kept = np.array([names.index(name) for name in live.between])
     forecaster: Forecaster
-    if memory is None:
-        forecaster = DeferredForecaster(ground, fitted, mode, kept)
+    if not memory:
+        forecaster = DeferredForecaster(ground, fitted, mode, kept, remembering)
     else:
-        forecaster = fit_forecaster(ground, fitted, mode, memory, _dated(live))
+        forecaster = fit_forecaster(ground, fitted, mode, remembering)
         forecaster = replace(forecaster, shrinkage=replace(forecaster.shrinkage, live=kept))
     if len(kept) < len(names):
         fitted = with_dead(fitted, names, _blocks(blocks, names))
     return Matrix(fitted, model, dataset.matrix_labels(), forecaster)
 
 
-def _curves_on_demand(model: Estimator, dataset: Dataset, here: bool) -> Matrix:
+def _curves_on_demand(model: Estimator, dataset: Dataset, here: bool, memory: Any) -> Matrix:
     """The fit of the means has given the warnings about these rows."""
     quietly = redirected(lambda *_: None)
     with quietly, already_checked(), runner_for(len(dataset.between), here) as runner:
         read, live = _read_for_matrix(runner, model, dataset, None, [])
-        return _with_curves(read, model, dataset, live, None, None, [])
+        return _with_curves(read, model, dataset, live, None, memory, [])
 
 
 def copula_of(
@@ -242,6 +255,7 @@ def copula_of(
     blocks: Table,
     memory: float | str | None = None,
     shrunk: bool = True,
+    follows_volatility: bool = True,
 ) -> Copula:
     _check_width(dataset.between, "a copula")
     check_family(family, len(dataset.between))
@@ -252,17 +266,23 @@ def copula_of(
         messages += dead_warnings(dead, "so the copula leaves it out")
         # The margins and the family are judged on held-out rows, whose folds follow the time.
         read = with_order(vetted_for(model, read, for_later_rows=True))
-        ground, sectors = _groundwork(read, memory, messages), _blocks(blocks, live.between)
+        volatility = None
+        if follows_volatility and live.per_row.time is not None:
+            read, volatility = with_volatility_removed(read, _dated(live))
+        remembering = None if family == VINE else _remembering(memory, live)
+        ground, sectors = _groundwork(read, remembering, messages), _blocks(blocks, live.between)
         fitted, found = fit_conditional_copula(read, model, live.inputs(), family, sectors)
         messages += found
-        how = method_for(model).mode, memory, _dated(live), shrunk
-        needed = memory is not None or (shrunk and len(live.between) > 2)
-        forecaster = fit_forecaster(ground, fitted.matrix, *how) if needed else None
-    return Copula(replace(fitted, dead=dead), model, dataset.matrix_labels(), forecaster)
+        forecaster = None
+        if remembering is not None or (shrunk and len(live.between) > 2 and family != VINE):
+            mode = method_for(model).mode
+            forecaster = fit_forecaster(ground, fitted.matrix, mode, remembering, shrunk)
+    fitted = replace(fitted, dead=dead)
+    return Copula(fitted, model, dataset.matrix_labels(), forecaster, volatility)
 
 
-def check_memory(memory: object, time: Table) -> None:
-    if memory is None:
+def check_memory(memory: object, time: Table, family: str = "") -> None:
+    if memory is None or memory is False:
         return
     check_number("memory", str(memory) if isinstance(memory, bool) else memory, 0, word="auto")
     if time is None:
@@ -270,10 +290,31 @@ def check_memory(memory: object, time: Table) -> None:
             "memory needs time, to know which rows are recent. Name the column of dates, as in "
             "time='date' (--time date)."
         )
+    if family == VINE:
+        raise InputError(
+            "A vine has no memory of dependence. Leave memory out, or choose family='auto'."
+        )
 
 
-def _groundwork(read: PreparedRows, memory: object, messages: list[str]) -> Groundwork:
-    ground = Groundwork.of(read, memory is not None)
+def _remembering(memory: float | str | None, dataset: Dataset) -> Remembering | None:
+    if memory is False or dataset.per_row.time is None:
+        return None
+    half_life = None if isinstance(memory, str) else memory
+    return Remembering(half_life, _dated(dataset), asked=memory is not None)
+
+
+def _dated_index(data: Table) -> pd.Series | None:
+    """A frame's index as a column without a name, if it has a date of its own for each row."""
+    index = data.index if isinstance(data, pd.DataFrame) else None
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique:
+        return None if index.hasnans else index.to_series().rename(None)
+    return None
+
+
+def _groundwork(
+    read: PreparedRows, remembering: Remembering | None, messages: list[str]
+) -> Groundwork:
+    ground = Groundwork.of(read, remembering is not None)
     names = read.reading.variables
     messages += read.runner.call("Surveying", twin_notes, ground.sample, names=names)
     return ground

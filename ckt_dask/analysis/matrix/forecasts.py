@@ -62,7 +62,7 @@ def _plain_correlation(matrix: FittedMatrix, forecaster: Forecaster | None, at: 
 def _shrunk_correlation(matrix: FittedMatrix, forecaster: Forecaster, at: Places) -> Array:
     values = values_of(matrix.mean, at)
     points, share = locate(matrix.mean, values, _MOST_PLACES)
-    if forecaster.memory is None:
+    if not forecaster.only_forecasts:
         require_rows(matrix, values, points, share, _WAYS_OUT)
     out, live = np.eye(len(matrix.variables)), forecaster.live
     each = (np.tensordot(share[own], stack, 1) for own, stack in forecaster.at(matrix, points))

@@ -1,19 +1,19 @@
 """Users' later rows, read and checked for a forecast or an update."""
 
-import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import dask
 import numpy as np
 import pandas as pd
 
-from ckt_dask.analysis.matrix.ranks import points_in, rows_at
+from ckt_dask.analysis.dataset import is_source
+from ckt_dask.analysis.matrix.times import UNNAMED, Follower, check_later, times_of
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.errors import InputError
 from ckt_dask.files.frames import column_name, select_columns
 from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
-from ckt_dask.files.remote.address import Address
 from ckt_dask.files.screening.new_rows import screened_series
 from ckt_dask.files.sources import Source
 from ckt_dask.loops.compiled import Array
@@ -21,19 +21,163 @@ from ckt_dask.model.matrix import FittedMatrix
 from ckt_dask.risk.forecaster import Forecaster
 from ckt_dask.risk.matrices import to_student
 from ckt_dask.risk.memory import Memory, Series
+from ckt_dask.risk.volatility.model import Scales, Volatility
 from ckt_dask.rows import columns
 from ckt_dask.rows.columns import Table
-
-# What a fit's labels call a column that was passed as values.
-_UNNAMED = "given values"
+from ckt_dask.rows.covariates import Covariates
+from ckt_dask.rows.tables import Points, Rows
 
 
 @dataclass(frozen=True)
 class Later:
-    """The columns that were asked for, under their plain names, and the rows as a series."""
+    """The columns that were asked for, under their plain names, and what follows from them.
+
+    The `rows` have the live variables' values, or NaN where those were not given. `scales` has
+    each one's volatility, which some may be only `warming_up`. `volatility` is the fit's once it
+    has seen them.
+    """
 
     frame: pd.DataFrame
+    rows: Rows
     series: Series
+    scales: Scales
+    warming_up: Array
+    volatility: Volatility | None
+
+
+@dataclass(frozen=True)
+class LaterReader:
+    """For a matrix, or for a copula, whose margins always need the `adjusted` columns."""
+
+    matrix: FittedMatrix
+    forecaster: Forecaster | None
+    labels: Json
+    adjusted: Sequence[Covariates] | None = None
+    volatility: Volatility | None = None
+
+    @property
+    def follower(self) -> Follower | None:
+        return self._memory or self.volatility
+
+    def read(self, data: Table, whole: bool = False, for_update: bool = False) -> Later:
+        """Only the covariates are needed, unless the `whole` rows are, or the times' values."""
+        only_later = for_update or bool(self._memory and self._memory.asked)
+        frame = self._frame(data, whole or only_later)
+        rows = self.rows_of(frame, only_later)
+        assert rows.time is not None
+        scales, volatility = Scales.usual(*rows.y.shape), self.volatility
+        warming_up = np.zeros(len(rows), bool)
+        if volatility is not None:
+            warming_up = volatility.warming_up(rows.time)
+            scales, progress = volatility.along(rows)
+            volatility = volatility.after(progress)
+        scores = np.full(rows.y.shape, np.nan)
+        complete = rows.complete & ~np.isnan(rows.y).all(axis=1)
+        if self._memory is not None and complete.any():
+            usual = replace(rows, y=scales.removed(rows.y)).take(complete)
+            scores[complete] = to_student(self._memory.standardiser(usual))
+        series = Series(rows.levels, rows.z, scores, rows.time, rows.weights)
+        return Later(frame, rows, series, scales, warming_up, volatility)
+
+    def updated(self, data: Table) -> tuple[Forecaster | None, Volatility | None]:
+        if self.forecaster is None and not self.matrix.strict:
+            required_forecaster(None, "updates")
+        if self.follower is None:
+            raise InputError(
+                "This fit has no memory, so later rows could not change it. Fit it with time and "
+                "memory='auto', or refit it on all the rows."
+            )
+        later = self.read(data, for_update=True)
+        if self.forecaster is None or self._memory is None:
+            return self.forecaster, later.volatility
+        return self.forecaster.updated(self.matrix, later.series), later.volatility
+
+    def read_files(self, source: Source, whole: bool, options: ReadOptions | None = None) -> Table:
+        """The needed columns, and the others that `read` would use unless the files lack one."""
+        needed, categories = self._needed(whole), self._categories
+        how = {"options": options, "as_is": self.labels.get("as_is", ())}
+        names = list(dict.fromkeys(needed + self._optional))
+        numeric = [name for name in names if name not in categories]
+        try:
+            labels = [name for name in categories if name in names]
+            return read_table(source, names, numeric=numeric, categorical=labels, **how)
+        except InputError as error:
+            if "has no column" not in str(error):
+                raise
+        labels = [name for name in categories if name in needed]
+        return read_table(source, needed, keep_others=True, categorical=labels, **how)
+
+    def rows_of(self, frame: pd.DataFrame, only_later: bool = False) -> Rows:
+        """With the variables, their times and their weights, as far as the frame has them."""
+        has_values = self._variables[0] in frame.columns
+        adjusted = self.adjusted
+        if adjusted is None:
+            adjusted = self._memory.nuisance if self._memory and has_values else ()
+        rows = rows_at(adjusted, points_in(self.matrix, frame), frame)
+        y = np.full((len(frame), len(self._variables)), np.nan)
+        if has_values:
+            y = columns.read_variables(frame[self._variables]).values
+        if self.follower is None:
+            return replace(rows, y=y, time=rows.position)
+
+        required = only_later or (has_values and self.volatility is not None)
+        time = times_of(frame, self.labels.get("time"), self.follower, required)
+        if time is None:
+            # Places are for the next time. Rows with values may be ones that the memory has seen.
+            time = np.full(len(frame), -np.inf if has_values else np.inf)
+        if only_later:
+            check_later(time, self.follower)
+        weight = np.ones(len(frame))
+        for name in {self.labels.get("weights"), self.labels.get("counts")} & set(frame.columns):
+            weight *= np.nan_to_num(columns.read_weights(frame[name]).values[:, 0])
+        return replace(rows, y=y, time=time, weight=weight)
+
+    def columns_of(self, data: Table, whole: bool) -> list[str]:
+        """Those that a frame needs, and the optional ones that it has."""
+        have = data.collect_schema().names() if hasattr(data, "collect_schema") else None
+        have = have or getattr(data, "column_names", getattr(data, "columns", ()))
+        present = [name for name in self._optional if name in map(column_name, have)]
+        # One variable without the others is a slip.
+        needed = self._needed(whole or not set(self._variables).isdisjoint(present))
+        return list(dict.fromkeys(needed + present))
+
+    def _frame(self, data: Table, whole: bool) -> pd.DataFrame:
+        if isinstance(data, pd.Series):
+            data = pd.DataFrame([data.to_dict()], [data.name])
+        if isinstance(data, dict):
+            data = pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])
+        if is_source(data):
+            data = self.read_files(data, whole)
+        names = self.columns_of(data, whole)
+        measured = set(self._needed(whole=True)).difference(self._categories)
+        numeric = [name for name in names if name in measured]
+        (frame,) = dask.compute(select_columns(data, names))
+        frame = screened_series(frame, numeric, self.labels.get("as_is", ()))
+        return frame.set_axis(data.index) if isinstance(data, pd.DataFrame) else frame
+
+    def _needed(self, whole: bool) -> list[str]:
+        covariates = self.matrix.mean.covariates
+        described = covariates.whole() if whole or self.adjusted is not None else covariates
+        return self._variables * whole + [column.name for column in described.columns]
+
+    @property
+    def _optional(self) -> list[str]:
+        each = (self.labels.get(role) for role in ("time", "weights", "counts"))
+        of_rows = [name for name in each if name and name != UNNAMED]
+        return of_rows if self.follower is None else self._needed(whole=True) + of_rows
+
+    @property
+    def _categories(self) -> list[str]:
+        return [column.name for column in self.matrix.mean.covariates.whole().categorical]
+
+    @property
+    def _variables(self) -> list[str]:
+        names = self.matrix.variables
+        return [names[j] for j in self.forecaster.live] if self.forecaster else list(names)
+
+    @property
+    def _memory(self) -> Memory | None:
+        return self.forecaster.memory if self.forecaster else None
 
 
 def required_forecaster(forecaster: Forecaster | None, what: str) -> Forecaster:
@@ -44,144 +188,17 @@ def required_forecaster(forecaster: Forecaster | None, what: str) -> Forecaster:
     return forecaster
 
 
-def updated(
-    matrix: FittedMatrix, forecaster: Forecaster | None, labels: Json, rows: Table
-) -> Forecaster:
-    forecaster = required_forecaster(forecaster, "updates")
-    if forecaster.memory is None:
-        raise InputError(
-            "This fit has no memory, so later rows could not change it. Fit it with time and "
-            "memory='auto', or refit it on all the rows."
-        )
-    return forecaster.updated(matrix, read_later(matrix, forecaster, labels, rows).series)
+def points_in(matrix: FittedMatrix, frame: pd.DataFrame) -> Points:
+    covariates = matrix.mean.covariates
+    return covariates.points(covariates.read(frame[[c.name for c in covariates.columns]]))
 
 
-def read_later(
-    matrix: FittedMatrix,
-    forecaster: Forecaster | None,
-    labels: Json,
-    rows: Table,
-    whole: bool = False,
-    adjusted: bool = False,
-) -> Later:
-    """Without a memory only the covariates are needed, unless the `whole` rows are asked for.
-
-    The columns that were `adjusted` for come with the variables, or on request.
-    """
-    memory = forecaster.memory if forecaster else None
-    frame = _frame(rows, *columns_needed(matrix, forecaster, whole, adjusted), labels)
-    points, weight = points_in(matrix, frame), np.ones(len(frame))
-    series = Series(points.level, points.z, points.z[:, :0], np.arange(len(frame)), weight)
-    if memory is None:
-        return Later(frame, series)
-    located, complete = rows_at(memory.nuisance, points, frame)
-    assert forecaster is not None
-    names = [matrix.variables[j] for j in forecaster.live]
-    y = columns.read_variables(frame[names]).values
-    scores = np.full(y.shape, np.nan)
-    if complete.any():
-        scores[complete] = to_student(memory.standardiser(replace(located, y=y).take(complete)))
-    for name in {labels.get("weights"), labels.get("counts")} & set(frame.columns):
-        weight = weight * np.nan_to_num(columns.read_weights(frame[name]).values[:, 0])
-    time = _times(frame, labels.get("time"), memory)
-    return Later(frame, replace(series, scores=scores, time=time, weight=weight))
-
-
-def columns_needed(
-    matrix: FittedMatrix, forecaster: Forecaster | None, whole: bool, adjusted: bool
-) -> tuple[list[str], list[str]]:
-    """Their names, and those of the labels among them."""
-    live = forecaster.live if forecaster else range(len(matrix.variables))
-    whole |= bool(forecaster and forecaster.memory)
-    names, covariates = [matrix.variables[j] for j in live] * whole, matrix.mean.covariates
-    described = covariates.whole() if whole or adjusted else covariates
-    return names + [c.name for c in described.columns], [c.name for c in described.categorical]
-
-
-def read_files(
-    source: Source,
-    needed: list[str],
-    categories: list[str],
-    labels: Json,
-    options: ReadOptions | None = None,
-) -> Table:
-    """Also the columns that the fit's time and weights came from, unless the files lack one."""
-
-    how = {"categorical": categories, "options": options, "as_is": labels.get("as_is", ())}
-
-    def read(names: list[str]) -> Table:
-        return read_table(source, names, numeric=[n for n in names if n not in categories], **how)
-
-    try:
-        return read(list(dict.fromkeys(needed + _optional(labels))))
-    except InputError as error:
-        if "has no column" not in str(error):
-            raise
-    return read_table(source, needed, keep_others=True, **how)
-
-
-def _optional(labels: Json) -> list[str]:
-    each = (labels.get(role) for role in ("time", "weights", "counts"))
-    return [name for name in each if name and name != _UNNAMED]
-
-
-def _frame(rows: Table, needed: list[str], categories: list[str], labels: Json) -> pd.DataFrame:
-    """The needed columns, and the time and the weights if they are there."""
-    if isinstance(rows, pd.Series):
-        rows = pd.DataFrame([rows.to_dict()], [rows.name])
-    if isinstance(rows, dict):
-        rows = pd.DataFrame(rows if any(map(np.ndim, rows.values())) else [rows])
-    paths = rows if isinstance(rows, list | tuple) else [rows]
-    if all(isinstance(path, str | os.PathLike | Address) for path in paths):
-        rows = read_files(rows, needed, categories, labels)
-    have = rows.collect_schema().names() if hasattr(rows, "collect_schema") else None
-    have = have or getattr(rows, "column_names", getattr(rows, "columns", ()))
-    present = [name for name in _optional(labels) if name in map(column_name, have)]
-    frame = select_columns(rows, list(dict.fromkeys(needed + present)))
-    numeric = [name for name in needed if name not in categories]
-    frame = screened_series(dask.compute(frame)[0], numeric, labels.get("as_is", ()))
-    return frame.set_axis(rows.index) if isinstance(rows, pd.DataFrame) else frame
-
-
-def _times(frame: pd.DataFrame, name: str | None, memory: Memory) -> Array:
-    """From the column that the fit's times came from, or else from the index."""
-    if name in frame.columns:
-        given = frame[name]
-    elif name in frame.index.names:
-        given = frame.index.get_level_values(name).to_series()
-    elif name == _UNNAMED or columns.kind_of(frame.index.dtype) == "date":
-        given = frame.index.to_series()
-    else:
-        raise InputError(
-            f"The rows lack the column {name!r}, which a memory needs to put them in order. Add "
-            "it, or make it the index."
-        )
-    if len(given) and memory.dated == (columns.kind_of(given.dtype) == "number"):
-        kinds = ("numbers", "dates") if memory.dated else ("dates", "numbers")
-        raise InputError(
-            "These rows' times are {}, and the fit's were {}. Give them alike, in the column "
-            "that time named, or else as the index.".format(*kinds)
-        )
-    time = columns.read_time(given).values[:, 0]
-    if np.isnan(time).any():
-        raise InputError(
-            f"Row {np.isnan(time).argmax() + 1:,} has no time. Fill it in, or drop the row."
-        )
-    if (back := np.flatnonzero(np.diff(time) < 0)).size:
-        earlier, later = (shown_time(time[back[0] + i], memory) for i in (1, 0))
-        raise InputError(
-            f"The rows are out of order: {earlier} comes after {later}. Sort them by time."
-        )
-    if len(time) and time[0] <= memory.last:
-        raise InputError(
-            f"The rows start at {shown_time(time[0], memory)}, which is not later than "
-            f"{shown_time(memory.last, memory)}, the last time that the memory has seen. Pass "
-            "only later rows."
-        )
-    return time
-
-
-def shown_time(time: float, memory: Memory) -> str:
-    if not memory.dated:
-        return f"{time:.15g}"
-    return str(pd.Timestamp(round(time * 86_400_000), unit="ms")).removesuffix(" 00:00:00")
+def rows_at(adjusted: Sequence[Covariates], points: Points, frame: pd.DataFrame) -> Rows:
+    """The points with the frame's columns to adjust for."""
+    each: list[Array] = []
+    for own in adjusted:
+        read = own.points(own.read(frame[[own.columns[0].name]]))
+        codes = np.where(read.level < 0, np.nan, read.level)
+        each.append(codes if own.categorical else read.z[:, 0])
+    nuisance = np.column_stack(each) if each else None
+    return Rows(points.z, points.z[:, :0], np.arange(len(points)), points.level, nuisance=nuisance)

@@ -1,8 +1,7 @@
 """A copula's answers for a portfolio, and for users' later rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -10,17 +9,15 @@ import pandas as pd
 from ckt_dask.analysis.matrix.backtest import Backtest
 from ckt_dask.analysis.matrix.later import Later
 from ckt_dask.analysis.matrix.places import decline
-from ckt_dask.analysis.matrix.ranks import rows_at, rows_given
+from ckt_dask.analysis.matrix.ranks import rows_given
 from ckt_dask.analysis.search.record import Json
-from ckt_dask.copulas.densities import log_densities
-from ckt_dask.copulas.fitting import FittedCopula
-from ckt_dask.errors import InputError
-from ckt_dask.files.frames import column_name
+from ckt_dask.copulas.families import Family
+from ckt_dask.copulas.fitted import FittedCopula
 from ckt_dask.loops.compiled import Array
+from ckt_dask.risk.desk import desk_value_at_risk
 from ckt_dask.risk.forecaster import Forecaster
 from ckt_dask.risk.memory import STEP_VALUES
-from ckt_dask.risk.risk import Portfolio, values_at_risk
-from ckt_dask.rows.columns import read_variables
+from ckt_dask.risk.risk import Portfolio, daily_figures
 from ckt_dask.rows.tables import Points, Rows
 from ckt_dask.warning import warn
 
@@ -30,49 +27,10 @@ _WILD_SHAPE = 0.7
 _SHAPE_ERRORS = 1.645
 
 
-def check_tails(copula: FittedCopula, what: str) -> None:
-    if not copula.margins[0].tails:
-        raise InputError(
-            f"This copula was saved by an earlier release, which kept nothing for {what}. Refit it."
-        )
-
-
-def portfolio_of(copula: FittedCopula, weights: object, q: object) -> Portfolio:
-    check_tails(copula, "the tails of a loss")
-    names = copula.matrix.variables
-    if not (isinstance(q, Real) and 1e-6 <= float(q) < 0.5):
-        raise InputError(
-            f"q={q!r} is not valid. Pass the chance of a worse loss, from 1e-06 to below 0.5: for "
-            "the 99% value at risk, q=0.01."
-        )
-    if not isinstance(weights, Mapping | pd.Series):
-        raise InputError(
-            "weights is not a mapping. Give each variable's holding, such as "
-            f"{{{names[0]!r}: 0.6, {names[1]!r}: 0.4}}."
-        )
-    given = {column_name(name): holding for name, holding in weights.items()}
-    for name, holding in given.items():
-        if name not in names and np.isnan(copula.dead.get(name, np.nan)):
-            raise InputError(
-                f"weights names {name!r}, which is not a variable of this copula. Use some of "
-                f"{list(names[:12])}{' and so on' * (len(names) > 12)}."
-            )
-        if not (isinstance(holding, Real) and np.isfinite(float(holding))):
-            raise InputError(f"The holding of {name!r} is {holding!r}. Give a finite number.")
-    holdings = np.array([given.get(name, 0) for name in names], float)
-    if not holdings.any():
-        raise InputError(
-            "weights holds nothing that varies. Give a variable a holding other than 0."
-        )
-    held = np.flatnonzero(holdings) if copula.family.for_many and len(names) > 2 else np.arange(2)
-    sure = sum(given[name] * value for name, value in copula.dead.items() if name in given)
-    return Portfolio(copula, held, holdings[held], float(sure))
-
-
 def unbound_if_wild(portfolio: Portfolio, figures: pd.DataFrame) -> pd.DataFrame:
     """The risk figures, with no upper end for the shortfall if a held tail may have no mean."""
     copula = portfolio.copula
-    for j, holding in zip(portfolio.held, portfolio.holdings, strict=True):
+    for j, holding in zip(portfolio.held, portfolio.holdings[0], strict=True):
         margin = copula.margins[j]
         tail = margin.tails[int(holding < 0)]
         if not holding or np.isfinite(tail.bound):
@@ -131,35 +89,49 @@ class Days:
     later: Later
 
     def log_density(self) -> pd.Series:
-        y, out = self._values(), np.full(len(self.later.frame), np.nan)
+        later, out = self.later, np.full(len(self.later.frame), np.nan)
+        y = later.scales.removed(later.rows.y)
         for own, rows, tau in self._each():
             each = [m.spans(rows, y[own, j]) for j, m in enumerate(self.copula.margins)]
-            out[own] = log_densities(self.copula.family, tau, np.dstack(each))
-        return pd.Series(out, self.later.frame.index, name="log_density")
+            out[own] = self.copula.law(later.series.points.take(own), tau).log_densities(
+                np.dstack(each)
+            )
+        return pd.Series(out, later.frame.index, name="log_density")
 
     def backtest(self, portfolio: Portfolio, q: float, time: str | None) -> Backtest:
-        frame, some = self.later.frame, portfolio.holdings != 0
-        loss = -self._values()[:, portfolio.held[some]] @ portfolio.holdings[some] - portfolio.sure
-        at_risk, simulator = np.full(len(frame), np.nan), portfolio.daily(q)
-        for own, rows, tau in self._each():
-            at_risk[own] = values_at_risk(portfolio, simulator, rows, tau)
+        later, frame = self.later, self.later.frame
+        figures = np.full((len(frame), 2), np.nan)
+        if (complete := later.rows.complete).any():
+            scenarios = portfolio.daily(later.series.points.take(complete), q)
+            for own, rows, tau in self._each():
+                known = rows, later.scales.take(own), tau
+                figures[own] = daily_figures(portfolio.on(own), scenarios, *known, q)
+        figures[later.warming_up] = np.nan
+        loss, (at_risk, shortfall) = portfolio.losses(later.rows.y), figures.T
         columns = {"loss": loss, "value_at_risk": at_risk, "exceeded": loss > at_risk}
+        days = pd.DataFrame(columns | {"expected_shortfall": shortfall}, frame.index)
         times = pd.Index(frame[time]) if time in frame.columns else frame.index
-        return Backtest(pd.DataFrame(columns, frame.index), q, times)
+
+        holdings = np.broadcast_to(portfolio.holdings, (len(frame), len(portfolio.held)))
+        order = np.argsort(later.series.time, kind="stable")
+        order = order[(holdings.any(axis=1) & ~np.isnan(loss + at_risk))[order]]
+        desk, sure = np.empty(0), portfolio.on(order).sure
+        if len(order):
+            y, first = later.rows.y[np.ix_(order, portfolio.held)], at_risk[order[0]] + sure[0]
+            desk = desk_value_at_risk(y, holdings[order], first, q) - sure
+        return Backtest(days, q, times, order, desk)
 
     def correlations(self) -> Iterator[tuple[Array, Array]]:
         """Some rows' numbers, and the copula's correlations there."""
-        family = self.copula.family
+        # A blend has no one parameter for each couple.
+        family = Family("gaussian") if self.copula.blend else self.copula.family
         for own, _, tau in self._each():
             yield own, family.correlations(tau) if family.for_many else np.sin(np.pi / 2 * tau)
 
-    def _values(self) -> Array:
-        return read_variables(self.later.frame[list(self.copula.matrix.variables)]).values
-
     def _each(self) -> Iterator[tuple[Array, Rows, Array]]:
         """Some complete rows' numbers, those rows, and the copula's taus there."""
-        copula, series = self.copula, self.later.series
-        rows, complete = rows_at(copula.nuisance, series.points, self.later.frame)
+        copula, series, rows = self.copula, self.later.series, self.later.rows
+        complete = rows.complete
         if self.forecaster is not None:
             along = self.forecaster.along(copula.matrix, series)
             parts = ((own[complete[own]], _as_taus(stack[complete[own]])) for own, stack in along)

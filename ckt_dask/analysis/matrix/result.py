@@ -12,7 +12,7 @@ from ckt_dask.analysis.dataset import Names
 from ckt_dask.analysis.matrix import forecasts, tables
 from ckt_dask.analysis.matrix.couples import Couples
 from ckt_dask.analysis.matrix.curve_means import couples_of_curves
-from ckt_dask.analysis.matrix.later import read_later, required_forecaster, updated
+from ckt_dask.analysis.matrix.later import LaterReader, required_forecaster
 from ckt_dask.analysis.matrix.storage import save_fit
 from ckt_dask.analysis.matrix.summary import summarise_matrix
 from ckt_dask.analysis.result import LABELS, Result
@@ -56,6 +56,11 @@ class Matrix:
     def all_couples(self) -> Couples:
         """What the tables and figures of the couples' means are made from."""
         return couples_of_curves(self.fitted)
+
+    @property
+    def reader(self) -> LaterReader:
+        """What reads later rows for it."""
+        return LaterReader(self.fitted, self.forecaster, self.labels)
 
     def couples(self, level: float = 0.95) -> pd.DataFrame:
         """By couple: `first`, `second`, `tau`, `lower`, `upper`, `pvalue`, `qvalue` and `rows`.
@@ -154,8 +159,8 @@ class Matrix:
         Parameters
         ----------
         rows
-            A frame or files, with the covariates. A memory also needs the variables and the time,
-            in order and later than all that it has seen.
+            A frame or files, with the covariates. A memory learns from their variables and their
+            time. One that was asked for takes only rows in order, and later than all it has seen.
 
         Examples
         --------
@@ -168,7 +173,7 @@ class Matrix:
         (20, 2)
         """
         forecaster = required_forecaster(self.forecaster, "forecasts")
-        later = read_later(self.fitted, forecaster, self.labels, rows)
+        later = self.reader.read(rows)
         return forecasts.forecast_table(self.fitted, forecaster, later)
 
     def update(self, rows: Table) -> "Matrix":
@@ -177,7 +182,7 @@ class Matrix:
         Parameters
         ----------
         rows
-            As in `forecast`.
+            As in `forecast`, in order and later than all that it has seen.
 
         Examples
         --------
@@ -189,7 +194,7 @@ class Matrix:
         >>> matrix.update(days[400:410]).forecast(days[410:411]).shape
         (2, 2)
         """
-        return replace(self, forecaster=updated(self.fitted, self.forecaster, self.labels, rows))
+        return replace(self, forecaster=self.reader.updated(rows)[0])
 
     def table(self, at: Places = None, level: float = 0.95) -> pd.DataFrame:
         """By couple and place: `first`, `second`, the covariates, `tau`, `lower`, `upper`.

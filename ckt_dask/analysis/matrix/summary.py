@@ -1,4 +1,4 @@
-"""What a matrix or a copula used and found, as lines of text."""
+"""What a matrix used and found, as lines of text."""
 
 import html
 
@@ -8,11 +8,10 @@ import pandas as pd
 from ckt_dask.analysis.censored.reading import READING_LINES
 from ckt_dask.analysis.matrix.couples import FOUND, Couples, stars, stars_note
 from ckt_dask.analysis.matrix.curve_means import couples_of_curves
-from ckt_dask.analysis.matrix.later import shown_time
 from ckt_dask.analysis.matrix.tables import tests_table
+from ckt_dask.analysis.matrix.times import shown_time
 from ckt_dask.analysis.search.record import Json
 from ckt_dask.analysis.summary import Summary, conditions_of, data_lines, summarise
-from ckt_dask.copulas.fitting import FittedCopula
 from ckt_dask.estimators.base import Estimator, adopt
 from ckt_dask.estimators.methods import method_of
 from ckt_dask.estimators.spline import SplineCKT
@@ -80,17 +79,15 @@ def matrix_title(names: tuple[str, ...], common: Fitted, subject: str = "") -> s
     return f"{subject or common.measure.title} of {among}{conditions}"
 
 
-def copula_title(copula: FittedCopula) -> str:
-    matrix = copula.matrix
-    return matrix_title(matrix.variables, matrix.mean, f"{copula.family.name.capitalize()} copula")
-
-
 def summarise_matrix(
     matrix: FittedMatrix, model: Estimator, labels: Json, forecaster: Forecaster | None
 ) -> Summary:
-    lines = _lines(matrix, model, labels)
-    if forecaster is not None and forecaster.memory is not None:
-        lines |= _of_forecasts(forecaster)
+    lines = matrix_lines(matrix, model, labels)
+    if forecaster is not None and forecaster.only_forecasts:
+        lines |= forecast_lines(forecaster)
+    elif forecaster is not None and forecaster.remembers:
+        # Its rates are chosen only once they are needed.
+        lines["Memory"] = "forecasts and correlations add what the recent past showed"
     # A matrix that an earlier release saved has no sums for its couples' own means.
     if len(matrix.variables) == 2 or matrix.curves.cells is None:
         return Summary.of(matrix_title(matrix.variables, matrix.mean), lines)
@@ -106,31 +103,6 @@ def summarise_table(couples: Couples, labels: Json, tests: pd.DataFrame | None) 
     if tests is not None:
         lines |= _varying(tests)
     return _with_couples(couples, {name: text for name, text in lines.items() if text})
-
-
-def summarise_copula(
-    copula: FittedCopula, model: Estimator, labels: Json, forecaster: Forecaster | None
-) -> Summary:
-    family, comparison = copula.family, copula.comparison
-    shape = {"student": f", with {family.shape} degrees of freedom"}.get(family.name, "")
-    if family.skew:
-        shape = (
-            f", with {family.shape} degrees of freedom and a skew of {family.skew:g}: joint "
-            f"{'falls' if family.skew < 0 else 'rises'} are the likelier"
-        )
-    elif not family.for_many and family.shape:
-        turned = "180 degrees where tau is positive, and by " * family.turned
-        shape = f", rotated by {turned}{family.shape} degrees where tau is negative"
-    ranked = sorted(zip(comparison.scores, comparison.names, strict=True), reverse=True)
-    lines = {
-        "Family": family.name + shape,
-        "Held-out score": ", ".join(f"{name} {score:.4f}" for score, name in ranked),
-        "Tails": " ".join(comparison.misfits(family.name)) or "no misfit shows in held-out rows",
-    }
-    # The copula's own margins are always fitted, whatever the count of tau needed.
-    of_tau = _lines(copula.matrix, model, labels)
-    lines |= {"Margins, for tau" if name == "Margins" else name: of_tau[name] for name in of_tau}
-    return Summary.of(copula_title(copula), lines | _of_forecasts(forecaster))
 
 
 def _with_couples(couples: Couples, lines: dict[str, str]) -> Summary:
@@ -173,7 +145,7 @@ def _triangle(names: tuple[str, ...], tau: Array, qvalue: Array) -> pd.DataFrame
     return pd.DataFrame(cells, rows, [f"{number}    " for number in range(1, len(names))])
 
 
-def _of_forecasts(forecaster: Forecaster | None) -> dict[str, str]:
+def forecast_lines(forecaster: Forecaster | None) -> dict[str, str]:
     if forecaster is None:
         return {}
     shrinkage, memory = forecaster.shrinkage, forecaster.memory
@@ -215,7 +187,7 @@ def _memory(memory: Memory) -> str:
     return f"{text}; seen up to {shown_time(memory.last, memory)}"
 
 
-def _lines(matrix: FittedMatrix, model: Estimator, labels: Json) -> dict[str, str]:
+def matrix_lines(matrix: FittedMatrix, model: Estimator, labels: Json) -> dict[str, str]:
     alone = len(matrix.variables) == 2
     own = matrix.separate[0] if alone and matrix.separate else None
     described = SplineCKT() if own is None else type(model)(**model.get_params(deep=False))

@@ -37,6 +37,7 @@ from ckt_dask.model.couple_table import FittedTable
 from ckt_dask.model.matrix import FittedMatrix
 from ckt_dask.model.score_tests import false_discovery_rates
 from ckt_dask.risk.forecaster import Forecaster
+from ckt_dask.rows.columns import Table
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,6 +97,10 @@ class WideMatrix(Matrix):
     @property
     def all_couples(self) -> Couples:
         return couples_of_table(self.means, self.source.rows if self.source else None)
+
+    def update(self, rows: Table) -> Matrix:
+        curves = self._required_curves().update(rows)
+        return WideMatrix(self.means, self.model, self.labels, self.source, curves)
 
     def tau(self, at: Places = None) -> pd.DataFrame:
         values = values_of(self.means.common, at)

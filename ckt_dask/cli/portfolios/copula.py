@@ -16,6 +16,7 @@ from ckt_dask.cli.inputs import dataset_of, places_of
 from ckt_dask.cli.outputs import check_paths, few_places, table_text, write
 from ckt_dask.cli.parameters import model_of
 from ckt_dask.copulas.families import library
+from ckt_dask.copulas.names import VINE
 from ckt_dask.errors import InputError
 from ckt_dask.execution.runner import require
 from ckt_dask.extras import COPULA
@@ -26,14 +27,17 @@ from ckt_dask.warning import warn
 def run(args: Namespace) -> None:
     check_paths(args)
     check_tail(args.q, args.tail, args.at_least, len(args.between))
-    check_memory(args.memory, args.time)
+    check_memory(args.memory, args.time, args.family)
+    if args.edges is not None and args.family != VINE:
+        raise InputError("--edges writes those of a vine. Add --family vine, or leave it out.")
     library()
     model = model_of(args)
     with connect(args.workers, args.scheduler):
         require(COPULA)
         dataset = dataset_of(args, many=True)
         at = places_of(args, dataset, model)
-        copula = copula_of(model, dataset, args.family, dict(args.blocks) or None, args.memory)
+        how = args.family, dict(args.blocks) or None, args.memory
+        copula = copula_of(model, dataset, *how, follows_volatility=not args.no_volatility)
         write("copula", args.save, copula.save)
         mean = copula.fitted.matrix.mean
         (at,) = dask.compute(few_places(mean) if at is None else places(mean, at))
@@ -42,15 +46,22 @@ def run(args: Namespace) -> None:
 
 
 def report(copula: Copula, at: pd.DataFrame, args: Namespace) -> None:
-    print(copula.summary(), file=sys.stderr if args.out == "-" else sys.stdout, flush=True)
+    stream = sys.stderr if "-" in (args.out, args.edges) else sys.stdout
+    print(copula.summary(), file=stream, flush=True)
+    write("edges", args.edges, lambda path: write_table(_edges(copula), path))
     table = _tails(copula, at, args)
     if args.out is not None:
         write("table", args.out, partial(write_table, table))
         return
     count, share = args.at_least, min(args.q, 1 - args.q) if args.tail == "upper" else args.q
     which = f"at least {count} of the variables" if count else "all the variables"
-    print(f"\nThe chance that {which} are in their {args.tail} {100 * share:g}%:")
-    print(table_text(table, 2))
+    print(f"\nThe chance that {which} are in their {args.tail} {100 * share:g}%:", file=stream)
+    print(table_text(table, 2), file=stream)
+
+
+def _edges(copula: Copula) -> pd.DataFrame:
+    edges = copula.edges()
+    return edges.assign(conditioning=edges["conditioning"].map(", ".join))
 
 
 def _tails(copula: Copula, at: pd.DataFrame, args: Namespace) -> pd.DataFrame:

@@ -11,8 +11,7 @@ import pandas as pd
 
 from ckt_dask.analysis.loading import load
 from ckt_dask.analysis.matrix.copula import Copula
-from ckt_dask.analysis.matrix.later import columns_needed, read_files
-from ckt_dask.analysis.matrix.portfolio import portfolio_of
+from ckt_dask.analysis.matrix.holdings import check_q, portfolio_of
 from ckt_dask.analysis.matrix.result import Matrix
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.table import beside
@@ -20,6 +19,9 @@ from ckt_dask.cli.connect import connect
 from ckt_dask.cli.inputs import read_options, rows_to_predict
 from ckt_dask.cli.outputs import check_paths, write
 from ckt_dask.errors import InputError
+from ckt_dask.files.options import ReadOptions
+from ckt_dask.files.reader import read_table
+from ckt_dask.files.sources import Source
 from ckt_dask.files.writing.output import write_table
 from ckt_dask.model.matrix import FittedMatrix
 
@@ -30,14 +32,14 @@ def run(args: Namespace) -> None:
     _check(saved, args)
     as_is = list(dict.fromkeys([*saved.labels.get("as_is", ()), *args.as_is]))
     saved = replace(saved, labels=saved.labels | {"as_is": as_is})
-    asked = bool(args.portfolio), isinstance(saved, Copula)
-    needed = columns_needed(_matrix_of(saved), saved.forecaster, *asked)
+    is_backtest, options = bool(args.portfolio or args.holdings), read_options(args)
     with connect(args.workers, args.scheduler):
-        (rows,) = dask.compute(read_files(args.files, *needed, saved.labels, read_options(args)))
+        (rows,) = dask.compute(saved.reader.read_files(args.files, is_backtest, options))
+        weights = dict(args.portfolio) or (args.holdings and _holdings(args.holdings, options))
     time = saved.labels.get("time")
     when = rows[[time]] if time in rows.columns else pd.DataFrame({"row": np.arange(len(rows)) + 1})
-    if args.portfolio:
-        backtest = saved.backtest(rows, dict(args.portfolio), args.q)
+    if is_backtest:
+        backtest = saved.backtest(rows, weights, args.q)
         table = beside(when, backtest.table())
         write("figure", args.plot, backtest.plot)
         print(backtest.summary(), file=sys.stderr if args.out == "-" else sys.stdout, flush=True)
@@ -71,6 +73,14 @@ def predict_couples(saved: Matrix | Copula, args: Namespace) -> None:
     write("table", args.out, partial(write_table, table.reset_index(drop=True)))
 
 
+def _holdings(source: Source, options: ReadOptions) -> pd.DataFrame:
+    """A column for each held variable, and the time's if the fit has one."""
+    # These describe the layout of the rows' own file.
+    options = replace(options, delimiter=None, sheet=None, member=None, header_line=None)
+    (table,) = dask.compute(read_table(source, None, options=options))
+    return table
+
+
 def _matrix_of(saved: Matrix | Copula) -> FittedMatrix:
     return saved.fitted if isinstance(saved, Matrix) else saved.fitted.matrix
 
@@ -82,7 +92,7 @@ def _check(saved: object, args: Namespace) -> None:
             f"{args.model} holds {holds if isinstance(saved, Result) else 'a regression'}. For "
             "forecasts, save a fit from 'ckt matrix' or 'ckt copula'."
         )
-    if args.portfolio:
+    if args.portfolio or args.holdings:
         if not isinstance(saved, Copula):
             raise InputError(
                 f"{args.model} holds a matrix, which has no margins and so no losses. For "
@@ -90,11 +100,12 @@ def _check(saved: object, args: Namespace) -> None:
             )
         if len(dict(args.portfolio)) < len(args.portfolio):
             raise InputError("--portfolio names a variable twice. Give each one holding.")
-        portfolio_of(saved.fitted, dict(args.portfolio), args.q)
+        check_q(saved.fitted, args.q)
+        if args.portfolio:
+            portfolio_of(saved.fitted, dict(args.portfolio))
     elif args.plot:
         raise InputError("--plot draws a portfolio's backtest. Give its holdings with --portfolio.")
-    if args.save and not (saved.forecaster and saved.forecaster.memory):
+    if args.save and saved.reader.follower is None:
         raise InputError(
-            f"{args.model} has no memory, so --save would write it unchanged. Fit it with --time "
-            "and --memory auto."
+            f"{args.model} has no memory, so --save would write it unchanged. Fit it with --time."
         )

@@ -69,13 +69,13 @@ class LocationScale:
         return cls(lesson.regressors, *parts, unit, scores, noise + 1e-9 * scores, sign)
 
     def ranks(self, rows: Rows, y: Array) -> Array:
-        location, scale = self._at(rows)
+        location, scale = self.at(rows)
         noise = (_logged(y, self.sign) - location) / scale
         return special.ndtr(np.interp(noise, self.residuals, self.scores))
 
     def values(self, rows: Rows, ranks: Array) -> Array:
         """By (row, rank), as `ranks` is."""
-        location, scale = self._at(rows)
+        location, scale = self.at(rows)
         noise = np.interp(special.ndtri(ranks), self.scores, self.residuals)
         out = location[:, None] + scale[:, None] * noise
         return self.sign * np.exp(np.minimum(self.sign * out, 700)) if self.sign else out
@@ -94,7 +94,8 @@ class LocationScale:
     def _matrix(self, rows: Rows) -> Array:
         return self.regressors.with_cycles(self.regressors(rows))
 
-    def _at(self, rows: Rows) -> tuple[Array, Array]:
+    def at(self, rows: Rows) -> tuple[Array, Array]:
+        """Each row's location and scale."""
         matrix = self._matrix(rows)
         log_scale = _bounded(self.scale_basis.columns(matrix) @ self.scale_coef)
         return self.basis.columns(matrix) @ self.coef, self.unit * np.exp(log_scale)

@@ -1,0 +1,1 @@
+"""Each variable's own volatility along the time."""
