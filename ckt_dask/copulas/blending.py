@@ -1,6 +1,6 @@
 """Find out on held-out ranks whether the family changes along the covariates, and fit its blend."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,9 @@ _MOST_FAMILIES, _KNOTS = 3, 10
 _CLEARLY = 2.0
 # A couple of families is fitted only if it seems to win by so many, on the rows that chose it.
 _PROMISING = 2.0
-_CONSTANT_SHARES = np.linspace(0, 1, 11)
+_CONSTANT_SHARES, _REGIONS_SHARES = np.linspace(0, 1, 11), np.linspace(0, 1, 7)
+# Each of a couple of families is chosen again given the other, so often and on so many densities.
+_TURNS, _THINNED_VALUES = 4, 60_000
 
 
 def fit_blend(trial: Trial, chosen: Family, regressors: Regressors) -> Blend | None:
@@ -84,7 +86,13 @@ class _Search:
         first, second, covariate = np.unravel_index(totals.argmax(), totals.shape)
         pair = families[first], families[second]
         switched = self._switched(self.trial.scores[pair[0]], self.trial.scores[pair[1]], covariate)
-        return pair if first != second and self.beats(switched, single, _PROMISING) else None
+        if first == second or not self.beats(switched, single, _PROMISING):
+            return None
+        # Where the weights change gradually, the best family for a region is itself a compromise.
+        regions = self._held[self.regions.column == covariate]
+        for _ in range(_TURNS):
+            pair = pair[1], self._best_partner(pair[1], regions)
+        return pair
 
     def best_newcomer(self, scores: Array, taken: list[Family]) -> Family | None:
         gains = np.maximum(self._sums - self._region_sums(scores), 0) @ self._of_covariate
@@ -93,6 +101,31 @@ class _Search:
         family = list(self.trial.scores)[number]
         switched = self._switched(scores, self.trial.scores[family], covariate)
         return family if gains.any() and self.beats(switched, scores, _PROMISING) else None
+
+    def _best_partner(self, family: Family, regions: Array) -> Family:
+        """When each of the `regions`, by (region, row), mixes the two in its own best shares."""
+        trial, own = self._thinned, self._thinned_densities[family]
+        weights = (regions * self.trial.held.weight)[:, self._kept]
+
+        def total(other: Family) -> float:
+            densities = self._thinned_densities[other]
+            each = (np.log(own + share * (densities - own) + 1e-300) for share in _REGIONS_SHARES)
+            return np.max([weights @ np.sum(logs * trial.share, axis=1) for logs in each], 0).sum()
+
+        return max((other for other in self.trial.scores if other != family), key=total)
+
+    @property
+    def _kept(self) -> slice:
+        return slice(None, None, self.trial.share.size // _THINNED_VALUES + 1)
+
+    @cached_property
+    def _thinned(self) -> Trial:
+        held = self.trial.held.take(self._kept)
+        return replace(self.trial, held=held, share=self.trial.share[self._kept])
+
+    @cached_property
+    def _thinned_densities(self) -> dict[Family, Array]:
+        return {own: np.exp(self._thinned.densities(own)) for own in self.trial.scores}
 
     def _switched(self, scores: Array, others: Array, covariate: np.intp) -> Array:
         """The `others` in those regions of the covariate where they are the better."""

@@ -13,6 +13,7 @@ from ckt_dask.copulas.names import SKEWED
 from ckt_dask.errors import InputError
 from ckt_dask.loops.compiled import Array
 from ckt_dask.model.matrix import list_couples
+from ckt_dask.rows.tables import Arrays
 
 SHARES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3])
 CORNERS = ("both low", "both high", "first low, second high", "first high, second low")
@@ -25,7 +26,7 @@ _MIRRORS = {"clayton": "joe", "joe": "clayton"}
 
 
 @dataclass(frozen=True)
-class HeldOut:
+class HeldOut(Arrays):
     """Each row's `ranks`, and each couple's `tau` there, from fits without the row's `fold`.
 
     A value on a point mass stands for the ranks within `reach` of its own. `x` has the covariates.

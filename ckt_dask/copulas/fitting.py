@@ -51,7 +51,7 @@ _MOST_IN_VINE, _VINE_WORK, _FEWEST_VINE_ROWS = 30, 600_000, 5000
 _LIKE_A_VINE = Family("student", 8)
 # The tails of so many variables are counted. The copula's are drawn at so many places, with so many
 # draws for each row, within these limits on the draws and on their values.
-_MOST_COUNTED, _COUNTED_PLACES, _DRAWS_PER_ROW = _MOST_IN_VINE, 400, 10
+_MOST_COUNTED, _COUNTED_PLACES, _DRAWS_PER_ROW = _MOST_IN_VINE, 400, 20
 _FEWEST_DRAWS, _MOST_DRAWN_VALUES = 10_000, 600_000
 
 

@@ -4,6 +4,7 @@ No family holds every tail. Where these counts contradict the copula, they have 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,11 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.rows.tables import sums_by
 
 TAILS = ("low", "high", "the first low, the second high", "the first high, the second low")
-# A count contradicts the copula if it is off by so many standard errors, and by this share. There
-# are hundreds of counts, and with fewer errors a true family would often be overruled.
-_CONTRADICTING, _SHARE_OFF = 4.0, 0.15
-# From so many, a question's own count widens its interval. Both are set on benchmarks/risks.py.
+# A count contradicts the copula if it is off by this share, and by Bonferroni's test over all the
+# counts at this level. They overlap so much that a true family is overruled far less often.
+_SHARE_OFF, _LEVEL = 0.15, 0.05
+# From so many standard errors, a question's own count widens its interval. Fewer would widen many
+# that are right. Set on benchmarks/risks.py.
 _DOUBTFUL = 2.5
 # A chance that under so many draws show is only known to be small.
 _FEW_DRAWS = 20
@@ -128,16 +130,17 @@ class TailCounts:
         # A region must show more than all the rows do, which tell the more precisely.
         best = int(errors.argmax()) if errors.max() > _DOUBTFUL else 0
         in_tail = self._errors[inside, tail].max(axis=(1, 2))
-        if not best and in_tail[0] < _CONTRADICTING < in_tail.max():
+        if not best and in_tail[0] < self._critical < in_tail.max():
             best = int(in_tail.argmax())
+        is_off = errors[best] > (_DOUBTFUL if in_tail[best] > self._critical else self._critical)
         beyond = min(q / SHARES[0], 1)
         return Count(
             float(observed[best] * beyond),
             float(expected[best] * beyond),
             float(n_rows[best] / beyond),
             float(_FEW_DRAWS / self.n_draws[inside[best]] * beyond),
-            bool(errors[best] > _CONTRADICTING and observed[best] * n_rows[best] >= 1),
-            bool(errors[best] > _DOUBTFUL or in_tail.max() > _CONTRADICTING),
+            bool(is_off and observed[best] * n_rows[best] >= 1),
+            bool(errors[best] > _DOUBTFUL or in_tail.max() > self._critical),
         )
 
     def misfit(self, names: tuple[str, ...]) -> str:
@@ -145,7 +148,7 @@ class TailCounts:
 
         `names` are the covariates'.
         """
-        if self._errors.max() < _CONTRADICTING:
+        if self._errors.max() < self._critical:
             return ""
         region, tail, share, k = at = np.unravel_index(self._errors.argmax(), self._errors.shape)
         which = (
@@ -157,7 +160,13 @@ class TailCounts:
             f"{SHARES[share]:.0%} ({TAILS[tail]}); the copula expects {self.expected[at]:.2%}."
         )
 
-    @property
+    @cached_property
+    def _critical(self) -> float:
+        """In standard errors. Counts that are expected to be 0 can hardly be off by chance."""
+        n_tests = np.sum(self.expected * self.n_rows >= 1) + 1
+        return float(-special.ndtri(_LEVEL / 2 / n_tests))
+
+    @cached_property
     def _errors(self) -> Array:
         n_draws = self.n_draws[:, None, None, None]
         return _errors_off(self.observed, self.expected, self.n_rows, n_draws)

@@ -118,10 +118,12 @@ class JointTail:
 
     def interval(self, doubt: Doubt, level: float) -> tuple[float, float]:
         """The copula's own, widened to the rows' where they give cause to doubt it."""
-        ends = [*self._own_interval(doubt, special.ndtri((1 + level) / 2)), self.estimate]
+        ends = self._own_interval(doubt, special.ndtri((1 + level) / 2)).tolist()
+        if self._count is not None and self.estimate != self._own:
+            ends = list(map(self._count.corrected, ends))
         if self._count is not None and self._count.doubted:
             ends += self._count.interval(self._own, level).tolist()
-        return float(min(ends)), float(max(ends))
+        return min(*ends, self.estimate), max(*ends, self.estimate)
 
     def _own_interval(self, doubt: Doubt, critical: float) -> Array:
         """The errors are added on the logit scale."""
@@ -140,10 +142,9 @@ class JointTail:
             shifted = (np.tanh(fisher + sign * critical * doubt.mean) for sign in (-1, 1))
             moves = [self._logit(replace(law, tau=np.where(eye, 1, own))) for own in shifted]
             rivals = rival_spread(self.copula, law, lambda own: self._logit(own) - start)[:, 0]
-        if self.copula.vine is not None:
-            # Its many choices of families leave it as unsure as a count of the rows would be.
-            n_events = self._count.expected * self._count.n_rows if self._count else self._n_events
-            rivals += 1 / np.sqrt(1 + n_events)
+        if self.copula.vine or self.copula.blend:
+            # Its many choices of families leave it as unsure as a count of all the rows would be.
+            rivals = np.hypot(rivals, (1 + self._own * self.copula.margins[0].n_rows) ** -0.5)
         of_taus = np.maximum([start - min(moves), max(moves) - start], 0)[:, 0]
         half = np.hypot(of_taus, critical * rivals)
         return special.expit(special.logit(max(self._own, 1e-300)) + half * [-1, 1])
@@ -151,10 +152,6 @@ class JointTail:
     def _logit(self, law: Law) -> Array:
         chance = law.joint_tail(self.q, self.upper, self.least)
         return special.logit(np.clip([chance], 1e-300, 1 - 1e-16))
-
-    @property
-    def _n_events(self) -> float:
-        return self._own * self.copula.margins[0].n_rows
 
     @cached_property
     def _own(self) -> float:
