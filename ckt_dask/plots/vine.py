@@ -95,7 +95,7 @@ def _draw_curve(ax: Axes, copula: FittedCopula, edge: Edge, column: int) -> None
         labels = [show_value(covariates.levels[own][category]) for own in levels[: len(along)]]
         ax.plot(along, pair.tau(x), "o")
         ax.set_xticks(along, [canvas.plain(own, 12) for own in labels], rotation=45, ha="right")
-        ax.set_xlabel(name)
+        ax.set(xlabel=name, xlim=(-0.5, len(along) - 0.5))
     ax.axhline(0, color="0.7", linewidth=0.7)
     ax.set_ylabel("tau")
     ax.spines[["top", "right"]].set_visible(False)

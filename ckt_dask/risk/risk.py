@@ -136,8 +136,8 @@ def risk_figures(
 def _misfit(portfolio: Portfolio, law: Law, rows: Rows, q: float) -> float:
     """How many times as often as expected the rows fall in the tail that makes the losses.
 
-    It is 1 unless they contradict the copula. Of the counts, it takes the one nearest to the chance
-    q, among those of most of the variables. Over two variables with both signs have no such tail.
+    It is 1 unless they contradict the copula. For each outer share, it takes the count of most of
+    the variables that is nearest to q. Over two variables with both signs have no such tail.
     """
     copula, is_long = portfolio.copula, portfolio.holdings[0][portfolio.holdings[0] != 0] > 0
     counts = copula.counts
@@ -146,12 +146,17 @@ def _misfit(portfolio: Portfolio, law: Law, rows: Rows, q: float) -> float:
     tail = int(not is_long[0]) + 2 * int(is_long[0] != is_long[-1])
     x = copula.covariates(Points(rows.levels, rows.z))
     most = range(max(counts.width // 2 + 1, 2), counts.width + 1)
-    each = (counts.count(x, law.share, tail, share, least) for share in SHARES for least in most)
-    found = [own for own in each if own is not None and own.contradicted]
-    if not found:
+    nearest = []
+    for share in SHARES:
+        each = (counts.count(x, law.share, tail, share, least) for least in most)
+        found = [own for own in each if own is not None and own.observed]
+        nearest += sorted(found, key=lambda own: abs(np.log(own.observed / q)))[:1]
+    if not any(own.contradicted for own in nearest):
         return 1.0
-    nearest = min(found, key=lambda own: abs(np.log(own.observed / q)))
-    ratio = nearest.observed / (nearest.expected + 1e-300)
+    observed, expected = np.array([(own.observed, own.expected) for own in nearest]).T
+    # A count tells the more of the loss, the nearer it is to q.
+    nearness = np.minimum(observed / q, q / observed)
+    ratio = 1 / (np.average(expected / observed, weights=nearness) + 1e-300)
     return float(np.clip(ratio, 1 / _MOST_MISFIT, _MOST_MISFIT))
 
 

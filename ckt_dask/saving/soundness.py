@@ -238,7 +238,10 @@ def _check_distribution(distribution: Distribution) -> None:
     _require(model.seed >= 0 and len(distribution.scores) > 1, "a margin")
     network, shape = model.network, margin.shape
     width = network.width if network else 0
-    fitted = [(model.basis, margin.coef, width), (margin.scale.basis, margin.scale.coef, 0)]
+    # A scale may do without the network's columns.
+    scale = margin.scale
+    of_scale = width * (len(scale.coef) > scale.basis.roughness().shape[1])
+    fitted = [(model.basis, margin.coef, width), (scale.basis, scale.coef, of_scale)]
     fitted += [(shape.basis, shape.coef, width)] if shape else []
     fitted += [(network.basis, network.coef, 0)] if network else []
     for basis, coef, n_hidden in fitted:

@@ -49,7 +49,7 @@ def summarise_copula(
     lines |= {"Margins, for tau" if name == "Margins" else name: of_tau[name] for name in of_tau}
     if volatility is not None:
         lines["Volatility"] = _volatility(volatility)
-    return Summary.of(copula_title(copula), lines | forecast_lines(forecaster))
+    return Summary.of(copula_title(copula), lines | forecast_lines(copula.matrix, forecaster))
 
 
 def varying_edges(vine: Vine) -> list[Edge]:

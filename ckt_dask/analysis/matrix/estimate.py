@@ -304,10 +304,10 @@ def _remembering(memory: float | str | None, dataset: Dataset) -> Remembering | 
 
 
 def _dated_index(data: Table) -> pd.Series | None:
-    """A frame's index as a column without a name, if it has a date of its own for each row."""
+    """A frame's index as a column, if it has a date of its own for each row."""
     index = data.index if isinstance(data, pd.DataFrame) else None
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique:
-        return None if index.hasnans else index.to_series().rename(None)
+        return None if index.hasnans else index.to_series()
     return None
 
 

@@ -50,6 +50,7 @@ _OF_THE_MEAN = {
 _MOST_PRINTED = 12
 _NAME_LETTERS = 22
 _STRONGEST = 3
+_NOTABLE_PULL = 0.005
 _RATE = f"at a false-discovery rate of {FOUND:.0%}"
 
 
@@ -84,7 +85,7 @@ def summarise_matrix(
 ) -> Summary:
     lines = matrix_lines(matrix, model, labels)
     if forecaster is not None and forecaster.only_forecasts:
-        lines |= forecast_lines(forecaster)
+        lines |= forecast_lines(matrix, forecaster)
     elif forecaster is not None and forecaster.remembers:
         # Its rates are chosen only once they are needed.
         lines["Memory"] = "forecasts and correlations add what the recent past showed"
@@ -145,13 +146,15 @@ def _triangle(names: tuple[str, ...], tau: Array, qvalue: Array) -> pd.DataFrame
     return pd.DataFrame(cells, rows, [f"{number}    " for number in range(1, len(names))])
 
 
-def forecast_lines(forecaster: Forecaster | None) -> dict[str, str]:
+def forecast_lines(matrix: FittedMatrix, forecaster: Forecaster | None) -> dict[str, str]:
     if forecaster is None:
         return {}
     shrinkage, memory = forecaster.shrinkage, forecaster.memory
     lines = {}
-    if shrinkage.pull or (shrinkage.own < 1).any():
+    if matrix.mean.covariates.columns and (shrinkage.pull or (shrinkage.own < 1).any()):
         lines["Shrinkage"] = _shrinkage(shrinkage)
+    elif shrinkage.pull >= _NOTABLE_PULL:
+        lines["Shrinkage"] = f"the correlations move {shrinkage.pull:.0%} of the way to their mean"
     if memory is not None:
         lines["Memory"] = _memory(memory)
     return lines
@@ -164,7 +167,7 @@ def _shrinkage(shrinkage: Shrinkage) -> str:
         "the change that the couples show together along the covariates, and "
         f"{own} of what single couples seem to add to that"
     )
-    if shrinkage.pull >= 0.005:
+    if shrinkage.pull >= _NOTABLE_PULL:
         text += f"; each is also moved {shrinkage.pull:.0%} of the way to their average"
     return text
 

@@ -34,8 +34,9 @@ _VARYING, _MOST_INPUTS = 0.02, 4
 _KNOTS, _FOLDS, _STEPS = 10, 10, 4
 # A first fit takes a family that no wild row can pull far, and the others are tried on its taus.
 _FIRST_FAMILY = Family("student", 8)
-# The families with several parameters, which take most of the time.
-_SLOW = ("bb1", "bb7", "bb8", "tawn")
+# The families with several parameters take most of the time. An edge whose log likelihood is below
+# this has too little to gain by them.
+_SLOW, _WORTH_SLOW = ("bb1", "bb7", "bb8", "tawn"), 30
 _UNRELATED = ConstantPair(INDEPENDENCE, 0, np.empty((0, 0)))
 
 
@@ -117,7 +118,8 @@ def _best_constant(rows: EdgeRows, varying: _Scored | None) -> _Scored:
     # Against a family that is right, the kernel loses about a half for each of its parameters. So
     # no family can do much better than this, and the slow ones are tried only if that would win.
     within_reach = rows.total(flexible) + (kernel.npars - by_tau.npars) / 2
-    if within_reach > rows.total(simple) and (varying is None or within_reach > rows.total(varying)):
+    to_beat = max(rows.total(own) for own in (simple, varying or simple))
+    if within_reach > to_beat > _WORTH_SLOW:
         tried.append(_scored(rows, _fitted(rows, _SLOW, "mle")))
     return max(tried, key=rows.total)
 
