@@ -8,6 +8,7 @@ import uuid
 import warnings
 from collections import Counter, defaultdict
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import product
 from unittest import mock
 
@@ -38,6 +39,7 @@ from ckt_dask.files import notices
 from ckt_dask.rows import reading
 from tests.engine.tables import table_of, with_noise
 from tests.pairs.test_progress import stderr_of_a_fit
+from tests.portfolios.samples import garch_returns
 from tests.test_guest import texts
 
 GRID = np.linspace(0.05, 0.95, 19)
@@ -343,6 +345,39 @@ def test_a_worker_process_reuses_memory_and_gets_its_settings_back(client):
     settings = client.submit(allocator_settings).result()
     assert settings == [(-1, 64 << 20), (-3, 5 << 20), (-1, 65536), (-3, 128 << 10)]
     assert allocator_settings() == []
+
+
+def on_both(client, fit):
+    """The fit of some returns on the cluster, in shuffled blocks, and that in this process."""
+    returns = garch_returns(700)[0].reset_index()
+    lazy = dd.from_pandas(returns[:650].sample(frac=1, random_state=0), 3, sort=False)
+    with dask.config.set(ON_WORKERS), logged(client) as log:
+        there = fit(lazy, ["a", "b", "c"], time="date")
+    with dask.config.set(scheduler="threads"):
+        here = fit(lazy.compute(), ["a", "b", "c"], time="date")
+    return there, here, returns[650:], {name for name, *_ in log}
+
+
+def test_a_memory_on_the_workers(client):
+    there, here, later, ran = on_both(client, partial(estimate_matrix, memory="auto"))
+    assert "started" in ran
+    np.testing.assert_allclose(there.forecast(later), here.forecast(later), atol=0.01)
+
+
+def test_risk_with_a_volatility_on_the_workers(client):
+    pytest.importorskip("pyvinecopulib")
+    there, here, later, ran = on_both(client, partial(fit_copula, family="gaussian"))
+    assert "walked" in ran
+    found, expected = (own.update(later).risk({"a": 1, "b": 2}) for own in (there, here))
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+
+
+def test_a_vine_on_the_workers(client):
+    pytest.importorskip("pyvinecopulib")
+    there, here, later, ran = on_both(client, partial(fit_copula, family="vine"))
+    assert "vine" in ran
+    np.testing.assert_allclose(there.edges()["tau"], here.edges()["tau"], atol=0.01)
+    np.testing.assert_allclose(there.log_density(later), here.log_density(later), atol=0.05)
 
 
 def break_import(package):

@@ -24,6 +24,7 @@ _SHARE_OFF, _LEVEL = 0.15, 0.05
 _DOUBTFUL = 2.5
 # A chance that under so many draws show is only known to be small.
 _FEW_DRAWS = 20
+THEIR_SUM = 1
 
 
 class Ranked(NamedTuple):
@@ -64,7 +65,10 @@ class Count(NamedTuple):
 
 @dataclass(frozen=True)
 class TailCounts:
-    """Chances by (region, tail, share, k - 2), that at least k variables are in that outer share.
+    """Chances by (region, tail, share, k - 1), that at least k variables are in that outer share.
+
+    In place of k = 1 stands `THEIR_SUM`: that the sum of their normal scores, as a portfolio would
+    have it, lies in that outer share of all the rows' sums.
 
     The first region has all the rows, and then come the `regions`. `n_rows` is what each count's
     rows are worth, or 0 where a point mass hides the tail. `n_draws` is by region.
@@ -93,12 +97,14 @@ class TailCounts:
         n_rows, n_draws = (1 / (np.sum(own**2, axis=1) + 1e-300) for own in (of_rows, of_draws))
         by_unit = sums_by(unit, of_rows[0])
         tails = _sides(width)
-        observed, expected, worth = np.empty((3, len(of_rows), len(tails), len(SHARES), width - 1))
+        observed, expected, worth = np.empty((3, len(of_rows), len(tails), len(SHARES), width))
         for tail, is_high in enumerate(tails):
+            sums, drawn_sums = (_sums(own.ranks, is_high) for own in (rows, drawn))
             for number, q in enumerate(SHARES):
-                at, events = (slice(None), tail, number), _events(rows.ranks, q, is_high)
+                at, limit = (slice(None), tail, number), np.quantile(sums, 1 - q)
+                events = _events(rows.ranks, q, is_high, sums > limit)
                 observed[at] = of_rows @ events
-                expected[at] = of_draws @ _events(drawn.ranks, q, is_high)
+                expected[at] = of_draws @ _events(drawn.ranks, q, is_high, drawn_sums > limit)
                 # Events that come in runs, or in groups, are worth fewer rows.
                 excess = events - observed[at][0]
                 alone = of_rows[0] ** 2 @ excess**2 + 1e-300
@@ -107,41 +113,44 @@ class TailCounts:
                 edge = np.where(is_high, 1 - q, q)
                 if (np.mean(np.abs(rows.ranks - edge) < reach, axis=0) > q / 20).any():
                     worth[at] = 0
+        # A point mass in either tail bends every sum.
+        worth[..., 0] *= worth[..., 1].all(axis=(1, 2), keepdims=True)
         worth[(of_rows.sum(axis=1) == 0) | (of_draws.sum(axis=1) == 0)] = 0
         return cls(regions, observed, expected, worth, n_draws)
 
     @property
     def width(self) -> int:
         """The number of variables that were counted."""
-        return self.observed.shape[3] + 1
+        return self.observed.shape[3]
 
-    def count(self, x: Array, share: Array, tail: int, q: float, least: int) -> Count | None:
-        """For places with these covariates and shares: from the region where it is the most off.
+    def near(self, x: Array, share: Array, tail: int, q: float, least: int) -> list[Count]:
+        """For places with these covariates and shares: in each region that they lie in.
 
-        Beyond the outermost share that was counted, both chances fall in proportion to q.
+        The count that is the most off comes first. Beyond the outermost share that was counted,
+        both chances fall in proportion to q.
         """
         inside = np.flatnonzero(np.append(True, self.regions.hold(x) @ share > 0.99))
-        at = inside, tail, slice(None), least - 2
-        n_rows = _between_shares(self.n_rows[at], q)
-        if q > SHARES[-1] or not n_rows[0] > 1:
-            return None
-        observed, expected = (_between_shares(own[at], q) for own in (self.observed, self.expected))
-        errors = _errors_off(observed, expected, n_rows, self.n_draws[inside])
-        # A region must show more than all the rows do, which tell the more precisely.
-        best = int(errors.argmax()) if errors.max() > _DOUBTFUL else 0
-        in_tail = self._errors[inside, tail].max(axis=(1, 2))
-        if not best and in_tail[0] < self._critical < in_tail.max():
-            best = int(in_tail.argmax())
-        is_off = errors[best] > (_DOUBTFUL if in_tail[best] > self._critical else self._critical)
-        beyond = min(q / SHARES[0], 1)
-        return Count(
-            float(observed[best] * beyond),
-            float(expected[best] * beyond),
-            float(n_rows[best] / beyond),
-            float(_FEW_DRAWS / self.n_draws[inside[best]] * beyond),
-            bool(is_off and observed[best] * n_rows[best] >= 1),
-            bool(errors[best] > _DOUBTFUL or in_tail.max() > self._critical),
+        at = inside, tail, slice(None), least - 1
+        observed, expected, n_rows = (
+            _between_shares(own[at], q) for own in (self.observed, self.expected, self.n_rows)
         )
+        errors = _errors_off(observed, expected, n_rows, self.n_draws[inside])
+        # Where the copula is known to be wrong, less evidence is needed of the next count.
+        is_wrong = self._errors[inside].max(axis=(1, 2, 3)) > self._critical
+        is_off = errors > np.where(is_wrong, _DOUBTFUL, self._critical)
+        beyond = min(q / SHARES[0], 1)
+        return [
+            Count(
+                float(observed[i] * beyond),
+                float(expected[i] * beyond),
+                float(n_rows[i] / beyond),
+                float(_FEW_DRAWS / self.n_draws[inside[i]] * beyond),
+                contradicted=bool(is_off[i] and observed[i] * n_rows[i] >= 1),
+                doubted=bool(errors[i] > _DOUBTFUL or is_wrong[i]),
+            )
+            for i in np.argsort(-errors, kind="stable")
+            if n_rows[i] > 1 and q <= SHARES[-1]
+        ]
 
     def misfit(self, names: tuple[str, ...]) -> str:
         """In words, the count that contradicts the copula most, if any does.
@@ -151,13 +160,15 @@ class TailCounts:
         if self._errors.max() < self._critical:
             return ""
         region, tail, share, k = at = np.unravel_index(self._errors.argmax(), self._errors.shape)
-        which = (
-            "both variables" if self.width == 2 else f"at least {k + 2} of {self.width} variables"
-        )
+        which = f"at least {k + 1} of the {self.width} variables lie in their"
+        if k + 1 == THEIR_SUM:
+            which = "the sum of the variables' normal scores lies in its"
+        elif self.width == 2:
+            which = "both variables lie in their"
         where = f" in a part of {names[self.regions.column[region - 1]]!r}" if region else ""
         return (
-            f"In {self.observed[at]:.2%} of the rows{where}, {which} lie in their outer "
-            f"{SHARES[share]:.0%} ({TAILS[tail]}); the copula expects {self.expected[at]:.2%}."
+            f"In {self.observed[at]:.2%} of the rows{where}, {which} outer {SHARES[share]:.0%} "
+            f"({TAILS[tail]}); the copula expects {self.expected[at]:.2%}."
         )
 
     @cached_property
@@ -195,10 +206,15 @@ def _sides(width: int) -> Array:
     return np.repeat([[False], [True]], width, axis=1)
 
 
-def _events(ranks: Array, q: float, is_high: Array) -> Array:
-    """By (row, k - 2)."""
+def _sums(ranks: Array, is_high: Array) -> Array:
+    """Of the normal scores, each towards its own side."""
+    return special.ndtri(ranks.clip(1e-9, 1 - 1e-9)) @ np.where(is_high, 1, -1)
+
+
+def _events(ranks: Array, q: float, is_high: Array, of_sum: Array) -> Array:
+    """By (row, k - 1)."""
     count = np.sum(np.where(is_high, ranks > 1 - q, ranks < q), axis=1)
-    return 1.0 * (count[:, None] >= np.arange(2, ranks.shape[1] + 1))
+    return 1.0 * np.column_stack([of_sum, count[:, None] >= np.arange(2, ranks.shape[1] + 1)])
 
 
 def _shares(regions: Regions, rows: Ranked) -> Array:

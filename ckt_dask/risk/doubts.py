@@ -112,17 +112,16 @@ class JointTail:
     @cached_property
     def estimate(self) -> float:
         """The rows overrule a copula that they contradict, unless its family was named."""
-        if self._count is not None and self._count.contradicted and not self.copula.named:
-            return self._count.corrected(self._own)
-        return self._own
+        return self._overruling.corrected(self._own) if self._overruling else self._own
 
     def interval(self, doubt: Doubt, level: float) -> tuple[float, float]:
         """The copula's own, widened to the rows' where they give cause to doubt it."""
         ends = self._own_interval(doubt, special.ndtri((1 + level) / 2)).tolist()
-        if self._count is not None and self.estimate != self._own:
-            ends = list(map(self._count.corrected, ends))
-        if self._count is not None and self._count.doubted:
-            ends += self._count.interval(self._own, level).tolist()
+        if self._overruling:
+            ends = list(map(self._overruling.corrected, ends))
+        for count in self._counts:
+            if count.doubted:
+                ends += count.interval(self._own, level).tolist()
         return min(*ends, self.estimate), max(*ends, self.estimate)
 
     def _own_interval(self, doubt: Doubt, critical: float) -> Array:
@@ -157,12 +156,18 @@ class JointTail:
     def _own(self) -> float:
         return self.law.joint_tail(self.q, self.upper, self.least)
 
+    @property
+    def _overruling(self) -> Count | None:
+        return next(
+            (own for own in self._counts if own.contradicted and not self.copula.named), None
+        )
+
     @cached_property
-    def _count(self) -> Count | None:
-        """Where only some of the variables were counted, that of the same share of those."""
+    def _counts(self) -> list[Count]:
+        """Where only some of the variables were counted, those of the same share of those."""
         counts = self.copula.counts
         least = 0 if counts is None else round(self.least * counts.width / self.law.tau.shape[1])
         if counts is None or least < 2:
-            return None
+            return []
         x = self.copula.covariates(self.points)
-        return counts.count(x, self.law.share, int(self.upper), self.q, least)
+        return counts.near(x, self.law.share, int(self.upper), self.q, least)

@@ -39,6 +39,8 @@ _TUNED, _FEWEST_TIMES = 100, 60
 # Where many couples keep under this share of their own moves, the refit for the rates needs only
 # the mean curve of some of them.
 _HARDLY_OWN = 0.1
+# Times are those of a regular clock if this share of their gaps are equal, as days' or months' are.
+_REGULAR = 0.2
 
 
 class Remembering(NamedTuple):
@@ -274,4 +276,19 @@ def _started(rows: Rows, blank: Forecaster, matrix: FittedMatrix, tied: Array) -
     assert blank.memory is not None
     series = _series(rows)
     memory = replace(blank.memory, offset=_offset(matrix, blank.shrinkage, series, tied))
-    return replace(blank, memory=memory).updated(matrix, series)
+    started = replace(blank, memory=memory).updated(matrix, series)
+    if memory.asked:
+        return started
+    assert started.memory is not None
+    return replace(started, memory=replace(started.memory, last=_last_tick(series.time)))
+
+
+def _last_tick(time: Array) -> float:
+    """The last time of a regular clock. Any other is one row's own, so it is rounded down."""
+    gaps = np.diff(np.unique(time))
+    usual = np.median(gaps) if len(gaps) else 1.0
+    n_equal = np.unique(np.round(gaps / usual, 4), return_counts=True)[1].max(initial=0)
+    if n_equal >= _REGULAR * len(gaps):
+        return float(time.max())
+    step = 2 ** np.ceil(np.log2(usual))
+    return float(time.max() // step * step)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from ckt_dask.copulas.blend import BlendLaw
-from ckt_dask.copulas.choice import SHARES
 from ckt_dask.copulas.fitted import FittedCopula
 from ckt_dask.copulas.law import Law
 from ckt_dask.copulas.probabilities import Mixture
+from ckt_dask.copulas.tail_counts import THEIR_SUM
 from ckt_dask.copulas.vines.law import VineLaw
 from ckt_dask.loops.compiled import Array
 from ckt_dask.risk.doubts import Doubt, rival_spread
@@ -24,8 +24,8 @@ _VALUES, _MOST_DRAWS, _FEWEST_DRAWS, _DAILY_DRAWS = 21, 16, 10, 12
 # A vine's draws hardly favour large losses, so so many of them lie beyond the value at risk, on a
 # day of a backtest or for one question. That bounds q from below.
 _VINE_LOSSES_DAILY, _VINE_LOSSES, LEAST_VINE_Q = 150, 300, 5e-4
-# Where the rows contradict a tail, a loss is taken to be up to so many times as likely or as rare.
-_MOST_MISFIT = 4.0
+# The draws tell nothing of a loss that is rarer than this.
+_LEAST_CHANCE = 1e-6
 # A robust estimate of a log scale has so many times the error that normal noise would leave, and
 # one of a location so many.
 _SCALE_ERROR, _LOCATION_ERROR = 1.3, 1.1
@@ -120,7 +120,9 @@ def risk_figures(
     # A tail's error is a factor on its distance from the middle.
     distance = np.maximum(estimate - centre, half.max(axis=0) / 2 + 1e-300)
     ends = estimate + distance * np.expm1(np.array([[-1], [1]]) * half / distance)
-    moved = losses.figures(min(q / _misfit(portfolio, law, rows, q), 0.5)) - estimate
+    moved = (
+        losses.figures(np.clip(q / _misfit(portfolio, law, rows, q), _LEAST_CHANCE, 0.5)) - estimate
+    )
     ends += [np.minimum(moved, 0), np.maximum(moved, 0)]
     reach = (
         -gains[:, :, [0, -1]].max(axis=(0, 2)).sum(),
@@ -134,10 +136,10 @@ def risk_figures(
 
 
 def _misfit(portfolio: Portfolio, law: Law, rows: Rows, q: float) -> float:
-    """How many times as often as expected the rows fall in the tail that makes the losses.
+    """How many times as often as expected the rows' sums fall in the tail that makes the losses.
 
-    It is 1 unless they contradict the copula. For each outer share, it takes the count of most of
-    the variables that is nearest to q. Over two variables with both signs have no such tail.
+    It is 1 unless they contradict the copula. Over two variables held on both sides have no such
+    tail.
     """
     copula, is_long = portfolio.copula, portfolio.holdings[0][portfolio.holdings[0] != 0] > 0
     counts = copula.counts
@@ -145,19 +147,10 @@ def _misfit(portfolio: Portfolio, law: Law, rows: Rows, q: float) -> float:
         return 1.0
     tail = int(not is_long[0]) + 2 * int(is_long[0] != is_long[-1])
     x = copula.covariates(Points(rows.levels, rows.z))
-    most = range(max(counts.width // 2 + 1, 2), counts.width + 1)
-    nearest = []
-    for share in SHARES:
-        each = (counts.count(x, law.share, tail, share, least) for least in most)
-        found = [own for own in each if own is not None and own.observed]
-        nearest += sorted(found, key=lambda own: abs(np.log(own.observed / q)))[:1]
-    if not any(own.contradicted for own in nearest):
-        return 1.0
-    observed, expected = np.array([(own.observed, own.expected) for own in nearest]).T
-    # A count tells the more of the loss, the nearer it is to q.
-    nearness = np.minimum(observed / q, q / observed)
-    ratio = 1 / (np.average(expected / observed, weights=nearness) + 1e-300)
-    return float(np.clip(ratio, 1 / _MOST_MISFIT, _MOST_MISFIT))
+    for count in counts.near(x, law.share, tail, q, THEIR_SUM):
+        if count.contradicted:
+            return count.observed / (count.expected + 1e-300)
+    return 1.0
 
 
 @dataclass(frozen=True)

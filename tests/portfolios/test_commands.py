@@ -10,7 +10,7 @@ import pytest
 
 from ckt_dask import estimate_matrix, load
 from ckt_dask.cli import main
-from tests.portfolios.samples import portfolio
+from tests.portfolios.samples import garch_returns, portfolio
 
 
 @pytest.fixture
@@ -74,6 +74,39 @@ def test_forecast_writes_what_python_gives(rows, capsys):
     assert main(["show", "d.ckt", "--at", "0.5"]) == 0
     assert main(["forecast", "d.ckt", "later.csv"]) == 2
     assert "not later than" in capsys.readouterr().err
+
+
+def test_forecast_keeps_a_time_column_named_variable(rows):
+    rows.assign(variable=np.arange(500))[:450].to_csv("past.csv", index=False)
+    rows.assign(variable=np.arange(500))[450:].to_csv("later.csv", index=False)
+    command = "matrix past.csv --variables v0 v1 --time variable --save m.ckt"
+    assert main(command.split()) == 0
+    assert main(["forecast", "m.ckt", "later.csv", "--out", "out.csv"]) == 0
+    table = pd.read_csv("out.csv")
+    assert table["variable_"].tolist() == np.arange(450, 500).repeat(2).tolist()
+    assert table["variable"].tolist() == ["v0", "v1"] * 50
+
+
+def test_a_vine_with_volatility_and_daily_holdings(tmp_path, monkeypatch):
+    pytest.importorskip("pyvinecopulib")
+    monkeypatch.chdir(tmp_path)
+    returns = garch_returns(530)[0]
+    holdings = returns[["c", "a"]].shift().abs()[500:]
+    for name, frame in {
+        "past": returns[:500],
+        "later": returns[500:],
+        "held": holdings[::-1],
+    }.items():
+        frame.to_csv(f"{name}.csv")
+    command = "copula past.csv --variables a b c --time date --family vine --edges edges.csv"
+    assert main(f"{command} --save v.ckt".split()) == 0
+    copula = load("v.ckt")
+    assert pd.read_csv("edges.csv")["conditioning"][2] == copula.edges()["conditioning"][2][0]
+    command = "forecast v.ckt later.csv --holdings held.csv --q 0.05 --out risk.csv --save new.ckt"
+    assert main(command.split()) == 0
+    expected = copula.backtest(returns[500:], holdings, 0.05).table()["expected_shortfall"]
+    np.testing.assert_allclose(pd.read_csv("risk.csv")["expected_shortfall"], expected)
+    assert load("new.ckt").summary() == copula.update(returns[500:]).summary()
 
 
 def test_the_worked_example(tmp_path):

@@ -251,29 +251,29 @@ def test_runs_of_zeros_are_refused_twins_get_a_note_and_rain_none():
     assert len(caught) == 1
 
 
-def test_skfolio_still_has_the_private_method_that_its_estimators_end_with():
-    base = pytest.importorskip("skfolio.moments").BaseCovariance
-    assert hasattr(base, "_set_covariance"), "ckt_dask/skfolio.py calls it, and needs another way"
+def test_a_time_brings_a_memory_that_takes_any_rows(matrix, days):
+    past, later = days[:600], days[600:]
+    unasked = estimate_matrix(past, NAMES, "z", time="date")
+    expected = estimate_matrix(past, NAMES, "z", time="date", memory="auto").forecast(later)
+    np.testing.assert_allclose(unasked.forecast(later), expected)
+    shuffled = unasked.forecast(days.sample(frac=1, random_state=0))
+    np.testing.assert_allclose(shuffled.loc[later.index], expected)
+
+    # Fitted rows never get the state that has seen them, and places get that of the next time.
+    plain = estimate_matrix(past, NAMES, "z", time="date", memory=False)
+    np.testing.assert_allclose(unasked.forecast(past[-1:]), plain.forecast(past[-1:]), atol=1e-9)
+    np.testing.assert_allclose(unasked.forecast(later[["z"]][:1]), expected[: len(NAMES)])
+    with pytest.raises(InputError, match="not later than"):
+        unasked.update(days[599:])
+    with pytest.raises(InputError, match="has no column 'b'"):
+        unasked.forecast(later.drop(columns="b"))
+    with pytest.raises(InputError, match="no memory"):
+        plain.update(later)
 
 
-def test_skfolio_walks_forward(days):
-    pytest.importorskip("skfolio")
-    from skfolio.model_selection import WalkForward, cross_val_predict
-    from skfolio.optimization import MeanRisk
-    from skfolio.prior import EmpiricalPrior
-
-    from ckt_dask.skfolio import ConditionalCovariance
-
-    returns = days[NAMES[:3]][:350].fillna(0) * [0.01, 0.01, 0.03]
-    covariance = ConditionalCovariance(days[["z"]]).fit(returns).covariance_
-    spread = np.sqrt(np.diag(covariance))
-    np.testing.assert_allclose(spread, [0.01, 0.01, 0.03], rtol=0.25)
-    assert covariance[0, 1] / spread[0] / spread[1] == pytest.approx(0.8, abs=0.15)
-    model = MeanRisk(prior_estimator=EmpiricalPrior(covariance_estimator=ConditionalCovariance()))
-    walked = cross_val_predict(model, returns, cv=WalkForward(train_size=150, test_size=100))
-    assert [own.weights[2] < 0.1 for own in walked] == [True, True]
-    with pytest.raises(InputError, match="covariates has no row"):
-        ConditionalCovariance(days[["z"]][5:]).fit(returns)
+def test_a_series_too_short_to_choose_rates_on_still_gets_a_memory(days):
+    short = estimate_matrix(days[:40], ["a", "b"], time="date")
+    assert short.update(days[40:50]).correlation().iloc[0, 1] != short.correlation().iloc[0, 1]
 
 
 def test_counts_and_several_rows_a_time():

@@ -105,6 +105,20 @@ def test_a_copula_keeps_no_rare_value_or_residual(change, tmp_path):
     assert not leaks_of(copula, frame, tmp_path)
 
 
+def test_a_memory_that_nobody_asked_for_keeps_no_rows_time(tmp_path):
+    frame = people(300)
+    assert not leaks_of(estimate_matrix(frame, ABC, time="seen"), frame, tmp_path)
+
+
+def test_a_vine_and_a_volatility_keep_no_rare_value(tmp_path):
+    frame = people(400)
+    frame["a"] = 3e4 + (frame["a"] - 3e4) * np.repeat([0.3, 1, 0.3, 2], 100)
+    copula = fit_copula(frame, ABC, "salary", family="vine", time=np.arange(400))
+    assert copula.edges()["varies"].any()
+    assert copula.volatility is not None
+    assert not leaks_of(copula, frame, tmp_path)
+
+
 def test_a_rare_label_has_the_margins_of_another():
     frame = people(300, rare=[2])
     frame[AB] += 3e4 * (frame[["site"]].to_numpy() == "south")

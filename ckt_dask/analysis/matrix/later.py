@@ -57,7 +57,7 @@ class LaterReader:
 
     @property
     def follower(self) -> Follower | None:
-        return self._memory or self.volatility
+        return self.volatility or self._memory
 
     def read(self, data: Table, whole: bool = False, for_update: bool = False) -> Later:
         """Only the covariates are needed, unless the `whole` rows are, or the times' values."""

@@ -15,8 +15,8 @@ INDEPENDENCE = "indep"
 LEAST_RANK = 1e-10
 # Frank's family reaches no further in pyvinecopulib, and the elliptical ones go on to the last.
 _MOST_TAU, _MOST_ELLIPTICAL_TAU = 0.88, 0.98
-# pyvinecopulib inverts these by bisection, which takes five times as long as Newton's steps. So many
-# of those are taken, until the chance's normal score is this near.
+# pyvinecopulib inverts these by bisection, which takes five times as long as Newton's steps. So
+# many of those are taken, until the chance's normal score is this near.
 _SLOW_TO_INVERT, _MOST_STEPS, _NEAR = ("frank", "bb1", "bb7", "bb8", "tawn"), 6, 1e-4
 
 
