@@ -24,6 +24,8 @@ _SHARE_OFF, _LEVEL = 0.15, 0.05
 _DOUBTFUL = 2.5
 # A chance that under so many draws show is only known to be small.
 _FEW_DRAWS = 20
+# A count keeps at least this share of a Poisson variance. Below it, the fit's own errors matter.
+_LEAST_LEFT = 0.5
 THEIR_SUM = 1
 
 
@@ -102,13 +104,16 @@ class TailCounts:
             sums, drawn_sums = (_sums(own.ranks, is_high) for own in (rows, drawn))
             for number, q in enumerate(SHARES):
                 at, limit = (slice(None), tail, number), np.quantile(sums, 1 - q)
-                events = _events(rows.ranks, q, is_high, sums > limit)
-                observed[at] = of_rows @ events
-                expected[at] = of_draws @ _events(drawn.ranks, q, is_high, drawn_sums > limit)
+                events, surplus = _events(rows.ranks, q, is_high, sums > limit)
+                of_copula = _events(drawn.ranks, q, is_high, drawn_sums > limit)
+                slopes, left = _control(*of_copula)
+                controlled = events - np.outer(surplus, slopes)
+                observed[at] = np.maximum(of_rows @ controlled, 0)
+                expected[at] = of_draws @ of_copula[0]
                 # Events that come in runs, or in groups, are worth fewer rows.
-                excess = events - observed[at][0]
+                excess = controlled - of_rows[0] @ controlled
                 alone = of_rows[0] ** 2 @ excess**2 + 1e-300
-                effect = np.maximum(np.sum((by_unit @ excess) ** 2, axis=0) / alone, 1)
+                effect = left * np.maximum(np.sum((by_unit @ excess) ** 2, axis=0) / alone, 1)
                 worth[at] = 1 / (effect / n_rows[:, None] + 1 / n_draws[:, None])
                 edge = np.where(is_high, 1 - q, q)
                 if (np.mean(np.abs(rows.ranks - edge) < reach, axis=0) > q / 20).any():
@@ -211,10 +216,21 @@ def _sums(ranks: Array, is_high: Array) -> Array:
     return special.ndtri(ranks.clip(1e-9, 1 - 1e-9)) @ np.where(is_high, 1, -1)
 
 
-def _events(ranks: Array, q: float, is_high: Array, of_sum: Array) -> Array:
-    """By (row, k - 1)."""
-    count = np.sum(np.where(is_high, ranks > 1 - q, ranks < q), axis=1)
-    return 1.0 * np.column_stack([of_sum, count[:, None] >= np.arange(2, ranks.shape[1] + 1)])
+def _events(ranks: Array, q: float, is_high: Array, of_sum: Array) -> tuple[Array, Array]:
+    """By (row, k - 1), and by row how many more variables than usual are in their outer share."""
+    n_outer = np.sum(np.where(is_high, ranks > 1 - q, ranks < q), axis=1)
+    at_least = n_outer[:, None] >= np.arange(2, ranks.shape[1] + 1)
+    return 1.0 * np.column_stack([of_sum, at_least]), n_outer - q * ranks.shape[1]
+
+
+def _control(events: Array, surplus: Array) -> tuple[Array, Array]:
+    """Each event's slope on the surplus, and the share of a Poisson variance that it leaves.
+
+    The surplus is a control variate: the margins' luck, which says nothing of a copula.
+    """
+    slopes = surplus @ events / (surplus @ surplus)
+    left = np.var(events - np.outer(surplus, slopes), axis=0) / (events.mean(axis=0) + 1e-300)
+    return slopes, np.where(events.any(axis=0), left.clip(_LEAST_LEFT, 1), 1)
 
 
 def _shares(regions: Regions, rows: Ranked) -> Array:
