@@ -1,7 +1,7 @@
 """A risk desk's job on twenty stocks: fit, forecast, size a portfolio, and backtest its risk.
 
 It fits the daily returns of 2000 to 2011, which come with the skfolio package, and judges on 2012
-to 2022, beside a constant matrix, EWMA and DCC:
+to 2022, beside a constant matrix, EWMA, DCC and filtered historical simulation:
 
     pip install '.[copula,examples]'
     python examples/portfolio.py portfolio.png
@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import signal, stats
 from skfolio.datasets import load_sp500_dataset
 
-from ckt_dask import estimate_matrix, fit_copula
+from ckt_dask import Backtest, estimate_matrix, fit_copula
 
 FITTED, TESTED = slice("2000", "2011"), slice("2012", "2022")
 # The degrees of freedom of the Student copula that judges every forecast, and the risk's tail.
@@ -68,44 +68,52 @@ def forecast(days: pd.DataFrame, stocks: list[str]) -> tuple[dict[str, np.ndarra
         "EWMA": tuned_dcc(ranks, n, EWMA_RATES),
         "DCC": tuned_dcc(ranks, n, DCC_RATES),
     }
-    for name, memory in (("ours", None), ("ours, with memory", "auto")):
+    for name, memory in (("ours, without memory", False), ("ours", None)):
         matrix = estimate_matrix(past, stocks, "stress", time="date", memory=memory)
         forecasts[name] = matrix.forecast(later).to_numpy().reshape(shape)
     print(matrix.summary(), end="\n\n")
     return forecasts, ranks[n:]
 
 
+def judged(backtest: Backtest) -> dict[str, float]:
+    """The days beyond the value at risk, and its pinball loss over that of the desk's rule."""
+    days = backtest.table()
+    excesses = days["loss"] - days["value_at_risk"], days["loss"] - backtest.desk
+    ours, desks = (np.maximum((1 - Q) * own, -Q * own).mean() for own in excesses)
+    return {"exceeded, %": 100 * days["exceeded"].mean(), "pinball loss": ours / desks}
+
+
 def main(path: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     returns = load_returns()
     stocks, (volatility, stress) = list(returns), known_before(returns)
-    known = {"stress": stress, "date": returns.index}
-    forecasts, ranks = forecast((returns / volatility).assign(**known)[60:], stocks)
-    spread, later = volatility.loc[TESTED].to_numpy(), returns.loc[TESTED].to_numpy()
-    equal, sized, exceeded = np.full(len(stocks), 1 / len(stocks)), {}, {}
+    scaled = (returns / volatility).assign(stress=stress, date=returns.index)
+    forecasts, ranks = forecast(scaled[60:], stocks)
+    spread, later, sized = volatility.loc[TESTED].to_numpy(), returns.loc[TESTED], {}
     for name, own in forecasts.items():
         weights = np.linalg.solve(own, 1 / spread[..., None])[..., 0] / spread
         weights /= weights.sum(axis=1, keepdims=True)
         sized[name] = {
             "gain": log_density(own, ranks) - log_density(forecasts["constant"], ranks),
-            "volatility, %": 100 * np.sqrt(252) * np.sum(weights * later, axis=1).std(),
+            "volatility, %": 100 * np.sqrt(252) * (weights * later).sum(axis=1).std(),
             "most leverage": np.abs(weights).sum(axis=1).max(),
         }
-        if name in ("EWMA", "DCC"):
-            # A desk's value at risk: Student's quantile, scaled to the portfolio's variance.
-            size = np.sqrt(np.einsum("ti,tij,tj->t", equal * spread, own, equal * spread))
-            exceeded[name] = later @ equal < stats.t.ppf(Q, DF) * np.sqrt(1 - 2 / DF) * size
 
-    raw = returns.assign(**known)[60:]
-    for name, memory in (("ours", None), ("ours, with memory", "auto")):
-        copula = fit_copula(raw.loc[FITTED], stocks, "stress", time="date", memory=memory)
-        backtest = copula.backtest(raw.loc[TESTED], dict(zip(stocks, equal, strict=True)), Q)
-        exceeded[name] = backtest.table()["exceeded"]
-        print(f"{name}: {backtest.summary()}", end="\n\n")
-    backtest.plot(path)
+    # The returns and their dates are all that a copula needs. The last weights were ours.
+    copula = fit_copula(returns.loc[FITTED], stocks)
+    equal = pd.Series(1 / len(stocks), stocks)
+    books = {
+        "equal holdings": equal,
+        "long and short": equal * (-1) ** np.arange(len(stocks)),
+        "least variance": pd.DataFrame(weights, later.index, stocks),
+    }
+    backtests = {name: copula.backtest(later, book, Q) for name, book in books.items()}
+    print(backtests["equal holdings"], end="\n\n")
+    backtests["equal holdings"].plot(path)
+    stressed = copula.update(later).sample(10_000, fixed={stocks[0]: -0.1}) @ equal
+    print(f"If {stocks[0]} falls by 10% tomorrow, equal holdings lose {-stressed.median():.1%}.\n")
+
     correlations = pd.DataFrame(sized).T
-    risks = pd.DataFrame(
-        {"exceeded, %": {name: 100 * own.mean() for name, own in exceeded.items()}}
-    )
+    risks = pd.DataFrame({name: judged(own) for name, own in backtests.items()}).T
     print(f"{correlations.round(2)}\n\n{risks.round(2)}\n\nWrote {path}")
     return correlations, risks
 
