@@ -27,6 +27,8 @@ _FEWEST_RETURNS = 40
 # With a given half-life, a variance keeps this share of its long-run value, so that a quiet spell
 # never takes it to 0. The default covariate has that too, and this half-life.
 _LONG_RUN, _STRESS_HALF_LIFE = 0.05, 30.0
+# A return counts as at most so many times the size that one in fifty has, or about ten deviations.
+_MOST_SIZE = 4
 # Fewer rows cannot choose a memory's rates, and get a half-life of their own number.
 _FEWEST_TUNED = 100
 _STRESS = "stress"
@@ -115,7 +117,7 @@ class ConditionalCovariance(BaseCovariance):
         if self.volatility_half_life is None:
             scales = scales_of_series(returns)
             usual = scales.take(slice(-1)).removed(returns)
-            return usual, np.nanstd(usual, axis=0, ddof=1) * scales.factor[-1]
+            return usual, _deviations(usual) * scales.factor[-1]
         volatility = _smoothed(returns, self.volatility_half_life)
         return returns / np.where(volatility > 0, volatility, np.nan)[:-1], volatility[-1]
 
@@ -139,6 +141,14 @@ class ConditionalCovariance(BaseCovariance):
             given = _aligned(self.covariates, index, len(returns))
         taken: set[Hashable] = set(names)
         return given.rename(columns=lambda name: f"{name}{' (covariate)' * (str(name) in taken)}")
+
+
+def _deviations(returns: Array) -> Array:
+    """Standard deviations, in which no misprint counts as much more than the largest returns."""
+    centred = returns - np.nanmedian(returns, axis=0)
+    reach = _MOST_SIZE * np.nanquantile(np.abs(centred), 0.98, axis=0, method="lower")
+    reach[reach == 0] = np.inf
+    return np.nanstd(centred.clip(-reach, reach), axis=0, ddof=1)
 
 
 def _smoothed(returns: Array, half_life: float) -> Array:

@@ -1,6 +1,6 @@
 """Fit a conditional copula: each margin, tau for each couple, and the family."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -40,6 +40,8 @@ from ckt_dask.rows.reading import Inputs
 from ckt_dask.rows.survey import some_rows
 from ckt_dask.rows.tables import Points, Rows
 
+Fit = Callable[[Rows], Margins]
+
 # The margins and the family rest on about so many rows, and the family on so many variables.
 _MOST_ROWS, _MOST_COMPARED = 30_000, 10
 # A point mass costs four slow chances a row, so then the family rests on fewer of both.
@@ -69,9 +71,18 @@ def check_family(family: str, n_variables: int) -> None:
 
 
 def fit_conditional_copula(
-    read: PreparedRows, model: Estimator, inputs: Inputs, family: str, blocks: Sequence[str]
+    read: PreparedRows,
+    model: Estimator,
+    inputs: Inputs,
+    family: str,
+    blocks: Sequence[str],
+    followed: Collection[int],
 ) -> tuple[FittedCopula, list[str]]:
-    """The fit and its warnings."""
+    """The fit and its warnings.
+
+    A volatility has taken the time's effect out of the `followed` variables. Their margins ignore
+    dates, along which they would find only noise, and carry its last turn into every forecast.
+    """
     runner, stage, variables = read.runner, "Fitting distributions", read.reading.variables
     (sample,) = runner.persist(stage, [read.sample(_MOST_ROWS)])
     compared, tied = runner.call(stage, _check_variables, sample, names=variables)
@@ -80,8 +91,10 @@ def fit_conditional_copula(
     removal = fit_removal(read, sample, runner.call(stage, batches_of, sample), regressor, False)
     regressors = Regressors.of(read.covariates, read.reading.nuisance)
     fit = partial(_fit_to_keep, regressors=regressors, seed=read.seed, regressor=regressor)
+    undated = {j: partial(fit, regressors=regressors.without_dates()) for j in followed}
+    undated = undated if regressors.dates else {}
     each = [
-        task(_marginals, sample, columns=columns, margins=own, fit=fit)
+        task(_marginals, sample, columns=columns, margins=own, fit=fit, undated=undated)
         for columns, own in zip(removal.columns, removal.margins, strict=True)
     ]
     found = dict(chain(*runner.compute(stage, each)))
@@ -198,15 +211,20 @@ def _fit_to_keep(
 
 
 def _marginals(
-    sample: Rows, columns: Array, margins: Margins, fit: Callable[[Rows], Margins]
+    sample: Rows, columns: Array, margins: Margins, fit: Fit, undated: dict[int, Fit]
 ) -> list[tuple[int, Marginal]]:
-    """Tau was given these `margins`. They serve again unless a rare label has an effect there."""
+    """Tau was given these `margins`. They serve again unless a rare label has an effect there.
+
+    Nor do they for a variable that has an `undated` fit of its own.
+    """
     found = []
     for j, column in enumerate(columns.tolist()):
         rows = present(sample, [column])
         own = replace(margins, margins=margins.margins[j : j + 1])
         has_rare = bool(margins.regressors.without_rare_labels(rows).merged)
-        found.append((column, fit_marginal(rows, None if has_rare else own, fit)))
+        is_reused = not has_rare and column not in undated
+        marginal = fit_marginal(rows, own if is_reused else None, undated.get(column, fit))
+        found.append((column, marginal))
     return found
 
 

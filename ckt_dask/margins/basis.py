@@ -79,9 +79,16 @@ class Regressors:
     def __call__(self, rows: Rows) -> Array:
         nuisance = [] if rows.nuisance is None else [rows.nuisance]
         matrix = np.hstack([rows.z[:, : self.n_axes], self.codes[rows.levels], *nuisance])
+        matrix[:, np.flatnonzero(self.n_labels == 1)] = 0
         for column, labels, stand_in in self.merged:
             matrix[np.isin(matrix[:, column], labels), column] = stand_in
         return matrix
+
+    def without_dates(self) -> "Regressors":
+        """Each date becomes a category with one label, and so has no effect."""
+        n_labels = self.n_labels.copy()
+        n_labels[list(self.dates)] = 1
+        return replace(self, n_labels=n_labels, dates=())
 
     def without_rare_labels(self, rows: Rows) -> "Regressors":
         """For margins that a fit keeps, where a rare label's effect would be its rows' own values.

@@ -49,6 +49,12 @@ def test_its_volatilities_are_those_of_the_next_day():
     np.testing.assert_allclose(found, volatility[day], rtol=0.15)
 
 
+def test_an_old_misprint_is_forgotten():
+    returns = RETURNS.copy()
+    returns.iloc[50, 0] = 10
+    assert ConditionalCovariance().fit(returns).covariance_[0, 0] < 0.012**2
+
+
 def test_an_asset_with_two_returns_is_warming_up():
     returns = RETURNS.assign(new=pd.Series([1e-4, -1e-4], [348, 349]))
     covariance = ConditionalCovariance().fit(returns).covariance_

@@ -126,6 +126,8 @@ def test_each_row_of_covariates_gets_a_draw(scaled):
     low, high = drawn["a"].abs().groupby(at["z"]).median()
     assert high / low == pytest.approx(np.exp(0.8), rel=0.2)
     assert scaled.sample(2000, at, fixed={"a": 3})["b"].median() == pytest.approx(1.8, abs=0.25)
+    with pytest.warns(UserWarning, match="At 2 of the rows, such as 8"):
+        assert scaled.sample(at=at[1:3], fixed={"a": -1e9}).isna().all(axis=None)
     with pytest.raises(InputError, match="one draw each"):
         scaled.sample(5, at)
 

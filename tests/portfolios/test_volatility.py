@@ -114,6 +114,40 @@ def test_a_scale_that_the_covariates_explain_is_no_volatility():
     assert fit_copula(rows, ["a", "b"], "season", **how).volatility is None
 
 
+@pytest.mark.parametrize(
+    "spelled",
+    [
+        lambda rows: rows.set_axis(rows.index.strftime("%Y-%m-%d")),
+        lambda rows: rows.set_axis(rows.index.date),
+        lambda rows: rows.to_period("D"),
+        lambda rows: rows.assign(date="a column of that name"),
+        lambda rows: pd.concat([rows, rows[5:6]]),
+        lambda rows: dd.from_pandas(rows, 2),
+    ],
+)
+def test_any_index_of_dates_is_the_time(copula, spelled):
+    found = fit_copula(spelled(PAST), ["a", "b"], family="gaussian", memory=False)
+    found, expected = found.update(spelled(LATER[:5])), copula.update(LATER[:5])
+    for own, other in zip(found.volatility.filters, expected.volatility.filters, strict=True):
+        assert own.state[0, 0] == pytest.approx(other.state[0, 0], rel=0.02)
+
+
+def test_a_date_or_a_gap_among_the_covariates_leaves_the_volatility_alone():
+    rows = RETURNS.assign(day=RETURNS.index)
+    copula = fit_copula(rows[:1200], ["a", "b"], "day", family="gaussian")
+    ends = [copula.sample(500, rows.iloc[day], random_state=1)["a"] for day in (0, 1199)]
+    np.testing.assert_allclose(*ends)
+    with_gaps = copula.update(rows[1200:].assign(day=pd.NaT)).volatility
+    np.testing.assert_allclose(with_gaps.errors, copula.update(rows[1200:]).volatility.errors)
+
+
+def test_rows_that_the_fit_has_seen_are_ranked_at_their_own_volatility(copula):
+    day = VOLATILITY[20:1180, 0].argmax() + 20
+    again, expected = copula.ranks(PAST[day : day + 10]), copula.ranks(PAST)[day : day + 10]
+    np.testing.assert_allclose(again["a"], expected["a"], atol=0.1)
+    assert "already seen" in copula.backtest(PAST[-10:], BOOK).summary()
+
+
 def test_margins_with_a_network_can_be_loaded(tmp_path):
     days, given = datasets.load_weather(), ["day_of_year", "location"]
     copula = fit_copula(days, ["temp_max", "temp_min"], given, family="gaussian")
@@ -136,6 +170,13 @@ def test_daily_weights_are_matched_by_time(copula):
         backtest.table().to_numpy(float), np.vstack([first[:30], second[30:]])
     )
     assert backtest.summary().lines["Rows"].startswith("59, without 1")
+    as_text = weights.set_axis(weights.index.strftime("%Y-%m-%d"))
+    for same in as_text, weights.tz_localize("America/New_York"), dd.from_pandas(weights, 2):
+        assert (
+            copula.backtest(later[:8], same)
+            .table()
+            .equals(copula.backtest(later[:8], weights).table())
+        )
     with pytest.raises(InputError, match=r"no row for 2019-08-09.*ffill"):
         copula.backtest(later, weights[::2])
     with pytest.raises(InputError, match=r"holding of 'a' at .* is nan"):

@@ -24,7 +24,7 @@ class Backtest:
     """What `Copula.backtest` returns. `times` has each row's, if they are known.
 
     `order` has the numbers of the rows that are tested, in the order of time, and `desk` has a
-    desk's value at risk for each of those.
+    desk's value at risk for each of those. So many others were only `warming_up` a volatility.
 
     Examples
     --------
@@ -42,6 +42,7 @@ class Backtest:
     times: pd.Index
     order: Array
     desk: Array
+    warming_up: int
 
     def table(self) -> pd.DataFrame:
         """By row: `loss`, `value_at_risk`, `exceeded` and `expected_shortfall`.
@@ -54,16 +55,14 @@ class Backtest:
         """Text for a report: the exceedances and their tests, and the loss beside a desk's."""
         days, title = self.days.iloc[self.order], f"Backtest of the {100 * self.q:g}% value at risk"
         if days.empty:
-            return Summary.of(title, {"Rows": "none has a loss yet, so there is nothing to test"})
+            why = self._left_out() if self.warming_up else "none has a loss yet"
+            return Summary.of(title, {"Rows": f"{why}, so there is nothing to test"})
         exceeded = days["exceeded"].to_numpy()
         n_rows, count = len(exceeded), int(exceeded.sum())
         number, runs = kupiec(exceeded, self.q), christoffersen(exceeded)
-        left = len(self.days) - n_rows
-        gaps = self.days["loss"].isna() | self.days["value_at_risk"].isna()
-        why = "have a gap" if gaps.sum() == left else "have a gap or hold nothing"
         few = "; too few for the tests to show much" * (n_rows * self.q < _FEW)
         lines = {
-            "Rows": f"{n_rows:,}" + f", without {left:,} that {why}" * (left > 0),
+            "Rows": f"{n_rows:,}" + f", without {self._left_out()}" * (n_rows < len(self.days)),
             "Exceedances": f"{count:,} ({count / n_rows:.2%}), where {n_rows * self.q:,.1f} are "
             f"expected{few}",
             "Right number?": f"{_pvalue(number, 1)} (Kupiec)",
@@ -75,6 +74,15 @@ class Backtest:
             "Pinball loss": self._pinball(days),
         }
         return Summary.of(title, {name: text for name, text in lines.items() if text})
+
+    def _left_out(self) -> str:
+        n_unknown = int(self.days[["loss", "value_at_risk"]].isna().any(axis=1).sum())
+        counts = {
+            "that the fit has already seen, which start its volatility anew": self.warming_up,
+            "that have a gap": n_unknown - self.warming_up,
+            "that hold nothing": len(self.days) - len(self.order) - n_unknown,
+        }
+        return " and ".join(f"{count:,} {why}" for why, count in counts.items() if count)
 
     def _burst(self, exceeded: Array) -> str:
         burst = worst_burst(exceeded, self.q)

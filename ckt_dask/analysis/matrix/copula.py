@@ -44,6 +44,7 @@ from ckt_dask.risk.forecaster import Forecaster
 from ckt_dask.risk.risk import risk_figures
 from ckt_dask.risk.volatility.model import Scales, Volatility
 from ckt_dask.rows.tables import Points, Rows
+from ckt_dask.warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -279,7 +280,7 @@ class Copula:
         """
         check_q(self.fitted, q)
         days, time = self._days(rows), self.labels.get("time")
-        if isinstance(weights, pd.DataFrame):
+        if hasattr(weights, "columns"):
             portfolio = daily_portfolio(self.fitted, weights, days.later.frame, time)
         else:
             portfolio = portfolio_of(self.fitted, weights)
@@ -542,14 +543,21 @@ class Copula:
                 f"n={n!r} does not fit the {len(at):,} rows of at, which get one draw each. Leave "
                 "n out. For more draws, repeat the rows, as in at.loc[at.index.repeat(100)]."
             )
-        later = LaterReader(self.fitted.matrix, None, self.labels, self.fitted.nuisance).read(at)
+        adjusted = self.fitted.nuisance if as_values or self.fitted.latent else None
+        later = LaterReader(self.fitted.matrix, None, self.labels, adjusted).read(at)
         out, complete = np.full(later.rows.y.shape, np.nan), np.flatnonzero(later.rows.complete)
         step = max(_DRAWN_VALUES // len(self.fitted.margins) ** 2, 1)
         for own in (complete[i : i + step] for i in range(0, len(complete), step)):
             rows, points = later.rows.take(own), later.series.points.take(own)
             tau = self.fitted.own_taus(taus_at(self.fitted, self.forecaster, points), rows)
-            known = self.fitted.law(points, tau), rows if as_values else None, self._scales(rows)
+            scales = self._scales(rows) if as_values else later.scales.take(own)
+            known = self.fitted.law(points, tau), rows if as_values else None, scales
             out[own] = Sampler(self.fitted, *known, fixed, generator).at_each()
+        if len(unreached := complete[np.isnan(out[complete, 0])]):
+            warn(
+                f"At {len(unreached):,} of the rows, such as {at.index[unreached[0]]}, the fixed "
+                "values lie far beyond what such rows had. Those get NaN."
+            )
         return out
 
     def _law(

@@ -84,18 +84,18 @@ class Sampler:
         return self._completed(place[kept], u[kept])
 
     def at_each(self) -> Array:
-        """One draw at each place."""
+        """One draw at each place, or NaN where the fixed values are beyond a margin's reach."""
         place = np.arange(len(self.law.share))
         if not self.fixed:
             return self._completed(place, np.full(self.law.tau.shape[:2], np.nan))
         spans, likelihood = self._fixed_ranks()
-        self._check_possible(likelihood.all())
         # The weights matter only if something that is drawn on the way can change them.
         drawn_on_way = self.copula.vine is not None or np.ptp(spans, axis=0)[:, [*self.fixed]].any()
         count = _PER_ROW if len(self.fixed) > 1 and drawn_on_way else 1
         u, log_weights = self._weighed(place.repeat(count), spans)
         noisy = log_weights + self.generator.gumbel(size=len(u))
-        return self._completed(place, u[count * place + noisy.reshape(-1, count).argmax(axis=1)])
+        out = self._completed(place, u[count * place + noisy.reshape(-1, count).argmax(axis=1)])
+        return np.where(likelihood[:, None] > 0, out, np.nan)
 
     def _fixed_ranks(self) -> tuple[Array, Array]:
         """Spans by (lower or upper, place, variable), and the margins' likelihood by place."""

@@ -16,6 +16,7 @@ from ckt_dask.analysis.matrix.copula import Copula
 from ckt_dask.analysis.matrix.dead import dead_warnings, read_live, with_dead
 from ckt_dask.analysis.matrix.forecasts import check_kendall
 from ckt_dask.analysis.matrix.result import Matrix
+from ckt_dask.analysis.matrix.times import index_as_time
 from ckt_dask.analysis.matrix.wide import Source, WideMatrix
 from ckt_dask.checks import check_choice, check_number
 from ckt_dask.copulas.fitting import check_family, fit_conditional_copula
@@ -37,13 +38,18 @@ from ckt_dask.files.remote.address import StorageOptions
 from ckt_dask.risk.deferred import DeferredForecaster
 from ckt_dask.risk.fitting import Groundwork, Remembering, fit_forecaster
 from ckt_dask.risk.forecaster import Forecaster
-from ckt_dask.risk.volatility.blocks import with_volatility_removed
+from ckt_dask.risk.volatility.blocks import fit_filters, with_volatility_removed
 from ckt_dask.rows.codes import already_checked
 from ckt_dask.rows.columns import Table, kind_of
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.warning import redirected, warn
 
 _MOST_WARNINGS = 8
+_UNTIMED = (
+    "Volatility clusters along {}, but no time says which rows are the latest. So each answer is "
+    "for an average row, and not for the next. Name the dates with time (--time), or pass "
+    "volatility=False (--no-volatility)."
+)
 
 
 def estimate_matrix(
@@ -136,7 +142,7 @@ def fit_copula(
         As in `estimate_matrix`, for up to 600 variables. One may have up to two point masses, such
         as at 0; of its other pairs, at most 5% may be tied.
     adjust_for, time, storage_options, counts, **estimator_parameters
-        Likewise. A pandas frame's index of distinct dates is the `time` by default.
+        Likewise. A frame's index of dates is the `time` by default.
     family
         "gaussian", "student" or "skewed"; for two variables also "clayton", "gumbel", "frank" or
         "joe". "auto" takes the one that does best on held-out rows, or a mixture if that changes
@@ -159,7 +165,7 @@ def fit_copula(
     'clayton'
     """
     check_choice("family", family, CHOICES)
-    time = _dated_index(data) if time is None else time
+    time = index_as_time(data) if time is None else time
     check_memory(memory, time, family)
     if volatility is not False and not (isinstance(volatility, str) and volatility == "auto"):
         raise InputError(f"volatility={volatility!r} is not valid. Pass 'auto' or False.")
@@ -269,9 +275,14 @@ def copula_of(
         volatility = None
         if follows_volatility and live.per_row.time is not None:
             read, volatility = with_volatility_removed(read, _dated(live))
+        elif follows_volatility and read.reading.handling.clock and fit_filters(read):
+            messages.append(_UNTIMED.format(read.reading.handling.clock))
+        followed = [own.column for own in volatility.filters] if volatility else []
         remembering = None if family == VINE else _remembering(memory, live)
         ground, sectors = _groundwork(read, remembering, messages), _blocks(blocks, live.between)
-        fitted, found = fit_conditional_copula(read, model, live.inputs(), family, sectors)
+        fitted, found = fit_conditional_copula(
+            read, model, live.inputs(), family, sectors, followed
+        )
         messages += found
         forecaster = None
         if remembering is not None or (shrunk and len(live.between) > 2 and family != VINE):
@@ -301,14 +312,6 @@ def _remembering(memory: float | str | None, dataset: Dataset) -> Remembering | 
         return None
     half_life = None if isinstance(memory, str) else memory
     return Remembering(half_life, _dated(dataset), asked=memory is not None)
-
-
-def _dated_index(data: Table) -> pd.Series | None:
-    """A frame's index as a column, if it has a date of its own for each row."""
-    index = data.index if isinstance(data, pd.DataFrame) else None
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique:
-        return None if index.hasnans else index.to_series()
-    return None
 
 
 def _groundwork(

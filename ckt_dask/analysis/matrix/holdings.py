@@ -3,15 +3,18 @@
 from collections.abc import Mapping
 from numbers import Real
 
+import dask
 import numpy as np
 import pandas as pd
 
+from ckt_dask.analysis.matrix.times import dates_in
 from ckt_dask.copulas.fitted import FittedCopula
 from ckt_dask.errors import InputError
-from ckt_dask.files.frames import column_name
+from ckt_dask.files.frames import column_name, select_columns
 from ckt_dask.loops.compiled import Array
 from ckt_dask.risk.risk import LEAST_VINE_Q, Portfolio
 from ckt_dask.rows import columns
+from ckt_dask.rows.columns import Table
 
 
 def check_tails(copula: FittedCopula, what: str) -> None:
@@ -49,9 +52,12 @@ def portfolio_of(copula: FittedCopula, weights: object) -> Portfolio:
 
 
 def daily_portfolio(
-    copula: FittedCopula, weights: pd.DataFrame, rows: pd.DataFrame, time: str | None
+    copula: FittedCopula, weights: Table, rows: pd.DataFrame, time: str | None
 ) -> Portfolio:
     """With the holdings for each of the `rows`. Both frames may have the column `time`."""
+    if not isinstance(weights, pd.DataFrame):
+        names = map(column_name, getattr(weights, "column_names", weights.columns))
+        (weights,) = dask.compute(select_columns(weights, list(names)))
     weights = weights.set_axis(list(map(column_name, weights.columns)), axis=1)
     if time in weights.columns:
         weights = weights.set_index(time)
@@ -77,11 +83,10 @@ def _places(index: pd.Index, rows: pd.DataFrame, time: str | None) -> Array:
     if index.equals(wanted) or (index.equals(rows.index) and not is_named):
         return np.arange(len(rows))
     have, sought = index, wanted
-    if _are_dates(index) and _are_dates(wanted):
-        have, sought = (
-            pd.Index(columns.read_time(own.to_series()).values[:, 0]) for own in (index, wanted)
-        )
-    elif _are_dates(wanted) and not _are_dates(rows.index) and not is_named:
+    of_weights, of_rows = dates_in(index), dates_in(wanted)
+    if of_weights is not None and of_rows is not None:
+        have, sought = _as_days(of_weights, of_rows)
+    elif of_rows is not None and dates_in(rows.index) is None and not is_named:
         wanted = sought = rows.index
     if not have.is_unique:
         raise InputError(
@@ -96,8 +101,14 @@ def _places(index: pd.Index, rows: pd.DataFrame, time: str | None) -> Array:
     return places
 
 
-def _are_dates(index: pd.Index) -> bool:
-    return index.nlevels == 1 and columns.kind_of(index.dtype) == "date"
+def _as_days(*dates: pd.Index) -> list[pd.Index]:
+    """Unless all have a time zone, each is taken as its clock shows it."""
+    zoned = [getattr(own, "tz", None) is not None for own in dates]
+    each = zip(dates, zoned, strict=True)
+    alike = (
+        own.tz_localize(None) if has_zone and not all(zoned) else own for own, has_zone in each
+    )
+    return [pd.Index(columns.read_time(own.to_series()).values[:, 0]) for own in alike]
 
 
 def _check_name(copula: FittedCopula, name: str) -> None:

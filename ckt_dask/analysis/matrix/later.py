@@ -60,10 +60,10 @@ class LaterReader:
         return self.volatility or self._memory
 
     def read(self, data: Table, whole: bool = False, for_update: bool = False) -> Later:
-        """Only the covariates are needed, unless the `whole` rows are, or the times' values."""
+        """Only the covariates are needed, unless the `whole` rows are asked for."""
         only_later = for_update or bool(self._memory and self._memory.asked)
         frame = self._frame(data, whole or only_later)
-        rows = self.rows_of(frame, only_later)
+        rows = self.rows_of(frame, whole, only_later)
         assert rows.time is not None
         scales, volatility = Scales.usual(*rows.y.shape), self.volatility
         warming_up = np.zeros(len(rows), bool)
@@ -107,7 +107,7 @@ class LaterReader:
         labels = [name for name in categories if name in needed]
         return read_table(source, needed, keep_others=True, categorical=labels, **how)
 
-    def rows_of(self, frame: pd.DataFrame, only_later: bool = False) -> Rows:
+    def rows_of(self, frame: pd.DataFrame, whole: bool = True, only_later: bool = False) -> Rows:
         """With the variables, their times and their weights, as far as the frame has them."""
         has_values = self._variables[0] in frame.columns
         adjusted = self.adjusted
@@ -120,7 +120,7 @@ class LaterReader:
         if self.follower is None:
             return replace(rows, y=y, time=rows.position)
 
-        required = only_later or (has_values and self.volatility is not None)
+        required = only_later or (whole and self.volatility is not None)
         time = times_of(frame, self.labels.get("time"), self.follower, required)
         if time is None:
             # Places are for the next time. Rows with values may be ones that the memory has seen.

@@ -119,7 +119,7 @@ class Days:
         if len(order):
             y, first = later.rows.y[np.ix_(order, portfolio.held)], at_risk[order[0]] + sure[0]
             desk = desk_value_at_risk(y, holdings[order], first, q) - sure
-        return Backtest(days, q, times, order, desk)
+        return Backtest(days, q, times, order, desk, int(later.warming_up.sum()))
 
     def correlations(self) -> Iterator[tuple[Array, Array]]:
         """Some rows' numbers, and the copula's correlations there."""

@@ -32,11 +32,13 @@ def run(args: Namespace) -> None:
     _check(saved, args)
     as_is = list(dict.fromkeys([*saved.labels.get("as_is", ()), *args.as_is]))
     saved = replace(saved, labels=saved.labels | {"as_is": as_is})
+    time = saved.labels.get("time")
     is_backtest, options = bool(args.portfolio or args.holdings), read_options(args)
     with connect(args.workers, args.scheduler):
         (rows,) = dask.compute(saved.reader.read_files(args.files, is_backtest, options))
-        weights = dict(args.portfolio) or (args.holdings and _holdings(args.holdings, options))
-    time = saved.labels.get("time")
+        weights = dict(args.portfolio) or (
+            args.holdings and _holdings(args.holdings, time, options)
+        )
     when = rows[[time]] if time in rows.columns else pd.DataFrame({"row": np.arange(len(rows)) + 1})
     if is_backtest:
         backtest = saved.backtest(rows, weights, args.q)
@@ -73,11 +75,13 @@ def predict_couples(saved: Matrix | Copula, args: Namespace) -> None:
     write("table", args.out, partial(write_table, table.reset_index(drop=True)))
 
 
-def _holdings(source: Source, options: ReadOptions) -> pd.DataFrame:
+def _holdings(source: Source, time: str | None, options: ReadOptions) -> pd.DataFrame:
     """A column for each held variable, and the time's if the fit has one."""
     # These describe the layout of the rows' own file.
     options = replace(options, delimiter=None, sheet=None, member=None, header_line=None)
-    (table,) = dask.compute(read_table(source, None, options=options))
+    (table,) = dask.compute(
+        read_table(source, None, numeric=[time] if time else [], options=options)
+    )
     return table
 
 

@@ -1,6 +1,7 @@
 """Walk a volatility along blocks of rows, whose times may lie in any order, and take it out."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -11,7 +12,7 @@ from ckt_dask.loops.compiled import Array
 from ckt_dask.margins.basis import Regressors
 from ckt_dask.risk.latest import latest_rows
 from ckt_dask.risk.volatility.fitting import candidates, clustering
-from ckt_dask.risk.volatility.model import Progress, Volatility
+from ckt_dask.risk.volatility.model import Filter, Progress, Volatility
 from ckt_dask.rows.prepared import PreparedRows
 from ckt_dask.rows.tables import Rows, concatenate
 
@@ -28,18 +29,25 @@ def with_volatility_removed(
 
     The rates come from the latest rows, and the walk goes along all.
     """
-    runner, width = read.runner, len(read.reading.variables)
-    (latest,) = runner.persist(_STAGE, [latest_rows(read)])
-    known = {"regressors": Regressors.of(read.covariates, read.reading.nuisance), "seed": read.seed}
-    runs = [range(width)[i : i + _VARIABLES_PER_TASK] for i in range(0, width, _VARIABLES_PER_TASK)]
-    found = runner.spread(lambda run: task(candidates, latest, columns=run, **known), runs)
-    filters = runner.call(_STAGE, clustering, latest, found)
+    runner, filters = read.runner, fit_filters(read)
     if not filters:
         return read, None
-    blank = Volatility(filters, width, -np.inf, dated)
+    blank = Volatility(filters, len(read.reading.variables), -np.inf, dated)
     blocks, progress = walk_blocks(runner, read.reading.blocks, blank)
     (progress,) = runner.compute(_STAGE, [progress])
     return read.with_blocks(blocks), blank.after(progress)
+
+
+def fit_filters(read: PreparedRows) -> tuple[Filter, ...]:
+    """A date among the covariates has no say: the filter is what follows the time."""
+    runner, width = read.runner, len(read.reading.variables)
+    (latest,) = runner.persist(_STAGE, [latest_rows(read)])
+    regressors = Regressors.of(read.covariates, read.reading.nuisance).without_dates()
+    fit = partial(task, candidates, latest, regressors=regressors, seed=read.seed)
+    runs = [range(width)[i : i + _VARIABLES_PER_TASK] for i in range(0, width, _VARIABLES_PER_TASK)]
+    return runner.call(
+        _STAGE, clustering, latest, runner.spread(lambda run: fit(columns=run), runs)
+    )
 
 
 def walk_blocks(

@@ -119,7 +119,8 @@ def _candidate(rows: Rows, column: int, regressors: Regressors, seed: int) -> Ca
     sizes[~np.isnan(y) & ~np.isin(y, masses)] = rank_shares(np.abs(normal - memory * before)) - 0.5
 
     mass = float(masses[0]) if len(masses) else np.nan
-    blank = Filter(column, body, mass, 1.0, np.zeros((1, 4)), np.zeros(1), np.ones((1, 2)))
+    middle = float(body.at(rest)[0].mean())
+    blank = Filter(column, body, mass, middle, 1.0, np.zeros((1, 4)), np.zeros(1), np.ones((1, 2)))
     residuals = blank.residuals(rows, blank.centres(rows))
     unit, rates, offsets, gain = _fit_filter(residuals, rows.time, rows.weights)
     state = np.ones((len(rates), 2))

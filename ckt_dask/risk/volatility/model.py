@@ -9,7 +9,7 @@ from ckt_dask.loops.volatility import follow_variance
 from ckt_dask.margins.whole.scaled import LocationScale
 from ckt_dask.rows.tables import Arrays, Rows
 
-# A filter that starts from the usual variance has forgotten most of that after so many times.
+# A walk along rows that a fit has already seen takes its first variance from so many times.
 WARM_UP = 20
 
 
@@ -39,7 +39,8 @@ class Filter:
     """For the variable in one `column`. Its residuals are its distances from a centre, in `unit`s.
 
     The centre is the `body`'s location, or else the value of a point `mass`, such as a stale
-    price's return of 0, which then says nothing of the variance.
+    price's return of 0, which then says nothing of the variance. A row that lacks a covariate
+    takes the mean centre, the `middle`.
 
     `rates` and `state` are as in `follow_variance`, by variant. The first variant is the estimate,
     and each other one lies a standard error away in a direction of its own. `offsets` has the mean
@@ -49,6 +50,7 @@ class Filter:
     column: int
     body: LocationScale
     mass: float
+    middle: float
     unit: float
     rates: Array
     offsets: Array
@@ -68,10 +70,9 @@ class Filter:
         return float(np.linalg.norm(logs[1:] - logs[0]) / 2)
 
     def centres(self, rows: Rows) -> Array:
-        """NaN for a row that lacks a covariate."""
         if not np.isnan(self.mass):
             return np.full(len(rows), self.mass)
-        out = np.full(len(rows), np.nan)
+        out = np.full(len(rows), self.middle)
         if (complete := rows.complete).any():
             out[complete] = self.body.at(rows.take(complete))[0]
         return out
@@ -125,13 +126,17 @@ class Volatility:
         """Each row's scales, from the rows of earlier times. The rows may come in any order.
 
         The saved state has seen the times up to `last`, and so serves only later ones. Earlier rows
-        are walked again, from the usual variance. A walk may go on `since` an earlier part of it.
+        are walked again, from the variance of their first times. A walk may go on `since` an
+        earlier part of it.
         """
         assert rows.time is not None
         since = since or self.start
         order = np.argsort(rows.time, kind="stable")
         seen, later = np.split(order, [np.count_nonzero(rows.time <= self.last)])
         scales, states = self.at(rows), since.states.copy()
+        if len(seen) and since.time == -np.inf:
+            first = seen[self.warming_up(rows.time[seen])]
+            states[:, :, 0] = self._variances(rows.take(first), scales.take(first))[:, None]
         self._walk(rows, seen, scales, states)
         if len(later) and since.time <= self.last:
             states = self._states
@@ -139,7 +144,7 @@ class Volatility:
         return scales, Progress(states, float(rows.time.max(initial=since.time)))
 
     def warming_up(self, time: Array) -> Array:
-        """Which rows with these times start a walk from the usual variance."""
+        """Which rows with these times start a walk of their own, and so are seen by it."""
         return (time <= self.last) & (np.unique(time, return_inverse=True)[1] < WARM_UP)
 
     def after(self, progress: Progress) -> "Volatility":
@@ -152,6 +157,11 @@ class Volatility:
     @property
     def _states(self) -> Array:
         return np.array([own.state for own in self.filters])
+
+    def _variances(self, rows: Rows, scales: Scales) -> Array:
+        """By filter, over these rows and one more with the usual variance."""
+        squares = [own.residuals(rows, scales.centre[:, own.column]) ** 2 for own in self.filters]
+        return (np.nansum(squares, axis=1) + 1) / (np.sum(~np.isnan(squares), axis=1) + 1)
 
     def _walk(self, rows: Rows, some: Array, scales: Scales, states: Array) -> None:
         """Along `some` of the rows. Their factors are filled in, and the `states` advanced."""
