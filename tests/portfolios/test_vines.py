@@ -12,6 +12,7 @@ from ckt_dask.copulas.law import refuse
 from ckt_dask.copulas.vines.law import VineLaw
 from ckt_dask.copulas.vines.pairs import ConstantPair
 from ckt_dask.copulas.vines.simplifying import column_pvalues
+from ckt_dask.copulas.vines.strays import WithStrays
 from ckt_dask.copulas.vines.vine import Edge, Vine
 from ckt_dask.errors import InputError
 
@@ -95,6 +96,18 @@ def test_draws_from_any_variable_on_invert_pyvinecopulibs_transform(both, start)
     uniform = theirs.rosenblatt(law.complete(np.zeros(20_000, int), given, rng))
     assert stats.kstest(uniform, "uniform").statistic.max() < 0.015
     assert np.abs(np.corrcoef(uniform.T) - np.eye(4)).max() < 0.03
+
+
+@pytest.mark.parametrize("edge", range(6))
+@pytest.mark.parametrize("given", [1, 2])
+def test_strays_keep_an_edge_invertible_far_out(both, edge, given):
+    pair = WithStrays(both[1].vine.edges[edge].pair, 0.002)
+    u = special.ndtr(np.random.default_rng(0).uniform(-4.5, 4.5, (500, 2)))
+    chances = u.copy()
+    chances[:, 2 - given] = pair.apply(f"hfunc{given}", u, u[:, :0])
+    back = pair.apply(f"hinv{given}", chances, u[:, :0])
+    np.testing.assert_allclose(special.ndtri(back), special.ndtri(u[:, 2 - given]), atol=0.01)
+    assert pair.apply("pdf", u, u[:, :0]).min() >= 0.002
 
 
 def test_the_edges_that_vary_are_found(varying):

@@ -91,7 +91,7 @@ def _copula(fit: Json) -> FittedCopula:
         later["blend"] = Blend(**blend | {"families": families})
     if vine := fit.get("vine"):
         edges = tuple(Edge(**own | {"pair": _pair(own["pair"])}) for own in vine["edges"])
-        later["vine"] = Vine(vine["width"], edges)
+        later["vine"] = Vine(vine["width"], edges, vine["strays"])
     if counts := fit.get("counts"):
         later["counts"] = TailCounts(**counts | {"regions": Regions(**counts["regions"])})
     known = fit["matrix"], margins, fit["nuisance"], Family(**fit["family"]), comparison

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ckt_dask.copulas.families import Family, library
 from ckt_dask.loops.compiled import Array
@@ -15,9 +14,6 @@ INDEPENDENCE = "indep"
 LEAST_RANK = 1e-10
 # Frank's family reaches no further in pyvinecopulib, and the elliptical ones go on to the last.
 _MOST_TAU, _MOST_ELLIPTICAL_TAU = 0.88, 0.98
-# pyvinecopulib inverts these by bisection, which takes five times as long as Newton's steps. So
-# many of those are taken, until the chance's normal score is this near.
-_SLOW_TO_INVERT, _MOST_STEPS, _NEAR = ("frank", "bb1", "bb7", "bb8", "tawn"), 6, 1e-4
 
 
 @dataclass(frozen=True)
@@ -38,8 +34,6 @@ class ConstantPair:
 
     def apply(self, method: str, u: Array, x: Array) -> Array:
         """The method of that name of pyvinecopulib's `Bicop`."""
-        if method.startswith("hinv") and self.name in _SLOW_TO_INVERT:
-            return _inverse(self._bicop, method, u)
         return getattr(self._bicop, method)(np.asfortranarray(u))
 
     def tau(self, x: Array) -> Array:
@@ -79,29 +73,6 @@ class VaryingPair:
 
 
 Pair = ConstantPair | VaryingPair
-
-
-def _inverse(bicop: Any, method: str, u: Array) -> Array:
-    """As the `method`, "hinv1" or "hinv2", by Newton's steps between normal scores.
-
-    There it is nearly straight. A row that does not settle is left to the library.
-    """
-    sought = 2 - int(method[-1])
-    forward, rho = getattr(bicop, method.replace("inv", "func")), np.sin(np.pi / 2 * bicop.tau)
-    target, given = special.ndtri(u[:, [sought, 1 - sought]]).T
-    score, left = rho * given + np.sqrt(1 - rho**2) * target, np.arange(len(u))
-    for _ in range(_MOST_STEPS):
-        trial = np.asfortranarray(u[left])
-        trial[:, sought] = special.ndtr(score[left])
-        reached = special.ndtri(forward(trial).clip(LEAST_RANK, 1 - LEAST_RANK))
-        slope = bicop.pdf(trial) * np.exp((reached**2 - score[left] ** 2) / 2)
-        miss = target[left] - reached
-        score[left] += np.clip(miss / (slope + 1e-300), -1, 1)
-        if not len(left := left[np.abs(miss) > _NEAR]):
-            return special.ndtr(score)
-    out = special.ndtr(score)
-    out[left] = getattr(bicop, method)(np.asfortranarray(u[left]))
-    return out
 
 
 def bounded_tau(family: Family, fisher: Array) -> Array:

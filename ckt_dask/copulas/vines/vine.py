@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ckt_dask.copulas.vines.pairs import INDEPENDENCE, LEAST_RANK, Pair
+from ckt_dask.copulas.vines.strays import WithStrays
 from ckt_dask.loops.compiled import Array
 
 Variables = frozenset[int]
@@ -44,10 +45,11 @@ class Edge:
 
 @dataclass(frozen=True)
 class Vine:
-    """Its `edges` go tree by tree."""
+    """Its `edges` go tree by tree. Each has this share of `strays`, as in `WithStrays`."""
 
     width: int
     edges: tuple[Edge, ...]
+    strays: float = 0.0
 
     def __post_init__(self) -> None:
         # These may come from a file.
@@ -162,8 +164,9 @@ class Walk:
             for number in edge.pair.inputs
         ]
         x = np.column_stack([u[:, :0], *inputs])
+        pair = WithStrays(edge.pair, self.vine.strays)
         if method == "pdf":
-            return edge.pair.apply(method, u, x)
+            return pair.apply(method, u, x)
         # pyvinecopulib numbers these by the variable that is given.
-        out = edge.pair.apply(f"{method}{1 + is_first}", u, x)
+        out = pair.apply(f"{method}{1 + is_first}", u, x)
         return out.clip(LEAST_RANK, 1 - LEAST_RANK)
