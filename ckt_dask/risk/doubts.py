@@ -112,7 +112,9 @@ class JointTail:
     @cached_property
     def estimate(self) -> float:
         """The rows overrule a copula that they contradict, unless its family was named."""
-        return self._overruling.corrected(self._own) if self._overruling else self._own
+        if self._overruling is None:
+            return self._own
+        return min(self._overruling.corrected(self._own), self._most)
 
     def interval(self, doubt: Doubt, level: float) -> tuple[float, float]:
         """The copula's own, widened to the rows' where they give cause to doubt it."""
@@ -122,6 +124,8 @@ class JointTail:
         for count in self._counts:
             if count.doubted:
                 ends += count.interval(self._own, level).tolist()
+        if self._counts:
+            ends = [min(end, self._most) for end in ends]
         return min(*ends, self.estimate), max(*ends, self.estimate)
 
     def _own_interval(self, doubt: Doubt, critical: float) -> Array:
@@ -155,6 +159,11 @@ class JointTail:
     @cached_property
     def _own(self) -> float:
         return self.law.joint_tail(self.q, self.upper, self.least)
+
+    @property
+    def _most(self) -> float:
+        """What no copula exceeds, by Markov's inequality."""
+        return self.q * self.law.tau.shape[1] / self.least
 
     @property
     def _overruling(self) -> Count | None:

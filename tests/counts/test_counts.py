@@ -118,7 +118,9 @@ def test_a_copula_takes_counts():
     y = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 400)
     table = pd.DataFrame({"g": rng.choice(["a", "b"], 400), "x": y[:, 0], "y": y[:, 1]})
     table["n"] = np.where(y.prod(axis=1) < 0, 4, 1)
-    copula = fit_copula(table, XY, "g", counts="n", family="gaussian")
+    # These counts make the law far from Gaussian.
+    with pytest.warns(UserWarning, match="misses a tail"):
+        copula = fit_copula(table, XY, "g", counts="n", family="gaussian")
     rows = expanded(table).query("g == 'a'")
     wanted = stats.kendalltau(rows["x"], rows["y"]).statistic
     assert copula.parameters({"g": "a"})["tau"][0] == pytest.approx(wanted, abs=0.05)

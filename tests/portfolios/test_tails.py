@@ -76,7 +76,7 @@ def test_the_rows_overrule_every_family_where_variables_only_crash_together():
     copula = fit_copula(rows, ["a", "b"])
     estimate, lower, upper = copula.joint_tail(0.05, level=0.95)
     assert estimate == pytest.approx(0.04, rel=0.25)
-    assert 0.02 < lower < 0.04 < upper < 0.07
+    assert 0.02 < lower < 0.04 < upper <= 0.05
     risk = copula.risk({"a": 1, "b": 1}).loc["value_at_risk"]
     assert risk["lower"] < -rows.sum(axis=1).quantile(0.01) < risk["upper"]
 
