@@ -59,9 +59,13 @@ def places_of(args: Namespace, dataset: Dataset, model: Estimator) -> Places:
         return values_frame(covariates, args.at).iloc[:, 0]
     if args.at_file is None:
         return None
-    # These describe the layout of the data's own file.
-    options = replace(read_options(args), delimiter=None, sheet=None, member=None, header_line=None)
+    options = side_file_options(args)
     return _read_covariates(args.at_file, covariates, options, dataset.as_is, keep_others=False)
+
+
+def side_file_options(args: Namespace) -> ReadOptions:
+    """For a second table: without the options that describe the layout of the data's own file."""
+    return replace(read_options(args), delimiter=None, sheet=None, member=None, header_line=None)
 
 
 def rows_to_predict(args: Namespace, fitted: Fitted, model: Estimator) -> Table:

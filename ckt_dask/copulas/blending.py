@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ckt_dask.copulas.blend import MOST_LOGIT, Blend
-from ckt_dask.copulas.choice import Trial
+from ckt_dask.copulas.choice import Trial, counting_rows
 from ckt_dask.copulas.families import Family
 from ckt_dask.copulas.holding_out import N_FOLDS
 from ckt_dask.copulas.regions import Regions
@@ -20,7 +20,7 @@ from ckt_dask.solvers.least_squares import LeastSquares, RidgeFit
 
 _MOST_FAMILIES, _KNOTS = 3, 10
 # A blend must win by so many standard errors. With fewer, a true single family is lost too often
-# to the best of many couples of families. Set on benchmarks/risks.py.
+# to the best of many couples of families. Checked on benchmarks/risks.py.
 _CLEARLY = 2.0
 # A couple of families is fitted only if it seems to win by so many, on the rows that chose it.
 _PROMISING = 2.0
@@ -190,7 +190,8 @@ class _Step:
             return np.sum(share * surprise, axis=1), part * if_seen + 1e-12
 
         design = Design(columns.__getitem__, len(columns))
-        problem = LeastSquares(design, trial.held.worth[some], self.search.basis.roughness())
+        weight = counting_rows(trial.held.weight)[some]
+        problem = LeastSquares(design, weight, self.search.basis.roughness())
         fit = maximise(problem, likelihood, np.zeros(len(columns)), centred=False)[0]
         return fit, self.search.columns @ fit.coef[:, 0]
 

@@ -40,16 +40,20 @@ class HeldOut(Arrays):
     reach: Array
     x: Array
 
-    @property
-    def worth(self) -> Array:
-        """The weights, scaled to add up to the number of rows that they are worth."""
-        return self.weight * self.weight.sum() / (self.weight @ self.weight)
-
     def mean(self, by_row: Array) -> tuple[float, float]:
-        """The weighted mean over the rows, and its standard error from the units."""
-        share = self.weight / self.weight.sum()
-        mean = float(share @ by_row)
-        return mean, float(np.linalg.norm(np.bincount(self.unit, share * (by_row - mean))))
+        return mean_and_error(by_row, self.weight, self.unit)
+
+
+def mean_and_error(by_row: Array, weight: Array, unit: Array) -> tuple[float, float]:
+    """The weighted mean over the rows, and its standard error from the units."""
+    share = weight / weight.sum()
+    mean = float(share @ by_row)
+    return mean, float(np.linalg.norm(np.bincount(unit, share * (by_row - mean))))
+
+
+def counting_rows(weight: Array) -> Array:
+    """The weights, scaled to add up to the number of rows that they are worth."""
+    return weight * weight.sum() / (weight @ weight)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ckt_dask.copulas.blend import Blend
 from ckt_dask.copulas.blending import fit_blend
-from ckt_dask.copulas.choice import Comparison, HeldOut, compare_families, trial_of
+from ckt_dask.copulas.choice import Comparison, HeldOut, compare_families, counting_rows, trial_of
 from ckt_dask.copulas.families import Family
 from ckt_dask.copulas.fitted import FittedCopula
 from ckt_dask.copulas.holding_out import hold_out, units_and_folds
@@ -151,7 +151,7 @@ def _vine(sample: Rows, copula: FittedCopula, seed: int) -> Vine:
     # A small point mass is spread over its ranks.
     ranks = np.random.default_rng(seed).uniform(size=rows.y.shape)
     low, high = _spans(rows, copula, range(width))
-    weight = rows.weights * rows.weights.sum() / (rows.weights @ rows.weights)
+    weight = counting_rows(rows.weights)
     x, unit = copula.covariates(Points(rows.levels, rows.z)), units_and_folds(rows, seed)[0]
     return select_vine(low + ranks * (high - low), x, weight, unit, copula.regressors)
 

@@ -20,7 +20,7 @@ TAILS = ("low", "high", "the first low, the second high", "the first high, the s
 # counts at this level. They overlap so much that a true family is overruled far less often.
 _SHARE_OFF, _LEVEL = 0.15, 0.05
 # From so many standard errors, a question's own count widens its interval. Fewer would widen many
-# that are right. Set on benchmarks/risks.py.
+# that are right. Checked on benchmarks/risks.py.
 _DOUBTFUL = 2.5
 # A chance that under so many draws show is only known to be small.
 _FEW_DRAWS = 20

@@ -28,9 +28,8 @@ def plot_vine(copula: FittedCopula, in_pyplot: bool) -> Figure:
     vine = copula.vine
     assert vine is not None
     varying = varying_edges(vine)
-    curves = [(edge, own) for edge in varying for own in range(len(edge.pair.inputs))][
-        :_MOST_CURVES
-    ]
+    curves = [(edge, own) for edge in varying for own in range(len(edge.pair.inputs))]
+    curves = curves[:_MOST_CURVES]
     n_rows = -(-len(curves) // _PER_ROW)
     height = min(0.9 + 0.55 * vine.width, 6.0)
     figure = canvas.new_figure((11.0, 1.0 + height + 2.4 * n_rows), in_pyplot)

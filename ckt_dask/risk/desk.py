@@ -20,9 +20,8 @@ def desk_value_at_risk(y: Array, holdings: Array, first: float, q: float) -> Arr
     volatility starts where it gives the value at risk of the `first` day.
     """
     count = int(min(_STARTING_EXCEEDANCES / q, _MOST_STARTING))
-    history = special.stdtrit(_FREEDOM, (np.arange(count) + 0.5) / count) * np.sqrt(
-        1 - 2 / _FREEDOM
-    )
+    history = special.stdtrit(_FREEDOM, (np.arange(count) + 0.5) / count)
+    history *= np.sqrt(1 - 2 / _FREEDOM)
     y, age = np.nan_to_num(y), np.arange(len(y))
     size = np.linalg.norm(holdings, axis=1) / np.linalg.norm(holdings[0])
     variance = _DECAY**age * (size * first / np.quantile(history, 1 - q)) ** 2

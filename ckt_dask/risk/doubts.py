@@ -136,15 +136,15 @@ class JointTail:
             law = replace(self.law, decline=warn)
         else:
             law = Mixture(self.copula.family, self.law.tau, self.law.share, warn)
-        fisher, eye = (
-            np.arctanh(law.tau.clip(-0.9999, 0.9999)),
-            np.eye(law.tau.shape[1], dtype=bool),
-        )
+        fisher = np.arctanh(law.tau.clip(-0.9999, 0.9999))
+        eye = np.eye(law.tau.shape[1], dtype=bool)
         with silenced(), np.errstate(all="ignore"):
-            start = self._logit(law)
+            start = self._logit_under(law) if self.copula.vine else _logit(self._own)
             shifted = (np.tanh(fisher + sign * critical * doubt.mean) for sign in (-1, 1))
-            moves = [self._logit(replace(law, tau=np.where(eye, 1, own))) for own in shifted]
-            rivals = rival_spread(self.copula, law, lambda own: self._logit(own) - start)[:, 0]
+            moves = [self._logit_under(replace(law, tau=np.where(eye, 1, own))) for own in shifted]
+            rivals = rival_spread(self.copula, law, lambda own: self._logit_under(own) - start)[
+                :, 0
+            ]
         if self.copula.vine or self.copula.blend:
             # Its many choices of families leave it as unsure as a count of all the rows would be.
             rivals = np.hypot(rivals, (1 + self._own * self.copula.margins[0].n_rows) ** -0.5)
@@ -152,9 +152,8 @@ class JointTail:
         half = np.hypot(of_taus, critical * rivals)
         return special.expit(special.logit(max(self._own, 1e-300)) + half * [-1, 1])
 
-    def _logit(self, law: Law) -> Array:
-        chance = law.joint_tail(self.q, self.upper, self.least)
-        return special.logit(np.clip([chance], 1e-300, 1 - 1e-16))
+    def _logit_under(self, law: Law) -> Array:
+        return _logit(law.joint_tail(self.q, self.upper, self.least))
 
     @cached_property
     def _own(self) -> float:
@@ -167,9 +166,9 @@ class JointTail:
 
     @property
     def _overruling(self) -> Count | None:
-        return next(
-            (own for own in self._counts if own.contradicted and not self.copula.named), None
-        )
+        if self.copula.named:
+            return None
+        return next((own for own in self._counts if own.contradicted), None)
 
     @cached_property
     def _counts(self) -> list[Count]:
@@ -180,3 +179,7 @@ class JointTail:
             return []
         x = self.copula.covariates(self.points)
         return counts.near(x, self.law.share, int(self.upper), self.q, least)
+
+
+def _logit(chance: float) -> Array:
+    return special.logit(np.clip([chance], 1e-300, 1 - 1e-16))

@@ -83,7 +83,7 @@ class VineScenarios:
     @cached_property
     def _order(self) -> list[int]:
         held = self.held.tolist()
-        return self.vine.order(held[:1], held)[: len(self.vine.around(held))]
+        return self.vine.way_through(held, start=held[0])
 
     @cached_property
     def _uniform(self) -> tuple[Array, Array]:

@@ -394,10 +394,8 @@ class Copula:
         True
         """
         check_choice("scale", scale, ["data", "uniform"])
-        names, generator = (
-            list(self.fitted.matrix.variables),
-            np.random.default_rng(as_seed(random_state)),
-        )
+        names = list(self.fitted.matrix.variables)
+        generator = np.random.default_rng(as_seed(random_state))
         given = fixed_values(self.fitted, fixed, are_ranks=scale == "uniform")
         if isinstance(at, pd.DataFrame) and (len(at) != 1 or n is None):
             drawn = self._draws_along(n, at, scale == "data", given, generator)

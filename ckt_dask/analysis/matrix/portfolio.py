@@ -93,19 +93,18 @@ class Days:
         y = later.scales.removed(later.rows.y)
         for own, rows, tau in self._each():
             each = [m.spans(rows, y[own, j]) for j, m in enumerate(self.copula.margins)]
-            out[own] = self.copula.law(later.series.points.take(own), tau).log_densities(
-                np.dstack(each)
-            )
+            law = self.copula.law(later.series.points.take(own), tau)
+            out[own] = law.log_densities(np.dstack(each))
         return pd.Series(out, later.frame.index, name="log_density")
 
     def backtest(self, portfolio: Portfolio, q: float, time: str | None) -> Backtest:
+        """Some row has all its covariates."""
         later, frame = self.later, self.later.frame
         figures = np.full((len(frame), 2), np.nan)
-        if (complete := later.rows.complete).any():
-            scenarios = portfolio.daily(later.series.points.take(complete), q)
-            for own, rows, tau in self._each():
-                known = rows, later.scales.take(own), tau
-                figures[own] = daily_figures(portfolio.on(own), scenarios, *known, q)
+        scenarios = portfolio.daily(later.series.points.take(later.rows.complete), q)
+        for own, rows, tau in self._each():
+            scales = later.scales.take(own)
+            figures[own] = daily_figures(portfolio.on(own), scenarios, rows, scales, tau, q)
         figures[later.warming_up] = np.nan
         loss, (at_risk, shortfall) = portfolio.losses(later.rows.y), figures.T
         columns = {"loss": loss, "value_at_risk": at_risk, "exceeded": loss > at_risk}

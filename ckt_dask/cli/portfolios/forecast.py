@@ -16,12 +16,10 @@ from ckt_dask.analysis.matrix.result import Matrix
 from ckt_dask.analysis.result import Result
 from ckt_dask.analysis.table import beside
 from ckt_dask.cli.connect import connect
-from ckt_dask.cli.inputs import read_options, rows_to_predict
+from ckt_dask.cli.inputs import read_options, rows_to_predict, side_file_options
 from ckt_dask.cli.outputs import check_paths, write
 from ckt_dask.errors import InputError
-from ckt_dask.files.options import ReadOptions
 from ckt_dask.files.reader import read_table
-from ckt_dask.files.sources import Source
 from ckt_dask.files.writing.output import write_table
 from ckt_dask.model.matrix import FittedMatrix
 
@@ -33,12 +31,10 @@ def run(args: Namespace) -> None:
     as_is = list(dict.fromkeys([*saved.labels.get("as_is", ()), *args.as_is]))
     saved = replace(saved, labels=saved.labels | {"as_is": as_is})
     time = saved.labels.get("time")
-    is_backtest, options = bool(args.portfolio or args.holdings), read_options(args)
+    is_backtest = bool(args.portfolio or args.holdings)
     with connect(args.workers, args.scheduler):
-        (rows,) = dask.compute(saved.reader.read_files(args.files, is_backtest, options))
-        weights = dict(args.portfolio) or (
-            args.holdings and _holdings(args.holdings, time, options)
-        )
+        (rows,) = dask.compute(saved.reader.read_files(args.files, is_backtest, read_options(args)))
+        weights = _holdings(args, time) if args.holdings else dict(args.portfolio)
     when = rows[[time]] if time in rows.columns else pd.DataFrame({"row": np.arange(len(rows)) + 1})
     if is_backtest:
         backtest = saved.backtest(rows, weights, args.q)
@@ -75,13 +71,10 @@ def predict_couples(saved: Matrix | Copula, args: Namespace) -> None:
     write("table", args.out, partial(write_table, table.reset_index(drop=True)))
 
 
-def _holdings(source: Source, time: str | None, options: ReadOptions) -> pd.DataFrame:
+def _holdings(args: Namespace, time: str | None) -> pd.DataFrame:
     """A column for each held variable, and the time's if the fit has one."""
-    # These describe the layout of the rows' own file.
-    options = replace(options, delimiter=None, sheet=None, member=None, header_line=None)
-    (table,) = dask.compute(
-        read_table(source, None, numeric=[time] if time else [], options=options)
-    )
+    numeric, options = [time] if time else [], side_file_options(args)
+    (table,) = dask.compute(read_table(args.holdings, None, numeric=numeric, options=options))
     return table
 
 

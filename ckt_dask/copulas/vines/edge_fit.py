@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ckt_dask.copulas.choice import mean_and_error
 from ckt_dask.copulas.families import Family, library
 from ckt_dask.copulas.names import FAMILIES
 from ckt_dask.copulas.vines.pairs import INDEPENDENCE, ConstantPair, Pair, VaryingPair, bounded_tau
@@ -26,7 +27,7 @@ from ckt_dask.solvers.least_squares import LeastSquares, RidgeFit
 # With fewer rows an edge is left independent, and with fewer than the last it is constant.
 _FEWEST_ROWS, _FEWEST_TO_VARY = 20, 100
 # No family is fitted unless independence is rejected at this level. A lower one saves time, and
-# drops weak edges that add up. Set on benchmarks/vines.py, as are the next two.
+# drops weak edges that add up. Checked on benchmarks/vines.py, as are the next two.
 _DEPENDENT = 0.1
 # A varying tau is fitted if the edge's test rejects at this level, on up to so many columns whose
 # own tests reject at the same. Then held-out rows decide.
@@ -53,10 +54,7 @@ class EdgeRows(Arrays):
         return float(self.weight @ scored.scores)
 
     def mean(self, by_row: Array) -> tuple[float, float]:
-        """Weighted, and its standard error from the units."""
-        share = self.weight / self.weight.sum()
-        mean = float(share @ by_row)
-        return mean, float(np.linalg.norm(np.bincount(self.unit, share * (by_row - mean))))
+        return mean_and_error(by_row, self.weight, self.unit)
 
 
 class EdgeFit(NamedTuple):
@@ -118,7 +116,7 @@ def _best_constant(rows: EdgeRows, varying: _Scored | None) -> _Scored:
     # Against a family that is right, the kernel loses about a half for each of its parameters. So
     # no family can do much better than this, and the slow ones are tried only if that would win.
     within_reach = rows.total(flexible) + (kernel.npars - by_tau.npars) / 2
-    to_beat = max(rows.total(own) for own in (simple, varying or simple))
+    to_beat = max(rows.total(simple), rows.total(varying or simple))
     if within_reach > to_beat > _WORTH_SLOW:
         tried.append(_scored(rows, _fitted(rows, _SLOW, "mle")))
     return max(tried, key=rows.total)

@@ -79,7 +79,7 @@ class VineLaw:
 
     def _weighed(self, place: Array, u: Array, uniform: Array) -> tuple[Array, Array]:
         known = np.flatnonzero(~np.isnan(u[0])).tolist()
-        order = self.vine.order(known[:1], known)[: len(self.vine.around(known))]
+        order = self.vine.way_through(known, start=known[0])
         out, log_weights = np.empty(u.shape), np.zeros(len(u))
         for run, walk in self._walks(place):
             for variable in order:
@@ -100,7 +100,7 @@ class VineLaw:
         limited = np.flatnonzero(shares < 1).tolist()
         if len(limited) < 2 or not shares.all():
             return float(shares.min())
-        order = self.vine.order([int(shares.argmin())], limited)[: len(self.vine.around(limited))]
+        order = self.vine.way_through(limited, start=int(shares.argmin()))
 
         def chances(walk: Walk, uniform: Array, _: int) -> Array:
             draw, limits = (walk.draw_above, 1 - shares) if upper else (walk.draw_below, shares)

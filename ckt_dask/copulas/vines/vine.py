@@ -80,6 +80,10 @@ class Vine:
                 left -= {backwards[-1]}
         return [*left, *reversed(backwards)]
 
+    def way_through(self, wanted: Collection[int], start: int) -> list[int]:
+        """An `order` from one of the `wanted` variables, which ends once it has them all."""
+        return self.order([start], wanted)[: len(self.around(wanted))]
+
 
 @dataclass
 class Walk:
